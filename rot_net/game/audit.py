@@ -1,0 +1,156 @@
+"""Each node's terms of the audit. They hold for any plan, prices and attack, whatever made them.
+
+    value = Σ utility(π) − Σ_x max over A_x of u·(φ(π) − c)
+    bound = Σ_x max over F_x of [(δ − u)·φ(π) − α·π] + Σ_y max over F_y of [γ·ψ(π) + α·π] + c·Σu
+
+The game's value lies between the two, provided that π meets every minimum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rot_net.game import shapes
+from rot_net.game.jit import Floats, Ints, Mask, bind
+from rot_net.game.parts import Part
+from rot_net.game.tally import NEVER, Census, Tally
+
+Shapes = NDArray[np.int8]
+
+
+def _heights(shape: Shapes, threshold: Floats, amount: Floats, out: Floats) -> None:
+    for e in range(len(out)):
+        out[e] = shapes.height(shape[e], threshold[e], amount[e])
+
+
+def _slopes(shape: Shapes, threshold: Floats, amount: Floats, out: Floats) -> None:
+    for e in range(len(out)):
+        out[e] = shapes.slope(shape[e], threshold[e], amount[e])
+
+
+def _surplus(shape: Shapes, threshold: Floats, weight: Floats, price: Floats, most: Floats, out: Floats) -> None:
+    for e in range(len(out)):
+        amount = shapes.best_amount(shape[e], threshold[e], weight[e], price[e], most[e])
+        out[e] = weight[e] * shapes.height(shape[e], threshold[e], amount) - price[e] * amount
+
+
+def _largest(node: Ints, value: Floats, out: Floats) -> None:
+    for e in range(len(node)):
+        out[node[e]] = max(out[node[e]], value[e])
+
+
+def largest(part: Part, node: Ints, value: Floats) -> Floats:
+    """Per node, the largest of its edges' values."""
+    out = np.full(len(part.nodes), -NEVER)
+    bind(_largest, part.compiled, node, value, out)()
+    return out
+
+
+def heights(part: Part, edges: Ints, amount: Floats) -> Floats:
+    """φ(π) on these edges."""
+    if not part.shaped:
+        return amount
+    out = np.empty(len(amount))
+    bind(_heights, part.compiled, part.shape[edges], part.threshold[edges], amount, out)()
+    return out
+
+
+def first_unit(part: Part, weight: Floats) -> Floats:
+    """weight·φ′(0): what the first unit on each edge is worth."""
+    if not part.shaped:
+        return weight
+    out = np.zeros(len(weight))
+    bind(_slopes, part.compiled, part.shape, part.threshold, out, out)()
+    return weight * out
+
+
+def surplus(part: Part, threshold: Floats, weight: Floats, price: Floats) -> Floats:
+    """Per edge, the most that weight·φ(π) − price·π can be."""
+    out = np.empty(len(weight))
+    most = np.minimum(part.capacity, part.size)
+    bind(_surplus, part.compiled, part.shape, threshold, weight, price, most, out)()
+    return out
+
+
+def fit(part: Part, node: Ints, amount: Floats) -> Floats:
+    """Scale down the amounts of each node that they overfill."""
+    total = np.bincount(node, amount, len(part.nodes))
+    over = total > part.high
+    if not over.any():
+        return amount
+    factor = np.ones(len(total))
+    factor[over] = part.high[over] / total[over] * (1 - 2.0**-51)
+    return amount * factor.take(node)
+
+
+class Gain(NamedTuple):
+    """What a part's nodes could gain at given prices."""
+
+    total: float
+    margin: Floats  # per edge: the gain on its first unit
+    going_rate: Floats  # per node: the margin that an edge needs in order to be used
+
+
+def best_gain(part: Part, weight: Floats, price: Floats, node_price: Floats) -> Gain:
+    """Σ over nodes of max over F of Σ weight·φ(π) − price·π, from above.
+
+    For any λ that is at most λ·(max or min) + Σ max over π of [weight·φ(π) − (price + λ)·π]. The best
+    margin is the exact λ for linear edges with no capacity; for others `node_price` is tried too.
+    """
+    margin = first_unit(part, weight) - price
+    rate = largest(part, part.node, margin)
+    gain = np.where(rate > 0, part.reach, part.low) * rate
+    if part.shaped:
+        rate = node_price
+        above = surplus(part, part.threshold, weight, price + rate[part.node])
+        rent = np.where(rate > 0, part.reach, part.low) * rate
+        gain = np.minimum(gain, rent + np.bincount(part.node, above, len(rate)))
+    return Gain(float(gain.sum()), margin, rate)
+
+
+def contenders(part: Part, gain: Gain, margin: float) -> Mask:
+    """The edges that come within `margin` of being used."""
+    rate = np.where(part.low > 0, gain.going_rate, np.maximum(gain.going_rate, 0.0))
+    return gain.margin >= (rate - margin).take(part.node)
+
+
+def plan_terms(part: Part, playing: Ints, node: Ints, plan: Floats) -> Tally:
+    """What a plan is worth to a part's nodes, and how far it is from their minimums."""
+    worth = part.utility.take(playing) * heights(part, playing, plan)
+    violation = 0.0
+    if part.low.any():
+        needy = part.low > 0
+        met = np.bincount(node, plan, len(needy))[needy] / part.low[needy]
+        violation = max(1.0 - float(met.min()), 0.0)
+    return Tally(utility=float(worth.sum()), gross=float(np.abs(worth).sum()), violation=violation)
+
+
+def census(part: Part) -> Census:
+    """A part's terms for the first η, the scale of the gap and the test for infeasibility."""
+    if part.role == "attacker":
+        deepest = np.sqrt(part.budget)
+        harm = deepest[part.node] - (np.minimum(part.utility, 0.0) if part.lowers_thresholds else 0.0)
+        worst = -float((harm * part.size).sum())
+        return Census(worst=worst, fineness=_fineness(np.concatenate([deepest, part.utility])))
+    best = largest(part, part.node, part.utility)
+    below = best.take(part.node)
+    below -= part.utility
+    below[below == 0] = NEVER
+    spread = -largest(part, part.node, np.negative(below, out=below))
+    spread = np.where(spread < NEVER, spread, 0.0) + np.abs(best)
+    spread = spread[(spread > 0) & (spread < NEVER)]
+    dearest = np.maximum(largest(part, part.node, np.negative(part.utility, out=below)), 0.0)
+    counts_edges = part.role == "target"
+    return Census(
+        edges=len(part.node) * counts_edges,
+        log_size=float(np.log2(part.size).sum()) * counts_edges,
+        choosers=len(spread),
+        log_utility=float(np.log2(spread).sum()),
+        worst=-float((dearest * part.reach).sum()),
+        fineness=_fineness(part.utility),
+    )
+
+
+def _fineness(values: Floats) -> float:
+    return min(1.0 / float(np.abs(values).min(where=values != 0, initial=np.inf)), NEVER)

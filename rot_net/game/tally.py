@@ -1,0 +1,115 @@
+"""The scalars that climb the audit tree, and the verdict that comes back down."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from math import exp2, fsum, isfinite
+from typing import NamedTuple
+
+NEVER = 1e100  # stands for infinity wherever a number must cross a link
+
+
+class Census(NamedTuple):
+    """What is counted once, before the first round."""
+
+    edges: float = 0.0
+    log_size: float = 0.0  # Σ log₂ size
+    choosers: float = 0.0  # how many nodes care which edge they use
+    log_utility: float = 0.0  # Σ log₂ of each such node's best utility, plus its lead over the next
+    worst: float = 0.0  # no feasible plan guarantees less than this sum
+    # From here on the largest is kept, not the sum.
+    fineness: float = 0.0  # 1 / the smallest utility that is not 0
+    eta: float = 0.0  # the η that was in use, when the negotiation resumes
+    rounds: float = 0.0
+
+    @property
+    def typical_size(self) -> float:
+        return exp2(self.log_size / max(self.edges, 1))
+
+    @property
+    def typical_utility(self) -> float:
+        return exp2(self.log_utility / max(self.choosers, 1))
+
+
+class Tally(NamedTuple):
+    """One audit."""
+
+    utility: float = 0.0  # of the plan, with no attack
+    damage: float = 0.0  # what the best response to the plan takes off that, net of its cost
+    loss: float = 0.0  # what the attack behind the bound takes off it
+    bound: float = 0.0
+    gross: float = 0.0  # Σ |utility|
+    flow: float = 0.0
+    duality: float = 0.0  # the part of the bound that no negotiation can close (threshold attack)
+    moved_amount: float = 0.0  # ‖Δa‖² since the restart
+    moved_price: float = 0.0  # ‖Δα‖² / η²
+    playing: float = 0.0  # edges in play
+    # From here on the largest is kept, not the sum.
+    violation: float = 0.0  # the largest unmet share of a minimum
+    rounds: float = 0.0
+
+
+class Action(IntEnum):
+    GO_ON = 0
+    RESTART = 1
+    SOLVED = 2
+    OUT_OF_ROUNDS = 3
+    STALLED = 4
+    INFEASIBLE = 5
+    NO_SADDLE = 6
+
+
+class Verdict(NamedTuple):
+    """What every service does next, and the audited figures."""
+
+    action: float
+    eta: float
+    next_rounds: float  # until the next audit
+    margin: float = NEVER  # at a restart, an edge this much worse than its target's best is set aside
+    best: float = 0.0  # 1 if this plan is the best so far
+    rounds: float = 0.0
+    value: float = 0.0
+    bound: float = NEVER
+    scale: float = 1.0
+    violation: float = 0.0
+    without_attack: float = 0.0
+    under_attack: float = 0.0
+
+    @property
+    def final(self) -> bool:
+        return self.action >= Action.SOLVED
+
+    @property
+    def gap(self) -> float:
+        return abs(self.bound - self.value) / self.scale
+
+    @property
+    def merit(self) -> float:
+        """The tolerance that the plan meets."""
+        return max(self.gap, self.violation)
+
+
+SUMS = {Census: Census._fields.index("fineness"), Tally: Tally._fields.index("violation")}
+
+
+def merged_length(kind: type[Census] | type[Tally]) -> int:
+    return len(kind._fields) + 2 * SUMS[kind]
+
+
+def merge(own: Census | Tally, children: Sequence[Sequence[float]]) -> list[float]:
+    """Add a service's own terms to its children's merged ones.
+
+    The result lists the fields, then twice what rounding took off each sum. Three floats hold a sum
+    exactly enough that it does not depend on the shape of the tree, which the network's timing decides.
+    """
+    sums = SUMS[type(own)]
+    row = [value if isfinite(value) else NEVER for value in own] + [0.0] * (2 * sums)
+    if children:
+        fields = len(own)
+        columns = list(zip(row, *children, strict=True))
+        for i in range(sums):
+            terms = [*columns[i], *columns[fields + i], *columns[fields + sums + i]]
+            for place in (i, fields + i, fields + sums + i):
+                row[place] = fsum(terms)
+                terms.append(-row[place])
+        row[sums:fields] = map(max, columns[sums:fields])
+    return row
