@@ -1,0 +1,1 @@
+"""Messages, reliability, the audit tree and pacing, as state machines: no sockets and no clock."""
