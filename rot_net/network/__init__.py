@@ -1,0 +1,1 @@
+"""Link faults, the scenario that schedules them, and the ZeroMQ transport."""

@@ -1,0 +1,151 @@
+"""A topology's [network] section, read and checked: default faults, regions, link rules and events."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from math import inf
+from typing import Any, Self
+
+from rot_net.game.errors import InputError, unknown
+from rot_net.network import units
+from rot_net.network.faults import READERS, Changes, read_changes
+
+LINK_ACTIONS = ("partition", "heal", "change")
+NODE_ACTIONS = ("pause", "crash", "restart", "leave")
+_ENDS = ("from", "to", "between", "node")
+EVERYONE = ("*",)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A change to some links or nodes. A link rule is a change at time 0 that lasts for ever."""
+
+    place: str
+    action: str
+    senders: tuple[str, ...]  # names, patterns or regions; for a node action, the nodes
+    receivers: tuple[str, ...] = EVERYONE
+    both_ways: bool = False
+    changes: Changes = field(default_factory=dict)
+    at: float = 0.0
+    until: float = inf
+
+    def describe(self) -> str:
+        senders, receivers = ", ".join(self.senders), ", ".join(self.receivers)
+        if self.receivers == EVERYONE and (self.both_ways or self.action in NODE_ACTIONS):
+            return self.action if self.senders == EVERYONE else f"{self.action} {senders}"
+        return f"{self.action} {senders} {'↔' if self.both_ways else '→'} {receivers}"
+
+
+@dataclass(frozen=True)
+class Scenario:
+    defaults: Changes = field(default_factory=dict)
+    regions: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    round_trips: dict[tuple[str, str], float] = field(default_factory=dict)  # seconds, between regions
+    links: tuple[Rule, ...] = ()
+    events: tuple[Rule, ...] = ()
+    place: str = "network"
+
+    @property
+    def names_nodes(self) -> bool:
+        return bool(self.regions or self.links or self.events)
+
+    def overridden(self, defaults: Changes) -> Self:
+        return replace(self, defaults=self.defaults | defaults)
+
+
+def _table(value: object, place: str, known: Iterable[str] | None = None) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{place}: expected a table of keys and values, not {value!r}.")
+    keys = None if known is None else list(known)
+    for key in value:
+        if keys is not None and key not in keys:
+            raise InputError(f"{place}: {unknown('key', key, keys)}")
+    return value
+
+
+def _names(value: object, place: str) -> tuple[str, ...]:
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{place}: expected a name, a pattern or a list of them, not {value!r}.")
+    return tuple(names)
+
+
+def _rule(row: Mapping[str, Any], place: str, action: str) -> Rule:
+    given = [key for key in _ENDS if key in row]
+    if len(given) > 1 and given != ["from", "to"]:
+        raise InputError(f"{place}: give from and to, or between, or node; not both {given[0]} and {given[-1]}.")
+    if action in NODE_ACTIONS and given != ["node"]:
+        raise InputError(f'{place}: {action} needs a node, as in node = "s1".')
+    if action == "partition" and not given:
+        raise InputError(f"{place}: partition needs node, between, or from and to.")
+    if "between" in row:
+        if not isinstance(row["between"], list | tuple) or len(row["between"]) != 2:
+            raise InputError(f'{place}: between needs two sides, as in ["s1", ["t1", "t2"]].')
+        ends = list(row["between"])
+    else:
+        ends = [row.get("node", row.get("from", "*")), row.get("to", "*")]
+    changes = read_changes(row, f"{place}, ")
+    if changes and action != "change":
+        raise InputError(f'{place}: {action} takes no fault settings. Use action = "change" for those.')
+    if not changes and action == "change":
+        raise InputError(f"{place}: nothing to set. Add a fault, such as delay or loss.")
+    both_ways = "from" not in row and "to" not in row
+    return Rule(place, action, _names(ends[0], place), _names(ends[1], place), both_ways, changes)
+
+
+def _event(written: object, place: str) -> Rule:
+    row = _table(written, place, ["at", "action", "for", *_ENDS, *READERS])
+    for key in ("at", "action"):
+        if key not in row:
+            raise InputError(f'{place}: "{key}" is missing.')
+    action, at = row["action"], units.duration(row["at"], f"{place}, at")
+    if action not in LINK_ACTIONS + NODE_ACTIONS:
+        raise InputError(f"{place}: {unknown('action', action, LINK_ACTIONS + NODE_ACTIONS)}")
+    if "for" in row and action in ("heal", "restart", "leave"):
+        raise InputError(f'{place}: {action} takes no "for".')
+    if "for" not in row and action == "pause":
+        raise InputError(f'{place}: pause needs a length, as in for = "2s".')
+    until = at + units.duration(row["for"], f"{place}, for") if "for" in row else inf
+    return replace(_rule(row, place, action), at=at, until=until)
+
+
+def _round_trips(written: object, regions: Iterable[str], place: str) -> dict[tuple[str, str], float]:
+    """A region is known by a row's whole label, or by its last word ("Europe (Paris) eu-west-3")."""
+    matrix = _table(written, place)
+    labels = {label: label for row in matrix.values() for label in _table(row, place)} | {key: key for key in matrix}
+    labels = {label.split()[-1]: label for label in labels if label.strip()} | labels
+    for region in regions:
+        if region not in labels:
+            raise InputError(f"{place}: {unknown('region', region, labels)}")
+    trips = {}
+    for one in regions:
+        for other in regions:
+            row, column = labels[one], labels[other]
+            trip = matrix.get(row, {}).get(column, matrix.get(column, {}).get(row))
+            if trip is not None:
+                trips[one, other] = units.duration(trip, f"{place}, {one} to {other}")
+            elif one != other:
+                raise InputError(f"{place}: no round trip is given between {one} and {other}.")
+    return trips
+
+
+def read_scenario(written: object, place: str = "network") -> Scenario:
+    section = _table(written, place, [*READERS, "regions", "round_trips", "links", "events"])
+
+    def rows(key: str) -> list[tuple[Any, str]]:
+        found = section.get(key, [])
+        if not isinstance(found, list | tuple):
+            raise InputError(f"{place}.{key}: expected a list of tables, each under [[network.{key}]].")
+        return [(row, f"{place}.{key}, entry {index}") for index, row in enumerate(found, 1)]
+
+    members = _table(section.get("regions", {}), f"{place}.regions")
+    regions = {region: _names(names, f"{place}.regions.{region}") for region, names in members.items()}
+    if "round_trips" in section and not regions:
+        raise InputError(f"{place}.round_trips: no node is in a region. Add [network.regions].")
+    return Scenario(
+        read_changes(section, f"{place}."),
+        regions,
+        _round_trips(section["round_trips"], regions, f"{place}.round_trips") if "round_trips" in section else {},
+        tuple(_rule(_table(row, at, [*_ENDS, *READERS]), at, "change") for row, at in rows("links")),
+        tuple(sorted((_event(row, at) for row, at in rows("events")), key=lambda event: event.at)),
+        place,
+    )

@@ -1,0 +1,157 @@
+"""Applies a scenario to actual services: each one gets the schedule of its own outgoing links."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from math import inf
+from typing import NamedTuple
+
+from rot_net.game.errors import InputError, unknown
+from rot_net.network.faults import Changes
+from rot_net.network.scenario import LINK_ACTIONS, Rule, Scenario
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """One service's part of a scenario."""
+
+    defaults: Changes = field(default_factory=dict)
+    # From each time on, the link to that neighbour has these changes to the defaults. In order of time.
+    changes: list[tuple[float, str, Changes]] = field(default_factory=list)
+    pauses: list[tuple[float, float]] = field(default_factory=list)
+
+
+class Blow(NamedTuple):
+    """Something that the launcher does to a service."""
+
+    at: float
+    action: str  # "crash" or "restart"
+    service: str
+    for_good: bool = False
+
+
+@dataclass(frozen=True)
+class Timeline:
+    schedules: dict[str, Schedule]
+    blows: list[Blow]
+    longest_silence: float  # that a service which comes back can cause
+
+
+class _Finder:
+    """Finds the services that names, patterns and regions stand for."""
+
+    def __init__(self, scenario: Scenario, members: Mapping[str, Sequence[str]]) -> None:
+        self._members = members
+        self._home = {node: service for service, nodes in members.items() for node in nodes}
+        self.region_of: dict[str, str] = {}
+        self._regions: dict[str, set[str]] = {}
+        for region, names in scenario.regions.items():
+            place = f"{scenario.place}.regions.{region}"
+            if region in self._home:
+                raise InputError(f"{place}: a node has this name too. Rename the region.")
+            for service in sorted(self.find(names, place)):
+                if self.region_of.setdefault(service, region) != region:
+                    raise InputError(f'{place}: "{service}" is in {self.region_of[service]} already.')
+        for node, service in self._home.items():  # An attacker sits with its victim, unless placed.
+            victim = node.removeprefix("attacker:")
+            host = self._home.get(f"target:{victim}", self._home.get(victim))
+            if victim != node and host in self.region_of:
+                self.region_of.setdefault(service, self.region_of[host])
+        self._regions = {region: set() for region in scenario.regions}
+        for service, region in self.region_of.items():
+            self._regions[region].add(service)
+
+    def find(self, names: Sequence[str], place: str) -> set[str]:
+        services, nodes = set(), set()
+        for name in names:
+            if name in self._members or name in self._regions:
+                services |= {name} if name in self._members else self._regions[name]
+                continue
+            found = [name] if name in self._home else [node for node in self._home if fnmatchcase(node, name)]
+            if not found:
+                raise InputError(f"{place}: {unknown('node or region', name, [*self._regions, *self._home])}")
+            nodes.update(found)
+        for service in sorted({self._home[node] for node in nodes} - services):
+            if not nodes.issuperset(self._members[service]):
+                raise InputError(
+                    f'{place}: "{min(nodes.intersection(self._members[service]))}" shares the service '
+                    f'"{service}" with other nodes. Name that service, or raise --services.'
+                )
+            services.add(service)
+        return services
+
+
+def _link_changes(rules: list[Rule], base: Changes) -> list[tuple[float, Changes]]:
+    """One link's settings at time 0 and at each later moment when they change."""
+    history: list[tuple[float, Changes]] = []
+    for moment in sorted({0.0, *(time for rule in rules for time in (rule.at, rule.until))} - {inf}):
+        changes = dict(base)
+        for rule in rules:
+            if rule.at <= moment < rule.until:
+                changes |= rule.changes if rule.action == "change" else {"cut": rule.action == "partition"}
+        if changes != (history[-1][1] if history else {}):
+            history.append((moment, changes))
+    return history
+
+
+def _blows(events: Sequence[Rule], finder: _Finder) -> list[Blow]:
+    wanted = []
+    for event in events:
+        if event.action in ("crash", "restart", "leave"):
+            for service in sorted(finder.find(event.senders, event.place)):
+                wanted.append((event.at, event.action, service, event.place))
+                if event.until < inf:
+                    wanted.append((event.until, "restart", service, event.place))
+    blows: list[Blow] = []
+    last: dict[str, str] = {}
+    for at, action, service, place in sorted(wanted, key=lambda blow: blow[0]):
+        if last.get(service) == "leave":
+            raise InputError(f'{place}: "{service}" has left for good by then.')
+        if last.get(service, "restart") == "restart":  # It is running, so even a restart kills it first.
+            blows.append(Blow(at, "crash", service))
+        if action == "restart":
+            blows.append(Blow(at, "restart", service))
+        last[service] = action
+    final = {blow.service: index for index, blow in enumerate(blows)}
+    return [
+        blow._replace(for_good=blow.action == "crash" and final[blow.service] == index)
+        for index, blow in enumerate(blows)
+    ]
+
+
+def plan_timeline(
+    scenario: Scenario, members: Mapping[str, Sequence[str]], neighbours: Mapping[str, Sequence[str]]
+) -> Timeline:
+    """`members` gives each service's nodes."""
+    if not scenario.names_nodes:
+        return Timeline(dict.fromkeys(neighbours, Schedule(scenario.defaults)), [], 0.0)
+    finder = _Finder(scenario, members)
+    rules = [
+        (rule, finder.find(rule.senders, rule.place), finder.find(rule.receivers, rule.place))
+        for rule in (*scenario.links, *scenario.events)
+    ]
+    schedules, used = {}, set()
+    for service, peers in neighbours.items():
+        changes = []
+        for peer in peers:
+            mine = [
+                rule
+                for rule, senders, receivers in rules
+                if rule.action in LINK_ACTIONS
+                and (
+                    (service in senders and peer in receivers)
+                    or (rule.both_ways and peer in senders and service in receivers)
+                )
+            ]
+            used.update(rule.place for rule in mine)
+            trip = scenario.round_trips.get((finder.region_of.get(service, ""), finder.region_of.get(peer, "")))
+            base = {} if trip is None else {"delay": trip / 2}
+            changes += [(at, peer, change) for at, change in _link_changes(mine, base)]
+        pauses = [(rule.at, rule.until) for rule, nodes, _ in rules if rule.action == "pause" and service in nodes]
+        schedules[service] = Schedule(scenario.defaults, sorted(changes, key=lambda change: change[0]), pauses)
+    for rule, _, _ in rules:
+        if rule.action in LINK_ACTIONS and rule.place not in used:
+            raise InputError(f"{rule.place}: no link joins these. Targets link to sources and attackers only.")
+    moments = [time for event in scenario.events for time in (event.at, event.until) if time < inf]
+    silence = max(moments) - min(moments) if moments else 0.0
+    return Timeline(schedules, _blows(scenario.events, finder), silence)

@@ -1,0 +1,245 @@
+"""Frames between named, authenticated peers, over ZeroMQ CURVE on an asyncio loop.
+
+One side of a link listens on a ROUTER, and the other dials it with a DEALER of its own. The listener
+admits only the keys of its contacts, and names each frame by the key that sent it; the dialler knows the
+listener by the key that it dialled. Nothing blocks and every queue is bounded: a frame that does not fit
+is dropped, which the protocol survives anyway.
+
+The sockets are plain ones, watched through their descriptors. Those are edge-triggered, and a send can
+swallow the edge, so each socket that was used is checked again before the loop sleeps.
+"""
+
+import asyncio
+import os
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import zmq
+from zmq.utils import z85
+
+from rot_net.game.errors import InputError
+from rot_net.network.keys import Contact, public_key
+
+Socket = zmq.Socket[bytes]
+Receiver = Callable[[str, bytes | memoryview], bool]  # returns whether the frame was valid
+
+QUEUE = 256  # frames, per peer and direction
+BATCH = 64  # frames read before the loop's other work gets a turn
+_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
+
+
+class Switchboard:
+    """A ZeroMQ context on the running loop, with the authenticator that all its listeners share."""
+
+    def __init__(self) -> None:
+        self.loop = asyncio.get_running_loop()
+        self._context: zmq.Context[Socket] = zmq.Context()
+        self._context.set(zmq.MAX_SOCKETS, self._context.get(zmq.SOCKET_LIMIT))
+        self._readers: dict[Socket, Callable[[], None]] = {}
+        self._unchecked: set[Socket] = set()
+        self._check_is_due = False
+        self.doormen: dict[bytes, Callable[[str], str | None]] = {}
+        self._zap = self.open(zmq.REP, self._authenticate)
+        self._zap.bind("inproc://zeromq.zap.01")
+
+    def open(self, kind: int, read_one: Callable[[], None]) -> Socket:
+        opened = self._context.socket(kind)
+        opened.linger, opened.sndhwm, opened.rcvhwm = 0, QUEUE, QUEUE
+        self._readers[opened] = read_one
+        self.loop.add_reader(opened.fileno(), self._drain, opened)
+        self.check_soon(opened)
+        return opened
+
+    def shut(self, opened: Socket) -> None:
+        del self._readers[opened]
+        self._unchecked.discard(opened)
+        self.loop.remove_reader(opened.fileno())
+        opened.close()
+
+    def check_soon(self, used: Socket) -> None:
+        self._unchecked.add(used)
+        if not self._check_is_due:
+            self._check_is_due = True
+            self.loop.call_soon(self._drain, None)
+
+    def _drain(self, ready: Socket | None) -> None:
+        """Read all that waits on this socket, and on any that the reading sends on."""
+        unchecked, was_due = self._unchecked, self._check_is_due and ready is not None
+        if ready is not None:
+            unchecked.add(ready)
+        self._check_is_due, frames = True, 0
+        try:
+            while unchecked and frames < BATCH:
+                one = unchecked.pop()
+                if one.get(_EVENTS) & _READABLE:  # type: ignore[operator]
+                    unchecked.add(one)
+                    frames += 1
+                    self._readers[one]()
+        finally:
+            self._check_is_due = was_due
+            if unchecked:
+                self.check_soon(unchecked.pop())
+
+    def _authenticate(self) -> None:
+        """Answer one ZAP request (ZeroMQ RFC 27). The peer's name becomes its frames' User-Id."""
+        version, request, domain, _, _, mechanism, *credentials = self._zap.recv_multipart()
+        doorman = self.doormen.get(domain)
+        user = doorman(z85.encode(credentials[0]).decode()) if doorman and mechanism == b"CURVE" else None
+        status = b"400" if user is None else b"200"
+        self._zap.send_multipart([version, request, status, b"", (user or "").encode(), b""])
+
+    def close(self) -> None:
+        for opened in list(self._readers):
+            self.shut(opened)
+        self._context.term()
+
+
+def _frame_limit(longest: int) -> int:
+    """Past this, ZeroMQ drops the connection unread. It leaves room to count a frame that is merely too long."""
+    return 2 * longest + 65_536
+
+
+class Listener:
+    def __init__(
+        self,
+        board: Switchboard,
+        address: str,
+        secret: str,
+        contacts: dict[str, Contact],
+        receive: Receiver,
+        longest: int,
+    ) -> None:
+        self._board, self._contacts, self._receive = board, contacts, receive
+        self._names = list(contacts)
+        self._by_key = {contact.key: index for index, contact in enumerate(contacts.values()) if contact.key}
+        self._routes: dict[str, bytes] = {}
+        self.refused = 0  # connections with an unknown key
+        self._domain = os.urandom(8).hex().encode()
+        board.doormen[self._domain] = self._admit
+        self._socket = router = board.open(zmq.ROUTER, self._read_one)
+        router.curve_server, router.curve_secretkey, router.zap_domain = True, secret.encode(), self._domain
+        router.maxmsgsize, router.backlog = _frame_limit(longest), 1024
+        host, _, port = address.rpartition(":")
+        try:
+            router.bind(f"tcp://{host}:{port if port != '0' else '*'}")
+        except zmq.ZMQError as error:
+            self.close()
+            raise InputError(f"cannot listen on {address}: {error.strerror}.") from error
+        self.address = router.last_endpoint.decode().removeprefix("tcp://")
+
+    def _admit(self, key: str) -> str | None:
+        index = self._by_key.get(key)
+        if index is None:
+            contacts = enumerate(self._contacts.values())
+            index = next((i for i, contact in contacts if contact.key_file and contact.current_key() == key), None)
+        self.refused += index is None
+        return None if index is None else str(index)
+
+    def _read_one(self) -> None:
+        router = self._socket
+        route, frame = router.recv(_NOBLOCK), router.recv(_NOBLOCK, copy=False)
+        name, body = self._names[int(frame.get("User-Id"))], frame.buffer
+        while frame.more:
+            frame, body = router.recv(_NOBLOCK, copy=False), memoryview(b"")
+        # Answers take the route of the newest valid frame, so a restarted peer is found at once.
+        known, self._routes[name] = self._routes.get(name, route), route
+        if not self._receive(name, body):
+            self._routes[name] = known
+
+    def send(self, name: str, frame: bytes) -> None:
+        if route := self._routes.get(name):  # A ROUTER drops what it cannot queue.
+            self._socket.send(route, _MORE)
+            self._socket.send(frame, _NOBLOCK, copy=len(frame) < zmq.COPY_THRESHOLD)
+            self._board.check_soon(self._socket)
+
+    def close(self) -> None:
+        del self._board.doormen[self._domain]
+        self._board.shut(self._socket)
+
+
+@dataclass
+class _Line:
+    socket: Socket | None = None
+    dialled: tuple[str, str] = ("", "")  # address and key
+    heard: float = 0.0
+    wait: float = 0.0
+
+
+class Dialler:
+    """Keeps a line open to each contact. `contacts` may change while it runs."""
+
+    def __init__(
+        self,
+        board: Switchboard,
+        secret: str,
+        contacts: dict[str, Contact],
+        receive: Receiver,
+        longest: int,
+        redial: float,
+    ) -> None:
+        self._board, self._secret, self._public = board, secret, public_key(secret)
+        self.contacts, self._receive, self._longest, self._redial = contacts, receive, longest, redial
+        self._lines = {name: _Line(wait=redial) for name in contacts}
+        self._lookups: dict[str, asyncio.Task[None]] = {}
+        self.refused = 0
+
+    def maintain(self) -> None:
+        """Dial whoever has moved, changed key or gone quiet.
+
+        ZeroMQ reconnects by itself only when it sees a connection end, and not at all after a refusal.
+        """
+        now = self._board.loop.time()
+        for name, line in self._lines.items():
+            contact = self.contacts[name]
+            wanted = contact.address, contact.current_key()
+            if all(wanted) and name not in self._lookups and (wanted != line.dialled or now > line.heard + line.wait):
+                line.wait = min(1.5 * line.wait, 4 * self._redial) if wanted == line.dialled else self._redial
+                line.dialled, line.heard = wanted, now
+                host, _, port = contact.address.rpartition(":")
+                if host.replace(".", "").isdigit():
+                    self._dial(name, host, port)
+                else:
+                    self._lookups[name] = self._board.loop.create_task(self._look_up(name, host, port))
+
+    async def _look_up(self, name: str, host: str, port: str) -> None:
+        """ZeroMQ would resolve the host on its one I/O thread, and stall every other link meanwhile."""
+        try:
+            found = await self._board.loop.getaddrinfo(host, None, family=socket.AF_INET, type=socket.SOCK_STREAM)
+            self._dial(name, str(found[0][4][0]), port)
+        except (OSError, UnicodeError):
+            self._lines[name].dialled = ("", "")
+        finally:
+            del self._lookups[name]
+
+    def _dial(self, name: str, host: str, port: str) -> None:
+        line, board = self._lines[name], self._board
+
+        def read_one() -> None:
+            frame = dealer.recv(_NOBLOCK)
+            if self._receive(name, frame):
+                line.heard, line.wait = board.loop.time(), self._redial
+
+        if line.socket is not None:
+            board.shut(line.socket)
+        line.socket = dealer = board.open(zmq.DEALER, read_one)
+        dealer.curve_secretkey, dealer.curve_publickey = self._secret.encode(), self._public.encode()
+        dealer.curve_serverkey, dealer.maxmsgsize = line.dialled[1].encode(), _frame_limit(self._longest)
+        dealer.routing_id = b"r" + os.urandom(15)  # Unguessable, so no other client can take over the route.
+        dealer.connect(f"tcp://{host}:{port}")
+
+    def send(self, name: str, frame: bytes) -> None:
+        if (dealer := self._lines[name].socket) is not None:
+            with suppress(zmq.Again):
+                dealer.send(frame, _NOBLOCK, copy=len(frame) < zmq.COPY_THRESHOLD)
+            self._board.check_soon(dealer)
+
+    def close(self) -> None:
+        for lookup in self._lookups.values():
+            lookup.cancel()
+        for line in self._lines.values():
+            if line.socket is not None:
+                self._board.shut(line.socket)
+                line.socket = None
