@@ -1,0 +1,218 @@
+"""From tables of edges, sources and targets to a game. Every check on a user's numbers is here."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rot_net.files.cells import folded
+from rot_net.files.table import Coded, Table, table_of_rows
+from rot_net.game import shapes
+from rot_net.game.errors import InputError, unknown
+from rot_net.game.game import MOST_EDGES, Game, Side
+from rot_net.game.jit import Floats, Ints
+
+# The columns of an edge list that repeat a node's own data, and what a table of nodes calls them.
+REPEATED = {
+    "source": {"supply": "supply", "source_min": "min", "source_max": "max"},
+    "target": {"demand": "demand", "target_min": "min", "target_max": "max", "attack_budget": "attack_budget"},
+}
+
+
+def _first_rows(codes: Ints, count: int) -> NDArray[np.int64]:
+    first = np.zeros(count, np.int64)
+    first[codes[::-1]] = np.arange(len(codes))[::-1]
+    return first
+
+
+def _named(table: Table, key: str) -> Coded:
+    codes, values = column = table.text(key)
+    if "" in values:
+        table.refuse(np.array([not value for value in values])[codes], f"the {key} is missing.")
+    return column
+
+
+def _node_names(table: Table, role: str) -> list[str]:
+    if not table.length:
+        raise InputError(f"{table.place}: there are no {role}s.")
+    codes, values = _named(table, "name")
+    names = [values[code] for code in codes.tolist()]
+    if len(set(names)) < len(names):
+        seen: dict[str, int] = {}
+        for row, name in enumerate(names):
+            if seen.setdefault(name, row) != row:
+                raise InputError(
+                    f'{table.at(row)}: duplicate {role} "{name}": it is in {table.locate(seen[name])} too.'
+                )
+    return names
+
+
+def look_up(table: Table, role: str, names: list[str]) -> Ints:
+    """Which node each row names. A name in another case or spacing will do, if only one node fits it."""
+    codes, values = _named(table, role)
+    if values == names:
+        return codes.astype(np.int32)
+    index = dict(zip(names, range(len(names)), strict=True))
+    found = np.fromiter(map(index.get, values, repeat(-1)), np.int32, len(values))
+    if table.from_sheet and (found < 0).any():
+        loose: dict[str, int] = {}
+        for name, node in index.items():
+            loose[folded(name)] = -1 if folded(name) in loose else node
+        for code in np.flatnonzero(found < 0).tolist():
+            found[code] = loose.get(folded(values[code]), -1)
+    node = found[codes]
+    table.refuse(node < 0, lambda row: unknown(role, values[codes[row]], names))
+    return node
+
+
+def implied_nodes(edges: Table, role: str) -> Table:
+    """A side's table, from the names in an edge list and the bounds that are repeated on its rows."""
+    codes, values = _named(edges, role)
+    spelling: dict[str, str] = {}
+    for code in np.unique(codes).tolist():
+        spelling.setdefault(folded(values[code]) if edges.from_sheet else values[code], values[code])
+    names = list(spelling.values())
+    node = look_up(edges, role, names)
+    columns: dict[str, Any] = {"name": Coded(np.arange(len(names), dtype=np.int32), names)}
+    for column, key in REPEATED[role].items():
+        if column in edges:
+            numbers = edges.numbers(column)
+            rows = np.flatnonzero(~np.isnan(numbers))
+            first, given = (
+                rows[_first_rows(node[rows], len(names))] if len(rows) else node[:0],
+                np.isin(np.arange(len(names)), node[rows]),
+            )
+            for row in rows[numbers[rows] != numbers[first[node[rows]]]][:1]:
+                earlier = int(first[node[row]])
+                raise InputError(
+                    f'{edges.at(row)}: {column} of "{names[node[row]]}" is {numbers[row]:g} here, but '
+                    f"{numbers[earlier]:g} in {edges.locate(earlier)}. Make them agree."
+                )
+            columns[key] = [float(numbers[first[n]]) if given[n] else None for n in range(len(names))]
+    rows = _first_rows(node, len(names))
+    return Table(edges.place, columns, len(names), lambda n: edges.locate(int(rows[n])))
+
+
+def _bounds(table: Table) -> tuple[Floats, Floats]:
+    low, high, supply, demand = (table.numbers(key) for key in ("min", "max", "supply", "demand"))
+    given = {"min": ~np.isnan(low), "max": ~np.isnan(high), "supply": ~np.isnan(supply), "demand": ~np.isnan(demand)}
+    for one, other in (("supply", "max"), ("demand", "min"), ("demand", "max"), ("demand", "supply")):
+        meaning = "supply means max" if one == "supply" else "demand sets both min and max"
+        table.refuse(given[one] & given[other], f"give {one} or {other}, not both: {meaning}.")
+    low, high = np.nan_to_num(np.fmax(low, demand)), np.fmin(np.fmin(high, supply), np.fmin(demand, np.inf))
+    table.refuse(low > high, lambda row: f"min {low[row]:g} is above max {high[row]:g}.")
+    return low, high
+
+
+def _shapes(edges: Table, role: str, utility: Floats, minimize: bool) -> tuple[Any, ...]:
+    if f"{role}_shape" not in edges and f"{role}_threshold" not in edges:
+        return ()
+    codes, values = edges.text(f"{role}_shape")
+    known = {name: code for code, name in enumerate(shapes.NAMES)} | {"": shapes.LINEAR}
+    shape = np.array([known.get(value.casefold(), -1) for value in values], np.int8)[codes]
+    edges.refuse(shape < 0, lambda row: unknown(f"{role}_shape", values[codes[row]], shapes.NAMES))
+    threshold = edges.numbers(f"{role}_threshold")
+    needs, has, curved = np.isin(shape, shapes.WITH_THRESHOLD), ~np.isnan(threshold), shape != shapes.LINEAR
+    edges.refuse(needs & ~has, f"this {role}_shape needs a {role}_threshold.")
+    edges.refuse(has & ~needs, f'{role}_threshold has no effect without {role}_shape = "threshold".')
+    edges.refuse(curved & minimize, f"a cost is always linear. To use {role}_shape, give utilities.")
+    edges.refuse(curved & (utility < 0), f"{role}_utility cannot be negative with this shape: it would not be concave.")
+    return (shape, np.nan_to_num(threshold)) if curved.any() else ()
+
+
+def refuse_duplicates(edges: Table, source: Ints, target: Ints, sources: list[str], targets: list[str]) -> None:
+    key = source.astype(np.int64) * len(targets) + target
+    if not np.diff(np.sort(key)).all():
+        order = np.argsort(key, kind="stable")
+        twins = np.flatnonzero(np.diff(key[order]) == 0)
+        first = twins[order[twins + 1].argmin()]
+        earlier, row = int(order[first]), int(order[first + 1])
+        raise InputError(
+            f'{edges.at(row)}: duplicate edge from "{sources[source[row]]}" to "{targets[target[row]]}": '
+            f"it is in {edges.locate(earlier)} too."
+        )
+
+
+def _routes(edges: Table) -> tuple[Table, bool]:
+    """The rows that are routes, and whether they hold costs."""
+    worth = [key for key in ("cost", "target_utility", "source_utility") if key in edges]
+    if not edges.length:
+        raise InputError(f"{edges.place}: there are no edges.")
+    if not worth:
+        raise InputError(f"{edges.place}: edges need a cost, or a target_utility and a source_utility.")
+    if "cost" in worth and len(worth) > 1:
+        raise InputError(f"{edges.place}: give either cost or utilities, not both cost and {worth[1]}.")
+    priced = np.logical_or.reduce([~np.isnan(edges.numbers(key, signed=True)) for key in worth])
+    if edges.from_sheet:
+        edges = edges.only(priced)
+        if not edges.length:
+            raise InputError(f"{edges.place}: no edge has a {worth[0]}.")
+    elif "cost" in worth:
+        edges.refuse(~priced, "the cost is missing.")
+    return edges, "cost" in worth
+
+
+def build_game(edges: Table, sources: Table | None, targets: Table | None) -> Game:
+    if edges.length > MOST_EDGES:
+        raise InputError(f"{edges.place}: {edges.length:,} edges are past the limit of {MOST_EDGES:,}.")
+    routes, minimize = _routes(edges)
+    sides, tables = [], []
+    for role, table in (("source", sources), ("target", targets)):
+        for column in REPEATED[role]:
+            if table is not None and column in edges:
+                raise InputError(
+                    f"{edges.place}: has a {column} column, but {table.place} lists the {role}s. Keep one."
+                )
+        table = table or implied_nodes(edges, role)
+        names = _node_names(table, role)
+        key = "cost" if minimize and role == "target" else f"{role}_utility"
+        utility = np.nan_to_num(routes.numbers(key, signed=True), copy=key in routes)
+        if key == "cost":
+            utility = 0.0 - utility
+        sides.append(
+            Side(
+                names, *_bounds(table), look_up(routes, role, names), utility, *_shapes(routes, role, utility, minimize)
+            )
+        )
+        tables.append(table)
+    refuse_duplicates(routes, sides[0].node, sides[1].node, sides[0].names, sides[1].names)
+    capacity = np.fmin(routes.numbers("capacity"), np.inf) if "capacity" in routes else None
+    return Game(
+        sides[0], sides[1], np.nan_to_num(tables[1].numbers("attack_budget")),
+        capacity=capacity if capacity is not None and np.isfinite(capacity).any() else None, minimize=minimize,
+    )  # fmt: skip
+
+
+def plain_number(value: object, place: str, key: str) -> float:
+    """One number that cannot be negative, checked as a table's would be."""
+    try:
+        return float(np.nan_to_num(table_of_rows([{key: value}], "", [key]).numbers(key)[0]))
+    except InputError as error:
+        raise InputError(f"{place}: {str(error).partition(': ')[2]}") from None
+
+
+def with_attack(
+    game: Game, place: str, budgets: Mapping[str, object] | None = None, cost: object = None, thresholds: object = None
+) -> Game:
+    """Add an attacker, or change the one that there is. A budget for "*" goes to every target."""
+    if budgets:
+        budget, names = game.budget.copy(), game.targets.names
+        for name, amount in budgets.items():
+            everyone = name == "*" and name not in names
+            nodes = (
+                slice(None)
+                if everyone
+                else look_up(Table(place, {"target": [name]}, 1, lambda _: "attack", True), "target", names)
+            )
+            budget[nodes] = plain_number(amount, place, "attack_budget")
+        game = replace(game, budget=budget)
+    if cost is not None:
+        game = replace(game, attack_cost=plain_number(cost, place, "attack_cost"))
+    if thresholds is not None:
+        if not isinstance(thresholds, bool):
+            raise InputError(f"{place}: attack_thresholds must be true or false, not {thresholds!r}.")
+        game = replace(game, attack_thresholds=thresholds)
+    return game

@@ -1,0 +1,121 @@
+"""result.json, plan.csv and traces. docs/results.md describes the formats."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from rot_net.files.spreadsheet import amounts_on_edges
+from rot_net.files.table import Coded, Table
+from rot_net.files.text import check_format, read_bytes, replacing, write_file
+from rot_net.files.writer import write_csv
+from rot_net.game.errors import InputError
+from rot_net.game.game import Layout
+from rot_net.game.result import Outcome, Row, Status
+
+FORMAT = 1
+TRACE_FORMAT = 1
+_MOST_BYTES = 16 << 30
+_FIGURES = ("value", "bound", "gap", "violation", "under_attack", "without_attack", "rounds", "seconds")
+_DETAILS = ("messages", "options", "attacked", "lost", "shortfall", "history", "services", "links", "events")
+
+
+def to_json(outcome: Outcome) -> bytes:
+    layout = outcome.layout
+    document: Row = {"format": FORMAT, "status": outcome.status.value}
+    document |= {"reason": outcome.reason} if outcome.reason else {}
+    document |= {key: getattr(outcome, key) for key in _FIGURES}
+    document |= {
+        "objective": "minimize" if layout.minimize else "maximize",
+        "plan": outcome.rows,
+        "attack": outcome.attack_rows,
+    }
+    document |= {key: getattr(outcome, key) for key in _DETAILS}
+    edges = {"source": layout.source, "target": layout.target, "price": outcome.edge_prices}
+    document |= {"sources": layout.sources, "targets": layout.targets, "edges": edges}
+    return orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE)
+
+
+def write_plan(path: Path, outcome: Outcome) -> None:
+    layout, used = outcome.layout, np.flatnonzero(outcome.amounts)
+    names = {"source": Coded(layout.source[used], layout.sources), "target": Coded(layout.target[used], layout.targets)}
+    write_csv(path, {**names, "amount": outcome.amounts[used]})
+
+
+def write_result(folder: Path, outcome: Outcome) -> None:
+    write_plan(folder / "plan.csv", outcome)
+    write_file(folder / "result.json", to_json(outcome))
+
+
+def _outcome(document: Row, place: str) -> Outcome:
+    edges = document["edges"]
+    source, target = (np.array(edges[key], np.int32) for key in ("source", "target"))
+    layout = Layout(document["sources"], document["targets"], source, target, document["objective"] == "minimize")
+    prices = np.array(edges["price"], np.float64)
+    for ends, names in ((source, layout.sources), (target, layout.targets)):
+        if ends.shape != prices.shape or ((ends < 0) | (ends >= len(names))).any():
+            raise ValueError("its edges do not match its nodes")
+
+    def column(table: str, key: str) -> Any:
+        rows = document[table]
+        columns = {
+            end: Coded(np.arange(len(rows), dtype=np.int32), [row[end] for row in rows]) for end in ("source", "target")
+        }
+        found = Table(
+            f"{place}, {table}",
+            {**columns, key: [row.get(key, 0.0) for row in rows]},
+            len(rows),
+            lambda row: f"entry {row + 1}",
+        )
+        return amounts_on_edges(found, layout, key, signed=True)
+
+    return Outcome(
+        Status(document["status"]), document.get("reason"), layout, column("plan", "amount"), prices, column("attack", "shift"),
+        column("attack", "threshold_shift"), **{key: document[key] for key in (*_FIGURES, *_DETAILS)},
+    )  # fmt: skip
+
+
+def read_result(path: Path) -> Outcome:
+    """From result.json, or the folder that holds it."""
+    path = path / "result.json" if path.is_dir() else path
+    data = read_bytes(path, _MOST_BYTES)
+    try:
+        document = orjson.loads(data.removeprefix(b"\xef\xbb\xbf"))
+        check_format(document, path, FORMAT)
+        return _outcome(document, str(path))
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(f"{path}: this is not a whole rot-net result: {cause}.") from error
+
+
+@contextmanager
+def tracing(path: Path) -> Iterator[Callable[[Row], None]]:
+    """Yields the function that writes one record."""
+    with replacing(path) as file:
+
+        def write(record: Row) -> None:
+            file.write(orjson.dumps(record, option=orjson.OPT_APPEND_NEWLINE))
+
+        write({"format": TRACE_FORMAT, "kind": "trace"})
+        yield write
+
+
+def read_trace(path: Path) -> Iterator[Row]:
+    try:
+        with path.open("rb") as file:
+            header = orjson.loads(file.readline())
+            if not isinstance(header, dict) or header.get("kind") != "trace":
+                raise ValueError("its first line is not a trace's")
+            check_format(header, path, TRACE_FORMAT)
+            yield from (orjson.loads(line) for line in file if line.strip())
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{path}: cannot read this as a trace: {getattr(error, 'strerror', None) or error}."
+        ) from error

@@ -1,0 +1,196 @@
+"""A table of named columns, wherever it came from, that can say which row a bad value is in."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from rot_net.files.cells import decimal_mark, is_blank, is_no_route, name_of, spelled
+from rot_net.game.errors import InputError, unknown
+from rot_net.game.game import LARGEST_NUMBER
+from rot_net.game.jit import Floats, Ints, Mask
+
+EDGE_NUMBERS = ("cost", "target_utility", "source_utility", "capacity", "target_threshold", "source_threshold")
+EDGE_KEYS = ("source", "target", *EDGE_NUMBERS, "target_shape", "source_shape")
+SOURCE_KEYS = ("name", "min", "max", "supply", "demand")
+TARGET_KEYS = (*SOURCE_KEYS, "attack_budget")
+TEXT_KEYS = ("name", "source", "target", "target_shape", "source_shape")
+
+
+class Coded(NamedTuple):
+    """A column of text: its distinct values, and which one each row has."""
+
+    codes: Ints
+    values: list[str]
+
+
+def _is_arrow(column: Any) -> bool:
+    return hasattr(column, "dictionary_encode")
+
+
+def _cells(column: Any) -> Sequence[Any]:
+    return column.to_pylist() if _is_arrow(column) else column.tolist() if isinstance(column, np.ndarray) else column  # type: ignore[no-any-return]
+
+
+def _plain_numbers(column: Any) -> Floats | None:
+    """The whole column at once, if it has only finite numbers, written as programs write them. Blanks are NaN."""
+    try:
+        if _is_arrow(column):
+            from pyarrow import compute
+
+            blank = compute.equal(column, "")
+            found = (compute.if_else(blank, None, column) if compute.any(blank).as_py() else column).cast("float64")
+            return np.array(found.to_numpy()) if compute.all(compute.is_finite(found)).as_py() is not False else None
+        if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
+            numbers = column.astype(np.float64)
+        elif {*map(type, column)} <= {int, float} or ({*map(type, column)} == {str} and "_" not in "".join(column)):
+            numbers = np.array(column, np.float64)
+        else:
+            return None
+    except (ValueError, OverflowError):
+        return None
+    return numbers if np.isfinite(numbers).all() else None
+
+
+@dataclass
+class Table:
+    place: str
+    columns: dict[str, Any]  # each a list of cells, a NumPy or Arrow array, or Coded
+    length: int
+    locate: Callable[[int], str]  # a row's index to words such as "row 14"
+    from_sheet: bool = False  # A blank or a dash in a value column then means "no route".
+    delimiter: str = ","
+    decimal: str | None = None
+    notes: list[str] = field(default_factory=list)
+    _plain: dict[str, Floats | None] = field(default_factory=dict)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.columns
+
+    def at(self, row: int | np.integer[Any]) -> str:
+        return f"{self.place}, {self.locate(int(row))}"
+
+    def refuse(self, rows: Mask, cause: str | Callable[[int], str]) -> None:
+        """Raise an error about the first of these rows, if there is one."""
+        if rows.any():
+            row = int(rows.argmax())
+            raise InputError(f"{self.at(row)}: {cause if isinstance(cause, str) else cause(row)}")
+
+    def rename(self, old: str, new: str) -> None:
+        self.columns[new], self._plain = self.columns.pop(old), {}
+
+    def only(self, keep: Mask) -> Self:
+        if keep.all():
+            return self
+        rows = np.flatnonzero(keep)
+
+        def chosen(column: Any) -> Any:
+            if isinstance(column, Coded):
+                return Coded(column.codes[rows], column.values)
+            return [column[row] for row in rows.tolist()] if isinstance(column, list) else column.take(rows)
+
+        columns = {key: chosen(column) for key, column in self.columns.items()}
+        return replace(
+            self, columns=columns, length=len(rows), locate=lambda row: self.locate(int(rows[row])), _plain={}
+        )
+
+    def text(self, key: str) -> Coded:
+        """Two values may come out equal, where cells differ only in spacing."""
+        column = self.columns.get(key)
+        if column is None:
+            return Coded(np.zeros(self.length, np.int32), [""])
+        if not isinstance(column, Coded):
+            if _is_arrow(column):
+                coded = column.combine_chunks().dictionary_encode()
+                codes, values = coded.indices.to_numpy(), coded.dictionary.to_pylist()
+            else:
+                cells = _cells(column)
+                if not self.from_sheet:
+                    odd = np.array([isinstance(cell, bool | list | dict | set) for cell in cells], np.bool_)
+                    self.refuse(odd, f"{key} must be text.")
+                index: dict[Any, int] = {}
+                codes, values = np.array([index.setdefault(cell, len(index)) for cell in cells], np.int32), list(index)
+            tidy = self.from_sheet
+            column = Coded(codes, [name_of(one) if tidy or not isinstance(one, str) else one.strip() for one in values])
+            self.columns[key] = column
+        return column
+
+    def _written_numbers(self) -> Iterator[tuple[str, str]]:
+        for key, column in self.columns.items():
+            if key not in TEXT_KEYS:
+                seen = set()
+                for row, cell in enumerate(_cells(column)):
+                    if isinstance(cell, str) and ("." in cell or "," in cell) and cell not in seen:
+                        seen.add(cell)
+                        yield self.at(row), cell
+
+    def _settle_decimal(self) -> str:
+        if not self._plain:
+            self._plain = {key: _plain_numbers(column) for key, column in self.columns.items() if key not in TEXT_KEYS}
+        if self.decimal is None:
+            if self.delimiter != ";" and all(found is not None for found in self._plain.values()):
+                self.decimal = "point"
+            else:
+                self.decimal, note = decimal_mark(self._written_numbers(), self.delimiter)
+                self.notes += [note] if note else []
+        return self.decimal
+
+    def _number(self, key: str, row: int, cell: Any, mark: str) -> float:
+        if is_no_route(cell) if self.from_sheet and key in EDGE_NUMBERS else is_blank(cell):
+            return np.nan
+        number = None
+        if isinstance(cell, str):
+            number = spelled(cell, mark)
+        elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+            number = float(cell) if not isinstance(cell, int) or cell.bit_length() < 1000 else np.inf
+        if number is None or not np.isfinite(number):
+            hint = (
+                " For no limit, leave it out."
+                if key in ("max", "supply", "capacity") and "inf" in str(cell).lower()
+                else ""
+            )
+            shown = f'"{cell}"' if isinstance(cell, str) else cell
+            raise InputError(f"{self.at(row)}: {key} must be a finite number, not {shown}.{hint}")
+        return number
+
+    def numbers(self, key: str, signed: bool = False) -> Floats:
+        """NaN where the cell is blank or the column absent."""
+        if key not in self.columns:
+            return np.full(self.length, np.nan)
+        mark = self._settle_decimal()
+        found = self._plain[key] if mark == "point" else None
+        if found is None:
+            cells = enumerate(_cells(self.columns[key]))
+            found = np.array([self._number(key, row, cell, mark) for row, cell in cells], np.float64)
+        values = found
+        self.refuse(
+            np.abs(values) > LARGEST_NUMBER,
+            lambda row: f"{key} {values[row]:g} is past the limit of {LARGEST_NUMBER:g}.",
+        )
+        if not signed:
+            self.refuse(values < 0, lambda row: f"{key} cannot be negative, and is {values[row]:g}.")
+        return values
+
+
+def table_of_rows(rows: Iterable[Any], place: str, known: Sequence[str], positions: Sequence[str] = ()) -> Table:
+    """From mappings, or from sequences whose items are `positions`."""
+    records = []
+    for number, row in enumerate(rows, 1):
+        if positions and isinstance(row, list | tuple | np.ndarray) and len(row) == len(positions):
+            row = dict(zip(positions, row, strict=True))
+        if not isinstance(row, Mapping):
+            raise InputError(f"{place}, entry {number}: expected keys and values, such as {known[0]}, not {row!r}.")
+        for key in row:
+            if key not in known:
+                raise InputError(f"{place}, entry {number}: {unknown('key', key, known)}")
+        records.append(row)
+    keys = dict.fromkeys(key for row in records for key in row)
+
+    def locate(index: int) -> str:
+        named = [str(records[index][key]) for key in ("name", "source", "target") if key in records[index]]
+        return f"entry {index + 1}" + (f" ({' to '.join(named)})" if named else "")
+
+    return Table(place, {key: [row.get(key) for row in records] for key in keys}, len(records), locate)

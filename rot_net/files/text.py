@@ -1,0 +1,135 @@
+"""Bytes on disk: reading with a limit, decoding whatever the file is in, and writing atomically."""
+
+import codecs
+import os
+import re
+import tomllib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from rot_net.game.errors import InputError, unknown
+
+MOST_TOML_BYTES = 256 << 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
+# A spreadsheet runs a cell that starts like this as a formula, unless an apostrophe comes first.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The user's answers to what a file can leave in doubt."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    amounts: str | None = None  # where an unlabelled tableau has its supply and demand
+    capacity_of: str | None = None  # what an edge list's "capacity" limits
+    maximize: bool = False
+    note: Callable[[str], None] = lambda _: None  # is told how each file was read
+
+    def __post_init__(self) -> None:
+        choices = {"decimal": ("point", "comma"), "amounts": ("first", "last"), "capacity_of": ("edges", "sources")}
+        for name, known in choices.items():
+            if getattr(self, name) not in (None, *known):
+                raise InputError(f"--{name.replace('_', '-')}: {unknown('value', getattr(self, name), known)}")
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    try:
+        if path.stat().st_size > most:
+            raise InputError(f"{path}: the file is larger than the limit of {most >> 20:,} MiB.")
+        with path.open("rb") as file:
+            return file.read() if path.is_file() else file.read(min(most, MOST_TOML_BYTES))
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: cannot read it: {getattr(error, 'strerror', None) or error}.") from error
+
+
+def decode(data: bytes, place: str, reading: Reading) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), reading.encoding)
+    if encoding is None and (head := data[:2000]).count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise InputError(
+            f'--encoding: "{encoding}" is not a known encoding. Try cp1252, cp1251 or shift_jis.'
+        ) from error
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(f"{place}: the file is not valid {encoding} text.") from error
+        reading.note(f"{place}: not UTF-8, so read as Windows-1252. If names look wrong, give --encoding.")
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{place}: this is not a text file. Save it as CSV or XLSX.")
+    return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def read_toml(path: Path, reading: Reading) -> dict[str, Any]:
+    text = decode(read_bytes(path, MOST_TOML_BYTES), str(path), reading)
+    try:
+        document = tomllib.loads(re.sub(r"\r\n?", "\n", text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}.") from error
+    if not document:
+        raise InputError(f"{path}: the file is empty.")
+    return document
+
+
+def check_format(document: dict[str, Any], place: object, newest: int) -> None:
+    found = document.get("format", newest)
+    if type(found) is not int or not 1 <= found <= newest:
+        raise InputError(
+            f"{place}: format {found!r} is not one that this version reads (up to {newest}). Upgrade rot-net."
+        )
+
+
+def as_text(name: str) -> str:
+    """A name as a CSV cell that no spreadsheet will run."""
+    if _FORMULA.match(name):
+        name = "'" + name
+    return '"' + name.replace('"', '""') + '"' if re.search(r'[",;\t|\r\n]', name) else name
+
+
+def from_text(cell: str) -> str:
+    """Undo `as_text`'s apostrophe."""
+    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot make this folder: {error.strerror}.") from error
+    if not os.access(path, os.W_OK):
+        raise InputError(f"{path}: cannot write in this folder.")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Write a file that appears whole or not at all."""
+    make_folder(path.parent)
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder, and a file's name is needed.")
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it: {error.strerror}.") from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_file(path: Path, content: str | bytes) -> None:
+    with replacing(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)

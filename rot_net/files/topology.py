@@ -1,0 +1,130 @@
+"""Opens a topology: a TOML file, an installed example, or a spreadsheet."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rot_net.files.build import build_game, with_attack
+from rot_net.files.cells import is_no_route, is_number, name_of, spelled
+from rot_net.files.sheets import open_sheet, split_sheet
+from rot_net.files.spreadsheet import read_edges, read_nodes
+from rot_net.files.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
+from rot_net.files.text import Reading, check_format, read_toml
+from rot_net.game.errors import InputError, unknown
+from rot_net.game.game import Game
+from rot_net.network.scenario import Scenario, read_scenario
+
+FORMAT = 1
+KEYS = ("format", "attack_cost", "attack_thresholds", "sources", "targets", "edges", "network")
+SHEET_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
+
+
+@dataclass(frozen=True)
+class Topology:
+    game: Game
+    scenario: Scenario = field(default_factory=Scenario)
+    network: dict[str, Any] = field(default_factory=dict)  # the [network] section as written, with files read in
+
+
+def shipped(name: str) -> Path:
+    """A folder that is beside the package in a checkout, and inside it once installed."""
+    package = Path(__file__).parent.parent
+    return package / "_data" / name if (package / "_data").is_dir() else package.parent / name
+
+
+def examples() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(shipped("topologies").glob("*.toml"))}
+
+
+def _locate(name: str | Path) -> Path:
+    path = Path(name)
+    try:
+        file = split_sheet(path)[0]
+        if file.exists() and not file.is_dir():
+            return path
+    except (OSError, ValueError):
+        pass
+    known = examples()
+    if found := known.get(str(name).removesuffix(".toml")):
+        return found
+    if path.suffix or len(path.parts) != 1:
+        raise InputError(f"{name}: there is no such file.")
+    raise InputError(f"there is no such file, and an {unknown('example', name, known)}")
+
+
+def _round_trips(path: Path, reading: Reading) -> dict[str, dict[str, str]]:
+    """A labelled matrix. A number with no unit is in milliseconds."""
+    (_, header), *rows = [row for row in open_sheet(path, reading).rows() if len(row[1]) > 1] or [(0, [])]
+
+    def trip(cell: Any) -> str:
+        if not is_number(cell):
+            return str(cell)
+        number = spelled(str(cell), reading.decimal or "point")
+        return f"{spelled(str(cell), 'comma') if number is None else number}ms"
+
+    return {
+        name_of(cells[0]): {
+            name_of(label): trip(cell)
+            for label, cell in zip(header[1:], cells[1:], strict=False)
+            if not is_no_route(cell)
+        }
+        for _, cells in rows
+    }
+
+
+def read_network(written: Any, folder: Path, place: str, reading: Reading) -> tuple[Scenario, dict[str, Any]]:
+    if isinstance(written, dict) and isinstance(written.get("round_trips"), str | Path):
+        written = written | {"round_trips": _round_trips(folder / written["round_trips"], reading)}
+    return read_scenario(written, place), written
+
+
+def _read_toml(path: Path, reading: Reading) -> Topology:
+    document = read_toml(path, reading)
+    check_format(document, path, FORMAT)
+    for key in document:
+        if key not in KEYS:
+            raise InputError(f"{path}: {unknown('key', key, KEYS)}")
+    scenario, network = read_network(document.get("network", {}), path.parent, f"{path}, network", reading)
+
+    def given(key: str) -> Path | list[Any]:
+        if key not in document:
+            raise InputError(f'{path}: "{key}" is missing. It must come before any [section].')
+        if not isinstance(document[key], str | list):
+            raise InputError(f"{path}, {key}: expected a list of rows or the name of a file.")
+        return path.parent / document[key] if isinstance(document[key], str) else document[key]  # type: ignore[no-any-return]
+
+    def nodes(role: str, keys: tuple[str, ...]) -> Table | None:
+        if isinstance(document.get("edges"), str) and f"{role}s" not in document:
+            return None
+        rows = given(f"{role}s")
+        return (
+            read_nodes(rows, role, reading, strict=True)
+            if isinstance(rows, Path)
+            else table_of_rows(rows, f"{path}, {role}s", keys)
+        )
+
+    sources, targets, edges = nodes("source", SOURCE_KEYS), nodes("target", TARGET_KEYS), given("edges")
+    if isinstance(edges, Path):
+        game = read_edges(edges, reading, sources, targets, strict=True)
+    else:
+        game = build_game(table_of_rows(edges, f"{path}, edges", EDGE_KEYS), sources, targets)
+    game = with_attack(game, str(path), cost=document.get("attack_cost"), thresholds=document.get("attack_thresholds"))
+    return Topology(game, scenario, network)
+
+
+def read_topology(
+    name: str | Path, reading: Reading, sources: Path | None = None, targets: Path | None = None
+) -> Topology:
+    path = _locate(name)
+    if split_sheet(path)[0].suffix.lower() in SHEET_SUFFIXES:
+        tables = [
+            file and read_nodes(file, role, reading, strict=False)
+            for role, file in (("source", sources), ("target", targets))
+        ]
+        return Topology(read_edges(path, reading, tables[0], tables[1], strict=False))
+    if sources or targets:
+        raise InputError(f"{path}: --sources and --targets go with an edge list. A topology names its own tables.")
+    topology = _read_toml(path, reading)
+    if reading.maximize and topology.game.minimize:
+        raise InputError(f"{path}: --maximize was given, but the topology holds costs.")
+    return topology

@@ -1,0 +1,122 @@
+"""Writes CSV files, and a game as a topology that reads back the same."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+import tomli_w
+
+from rot_net.files.table import Coded
+from rot_net.files.text import as_text, replacing, write_file
+from rot_net.files.topology import FORMAT, Topology
+from rot_net.game import shapes
+from rot_net.game.errors import InputError
+from rot_net.game.game import Game, Side
+from rot_net.game.jit import Floats
+
+MOST_ROWS_INLINE = 2000
+_ROWS_AT_ONCE = 200_000
+
+Columns = Mapping[str, Coded | Floats]  # NaN is a blank cell
+
+
+def _length(columns: Columns) -> int:
+    first = next(iter(columns.values()))
+    return len(first.codes if isinstance(first, Coded) else first)
+
+
+def write_csv(path: Path, columns: Columns) -> None:
+    texts = {
+        key: np.array([as_text(v) for v in column.values], object)
+        for key, column in columns.items()
+        if isinstance(column, Coded)
+    }
+
+    def cells(key: str, rows: slice) -> Sequence[str]:
+        column = columns[key]
+        if isinstance(column, Coded):
+            return texts[key][column.codes[rows]].tolist()  # type: ignore[no-any-return]
+        numbers = orjson.dumps(np.ascontiguousarray(column[rows]), option=orjson.OPT_SERIALIZE_NUMPY)
+        return numbers[1:-1].decode().replace("null", "").split(",")
+
+    with replacing(path) as file:
+        file.write((",".join(columns) + "\n").encode())
+        for first in range(0, _length(columns), _ROWS_AT_ONCE):
+            rows = zip(*(cells(key, slice(first, first + _ROWS_AT_ONCE)) for key in columns), strict=True)
+            file.write(("\n".join(map(",".join, rows)) + "\n").encode())
+
+
+def _sparse(columns: Columns) -> Columns:
+    return {key: column for key, column in columns.items() if isinstance(column, Coded) or not np.isnan(column).all()}
+
+
+def _node_columns(side: Side, budget: Floats | None) -> Columns:
+    fixed = (side.low == side.high) & (budget is not None)
+    columns = {
+        "name": Coded(np.arange(len(side.names), dtype=np.int32), side.names),
+        "min": np.where((side.low > 0) & ~fixed, side.low, np.nan),
+        "max": np.where(np.isfinite(side.high) & ~fixed, side.high, np.nan),
+        "demand": np.where(fixed, side.low, np.nan),
+    }
+    return _sparse(columns if budget is None else columns | {"attack_budget": np.where(budget > 0, budget, np.nan)})  # type: ignore[arg-type]
+
+
+def _edge_columns(game: Game) -> Columns:
+    sides = {"source": game.sources, "target": game.targets}
+    columns: dict[str, Coded | Floats] = {role: Coded(side.node, side.names) for role, side in sides.items()}
+    if game.minimize:
+        columns["cost"] = 0.0 - game.targets.utility
+    else:
+        columns |= {"target_utility": game.targets.utility, "source_utility": game.sources.utility}
+    for role, side in sides.items():
+        if side.shape is not None and side.threshold is not None:
+            columns[f"{role}_shape"] = Coded(side.shape.astype(np.int32), list(shapes.NAMES))
+            columns[f"{role}_threshold"] = np.where(np.isin(side.shape, shapes.WITH_THRESHOLD), side.threshold, np.nan)
+    if game.capacity is not None:
+        columns["capacity"] = np.where(np.isfinite(game.capacity), game.capacity, np.nan)
+    return _sparse(columns)
+
+
+def _toml_value(value: str | float) -> str:
+    if isinstance(value, str):
+        return tomli_w.dumps({"v": value})[4:-1]
+    return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
+
+
+def _inline(columns: Columns) -> str:
+    cells: list[list[Any]] = [
+        [column.values[code] for code in column.codes] if isinstance(column, Coded) else column.tolist()
+        for column in columns.values()
+    ]
+    rows = (
+        ", ".join(f"{key} = {_toml_value(value)}" for key, value in zip(columns, row, strict=True) if value == value)
+        for row in zip(*cells, strict=True)
+    )
+    return "[\n" + "".join(f"  {{ {row} }},\n" for row in rows) + "]"
+
+
+def write_topology(path: Path, topology: Topology, overwrite: bool) -> list[Path]:
+    """Large tables go into CSV files beside it. Returns every file written."""
+    game = topology.game
+    tables = {
+        "sources": _node_columns(game.sources, None),
+        "targets": _node_columns(game.targets, game.budget),
+        "edges": _edge_columns(game),
+    }
+    apart = {key: path.with_name(f"{path.stem}-{key}.csv") for key in tables if _length(tables[key]) > MOST_ROWS_INLINE}
+    for file in (path, *apart.values()):
+        if file.exists() and not overwrite:
+            raise InputError(f"{file}: the file exists. Give another --out, or --force to replace it.")
+    lines = [f"format = {FORMAT}", f"attack_cost = {_toml_value(game.attack_cost)}"]
+    lines += ["attack_thresholds = true"] if game.attack_thresholds else []
+    for key, columns in tables.items():
+        if key in apart:
+            write_csv(apart[key], columns)
+        lines.append(f"{key} = {_toml_value(apart[key].name) if key in apart else _inline(columns)}")
+    write_file(
+        path,
+        "\n".join(lines) + "\n" + ("\n" + tomli_w.dumps({"network": topology.network}) if topology.network else ""),
+    )
+    return [path, *apart.values()]
