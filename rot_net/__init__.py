@@ -1,0 +1,29 @@
+"""Resilient optimal transport, negotiated between services over a slow and lossy network.
+
+The names in `__all__` are the public API. Every module below this one is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rot_net.api import Result, assess, negotiate, negotiate_async, solve
+    from rot_net.game.errors import InputError
+    from rot_net.game.result import Status
+    from rot_net.problem import Problem, load
+
+__all__ = ["InputError", "Problem", "Result", "Status", "assess", "load", "negotiate", "negotiate_async", "solve"]
+__version__ = "0.1.0"
+
+_HOMES = {"InputError": "game.errors", "Status": "game.result", "Problem": "problem", "load": "problem"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that a service's process loads only what it needs."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

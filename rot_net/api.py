@@ -1,0 +1,189 @@
+"""The Python API's functions and its result. docs/python.md has examples."""
+
+import asyncio
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from threading import Event
+from typing import Any, Self, TypedDict, Unpack
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from rot_net.files.results import read_result, tracing, write_result
+from rot_net.files.spreadsheet import amounts_on_edges, read_plan
+from rot_net.files.table import table_of_rows
+from rot_net.files.text import Reading
+from rot_net.files.topology import read_network
+from rot_net.game.errors import InputError, unknown
+from rot_net.game.jit import Floats
+from rot_net.game.result import Outcome, Row
+from rot_net.game.settings import Settings
+from rot_net.network import units
+from rot_net.network.faults import read_changes
+from rot_net.problem import LOG, Problem, load
+from rot_net.runtime import launch
+from rot_net.runtime.assess import assess as assess_game
+from rot_net.runtime.hooks import Hooks
+from rot_net.runtime.job import Launch
+from rot_net.runtime.solve import check_solve_method
+
+Seconds = float | str  # 0.02 or "20ms"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Outcome):
+    """How a run ended. Matrices have a row for each source and a column for each target."""
+
+    @property
+    def sources(self) -> list[str]:
+        return self.layout.sources
+
+    @property
+    def targets(self) -> list[str]:
+        return self.layout.targets
+
+    def _matrix(self, values: Floats, keep_zeros: bool = False) -> "csr_array[np.float64]":
+        layout, edges = self.layout, slice(None) if keep_zeros else values != 0
+        shape = len(layout.sources), len(layout.targets)
+        return csr_array((values[edges], (layout.source[edges], layout.target[edges])), shape=shape)
+
+    @property
+    def plan(self) -> "csr_array[np.float64]":
+        """The amount on each edge."""
+        return self._matrix(self.amounts)
+
+    @property
+    def attack(self) -> "csr_array[np.float64]":
+        """What the equilibrium attack adds to each edge's utility or cost."""
+        return self._matrix(self.shifts)
+
+    @property
+    def prices(self) -> "csr_array[np.float64]":
+        """What the target pays the source for a unit on each edge, on top of any cost."""
+        return self._matrix(self.edge_prices, keep_zeros=True)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write result.json and plan.csv into a folder."""
+        write_result(Path(folder), self)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Read a result.json, or the folder that holds one."""
+        return cls(**vars(read_result(Path(path))))
+
+    def __repr__(self) -> str:
+        return f"Result(status={self.status.value!r}, value={self.value}, gap={self.gap}, rounds={self.rounds})"
+
+
+def _problem(problem: Problem | str | PathLike[str]) -> Problem:
+    return problem if isinstance(problem, Problem) else load(problem)
+
+
+def _seconds(value: Seconds | None, name: str) -> float | None:
+    return None if value is None else units.duration(value, name, bare_seconds=True)
+
+
+def solve(
+    problem: Problem | str | PathLike[str], *, method: str = "auto", tol: float = 1e-6, eta: float | None = None,
+    max_rounds: int | None = None, timeout: Seconds | None = None, allow_shortfall: bool = False,
+) -> Result:  # fmt: skip
+    """The plan that is best under the worst attack, with no network. `method`: auto, splitting, conic or paper."""
+    settings = Settings(check_solve_method(method), eta=eta, tol=tol, max_rounds=max_rounds)
+    game, hooks = _problem(problem)._topology.game, Hooks(on_note=LOG.info)
+    return Result(**vars(launch.solve(game, method, settings, hooks, _seconds(timeout, "timeout"), allow_shortfall)))
+
+
+class _Options(TypedDict, total=False):
+    runtime: str  # "processes" (the default), "local" or "virtual"
+    method: str  # "splitting" or "paper"
+    pacing: str  # "lockstep" or "free"
+    network: Mapping[str, Any]  # replaces the topology's [network] section
+    delay: Seconds
+    jitter: Seconds
+    loss: float | str  # 0.1 or "10%"
+    seed: int
+    services: int | None
+    on_lost: str  # "unreachable" or "replan"
+    patience: Seconds | None
+    tol: float
+    eta: float | None
+    max_rounds: int | None
+    timeout: Seconds | None
+    allow_shortfall: bool
+    trace: str | PathLike[str] | None  # a JSON Lines file to write
+
+
+def _prepared(problem: Problem | str | PathLike[str], given: _Options, cancel: Event) -> Callable[[], Result]:
+    options: dict[str, Any] = dict(given)
+    for key in options.keys() - _Options.__annotations__.keys():
+        raise TypeError(unknown("argument", key, _Options.__annotations__))
+
+    def picked(*keys: str) -> dict[str, Any]:
+        return {key: options[key] for key in keys if options.get(key) is not None}
+
+    topology = _problem(problem)._topology
+    scenario = topology.scenario
+    if "network" in options:
+        scenario, _ = read_network(dict(options["network"]), Path(), "network", Reading(note=LOG.info))
+    times = {key: _seconds(value, key) for key, value in picked("delay", "jitter").items()}
+    scenario = scenario.overridden(read_changes(picked("loss"), "") | times)
+    settings = Settings(**picked("method", "pacing", "on_lost", "tol", "eta", "max_rounds"))
+    limits: dict[str, Any] = {key: _seconds(value, key) for key, value in picked("timeout", "patience").items()}
+    trace = options.get("trace")
+    how = Launch(**picked("runtime", "services", "seed"), **limits, trace=trace is not None)
+
+    def run() -> Result:
+        with tracing(Path(trace)) if trace is not None else nullcontext() as write:
+            hooks = Hooks(cancel, LOG.info, on_trace=write)
+            allow_shortfall = options.get("allow_shortfall", False)
+            return Result(**vars(launch.negotiate(topology.game, scenario, settings, how, hooks, allow_shortfall)))
+
+    return run
+
+
+def negotiate(problem: Problem | str | PathLike[str], **options: Unpack[_Options]) -> Result:
+    """The same plan, negotiated between services over a network with faults. The options are `rot-net run`'s.
+
+    It runs on a thread and a loop of its own, so it works inside a notebook's running loop too.
+    """
+    cancel = Event()
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            return thread.submit(_prepared(problem, options, cancel)).result()
+        finally:
+            cancel.set()
+
+
+async def negotiate_async(problem: Problem | str | PathLike[str], **options: Unpack[_Options]) -> Result:
+    """`negotiate`, to await. Cancelling it ends every service first."""
+    cancel = Event()
+    running = asyncio.ensure_future(asyncio.to_thread(lambda: _prepared(problem, options, cancel)()))
+    try:
+        return await asyncio.shield(running)
+    except asyncio.CancelledError:
+        cancel.set()
+        await running
+        raise
+
+
+def assess(
+    problem: Problem | str | PathLike[str],
+    plan: Iterable[Any] | str | PathLike[str] | None = None,
+    *,
+    tol: float = 1e-6,
+) -> list[Row]:
+    """Score the resilient plan, the one that ignores the attacker, and `plan` (rows, or a file of them)."""
+    game, own = _problem(problem)._topology.game, None
+    if isinstance(plan, str | PathLike):
+        own = read_plan(Path(plan), game.layout, Reading(note=LOG.info))
+    elif plan is not None:
+        keys = ("source", "target", "amount")
+        own = amounts_on_edges(table_of_rows(plan, "plan", keys, keys), game.layout, "amount")
+    found = assess_game(game, own, Settings(tol=tol), Hooks(on_note=LOG.info))
+    if not found.plans:
+        raise InputError(found.reason)
+    return found.plans

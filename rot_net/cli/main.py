@@ -1,0 +1,63 @@
+"""The commands, and how an error reaches the user."""
+
+import io
+import sys
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from rot_net import __version__
+from rot_net.cli import deploying, making, solving, studying
+from rot_net.cli.options import grouped
+from rot_net.game.errors import InputError
+
+app = typer.Typer(
+    help="Resilient transport plans, negotiated between services over a slow and lossy network.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
+    "Plan": {"run": solving.run, "solve": solving.solve, "assess": solving.assess},
+    "Study": {
+        "sweep": studying.sweep,
+        "soak": studying.soak,
+        "reproduce": studying.reproduce,
+        "report": studying.report,
+    },
+    "Topologies": {"import": making.import_table, "generate": making.generate, "examples": making.examples},
+    "Containers": {"deploy": deploying.deploy, "node": deploying.node, "keygen": deploying.keygen},
+}
+for panel, commands in COMMANDS.items():
+    for name, command in commands.items():
+        app.command(name, rich_help_panel=panel)(grouped(command))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rot-net {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # A name must not fail on a narrow code page.
+    try:
+        app(prog_name="rot-net")
+    except InputError as error:
+        from rot_net.report.words import printable
+
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2)

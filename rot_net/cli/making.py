@@ -1,0 +1,54 @@
+"""import, generate and examples."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from rot_net.cli import options as shared
+from rot_net.cli.options import option
+from rot_net.game.errors import InputError
+
+TopologyOut = Annotated[Path | None, option(None, "The topology file to write.", "FILE")]
+
+
+def import_table(given: shared.Input, out: TopologyOut = None, force: shared.Force = False) -> None:
+    """Turn a spreadsheet into a topology file, for further editing."""
+    from rot_net.files.writer import write_topology
+    from rot_net.report.terminal import Progress
+
+    topology = given.read(Progress().note)
+    print(*write_topology(_toml(out, Path(given.topology).stem), topology, force), sep="\n")
+
+
+def generate(
+    family: Annotated[str, Argument(help="sparse, dense or study.")],
+    edges: Annotated[str, option(None, "About how many, as in 100000 or 1e6.", "N")] = "1000",
+    seed: Annotated[int, option(None, "The same seed gives the same file.", "N", min=0)] = 0,
+    out: TopologyOut = None, force: shared.Force = False,
+) -> None:  # fmt: skip
+    """Write a seeded random topology."""
+    from rot_net.files.topology import Topology
+    from rot_net.files.writer import write_topology
+    from rot_net.game.generate import generate as generate_game
+    from rot_net.network.units import count
+
+    game = generate_game(family, int(count(edges, "--edges")), seed)
+    print(*write_topology(_toml(out, family), Topology(game), force), sep="\n")
+
+
+def _toml(out: Path | None, stem: str) -> Path:
+    """A path with no suffix is taken for a folder."""
+    if out is None or not out.suffix or out.is_dir():
+        return (out or Path()) / f"{stem}.toml"
+    if out.suffix.lower() != ".toml":
+        raise InputError(f"--out: a topology is a .toml file, not {out.name}.")
+    return out
+
+
+def examples() -> None:
+    """List the installed example topologies."""
+    from rot_net.files.topology import examples as installed
+
+    for name, path in installed().items():
+        print(f"{name:15}{path.read_text(encoding='utf-8').partition(chr(10))[0].removeprefix('# ')}")

@@ -1,0 +1,111 @@
+"""What `rot-net node` does with its file, until SIGTERM or Ctrl-C."""
+
+import asyncio
+import signal
+from collections.abc import Coroutine
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from rot_net.cli.solving import Output
+from rot_net.game.errors import listing
+from rot_net.game.result import Status, conclusion
+from rot_net.protocol.peer import State
+from rot_net.protocol.reports import Report
+from rot_net.report.words import figure, printable
+from rot_net.runtime.node_file import NodeFile
+from rot_net.runtime.remote import run_loop, serve
+from rot_net.runtime.service import Wiring
+
+MOST_LINES = 1000
+
+
+def _until_signalled(main: Coroutine[Any, Any, None]) -> None:
+    async def guarded() -> None:
+        task, loop = asyncio.ensure_future(main), asyncio.get_running_loop()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(task.cancel))
+        with suppress(asyncio.CancelledError):
+            await task
+
+    run_loop(guarded())
+
+
+def _share_lines(own: NodeFile, report: Report) -> list[str]:
+    assert own.brief is not None
+    part, audited = own.brief.part, [entry for entry in report.entries or () if entry.verdict]
+    if not audited or "amount" not in audited[-1].share:
+        return []
+    edges, amounts = audited[-1].share["amount"]
+    place = {edge: index for index, edge in enumerate(part.edges.tolist())}
+    lines = []
+    for used in np.flatnonzero(amounts > 1e-6 * amounts.max(initial=0.0))[:MOST_LINES]:
+        edge = place[int(edges[used])]
+        ends = [part.nodes[part.node[edge]], own.partners[edge] if own.partners else f"edge {edges[used]}"]
+        lines.append(f"share: {' -> '.join(ends if part.role == 'source' else ends[::-1])}: {figure(amounts[used], 6)}")
+    return lines or ["share: nothing"]
+
+
+def run_service(own: NodeFile, secret: str, once: bool) -> Status:
+    """It logs each change of state, and its own share of the plan."""
+    brief = own.brief
+    assert brief is not None
+    status, logged, leaving = Status.INTERRUPTED, ("", 0, 0), None
+    dismissed = asyncio.Event()
+
+    def log(report: Report) -> None:
+        nonlocal status, logged, leaving
+        if logged == (report.state, report.epoch, report.generation):
+            return
+        logged, lines = (report.state, report.epoch, report.generation), [f"{report.state}, epoch {report.epoch}"]
+        if report.verdict:
+            status = conclusion([report.verdict], brief.settings)[0]
+            lines = [f"{status} after {report.verdict.rounds:,.0f} rounds, with a gap of {report.verdict.gap:.1e}"]
+        elif report.state == State.HALTED:
+            status = Status.UNREACHABLE
+            lines = [f"{status}: {listing(report.silent) or 'a service further away'} stayed silent"]
+        for line in (*lines, *_share_lines(own, report)):
+            print(printable(f"{brief.part.name}: {line}"), flush=True)
+        if leaving:
+            leaving.cancel()
+        if once and report.entries is not None:  # Neighbours may still need its last messages repeated.
+            leaving = asyncio.get_running_loop().call_later(brief.settings.patience / 2, dismissed.set)
+
+    _until_signalled(serve(brief, Wiring(secret, own.contacts, own.listen), own.observer, dismissed, True, log))
+    return status
+
+
+def run_observer(own: NodeFile, secret: str, once: bool, page_port: int | None, output: Output) -> Status:
+    """A signal ends the observer alone: the services carry on."""
+    from rot_net.report.server import serving
+    from rot_net.report.terminal import Progress
+    from rot_net.runtime.fleets import Fleet
+    from rot_net.runtime.hooks import Hooks
+    from rot_net.runtime.session import Session
+
+    roster, shown, status = own.roster, Progress(), Status.INTERRUPTED
+    assert roster is not None
+
+    async def observe() -> None:
+        nonlocal status
+        edges = len(roster.layout.source)
+        hooks = Hooks(on_note=shown.note, on_audit=shown.audit)
+        session = Session(
+            roster, hooks, lambda board, hear: Fleet(board, hear, edges, own.listen, secret, own.contacts)
+        )
+        try:
+            async with serving(session, own.page or "127.0.0.1:0", own.private_page, page_port):
+                shown.note(f"Waiting for {len(roster.services)} services.")
+                async for outcome in session.outcomes():
+                    shown.clear()
+                    output.deliver(outcome)
+                    status = outcome.status
+                    if once:
+                        return
+        finally:
+            shown.clear()
+            await session.close()
+
+    _until_signalled(observe())
+    return status

@@ -1,0 +1,167 @@
+"""run, solve and assess."""
+
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Event
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Exit
+
+from rot_net.cli import options as shared
+from rot_net.cli.options import flag, option, seconds
+from rot_net.game.errors import InputError
+
+if TYPE_CHECKING:
+    from rot_net.game.result import Outcome
+
+
+@contextmanager
+def interruptible() -> Iterator[Event]:
+    """The first Ctrl-C or SIGTERM sets the event, so that a run can hand in its best plan. A second ends the process."""
+    cancel, numbers = Event(), (signal.SIGINT, signal.SIGTERM)
+
+    def interrupt(*_: object) -> None:
+        cancel.set()
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+    before = [signal.signal(number, interrupt) for number in numbers]
+    try:
+        yield cancel
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
+
+
+@dataclass(frozen=True)
+class Output:
+    json: shared.Json = False
+    out: shared.Out = None
+
+    def check(self) -> None:
+        """Find out now, not after a long run, that its result cannot be saved."""
+        if self.out:
+            from rot_net.files.text import make_folder
+
+            make_folder(self.out)
+
+    def deliver(self, outcome: "Outcome", trace: Path | None = None, silently: bool = False) -> None:
+        if self.json and not silently:
+            from rot_net.files.results import to_json
+
+            sys.stdout.buffer.write(to_json(outcome))
+            sys.stdout.flush()
+        elif not silently:
+            from rot_net.report.terminal import show_outcome
+
+            show_outcome(outcome)
+        if self.out:
+            from rot_net.files.results import write_result
+            from rot_net.report.html import write_report
+
+            write_result(self.out, outcome)
+            write_report(self.out, outcome, trace)
+
+
+def exit_with(status: str) -> Exit:
+    return Exit(0 if status == "solved" else 1)
+
+
+def run(
+    given: shared.Input, output: Output, faults: shared.Faults, limits: shared.Limits, services: shared.Services,
+    runtime: Annotated[str, option(shared.TALKS, "A process each; one loop; a simulated clock.", "processes|local|virtual")] = "processes",
+    method: shared.Method = "splitting", pacing: shared.Pacing = "lockstep", timeout: shared.Timeout = None,
+    trace: Annotated[Path | None, option(None, "Record every message, as JSON Lines.", "FILE")] = None,
+    watch: Annotated[bool, flag(None, "--watch", "Serve a live page, until Ctrl-C.")] = False,
+    port: Annotated[int, option(None, "Of the live page; 0 for any.", "N", min=0, max=65535)] = 0,
+) -> None:  # fmt: skip
+    """Negotiate the plan between services, over a network with faults."""
+    from rot_net.files.results import tracing
+    from rot_net.report.terminal import progress
+    from rot_net.runtime.hooks import Hooks
+    from rot_net.runtime.job import RUNTIMES, Job, Launch
+    from rot_net.runtime.launch import Admitted, negotiate
+
+    if runtime not in RUNTIMES or (watch and runtime == "virtual"):
+        raise InputError(
+            f'--runtime: "{runtime}" is not one of {", ".join(RUNTIMES[:2] if watch else RUNTIMES)}{" (with --watch)" * watch}.'
+        )
+    settings, changes = limits.settings(method=method, pacing=pacing, on_lost=services.on_lost), faults.changes()
+    limit, patience = seconds(timeout, "--timeout"), seconds(services.patience, "--patience")
+    launch = Launch(runtime, services.services, services.seed, limit, patience, trace is not None, watch)
+    delivered: list[Outcome] = []
+    with progress() as shown:
+        topology = given.read(shown.note)
+        output.check()
+
+        def deliver(outcome: "Outcome") -> None:
+            shown.clear()
+            output.deliver(outcome, silently=output.json and bool(delivered))  # --json promises one object
+            delivered.append(outcome)
+
+        def watched(job: Job, admitted: Admitted) -> "Outcome":
+            from rot_net.report.server import run_watched
+
+            return run_watched(job, hooks, port, lambda outcome: deliver(admitted.finish(outcome)))
+
+        with interruptible() as cancel, tracing(trace) if trace else nullcontext() as write:
+            hooks = Hooks(cancel, shown.note, shown.audit, write)
+            scenario = topology.scenario.overridden(changes)
+            outcome = negotiate(
+                topology.game, scenario, settings, launch, hooks, limits.allow_shortfall, watched if watch else None
+            )
+    if not delivered:
+        output.deliver(outcome, trace)
+    raise exit_with(outcome.status)
+
+
+def solve(
+    given: shared.Input, output: Output, limits: shared.Limits,
+    method: Annotated[str, option(shared.TALKS, "auto picks the quickest.", "auto|splitting|conic|paper")] = "auto",
+    timeout: shared.Timeout = None,
+) -> None:  # fmt: skip
+    """Find the same plan with no network, as quickly as this machine can."""
+    from rot_net.report.terminal import progress
+    from rot_net.runtime import launch
+    from rot_net.runtime.hooks import Hooks
+    from rot_net.runtime.solve import check_solve_method
+
+    settings, limit = limits.settings(method=check_solve_method(method)), seconds(timeout, "--timeout")
+    with progress() as shown:
+        game = given.read(shown.note).game
+        output.check()
+        with interruptible() as cancel:
+            outcome = launch.solve(
+                game, method, settings, Hooks(cancel, shown.note, shown.audit), limit, limits.allow_shortfall
+            )
+    output.deliver(outcome)
+    raise exit_with(outcome.status)
+
+
+def assess(
+    given: shared.Input,
+    plan: Annotated[Path | None, option(None, "Your own plan: columns source, target and amount.", "FILE")] = None,
+    tol: Annotated[float, option(None, "On the gap and on each minimum.", "X")] = 1e-6, json: shared.Json = False,
+) -> None:  # fmt: skip
+    """Show what resilience buys: each plan with and without its worst attack."""
+    import orjson
+
+    from rot_net.files.spreadsheet import read_plan
+    from rot_net.game.settings import Settings
+    from rot_net.report.terminal import progress, show_assessment
+    from rot_net.runtime.assess import assess as assess_game
+    from rot_net.runtime.hooks import Hooks
+
+    with progress() as shown:
+        game = given.read(shown.note).game
+        own = None if plan is None else read_plan(plan, game.layout, given.reading(shown.note))
+        assessment = assess_game(game, own, Settings(tol=tol), Hooks(on_note=shown.note, on_audit=shown.audit))
+    if json:
+        sys.stdout.buffer.write(orjson.dumps({"format": 1} | vars(assessment), option=orjson.OPT_APPEND_NEWLINE))
+    else:
+        show_assessment(assessment)
+    raise exit_with(assessment.status)

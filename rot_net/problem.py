@@ -1,0 +1,113 @@
+"""The Python API's problem: from a file, from matrices or from rows."""
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from rot_net.files.arrays import table_of_records, tables_of_matrices
+from rot_net.files.build import REPEATED, build_game, with_attack
+from rot_net.files.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS
+from rot_net.files.text import Reading
+from rot_net.files.topology import Topology, read_topology
+from rot_net.files.writer import write_topology
+
+LOG = logging.getLogger("rot_net")
+
+
+class Problem:
+    """Who may ship what to whom, what it is worth, and where the attacker is."""
+
+    def __init__(
+        self, cost: Any = None, *, target_utility: Any = None, source_utility: Any = None, supply: Any = None,
+        demand: Any = None, source_min: Any = None, source_max: Any = None, target_min: Any = None, target_max: Any = None,
+        capacity: Any = None, target_shape: Any = None, source_shape: Any = None, target_threshold: Any = None,
+        source_threshold: Any = None, attack_budget: Any = None, attack_cost: float = 0.0, attack_thresholds: bool = False,
+        sources: Sequence[Any] | None = None, targets: Sequence[Any] | None = None,
+    ) -> None:  # fmt: skip
+        """From matrices with a row for each source and a column for each target: either `cost`, or utilities.
+
+        A dense matrix has an edge wherever it is not masked or an infinite cost; a sparse one wherever it stores
+        an entry. Bounds and budgets have one number a node, and any argument may be one value for all. `supply`
+        is a source's max, and `demand` is a target's min and max.
+        """
+        edges = {
+            "cost": cost, "target_utility": target_utility, "source_utility": source_utility, "capacity": capacity,
+            "target_shape": target_shape, "source_shape": source_shape, "target_threshold": target_threshold,
+            "source_threshold": source_threshold,
+        }  # fmt: skip
+        of_sources = {"name": sources, "supply": supply, "min": source_min, "max": source_max}
+        of_targets = {
+            "name": targets,
+            "demand": demand,
+            "min": target_min,
+            "max": target_max,
+            "attack_budget": attack_budget,
+        }
+        game = build_game(*tables_of_matrices(edges, of_sources, of_targets))
+        self._topology = Topology(with_attack(game, "Problem", cost=attack_cost, thresholds=attack_thresholds))
+
+    @classmethod
+    def _of(cls, topology: Topology) -> Self:
+        problem = object.__new__(cls)
+        problem._topology = topology
+        return problem
+
+    @classmethod
+    def from_rows(
+        cls, edges: Iterable[Any], sources: Iterable[Any] | None = None, targets: Iterable[Any] | None = None, *,
+        attack_cost: float = 0.0, attack_thresholds: bool = False,
+    ) -> Self:  # fmt: skip
+        """From a topology's three tables, each a list of dicts, a structured array or a data frame.
+
+        Tuples are read as (source, target, cost), (name, supply) and (name, demand).
+        """
+        repeated = [column for columns in REPEATED.values() for column in columns]
+        game = build_game(
+            table_of_records(edges, "edges", [*EDGE_KEYS, *repeated], ("source", "target", "cost")),
+            None if sources is None else table_of_records(sources, "sources", SOURCE_KEYS, ("name", "supply")),
+            None if targets is None else table_of_records(targets, "targets", TARGET_KEYS, ("name", "demand")),
+        )
+        return cls._of(Topology(with_attack(game, "Problem", cost=attack_cost, thresholds=attack_thresholds)))
+
+    @property
+    def sources(self) -> list[str]:
+        return list(self._topology.game.sources.names)
+
+    @property
+    def targets(self) -> list[str]:
+        return list(self._topology.game.targets.names)
+
+    def with_attack(
+        self, budgets: Mapping[str, float] | None = None, *, cost: float | None = None, thresholds: bool | None = None
+    ) -> Self:
+        """A copy in which these targets have these attack budgets κ. The name "*" means every target."""
+        game = with_attack(self._topology.game, "with_attack", budgets, cost, thresholds)
+        return self._of(replace(self._topology, game=game))
+
+    def without_attack(self) -> Self:
+        return self._of(replace(self._topology, game=self._topology.game.without_attack()))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a topology file."""
+        write_topology(Path(path), self._topology, overwrite=True)
+
+    def __repr__(self) -> str:
+        game = self._topology.game
+        counts = f"{len(game.sources.names)} sources, {len(game.targets.names)} targets, {game.edge_count} edges"
+        return f"Problem({counts}, {np.count_nonzero(game.budget)} attacked)"
+
+
+def load(
+    path: str | PathLike[str], *, sources: str | PathLike[str] | None = None, targets: str | PathLike[str] | None = None,
+    maximize: bool = False, encoding: str | None = None, decimal: str | None = None, amounts: str | None = None,
+    capacity_of: str | None = None,
+) -> Problem:  # fmt: skip
+    """Open a topology, an installed example, or a CSV, TSV or XLSX table. The "rot_net" logger is told how it was read."""
+    reading = Reading(encoding, decimal, amounts, capacity_of, maximize, LOG.info)
+    tables = [None if table is None else Path(table) for table in (sources, targets)]
+    return Problem._of(read_topology(Path(path), reading, *tables))

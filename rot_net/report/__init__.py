@@ -1,0 +1,1 @@
+"""What people see: the terminal summary, the live page, reports and figures."""

@@ -1,0 +1,141 @@
+"""Progress on standard error, and summaries on standard output."""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from time import monotonic
+from typing import TYPE_CHECKING
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from rot_net.game.result import Outcome, Row, Status
+from rot_net.report.words import effort, figure, printable, sentences
+
+if TYPE_CHECKING:
+    from rich.status import Status as Spinner
+
+    from rot_net.runtime.assess import Assessment
+
+MOST_ROWS = 20
+SECONDS_BETWEEN_LINES = 1.0
+
+
+def console(stderr: bool = False) -> Console:
+    stream = sys.stderr if stderr else sys.stdout
+    return Console(stderr=stderr, highlight=False, markup=False, emoji=False, width=None if stream.isatty() else 200)
+
+
+class Progress:
+    """One line that changes in place on a terminal; a plain line each second elsewhere."""
+
+    def __init__(self) -> None:
+        self._console = console(stderr=True)
+        self._spinner: Spinner | None = None
+        self._last_line = -SECONDS_BETWEEN_LINES
+
+    def note(self, text: str) -> None:
+        self._console.print(printable(text), style="dim", soft_wrap=True)
+
+    def audit(self, row: Row) -> None:
+        gap = "–" if row["gap"] is None else f"{row['gap']:.1e}"
+        line = f"round {row['rounds']:,}   value {figure(row['value'])}   bound {figure(row['bound'])}   gap {gap}"
+        if self._console.is_terminal:
+            self._spinner = self._spinner or self._console.status("")
+            self._spinner.update(Text(line))
+            self._spinner.start()
+        elif monotonic() > self._last_line + SECONDS_BETWEEN_LINES:
+            self._last_line = monotonic()
+            self._console.print(line)
+
+    def clear(self) -> None:
+        if self._spinner:
+            self._spinner.stop()
+
+
+@contextmanager
+def progress() -> Iterator[Progress]:
+    shown = Progress()
+    try:
+        yield shown
+    finally:
+        shown.clear()
+
+
+def table(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int, more: int = 0) -> Table:
+    drawn = Table(box=box.SIMPLE_HEAD, title=Text(title, "bold"), title_justify="left", show_edge=False)
+    drawn.caption = Text(f"and {more:,} more: see --out or --json") if more > 0 else None
+    for index, header in enumerate(headers):
+        drawn.add_column(header, justify="left" if index < text_columns else "right", overflow="fold")
+    for row in rows:
+        drawn.add_row(*(Text(printable(cell)) for cell in row))
+    return drawn
+
+
+def _edge_table(outcome: Outcome, title: str, columns: dict[str, np.ndarray]) -> Table:
+    """The largest rows, in the file's order. Dust from the iteration is left out."""
+    layout, size = outcome.layout, np.max([np.abs(column) for column in columns.values()], axis=0)
+    edges = np.flatnonzero(size > 1e-6 * size.max())
+    shown = np.sort(edges[np.argsort(-size[edges], kind="stable")[:MOST_ROWS]])
+    rows = (
+        [
+            layout.sources[layout.source[edge]],
+            layout.targets[layout.target[edge]],
+            *(figure(one[edge], 5) for one in columns.values()),
+        ]
+        for edge in shown
+    )
+    return table(title, ["source", "target", *columns], rows, 2, len(edges) - len(shown))
+
+
+def show_outcome(outcome: Outcome) -> None:
+    out, tables = console(), []
+    if outcome.amounts.any():
+        tables.append(_edge_table(outcome, "Plan", {"amount": outcome.amounts}))
+    if outcome.shifts.any() or outcome.threshold_shifts.any():
+        lowered = {"threshold shift": outcome.threshold_shifts} if outcome.threshold_shifts.any() else {}
+        tables.append(_edge_table(outcome, "Attack", {"shift": outcome.shifts, **lowered}))
+    if outcome.shortfall:
+        keys, short = ("wanted", "received", "shortfall"), outcome.shortfall
+        rows = ([row["target"], *(figure(row[key], 5) for key in keys)] for row in short[:MOST_ROWS])
+        tables.append(table("Shortfall", ["target", *keys], rows, 1, len(short) - MOST_ROWS))
+    for drawn in tables:
+        out.print(drawn, "")
+    solved = outcome.status == Status.SOLVED
+    headline = f"{outcome.status}: certified value {figure(outcome.value)}" if solved else outcome.status.value
+    out.print(headline, style="bold green" if solved else "bold yellow")
+    for sentence in sentences(outcome):
+        out.print(printable(sentence), soft_wrap=not out.is_terminal)
+    if outcome.options:
+        out.print(effort(outcome), style="dim")
+
+
+def show_assessment(assessment: "Assessment") -> None:
+    out, plans = console(), assessment.plans
+    if assessment.reason:
+        out.print(f"{assessment.status}: {printable(assessment.reason)}", soft_wrap=True)
+    if not plans:
+        return
+    keys = ("without_attack", "under_attack", "guarantee")
+    rows = ([plan["plan"], *(figure(plan[key]) for key in keys)] for plan in plans)
+    title = f"{'Cost' if assessment.minimize else 'Utility'} of each plan"
+    out.print(table(title, ["plan", "no attack", "its worst attack", "guarantee"], rows, 1), "")
+    losses = [{row["target"]: row["loss"] for row in plan["losses"]} for plan in plans]
+    targets = sorted(
+        {name for lost in losses for name in lost}, key=lambda name: (-max(lost.get(name, 0) for lost in losses), name)
+    )
+    if targets:
+        rows = ([name, *(figure(lost.get(name, 0.0), 5) for lost in losses)] for name in targets[:MOST_ROWS])
+        headers = ["target", *(plan["plan"] for plan in plans)]
+        out.print(table("Lost to the attack, by target", headers, rows, 1, len(targets) - MOST_ROWS), "")
+    resilient, naive = plans[:2]
+    out.print(
+        f"Resilience improves the guarantee by {figure(abs(resilient['guarantee'] - naive['guarantee']), 4)}, and costs "
+        f"{figure(abs(resilient['without_attack'] - naive['without_attack']), 4)} if no attack comes. "
+        "A guarantee counts what the attacker pays."
+    )
+    for breach in plans[2]["breaches"] if len(plans) > 2 else ():
+        out.print(f"Your plan breaks a bound: {printable(breach)}.", style="yellow")

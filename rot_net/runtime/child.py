@@ -1,0 +1,36 @@
+"""The entry point of a launcher's process. It reads its brief from standard input, and dies when that closes."""
+
+import asyncio
+import os
+import sys
+from threading import Thread
+
+from rot_net.network.keys import Contact
+from rot_net.protocol.reports import unpack
+from rot_net.runtime.remote import run_loop, serve
+from rot_net.runtime.service import Wiring
+from rot_net.runtime.station import Brief
+
+
+def _die_with_launcher() -> None:
+    """The pipe closes however the launcher ends, SIGKILL included."""
+    while os.read(sys.stdin.fileno(), 1):
+        pass
+    os._exit(0)
+
+
+def main() -> None:
+    length = int.from_bytes(sys.stdin.buffer.read(8))
+    data = sys.stdin.buffer.read(length)
+    if not data or len(data) < length:
+        return
+    Thread(target=_die_with_launcher, daemon=True).start()
+    brief, wiring, observer = unpack(data)
+    del data
+    contacts = {name: Contact(**contact) for name, contact in wiring["contacts"].items()}
+    run_loop(serve(Brief.from_plain(brief), Wiring(wiring["secret"], contacts), Contact(**observer), asyncio.Event()))
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,94 @@
+"""The two ways to an outcome. Both check first that a plan exists."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rot_net.game.feasibility import find_shortage, ship_all
+from rot_net.game.game import Game
+from rot_net.game.result import Outcome, Status, assemble, attacked_names
+from rot_net.game.settings import Settings
+from rot_net.network.scenario import Scenario
+from rot_net.runtime.direct import warm_up
+from rot_net.runtime.hooks import Hooks
+from rot_net.runtime.solve import solve_feasible
+
+if TYPE_CHECKING:
+    from rot_net.runtime.job import Job, Launch
+
+
+@dataclass(frozen=True)
+class Admitted:
+    """A game that has passed the check for feasibility, or the outcome that says why not."""
+
+    asked: Game
+    game: Game
+    refusal: Outcome | None
+
+    def finish(self, outcome: Outcome) -> Outcome:
+        """Add what only the holder of the whole game knows."""
+        targets, shortfall = self.asked.targets, []
+        if self.game is not self.asked:
+            received = np.bincount(outcome.layout.target, outcome.amounts, len(targets.names))
+            for node in np.flatnonzero(received < targets.low * (1 - 10 * outcome.options.get("tol", 0))):
+                wanted, got = float(targets.low[node]), float(received[node])
+                shortfall.append(
+                    {"target": targets.names[node], "wanted": wanted, "received": got, "shortfall": wanted - got}
+                )
+        return replace(outcome, shortfall=shortfall, attacked=attacked_names(self.game))
+
+
+def admit(game: Game, allow_shortfall: bool = False) -> Admitted:
+    _ = game.size  # refuses an unbounded game
+    played, shortage = game, find_shortage(game)
+    if shortage and allow_shortfall and shortage.of_targets:
+        played = ship_all(game, shortage)
+        shortage = find_shortage(played)
+    refusal = shortage and assemble(game.layout, Status.INFEASIBLE, shortage.explain(played))
+    return Admitted(game, played, refusal)
+
+
+def solve(
+    game: Game,
+    method: str,
+    settings: Settings,
+    hooks: Hooks,
+    timeout: float | None = None,
+    allow_shortfall: bool = False,
+) -> Outcome:
+    admitted = admit(game, allow_shortfall)
+    return admitted.refusal or admitted.finish(solve_feasible(admitted.game, method, settings, timeout, hooks))
+
+
+def run_job(job: "Job", hooks: Hooks) -> Outcome:
+    """Run to the end. It needs a thread with no running loop."""
+    if job.launch.runtime == "virtual":
+        from rot_net.runtime.virtual import Simulation
+
+        return Simulation(job, hooks).run()
+    from rot_net.runtime.remote import run_loop
+    from rot_net.runtime.session import launched
+
+    async def first_outcome() -> Outcome:
+        async with launched(job, hooks) as session:
+            return await anext(session.outcomes())
+
+    return run_loop(first_outcome())
+
+
+def negotiate(
+    game: Game, scenario: Scenario, settings: Settings, launch: "Launch", hooks: Hooks, allow_shortfall: bool = False,
+    runner: Callable[["Job", Admitted], Outcome] | None = None,
+) -> Outcome:  # fmt: skip
+    """`runner` replaces the usual way of running the prepared job."""
+    from rot_net.runtime.job import prepare
+
+    admitted = admit(game, allow_shortfall)
+    job = prepare(admitted.game, scenario, settings, launch)
+    if admitted.refusal:
+        return admitted.refusal
+    warm_up(brief.part for brief in job.briefs.values())
+    hooks.on_note(f"Starting {len(job.briefs):,} services in the {launch.runtime} runtime.")
+    return runner(job, admitted) if runner else admitted.finish(run_job(job, hooks))
