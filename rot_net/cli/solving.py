@@ -106,7 +106,7 @@ def run(
         def watched(job: Job, admitted: Admitted) -> "Outcome":
             from rot_net.report.server import run_watched
 
-            return run_watched(job, hooks, port, lambda outcome: deliver(admitted.finish(outcome)))
+            return run_watched(job, hooks, port, admitted.finish, deliver)
 
         with interruptible() as cancel, tracing(trace) if trace else nullcontext() as write:
             hooks = Hooks(cancel, shown.note, shown.audit, write)

@@ -11,7 +11,7 @@ import orjson
 from rot_net.files.spreadsheet import amounts_on_edges
 from rot_net.files.table import Coded, Table
 from rot_net.files.text import check_format, read_bytes, replacing, write_file
-from rot_net.files.writer import write_csv
+from rot_net.files.writer import csv_pieces
 from rot_net.game.errors import InputError
 from rot_net.game.game import Layout
 from rot_net.game.result import Outcome, Row, Status
@@ -39,14 +39,15 @@ def to_json(outcome: Outcome) -> bytes:
     return orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE)
 
 
-def write_plan(path: Path, outcome: Outcome) -> None:
+def plan_csv(outcome: Outcome) -> Iterator[bytes]:
     layout, used = outcome.layout, np.flatnonzero(outcome.amounts)
     names = {"source": Coded(layout.source[used], layout.sources), "target": Coded(layout.target[used], layout.targets)}
-    write_csv(path, {**names, "amount": outcome.amounts[used]})
+    return csv_pieces({**names, "amount": outcome.amounts[used]})
 
 
 def write_result(folder: Path, outcome: Outcome) -> None:
-    write_plan(folder / "plan.csv", outcome)
+    with replacing(folder / "plan.csv") as file:
+        file.writelines(plan_csv(outcome))
     write_file(folder / "result.json", to_json(outcome))
 
 

@@ -1,6 +1,6 @@
 """Writes CSV files, and a game as a topology that reads back the same."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,7 @@ def _length(columns: Columns) -> int:
     return len(first.codes if isinstance(first, Coded) else first)
 
 
-def write_csv(path: Path, columns: Columns) -> None:
+def csv_pieces(columns: Columns) -> Iterator[bytes]:
     texts = {
         key: np.array([as_text(v) for v in column.values], object)
         for key, column in columns.items()
@@ -41,11 +41,10 @@ def write_csv(path: Path, columns: Columns) -> None:
         numbers = orjson.dumps(np.ascontiguousarray(column[rows]), option=orjson.OPT_SERIALIZE_NUMPY)
         return numbers[1:-1].decode().replace("null", "").split(",")
 
-    with replacing(path) as file:
-        file.write((",".join(columns) + "\n").encode())
-        for first in range(0, _length(columns), _ROWS_AT_ONCE):
-            rows = zip(*(cells(key, slice(first, first + _ROWS_AT_ONCE)) for key in columns), strict=True)
-            file.write(("\n".join(map(",".join, rows)) + "\n").encode())
+    yield (",".join(columns) + "\n").encode()
+    for first in range(0, _length(columns), _ROWS_AT_ONCE):
+        rows = zip(*(cells(key, slice(first, first + _ROWS_AT_ONCE)) for key in columns), strict=True)
+        yield ("\n".join(map(",".join, rows)) + "\n").encode()
 
 
 def _sparse(columns: Columns) -> Columns:
@@ -113,7 +112,8 @@ def write_topology(path: Path, topology: Topology, overwrite: bool) -> list[Path
     lines += ["attack_thresholds = true"] if game.attack_thresholds else []
     for key, columns in tables.items():
         if key in apart:
-            write_csv(apart[key], columns)
+            with replacing(apart[key]) as table:
+                table.writelines(csv_pieces(columns))
         lines.append(f"{key} = {_toml_value(apart[key].name) if key in apart else _inline(columns)}")
     write_file(
         path,

@@ -47,7 +47,7 @@ class Auditor:
         self._source, self._target = parts[:2]
         self._census = Census(*_summed([audit.census(part) for part in parts]))
         self._attacker: Attacker | None = None
-        for part in parts[2:]:
+        for part in filter(lambda part: part.links, parts[2:]):
             attacker = party_for(part)
             assert isinstance(attacker, Attacker)
             attacker.seat(np.ones(len(part.node), np.bool_), 1.0)

@@ -221,7 +221,7 @@ class Target(Trader):
         super().__init__(part)
         self.all_attack_spans = spans(part.attack_links)
         self.hit: Ints = _NO_SLOTS  # which of part.attacked are in play
-        self.anchored = True  # free pacing has no rounds to average over
+        self.steps_per_round = 1  # In free pacing it takes several ticks for a proposal to come back.
         self._gain: audit.Gain | None = None
         self._since_anchor = 0
 
@@ -302,8 +302,8 @@ class Target(Trader):
         return attacked
 
     def step(self) -> None:
+        self._blend(self.steps_per_round / (self._since_anchor + self.steps_per_round))
         self._since_anchor += 1
-        self._blend(1.0 / self._since_anchor if self.anchored else 0.0)
         super().step()
 
     def declared_lengths(self) -> dict[str, int]:

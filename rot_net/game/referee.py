@@ -11,6 +11,7 @@ from rot_net.game.tally import NEVER, Action, Census, Tally, Verdict
 # The constants below sit on a flat optimum over random small games and the benchmark families.
 SHORTEST_STRETCH = 8  # rounds between restarts, which grow to be ...
 STRETCH = 0.25  # ... this share of the rounds so far
+SHORTEST_FREE_STRETCH = 50  # ticks
 LARGEST_RATIO = 16.0  # One restart moves η by at most the square root of this.
 MOST_ROUNDS_UNAUDITED = 200
 # A run has stalled when its best gap has not halved in this many rounds, nor in the last 3/4 of all.
@@ -79,7 +80,8 @@ class Referee:
         return Action.GO_ON
 
     def _plan_restart(self, rounds: float) -> None:
-        self._restart_at = rounds + max(SHORTEST_STRETCH, int(STRETCH * rounds))
+        shortest = SHORTEST_FREE_STRETCH if self.settings.pacing == "free" else SHORTEST_STRETCH
+        self._restart_at = rounds + max(shortest, int(STRETCH * rounds))
 
     def _restart(self, tally: Tally, verdict: Verdict) -> float:
         """Move η towards ‖Δα‖/‖Δa‖, and return the margin within which edges stay in play.
@@ -92,13 +94,18 @@ class Referee:
         self._margin = min(max(drift / 5 + doubt / 2, self._margin / 2), NEVER)
         if tally.moved_price > 0 or tally.moved_amount > 0:
             ratio = sqrt(tally.moved_price) / sqrt(max(tally.moved_amount, 1e-300))
-            self.eta *= sqrt(min(max(ratio, 1 / LARGEST_RATIO), LARGEST_RATIO))
+            # Late messages blur the movements in free pacing, so there they count for less.
+            self.eta *= min(max(ratio, 1 / LARGEST_RATIO), LARGEST_RATIO) ** (
+                0.25 if self.settings.pacing == "free" else 0.5
+            )
             self.eta = min(max(self.eta, 1e-12 * self._first_eta), 1e12 * self._first_eta)
         return NEVER if self.settings.pacing == "free" else self._margin
 
     def _next_rounds(self, rounds: float) -> int:
         settings = self.settings
-        if settings.pacing == "free" or settings.method == "paper":
+        if settings.pacing == "free":
+            wait = 2.0  # The steps go on beside the audit, which itself takes several ticks.
+        elif settings.method == "paper":
             wait = max(SHORTEST_STRETCH, rounds / 32)
         else:
             wait = self._restart_at - rounds

@@ -21,13 +21,13 @@ class Link:
     __slots__ = (
         "delay_sum", "due", "echo", "heard", "highest_serial", "incarnation", "loss", "number", "parked",
         "patience", "received", "reported_loss", "round_trip", "seen", "sent", "serial", "span", "spoke", "taken", "tick_serial",
-        "unacked",
+        "ticked", "unacked",
     )  # fmt: skip
 
     def __init__(self, number: int, patience: float) -> None:
         self.number, self.patience = number, patience
         self.incarnation = 0  # the peer's; 0 until it is first heard
-        self.heard = self.spoke = self.due = 0.0
+        self.heard = self.ticked = self.spoke = self.due = 0.0
         self.serial = 0  # packets sent, repeats and pings included
         self.round_trip = 0.0  # smoothed; 0 until measured
         self.echo = 0.0  # the peer's clock minus ours, less the delay, as of its last packet
@@ -72,7 +72,7 @@ class Link:
         if not self.unacked:
             return silence / 64 if silence > patience / 5 else patience * (1.02 - loss) / 20
         if loss and self.round_trip:
-            wait = max(self.round_trip / min(2 + 20 * loss, 8), SHORTEST_REPEAT)
+            wait = max(self.round_trip / min(1 + 10 * loss, 8), SHORTEST_REPEAT)
         else:
             wait = max(2 * self.round_trip, patience / 200)
         return max(wait + len(self.unacked[0][2]) / REPEAT_BYTES_PER_SECOND, min(silence, patience) / 64)

@@ -28,7 +28,7 @@ from rot_net.protocol.link import WINDOW, Link
 from rot_net.protocol.script import TALLY_BYTES, WAVE_BYTES, Expect, Negotiation, raw
 from rot_net.protocol.wire import HEADER, VERSION, BadPacket, Kind, Payload, number, seal, unseal
 
-RELAXATION = 0.7  # ρ: how far a tick moves the inbox towards its message
+RELAXATION = 0.9  # ρ: how far a tick moves the inbox towards its message
 SHORTEST_TICK = 0.002
 _PING, _TICK = int(Kind.PING), int(Kind.TICK)
 _NOTHING = Expect({})
@@ -279,7 +279,10 @@ class Peer:
             self.rejected["wrong_length"] += 1
             return
         link.tick_serial = serial
-        inbox += RELAXATION * (np.frombuffer(payload) - inbox)
+        # Many ticks at once are in flight on a slow link. In full, they would add up to no damping at all.
+        gap, link.ticked = self.now - link.ticked, self.now
+        share = min(4 * gap / link.round_trip, 1.0) if link.round_trip else 1.0
+        inbox += RELAXATION * share * (np.frombuffer(payload) - inbox)
 
 
 _DEAF = (State.WAITING, State.STOPPED)

@@ -41,6 +41,7 @@ Script = Generator[Expect, dict[str, Payload], Returned]
 VERDICT_BYTES = 8 * len(Verdict._fields)
 WAVE_BYTES = 8 * (2 + merged_length(Census))
 TALLY_BYTES = 8 * merged_length(Tally)
+TICKS_PER_ROUND = 3
 _OUT, _BACK, _HOME = range(3)  # the three passes of an election's wave
 
 
@@ -134,7 +135,7 @@ class Negotiation:
     def _seat(self, verdict: Verdict) -> Script[None]:
         party = self.party
         if isinstance(party, Target):
-            party.anchored = self.settings.pacing == "lockstep"
+            party.steps_per_round = TICKS_PER_ROUND if self.settings.pacing == "free" else 1
             for peer, mask in party.restart(verdict).items():
                 self.port.send(peer, Kind.SEATING, raw(np.packbits(mask)))
             return

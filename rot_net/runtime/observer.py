@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from rot_net.game.game import Layout
 from rot_net.game.parties import Share
@@ -178,6 +177,19 @@ class Observer:
             rejected.update(report.rejected)
         return counts | {"rejected": dict(sorted(rejected.items()))}
 
+    def details(self) -> Row:
+        """The fields of an outcome that exist while it still runs."""
+        roster, links = self.roster, self.link_rows()
+        return {
+            "options": roster.options,
+            "history": self.history,
+            "messages": self._messages(links),
+            "links": links,
+            "services": roster.services,
+            "events": self.events,
+            "attacked": roster.attacked,
+        }
+
     def outcome(self) -> Outcome:
         roster = self.roster
         absent = {name for name in roster.neighbours if name in self.gone or name in self._pending}
@@ -202,12 +214,8 @@ class Observer:
 
         replanned = lost if ending[0] != Status.UNREACHABLE else []
         plans = best_plans({name: entries for name, (_, entries) in self._ledgers.items() if name not in replanned})
-        links = self.link_rows()
-        more: dict[str, Any] = {
-            "seconds": max((report.seconds for report in left.values()), default=0.0),
-            "rounds": max((row["rounds"] for row in self.history), default=max((int(one.rounds) for one in finals), default=0)),
-            "options": roster.options, "history": self.history, "messages": self._messages(links), "links": links,
-            "services": roster.services, "events": self.events, "attacked": roster.attacked, "lost": lost,
-        }  # fmt: skip
+        rounds = [row["rounds"] for row in self.history] + [int(verdict.rounds) for verdict in finals]
+        seconds = max((report.seconds for report in left.values()), default=0.0)
+        more = self.details() | {"seconds": seconds, "rounds": max(rounds, default=0), "lost": lost}
         shares = [share for _, held in plans for share in held.values()]
         return assemble(roster.layout, *ending, shares, [verdict for verdict, _ in plans], **more)

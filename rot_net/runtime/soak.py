@@ -99,6 +99,6 @@ def trial(seed: int) -> Trial:
         outcome = negotiate(
             game, scenario, Settings(pacing=pacing, on_lost=on_lost), Launch("virtual", services, seed), Hooks()
         )
+        return Trial(seed, pacing, heals, outcome.status.value, _fault_in(game, outcome, heals))
     except Exception as error:  # A crash is a failure like any other, and must name its seed.
         return Trial(seed, pacing, heals, "crashed", repr(error))
-    return Trial(seed, pacing, heals, outcome.status.value, _fault_in(game, outcome, heals))

@@ -1,0 +1,187 @@
+"""The live page and its HTTP API, served by the observer. docs/watching.md lists the routes.
+
+A change needs the run's token in a header, which another site cannot make a browser send. The page carries
+the token, so it is served only under a loopback host name, which defeats DNS rebinding. A `private`
+server, whose port other machines can reach, wants the token for every request.
+"""
+
+import secrets
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from typing import Any
+
+import orjson
+from aiohttp import web
+
+from rot_net.files.results import plan_csv, to_json
+from rot_net.game.errors import InputError, unknown
+from rot_net.game.result import Outcome, Row, Status, assemble
+from rot_net.network.faults import READERS, read_changes
+from rot_net.report.html import page, plotly_script
+from rot_net.report.view import view_of
+from rot_net.runtime.hooks import Hooks
+from rot_net.runtime.job import Job
+from rot_net.runtime.remote import run_loop
+from rot_net.runtime.service import clock
+from rot_net.runtime.session import Session, launched
+
+LOOPBACK = ("localhost", "127.0.0.1", "::1")
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+def _json(item: object, status: int = 200) -> web.Response:
+    return web.Response(body=orjson.dumps(item), status=status, content_type="application/json")
+
+
+class _Routes:
+    def __init__(self, session: Session, private: bool, finish: Callable[[Outcome], Outcome]) -> None:
+        self.session, self.private, self.finish, self.token = session, private, finish, secrets.token_urlsafe(24)
+
+    @web.middleware
+    async def guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        reading = request.method in ("GET", "HEAD")
+        offered = request.headers.get("Authorization", "").removeprefix("Bearer ")
+        offered = offered or (request.query.get("token", "") if reading else "")
+        trusted = secrets.compare_digest(offered.encode(errors="replace"), self.token.encode())
+        open_to_it = request.path == "/plotly.js" or (not self.private and request.url.host in LOOPBACK)
+        if not trusted and not (reading and open_to_it):
+            return _json({"error": "This needs the run's token, as 'Authorization: Bearer TOKEN'."}, 403)
+        try:
+            response = await handler(request)
+        except InputError as error:
+            response = _json({"error": str(error)}, 400)
+        response.headers.update(
+            {"X-Frame-Options": "DENY", "X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
+        )
+        return response
+
+    def _outcome(self) -> Outcome:
+        """The result, or what the services have reported so far in its shape."""
+        session, observer = self.session, self.session.observer
+        if session.outcome:
+            return self.finish(session.outcome)
+        figures = observer.history[-1] if observer.history else {}
+        seconds = clock() - observer.origin if observer.origin else 0.0
+        running = assemble(observer.roster.layout, Status.INTERRUPTED, None, observer.latest_shares.values())
+        return replace(running, **figures | observer.details() | {"seconds": seconds})
+
+    def _faults(self) -> dict[tuple[str, str], Row]:
+        reports = self.session.observer.reports
+        return {(name, peer): faults for name, report in reports.items() for peer, faults in report.faults.items()}
+
+    async def page(self, _: web.Request) -> web.Response:
+        return web.Response(
+            text=page("Live", {"token": self.token}, ("live.js",), inline=False), content_type="text/html"
+        )
+
+    async def library(self, _: web.Request) -> web.FileResponse:
+        return web.FileResponse(plotly_script())
+
+    async def state(self, _: web.Request) -> web.Response:
+        observer, now = self.session.observer, clock()
+        states = {name: "paused" if report.paused else report.state for name, report in observer.reports.items()}
+        quiet = [name for name, heard in observer.heard.items() if now - heard > 2.0]
+        view = view_of(self._outcome(), states | dict.fromkeys([*observer.down, *quiet], "down"), self._faults())
+        if self.session.outcome is None:
+            view |= {"status": "negotiating" if observer.origin else "starting", "sentences": []}
+        return _json(view | {"run": observer.generation + 1})
+
+    async def result(self, _: web.Request) -> web.Response:
+        if self.session.outcome is None:
+            return _json({"error": "The run has not ended."}, 409)
+        return web.Response(body=to_json(self._outcome()), content_type="application/json")
+
+    async def plan(self, _: web.Request) -> web.Response:
+        return web.Response(body=b"".join(plan_csv(self._outcome())), content_type="text/csv", charset="utf-8")
+
+    async def links(self, _: web.Request) -> web.Response:
+        faults = self._faults()
+        return _json(
+            [row | {"faults": faults.get((row["from"], row["to"]))} for row in self.session.observer.link_rows()]
+        )
+
+    def _chosen(self, body: Row) -> tuple[list[tuple[str, str]], str]:
+        neighbours = self.session.observer.roster.neighbours
+        links = [(name, peer) for name, peers in neighbours.items() for peer in peers]
+        between = body.get("between")
+        if between is not None and (not isinstance(between, list) or len(between) != 2 or {"from", "to"} & body.keys()):
+            raise InputError('between takes two services, as in ["s1", "t2"], and goes without from and to.')
+        ends = between or [body.get("from"), body.get("to")]
+        for name in ends:
+            if name is not None and (not isinstance(name, str) or name not in neighbours):
+                raise InputError(unknown("service", name, neighbours))
+        ways = [ends, ends[::-1]] if between else [ends]
+        links = [
+            link for link in links if any(one in (None, link[0]) and other in (None, link[1]) for one, other in ways)
+        ]
+        if not links:
+            raise InputError("no link joins these services.")
+        return links, f" {'↔' if between else '→'} ".join(name or "*" for name in ends) if any(ends) else "all links"
+
+    async def change(self, request: web.Request) -> web.Response:
+        try:
+            body: Any = orjson.loads(await request.read())
+        except ValueError as error:
+            raise InputError(f"the body is not JSON: {error}.") from error
+        keys = ["from", "to", "between", "cut", *READERS]
+        if not isinstance(body, dict):
+            raise InputError("the body must be a JSON object.")
+        for key in body.keys() - keys:
+            raise InputError(unknown("key", key, keys))
+        changes, action = read_changes(body, ""), "change"
+        if "cut" in body:
+            if not isinstance(body["cut"], bool):
+                raise InputError("cut must be true or false.")
+            changes["cut"], action = body["cut"], "partition" if body["cut"] else "heal"
+        if not changes:
+            raise InputError("nothing to set. Add cut, or a fault such as delay or loss.")
+        links, where = self._chosen(body)
+        self.session.set_faults(links, changes, action, f"{action} {where}")
+        return _json({"links": len(links)})
+
+    async def again(self, _: web.Request) -> web.Response:
+        self.session.again()
+        return _json({"run": self.session.observer.generation + 2})
+
+
+@asynccontextmanager
+async def serving(
+    session: Session, address: str, private: bool = False, shown_port: int | None = None,
+    finish: Callable[[Outcome], Outcome] = lambda outcome: outcome,
+) -> AsyncIterator[None]:  # fmt: skip
+    routes = _Routes(session, private, finish)
+    app = web.Application(middlewares=[routes.guard], client_max_size=65_536)
+    pages = {"/": routes.page, "/plotly.js": routes.library, "/plan.csv": routes.plan}
+    calls = {"/api/state": routes.state, "/api/result": routes.result, "/api/links": routes.links}
+    app.add_routes([web.get(path, handler) for path, handler in (pages | calls).items()])
+    app.add_routes([web.post("/api/links", routes.change), web.post("/api/again", routes.again)])
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2)
+    await runner.setup()
+    try:
+        host, _, port = address.rpartition(":")
+        try:
+            await web.TCPSite(runner, host, int(port)).start()
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot serve the page on {address}: {getattr(error, 'strerror', error)}.") from error
+        url = f"http://127.0.0.1:{shown_port or runner.addresses[0][1]}/"
+        session.hooks.on_note(f"Watch it at {url}{f'?token={routes.token}' * private} (API token: {routes.token})")
+        yield
+    finally:
+        await runner.cleanup()
+
+
+def run_watched(
+    job: Job, hooks: Hooks, port: int, finish: Callable[[Outcome], Outcome], deliver: Callable[[Outcome], None]
+) -> Outcome:
+    """Deliver the outcome of each run, and keep the page up until the caller cancels."""
+
+    async def watch() -> Outcome:
+        async with launched(job, hooks) as session, serving(session, f"127.0.0.1:{port}", finish=finish):
+            async for outcome in session.outcomes():
+                deliver(finish(outcome))
+                if not hooks.cancel.is_set():
+                    hooks.on_note("The page stays up until Ctrl-C.")
+            return outcome
+
+    return run_loop(watch())

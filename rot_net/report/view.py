@@ -1,0 +1,119 @@
+"""What the page's script draws, as plain data. The live page and the report get the same."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from heapq import nsmallest
+from typing import Any
+
+import numpy as np
+
+from rot_net.game.game import Layout
+from rot_net.game.jit import Floats
+from rot_net.game.result import Outcome, Row
+from rot_net.report.words import effort, sentences
+
+MOST_ROWS = 500
+MOST_POINTS = 1500
+MOST_CELLS = 60  # along each side of the heat map
+MOST_SERVICES_DRAWN = 48
+MOST_ARROWS = 5000
+
+
+def _bands(names: list[str], node: Any) -> tuple[list[str], Any]:
+    """Consecutive nodes share a row or column of the heat map, if there are too many."""
+    count = min(len(names), MOST_CELLS)
+    firsts = [-(-band * len(names) // count) for band in range(count + 1)]
+    labels = [
+        names[a] if b - a == 1 else f"{names[a]} to {names[b - 1]}" for a, b in zip(firsts, firsts[1:], strict=False)
+    ]
+    return labels, node.astype(np.int64) * count // len(names)
+
+
+def _heat(layout: Layout, amounts: Floats, attacked: Sequence[str]) -> Row:
+    used = np.flatnonzero(amounts > 1e-6 * amounts.max(initial=0.0))
+    (rows, row), (columns, column) = (
+        _bands(layout.sources, layout.source[used]),
+        _bands(layout.targets, layout.target[used]),
+    )
+    cells = np.bincount(row * len(columns) + column, amounts[used], len(rows) * len(columns))
+    victims = set(attacked)
+    marked = (
+        [index for index, name in enumerate(columns) if name in victims] if len(columns) == len(layout.targets) else []
+    )
+    return {"rows": rows, "columns": columns, "cells": cells.reshape(len(rows), -1).tolist(), "attacked": marked}
+
+
+def _largest(layout: Layout, size: Floats, **columns: Floats) -> Row:
+    edges = np.flatnonzero(size > 1e-6 * size.max(initial=0.0))
+    shown = edges if len(edges) <= MOST_ROWS else edges[np.argpartition(-size[edges], MOST_ROWS)[:MOST_ROWS]]
+    rows = [
+        {"source": layout.sources[layout.source[edge]], "target": layout.targets[layout.target[edge]]}
+        | {key: float(column[edge]) for key, column in columns.items()}
+        for edge in np.sort(shown)
+    ]
+    return {"rows": rows, "count": len(edges)}
+
+
+def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[str, str], Row]) -> Row | None:
+    """The services, or with no network the nodes, and the flow between each pair."""
+    layout, victims = outcome.layout, set(outcome.attacked)
+    names = {"source": layout.sources, "target": layout.targets, "attacker": outcome.attacked}
+    if len(outcome.services or [*layout.sources, *layout.targets, *outcome.attacked]) > MOST_SERVICES_DRAWN:
+        return None
+    services = outcome.services or [
+        {"name": f"{role}:{name}", "role": role, "nodes": 1} for role, held in names.items() for name in held
+    ]
+    nodes, homes = [], {role: np.zeros(len(held), np.int64) for role, held in names.items()}
+    first = dict.fromkeys(names, 0)
+    for index, service in enumerate(services):
+        role, count = service["role"], service["nodes"]
+        held = names[role][first[role] : first[role] + count]
+        homes[role][first[role] : first[role] + count] = index
+        first[role] += count
+        state = "down" if service["name"] in outcome.lost else states.get(service["name"], "")
+        label = held[0] if count == 1 else f"{count:,} {role}s"
+        nodes.append(
+            service | {"label": label, "state": state, "attacked": role == "target" and not victims.isdisjoint(held)}
+        )
+    pair = homes["source"][layout.source] * len(nodes) + homes["target"][layout.target]
+    flows = np.bincount(pair, outcome.amounts, len(nodes) ** 2)
+    target_of = dict(zip(layout.targets, homes["target"].tolist(), strict=True))
+    ends = [divmod(int(key), len(nodes)) for key in np.flatnonzero(np.bincount(pair))]
+    ends += sorted(
+        {(target_of[name], int(home)) for name, home in zip(outcome.attacked, homes["attacker"], strict=True)}
+    )
+    counts = {(row["from"], row["to"]): row for row in outcome.links}
+    links = []
+    for one, other in ends:
+        ways = [(nodes[one]["name"], nodes[other]["name"]), (nodes[other]["name"], nodes[one]["name"])]
+        seen = max(counts[way]["dropped"] / max(counts[way]["sent"], 1) if way in counts else 0.0 for way in ways)
+        loss = max(faults.get(way, {}).get("loss", 0.0) for way in ways) if faults else seen
+        cut = any(faults.get(way, {}).get("cut", False) for way in ways)
+        links.append({"ends": [one, other], "flow": float(flows[one * len(nodes) + other]), "loss": loss, "cut": cut})
+    return {"nodes": nodes, "links": links}
+
+
+def view_of(
+    outcome: Outcome, states: Mapping[str, str] | None = None, faults: Mapping[tuple[str, str], Row] | None = None
+) -> Row:
+    layout, history = outcome.layout, outcome.history
+    figures = ("value", "bound", "gap", "rounds", "seconds", "messages", "options", "events")
+    shifted = np.maximum(np.abs(outcome.shifts), np.abs(outcome.threshold_shifts))
+    links = sorted(outcome.links, key=lambda row: -row["dropped"]) if len(outcome.links) > MOST_ROWS else outcome.links
+    return {key: getattr(outcome, key) for key in figures} | {
+        "status": outcome.status.value,
+        "sentences": sentences(outcome),
+        "effort": effort(outcome) if outcome.options else "",
+        "minimize": layout.minimize,
+        "history": history[:: -max(len(history) // MOST_POINTS, 1)][::-1],
+        "graph": _graph(outcome, states or {}, faults or {}),
+        "heat": _heat(layout, outcome.amounts, outcome.attacked),
+        "plan": _largest(layout, outcome.amounts, amount=outcome.amounts),
+        "attack": _largest(layout, shifted, shift=outcome.shifts, threshold_shift=outcome.threshold_shifts),
+        "shortfall": {"rows": outcome.shortfall[:MOST_ROWS], "count": len(outcome.shortfall)},
+        "links": {"rows": links[:MOST_ROWS], "count": len(links)},
+    }
+
+
+def stretch_of(trace: Iterable[Row], start: float) -> list[Row]:
+    """The first messages sent from `start` on."""
+    return nsmallest(MOST_ARROWS, (row for row in trace if row["time"] >= start), key=lambda row: row["time"])

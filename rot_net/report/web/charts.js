@@ -1,0 +1,76 @@
+// A run's view, as the live page and the report both draw it.
+function drawSummary(view) {
+  const item = (id, name, value) => html("div", {}, html("dt", {}, name), html("dd", { id }, value));
+  card("summary", "", "wide").replaceChildren(
+    ...view.sentences.map((sentence) => html("p", {}, sentence)),
+    html("dl", { class: "figures" },
+      item("value", view.minimize ? "guaranteed cost" : "guaranteed utility", figure(view.value)),
+      item("bound", "bound", figure(view.bound)), item("gap", "gap", view.gap === null ? "–" : view.gap.toExponential(1)),
+      item("rounds", "rounds", count(view.rounds))),
+    html("p", { class: "note" }, view.effort));
+}
+
+function drawProgress(view) {
+  // With no delay the simulated clock stands still, and rounds are the only measure.
+  const timed = view.seconds > 0;
+  const x = view.history.map((row) => (timed ? row.seconds : row.rounds));
+  const end = Math.max(timed ? view.seconds : view.rounds, ...x, 1e-3);
+  const xaxis = { title: timed ? `${view.options.runtime === "virtual" ? "simulated " : ""}seconds` : "round", range: [0, 1.03 * end] };
+  const events = timed ? view.events.filter((event) => event.at <= end) : [];
+  const shapes = events.map((event) => ({
+    type: event.until ? "rect" : "line", x0: event.at, x1: Math.min(event.until ?? event.at, end), yref: "paper", y0: 0, y1: 1, layer: "below",
+    fillcolor: colour("attack"), opacity: event.until ? 0.12 : 0.8,
+    line: { width: event.until ? 0 : 1, dash: "dot", color: colour(event.action === "heal" ? "good" : "attack") },
+  }));
+  const series = (key, name, tint, dash = "solid") => ({
+    x, y: view.history.map((row) => row[key] || (key === "gap" ? null : row[key])), name,
+    mode: x.length > 60 ? "lines" : "lines+markers", line: { color: colour(tint), dash, width: 2 }, marker: { size: 5 },
+  });
+  plot(card("closing", "Value and bound"), [series("value", "value", "flow"), series("bound", "bound", "bound", "dash")], {
+    xaxis, yaxis: { title: view.minimize ? "cost" : "utility", exponentformat: "SI" }, shapes, showlegend: true, margin: { l: 60, r: 10, t: 24, b: 44 },
+  });
+  const tolerance = { x: xaxis.range, y: [view.options.tol, view.options.tol], mode: "lines+text", text: [" tolerance"], textposition: "top right", hoverinfo: "skip", line: { color: colour("faint"), dash: "dot", width: 1 }, textfont: { color: colour("faint") } };
+  const body = card("gaps", "Gap");
+  plot(body, [series("gap", "gap", "flow"), tolerance], {
+    xaxis, yaxis: { title: "relative gap", type: "log", exponentformat: "power", dtick: 2 }, shapes, margin: { l: 60, r: 10, t: events.length ? 20 : 8, b: 44 },
+    annotations: events.map((event, index) => ({ x: event.at, y: 1, yref: "paper", yanchor: "bottom", showarrow: false, text: `${index + 1}` })),
+  });
+  slot(body, "note", "p").textContent = events.map((event, index) => `${index + 1}. ${event.text} at ${figure(event.at, 3)}s`).join("; ");
+}
+
+function drawAttack(view) {
+  const body = card("attack", `The attacker's shifts`);
+  const size = (row) => Math.max(Math.abs(row.shift), Math.abs(row.threshold_shift));
+  const rows = [...view.attack.rows].sort((a, b) => size(b) - size(a)).slice(0, 12);
+  const lowered = rows.some((row) => row.threshold_shift);
+  const bars = (key, name, tint) => ({ type: "bar", orientation: "h", name, x: rows.map((row) => row[key]), y: rows.map((_, index) => index), marker: { color: colour(tint) }, hoverinfo: "x" });
+  plot(body, [bars("shift", "utility", "attack"), ...(lowered ? [bars("threshold_shift", "threshold", "other")] : [])], {
+    height: Math.max(200, 70 + 22 * rows.length), showlegend: lowered, bargap: 0.35,
+    xaxis: { title: `added to the ${view.minimize ? "cost" : "utility"} of a unit` },
+    yaxis: { title: "edge", autorange: "reversed", zeroline: false, showgrid: false, ticklabelstandoff: 6, tickvals: rows.map((_, index) => index), ticktext: rows.map((row) => escaped(`${clipped(row.source, 12)} → ${clipped(row.target, 12)}`)) },
+  });
+  slot(body, "note", "p").textContent = view.attack.count > rows.length ? `The largest ${rows.length} of ${count(view.attack.count)}.` : "";
+}
+
+function drawView(view, download, live = false) {
+  drawSummary(view);
+  if (!live && view.value === null) return;
+  const grouped = !view.graph || view.graph.nodes.some((node) => node.nodes > 1);
+  if (view.graph) drawGraph(card("network", grouped ? "Services" : "Network", "tall"), view.graph);
+  drawProgress(view);
+  if (grouped) drawHeat(card("heat", "Flow from sources to targets", "wide"), view.heat);
+  const plan = card("plan", "Plan");
+  drawTable(plan, view.plan, [["source", (row) => row.source, true], ["target", (row) => row.target, true], ["amount", (row) => figure(row.amount, 5)]]);
+  if (!plan.querySelector("a")) plan.append(html("p", { class: "note" }, html("a", { href: download, download: "plan.csv" }, "Download plan.csv")));
+  if (view.attack.count || document.getElementById("attack")) drawAttack(view);
+  if (view.shortfall.count) {
+    drawTable(card("shortfall", "Shortfall"), view.shortfall, [["target", (row) => row.target, true], ...["wanted", "received", "shortfall"].map((key) => [key, (row) => figure(row[key], 5)])]);
+  }
+  if (view.links.count) {
+    drawTable(card("links", "Links", "wide"), view.links, [
+      ["from", (row) => row.from, true], ["to", (row) => row.to, true],
+      ...["sent", "dropped", "duplicated", "corrupted", "bytes"].map((key) => [key, (row) => count(row[key])]),
+      ["delay, ms", (row) => (row.delay === null ? "–" : (1000 * row.delay).toFixed(1))],
+    ]);
+  }
+}
