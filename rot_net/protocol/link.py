@@ -72,7 +72,7 @@ class Link:
         if not self.unacked:
             return silence / 64 if silence > patience / 5 else patience * (1.02 - loss) / 20
         if loss and self.round_trip:
-            wait = max(self.round_trip / min(1 + 10 * loss, 8), SHORTEST_REPEAT)
+            wait = max(self.round_trip / min(1.5 + 15 * loss, 8), SHORTEST_REPEAT)
         else:
             wait = max(2 * self.round_trip, patience / 200)
         return max(wait + len(self.unacked[0][2]) / REPEAT_BYTES_PER_SECOND, min(silence, patience) / 64)

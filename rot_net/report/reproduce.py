@@ -104,7 +104,7 @@ def _attack(axes: Axes, game: Game, run: Run) -> None:
 
 def _plans(axes: Axes, game: Game, runs: dict[str, Run]) -> None:
     places = np.arange(len(game.targets.names))
-    palettes = ((BLUE, SKY, "#c4e4f7"), (VERMILION, ORANGE, "#f8dfa6"))
+    palettes = ((BLUE, SKY, "#0b2f4a"), (VERMILION, ORANGE, "#6b2a00"))
     for (label, run), offset, colours in zip(runs.items(), (-0.2, 0.2), palettes, strict=True):
         amounts = np.zeros((len(game.sources.names), len(places)))
         amounts[game.sources.node, game.targets.node] = run.outcome.amounts
@@ -118,8 +118,8 @@ def _plans(axes: Axes, game: Game, runs: dict[str, Run]) -> None:
     )
     for tick, budget in zip(axes.get_xticklabels(), game.budget, strict=True):
         tick.set(color=VERMILION if budget else "black", fontweight="bold" if budget else "normal")
-    axes.use_sticky_edges = False
-    axes.set_ylim(bottom=0)
+    axes.set_xlim(-0.7, len(places) - 0.3)
+    axes.set_ylim(0, 1.05 * game.targets.high.max())
     _finish(axes, "2b. Transport plans", "target (compromised in bold)", "amount received")
 
 

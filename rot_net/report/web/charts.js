@@ -29,7 +29,10 @@ function drawProgress(view) {
   plot(card("closing", "Value and bound"), [series("value", "value", "flow"), series("bound", "bound", "bound", "dash")], {
     xaxis, yaxis: { title: view.minimize ? "cost" : "utility", exponentformat: "SI" }, shapes, showlegend: true, margin: { l: 60, r: 10, t: 24, b: 44 },
   });
-  const tolerance = { x: xaxis.range, y: [view.options.tol, view.options.tol], mode: "lines+text", text: [" tolerance"], textposition: "top right", hoverinfo: "skip", line: { color: colour("faint"), dash: "dot", width: 1 }, textfont: { color: colour("faint") } };
+  const tolerance = {
+    x: [0, 0.05 * end, 1.03 * end], y: Array(3).fill(view.options.tol), mode: "lines+text", text: ["", "tolerance", ""],
+    textposition: "top right", textfont: { color: colour("faint") }, hoverinfo: "skip", line: { color: colour("faint"), dash: "dot", width: 1 },
+  };
   const body = card("gaps", "Gap");
   plot(body, [series("gap", "gap", "flow"), tolerance], {
     xaxis, yaxis: { title: "relative gap", type: "log", exponentformat: "power", dtick: 2 }, shapes, margin: { l: 60, r: 10, t: events.length ? 20 : 8, b: 44 },
@@ -39,7 +42,7 @@ function drawProgress(view) {
 }
 
 function drawAttack(view) {
-  const body = card("attack", `The attacker's shifts`);
+  const body = card("attack", "The attacker's shifts");
   const size = (row) => Math.max(Math.abs(row.shift), Math.abs(row.threshold_shift));
   const rows = [...view.attack.rows].sort((a, b) => size(b) - size(a)).slice(0, 12);
   const lowered = rows.some((row) => row.threshold_shift);
@@ -47,7 +50,7 @@ function drawAttack(view) {
   plot(body, [bars("shift", "utility", "attack"), ...(lowered ? [bars("threshold_shift", "threshold", "other")] : [])], {
     height: Math.max(200, 70 + 22 * rows.length), showlegend: lowered, bargap: 0.35,
     xaxis: { title: `added to the ${view.minimize ? "cost" : "utility"} of a unit` },
-    yaxis: { title: "edge", autorange: "reversed", zeroline: false, showgrid: false, ticklabelstandoff: 6, tickvals: rows.map((_, index) => index), ticktext: rows.map((row) => escaped(`${clipped(row.source, 12)} → ${clipped(row.target, 12)}`)) },
+    yaxis: { title: "edge", autorange: "reversed", zeroline: false, showgrid: false, tickvals: rows.map((_, index) => index), ticktext: rows.map((row) => escaped(`${clipped(row.source, 12)} → ${clipped(row.target, 12)}`)) },
   });
   slot(body, "note", "p").textContent = view.attack.count > rows.length ? `The largest ${rows.length} of ${count(view.attack.count)}.` : "";
 }

@@ -41,12 +41,13 @@ function drawTable(body, { rows, count: all }, columns) {
   const head = html("tr", {}, columns.map(([heading, , names]) => cell("th", heading, names)));
   const lines = rows.map((row) => html("tr", {}, columns.map(([, read, names]) => cell("td", read(row), names))));
   slot(body, "scroll").replaceChildren(html("table", {}, html("thead", {}, head), html("tbody", {}, lines)));
-  slot(body, "note", "p").textContent = all > rows.length ? `The largest ${count(rows.length)} of ${count(all)} rows.` : "";
+  slot(body, "note", "p").textContent = all > rows.length ? `The largest ${count(rows.length)} of ${count(all)} rows.`
+    : rows.length > 10 ? `${count(rows.length)} rows: scroll for more.` : "";
 }
 
 function plot(parent, traces, layout) {
   const axis = (own) => ({
-    gridcolor: colour("line"), zerolinecolor: colour("line"), automargin: true, fixedrange: true, ...own,
+    gridcolor: colour("line"), zerolinecolor: colour("line"), automargin: true, fixedrange: true, ticklabelstandoff: 5, ...own,
     title: { text: own.title, standoff: 8 },
   });
   const target = slot(parent, "plot");

@@ -6,7 +6,7 @@ const crossAt = (x, y, size) => svg("path", {
 function placeNodes({ nodes, links }, width) {
   const of = (role) => nodes.filter((node) => node.role === role);
   const rows = Math.max(of("source").length, of("target").length);
-  const height = Math.max(width < 480 ? 300 : 440, 19 * rows + 36);
+  const height = Math.max(width < 480 ? 300 : 520, 19 * rows + 36);
   const most = width < 480 ? 9 : 15;
   const room = (role) => 22 + 7.5 * Math.min(most, Math.max(...of(role).map((node) => node.label.length)));
   const attackers = of("attacker").length > 0;
@@ -43,7 +43,7 @@ function drawGraph(body, graph) {
     else if (link.loss > 1.5 * usual + 0.02) marks.push(svg("path", { d, class: "edge lossy", "stroke-width": 3 }));
     const said = `${one.label} – ${other.label}: ${attack ? "attack" : figure(link.flow, 4)}, ${figure(100 * link.loss, 2)}% loss`;
     return svg("path", {
-      d, class: `edge ${attack ? "attack" : used ? "flow" : ""}`, "stroke-width": used ? 1 + (thickest * link.flow) / largest : 1,
+      d, class: `edge ${link.cut ? "" : attack ? "attack" : used ? "flow" : ""}`, "stroke-width": used ? 1 + (thickest * link.flow) / largest : 1,
     }, svg("title", {}, said));
   });
   const nodes = graph.nodes.map((node) => {

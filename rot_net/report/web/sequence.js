@@ -6,7 +6,7 @@ function drawSequence(body, trace) {
   if (!trace.length) return body.replaceChildren(html("p", {}, "The trace has no message in this stretch."));
   const services = [...new Set(trace.flatMap((row) => [row.from, row.to]))];
   if (!body.querySelector("form")) {
-    const start = html("input", { name: "start", type: "number", step: "any", min: 0, value: figure(1000 * trace[0].time, 5) });
+    const start = html("input", { name: "start", type: "number", step: "any", min: 0, value: Math.floor(1000 * trace[0].time) });
     const service = html("select", { name: "service" }, html("option", { value: -1 }, "all"), services.map((name, index) => html("option", { value: index }, name)));
     const form = html("form", {}, html("label", {}, "from, ms", start), html("label", {}, "service", service));
     form.oninput = form.onsubmit = (event) => { event.preventDefault(); drawSequence(body, trace); };

@@ -1,0 +1,94 @@
+import json
+
+import pytest
+
+from tests.containers.engine import Project, run
+from tests.helpers import PAPER, THIRTY, cli, near, wait_until
+
+pytestmark = pytest.mark.containers
+
+
+def inspect(container):
+    return json.loads(run("docker", "inspect", container).stdout)[0]
+
+
+def test_demo_prints_the_value_and_exits_with_its_status(demo):
+    done = demo.compose("up", "--exit-code-from", "observer", ONCE="1")
+    assert "solved: certified value 199.9615" in done.stdout
+    assert "s1: share: s1 -> t4: 3" in done.stdout
+
+
+def test_containers_are_confined_stay_up_and_stop_promptly(demo):
+    demo.up(DELAY="8ms", JITTER="0", LOSS="30%")
+    result = demo.result()
+    assert result["value"] == near(PAPER)
+    assert result["messages"]["dropped"] / result["messages"]["sent"] == pytest.approx(0.3, abs=0.03)
+    source = demo.container("s1")
+    assert run("docker", "exec", source, "id", "-u").stdout.strip() == "10001"
+    mounts = inspect(source)["Mounts"]
+    assert [mount["Source"].rsplit("/", 1)[1] for mount in mounts if mount["Type"] == "bind"] == ["s1.toml"]
+    assert [mount["Destination"] for mount in mounts if mount["RW"]] == ["/keys/own"]
+    assert inspect(demo.container("observer"))["State"]["Running"]
+    demo.compose("stop", "--timeout", "60")
+    # A service that ignored SIGTERM would have been killed, and show 137.
+    assert [inspect(demo.container(name))["State"]["ExitCode"] for name in ("s1", "t2", "observer")] == [0, 0, 0]
+
+
+def test_killed_services_rejoin_even_at_a_new_address(demo):
+    demo.reach_mid_run()
+    source, target, network = demo.container("s1"), demo.container("t3"), f"{demo.name}_default"
+    before = inspect(target)["NetworkSettings"]["Networks"][network]["IPAddress"]
+    run("docker", "kill", target)
+    squatter = run(
+        "docker", "run", "-d", "--init", "--network", network, "--entrypoint", "sleep", inspect(source)["Image"], "600"
+    ).stdout.strip()
+    try:
+        run("docker", "kill", source)
+        run("docker", "start", source, target)
+        assert inspect(target)["NetworkSettings"]["Networks"][network]["IPAddress"] != before
+        demo.hurry()
+        result = demo.result()
+    finally:
+        run("docker", "rm", "-f", squatter)
+    assert (result["status"], result["value"]) == ("solved", near(PAPER))
+    assert "epoch 1" in demo.logs("t1") or "epoch 2" in demo.logs("t1")
+
+
+def test_disconnected_container_is_waited_for(demo):
+    demo.reach_mid_run()
+    target, network = demo.container("t2"), f"{demo.name}_default"
+    run("docker", "network", "disconnect", network, target)
+    wait_until(lambda: any(node["state"] == "down" for node in demo.state()["graph"]["nodes"]), "t2 to be missed")
+    run("docker", "network", "connect", "--alias", "t2", network, target)
+    demo.hurry()
+    result = demo.result()
+    assert (result["status"], result["value"]) == ("solved", near(PAPER))
+
+
+def test_container_stopped_for_good_is_named_and_a_plan_remains(demo):
+    demo.environment["PATIENCE"] = "15s"
+    demo.reach_mid_run()
+    run("docker", "stop", demo.container("t4"))
+    result = demo.result()
+    assert (result["status"], result["lost"]) == ("unreachable", ["t4"])
+    assert "t4" in result["reason"]
+    assert sum(row["amount"] for row in result["plan"]) > 5
+
+
+def test_negotiation_finishes_without_the_observer(demo):
+    demo.compose("up", "-d", "t5", "attacker-t2", "s2", "t1", "t2", DELAY="2ms")
+    wait_until(lambda: "negotiating" in demo.logs("s2"), "the first half to start")
+    demo.compose("up", "-d", "s1", "t3", "t4", "attacker-t5", DELAY="2ms")
+    wait_until(lambda: "share: s2 -> t3: 4" in demo.logs("t3"), "t3 to log its share")
+    assert "solved after" in demo.logs("t3")
+
+
+def test_deployed_study_runs_in_eight_services(base, tmp_path):
+    assert cli("deploy", "thirty", "--services", 8, "--loss", "5%", "--out", tmp_path).returncode == 0
+    project = Project(tmp_path, base)
+    try:
+        project.up()
+        result = project.result()
+    finally:
+        project.compose("down", "--volumes", "--rmi", "local")
+    assert (result["status"], result["value"], len(result["services"])) == ("solved", near(THIRTY), 8)

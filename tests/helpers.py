@@ -1,0 +1,56 @@
+import json
+import subprocess
+import sys
+import time
+import urllib.request
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+CASES = Path(__file__).parent / "cases"
+EXPECTED = json.loads((CASES / "expected.json").read_text())
+PAPER = EXPECTED["paper.toml"]["value"]
+THIRTY = EXPECTED["thirty.toml"]["value"]
+COMMAND = [sys.executable, "-m", "rot_net"]
+
+
+def near(value):
+    return pytest.approx(value, rel=1e-5, abs=1e-9)
+
+
+def cli(*arguments, **options):
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options)
+
+
+def cli_json(*arguments, status=0):
+    done = cli(*arguments, "--json")
+    assert done.returncode == status, done.stderr
+    return json.loads(done.stdout)
+
+
+def wait_until(condition, what, seconds=180):
+    """Returns the first true answer."""
+    deadline = time.monotonic() + seconds
+    while not (answer := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return answer
+
+
+def within_maximums(game, amounts):
+    sides = game.sources, game.targets
+    return all((np.bincount(s.node, amounts, len(s.names)) <= s.high * (1 + 1e-12)).all() for s in sides)
+
+
+def http(url, body=None, headers=None):
+    """The status and the body of the answer. A `body` makes it a POST."""
+    data = None if body is None else body if isinstance(body, bytes) else json.dumps(body).encode()
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with direct.open(urllib.request.Request(url, data, headers or {}), timeout=30) as answer:
+            return answer.status, answer.read()
+    except urllib.error.HTTPError as refusal:
+        with refusal:
+            return refusal.code, refusal.read()
