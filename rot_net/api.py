@@ -174,7 +174,7 @@ def assess(
     problem: Problem | str | PathLike[str],
     plan: Iterable[Any] | str | PathLike[str] | None = None,
     *,
-    tol: float = 1e-6,
+    tol: float = 1e-8,
 ) -> list[Row]:
     """Score the resilient plan, the one that ignores the attacker, and `plan` (rows, or a file of them)."""
     game, own = _problem(problem)._topology.game, None

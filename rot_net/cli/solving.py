@@ -145,7 +145,7 @@ def solve(
 def assess(
     given: shared.Input,
     plan: Annotated[Path | None, option(None, "Your own plan: columns source, target and amount.", "FILE")] = None,
-    tol: Annotated[float, option(None, "On the gap and on each minimum.", "X")] = 1e-6, json: shared.Json = False,
+    tol: Annotated[float, option(None, "On the gap and on each minimum.", "X")] = 1e-8, json: shared.Json = False,
 ) -> None:  # fmt: skip
     """Show what resilience buys: each plan with and without its worst attack."""
     import orjson

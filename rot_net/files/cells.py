@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
-from rot_net.files.text import from_text
 from rot_net.game.errors import InputError
 
 NO_ROUTE = frozenset({"", "-", "--", "–", "—", "m", "x", "n/a", "na"})
@@ -30,7 +29,7 @@ def is_no_route(cell: Any) -> bool:
 
 def name_of(cell: Any) -> str:
     if isinstance(cell, str):
-        return from_text(cell.strip(" \t\r\n\xa0\u200b\ufeff"))
+        return cell.strip(" \t\r\n\xa0\u200b\ufeff")
     if isinstance(cell, bytes):
         return cell.decode(errors="replace").strip()
     return "" if cell is None else str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)

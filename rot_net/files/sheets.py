@@ -76,7 +76,9 @@ class TextSheet(Sheet):
                 table = arrow.read_csv(
                     pyarrow.BufferReader(body),
                     arrow.ReadOptions(column_names=names),
-                    arrow.ParseOptions(self.delimiter, ignore_empty_lines=False, newlines_in_values=b'"' in body),
+                    arrow.ParseOptions(
+                        delimiter=self.delimiter, ignore_empty_lines=False, newlines_in_values=b'"' in body
+                    ),
                     arrow.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string()), check_utf8=False),
                 )
                 if (self.delimiter + ' "').encode() not in body:  # Arrow would keep such quotes.

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rot_net.files.cells import decimal_mark, is_blank, is_no_route, name_of, spelled
+from rot_net.files.text import from_text
 from rot_net.game.errors import InputError, unknown
 from rot_net.game.game import LARGEST_NUMBER
 from rot_net.game.jit import Floats, Ints, Mask
@@ -113,8 +114,10 @@ class Table:
                     self.refuse(odd, f"{key} must be text.")
                 index: dict[Any, int] = {}
                 codes, values = np.array([index.setdefault(cell, len(index)) for cell in cells], np.int32), list(index)
-            tidy = self.from_sheet
-            column = Coded(codes, [name_of(one) if tidy or not isinstance(one, str) else one.strip() for one in values])
+            names = list(map(name_of, values))
+            column = Coded(
+                codes, [from_text(name) if name[:1] == "'" else name for name in names] if self.from_sheet else names
+            )
             self.columns[key] = column
         return column
 

@@ -6,13 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from rot_net.files.cells import decimal_mark, is_blank, is_no_route, is_number, name_of, spelled
+from rot_net.files.cells import decimal_mark, is_blank, is_no_route, is_number, spelled
 from rot_net.files.headers import DEMAND_WORDS, HEADER_WITHIN, SUPPLY_WORDS, header_word, vocabulary
 from rot_net.files.sheets import Sheet
 from rot_net.files.table import Coded, Table
 from rot_net.files.text import Reading
 from rot_net.game.errors import InputError
 from rot_net.game.game import MOST_EDGES
+from rot_net.game.jit import Ints
 
 _MARGINS = vocabulary(supply=SUPPLY_WORDS, demand=DEMAND_WORDS)
 
@@ -174,7 +175,7 @@ def read_tableau(sheet: Sheet, reading: Reading, labelled_only: bool = False) ->
         )
         amounts = grid.cells[axis.nodes, axis.amounts].tolist()
         table = Table(
-            sheet.place, {"name": [name_of(label) for label in labels], key: amounts}, count,
+            sheet.place, {"name": list(labels), key: amounts}, count,
             lambda node: grid.rows[axis.nodes[node]], True, decimal=decimal,
         )  # fmt: skip
         table.refuse(np.array([is_blank(amount) for amount in amounts], np.bool_), f"the {key} is missing.")
@@ -182,9 +183,14 @@ def read_tableau(sheet: Sheet, reading: Reading, labelled_only: bool = False) ->
 
     sources, targets = nodes(grid, down, "s", "supply"), nodes(grid.flipped, across, "t", "demand")
     source, target = (index.ravel().astype(np.int32) for index in np.indices((sources.length, targets.length)))
+
+    def names(table: Table, node: Ints) -> Coded:
+        codes, values = table.text("name")
+        return Coded(codes[node], values)
+
     edges = {
-        "source": Coded(source, sources.columns["name"]),
-        "target": Coded(target, targets.columns["name"]),
+        "source": names(sources, source),
+        "target": names(targets, target),
         "value": grid.cells[np.ix_(down.nodes, across.nodes)].ravel().tolist(),
     }
 

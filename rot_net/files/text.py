@@ -99,7 +99,7 @@ def as_text(name: str) -> str:
 
 def from_text(cell: str) -> str:
     """Undo `as_text`'s apostrophe."""
-    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 def make_folder(path: Path) -> None:

@@ -88,13 +88,12 @@ def trade(
 @helper
 def edge_amount(
     shape: int, threshold: float, capacity: float, utility: float, eta: float, floor: float, cut: float,
-    pull: float,
+    pull: float, limit: float,
 ) -> tuple[float, float]:  # fmt: skip
-    """Solve (δ − û(a))·φ′(a) = floor + ηa for a in [0, capacity], with û = clip(cut + pull·φ(a), 0, δ₊).
+    """Solve (δ − û(a))·φ′(a) = floor + ηa for a in [0, capacity], with û = clip(cut + pull·φ(a), 0, limit).
 
     Returns a, and how fast it falls as `floor` rises.
     """
-    limit = max(utility, 0.0)
     lower, upper = 0.0, min(capacity, (utility * slope(shape, threshold, 0.0) - floor) / eta)
     if upper <= 0.0:
         return 0.0, 0.0
@@ -156,7 +155,7 @@ def trade_shaped(
                     rate = give[e] if amount[e] == free else 0.0
                 else:
                     amount[e], rate = edge_amount(
-                        shape[e], threshold[e], capacity[e], utility[e], eta[e], floor, cut, pull
+                        shape[e], threshold[e], capacity[e], utility[e], eta[e], floor, cut, pull, utility[e]
                     )
                 total += amount[e]
                 fall += rate

@@ -345,7 +345,8 @@ class Target(Trader):
         middle = 0.5 * (self.inbox + self.outbox) - self._anchor_middle
         away = (self.inbox - self._anchor) - middle
         moved_amount, moved_price = middle[:count], away[:count]
-        weight = 1.0 / (self.eta * self._sigma[self.node[self.hit_slot]])
+        sigma = self._sigma.take(self.node.take(self.hit_slot))
+        weight = np.divide(1.0, self.eta * sigma, out=np.zeros(len(sigma)), where=sigma > 0)
         return audit.plan_terms(part, self.playing, self.node, self._plan)._replace(
             bound=self._gain.total,
             flow=float(self._plan.sum()),

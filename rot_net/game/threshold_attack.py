@@ -7,7 +7,7 @@ at ν ≥ 0 separates the edges and gives a guarantee that holds for every ν:
     A = min over u of (δ − u)·π + cu + νu²              the attacker leaves the threshold alone
     B = min over u, v of (δ − u)(ζ − v) + c(u + v) + ν(u² + v²)      it pulls the threshold below π
 
-G is concave, so the splitting can maximise it. The attacker holds the whole of G, and its victim treats
+where (u, v) keeps to u² + v² ≤ κ on each edge alone. G is concave, so the splitting can maximise it. The attacker holds the whole of G, and its victim treats
 those edges as worth 0; the "cut" that it sends is minus the marginal value of G.
 
 G is what an attacker could do if it could toss a coin between A and B. The bound needs one real attack, so
@@ -29,15 +29,15 @@ from rot_net.game.tally import Tally
 
 
 @helper
-def _leave(shape: int, utility: float, cost: float, nu: float, amount: float) -> tuple[float, float]:
+def _leave(shape: int, utility: float, limit: float, cost: float, nu: float, amount: float) -> tuple[float, float]:
     """A, and its u."""
     felt = height(shape, inf, amount)
-    cut = min(max((felt - cost) / (2.0 * nu), 0.0), max(utility, 0.0))
+    cut = min(max((felt - cost) / (2.0 * nu), 0.0), limit)
     return (utility - cut) * felt + cost * cut + nu * cut * cut, cut
 
 
 @helper
-def _pull(utility: float, threshold: float, cost: float, nu: float) -> tuple[float, float, float]:
+def _pull_in_box(utility: float, threshold: float, cost: float, nu: float) -> tuple[float, float, float]:
     """B, and its u and v: the best of the four sides of the box, and of the stationary point within."""
     best, best_cut, best_drop = inf, 0.0, 0.0
     for side in range(5):
@@ -57,19 +57,35 @@ def _pull(utility: float, threshold: float, cost: float, nu: float) -> tuple[flo
     return best, best_cut, best_drop
 
 
+def _least_prices(utility: Floats, threshold: Floats, budget: Floats, cost: float, least: Floats) -> None:
+    """Per edge, the ν below which `_pull_in_box` would spend more than the whole budget on it."""
+    for e in range(len(least)):
+        size = (abs(utility[e]) + threshold[e] + sqrt(budget[e])) / sqrt(budget[e])
+        lower, upper = 1e-14 * size, size
+        for _trial in range(52):
+            nu = sqrt(lower * upper)
+            _, cut, drop = _pull_in_box(abs(utility[e]), threshold[e], cost, nu)
+            if cut * cut + drop * drop > budget[e]:
+                lower = nu
+            else:
+                upper = nu
+        least[e] = upper
+
+
 @helper
 def _propose(
-    shape: int, utility: float, most: float, cost: float, nu: float, pulled: float, heard: float, sigma: float
-) -> tuple[float, float]:
+    shape: int, utility: float, limit: float, most: float, cost: float, nu: float, pulled: float, heard: float,
+    sigma: float,
+) -> tuple[float, float]:  # fmt: skip
     """The π in [0, most] with the largest min(A, B) + m·π − σ(π − c)²/2, and the coin's weight on A."""
     floor, curve = -heard - sigma * cost, THRESHOLD if shape == LINEAR else shape
-    upper, _ = edge_amount(curve, inf, most, utility, sigma, floor, -cost / (2.0 * nu), 1.0 / (2.0 * nu))
-    if _leave(shape, utility, cost, nu, upper)[0] <= pulled:
+    upper, _ = edge_amount(curve, inf, most, utility, sigma, floor, -cost / (2.0 * nu), 1.0 / (2.0 * nu), limit)
+    if _leave(shape, utility, limit, cost, nu, upper)[0] <= pulled:
         return upper, 1.0
     amount = min(max(-floor / sigma, 0.0), most)
     rise = 0.0
     for trial in range(60):  # Newton climbs to where A = B, from below, since A is concave.
-        left, cut = _leave(shape, utility, cost, nu, amount)
+        left, cut = _leave(shape, utility, limit, cost, nu, amount)
         if trial == 0 and left >= pulled:
             return amount, 0.0
         rise = (utility - cut) * slope(shape, inf, amount)
@@ -81,8 +97,8 @@ def _propose(
 
 def _relaxed(
     start: Index, slot: Index, budget: Floats, sigma: Floats, shape: NDArray[np.int8], threshold: Floats,
-    utility: Floats, most: Floats, cost: float, heard: Floats, amount: Floats, cut: Floats, drop: Floats,
-    guarantee: Floats, moves: bool,
+    utility: Floats, most: Floats, least: Floats, cost: float, heard: Floats, amount: Floats, cut: Floats,
+    drop: Floats, guarantee: Floats, moves: bool,
 ) -> None:  # fmt: skip
     """Find each node's ν by bisection, and with it G. If `moves`, π takes its proximal step as well.
 
@@ -98,22 +114,26 @@ def _relaxed(
             total, spent = -nu * budget[n], 0.0
             for i in range(start[n], start[n + 1]):
                 e = slot[i]
-                pulled, pulled_cut, pulled_drop = inf, 0.0, 0.0
+                limit = min(max(utility[e], 0.0), sqrt(budget[n]))
+                pulled, pulled_cut, pulled_drop, pulled_spent = inf, 0.0, 0.0, 0.0
                 if shape[e] == THRESHOLD:
-                    pulled, pulled_cut, pulled_drop = _pull(utility[e], threshold[e], cost, nu)
+                    pulled, pulled_cut, pulled_drop = _pull_in_box(utility[e], threshold[e], cost, max(nu, least[e]))
+                    pulled_spent = pulled_cut * pulled_cut + pulled_drop * pulled_drop
+                    if nu < least[e]:  # No attack spends more than κ on one edge, so B falls no faster than that.
+                        pulled, pulled_spent = pulled - (least[e] - nu) * budget[n], budget[n]
                 coin = 0.0
                 if moves:
-                    amount[e], coin = _propose(shape[e], utility[e], most[e], cost, nu, pulled, heard[e], sigma[n])
-                left, left_cut = _leave(shape[e], utility[e], cost, nu, amount[e])
+                    amount[e], coin = _propose(
+                        shape[e], utility[e], limit, most[e], cost, nu, pulled, heard[e], sigma[n]
+                    )
+                left, left_cut = _leave(shape[e], utility[e], limit, cost, nu, amount[e])
                 if not moves and left <= pulled:
                     coin = 1.0
                 total += min(left, pulled)
-                spent += coin * left_cut * left_cut + (1.0 - coin) * (
-                    pulled_cut * pulled_cut + pulled_drop * pulled_drop
-                )
+                spent += coin * left_cut * left_cut + (1.0 - coin) * pulled_spent
                 cut[e], drop[e] = coin * left_cut + (1.0 - coin) * pulled_cut, (1.0 - coin) * pulled_drop
             guarantee[n] = total
-            if spent > budget[n]:
+            if spent > budget[n] * (1.0 + 1e-14):
                 lower = nu
             else:
                 upper = nu
@@ -128,7 +148,10 @@ class ThresholdAttacker(Attacker):
             part.threshold[edges],
             part.utility[edges],
             np.minimum(part.capacity, part.size)[edges],
+            np.zeros(count),
         )
+        _, threshold, utility, _, least = self._data
+        bind(_least_prices, part.compiled, utility, threshold, part.budget[self.node], float(part.attack_cost), least)()
         self._step_result = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(len(self.order))
         self._slope = np.zeros(count)
 

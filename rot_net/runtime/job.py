@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from math import inf
 
-import numpy as np
-
 from rot_net.game.errors import InputError, unknown
 from rot_net.game.game import Game
 from rot_net.game.methods import check_method
@@ -14,6 +12,7 @@ from rot_net.game.settings import Settings
 from rot_net.network.scenario import Scenario
 from rot_net.network.timeline import Blow, Timeline, plan_timeline
 from rot_net.protocol.peer import longest_payload
+from rot_net.protocol.wire import number
 from rot_net.runtime.observer import Roster
 from rot_net.runtime.station import Brief
 
@@ -75,8 +74,8 @@ def prepare(game: Game, scenario: Scenario, settings: Settings, launch: Launch) 
     timeline = plan_timeline(scenario, _members(game, parts) if scenario.names_nodes else {}, neighbours)
     patience = _patience(scenario, timeline, parts, launch) if launch.patience is None else launch.patience
     settings = replace(settings, patience=patience)
-    # Keys keep runs apart on real sockets; this catches a service that was given another problem's file.
-    run = int(np.random.default_rng([nodes, game.edge_count, len(parts), abs(launch.seed)]).integers(2**62))
+    # Keys keep runs apart on real sockets; this catches a service with a file from another deployment.
+    run = number(f"{nodes} {game.edge_count} {len(parts)} {settings.method} {settings.pacing}")
     briefs = {
         part.name: Brief(part, settings, timeline.schedules[part.name], run, launch.seed, launch.trace, launch.watch)
         for part in parts

@@ -38,7 +38,9 @@ def test_study_runs_as_a_swarm_stack(base, swarm, tmp_path):
 
     try:
         environment = os.environ | {"IMAGE": name, "PORT": "0"}
-        run("docker", "stack", "deploy", "--resolve-image=never", "-c", "stack.yml", name, cwd=tmp_path, env=environment)
+        run(
+            "docker", "stack", "deploy", "--resolve-image=never", "-c", "stack.yml", name, cwd=tmp_path, env=environment
+        )
         assert wait_until(ending, "the observer's result", 300)[0] == "solved: certified value 4106.799"
     finally:
         run("docker", "stack", "rm", name, check=False)

@@ -1,0 +1,36 @@
+import subprocess
+import sys
+import sysconfig
+import venv
+
+import pytest
+
+from tests.helpers import ROOT
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_installed_package_runs_outside_the_checkout(tmp_path, route):
+    if route == "wheel":
+        run(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT)
+        package = next(tmp_path.glob("*.whl"))
+    elif (ROOT / ".git").exists():
+        package = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("this is not a git checkout")
+    venv.create(tmp_path / "venv", with_pip=True)
+    tools = tmp_path / "venv/bin"
+    run(tools / "pip", "install", "--no-deps", package)
+    # The dependencies are borrowed from this environment, after the new package in the path.
+    [site] = (tmp_path / "venv").glob("lib/*/site-packages")
+    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    assert str(site) in run(tools / "python", "-c", "import rot_net; print(rot_net.__file__)", cwd=tmp_path)
+    assert "199.9615" in run(tools / "rot-net", "run", "paper", cwd=tmp_path)
+    run(tools / "rot-net", "deploy", "cannery", "--out", "site", cwd=tmp_path)
+    assert (tmp_path / "site/nodes/Dockerfile").read_text() == (ROOT / "nodes/Dockerfile").read_text()
+    assert (tmp_path / "site/rot_net/report/web/live.js").exists()

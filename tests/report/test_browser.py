@@ -1,0 +1,83 @@
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import rot_net
+from tests.helpers import cli
+
+pytestmark = pytest.mark.browser
+expect.set_options(timeout=120_000)
+
+
+@pytest.fixture
+def page():
+    chromium = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if not chromium:
+        pytest.skip("Chromium is not installed")
+    with sync_playwright() as playwright:
+        page, errors = playwright.chromium.launch(executable_path=chromium).new_page(), []
+        page.on("pageerror", errors.append)
+        yield page
+    assert errors == []
+
+
+def test_cut_link_stalls_the_run_and_healing_it_finishes(page, watch):
+    url, _ = watch("paper", "--delay", "400ms", "--loss", "10%", "--patience", "300s")
+    page.goto(url)
+    page.select_option("#link", label="s1 ↔ t2")
+    page.get_by_role("button", name="Cut").click()
+    expect(page.locator("#network .picture .edge.cut")).to_have_count(1)
+    page.select_option("#link", label="all links")
+    page.fill("#delay", "5")
+    page.get_by_role("button", name="Set").click()
+    expect(page.locator("#status")).to_have_text("stalled")
+    rounds = page.inner_text("#rounds")
+    for _ in range(5):
+        page.wait_for_event("response")
+    assert (page.inner_text("#rounds"), page.inner_text("#status")) == (rounds, "stalled")
+    page.get_by_role("button", name="Heal").click()
+    expect(page.locator("#status")).to_have_text("solved")
+    expect(page.locator("#value")).to_have_text("199.9615")
+    expect(page.locator("#gaps .note")).to_contain_text("partition s1 ↔ t2")
+
+
+@pytest.mark.parametrize("services", [3, 5])
+def test_report_shows_awkward_names_as_text_with_no_network(page, tmp_path, services):
+    sources, targets = (
+        ["</script><script>alert(1)</script>", "<b>$data</b>"],
+        ["<img src=x onerror=alert(1)>", "=東京&\"'"],
+    )
+    problem = rot_net.Problem(
+        [[1, 2], [2, 1]], supply=3, demand=2, attack_budget=[1, 0], sources=sources, targets=targets
+    )
+    problem.save(tmp_path / "t.toml")
+    faults = ["--loss", "30%", "--delay", "5ms", "--trace", tmp_path / "trace.jsonl", "--services", services]
+    assert cli("run", tmp_path / "t.toml", "--runtime", "virtual", *faults, "--out", tmp_path).returncode == 0
+    first = (tmp_path / "report.html").read_bytes()
+    (tmp_path / "report.html").unlink()
+    assert cli("report", tmp_path).returncode == 0
+    assert (tmp_path / "report.html").read_bytes() == first
+
+    requests, dialogs = [], []
+    page.context.set_offline(True)
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("dialog", lambda dialog: (dialogs.append(dialog.message), dialog.dismiss()))
+    page.set_viewport_size({"width": 380, "height": 800})
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator("#summary p").first).to_contain_text("The plan guarantees a cost of at most")
+    expect(page.locator("#sequence .lost").first).to_be_attached()
+    assert set(sources + targets) <= set(page.locator("#plan td").all_text_contents())
+    assert "<b>$data</b>" in page.text_content("#attack")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    assert ([url for url in requests if not url.startswith("data:")], dialogs) == ([page.url], [])
+
+
+def test_sweep_report_plots_time_against_loss_and_delay(page, tmp_path):
+    assert (
+        cli("sweep", "cannery", "--loss", "0,20%", "--delay", "1ms,5ms,9ms", "--seeds", 2, "--out", tmp_path).returncode
+        == 0
+    )
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator("#loss .scatterlayer .trace")).to_have_count(3)
+    expect(page.locator("#delay .scatterlayer .trace")).to_have_count(2)

@@ -1,0 +1,39 @@
+import json
+
+from tests.helpers import http, near, wait_until
+
+
+def test_api_changes_real_links_and_runs_again(watch):
+    url, token = watch("cannery", "--runtime", "local")
+    trusted = {"Authorization": f"Bearer {token}"}
+
+    def finished(run):
+        state = json.loads(http(f"{url}api/state")[1])
+        return state["run"] == run and state["status"] == "solved" and json.loads(http(f"{url}api/result")[1])
+
+    assert wait_until(lambda: finished(1), "the first run")["messages"]["dropped"] == 0
+    assert http(f"{url}api/links", {"from": "Seattle", "to": "Topeka", "loss": "50%"}, trusted) == (200, b'{"links":1}')
+    assert http(f"{url}api/again", {}, trusted)[0] == 200
+    second = wait_until(lambda: finished(2), "the second run")
+    assert second["value"] == near(153.675)
+    assert [(link["from"], link["to"]) for link in second["links"] if link["dropped"]] == [("Seattle", "Topeka")]
+    assert {link["faults"]["loss"] for link in json.loads(http(f"{url}api/links")[1])} == {0, 0.5}
+    assert http(f"{url}plan.csv")[1].startswith(b"source,target,amount\n")
+
+
+def test_only_the_token_can_change_anything(watch):
+    url, token = watch("cannery", "--runtime", "local")
+    assert url.startswith("http://127.0.0.1:")
+    for headers in ({}, {"Authorization": "Bearer wrong"}):
+        assert [http(f"{url}api/{route}", {"cut": True}, headers)[0] for route in ("links", "again")] == [403, 403]
+    status, page = http(url, headers={"Host": "rebound.example"})
+    assert (status, token.encode() in page) == (403, False)
+    for body, said in [
+        (b"{", "not JSON"),
+        ({"loss": "200%"}, "outside 0–100%"),
+        ({"from": "Seatle", "cut": True}, 'Did you mean "Seattle"'),
+        ({"between": ["Chicago", "Topeka"], "cut": True}, "no link joins"),
+        ({}, "nothing to set"),
+    ]:
+        status, answer = http(f"{url}api/links", body, {"Authorization": f"Bearer {token}"})
+        assert (status, said in json.loads(answer)["error"]) == (400, True)
