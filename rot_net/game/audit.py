@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.game import shapes
-from rot_net.game.jit import Floats, Ints, Mask, bind
+from rot_net.game.jit import Floats, Ints, Mask, bind, take
 from rot_net.game.parts import Part
 from rot_net.game.tally import NEVER, Census, Tally
 
@@ -33,6 +33,28 @@ def _surplus(shape: Shapes, threshold: Floats, weight: Floats, price: Floats, mo
     for e in range(len(out)):
         amount = shapes.best_amount(shape[e], threshold[e], weight[e], price[e], most[e])
         out[e] = weight[e] * shapes.height(shape[e], threshold[e], amount) - price[e] * amount
+
+
+def _margins(node: Ints, worth: Floats, sign: float, price: Floats, margin: Floats, best: Floats) -> None:
+    for e in range(len(node)):
+        margin[e] += worth[e] - sign * price[e]
+        best[node[e]] = max(best[node[e]], margin[e])
+
+
+def _within(node: Ints, margin: Floats, least: Floats, out: Mask) -> None:
+    for e in range(len(node)):
+        out[e] = margin[e] >= least[node[e]]
+
+
+def _totals(node: Ints, amount: Floats, out: Floats) -> None:
+    for e in range(len(node)):
+        out[node[e]] += amount[e]
+
+
+def totals(part: Part, node: Ints, amount: Floats) -> Floats:
+    out = np.zeros(len(part.nodes))
+    bind(_totals, part.compiled, node, amount, out)()
+    return out
 
 
 def _largest(node: Ints, value: Floats, out: Floats) -> None:
@@ -75,13 +97,37 @@ def surplus(part: Part, threshold: Floats, weight: Floats, price: Floats) -> Flo
 
 def fit(part: Part, node: Ints, amount: Floats) -> Floats:
     """Scale down the amounts of each node that they overfill."""
-    total = np.bincount(node, amount, len(part.nodes))
+    total = totals(part, node, amount)
     over = total > part.high
     if not over.any():
         return amount
-    factor = np.ones(len(total))
-    factor[over] = part.high[over] / total[over] * (1 - 2.0**-51)
-    return amount * factor.take(node)
+    factor = np.divide(part.high * (1 - 2.0**-51), total, out=np.ones(len(total)), where=over)
+    return amount * take(factor, node, part.compiled)
+
+
+def _mismatch(node: Ints, offers: Floats, welcome: Floats, excess: Floats, room: Floats) -> None:
+    for e in range(len(node)):
+        excess[node[e]] += max(offers[e] - welcome[e], 0.0)
+        room[node[e]] += max(welcome[e] - offers[e], 0.0)
+
+
+def _move(node: Ints, offers: Floats, welcome: Floats, taken: Floats, given: Floats) -> None:
+    for e in range(len(node)):
+        over = offers[e] - welcome[e]
+        offers[e] += given[node[e]] * max(-over, 0.0) - taken[node[e]] * max(over, 0.0)
+
+
+def redirect(part: Part, node: Ints, offers: Floats, welcome: Floats) -> None:
+    """Move what a source offers past an edge's welcome to its edges that have room. Its total stays.
+
+    Left where it was, that amount would be scaled away by its target, and the value would lag far behind
+    the bound.
+    """
+    excess, room = np.zeros(len(part.nodes)), np.zeros(len(part.nodes))
+    bind(_mismatch, part.compiled, node, offers, welcome, excess, room)()
+    moved = np.minimum(excess, room)
+    shares = (np.divide(moved, whole, out=np.zeros(len(moved)), where=moved > 0) for whole in (excess, room))
+    bind(_move, part.compiled, node, offers, welcome, *shares)()
 
 
 class Gain(NamedTuple):
@@ -92,36 +138,46 @@ class Gain(NamedTuple):
     going_rate: Floats  # per node: the margin that an edge needs in order to be used
 
 
-def best_gain(part: Part, weight: Floats, price: Floats, node_price: Floats) -> Gain:
-    """Σ over nodes of max over F of Σ weight·φ(π) − price·π, from above.
+def best_gain(
+    part: Part, prices: Floats, node_price: Floats, cut_edges: Ints | None = None, cuts: Floats | None = None
+) -> Gain:
+    """Σ over nodes of max over F of Σ (δ − u)·φ(π) − α·π, from above. A source is paid α instead.
 
-    For any λ that is at most λ·(max or min) + Σ max over π of [weight·φ(π) − (price + λ)·π]. The best
+    For any λ that is at most λ·(max or min) + Σ max over π of [(δ − u)·φ(π) − (α + λ)·π]. The best
     margin is the exact λ for linear edges with no capacity; for others `node_price` is tried too.
     """
-    margin = first_unit(part, weight) - price
-    rate = largest(part, part.node, margin)
+    sign = -1.0 if part.role == "source" else 1.0
+    margin, rate = np.zeros(len(prices)), np.full(len(part.nodes), -NEVER)
+    if cuts is not None:
+        margin[cut_edges] = -cuts
+    worth = part.utility
+    if part.shaped:
+        weight, margin = part.utility + margin, np.zeros(len(prices))
+        worth = first_unit(part, weight)
+    bind(_margins, part.compiled, part.node, worth, sign, prices, margin, rate)()
     gain = np.where(rate > 0, part.reach, part.low) * rate
     if part.shaped:
         rate = node_price
-        above = surplus(part, part.threshold, weight, price + rate[part.node])
-        rent = np.where(rate > 0, part.reach, part.low) * rate
-        gain = np.minimum(gain, rent + np.bincount(part.node, above, len(rate)))
+        above = surplus(part, part.threshold, weight, sign * prices + rate[part.node])
+        gain = np.minimum(gain, np.where(rate > 0, part.reach, part.low) * rate + totals(part, part.node, above))
     return Gain(float(gain.sum()), margin, rate)
 
 
 def contenders(part: Part, gain: Gain, margin: float) -> Mask:
     """The edges that come within `margin` of being used."""
-    rate = np.where(part.low > 0, gain.going_rate, np.maximum(gain.going_rate, 0.0))
-    return gain.margin >= (rate - margin).take(part.node)
+    least = np.where(part.low > 0, gain.going_rate, np.maximum(gain.going_rate, 0.0)) - margin
+    out = np.empty(len(part.node), np.bool_)
+    bind(_within, part.compiled, part.node, gain.margin, least, out)()
+    return out
 
 
 def plan_terms(part: Part, playing: Ints, node: Ints, plan: Floats) -> Tally:
     """What a plan is worth to a part's nodes, and how far it is from their minimums."""
-    worth = part.utility.take(playing) * heights(part, playing, plan)
+    worth = take(part.utility, playing, part.compiled) * heights(part, playing, plan)
     violation = 0.0
     if part.low.any():
         needy = part.low > 0
-        met = np.bincount(node, plan, len(needy))[needy] / part.low[needy]
+        met = totals(part, node, plan)[needy] / part.low[needy]
         violation = max(1.0 - float(met.min()), 0.0)
     return Tally(utility=float(worth.sum()), gross=float(np.abs(worth).sum()), violation=violation)
 
@@ -134,19 +190,22 @@ def census(part: Part) -> Census:
         worst = -float((harm * part.size).sum())
         return Census(worst=worst, fineness=_fineness(np.concatenate([deepest, part.utility])))
     best = largest(part, part.node, part.utility)
-    below = best.take(part.node)
+    below = take(best, part.node, part.compiled)
     below -= part.utility
     below[below == 0] = NEVER
     spread = -largest(part, part.node, np.negative(below, out=below))
+    leads = spread[spread < NEVER] if part.role == "target" else spread[:0]
     spread = np.where(spread < NEVER, spread, 0.0) + np.abs(best)
     spread = spread[(spread > 0) & (spread < NEVER)]
     dearest = np.maximum(largest(part, part.node, np.negative(part.utility, out=below)), 0.0)
     counts_edges = part.role == "target"
     return Census(
         edges=len(part.node) * counts_edges,
-        log_size=float(np.log2(part.size).sum()) * counts_edges,
+        log_size=float(np.log2(part.size).sum(dtype=np.float64)) * counts_edges,
         choosers=len(spread),
         log_utility=float(np.log2(spread).sum()),
+        leaders=len(leads),
+        log_lead=float(np.log2(leads).sum()),
         worst=-float((dearest * part.reach).sum()),
         fineness=_fineness(part.utility),
     )

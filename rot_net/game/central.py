@@ -61,7 +61,7 @@ class Auditor:
         plan = audit.fit(target, target.node[used], audit.fit(source, source.node[used], plan))
         terms = [audit.plan_terms(part, used, part.node[used], plan) for part in (source, target)]
         share: Share = {"amount": (used, plan), "price": (source.edges, answer.prices)}
-        weight = target.utility
+        edges, cuts = used[:0], plan[:0]
         if attacker := self._attacker:
             edges, whole = attacker.part.edges, np.zeros(game.edge_count)
             whole[used] = plan
@@ -69,10 +69,9 @@ class Auditor:
             attacker.step()  # projects the cuts onto what the attacker may do
             [(victims, cuts)] = attacker.declare().items()
             terms.append(attacker.tally({victims: audit.heights(target, edges, whole[edges])}))
-            share["cut"], weight = (edges, cuts), weight.copy()
-            weight[edges] -= cuts
-        bound = audit.best_gain(source, source.utility, -answer.prices, answer.source_prices).total
-        bound += audit.best_gain(target, weight, answer.prices, answer.target_prices).total
+            share["cut"] = edges, cuts
+        bound = audit.best_gain(source, answer.prices, answer.source_prices).total
+        bound += audit.best_gain(target, answer.prices, answer.target_prices, edges, cuts).total
         terms.append(Tally(bound=bound, flow=float(plan.sum()), rounds=answer.rounds))
         return score(Tally(*_summed(terms)), self._census), share
 

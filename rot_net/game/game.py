@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rot_net.game import shapes
 from rot_net.game.errors import InputError
-from rot_net.game.jit import Floats, Ints, Mask
+from rot_net.game.jit import Floats, Ints, Mask, Sizes
 
 MOST_EDGES = 100_000_000
 LARGEST_NUMBER = 1e30  # Products of four such numbers are still finite.
@@ -99,11 +99,12 @@ class Game:
         return np.maximum(self.targets.utility[edges], 0.0)
 
     @cached_property
-    def size(self) -> Floats:
+    def size(self) -> Sizes:
         """Per edge, a power of two that some best plan does not exceed.
 
         It scales the edge's step and keeps the audit's bound finite when a node has no max. Both ends
-        are told it, and the rounding keeps each one's exact limit from the other.
+        are told it, and the rounding keeps each one's exact limit from the other. The edges of a compromised
+        target share one size, so that the attacker's step is a plain projection.
         """
         sources, targets = self.sources, self.targets
         most = np.minimum(sources.high[sources.node], targets.high[targets.node])
@@ -126,11 +127,15 @@ class Game:
             )
         if not most.all():
             most[most == 0] = np.median(most[most > 0]) if most.any() else 1.0
+        if self.budget.any():
+            largest = np.zeros(len(self.budget))
+            np.maximum.at(largest, targets.node, most)
+            np.maximum(most, (largest * (self.budget > 0))[targets.node], out=most)
         # Adding a full mantissa, then clearing it, rounds up to a power of two.
-        bits, mantissa = most.view(np.int64), (1 << 52) - 1
+        bits, mantissa = np.maximum(most, 1 / LARGEST_NUMBER, out=most).view(np.int64), (1 << 52) - 1
         bits += mantissa
         bits &= ~mantissa
-        return most
+        return most.astype(np.float32)
 
     def _gains_until(self, edge: int, limit: float) -> float:
         def gains(amount: float) -> bool:

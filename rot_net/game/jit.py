@@ -5,8 +5,10 @@ kernels get memoryviews, whose items are Python floats and several times quicker
 raises on a division by zero where compiled code does not, so no kernel may divide by zero.
 """
 
+import os
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
@@ -18,7 +20,9 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int32]
 Index = NDArray[np.uint32]  # unsigned, so that compiled code does not test for a negative index
+Sizes = NDArray[np.float32]  # powers of two, which it holds exactly
 Mask = NDArray[np.bool_]
+Item = TypeVar("Item", bound=np.generic)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _helpers: list[Callable[..., Any]] = []
@@ -59,3 +63,35 @@ def bind(kernel: Callable[..., Any], compiled: bool, *arguments: Any) -> Callabl
     if compiled and (fast := _compile(kernel)):
         return partial(fast, *arguments)
     return partial(kernel, *(item.data if isinstance(item, np.ndarray) else item for item in arguments))
+
+
+def _gather(values: Any, index: Any, out: Any) -> None:
+    for i in range(len(index)):
+        out[i] = values[index[i]]
+
+
+def take(values: NDArray[Item], index: Ints | Index, compiled: bool) -> NDArray[Item]:
+    """values[index]. NumPy would first widen the index to 64 bits, which takes longer than the gather."""
+    if not compiled:
+        return values[index]
+    out = np.empty(len(index), values.dtype)
+    bind(_gather, True, values, index.view(np.uint32), out)()
+    return out
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _threads(_process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(max(cores() - 1, 1))
+
+
+def in_pieces(run: Callable[..., None], cuts: list[int], *arguments: float) -> None:
+    """Call run(*arguments, first, last) for each range between the cuts, on a thread each."""
+    others = [_threads(os.getpid()).submit(run, *arguments, *cuts[i : i + 2]) for i in range(1, len(cuts) - 1)]
+    run(*arguments, cuts[0], cuts[1])
+    for other in others:
+        other.result()

@@ -1,8 +1,10 @@
 """The three steps, as plain loops that run as they are or compiled (see jit).
 
 Each kernel serves the nodes first:last. Node n's edges are start[n]:start[n + 1], and it has at least one.
-`slot[e]` is edge e's place in the message buffers, and `attack_slot[e]` its place on the attacker's link.
-A node with no attacker has a negative `sigma`.
+`slot[e]` is edge e's place in the message buffers, and `attack_slot[e]` its place on the attacker's link,
+or 0 if its node has none. An edge's step is s = 1/η = size[e]·stride. On a compromised target σ = `pull`·η.
+
+A trader's inputs are Halpern's average: z = inbox + anchoring·(anchor − inbox), and w likewise.
 """
 
 from math import inf, sqrt
@@ -10,79 +12,80 @@ from math import inf, sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from rot_net.game.jit import Floats, Index, Ints, helper
+from rot_net.game.jit import Floats, Index, Sizes, helper
 from rot_net.game.shapes import LINEAR, bend, height, kink, slope
 
-# min(max(x·STEEP, 0), 1) is 1 for x > 0, else 0. A comparison would compile to a branch, mispredicted often.
+# x·STEEP clipped to [0, 1] is 1 for x > 0, else 0. A comparison would compile to a branch, mispredicted often.
 STEEP = 1e300
 
 
-def group(node: Ints, count: Index, order: Index, start: Index, slot: Index) -> None:
-    """Counting sort: list the slots node by node, for the nodes in `order`. `count` is each node's degree."""
-    for i in range(len(order)):
-        start[i + 1] = start[i] + count[order[i]]
-        count[order[i]] = start[i]
-    for e in range(len(node)):
-        n = node[e]
-        slot[count[n]] = e
-        count[n] += 1
-
-
-def blend(state: Floats, inbox: Floats, anchor: Floats, pull: float) -> None:
-    """Halpern's average of what came back and the anchor."""
-    for i in range(len(state)):
-        state[i] = inbox[i] + pull * (anchor[i] - inbox[i])
-
-
 def trade(
-    start: Index, slot: Index, attack_slot: Index, low: Floats, high: Floats, utility: Floats, eta: Floats,
-    give: Floats, sigma: Floats, attack_cost: float, state: Floats, outbox: Floats, amount: Floats,
-    price: Floats, first: int, last: int,
+    start: Index, slot: Index, attack_slot: Index, low: Floats, high: Floats, utility: Floats, size: Sizes,
+    pull: float, attack_cost: float, inbox: Floats, anchor: Floats, outbox: Floats, amount: Floats, price: Floats,
+    stride: float, anchoring: float, first: int, last: int,
 ) -> None:  # fmt: skip
     """A source's or target's step, for linear utilities.
 
-    a = (ηz + δ − w + σc − θ)₊ · give, with give = 1 / (η + σ), where the node's price θ is the one nearest
-    0 that puts Σa in [min, max]. It sends 2a − z, and 2û − w with û = w + σ(a − c). A source or an honest
-    target has σ = w = 0.
+    a = (ηz + δ − w + σc − θ)₊ / (η + σ), where the node's price θ is the one nearest 0 that puts Σa in
+    [min, max]. It sends 2a − z, and 2û − w with û = w + σ(a − c). A source or an honest target has σ = w = 0.
 
     Σa is convex in θ, so after Newton's first step θ only rises and edges only drop out.
     """
+    # The buffers are read and written in flat loops of their own, where the processor can overlap its misses.
+    edges, attacks = range(start[first], start[last]), len(attack_slot) > 0
+    for e in edges:
+        at = slot[e]
+        heard = inbox[at] + anchoring * (anchor[at] - inbox[at])
+        outbox[at] = -heard
+        amount[e] = heard + size[e] * stride * utility[e]  # what it wants at a price of 0
+        if attacks and attack_slot[e] > 0:
+            at = attack_slot[e]
+            outbox[at] = heard = inbox[at] + anchoring * (anchor[at] - inbox[at])
+            amount[e] += pull * attack_cost - size[e] * stride * heard
     for n in range(first, last):
-        begin, end, pull, theta = start[n], start[n + 1], sigma[n], price[n]
+        begin, end, theta = start[n], start[n + 1], price[n] * stride
+        shrink = 1.0 + pull if attacks and attack_slot[begin] > 0 else 1.0
         rate, total, count = 0.0, 0.0, 0.0
         for e in range(begin, end):
-            level = eta[e] * state[slot[e]] + utility[e]  # the price at which e drops out
-            if pull >= 0.0:
-                level += pull * attack_cost - state[attack_slot[e]]
-            amount[e] = level
-            used = min(max((level - theta) * STEEP, 0.0), 1.0)
-            rate += used * give[e]
-            total += used * give[e] * level
+            wanted, step = amount[e], size[e]
+            used = (wanted - theta * step) * STEEP
+            used = used if used > 0.0 else 0.0
+            used = used if used < 1.0 else 1.0
+            rate += used * step
+            total += used * wanted
             count += used
-        if count < 1:
+        if count < 1.0:
             for e in range(begin, end):
-                rate += give[e]
-                total += give[e] * amount[e]
-                count += 1
-        first_pass = True
-        while count >= 1:
-            theta = (total - min(max(total, low[n]), high[n])) / rate
+                rate += size[e]
+                total += amount[e]
+                count += 1.0
+        least, most, first_pass = low[n] * shrink, high[n] * shrink, True
+        while count >= 1.0:
+            goal = total if total > least else least
+            theta = (total - (goal if goal < most else most)) / rate
+            if end - begin == 1:
+                break
             rate, total, before, count = 0.0, 0.0, count, 0.0
             for e in range(begin, end):
-                used = min(max((amount[e] - theta) * STEEP, 0.0), 1.0)
-                rate += used * give[e]
-                total += used * give[e] * amount[e]
+                wanted, step = amount[e], size[e]
+                used = (wanted - theta * step) * STEEP
+                used = used if used > 0.0 else 0.0
+                used = used if used < 1.0 else 1.0
+                rate += used * step
+                total += used * wanted
                 count += used
             if count == before or (count > before and not first_pass):
                 break
             first_pass = False
-        price[n] = theta
+        price[n] = theta / stride
+        shrink = 1.0 / shrink
         for e in range(begin, end):
-            taken = max(amount[e] - theta, 0.0) * give[e]
-            amount[e] = taken
-            outbox[slot[e]] = 2.0 * taken - state[slot[e]]
-            if pull >= 0.0:
-                outbox[attack_slot[e]] = state[attack_slot[e]] + 2.0 * pull * (taken - attack_cost)
+            taken = (amount[e] - theta * size[e]) * shrink
+            amount[e] = taken if taken > 0.0 else 0.0
+    for e in edges:
+        outbox[slot[e]] += 2.0 * amount[e]
+        if attacks and attack_slot[e] > 0:
+            outbox[attack_slot[e]] += 2.0 * pull * (amount[e] - attack_cost) / (size[e] * stride)
 
 
 @helper
@@ -129,9 +132,9 @@ def edge_amount(
 
 def trade_shaped(
     shape: NDArray[np.int8], threshold: Floats, capacity: Floats,
-    start: Index, slot: Index, attack_slot: Index, low: Floats, high: Floats, utility: Floats, eta: Floats,
-    give: Floats, sigma: Floats, attack_cost: float, state: Floats, outbox: Floats, amount: Floats,
-    price: Floats, first: int, last: int,
+    start: Index, slot: Index, attack_slot: Index, low: Floats, high: Floats, utility: Floats, size: Sizes,
+    pull: float, attack_cost: float, inbox: Floats, anchor: Floats, outbox: Floats, amount: Floats, price: Floats,
+    stride: float, anchoring: float, first: int, last: int,
 ) -> None:  # fmt: skip
     """`trade` for concave utilities and capacities.
 
@@ -139,23 +142,31 @@ def trade_shaped(
     clipped to [0, δ], where the game is concave. θ is found by Newton's method inside a bracket.
     """
     for n in range(first, last):
-        begin, end, attacked, pull = start[n], start[n + 1], sigma[n] >= 0.0, max(sigma[n], 0.0)
+        begin, end = start[n], start[n + 1]
+        attacked = len(attack_slot) > 0 and attack_slot[begin] > 0
+        sigma = pull / (size[begin] * stride) if attacked else 0.0
         room = 0.0
-        for e in range(begin, end):
+        for e in range(begin, end):  # Until the step is done, the outbox holds z and w.
             room += capacity[e]
-        theta, lower, upper, goal, stride = 0.0, -inf, inf, 0.0, 0.0
+            at = slot[e]
+            outbox[at] = inbox[at] + anchoring * (anchor[at] - inbox[at])
+            if attacked:
+                at = attack_slot[e]
+                outbox[at] = inbox[at] + anchoring * (anchor[at] - inbox[at])
+        theta, lower, upper, goal, leap = 0.0, -inf, inf, 0.0, 0.0
         for trial in range(200):
             total, fall = 0.0, 0.0
             for e in range(begin, end):
-                cut = state[attack_slot[e]] - pull * attack_cost if attacked else 0.0
-                floor = theta - eta[e] * state[slot[e]]
+                eta = 1.0 / (size[e] * stride)
+                cut = outbox[attack_slot[e]] - sigma * attack_cost if attacked else 0.0
+                floor = theta - eta * outbox[slot[e]]
                 if shape[e] == LINEAR:
-                    free = (utility[e] - cut - floor) * give[e]
+                    free = (utility[e] - cut - floor) / (eta + sigma)
                     amount[e] = min(max(free, 0.0), capacity[e])
-                    rate = give[e] if amount[e] == free else 0.0
+                    rate = 1.0 / (eta + sigma) if amount[e] == free else 0.0
                 else:
                     amount[e], rate = edge_amount(
-                        shape[e], threshold[e], capacity[e], utility[e], eta[e], floor, cut, pull, utility[e]
+                        shape[e], threshold[e], capacity[e], utility[e], eta, floor, cut, sigma, utility[e]
                     )
                 total += amount[e]
                 fall += rate
@@ -173,27 +184,27 @@ def trade_shaped(
             elif guess == theta:
                 break
             elif not (lower < guess < upper and (trial < 20 or upper - lower == inf)):
-                stride = 4.0 * stride + eta[begin] * abs(total - goal) + 1e-3 * abs(theta)
+                leap = 4.0 * leap + abs(total - goal) / (size[begin] * stride) + 1e-3 * abs(theta)
                 if upper - lower < inf:
                     guess = 0.5 * (lower + upper)
                 else:
-                    guess = theta + stride if total > goal else theta - stride
+                    guess = theta + leap if total > goal else theta - leap
                 if not lower < guess < upper:
                     break
             theta = guess
         price[n] = theta
         for e in range(begin, end):
-            outbox[slot[e]] = 2.0 * amount[e] - state[slot[e]]
+            outbox[slot[e]] = 2.0 * amount[e] - outbox[slot[e]]
             if attacked:
-                heard = state[attack_slot[e]]
-                cut = heard + pull * (height(shape[e], threshold[e], amount[e]) - attack_cost)
+                heard = outbox[attack_slot[e]]
+                cut = heard + sigma * (height(shape[e], threshold[e], amount[e]) - attack_cost)
                 if shape[e] != LINEAR:
                     cut = min(max(cut, 0.0), utility[e])
                 outbox[attack_slot[e]] = 2.0 * cut - heard
 
 
 def attack(
-    start: Index, slot: Index, budget: Floats, limit: Floats, most: float, state: Floats, outbox: Floats,
+    start: Index, slot: Index, budget: Floats, limit: Floats, most: float, inbox: Floats, outbox: Floats,
     cut: Floats, first: int, last: int,
 ) -> None:  # fmt: skip
     """u = min(L, t·m₊), for the largest t ≤ `most` with ‖u‖² ≤ κ. It sends 2u − m.
@@ -204,7 +215,7 @@ def attack(
         begin, end = start[n], start[n + 1]
         stretch, left, free, capped, before = 0.0, budget[n], 0.0, 0, -1
         for e in range(begin, end):
-            cut[e] = max(state[slot[e]], 0.0)
+            cut[e] = max(inbox[slot[e]], 0.0)
             free += cut[e] * cut[e]
         while capped > before and free > 0.0:
             stretch = max(stretch, min(most, sqrt(max(left, 0.0)) / sqrt(free)))
@@ -216,4 +227,4 @@ def attack(
                 capped += full
         for e in range(begin, end):
             cut[e] = min(limit[e], stretch * cut[e])
-            outbox[slot[e]] = 2.0 * cut[e] - state[slot[e]]
+            outbox[slot[e]] = 2.0 * cut[e] - inbox[slot[e]]

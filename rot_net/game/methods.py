@@ -2,8 +2,9 @@
 
 from rot_net.game.errors import InputError
 from rot_net.game.paper import PaperAttacker, PaperSource, PaperTarget
-from rot_net.game.parties import Attacker, Party, Source, Target
+from rot_net.game.parties import Attacker, Party, Source
 from rot_net.game.parts import Part
+from rot_net.game.target import Target
 from rot_net.game.threshold_attack import ThresholdAttacker
 
 _PARTIES: dict[str, dict[str, type[Party]]] = {

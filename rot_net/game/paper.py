@@ -8,8 +8,9 @@ only opens the exchange, since π(1) needs the sources' first offers.
 import numpy as np
 
 from rot_net.game import audit
-from rot_net.game.jit import Floats
-from rot_net.game.parties import Attacker, Source, Target
+from rot_net.game.jit import Floats, Mask, Sizes, in_pieces
+from rot_net.game.parties import Attacker, Source, Trader
+from rot_net.game.target import Target
 
 
 class _Consensus:
@@ -23,22 +24,32 @@ class _Consensus:
         self.price_over_eta += 0.5 * (requests - offers)
 
 
-class PaperSource(Source):
-    def _steps(self, size: Floats) -> Floats:
-        return np.full(len(size), self.eta)
+class _Unscaled(Trader):
+    """One η for every edge, and no proximal term for the attack."""
 
-    def _bind(self) -> None:
-        self._consensus, self._opened = _Consensus(len(self.playing)), False
-        super()._bind()
+    PULL = 0.0
 
+    @property
+    def size(self) -> Sizes:
+        return np.ones(len(self.part.node), np.float32)
+
+    def seat(self, in_play: Mask, eta: float) -> None:
+        super().seat(in_play, eta)
+        self._consensus, self._opened = _Consensus(len(self.seats)), False
+
+    def _amounts(self) -> Floats:
+        return self.seats.by_link(self.own)
+
+
+class PaperSource(_Unscaled, Source):
     def step(self) -> None:
         """Equation (23)."""
         if self._opened:
-            self._consensus.update(self.inbox, self.own_by_link())
+            self._consensus.update(self.inbox, self._amounts())
         self._opened = True
         self.inbox[:] = self._consensus.plan + self._consensus.price_over_eta
         super().step()
-        self.outbox[:] = self.own_by_link()
+        self.outbox[:] = self._amounts()
 
     def _prices_of(self, offers: Floats) -> Floats:
         return self.eta * (self.inbox - offers)
@@ -49,30 +60,19 @@ class PaperAttacker(Attacker):
         """Equation (20)."""
         self.rounds += 1
         self.outbox[:] = self.best_response(self.inbox)
-        self.own[:] = self.outbox[self.slot]
+        self.own[:] = self.outbox[self.seats.slot]
 
 
-class PaperTarget(Target):
-    def _steps(self, size: Floats) -> Floats:
-        return np.full(len(size), self.eta)
-
-    def _attack_steps(self) -> Floats:
-        return np.zeros(len(self.part.nodes))
-
-    def _bind(self) -> None:
-        self._consensus, self._opened = _Consensus(len(self.playing)), False
-        super()._bind()
-
+class PaperTarget(_Unscaled, Target):
     def step(self) -> None:
         """Equations (21) and (22)."""
         self.rounds += 1
-        count, consensus = len(self.playing), self._consensus
+        count, consensus = len(self.seats), self._consensus
         if self._opened:
-            self.state[:count] = consensus.plan - consensus.price_over_eta
-            self.state[count:] = self.inbox[count:]
-            self._run(0, len(self.order))
-            consensus.update(self.own_by_link(), self.inbox[:count])
+            offers = self.inbox[:count].copy()
+            self.inbox[:count] = consensus.plan - consensus.price_over_eta
+            in_pieces(self._run, self.seats.cuts, 1.0 / self.eta, 0.0)
+            consensus.update(self._amounts(), offers)
         self._opened = True
-        self.outbox[:count] = self.own_by_link()
-        attacked = self.part.attacked[self.hit]
-        self.outbox[count:] = audit.heights(self.part, attacked, consensus.plan[self.hit_slot])
+        self.outbox[:count] = self._amounts()
+        self.outbox[count:] = audit.heights(self.part, self.part.attacked[self.hit], consensus.plan[self.hit_slot])

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from rot_net.game.errors import InputError
 from rot_net.game.game import Game, Side
-from rot_net.game.jit import Floats, Ints
+from rot_net.game.jit import Floats, Ints, Sizes
 
 Role = Literal["source", "target", "attacker"]
 ROLES: tuple[Role, ...] = ("source", "target", "attacker")
@@ -38,7 +38,7 @@ class Part:
     links: dict[str, int]  # how many edges it shares with each trading partner, or victim, in order
     edges: Ints  # per edge: its number in the whole network, to report by
     node: Ints  # per edge: which of `nodes` it belongs to
-    size: Floats = field(default_factory=_nothing)  # per edge: see Game.size
+    size: Sizes = field(default_factory=lambda: np.empty(0, np.float32))  # per edge: see Game.size
     low: Floats = field(default_factory=_nothing)
     high: Floats = field(default_factory=_nothing)
     utility: Floats = field(default_factory=_nothing)
@@ -70,13 +70,6 @@ class Part:
     def reach(self) -> Floats:
         """Per node, a finite total that some best plan does not exceed."""
         return np.clip(np.bincount(self.node, self.size, len(self.nodes)), self.low, self.high)
-
-    @cached_property
-    def node_size(self) -> Floats:
-        """Per node, the size of its largest edge. A target and its attacker agree on it."""
-        largest = np.zeros(len(self.nodes))
-        np.maximum.at(largest, self.node, self.size)
-        return np.where(largest > 0, largest, 1.0)
 
 
 def fewest_services(game: Game) -> int:

@@ -3,7 +3,7 @@
 The root of the audit tree runs it. It sees a few scalars and no party's data.
 """
 
-from math import inf, sqrt
+from math import inf, log, sqrt
 
 from rot_net.game.settings import Settings
 from rot_net.game.tally import NEVER, Action, Census, Tally, Verdict
@@ -13,6 +13,7 @@ SHORTEST_STRETCH = 8  # rounds between restarts, which grow to be ...
 STRETCH = 0.25  # ... this share of the rounds so far
 SHORTEST_FREE_STRETCH = 50  # ticks
 LARGEST_RATIO = 16.0  # One restart moves η by at most the square root of this.
+CHOOSY_FROM = 20_000  # edges
 MOST_ROUNDS_UNAUDITED = 200
 # A run has stalled when its best gap has not halved in this many rounds, nor in the last 3/4 of all.
 STALL_ROUNDS = {"splitting": 20_000, "paper": 1_000}
@@ -48,10 +49,22 @@ class Referee:
         self._halved_at = census.rounds
         self._best = self._halved_from = inf
         self._margin = 0.0
+        self._last, self._rounds_to_go = (inf, 0.0), inf
         self._plan_restart(census.rounds)
 
     def opening(self) -> Verdict:
-        return Verdict(Action.RESTART, self.eta, self._next_rounds(self.census.rounds), rounds=self.census.rounds)
+        """A large network opens with no edge in play and an audit, whose prices choose the first edges."""
+        rounds, settings = self.census.rounds, self.settings
+        choosy = settings.method == "splitting" and settings.pacing == "lockstep" and self.census.edges >= CHOOSY_FROM
+        if choosy:
+            self._restart_at = rounds
+        return Verdict(
+            Action.RESTART,
+            self.eta,
+            0 if choosy else self._next_rounds(rounds),
+            -1.0 if choosy else NEVER,
+            rounds=rounds,
+        )
 
     def judge(self, tally: Tally) -> Verdict:
         verdict = score(tally, self.census)
@@ -60,6 +73,7 @@ class Referee:
         self._best = min(self._best, verdict.merit)
         if action == Action.GO_ON and tally.rounds >= self._restart_at and self.settings.method != "paper":
             action, margin = Action.RESTART, self._restart(tally, verdict)
+        self._forecast(verdict)
         next_rounds = self._next_rounds(tally.rounds)
         return verdict._replace(action=action, eta=self.eta, next_rounds=next_rounds, margin=margin, best=best)
 
@@ -79,6 +93,14 @@ class Referee:
             return Action.STALLED
         return Action.GO_ON
 
+    def _forecast(self, verdict: Verdict) -> None:
+        """When the tolerance will be met at the present rate, so that an audit can come then and not much later."""
+        (merit, rounds), self._last = self._last, (verdict.merit, verdict.rounds)
+        self._rounds_to_go = inf
+        if self.settings.tol < verdict.merit < merit < inf:
+            rate = log(merit / verdict.merit) / max(verdict.rounds - rounds, 1)
+            self._rounds_to_go = 1.3 * log(verdict.merit / self.settings.tol) / rate if rate else inf
+
     def _plan_restart(self, rounds: float) -> None:
         shortest = SHORTEST_FREE_STRETCH if self.settings.pacing == "free" else SHORTEST_STRETCH
         self._restart_at = rounds + max(shortest, int(STRETCH * rounds))
@@ -89,9 +111,11 @@ class Referee:
         The margin follows how far prices have just moved, and how wrong the gap says they may still be.
         """
         self._plan_restart(tally.rounds)
+        if tally.rounds == self.census.rounds:
+            return min(2 * self.census.typical_lead, NEVER)
         drift = self.eta * sqrt(tally.moved_price / max(tally.playing, 1) / self.census.typical_size)
         doubt = abs(verdict.bound - verdict.value) / (tally.flow or self.census.typical_size)
-        self._margin = min(max(drift / 5 + doubt / 2, self._margin / 2), NEVER)
+        self._margin = min(max(drift / 5 + doubt / 4, self._margin / 2), NEVER)
         if tally.moved_price > 0 or tally.moved_amount > 0:
             ratio = sqrt(tally.moved_price) / sqrt(max(tally.moved_amount, 1e-300))
             # Late messages blur the movements in free pacing, so there they count for less.
@@ -108,6 +132,6 @@ class Referee:
         elif settings.method == "paper":
             wait = max(SHORTEST_STRETCH, rounds / 32)
         else:
-            wait = self._restart_at - rounds
+            wait = min(self._restart_at - rounds, max(self._rounds_to_go, SHORTEST_STRETCH))
         left = (settings.max_rounds or inf) - rounds
         return int(max(min(wait, settings.audit_every or MOST_ROUNDS_UNAUDITED, left), 1))

@@ -15,6 +15,8 @@ class Census(NamedTuple):
     log_size: float = 0.0  # Σ log₂ size
     choosers: float = 0.0  # how many nodes care which edge they use
     log_utility: float = 0.0  # Σ log₂ of each such node's best utility, plus its lead over the next
+    leaders: float = 0.0  # how many targets have a best edge and a next best
+    log_lead: float = 0.0  # Σ log₂ of the lead
     worst: float = 0.0  # no feasible plan guarantees less than this sum
     # From here on the largest is kept, not the sum.
     fineness: float = 0.0  # 1 / the smallest utility that is not 0
@@ -24,6 +26,10 @@ class Census(NamedTuple):
     @property
     def typical_size(self) -> float:
         return exp2(self.log_size / max(self.edges, 1))
+
+    @property
+    def typical_lead(self) -> float:
+        return exp2(self.log_lead / self.leaders) if self.leaders else NEVER
 
     @property
     def typical_utility(self) -> float:
@@ -64,7 +70,8 @@ class Verdict(NamedTuple):
     action: float
     eta: float
     next_rounds: float  # until the next audit
-    margin: float = NEVER  # at a restart, an edge this much worse than its target's best is set aside
+    # At a restart, an edge this much worse than its target's best is set aside. If negative, none enters.
+    margin: float = NEVER
     best: float = 0.0  # 1 if this plan is the best so far
     rounds: float = 0.0
     value: float = 0.0

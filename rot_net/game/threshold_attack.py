@@ -124,7 +124,7 @@ def _relaxed(
                 coin = 0.0
                 if moves:
                     amount[e], coin = _propose(
-                        shape[e], utility[e], limit, most[e], cost, nu, pulled, heard[e], sigma[n]
+                        shape[e], utility[e], limit, most[e], cost, nu, pulled, heard[e], sigma[e]
                     )
                 left, left_cut = _leave(shape[e], utility[e], limit, cost, nu, amount[e])
                 if not moves and left <= pulled:
@@ -141,8 +141,8 @@ def _relaxed(
 
 class ThresholdAttacker(Attacker):
     def _bind(self) -> None:
-        part, edges, count = self.part, self.playing, len(self.playing)
-        self._sigma = self.eta / part.node_size
+        part, edges, count = self.part, self.seats.playing, len(self.seats.playing)
+        self._sigma = self.eta / part.size[edges].astype(np.float64)
         self._data = (
             part.shape[edges],
             part.threshold[edges],
@@ -151,21 +151,33 @@ class ThresholdAttacker(Attacker):
             np.zeros(count),
         )
         _, threshold, utility, _, least = self._data
-        bind(_least_prices, part.compiled, utility, threshold, part.budget[self.node], float(part.attack_cost), least)()
-        self._step_result = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(len(self.order))
+        bind(
+            _least_prices,
+            part.compiled,
+            utility,
+            threshold,
+            part.budget[self.seats.node],
+            float(part.attack_cost),
+            least,
+        )()
+        self._step_result = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(len(self.seats.order))
         self._slope = np.zeros(count)
 
+    def retune(self, eta: float) -> None:
+        self._sigma *= eta / self.eta
+        super().retune(eta)
+
     def _solve(self, result: tuple[Floats, Floats, Floats, Floats], moves: bool) -> None:
-        part, nodes = self.part, self.order
-        fixed = self.start, self.slot, part.budget[nodes], self._sigma[nodes], *self._data, float(part.attack_cost)
+        part, seats = self.part, self.seats
+        fixed = seats.start, seats.slot, part.budget[seats.order], self._sigma, *self._data, float(part.attack_cost)
         bind(_relaxed, part.compiled, *fixed, self.inbox, *result, moves)()
 
     def step(self) -> None:
         self.rounds += 1
         self._solve(self._step_result, moves=True)
-        self._slope = self.inbox - self._sigma[self.node] * (self._step_result[0] - self.part.attack_cost)
+        self._slope = self.inbox - self._sigma * (self._step_result[0] - self.part.attack_cost)
         self.outbox[:] = 2.0 * self._slope - self.inbox
-        self.own[:] = self._slope[self.slot]
+        self.own[:] = self._slope[self.seats.slot]
 
     def declare(self) -> dict[str, Floats]:
         amount, cut, drop, guarantee = self._step_result
@@ -175,29 +187,29 @@ class ThresholdAttacker(Attacker):
         return super().declare()
 
     def _stretched(self, cut: Floats, drop: Floats) -> tuple[Floats, Floats]:
-        part, edges = self.part, self.playing
-        spent = np.bincount(self.node, cut * cut + drop * drop, len(part.nodes))
-        factor = np.sqrt(part.budget / np.maximum(spent, 1e-12 * part.budget))[self.node] * (1 - 1e-15)
+        part, edges = self.part, self.seats.playing
+        spent = np.bincount(self.seats.node, cut * cut + drop * drop, len(part.nodes))
+        factor = np.sqrt(part.budget / np.maximum(spent, 1e-12 * part.budget))[self.seats.node] * (1 - 1e-15)
         return np.minimum(cut * factor, part.limit[edges]), np.minimum(drop * factor, part.threshold[edges])
 
     def guarantee(self, plan: Floats) -> tuple[float, Floats, Floats]:
         """G(π), and the attack (u, v) that it answers."""
-        result = plan.copy(), np.zeros(len(plan)), np.zeros(len(plan)), np.zeros(len(self.order))
+        result = plan.copy(), np.zeros(len(plan)), np.zeros(len(plan)), np.zeros(len(self.seats.order))
         self._solve(result, moves=False)
         return float(result[3].sum()), result[1], result[2]
 
     def _term(self, cut: Floats, drop: Floats) -> Floats:
         """Per node: the most that its edges could gain under this attack, at the declared slopes."""
-        part, edges = self.part, self.playing
+        part, edges = self.part, self.seats.playing
         threshold, weight, price = part.threshold.copy(), np.zeros(len(part.node)), np.zeros(len(part.node))
         threshold[edges] -= drop
         weight[edges], price[edges] = part.utility[edges] - cut, -self._cuts
         gains = audit.surplus(part, threshold, weight, price)[edges] + part.attack_cost * (cut + drop)
-        return np.bincount(self.node, gains, len(part.nodes))
+        return np.bincount(self.seats.node, gains, len(part.nodes))
 
     def worth(self, plan: Floats, cut: Floats, drop: Floats) -> Floats:
         """(δ − u)·φ(π), with the thresholds lowered by v."""
-        part, edges = self.part, self.playing
+        part, edges = self.part, self.seats.playing
         lowered = np.where(part.shape[edges] == THRESHOLD, np.minimum(plan, part.threshold[edges] - drop), plan)
         return (part.utility[edges] - cut) * audit.heights(part, edges, lowered)
 
@@ -206,9 +218,9 @@ class ThresholdAttacker(Attacker):
         guarantee, *answer = self.guarantee(plan)
         # Of two real attacks, each node takes the one with the lower bound.
         terms = self._term(*self._attack), self._term(*answer)
-        first = (terms[0] <= terms[1])[self.node]
+        first = (terms[0] <= terms[1])[self.seats.node]
         cut, drop = (np.where(first, one, other) for one, other in zip(self._attack, answer, strict=True))
-        bound, edges = float(np.minimum(*terms).sum()), self.part.edges[self.playing]
+        bound, edges = float(np.minimum(*terms).sum()), self.part.edges[self.seats.playing]
         self.share = {"cut": (edges, cut), "drop": (edges, drop)}
         worth = self.worth(plan, 0 * cut, 0 * drop)
         utility = float(worth.sum())

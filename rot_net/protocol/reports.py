@@ -10,7 +10,7 @@ from rot_net.game.tally import Verdict
 from rot_net.protocol.ledger import Entry
 from rot_net.protocol.wire import VERSION, BadPacket, Payload
 
-_DTYPES = ("<f8", "<i4", "|i1")  # an array's extension code is its place here
+_DTYPES = ("<f8", "<i4", "|i1", "<f4")  # an array's extension code is its place here
 
 
 class LinkCounts(NamedTuple):

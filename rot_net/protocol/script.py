@@ -15,10 +15,11 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from rot_net.game.jit import Floats
-from rot_net.game.parties import Attacker, Party, Source, Target
+from rot_net.game.parties import Attacker, Party, Source
 from rot_net.game.referee import Referee
 from rot_net.game.settings import Settings
 from rot_net.game.tally import Action, Census, Tally, Verdict, merge, merged_length
+from rot_net.game.target import Target
 from rot_net.protocol.ledger import Ledger
 from rot_net.protocol.wire import Kind, Payload, number
 
@@ -79,8 +80,6 @@ class Negotiation:
             if verdict.action == Action.RESTART:
                 if free and self.era:
                     party.retune(verdict.eta)
-                    if isinstance(party, Target):
-                        party.anchor_here()
                 else:
                     yield from self._seat(verdict)
                 self.era += 1
@@ -136,8 +135,10 @@ class Negotiation:
         party = self.party
         if isinstance(party, Target):
             party.steps_per_round = TICKS_PER_ROUND if self.settings.pacing == "free" else 1
-            for peer, mask in party.restart(verdict).items():
+            in_play = party.choose(verdict.margin)
+            for peer, mask in party.masks(in_play).items():
                 self.port.send(peer, Kind.SEATING, raw(np.packbits(mask)))
+            party.seat(in_play, verdict.eta)
             return
         counts = party.part.links
         masks = yield Expect({peer: (Kind.SEATING, (counts[peer] + 7) // 8) for peer in self.peers})
@@ -165,13 +166,17 @@ class Negotiation:
     def _audit(self) -> Script[Verdict]:
         party = self.party
         if isinstance(party, Target):
+            self._send_each(Kind.WELCOME, party.welcome())
             declared = yield from self._arrays(Kind.DECLARATION, party.declared_lengths())
             self._send_each(Kind.PLAN, party.settle(declared))
             tally = party.tally()
         else:
             assert isinstance(party, Source | Attacker)
-            self._send_each(Kind.DECLARATION, party.declare())
             lengths = {peer: span.stop - span.start for peer, span in party.spans.items()}
+            if isinstance(party, Source):
+                self._send_each(Kind.DECLARATION, party.declare((yield from self._arrays(Kind.WELCOME, lengths))))
+            else:
+                self._send_each(Kind.DECLARATION, party.declare())
             tally = party.tally((yield from self._arrays(Kind.PLAN, lengths)))
         self._audits += 1
         self.ledger.open((self.epoch, self._audits, int(self._root)), party.share)

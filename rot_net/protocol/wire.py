@@ -27,9 +27,10 @@ class Kind(IntEnum):
     VERDICT = 3
     SEATING = 4
     PROPOSAL = 5
-    DECLARATION = 6
-    PLAN = 7
-    TALLY = 8
+    WELCOME = 6
+    DECLARATION = 7
+    PLAN = 8
+    TALLY = 9
 
 
 _SEATING, _LAST_KIND = int(Kind.SEATING), int(max(Kind))

@@ -78,4 +78,4 @@ def _rehearse(shaped: bool, lowers_thresholds: bool) -> None:
         ones = np.ones(game.edge_count)
         targets = replace(game.targets, shape=np.full(len(ones), shapes.THRESHOLD, np.int8), threshold=ones)
         game = replace(game, targets=targets, capacity=ones)
-    negotiate_directly(split(game), Settings(max_rounds=2, audit_every=1), lambda _: None, bool)
+    negotiate_directly(split(game), Settings(max_rounds=10), lambda _: None, bool)

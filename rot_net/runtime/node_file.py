@@ -71,6 +71,8 @@ def _arrays(written: dict[str, Any]) -> dict[str, Any]:
         for key in (*_INTEGERS, *_FLOATS)
         if key in written
     }
+    if "size" in written:
+        typed["size"] = typed["size"].clip(max=2 * LARGEST_NUMBER).astype(np.float32)
     if "shape" in written:
         typed["shape"] = np.array([shapes.NAMES.index(name) for name in written["shape"]], np.int8)
     return written | typed

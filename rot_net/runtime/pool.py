@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from threading import Event, Thread
 from typing import TypeVar
 
+from rot_net.game.jit import cores
+
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
@@ -23,8 +25,7 @@ def _die_with_parent() -> None:
 
 def in_parallel(work: Callable[[Task], Answer], tasks: Sequence[Task], cancel: Event) -> Iterator[Answer]:
     """The answers in the order of the tasks, until `cancel` is set."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with multiprocessing.get_context("spawn").Pool(max(min(cores, len(tasks)), 1), _die_with_parent) as pool:
+    with multiprocessing.get_context("spawn").Pool(max(min(cores(), len(tasks)), 1), _die_with_parent) as pool:
         answers = pool.imap(work, tasks)
         while not cancel.is_set():
             try:
