@@ -19,7 +19,7 @@ from rot_net.runtime.hooks import Hooks
 from rot_net.runtime.job import Launch
 from rot_net.runtime.launch import negotiate
 
-LONG_RUN = Settings(tol=1e-300, max_rounds=2000)  # long enough that starting up does not count
+LONG_RUN = Settings(tol=1e-300, max_rounds=300)
 
 
 def negotiated(name: str, launch: Launch, settings: Settings, hooks: Hooks | None = None, **network: Any) -> Outcome:
@@ -40,7 +40,7 @@ def run(name: str, runtime: str, services: int | None, tol: float) -> Figures:
 
 
 def paper_round() -> Figures:
-    sizes = []
+    sizes: list[int] = []
 
     def weigh(row: Row) -> None:
         for child in psutil.Process().children() if not sizes else ():
@@ -52,7 +52,9 @@ def paper_round() -> Figures:
     negotiated("paper.toml", Launch("virtual", trace=True), LONG_RUN, Hooks(on_trace=trace.append), delay="1ms")
     listeners = {service["name"] for service in ours.services if service["role"] == "target"}
     floor = bare.exchange(bare.turns_of([row for row in trace if row["kind"] != "ping"]), listeners)
-    return {"seconds": ours.seconds / ours.rounds, "bare": floor / ours.rounds, "memory": max(sizes)}
+    first, last = ours.history[0], ours.history[-1]  # from the first audit on, when every link is up
+    seconds = (last["seconds"] - first["seconds"]) / (last["rounds"] - first["rounds"])
+    return {"seconds": seconds, "bare": floor / ours.rounds, "memory": max(sizes)}
 
 
 def _real_rows() -> Iterator[list[str]]:
@@ -96,7 +98,7 @@ def crowds() -> None:
     print_table(["runtime", "one-node services", "rounds", "messages", "wall clock", "memory"], rows)
 
 
-def throughput(network: dict[str, str]) -> Figures:
+def throughput(network: dict[str, Any]) -> Figures:
     started = perf_counter()
     outcome = negotiated("thirty.toml", Launch("virtual"), Settings(), **network)
     return {"seconds": perf_counter() - started, "sent": outcome.messages["sent"]}
@@ -148,8 +150,14 @@ def model() -> None:
         for name, services in (("sparse:1e5", 4), ("sparse:1e6", 4), ("sparse:1e6", 12), ("sparse:1e7", 4))
     )
     rows = (
-        [f"{one['edges']:,}", one["services"], one["rounds"], f"{one['bytes'] / one['edges']:.0f}", f"{one['seconds']:.2f} s",
-         f"{2e6 * one['seconds'] / one['edges']:.1f} µs"]
+        [
+            f"{one['edges']:,}",
+            one["services"],
+            one["rounds"],
+            f"{one['bytes'] / one['edges']:.0f}",
+            f"{one['seconds']:.2f} s",
+            f"{2e6 * one['seconds'] / one['edges']:.1f} µs",
+        ]
         for one in runs
-    )  # fmt: skip
+    )
     print_table(["edges", "services", "rounds", "bytes sent an edge", "time", "core time an edge"], rows)

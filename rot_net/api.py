@@ -28,7 +28,7 @@ from rot_net.problem import LOG, Problem, load
 from rot_net.runtime import launch
 from rot_net.runtime.assess import assess as assess_game
 from rot_net.runtime.hooks import Hooks
-from rot_net.runtime.job import Launch
+from rot_net.runtime.job import Launch, check_runtime
 from rot_net.runtime.solve import check_solve_method
 
 Seconds = float | str  # 0.02 or "20ms"
@@ -135,6 +135,7 @@ def _prepared(problem: Problem | str | PathLike[str], given: _Options, cancel: E
     limits: dict[str, Any] = {key: _seconds(value, key) for key, value in picked("timeout", "patience").items()}
     trace = options.get("trace")
     how = Launch(**picked("runtime", "services", "seed"), **limits, trace=trace is not None)
+    check_runtime(how.runtime)
 
     def run() -> Result:
         with tracing(Path(trace)) if trace is not None else nullcontext() as write:

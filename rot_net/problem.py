@@ -23,12 +23,28 @@ class Problem:
     """Who may ship what to whom, what it is worth, and where the attacker is."""
 
     def __init__(
-        self, cost: Any = None, *, target_utility: Any = None, source_utility: Any = None, supply: Any = None,
-        demand: Any = None, source_min: Any = None, source_max: Any = None, target_min: Any = None, target_max: Any = None,
-        capacity: Any = None, target_shape: Any = None, source_shape: Any = None, target_threshold: Any = None,
-        source_threshold: Any = None, attack_budget: Any = None, attack_cost: float = 0.0, attack_thresholds: bool = False,
-        sources: Sequence[Any] | None = None, targets: Sequence[Any] | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        cost: Any = None,
+        *,
+        target_utility: Any = None,
+        source_utility: Any = None,
+        supply: Any = None,
+        demand: Any = None,
+        source_min: Any = None,
+        source_max: Any = None,
+        target_min: Any = None,
+        target_max: Any = None,
+        capacity: Any = None,
+        target_shape: Any = None,
+        source_shape: Any = None,
+        target_threshold: Any = None,
+        source_threshold: Any = None,
+        attack_budget: Any = None,
+        attack_cost: float = 0.0,
+        attack_thresholds: bool = False,
+        sources: Sequence[Any] | None = None,
+        targets: Sequence[Any] | None = None,
+    ) -> None:
         """From matrices with a row for each source and a column for each target: either `cost`, or utilities.
 
         A dense matrix has an edge wherever it is not masked or an infinite cost; a sparse one wherever it stores
@@ -103,11 +119,17 @@ class Problem:
 
 
 def load(
-    path: str | PathLike[str], *, sources: str | PathLike[str] | None = None, targets: str | PathLike[str] | None = None,
-    maximize: bool = False, encoding: str | None = None, decimal: str | None = None, amounts: str | None = None,
+    path: str | PathLike[str],
+    *,
+    sources: str | PathLike[str] | None = None,
+    targets: str | PathLike[str] | None = None,
+    maximize: bool = False,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    amounts: str | None = None,
     capacity_of: str | None = None,
-) -> Problem:  # fmt: skip
-    """Open a topology, an installed example, or a CSV, TSV or XLSX table. The "rot_net" logger is told how it was read."""
+) -> Problem:
+    """Open a topology, an example, or a CSV, TSV or XLSX table. The "rot_net" logger is told how it was read."""
     reading = Reading(encoding, decimal, amounts, capacity_of, maximize, LOG.info)
     tables = [None if table is None else Path(table) for table in (sources, targets)]
     return Problem._of(read_topology(Path(path), reading, *tables))

@@ -43,11 +43,18 @@ def node(
     delay: Annotated[str | None, option(shared.FAULTS, "One way.", "TIME", envvar="ROT_NET_DELAY")] = None,
     jitter: Annotated[str | None, option(shared.FAULTS, "Around the delay.", "TIME", envvar="ROT_NET_JITTER")] = None,
     loss: Annotated[str | None, option(shared.FAULTS, "As in 10%.", "SHARE", envvar="ROT_NET_LOSS")] = None,
-    patience: Annotated[str | None, option(None, "Silence after which a neighbour is lost.", "TIME", envvar="ROT_NET_PATIENCE")] = None,
-    once: Annotated[bool, flag(None, "--once", "Exit with the run's status when it ends.", envvar="ROT_NET_ONCE")] = False,
-    page_port: Annotated[int | None, option(None, "The page's port as seen from outside.", "N", envvar="ROT_NET_PAGE_PORT")] = None,
-    json: shared.Json = False, out: shared.Out = None,
-) -> None:  # fmt: skip
+    patience: Annotated[
+        str | None, option(None, "Silence after which a neighbour is lost.", "TIME", envvar="ROT_NET_PATIENCE")
+    ] = None,
+    once: Annotated[
+        bool, flag(None, "--once", "Exit with the run's status when it ends.", envvar="ROT_NET_ONCE")
+    ] = False,
+    page_port: Annotated[
+        int | None, option(None, "The page's port as seen from outside.", "N", envvar="ROT_NET_PAGE_PORT")
+    ] = None,
+    json: shared.Json = False,
+    out: shared.Out = None,
+) -> None:
     """Run one service, or the observer, from its own file."""
     from rot_net.cli.node import run_observer, run_service
     from rot_net.cli.solving import Output, exit_with

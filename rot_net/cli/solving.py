@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def interruptible() -> Iterator[Event]:
-    """The first Ctrl-C or SIGTERM sets the event, so that a run can hand in its best plan. A second ends the process."""
+    """Ctrl-C or SIGTERM sets the event, so that a run can hand in its best plan. A second ends the process."""
     cancel, numbers = Event(), (signal.SIGINT, signal.SIGTERM)
 
     def interrupt(*_: object) -> None:
@@ -72,24 +72,31 @@ def exit_with(status: str) -> Exit:
 
 
 def run(
-    given: shared.Input, output: Output, faults: shared.Faults, limits: shared.Limits, services: shared.Services,
-    runtime: Annotated[str, option(shared.TALKS, "A process each; one loop; a simulated clock.", "processes|local|virtual")] = "processes",
-    method: shared.Method = "splitting", pacing: shared.Pacing = "lockstep", timeout: shared.Timeout = None,
+    given: shared.Input,
+    output: Output,
+    faults: shared.Faults,
+    limits: shared.Limits,
+    services: shared.Services,
+    runtime: Annotated[
+        str, option(shared.TALKS, "A process each; one loop; a simulated clock.", "processes|local|virtual")
+    ] = "processes",
+    method: shared.Method = "splitting",
+    pacing: shared.Pacing = "lockstep",
+    timeout: shared.Timeout = None,
     trace: Annotated[Path | None, option(None, "Record every message, as JSON Lines.", "FILE")] = None,
     watch: Annotated[bool, flag(None, "--watch", "Serve a live page, until Ctrl-C.")] = False,
     port: Annotated[int, option(None, "Of the live page; 0 for any.", "N", min=0, max=65535)] = 0,
-) -> None:  # fmt: skip
+) -> None:
     """Negotiate the plan between services, over a network with faults."""
     from rot_net.files.results import tracing
     from rot_net.report.terminal import progress
     from rot_net.runtime.hooks import Hooks
-    from rot_net.runtime.job import RUNTIMES, Job, Launch
+    from rot_net.runtime.job import Job, Launch, check_runtime
     from rot_net.runtime.launch import Admitted, negotiate
 
-    if runtime not in RUNTIMES or (watch and runtime == "virtual"):
-        raise InputError(
-            f'--runtime: "{runtime}" is not one of {", ".join(RUNTIMES[:2] if watch else RUNTIMES)}{" (with --watch)" * watch}.'
-        )
+    if watch and runtime == "virtual":
+        raise InputError("--watch needs real time: use --runtime processes or local.")
+    check_runtime(runtime)
     settings, changes = limits.settings(method=method, pacing=pacing, on_lost=services.on_lost), faults.changes()
     limit, patience = seconds(timeout, "--timeout"), seconds(services.patience, "--patience")
     launch = Launch(runtime, services.services, services.seed, limit, patience, trace is not None, watch)

@@ -16,9 +16,13 @@ _WORTH = ("cost", "target_utility", "source_utility")
 _LIMITS = ("max", "supply", "capacity")  # Infinity is how an array says "no limit".
 
 
+def _is_sparse(matrix: Any) -> bool:
+    return bool(sparse.issparse(matrix))
+
+
 def _array(value: Any, key: str) -> Any:
     try:
-        return value if sparse.issparse(value) or np.ma.isMaskedArray(value) else np.asarray(value)
+        return value if _is_sparse(value) or np.ma.isMaskedArray(value) else np.asarray(value)
     except ValueError as error:
         raise InputError(f"{key}: its rows differ in length.") from error
 
@@ -35,7 +39,7 @@ def _column(values: Any, key: str) -> Any:
 
 def _edges_of(matrix: Any, key: str) -> Any:
     """Flat positions of the routes that a matrix of costs or utilities has."""
-    if sparse.issparse(matrix):
+    if _is_sparse(matrix):
         stored = matrix.tocoo()
         return np.unique(stored.row.astype(np.int64) * matrix.shape[1] + stored.col)
     if matrix.size > MOST_EDGES:
@@ -76,8 +80,8 @@ def tables_of_matrices(
         if matrix.ndim and matrix.shape != shape:
             raise InputError(f"{key} has the shape {matrix.shape}, but {first} has {shape}.")
     # Sparse matrices add edges to each other; a dense one can only bar some.
-    stored = [_edges_of(matrix, key) for key, matrix in worth.items() if sparse.issparse(matrix)]
-    allowed = [_edges_of(matrix, key) for key, matrix in worth.items() if not sparse.issparse(matrix)]
+    stored = [_edges_of(matrix, key) for key, matrix in worth.items() if _is_sparse(matrix)]
+    allowed = [_edges_of(matrix, key) for key, matrix in worth.items() if not _is_sparse(matrix)]
     flat = np.unique(np.concatenate(stored)) if stored else allowed.pop()
     for routes in allowed:
         flat = flat[np.isin(flat, routes)]
@@ -85,7 +89,7 @@ def tables_of_matrices(
 
     columns: dict[str, Any] = {}
     for key, matrix in matrices.items():
-        if sparse.issparse(matrix):
+        if _is_sparse(matrix):
             values = np.asarray(sparse.csr_array(matrix)[source, target]) if len(flat) else np.empty(0)
             if key == "capacity":
                 values = np.where(np.isin(flat, _edges_of(matrix, key)), values, np.inf)

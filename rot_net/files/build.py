@@ -63,9 +63,9 @@ def look_up(table: Table, role: str, names: list[str]) -> Ints:
             loose[folded(name)] = -1 if folded(name) in loose else node
         for code in np.flatnonzero(found < 0).tolist():
             found[code] = loose.get(folded(values[code]), -1)
-    node = found[codes]
-    table.refuse(node < 0, lambda row: unknown(role, values[codes[row]], names))
-    return node
+    nodes: Ints = found[codes]
+    table.refuse(nodes < 0, lambda row: unknown(role, values[codes[row]], names))
+    return nodes
 
 
 def implied_nodes(edges: Table, role: str) -> Table:

@@ -57,13 +57,25 @@ def _of(owners: str, things: str) -> str:
 
 
 EDGE_WORDS = vocabulary(
-    source=_SOURCE, target=_TARGET, cost=_COST, value="weight", target_utility="utility, profit, benefit, revenue",
-    source_utility="", capacity="cap, edge capacity, route capacity, lane capacity, limit", target_shape="", source_shape="",
-    target_threshold="", source_threshold="", attack_budget=_BUDGET,
+    source=_SOURCE,
+    target=_TARGET,
+    cost=_COST,
+    value="weight",
+    target_utility="utility, profit, benefit, revenue",
+    source_utility="",
+    capacity="cap, edge capacity, route capacity, lane capacity, limit",
+    target_shape="",
+    source_shape="",
+    target_threshold="",
+    source_threshold="",
+    attack_budget=_BUDGET,
     supply=SUPPLY_WORDS.replace("capacity,", "") + "," + _of(_SOURCE, "supply, capacity"),
     demand=DEMAND_WORDS + "," + _of(_TARGET, "demand"),
-    source_min="", source_max="", target_min="", target_max="",
-)  # fmt: skip
+    source_min="",
+    source_max="",
+    target_min="",
+    target_max="",
+)
 _BOUNDS = {"min": "minimum, lower, lower bound", "max": "maximum, upper, upper bound, limit"}
 _ANY_NAME = "id, code, node, location, city, site"
 SOURCE_WORDS = vocabulary(
@@ -121,9 +133,15 @@ def find_list(
     places, ignored = _keys(sheet, number, list(header), words, strict)
     numbers, columns = sheet.columns_below(number, len(header))
     table = Table(
-        sheet.place, {key: columns[place] for key, place in places.items()}, len(numbers), lambda row: f"row {numbers[row]}",
-        True, sheet.delimiter, reading.decimal, [f"ignored {listing(ignored)}"] if ignored else [],
-    )  # fmt: skip
+        sheet.place,
+        {key: columns[place] for key, place in places.items()},
+        len(numbers),
+        lambda row: f"row {numbers[row]}",
+        True,
+        sheet.delimiter,
+        reading.decimal,
+        [f"ignored {listing(ignored)}"] if ignored else [],
+    )
     for beyond in columns[len(header) :]:
         table.refuse(
             ~np.array(list(map(is_blank, beyond))), "this row has more cells than the header. Is a comma not quoted?"

@@ -74,9 +74,15 @@ def _outcome(document: Row, place: str) -> Outcome:
         return amounts_on_edges(found, layout, key, signed=True)
 
     return Outcome(
-        Status(document["status"]), document.get("reason"), layout, column("plan", "amount"), prices, column("attack", "shift"),
-        column("attack", "threshold_shift"), **{key: document[key] for key in (*_FIGURES, *_DETAILS)},
-    )  # fmt: skip
+        Status(document["status"]),
+        document.get("reason"),
+        layout,
+        column("plan", "amount"),
+        prices,
+        column("attack", "shift"),
+        column("attack", "threshold_shift"),
+        **{key: document[key] for key in (*_FIGURES, *_DETAILS)},
+    )
 
 
 def read_result(path: Path) -> Outcome:

@@ -108,8 +108,8 @@ def _check_size(place: str, data: bytes) -> None:
         unpacked = sum(member.file_size for member in archive.infolist())
     if unpacked > min(MOST_UNPACKED_BYTES, max(64 << 20, MOST_COMPRESSION * len(data))):
         raise InputError(
-            f"{place}: the workbook unpacks to {unpacked >> 20:,} MiB. The limits are {MOST_UNPACKED_BYTES >> 20:,} MiB "
-            f"and {MOST_COMPRESSION} times its own size. Save the table as CSV."
+            f"{place}: the workbook unpacks to {unpacked >> 20:,} MiB. The limits are "
+            f"{MOST_UNPACKED_BYTES >> 20:,} MiB and {MOST_COMPRESSION} times its own size. Save the table as CSV."
         )
 
 
@@ -141,7 +141,7 @@ def _refuse_uncomputed(place: str, data: bytes, title: str, rows: list[NumberedR
         for cell, value in zip_longest(cells, values.get(number, ())):
             if value is None and cell is not None:
                 raise InputError(
-                    f"{place}, row {number}: the formula {cell} has no saved value. Open the workbook and save it again."
+                    f"{place}, row {number}: the formula {cell} has no saved value. Open and save the workbook."
                 )
 
 

@@ -130,7 +130,7 @@ def _by_layout(grid: _Grid, reading: Reading) -> tuple[_Grid, _Axis, _Axis, str]
     block = grid.cells[np.ix_(rows, columns)]
     if min(block.shape) < 2 or not all(is_number(cell) or is_no_route(cell) for cell in block[1:-1].flat):
         raise InputError(
-            "found neither an edge list (columns source, target and cost) nor a tableau (a Supply column and a Demand row)."
+            "found neither an edge list (source, target, cost) nor a tableau (a Supply column and a Demand row)."
         )
     ends = [where for where, end in (("first", 0), ("last", -1)) if _is_corner(block, end)]
     # Amounts outside the labels can be nothing else.

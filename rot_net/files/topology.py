@@ -118,7 +118,7 @@ def read_topology(
     path = _locate(name)
     if split_sheet(path)[0].suffix.lower() in SHEET_SUFFIXES:
         tables = [
-            file and read_nodes(file, role, reading, strict=False)
+            read_nodes(file, role, reading, strict=False) if file else None
             for role, file in (("source", sources), ("target", targets))
         ]
         return Topology(read_edges(path, reading, tables[0], tables[1], strict=False))

@@ -102,7 +102,8 @@ def fit(part: Part, node: Ints, amount: Floats) -> Floats:
     if not over.any():
         return amount
     factor = np.divide(part.high * (1 - 2.0**-51), total, out=np.ones(len(total)), where=over)
-    return amount * take(factor, node, part.compiled)
+    scaled: Floats = amount * take(factor, node, part.compiled)
+    return scaled
 
 
 def _mismatch(node: Ints, offers: Floats, welcome: Floats, excess: Floats, room: Floats) -> None:

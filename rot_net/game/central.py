@@ -77,7 +77,7 @@ class Auditor:
 
     def exposure(self, plan: Floats) -> Exposure:
         """Score a plan as it is, against its own worst attack."""
-        source, target, count = self._source, self._target, len(self._target.nodes)
+        source, target = self._source, self._target
         worth = sum(part.utility * audit.heights(part, part.edges, plan) for part in (source, target)) + 0 * plan
         loss, guarantee = np.zeros(len(plan)), float(worth.sum())
         if isinstance(attacker := self._attacker, ThresholdAttacker):
@@ -93,5 +93,5 @@ class Auditor:
             loss[edges] = cuts * felt
             guarantee -= float((cuts * (felt - self.game.attack_cost)).sum())
         return Exposure(
-            np.bincount(target.node, worth, count), np.bincount(target.node, worth - loss, count), guarantee
+            audit.totals(target, target.node, worth), audit.totals(target, target.node, worth - loss), guarantee
         )

@@ -139,7 +139,7 @@ class Program:
             marginal = np.where(game.sources.shape == shapes.LINEAR, marginal, 0.0)
             for name, rows in self._rows.items():
                 if name.startswith("source shape"):
-                    marginal -= (self.A[rows].T @ duals[rows])[:count]
+                    marginal -= np.asarray(self.A[rows, :count].T @ duals[rows], np.float64)
         cuts = np.zeros(count)
         cuts[self._attacked] = duals[self._rows["cut"]]
         edge_prices = prices["source"][game.sources.node] - marginal

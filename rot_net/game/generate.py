@@ -67,13 +67,13 @@ def random_game(seed: int, most_nodes: int = 6, shaped: bool = False) -> Game:
     linked[0, 0] = True
     ends = [end.astype(np.int32) for end in np.nonzero(linked)]
     edges, minimize = len(ends[0]), bool(random.random() < 0.35) and not shaped
-    amount, money = 10.0 ** random.integers(-2, 4), 10.0 ** random.integers(-2, 3)
+    amount, money = 10.0 ** int(random.integers(-2, 4)), 10.0 ** int(random.integers(-2, 3))
     if shaped:
         amount = 1.0  # The logarithm fixes the unit.
     witness = amount * random.uniform(0, 3, edges) * (random.random(edges) < 0.7)  # a feasible plan
 
     def side(prefix: str, node: np.ndarray, count: int, is_target: bool) -> Side:
-        total = np.bincount(node, witness, count)
+        total = np.bincount(node, witness, count).astype(np.float64)
         needy = random.random(count) < (0.9 if minimize and is_target else 0.3)
         low = total * needy * np.minimum(random.uniform(0.3, 1.3, count), 1.0)
         high = total + amount * np.maximum(random.uniform(-0.5, 3, count), 0.0)

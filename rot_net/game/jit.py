@@ -91,6 +91,9 @@ def _threads(_process: int) -> ThreadPoolExecutor:
 
 def in_pieces(run: Callable[..., None], cuts: list[int], *arguments: float) -> None:
     """Call run(*arguments, first, last) for each range between the cuts, on a thread each."""
+    if len(cuts) == 2:
+        run(*arguments, *cuts)
+        return
     others = [_threads(os.getpid()).submit(run, *arguments, *cuts[i : i + 2]) for i in range(1, len(cuts) - 1)]
     run(*arguments, cuts[0], cuts[1])
     for other in others:

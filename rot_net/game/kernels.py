@@ -187,8 +187,10 @@ def trade_shaped(
                 leap = 4.0 * leap + abs(total - goal) / (size[begin] * stride) + 1e-3 * abs(theta)
                 if upper - lower < inf:
                     guess = 0.5 * (lower + upper)
+                elif total > goal:
+                    guess = theta + leap
                 else:
-                    guess = theta + leap if total > goal else theta - leap
+                    guess = theta - leap
                 if not lower < guess < upper:
                     break
             theta = guess

@@ -67,6 +67,7 @@ class Target(Trader):
         self._playing = self._busy = self.hit  # `busy` edges have an amount or a cut, so they stay in play
         self._gain: audit.Gain | None = None
         self._prices: Floats | None = None
+        self._anchor = self._anchor_middle = np.empty(0)
         self._since_anchor = 0
         self._is_victim = np.zeros(len(part.nodes), np.bool_)
         self._is_victim[part.node[part.attacked]] = True

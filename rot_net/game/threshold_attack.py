@@ -7,7 +7,9 @@ at ν ≥ 0 separates the edges and gives a guarantee that holds for every ν:
     A = min over u of (δ − u)·π + cu + νu²              the attacker leaves the threshold alone
     B = min over u, v of (δ − u)(ζ − v) + c(u + v) + ν(u² + v²)      it pulls the threshold below π
 
-where (u, v) keeps to u² + v² ≤ κ on each edge alone. G is concave, so the splitting can maximise it. The attacker holds the whole of G, and its victim treats
+where (u, v) keeps to u² + v² ≤ κ on each edge alone.
+
+G is concave, so the splitting can maximise it. The attacker holds the whole of G, and its victim treats
 those edges as worth 0; the "cut" that it sends is minus the marginal value of G.
 
 G is what an attacker could do if it could toss a coin between A and B. The bound needs one real attack, so
@@ -205,7 +207,7 @@ class ThresholdAttacker(Attacker):
         threshold[edges] -= drop
         weight[edges], price[edges] = part.utility[edges] - cut, -self._cuts
         gains = audit.surplus(part, threshold, weight, price)[edges] + part.attack_cost * (cut + drop)
-        return np.bincount(self.seats.node, gains, len(part.nodes))
+        return audit.totals(part, self.seats.node, gains)
 
     def worth(self, plan: Floats, cut: Floats, drop: Floats) -> Floats:
         """(δ − u)·φ(π), with the thresholds lowered by v."""

@@ -82,8 +82,18 @@ class Channel:
     """One directed link, with its counts."""
 
     __slots__ = (
-        "_backlog", "_bad", "_chain", "_random", "bytes", "corrupted", "dropped", "duplicated", "faults", "perfect", "sent",
-    )  # fmt: skip
+        "_backlog",
+        "_bad",
+        "_chain",
+        "_random",
+        "bytes",
+        "corrupted",
+        "dropped",
+        "duplicated",
+        "faults",
+        "perfect",
+        "sent",
+    )
 
     def __init__(self, faults: Faults, random: Random) -> None:
         self._random = random

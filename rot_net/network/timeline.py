@@ -130,7 +130,7 @@ def plan_timeline(
         (rule, finder.find(rule.senders, rule.place), finder.find(rule.receivers, rule.place))
         for rule in (*scenario.links, *scenario.events)
     ]
-    schedules, used = {}, set()
+    schedules, used = {}, set[str]()
     for service, peers in neighbours.items():
         changes = []
         for peer in peers:

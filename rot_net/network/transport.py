@@ -13,7 +13,6 @@ import asyncio
 import os
 import socket
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import zmq
@@ -28,7 +27,7 @@ Receiver = Callable[[str, bytes | memoryview], bool]  # returns whether the fram
 QUEUE = 256  # frames, per peer and direction
 BATCH = 64  # frames read before the loop's other work gets a turn
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
-_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
+_send: Callable[..., object] = zmq.backend.Socket.send  # without the wrapper, which serves draft sockets
 
 
 class Switchboard:
@@ -74,10 +73,12 @@ class Switchboard:
         try:
             while unchecked and frames < BATCH:
                 one = unchecked.pop()
-                if one.get(_EVENTS) & _READABLE:  # type: ignore[operator]
-                    unchecked.add(one)
-                    frames += 1
+                try:
                     self._readers[one]()
+                except zmq.Again:  # This rearms the descriptor, as asking for the socket's events would.
+                    continue
+                unchecked.add(one)
+                frames += 1
         finally:
             self._check_is_due = was_due
             if unchecked:
@@ -85,7 +86,7 @@ class Switchboard:
 
     def _authenticate(self) -> None:
         """Answer one ZAP request (ZeroMQ RFC 27). The peer's name becomes its frames' User-Id."""
-        version, request, domain, _, _, mechanism, *credentials = self._zap.recv_multipart()
+        version, request, domain, _, _, mechanism, *credentials = self._zap.recv_multipart(_NOBLOCK)
         doorman = self.doormen.get(domain)
         user = doorman(z85.encode(credentials[0]).decode()) if doorman and mechanism == b"CURVE" else None
         status = b"400" if user is None else b"200"
@@ -128,7 +129,7 @@ class Listener:
         except zmq.ZMQError as error:
             self.close()
             raise InputError(f"cannot listen on {address}: {error.strerror}.") from error
-        self.address = router.last_endpoint.decode().removeprefix("tcp://")
+        self.address = router.getsockopt_string(zmq.LAST_ENDPOINT).removeprefix("tcp://")
 
     def _admit(self, key: str) -> str | None:
         index = self._by_key.get(key)
@@ -151,8 +152,8 @@ class Listener:
 
     def send(self, name: str, frame: bytes) -> None:
         if route := self._routes.get(name):  # A ROUTER drops what it cannot queue.
-            self._socket.send(route, _MORE)
-            self._socket.send(frame, _NOBLOCK, copy=len(frame) < zmq.COPY_THRESHOLD)
+            _send(self._socket, route, _MORE)
+            _send(self._socket, frame, _NOBLOCK, len(frame) < zmq.COPY_THRESHOLD)
             self._board.check_soon(self._socket)
 
     def close(self) -> None:
@@ -232,9 +233,12 @@ class Dialler:
 
     def send(self, name: str, frame: bytes) -> None:
         if (dealer := self._lines[name].socket) is not None:
-            with suppress(zmq.Again):
-                dealer.send(frame, _NOBLOCK, copy=len(frame) < zmq.COPY_THRESHOLD)
-            self._board.check_soon(dealer)
+            try:
+                _send(dealer, frame, _NOBLOCK, len(frame) < zmq.COPY_THRESHOLD)
+            except zmq.Again:
+                pass
+            finally:
+                self._board.check_soon(dealer)
 
     def close(self) -> None:
         for lookup in self._lookups.values():

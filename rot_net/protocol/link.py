@@ -19,10 +19,29 @@ SHORTEST_REPEAT = 0.001
 
 class Link:
     __slots__ = (
-        "delay_sum", "due", "echo", "heard", "highest_serial", "incarnation", "loss", "number", "parked",
-        "patience", "received", "reported_loss", "round_trip", "seen", "sent", "serial", "span", "spoke", "taken", "tick_serial",
-        "ticked", "unacked",
-    )  # fmt: skip
+        "delay_sum",
+        "due",
+        "echo",
+        "heard",
+        "highest_serial",
+        "incarnation",
+        "loss",
+        "number",
+        "parked",
+        "patience",
+        "received",
+        "reported_loss",
+        "round_trip",
+        "seen",
+        "sent",
+        "serial",
+        "span",
+        "spoke",
+        "taken",
+        "tick_serial",
+        "ticked",
+        "unacked",
+    )
 
     def __init__(self, number: int, patience: float) -> None:
         self.number, self.patience = number, patience
@@ -72,7 +91,9 @@ class Link:
         if not self.unacked:
             return silence / 64 if silence > patience / 5 else patience * (1.02 - loss) / 20
         if loss and self.round_trip:
-            wait = max(self.round_trip / min(1.5 + 15 * loss, 8), SHORTEST_REPEAT)
+            wait, least = self.round_trip / (1.5 + 15 * loss if loss < 0.43 else 8), SHORTEST_REPEAT
         else:
-            wait = max(2 * self.round_trip, patience / 200)
-        return max(wait + len(self.unacked[0][2]) / REPEAT_BYTES_PER_SECOND, min(silence, patience) / 64)
+            wait, least = 2 * self.round_trip, patience / 200
+        wait = (wait if wait > least else least) + len(self.unacked[0][2]) / REPEAT_BYTES_PER_SECOND
+        backed_off = (silence if silence < patience else patience) / 64
+        return wait if wait > backed_off else backed_off

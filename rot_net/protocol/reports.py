@@ -100,15 +100,26 @@ def read_report(data: Payload, edge_count: int) -> Report:
     try:
         got = unpack(data)
         return Report(
-            int(got["incarnation"]), int(got["generation"]), str(got["state"]), int(got["epoch"]), float(got["seconds"]),
-            str(got["address"]), [str(name) for name in got["silent"]], got["verdict"] and _verdict(got["verdict"]),
+            int(got["incarnation"]),
+            int(got["generation"]),
+            str(got["state"]),
+            int(got["epoch"]),
+            float(got["seconds"]),
+            str(got["address"]),
+            [str(name) for name in got["silent"]],
+            got["verdict"] and _verdict(got["verdict"]),
             [(float(seconds), _verdict(verdict)) for seconds, verdict in got["judged"]],
             got["latest"] and _entry(got["latest"], edge_count),
             got["entries"] and [_entry(entry, edge_count) for entry in got["entries"]],
-            {peer: LinkCounts._make([*map(int, counts[:-1]), float(counts[-1])]) for peer, counts in got["links"].items()},
-            {peer: dict(faults) for peer, faults in got["faults"].items()}, bool(got["paused"]),
-            {cause: int(count) for cause, count in got["rejected"].items()}, [dict(row) for row in got["trace"]],
-        )  # fmt: skip
+            {
+                peer: LinkCounts._make([*map(int, counts[:-1]), float(counts[-1])])
+                for peer, counts in got["links"].items()
+            },
+            {peer: dict(faults) for peer, faults in got["faults"].items()},
+            bool(got["paused"]),
+            {cause: int(count) for cause, count in got["rejected"].items()},
+            [dict(row) for row in got["trace"]],
+        )
     except _MALFORMED as error:
         raise BadPacket("malformed") from error
 

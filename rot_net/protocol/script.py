@@ -99,7 +99,8 @@ class Negotiation:
         own = self.party.census()
         anyone = dict.fromkeys(self.peers, (Kind.WAVE, WAVE_BYTES))
         while True:
-            waiting, counts = {peer for peer in self.peers if peer != self.parent}, []
+            waiting = {peer for peer in self.peers if peer != self.parent}
+            counts: list[list[float]] = []
             self.children = []
             self._send_all(
                 [peer for peer in self.peers if peer in waiting], Kind.WAVE, [self._root, _OUT, *merge(own, [])]

@@ -42,7 +42,8 @@ def page(title: str, data: Row, scripts: tuple[str, ...], inline: bool) -> str:
 
 
 def write_report(folder: Path, outcome: Outcome, trace: Path | None = None, start: float = 0.0) -> None:
-    plan, data = folder / "plan.csv", {"view": view_of(outcome), "download": "plan.csv"}
+    plan = folder / "plan.csv"
+    data: Row = {"view": view_of(outcome), "download": "plan.csv"}
     if plan.is_file() and plan.stat().st_size <= MOST_PLAN_BYTES:
         data["download"] = "data:text/csv;base64," + b64encode(plan.read_bytes()).decode()
     if trace:

@@ -64,7 +64,8 @@ class _Routes:
         figures = observer.history[-1] if observer.history else {}
         seconds = clock() - observer.origin if observer.origin else 0.0
         running = assemble(observer.roster.layout, Status.INTERRUPTED, None, observer.latest_shares.values())
-        return replace(running, **figures | observer.details() | {"seconds": seconds})
+        known: Row = figures | observer.details() | {"seconds": seconds}
+        return replace(running, **known)
 
     def _faults(self) -> dict[tuple[str, str], Row]:
         reports = self.session.observer.reports

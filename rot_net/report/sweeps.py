@@ -66,11 +66,17 @@ def summarise(rows: Sequence[Row]) -> list[Row]:
 def sweep_table(summary: Sequence[Row]) -> Table:
     rows = (
         [
-            row["method"], row["pacing"], f"{100 * row['loss']:g}%", f"{1000 * row['delay']:g}±{1000 * row['jitter']:g}ms",
-            f"{row['solved']}/{row['runs']}", figure(row["seconds"], 3), f"{figure(row['low'], 3)}–{figure(row['high'], 3)}",
-            figure(row["rounds"]), figure(row["sent"]),
+            row["method"],
+            row["pacing"],
+            f"{100 * row['loss']:g}%",
+            f"{1000 * row['delay']:g}±{1000 * row['jitter']:g}ms",
+            f"{row['solved']}/{row['runs']}",
+            figure(row["seconds"], 3),
+            f"{figure(row['low'], 3)}–{figure(row['high'], 3)}",
+            figure(row["rounds"]),
+            figure(row["sent"]),
         ]
         for row in summary
-    )  # fmt: skip
+    )
     headers = ["method", "pacing", "loss", "delay", "solved", "seconds", "10–90%", "rounds", "messages"]
     return table("Medians of the solved runs", headers, rows, 2)

@@ -133,9 +133,9 @@ def show_assessment(assessment: "Assessment") -> None:
         out.print(table("Lost to the attack, by target", headers, rows, 1, len(targets) - MOST_ROWS), "")
     resilient, naive = plans[:2]
     out.print(
-        f"Resilience improves the guarantee by {figure(abs(resilient['guarantee'] - naive['guarantee']), 4)}, and costs "
-        f"{figure(abs(resilient['without_attack'] - naive['without_attack']), 4)} if no attack comes. "
-        "A guarantee counts what the attacker pays."
+        f"Resilience improves the guarantee by {figure(abs(resilient['guarantee'] - naive['guarantee']), 4)}, "
+        f"and costs {figure(abs(resilient['without_attack'] - naive['without_attack']), 4)} "
+        "if no attack comes. A guarantee counts what the attacker pays."
     )
     for breach in plans[2]["breaches"] if len(plans) > 2 else ():
         out.print(f"Your plan breaks a bound: {printable(breach)}.", style="yellow")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from heapq import nsmallest
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,7 @@ def _bands(names: list[str], node: Any) -> tuple[list[str], Any]:
     """Consecutive nodes share a row or column of the heat map, if there are too many."""
     count = min(len(names), MOST_CELLS)
     firsts = [-(-band * len(names) // count) for band in range(count + 1)]
-    labels = [
-        names[a] if b - a == 1 else f"{names[a]} to {names[b - 1]}" for a, b in zip(firsts, firsts[1:], strict=False)
-    ]
+    labels = [names[a] if b - a == 1 else f"{names[a]} to {names[b - 1]}" for a, b in pairwise(firsts)]
     return labels, node.astype(np.int64) * count // len(names)
 
 
@@ -62,7 +61,8 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
     services = outcome.services or [
         {"name": f"{role}:{name}", "role": role, "nodes": 1} for role, held in names.items() for name in held
     ]
-    nodes, homes = [], {role: np.zeros(len(held), np.int64) for role, held in names.items()}
+    nodes: list[Row] = []
+    homes = {role: np.zeros(len(held), np.int64) for role, held in names.items()}
     first = dict.fromkeys(names, 0)
     for index, service in enumerate(services):
         role, count = service["role"], service["nodes"]

@@ -32,9 +32,10 @@ def sentences(outcome: Outcome) -> list[str]:
     if outcome.attacked:
         worth = "a cost of at most" if minimize else "a utility of at least"
         said.append(f"{plan} guarantees {worth} {value} under the worst attack, counting what the attacker pays.")
+        effect = "raises its cost" if minimize else "lowers its utility"
         harm = abs(outcome.without_attack - outcome.under_attack)
         said.append(
-            f"The attack on {listing(outcome.attacked, most=5)} {'raises its cost' if minimize else 'lowers its utility'} "
+            f"The attack on {listing(outcome.attacked, most=5)} {effect} "
             f"by {figure(harm, 4)}, from {figure(outcome.without_attack, 6)} to {figure(outcome.under_attack, 6)}."
         )
     else:

@@ -1,6 +1,7 @@
 """The entry point of a launcher's process. It reads its brief from standard input, and dies when that closes."""
 
 import asyncio
+import gc
 import os
 import sys
 from threading import Thread
@@ -27,6 +28,7 @@ def main() -> None:
     Thread(target=_die_with_launcher, daemon=True).start()
     brief, wiring, observer = unpack(data)
     del data
+    gc.freeze()  # The collector need not walk the imported modules again.
     contacts = {name: Contact(**contact) for name, contact in wiring["contacts"].items()}
     run_loop(serve(Brief.from_plain(brief), Wiring(wiring["secret"], contacts), Contact(**observer), asyncio.Event()))
     os._exit(0)

@@ -100,10 +100,12 @@ def _compose(job: Job, hosts: dict[str, str]) -> dict[str, Any]:
 
     services = {
         OBSERVER: service(
-            OBSERVER, hosts.values(), environment=_SETTINGS | {"ROT_NET_ONCE": "${ONCE:-0}", "ROT_NET_PAGE_PORT": f"${{PORT:-{PAGE_PORT}}}"},
+            OBSERVER,
+            hosts.values(),
+            environment=_SETTINGS | {"ROT_NET_ONCE": "${ONCE:-0}", "ROT_NET_PAGE_PORT": f"${{PORT:-{PAGE_PORT}}}"},
             ports=[f"127.0.0.1:${{PORT:-{PAGE_PORT}}}:{PAGE_PORT}"],
         )
-    }  # fmt: skip
+    }
     for name, peers in job.roster.neighbours.items():
         services[hosts[name]] = service(
             hosts[name], [*map(hosts.__getitem__, peers), OBSERVER], restart="on-failure", environment=_SETTINGS
@@ -146,7 +148,7 @@ def deploy(job: Job, folder: Path, swarm: bool) -> list[str]:
     """Returns the commands that start it."""
     if job.blows:
         raise InputError(
-            "containers take a scenario's link faults and pauses. To crash one, use `docker kill`, and remove the event."
+            "containers take a scenario's link faults and pauses. Remove its crashes, and use `docker kill`."
         )
     main = folder / ("stack.yml" if swarm else "docker-compose.yml")
     if main.exists() and not main.read_bytes().startswith(_HEADING.encode()):

@@ -34,9 +34,10 @@ class Launch:
     trace: bool = False
     watch: bool = False
 
-    def __post_init__(self) -> None:
-        if self.runtime not in (*RUNTIMES, "containers"):
-            raise InputError(unknown("runtime", self.runtime, RUNTIMES))
+
+def check_runtime(runtime: str) -> None:
+    if runtime not in RUNTIMES:
+        raise InputError(f"--runtime: {unknown('runtime', runtime, RUNTIMES)}")
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def admit(game: Game, allow_shortfall: bool = False) -> Admitted:
     if shortage and allow_shortfall and shortage.of_targets:
         played = ship_all(game, shortage)
         shortage = find_shortage(played)
-    refusal = shortage and assemble(game.layout, Status.INFEASIBLE, shortage.explain(played))
+    refusal = assemble(game.layout, Status.INFEASIBLE, shortage.explain(played)) if shortage else None
     return Admitted(game, played, refusal)
 
 

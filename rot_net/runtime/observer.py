@@ -119,10 +119,14 @@ class Observer:
         if report and report.state in ENDED and name in self._pending and now > self._asked.get(name, 0) + RESEND_AFTER:
             resend, self._asked[name] = True, now
         return Orders(
-            self.generation, None if self.origin is None else now - self.origin, self.cut_short is not None, resend,
-            self.dismissed, {peer: self.addresses[peer] for peer in self.roster.neighbours[name] if self.addresses.get(peer)},
+            self.generation,
+            None if self.origin is None else now - self.origin,
+            self.cut_short is not None,
+            resend,
+            self.dismissed,
+            {peer: self.addresses[peer] for peer in self.roster.neighbours[name] if self.addresses.get(peer)},
             dict(self.live_faults.get(name, {})),
-        )  # fmt: skip
+        )
 
     @property
     def done(self) -> bool:
@@ -216,6 +220,6 @@ class Observer:
         plans = best_plans({name: entries for name, (_, entries) in self._ledgers.items() if name not in replanned})
         rounds = [row["rounds"] for row in self.history] + [int(verdict.rounds) for verdict in finals]
         seconds = max((report.seconds for report in left.values()), default=0.0)
-        more = self.details() | {"seconds": seconds, "rounds": max(rounds, default=0), "lost": lost}
+        more: Row = self.details() | {"seconds": seconds, "rounds": max(rounds, default=0), "lost": lost}
         shares = [share for _, held in plans for share in held.values()]
         return assemble(roster.layout, *ending, shares, [verdict for verdict, _ in plans], **more)

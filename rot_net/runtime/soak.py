@@ -29,11 +29,17 @@ class Trial:
 
 def _faults(random: Random) -> dict[str, Any]:
     choices = {
-        "delay": f"{random.uniform(1, 60):.1f}ms", "jitter": f"{random.uniform(0, 20):.1f}ms",
-        "distribution": random.choice(DISTRIBUTIONS), "loss": round(random.uniform(0, 0.5), 2), "burst": random.randint(1, 5),
-        "duplicate": round(random.uniform(0, 0.2), 2), "reorder": round(random.uniform(0, 0.3), 2),
-        "corrupt": round(random.uniform(0, 0.1), 2), "rate": f"{random.randint(200, 5000)}kbit", "queue": random.randint(4, 50),
-    }  # fmt: skip
+        "delay": f"{random.uniform(1, 60):.1f}ms",
+        "jitter": f"{random.uniform(0, 20):.1f}ms",
+        "distribution": random.choice(DISTRIBUTIONS),
+        "loss": round(random.uniform(0, 0.5), 2),
+        "burst": random.randint(1, 5),
+        "duplicate": round(random.uniform(0, 0.2), 2),
+        "reorder": round(random.uniform(0, 0.3), 2),
+        "corrupt": round(random.uniform(0, 0.1), 2),
+        "rate": f"{random.randint(200, 5000)}kbit",
+        "queue": random.randint(4, 50),
+    }
     return {key: value for key, value in choices.items() if key == "delay" or random.random() < 0.6}
 
 
@@ -41,7 +47,7 @@ def random_network(random: Random, links: list[tuple[str, str]], heals: bool) ->
     events = []
     for _ in range(random.randint(0, 5)):
         one, other = random.sample(random.choice(links), 2)
-        what = random.choice([
+        what: Any = random.choice([
             {"action": "partition", "node": one}, {"action": "partition", "between": [one, other]},
             {"action": "partition", "from": one, "to": other}, {"action": "change", "from": one, **_faults(random)},
             {"action": "pause", "node": one}, {"action": "crash", "node": one},

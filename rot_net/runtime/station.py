@@ -187,11 +187,21 @@ class Station:
     def report(self, now: float, address: str = "") -> Report:
         peer, ended = self.peer, self.peer.state in ENDED
         report = Report(
-            peer.incarnation, self.generation, peer.state.value, peer.epoch,
-            self._ended_at if ended or not self.started else now - self._origin, address, sorted(peer.silent),
-            peer.verdict, self._judged, self._latest, self.ledger.entries() if ended and self._owes_ledger else None,
-            paused=self.started and self._asleep_since is not None, rejected=dict(peer.rejected), trace=self.drain_trace(),
-        )  # fmt: skip
+            peer.incarnation,
+            self.generation,
+            peer.state.value,
+            peer.epoch,
+            self._ended_at if ended or not self.started else now - self._origin,
+            address,
+            sorted(peer.silent),
+            peer.verdict,
+            self._judged,
+            self._latest,
+            self.ledger.entries() if ended and self._owes_ledger else None,
+            paused=self.started and self._asleep_since is not None,
+            rejected=dict(peer.rejected),
+            trace=self.drain_trace(),
+        )
         for (name, out), back in zip(self.channels.items(), peer.links.values(), strict=True):
             counts = out.sent, out.dropped, out.duplicated, out.corrupted, out.bytes, back.received, back.delay_sum
             report.links[name] = LinkCounts(*counts)

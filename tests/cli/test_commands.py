@@ -92,7 +92,8 @@ def test_names_cannot_steer_the_terminal(tmp_path):
 def test_tableau_with_an_attacker_is_imported_for_editing(tmp_path):
     table = tmp_path / "cannery.csv"
     table.write_text(
-        ",New York,Chicago,Topeka,Supply\nSeattle,0.225,0.153,0.162,350\nSan Diego,0.225,0.162,0.126,600\nDemand,325,300,275\n"
+        ",New York,Chicago,Topeka,Supply\nSeattle,0.225,0.153,0.162,350\n"
+        "San Diego,0.225,0.162,0.126,600\nDemand,325,300,275\n"
     )
     attack = ["--attack", "New York=0.0025", "--attack", "chicago=0.0025", "--attack-cost", 20]
     assert cli_json("solve", table, *attack)["value"] == near(174.218897)

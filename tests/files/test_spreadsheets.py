@@ -29,7 +29,8 @@ FORMS = {
     .replace("2.25", "2,25 €")
     .replace("1.5", "1,5")
     .replace("1500", "1.500"),
-    "case and spaces": " SOURCE , Target,COST,Supply,demand\nKöln ,a,1.5,1500,1000\n KÖLN,B, 4,1500,800\nLyon,b,2.25,600,800",
+    "case and spaces": " SOURCE , Target,COST,Supply,demand\nKöln ,a,1.5,1500,1000\n"
+    " KÖLN,B, 4,1500,800\nLyon,b,2.25,600,800",
     "title": "Freight, spring\n\n" + TABLEAU + "\nPrices exclude tax\n",
     "title over a list": "Freight rates\n\n" + LIST + ",,,,\nTotal,,7.75,,\n",
     "empty rows and columns": "\n".join(f",{line.replace(',', ',,', 1)},,\n,,,,,," for line in TABLEAU.splitlines()),
