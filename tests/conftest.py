@@ -12,5 +12,5 @@ def pytest_addoption(parser):
 def public(request):
     folder = request.config.getoption("--public")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("the public data sets are absent: give their folder with --public or PUBLIC")
+        pytest.skip("the public data sets are absent: give their folder with --public=DIR or PUBLIC=DIR")
     return Path(folder).resolve()

@@ -7,7 +7,7 @@ import numpy as np
 
 from rot_net.files.build import REPEATED, build_game, look_up, refuse_duplicates
 from rot_net.files.cells import is_number, name_of
-from rot_net.files.headers import EDGE_WORDS, PLAN_WORDS, SOURCE_WORDS, TARGET_WORDS, find_list
+from rot_net.files.headers import EDGE_WORDS, PLAN_WORDS, SOURCE_WORDS, TARGET_WORDS, find_list, header_word
 from rot_net.files.sheets import DELIMITERS, Sheet, open_sheet
 from rot_net.files.table import Table
 from rot_net.files.tableau import read_tableau
@@ -15,6 +15,8 @@ from rot_net.files.text import Reading
 from rot_net.game.errors import InputError
 from rot_net.game.game import Game, Layout
 from rot_net.game.jit import Floats
+
+_WORTH = {"cost", "value", "target_utility", "source_utility"}
 
 
 def _missing_header(sheet: Sheet, wanted: str) -> InputError:
@@ -51,10 +53,12 @@ def read_edges(path: Path, reading: Reading, sources: Table | None, targets: Tab
     sheet = open_sheet(path, reading)
     layout, edges = "an edge list", find_list(sheet, EDGE_WORDS, ("source", "target"), reading, strict)
     # A tableau may have "From" and "To" over its labels.
-    if edges is None or not edges.columns.keys() & {"cost", "value", "target_utility", "source_utility"}:
-        apart = sources is not None or targets is not None
-        listed = not any(map(is_number, next(sheet.rows())[1])) and len(next(sheet.rows())[1]) <= 4 and apart
-        tables = None if listed else read_tableau(sheet, reading, labelled_only=apart or edges is not None)
+    if edges is None or not edges.columns.keys() & _WORTH:
+        apart, first_row = sources is not None or targets is not None, next(sheet.rows())[1]
+        listed = apart and len(first_row) <= 4 and not any(map(is_number, first_row))
+        # A header with a cost in it belongs to a list that lacks a column, unless the margins say otherwise.
+        priced = any(EDGE_WORDS.get(header_word(cell)) in _WORTH for cell in first_row[1:200])
+        tables = None if listed else read_tableau(sheet, reading, labelled_only=apart or priced or edges is not None)
         if tables and apart:
             raise InputError(f"{sheet.place}: a tableau has its own supplies and demands, so it takes no other tables.")
         if tables:
@@ -69,6 +73,8 @@ def read_edges(path: Path, reading: Reading, sources: Table | None, targets: Tab
         raise InputError(f'{sheet.place}: --maximize was given, but the file holds costs. Call the column "utility".')
     _settle_capacity(edges, reading, sources is not None)
     game = build_game(edges, sources, targets)
+    if closed := edges.length - game.edge_count:
+        edges.notes.append(f"{closed:,} blank or marked as no route")
     notes = dict.fromkeys(note for table in (edges, sources, targets) if table for note in table.notes)
     counts = f"{len(game.sources.names):,} sources, {len(game.targets.names):,} targets, {game.edge_count:,} edges"
     separated = [f"separated by {DELIMITERS.get(sheet.delimiter, 'spaces')}"] if sheet.delimiter else []

@@ -73,6 +73,12 @@ def test_three_files_and_the_note_on_how_they_were_read(tmp_path, caplog):
     assert "skipped the totals in row 5" in caplog.text
 
 
+def test_note_counts_the_cells_taken_for_no_route(tmp_path, caplog):
+    with caplog.at_level(logging.INFO, "rot_net"):
+        rot_net.load(saved(tmp_path, TABLEAU.replace("-", "n/a")))
+    assert "3 edges; separated by commas; 1 blank or marked as no route" in caplog.text
+
+
 def test_maximize_reads_a_tableau_as_utilities(tmp_path):
     assert rot_net.solve(rot_net.load(saved(tmp_path, TABLEAU), maximize=True)).value == near(1500 + 2000 + 675)
 
@@ -97,6 +103,7 @@ def test_doubt_names_the_flag_that_settles_it(tmp_path, content, said, answer, v
         (LIST + "köln,a,9,1500,1000\n", 'row 5: duplicate edge from "Köln" to "A": it is in row 2 too'),
         (LIST.replace("2.25", "2,25"), "row 4: this row has more cells than the header"),
         (LIST.replace("demand", "demnad"), 'unknown column "demnad". Did you mean "demand"'),
+        ("source,cost,supply\nKöln,1.5,1500\nLyon,2,600\n", "no header with source, target and cost"),
         (TABLEAU.replace("2.25", "two"), 'row 3, column 3: cost must be a finite number, not "two"'),
         (TABLEAU.replace("2.25", '"2,25"'), "has a decimal point, but"),
         (TABLEAU.replace("600", ""), "row 3: the supply is missing"),
