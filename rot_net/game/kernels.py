@@ -42,9 +42,11 @@ def trade(
             at = attack_slot[e]
             outbox[at] = heard = inbox[at] + anchoring * (anchor[at] - inbox[at])
             amount[e] += pull * attack_cost - size[e] * stride * heard
+    eta, unshrink = 1.0 / stride, 1.0 / (1.0 + pull)
     for n in range(first, last):
         begin, end, theta = start[n], start[n + 1], price[n] * stride
-        shrink = 1.0 + pull if attacks and attack_slot[begin] > 0 else 1.0
+        attacked = attacks and attack_slot[begin] > 0
+        shrink = 1.0 + pull if attacked else 1.0
         rate, total, count = 0.0, 0.0, 0.0
         for e in range(begin, end):
             wanted, step = amount[e], size[e]
@@ -77,8 +79,8 @@ def trade(
             if count == before or (count > before and not first_pass):
                 break
             first_pass = False
-        price[n] = theta / stride
-        shrink = 1.0 / shrink
+        price[n] = theta * eta
+        shrink = unshrink if attacked else 1.0
         for e in range(begin, end):
             taken = (amount[e] - theta * size[e]) * shrink
             amount[e] = taken if taken > 0.0 else 0.0

@@ -10,7 +10,7 @@ from rot_net.game.jit import Floats, Index, Ints, Item, Mask, bind, cores, take
 from rot_net.game.parts import Part
 
 Spans = dict[str, slice]
-EDGES_PER_THREAD = 40_000  # With fewer, handing work to another thread takes longer than doing it.
+EDGES_PER_THREAD = 20_000  # With fewer, handing work to another thread takes longer than doing it.
 BLOCK = 2048  # Nodes are reordered only within blocks of this many, which keeps their buffers in the cache.
 KINDS = 64
 

@@ -26,7 +26,8 @@ Receiver = Callable[[str, bytes | memoryview], bool]  # returns whether the fram
 
 QUEUE = 256  # frames, per peer and direction
 BATCH = 64  # frames read before the loop's other work gets a turn
-_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+_NOBLOCK, _MORE, _POLLIN = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.POLLIN)
+_poll: Callable[..., list[tuple[Socket, int]]] = zmq.backend.zmq_poll
 _send: Callable[..., object] = zmq.backend.Socket.send  # without the wrapper, which serves draft sockets
 
 
@@ -72,13 +73,14 @@ class Switchboard:
         self._check_is_due, frames = True, 0
         try:
             while unchecked and frames < BATCH:
-                one = unchecked.pop()
-                try:
-                    self._readers[one]()
-                except zmq.Again:  # This rearms the descriptor, as asking for the socket's events would.
-                    continue
-                unchecked.add(one)
-                frames += 1
+                # One poll rearms every descriptor. A failed read would too, but its exception costs more.
+                asked = [(one, _POLLIN) for one in unchecked]
+                unchecked.clear()
+                for one, _ in _poll(asked, 0):
+                    if read_one := self._readers.get(one):
+                        unchecked.add(one)
+                        read_one()
+                        frames += 1
         finally:
             self._check_is_due = was_due
             if unchecked:
