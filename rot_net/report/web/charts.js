@@ -23,7 +23,7 @@ function drawProgress(view) {
     line: { width: event.until ? 0 : 1, dash: "dot", color: colour(event.action === "heal" ? "good" : "attack") },
   }));
   const series = (key, name, tint, dash = "solid") => ({
-    x, y: view.history.map((row) => row[key] || (key === "gap" ? null : row[key])), name,
+    x, y: view.history.map((row) => row[key] || (key === "gap" || key === "violation" ? null : row[key])), name,
     mode: x.length > 60 ? "lines" : "lines+markers", line: { color: colour(tint), dash, width: 2 }, marker: { size: 5 },
   });
   plot(card("closing", "Value and bound"), [series("value", "value", "flow"), series("bound", "bound", "bound", "dash")], {
@@ -32,10 +32,14 @@ function drawProgress(view) {
   const tolerance = {
     x: [0, 0.05 * end, 1.03 * end], y: Array(3).fill(view.options.tol), mode: "lines+text", text: ["", "tolerance", ""],
     textposition: "top right", textfont: { color: colour("faint") }, hoverinfo: "skip", line: { color: colour("faint"), dash: "dot", width: 1 },
+    showlegend: false,
   };
   const body = card("gaps", "Gap");
-  plot(body, [series("gap", "gap", "flow"), tolerance], {
-    xaxis, yaxis: { title: "relative gap", type: "log", exponentformat: "power", dtick: 2 }, shapes, margin: { l: 60, r: 10, t: events.length ? 20 : 8, b: 44 },
+  // A plan that misses a minimum can score past the bound, and a small gap does not yet end the run.
+  const unmet = view.history.some((row) => row.violation > view.options.tol) ? [series("violation", "unmet minimum", "bound", "dash")] : [];
+  plot(body, [series("gap", "gap", "flow"), ...unmet, tolerance], {
+    xaxis, yaxis: { title: "relative gap", type: "log", exponentformat: "power", dtick: 2 }, shapes,
+    showlegend: unmet.length > 0, margin: { l: 60, r: 10, t: events.length || unmet.length ? 24 : 8, b: 44 },
     annotations: events.map((event, index) => ({ x: event.at, y: 1, yref: "paper", yanchor: "bottom", showarrow: false, text: `${index + 1}` })),
   });
   slot(body, "note", "p").textContent = events.map((event, index) => `${index + 1}. ${event.text} at ${figure(event.at, 3)}s`).join("; ");
