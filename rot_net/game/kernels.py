@@ -47,6 +47,14 @@ def trade(
         begin, end, theta = start[n], start[n + 1], price[n] * stride
         attacked = attacks and attack_slot[begin] > 0
         shrink = 1.0 + pull if attacked else 1.0
+        least, most = low[n] * shrink, high[n] * shrink
+        shrink = unshrink if attacked else 1.0
+        if end - begin == 1:  # as most targets of a large network are, once edges have been set aside
+            total = amount[begin]
+            goal = total if total > least else least
+            goal = goal if goal < most else most
+            price[n], amount[begin] = (total - goal) / size[begin] * eta, goal * shrink
+            continue
         rate, total, count = 0.0, 0.0, 0.0
         for e in range(begin, end):
             wanted, step = amount[e], size[e]
@@ -61,12 +69,10 @@ def trade(
                 rate += size[e]
                 total += amount[e]
                 count += 1.0
-        least, most, first_pass = low[n] * shrink, high[n] * shrink, True
+        first_pass = True
         while count >= 1.0:
             goal = total if total > least else least
             theta = (total - (goal if goal < most else most)) / rate
-            if end - begin == 1:
-                break
             rate, total, before, count = 0.0, 0.0, count, 0.0
             for e in range(begin, end):
                 wanted, step = amount[e], size[e]
@@ -80,7 +86,6 @@ def trade(
                 break
             first_pass = False
         price[n] = theta * eta
-        shrink = unshrink if attacked else 1.0
         for e in range(begin, end):
             taken = (amount[e] - theta * size[e]) * shrink
             amount[e] = taken if taken > 0.0 else 0.0
