@@ -1,3 +1,4 @@
+import gc
 import subprocess
 import sys
 from fractions import Fraction
@@ -91,3 +92,9 @@ def test_script_needs_no_main_guard(tmp_path):
 
 def test_public_names_all_exist():
     assert all(getattr(rot_net, name).__name__ == name for name in rot_net.__all__)
+
+
+def test_negotiating_leaves_the_garbage_collector_as_it_was():
+    before = gc.get_threshold()
+    assert rot_net.negotiate("paper", runtime="virtual").status == "solved"
+    assert gc.get_threshold() == before

@@ -14,6 +14,7 @@ import os
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import zmq
 from zmq.utils import z85
@@ -27,7 +28,7 @@ Receiver = Callable[[str, bytes | memoryview], bool]  # returns whether the fram
 QUEUE = 256  # frames, per peer and direction
 BATCH = 64  # frames read before the loop's other work gets a turn
 _NOBLOCK, _MORE, _POLLIN = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.POLLIN)
-_poll: Callable[..., list[tuple[Socket, int]]] = zmq.backend.zmq_poll
+_poll: Callable[..., list[tuple[Any, int]]] = zmq.backend.zmq_poll
 _send: Callable[..., object] = zmq.backend.Socket.send  # without the wrapper, which serves draft sockets
 
 

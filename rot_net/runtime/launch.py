@@ -1,6 +1,8 @@
 """The two ways to an outcome. Both check first that a plan exists."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -17,6 +19,8 @@ from rot_net.runtime.solve import solve_feasible
 
 if TYPE_CHECKING:
     from rot_net.runtime.job import Job, Launch
+
+OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,21 @@ def solve(
     return admitted.refusal or admitted.finish(solve_feasible(admitted.game, method, settings, timeout, hooks))
 
 
+@contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """With thousands of services, walking their objects for cycles would take a quarter of the time."""
+    usual = gc.get_threshold()
+    if not 0 < usual[0] < OBJECTS_BETWEEN_COLLECTIONS:  # The user, or a run on another thread, has seen to it.
+        yield
+        return
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS, *usual[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
+@_collecting_rarely()
 def run_job(job: "Job", hooks: Hooks) -> Outcome:
     """Run to the end. It needs a thread with no running loop."""
     if job.launch.runtime == "virtual":
