@@ -25,7 +25,9 @@ def swarm(base):
 
 def test_study_runs_as_a_swarm_stack(base, swarm, tmp_path):
     name = f"rotnet{uuid.uuid4().hex[:8]}"
-    assert cli("deploy", "thirty", "--services", 8, "--loss", "5%", "--swarm", "--out", tmp_path).returncode == 0
+    # The default tolerance would leave the last printed digit open.
+    options = "--services", 8, "--loss", "5%", "--tol", "1e-8"
+    assert cli("deploy", "thirty", *options, "--swarm", "--out", tmp_path).returncode == 0
     run("docker", "build", "-t", name, "--build-arg", f"BASE_IMAGE={base}", "-f", "nodes/Dockerfile", ".", cwd=tmp_path)
 
     def containers(*filters):
