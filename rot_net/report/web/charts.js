@@ -22,8 +22,9 @@ function drawProgress(view) {
     fillcolor: colour("attack"), opacity: event.until ? 0.12 : 0.8,
     line: { width: event.until ? 0 : 1, dash: "dot", color: colour(event.action === "heal" ? "good" : "attack") },
   }));
+  const floors = { gap: 0, violation: view.options.tol / 100 }; // Left off the log scale: a zero, and mere rounding.
   const series = (key, name, tint, dash = "solid") => ({
-    x, y: view.history.map((row) => row[key] || (key === "gap" || key === "violation" ? null : row[key])), name,
+    x, y: view.history.map((row) => (row[key] <= floors[key] ? null : row[key])), name,
     mode: x.length > 60 ? "lines" : "lines+markers", line: { color: colour(tint), dash, width: 2 }, marker: { size: 5 },
   });
   plot(card("closing", "Value and bound"), [series("value", "value", "flow"), series("bound", "bound", "bound", "dash")], {
