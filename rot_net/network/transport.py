@@ -77,11 +77,14 @@ class Switchboard:
                 # One poll rearms every descriptor. A failed read would too, but its exception costs more.
                 asked = [(one, _POLLIN) for one in unchecked]
                 unchecked.clear()
-                for one, _ in _poll(asked, 0):
-                    if read_one := self._readers.get(one):
-                        unchecked.add(one)
-                        read_one()
-                        frames += 1
+                unchecked.update(one for one, _ in _poll(asked, 0))
+                for one in list(unchecked):
+                    frames += 1
+                    try:
+                        if read_one := self._readers.get(one):  # An earlier frame may have led to its closing.
+                            read_one()
+                    except zmq.Again:
+                        continue
         finally:
             self._check_is_due = was_due
             if unchecked:
