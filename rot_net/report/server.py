@@ -76,7 +76,7 @@ class _Routes:
             text=page("Live", {"token": self.token}, ("live.js",), inline=False), content_type="text/html"
         )
 
-    async def library(self, _: web.Request) -> web.FileResponse:
+    async def chart_script(self, _: web.Request) -> web.FileResponse:
         return web.FileResponse(plotly_script())
 
     async def state(self, _: web.Request) -> web.Response:
@@ -153,7 +153,7 @@ async def serving(
 ) -> AsyncIterator[None]:  # fmt: skip
     routes = _Routes(session, private, finish)
     app = web.Application(middlewares=[routes.guard], client_max_size=65_536)
-    pages = {"/": routes.page, "/plotly.js": routes.library, "/plan.csv": routes.plan}
+    pages = {"/": routes.page, "/plotly.js": routes.chart_script, "/plan.csv": routes.plan}
     calls = {"/api/state": routes.state, "/api/result": routes.result, "/api/links": routes.links}
     app.add_routes([web.get(path, handler) for path, handler in (pages | calls).items()])
     app.add_routes([web.post("/api/links", routes.change), web.post("/api/again", routes.again)])
