@@ -8,7 +8,7 @@ from time import perf_counter
 
 import zmq
 
-from rot_net.game.result import Row
+from rot_net.audit.result import Row
 
 # One service's part: at each turn it waits for so many packets, then sends these, as (peer, bytes).
 Turns = list[tuple[int, list[tuple[str, int]]]]

@@ -11,13 +11,13 @@ import psutil
 from benchmarks import bare
 from benchmarks.harness import Figures, command_seconds, fresh, peak_memory, print_table, typical
 from benchmarks.solvers import game_named, ours
-from rot_net.game.parts import node_count
-from rot_net.game.result import Outcome, Row
-from rot_net.game.settings import Settings
+from rot_net.audit.result import Outcome, Row
+from rot_net.launch.prepare import Launch
+from rot_net.launch.run import negotiate
+from rot_net.model.settings import Settings
+from rot_net.model.split import node_count
 from rot_net.network.scenario import read_scenario
-from rot_net.runtime.hooks import Hooks
-from rot_net.runtime.job import Launch
-from rot_net.runtime.launch import negotiate
+from rot_net.service.hooks import Hooks
 
 LONG_RUN = Settings(tol=1e-300, max_rounds=300)
 

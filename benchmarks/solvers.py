@@ -8,17 +8,17 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks.harness import Figures, command_seconds, fresh, peak_memory, print_table, resident_memory, typical
+from rot_net.audit.central import Answer, Auditor
+from rot_net.audit.result import Outcome
 from rot_net.files.results import write_result
 from rot_net.files.text import Reading
 from rot_net.files.topology import Topology, read_topology
 from rot_net.files.writer import write_topology
-from rot_net.game.central import Answer, Auditor
-from rot_net.game.game import Game, Side
-from rot_net.game.generate import generate
-from rot_net.game.result import Outcome
-from rot_net.game.settings import Settings
-from rot_net.runtime.hooks import Hooks
-from rot_net.runtime.launch import solve
+from rot_net.launch.run import solve
+from rot_net.model.game import Game, Side
+from rot_net.model.generate import generate
+from rot_net.model.settings import Settings
+from rot_net.service.hooks import Hooks
 
 GENERATED = {"sparse:1e5": 1e-4, "sparse:1e6": 1e-4, "dense:1e6": 1e-4}
 PUBLIC = {"capa-attacked.toml": 1e-6, "allegheny-attacked.toml": 1e-6, "dotmark": 1e-6}
@@ -73,7 +73,7 @@ def ours(name: str, tol: float) -> Figures:
 def _scs_answer(game: Game, tol: float) -> Answer:
     import scs
 
-    from rot_net.game.conic import Program
+    from rot_net.solvers.conic import Program
 
     program = Program(game)
     cone = {"z": program.cone_rows["zero"], "l": program.cone_rows["nonnegative"], "q": program.second_order}
@@ -83,7 +83,7 @@ def _scs_answer(game: Game, tol: float) -> Answer:
 
 def peer(solver: str, name: str, tol: float, own_tol: float) -> Figures:
     """Building the conic program and solving it. The audit afterwards is not timed."""
-    from rot_net.game.conic import clarabel_answer
+    from rot_net.solvers.conic import clarabel_answer
 
     game = game_named(name)
     _ = game.size

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rot_net.api import Result, assess, negotiate, negotiate_async, solve
-    from rot_net.game.errors import InputError
-    from rot_net.game.result import Status
+    from rot_net.audit.result import Status
+    from rot_net.model.errors import InputError
     from rot_net.problem import Problem, load
 
 __all__ = ["InputError", "Problem", "Result", "Status", "assess", "load", "negotiate", "negotiate_async", "solve"]
 __version__ = "0.1.0"
 
-_HOMES = {"InputError": "game.errors", "Status": "game.result", "Problem": "problem", "load": "problem"}
+_HOMES = {"InputError": "model.errors", "Status": "audit.result", "Problem": "problem", "load": "problem"}
 
 
 def __getattr__(name: str) -> Any:

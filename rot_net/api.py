@@ -13,23 +13,23 @@ from typing import Any, Self, TypedDict, Unpack
 import numpy as np
 from scipy.sparse import csr_array
 
+from rot_net.audit.result import Outcome, Row
 from rot_net.files.results import read_result, tracing, write_result
 from rot_net.files.spreadsheet import amounts_on_edges, read_plan
 from rot_net.files.table import table_of_rows
 from rot_net.files.text import Reading
 from rot_net.files.topology import read_network
-from rot_net.game.errors import InputError, unknown
-from rot_net.game.jit import Floats
-from rot_net.game.result import Outcome, Row
-from rot_net.game.settings import Settings
+from rot_net.launch import run as launch
+from rot_net.launch.prepare import Launch, check_runtime
+from rot_net.launch.solve import check_solve_method
+from rot_net.model.errors import InputError, unknown
+from rot_net.model.jit import Floats
+from rot_net.model.settings import Settings
 from rot_net.network import units
 from rot_net.network.faults import read_changes
 from rot_net.problem import LOG, Problem, load
-from rot_net.runtime import launch
-from rot_net.runtime.assess import assess as assess_game
-from rot_net.runtime.hooks import Hooks
-from rot_net.runtime.job import Launch, check_runtime
-from rot_net.runtime.solve import check_solve_method
+from rot_net.service.hooks import Hooks
+from rot_net.studies.assess import assess as assess_game
 
 Seconds = float | str  # 0.02 or "20ms"
 

@@ -19,10 +19,10 @@ def deploy(
     """Write a file for each service, and a Compose file or a Swarm stack that runs them."""
     import shlex
 
+    from rot_net.launch.deploy import deploy as write_deployment
+    from rot_net.launch.prepare import Launch, prepare
+    from rot_net.launch.run import admit
     from rot_net.report.terminal import Progress, show_outcome
-    from rot_net.runtime.deploy import deploy as write_deployment
-    from rot_net.runtime.job import Launch, prepare
-    from rot_net.runtime.launch import admit
 
     settings = limits.settings(method=method, pacing=pacing, on_lost=services.on_lost)
     launch = Launch(
@@ -33,9 +33,9 @@ def deploy(
     if admitted.refusal:
         show_outcome(admitted.refusal)
         raise Exit(1)
-    job = prepare(admitted.game, topology.scenario.overridden(faults.changes()), settings, launch)
-    commands = [f"cd {shlex.quote(str(out.resolve()))}", *write_deployment(job, out, swarm)]
-    print(f"Wrote {len(job.briefs)} services and the observer. To start them:", *commands, sep="\n  ")
+    prepared = prepare(admitted.game, topology.scenario.overridden(faults.changes()), settings, launch)
+    commands = [f"cd {shlex.quote(str(out.resolve()))}", *write_deployment(prepared, out, swarm)]
+    print(f"Wrote {len(prepared.configs)} services and the observer. To start them:", *commands, sep="\n  ")
 
 
 def node(
@@ -58,7 +58,7 @@ def node(
     """Run one service, or the observer, from its own file."""
     from rot_net.cli.node import run_observer, run_service
     from rot_net.cli.solving import Output, exit_with
-    from rot_net.runtime.node_file import read_node_file
+    from rot_net.service.service_file import read_node_file
 
     own, changes = read_node_file(file), shared.Faults(delay=delay, jitter=jitter, loss=loss).changes()
     longer = {} if patience is None else {"patience": seconds(patience, "--patience")}

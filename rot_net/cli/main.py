@@ -10,7 +10,7 @@ import typer
 from rot_net import __version__
 from rot_net.cli import deploying, making, solving, studying
 from rot_net.cli.options import grouped
-from rot_net.game.errors import InputError
+from rot_net.model.errors import InputError
 
 app = typer.Typer(
     help="Resilient transport plans, negotiated between services over a slow and lossy network.",

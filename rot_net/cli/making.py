@@ -7,7 +7,7 @@ from typer import Argument
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import option
-from rot_net.game.errors import InputError
+from rot_net.model.errors import InputError
 
 TopologyOut = Annotated[Path | None, option(None, "The topology file to write.", "FILE")]
 
@@ -30,7 +30,7 @@ def generate(
     """Write a seeded random topology."""
     from rot_net.files.topology import Topology
     from rot_net.files.writer import write_topology
-    from rot_net.game.generate import generate as generate_game
+    from rot_net.model.generate import generate as generate_game
     from rot_net.network.units import count
 
     game = generate_game(family, int(count(edges, "--edges")), seed)

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from rot_net.audit.result import Status, conclusion
 from rot_net.cli.solving import Output
-from rot_net.game.errors import listing
-from rot_net.game.result import Status, conclusion
+from rot_net.model.errors import listing
 from rot_net.protocol.peer import State
 from rot_net.protocol.reports import Report
 from rot_net.report.words import figure, printable
-from rot_net.runtime.node_file import NodeFile
-from rot_net.runtime.remote import run_loop, serve
-from rot_net.runtime.service import Wiring
+from rot_net.service.live import Connections
+from rot_net.service.remote import run_loop, serve
+from rot_net.service.service_file import NodeFile
 
 MOST_LINES = 1000
 
@@ -72,17 +72,17 @@ def run_service(own: NodeFile, secret: str, once: bool) -> Status:
         if once and report.entries is not None:  # Neighbours may still need its last messages repeated.
             leaving = asyncio.get_running_loop().call_later(brief.settings.patience / 2, dismissed.set)
 
-    _until_signalled(serve(brief, Wiring(secret, own.contacts, own.listen), own.observer, dismissed, True, log))
+    _until_signalled(serve(brief, Connections(secret, own.contacts, own.listen), own.observer, dismissed, True, log))
     return status
 
 
 def run_observer(own: NodeFile, secret: str, once: bool, page_port: int | None, output: Output) -> Status:
     """A signal ends the observer alone: the services carry on."""
+    from rot_net.launch.hosts import Hosts
+    from rot_net.launch.session import Session
     from rot_net.report.server import serving
     from rot_net.report.terminal import Progress
-    from rot_net.runtime.fleets import Fleet
-    from rot_net.runtime.hooks import Hooks
-    from rot_net.runtime.session import Session
+    from rot_net.service.hooks import Hooks
 
     roster, shown, status = own.roster, Progress(), Status.INTERRUPTED
     assert roster is not None
@@ -92,7 +92,7 @@ def run_observer(own: NodeFile, secret: str, once: bool, page_port: int | None, 
         edges = len(roster.layout.source)
         hooks = Hooks(on_note=shown.note, on_audit=shown.audit)
         session = Session(
-            roster, hooks, lambda board, hear: Fleet(board, hear, edges, own.listen, secret, own.contacts)
+            roster, hooks, lambda sockets, hear: Hosts(sockets, hear, edges, own.listen, secret, own.contacts)
         )
         try:
             async with serving(session, own.page or "127.0.0.1:0", own.private_page, page_port):

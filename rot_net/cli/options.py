@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from rot_net.game.errors import InputError
+from rot_net.model.errors import InputError
 from rot_net.network import units
 
 if TYPE_CHECKING:
     from rot_net.files.text import Reading
     from rot_net.files.topology import Topology
-    from rot_net.game.settings import Settings
+    from rot_net.model.settings import Settings
     from rot_net.network.faults import Changes
 
 
@@ -127,7 +127,7 @@ class Limits:
     ] = False
 
     def settings(self, **more: Any) -> "Settings":
-        from rot_net.game.settings import Settings
+        from rot_net.model.settings import Settings
 
         return Settings(tol=self.tol, max_rounds=self.max_rounds, eta=self.eta, **more)
 

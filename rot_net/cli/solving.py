@@ -13,10 +13,10 @@ from typer import Exit
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option, seconds
-from rot_net.game.errors import InputError
+from rot_net.model.errors import InputError
 
 if TYPE_CHECKING:
-    from rot_net.game.result import Outcome
+    from rot_net.audit.result import Outcome
 
 
 @contextmanager
@@ -89,10 +89,10 @@ def run(
 ) -> None:
     """Negotiate the plan between services, over a network with faults."""
     from rot_net.files.results import tracing
+    from rot_net.launch.prepare import Launch, PreparedRun, check_runtime
+    from rot_net.launch.run import Admitted, negotiate
     from rot_net.report.terminal import progress
-    from rot_net.runtime.hooks import Hooks
-    from rot_net.runtime.job import Job, Launch, check_runtime
-    from rot_net.runtime.launch import Admitted, negotiate
+    from rot_net.service.hooks import Hooks
 
     if watch and runtime == "virtual":
         raise InputError("--watch needs real time: use --runtime processes or local.")
@@ -110,10 +110,10 @@ def run(
             output.deliver(outcome, silently=output.json and bool(delivered))  # --json promises one object
             delivered.append(outcome)
 
-        def watched(job: Job, admitted: Admitted) -> "Outcome":
+        def watched(prepared: PreparedRun, admitted: Admitted) -> "Outcome":
             from rot_net.report.server import run_watched
 
-            return run_watched(job, hooks, port, admitted.finish, deliver)
+            return run_watched(prepared, hooks, port, admitted.finish, deliver)
 
         with interruptible() as cancel, tracing(trace) if trace else nullcontext() as write:
             hooks = Hooks(cancel, shown.note, shown.audit, write)
@@ -132,10 +132,10 @@ def solve(
     timeout: shared.Timeout = None,
 ) -> None:  # fmt: skip
     """Find the same plan with no network, as quickly as this machine can."""
+    from rot_net.launch import run as launch
+    from rot_net.launch.solve import check_solve_method
     from rot_net.report.terminal import progress
-    from rot_net.runtime import launch
-    from rot_net.runtime.hooks import Hooks
-    from rot_net.runtime.solve import check_solve_method
+    from rot_net.service.hooks import Hooks
 
     settings, limit = limits.settings(method=check_solve_method(method)), seconds(timeout, "--timeout")
     with progress() as shown:
@@ -158,10 +158,10 @@ def assess(
     import orjson
 
     from rot_net.files.spreadsheet import read_plan
-    from rot_net.game.settings import Settings
+    from rot_net.model.settings import Settings
     from rot_net.report.terminal import progress, show_assessment
-    from rot_net.runtime.assess import assess as assess_game
-    from rot_net.runtime.hooks import Hooks
+    from rot_net.service.hooks import Hooks
+    from rot_net.studies.assess import assess as assess_game
 
     with progress() as shown:
         game = given.read(shown.note).game

@@ -11,7 +11,7 @@ from typer import Argument, Exit
 from rot_net.cli import options as shared
 from rot_net.cli.options import option, seconds
 from rot_net.cli.solving import interruptible
-from rot_net.game.errors import InputError
+from rot_net.model.errors import InputError
 
 Item = TypeVar("Item")
 GRID = "Lists, separated by commas"
@@ -45,12 +45,12 @@ def sweep(
 ) -> None:  # fmt: skip
     """Run a grid of faults on the simulated clock, on all cores. One CSV row per run."""
     from rot_net.files.text import make_folder, write_file
+    from rot_net.launch.prepare import Launch
+    from rot_net.launch.run import admit
     from rot_net.report.html import write_sweep_report
     from rot_net.report.sweeps import summarise, sweep_csv, sweep_table
     from rot_net.report.terminal import Progress, console, show_outcome
-    from rot_net.runtime import sweep as sweeps
-    from rot_net.runtime.job import Launch
-    from rot_net.runtime.launch import admit
+    from rot_net.studies import sweep as sweeps
 
     def listed(text: str) -> list[str]:
         return list(dict.fromkeys(item.strip() for item in text.split(",")))
@@ -94,8 +94,8 @@ def soak(
     seed: Annotated[int, option(None, "Of the first.", "N", min=0)] = 0,
 ) -> None:
     """Check random problems under random schedules of every fault against the conic reference."""
-    from rot_net.runtime.pool import in_parallel
-    from rot_net.runtime.soak import trial
+    from rot_net.studies.pool import in_parallel
+    from rot_net.studies.soak import trial
 
     counts, failures = Counter[tuple[str, str, str]](), 0
     with interruptible() as cancel:

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from rot_net.files.cells import name_of
 from rot_net.files.table import TEXT_KEYS, Coded, Table, table_of_rows
-from rot_net.game import shapes
-from rot_net.game.errors import InputError, unknown
-from rot_net.game.game import MOST_EDGES
+from rot_net.model import shapes
+from rot_net.model.errors import InputError, unknown
+from rot_net.model.game import MOST_EDGES
 
 _WORTH = ("cost", "target_utility", "source_utility")
 _LIMITS = ("max", "supply", "capacity")  # Infinity is how an array says "no limit".

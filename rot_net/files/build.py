@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from rot_net.files.cells import folded
 from rot_net.files.table import Coded, Table, table_of_rows
-from rot_net.game import shapes
-from rot_net.game.errors import InputError, unknown
-from rot_net.game.game import MOST_EDGES, Game, Side
-from rot_net.game.jit import Floats, Ints
+from rot_net.model import shapes
+from rot_net.model.errors import InputError, unknown
+from rot_net.model.game import MOST_EDGES, Game, Side
+from rot_net.model.jit import Floats, Ints
 
 # The columns of an edge list that repeat a node's own data, and what a table of nodes calls them.
 REPEATED = {

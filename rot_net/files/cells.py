@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
-from rot_net.game.errors import InputError
+from rot_net.model.errors import InputError
 
 NO_ROUTE = frozenset({"", "-", "--", "–", "—", "m", "x", "n/a", "na"})
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪฿₫₱]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|kr\.?|zł|Rp\.?|Rs\.?)"

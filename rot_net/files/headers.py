@@ -12,7 +12,7 @@ from rot_net.files.cells import folded, is_blank, name_of
 from rot_net.files.sheets import Sheet
 from rot_net.files.table import Table
 from rot_net.files.text import Reading
-from rot_net.game.errors import InputError, listing, unknown
+from rot_net.model.errors import InputError, listing, unknown
 
 HEADER_WITHIN = 40  # rows that are not empty
 

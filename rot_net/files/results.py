@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import orjson
 
+from rot_net.audit.result import Outcome, Row, Status
 from rot_net.files.spreadsheet import amounts_on_edges
 from rot_net.files.table import Coded, Table
 from rot_net.files.text import check_format, read_bytes, replacing, write_file
 from rot_net.files.writer import csv_pieces
-from rot_net.game.errors import InputError
-from rot_net.game.game import Layout
-from rot_net.game.result import Outcome, Row, Status
+from rot_net.model.errors import InputError
+from rot_net.model.game import Layout
 
 FORMAT = 1
 TRACE_FORMAT = 1

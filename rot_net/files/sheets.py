@@ -13,8 +13,8 @@ from typing import Any
 
 from rot_net.files.cells import folded, is_blank
 from rot_net.files.text import Reading, decode, read_bytes
-from rot_net.game.errors import InputError, listing, unknown
-from rot_net.game.game import MOST_EDGES
+from rot_net.model.errors import InputError, listing, unknown
+from rot_net.model.game import MOST_EDGES
 
 MOST_TEXT_BYTES = 8 << 30
 MOST_UNPACKED_BYTES = 2 << 30

@@ -12,9 +12,9 @@ from rot_net.files.sheets import DELIMITERS, Sheet, open_sheet
 from rot_net.files.table import Table
 from rot_net.files.tableau import read_tableau
 from rot_net.files.text import Reading
-from rot_net.game.errors import InputError
-from rot_net.game.game import Game, Layout
-from rot_net.game.jit import Floats
+from rot_net.model.errors import InputError
+from rot_net.model.game import Game, Layout
+from rot_net.model.jit import Floats
 
 _WORTH = {"cost", "value", "target_utility", "source_utility"}
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from rot_net.files.cells import decimal_mark, is_blank, is_no_route, name_of, spelled
 from rot_net.files.text import from_text
-from rot_net.game.errors import InputError, unknown
-from rot_net.game.game import LARGEST_NUMBER
-from rot_net.game.jit import Floats, Ints, Mask
+from rot_net.model.errors import InputError, unknown
+from rot_net.model.game import LARGEST_NUMBER
+from rot_net.model.jit import Floats, Ints, Mask
 
 EDGE_NUMBERS = ("cost", "target_utility", "source_utility", "capacity", "target_threshold", "source_threshold")
 EDGE_KEYS = ("source", "target", *EDGE_NUMBERS, "target_shape", "source_shape")

@@ -11,9 +11,9 @@ from rot_net.files.headers import DEMAND_WORDS, HEADER_WITHIN, SUPPLY_WORDS, hea
 from rot_net.files.sheets import Sheet
 from rot_net.files.table import Coded, Table
 from rot_net.files.text import Reading
-from rot_net.game.errors import InputError
-from rot_net.game.game import MOST_EDGES
-from rot_net.game.jit import Ints
+from rot_net.model.errors import InputError
+from rot_net.model.game import MOST_EDGES
+from rot_net.model.jit import Ints
 
 _MARGINS = vocabulary(supply=SUPPLY_WORDS, demand=DEMAND_WORDS)
 

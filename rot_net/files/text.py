@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from rot_net.game.errors import InputError, unknown
+from rot_net.model.errors import InputError, unknown
 
 MOST_TOML_BYTES = 256 << 20
 _MARKS = (

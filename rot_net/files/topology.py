@@ -10,8 +10,8 @@ from rot_net.files.sheets import open_sheet, split_sheet
 from rot_net.files.spreadsheet import read_edges, read_nodes
 from rot_net.files.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
 from rot_net.files.text import Reading, check_format, read_toml
-from rot_net.game.errors import InputError, unknown
-from rot_net.game.game import Game
+from rot_net.model.errors import InputError, unknown
+from rot_net.model.game import Game
 from rot_net.network.scenario import Scenario, read_scenario
 
 FORMAT = 1

@@ -11,10 +11,10 @@ import tomli_w
 from rot_net.files.table import Coded
 from rot_net.files.text import as_text, replacing, write_file
 from rot_net.files.topology import FORMAT, Topology
-from rot_net.game import shapes
-from rot_net.game.errors import InputError
-from rot_net.game.game import Game, Side
-from rot_net.game.jit import Floats
+from rot_net.model import shapes
+from rot_net.model.errors import InputError
+from rot_net.model.game import Game, Side
+from rot_net.model.jit import Floats
 
 MOST_ROWS_INLINE = 2000
 _ROWS_AT_ONCE = 200_000

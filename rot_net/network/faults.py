@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any
 
-from rot_net.game.errors import InputError, unknown
+from rot_net.model.errors import InputError, unknown
 from rot_net.network import units
 
 DISTRIBUTIONS = ("uniform", "normal", "pareto")

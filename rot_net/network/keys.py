@@ -6,7 +6,7 @@ from pathlib import Path
 
 import zmq
 
-from rot_net.game.errors import InputError
+from rot_net.model.errors import InputError
 
 KEY_LENGTH = 40
 

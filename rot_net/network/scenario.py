@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any, Self
 
-from rot_net.game.errors import InputError, unknown
+from rot_net.model.errors import InputError, unknown
 from rot_net.network import units
 from rot_net.network.faults import READERS, Changes, read_changes
 

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from math import inf
 from typing import NamedTuple
 
-from rot_net.game.errors import InputError, unknown
+from rot_net.model.errors import InputError, unknown
 from rot_net.network.faults import Changes
 from rot_net.network.scenario import LINK_ACTIONS, Rule, Scenario
 
@@ -21,7 +21,7 @@ class Schedule:
     pauses: list[tuple[float, float]] = field(default_factory=list)
 
 
-class Blow(NamedTuple):
+class ServiceEvent(NamedTuple):
     """Something that the launcher does to a service."""
 
     at: float
@@ -33,7 +33,7 @@ class Blow(NamedTuple):
 @dataclass(frozen=True)
 class Timeline:
     schedules: dict[str, Schedule]
-    blows: list[Blow]
+    service_events: list[ServiceEvent]
     longest_silence: float  # that a service which comes back can cause
 
 
@@ -94,7 +94,7 @@ def _link_changes(rules: list[Rule], base: Changes) -> list[tuple[float, Changes
     return history
 
 
-def _blows(events: Sequence[Rule], finder: _Finder) -> list[Blow]:
+def _service_events(events: Sequence[Rule], finder: _Finder) -> list[ServiceEvent]:
     wanted = []
     for event in events:
         if event.action in ("crash", "restart", "leave"):
@@ -102,20 +102,20 @@ def _blows(events: Sequence[Rule], finder: _Finder) -> list[Blow]:
                 wanted.append((event.at, event.action, service, event.place))
                 if event.until < inf:
                     wanted.append((event.until, "restart", service, event.place))
-    blows: list[Blow] = []
+    service_events: list[ServiceEvent] = []
     last: dict[str, str] = {}
-    for at, action, service, place in sorted(wanted, key=lambda blow: blow[0]):
+    for at, action, service, place in sorted(wanted, key=lambda one: one[0]):
         if last.get(service) == "leave":
             raise InputError(f'{place}: "{service}" has left for good by then.')
         if last.get(service, "restart") == "restart":  # It is running, so even a restart kills it first.
-            blows.append(Blow(at, "crash", service))
+            service_events.append(ServiceEvent(at, "crash", service))
         if action == "restart":
-            blows.append(Blow(at, "restart", service))
+            service_events.append(ServiceEvent(at, "restart", service))
         last[service] = action
-    final = {blow.service: index for index, blow in enumerate(blows)}
+    final = {one.service: index for index, one in enumerate(service_events)}
     return [
-        blow._replace(for_good=blow.action == "crash" and final[blow.service] == index)
-        for index, blow in enumerate(blows)
+        one._replace(for_good=one.action == "crash" and final[one.service] == index)
+        for index, one in enumerate(service_events)
     ]
 
 
@@ -154,4 +154,4 @@ def plan_timeline(
             raise InputError(f"{rule.place}: no link joins these. Targets link to sources and attackers only.")
     moments = [time for event in scenario.events for time in (event.at, event.until) if time < inf]
     silence = max(moments) - min(moments) if moments else 0.0
-    return Timeline(schedules, _blows(scenario.events, finder), silence)
+    return Timeline(schedules, _service_events(scenario.events, finder), silence)

@@ -19,7 +19,7 @@ from typing import Any
 import zmq
 from zmq.utils import z85
 
-from rot_net.game.errors import InputError
+from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, public_key
 
 Socket = zmq.Socket[bytes]
@@ -32,7 +32,7 @@ _poll: Callable[..., list[tuple[Any, int]]] = zmq.backend.zmq_poll
 _send: Callable[..., object] = zmq.backend.Socket.send  # without the wrapper, which serves draft sockets
 
 
-class Switchboard:
+class Sockets:
     """A ZeroMQ context on the running loop, with the authenticator that all its listeners share."""
 
     def __init__(self) -> None:
@@ -42,7 +42,7 @@ class Switchboard:
         self._readers: dict[Socket, Callable[[], None]] = {}
         self._unchecked: set[Socket] = set()
         self._check_is_due = False
-        self.doormen: dict[bytes, Callable[[str], str | None]] = {}
+        self.authenticators: dict[bytes, Callable[[str], str | None]] = {}
         self._zap = self.open(zmq.REP, self._authenticate)
         self._zap.bind("inproc://zeromq.zap.01")
 
@@ -93,8 +93,8 @@ class Switchboard:
     def _authenticate(self) -> None:
         """Answer one ZAP request (ZeroMQ RFC 27). The peer's name becomes its frames' User-Id."""
         version, request, domain, _, _, mechanism, *credentials = self._zap.recv_multipart(_NOBLOCK)
-        doorman = self.doormen.get(domain)
-        user = doorman(z85.encode(credentials[0]).decode()) if doorman and mechanism == b"CURVE" else None
+        authenticator = self.authenticators.get(domain)
+        user = authenticator(z85.encode(credentials[0]).decode()) if authenticator and mechanism == b"CURVE" else None
         status = b"400" if user is None else b"200"
         self._zap.send_multipart([version, request, status, b"", (user or "").encode(), b""])
 
@@ -112,21 +112,21 @@ def _frame_limit(longest: int) -> int:
 class Listener:
     def __init__(
         self,
-        board: Switchboard,
+        sockets: Sockets,
         address: str,
         secret: str,
         contacts: dict[str, Contact],
         receive: Receiver,
         longest: int,
     ) -> None:
-        self._board, self._contacts, self._receive = board, contacts, receive
+        self._sockets, self._contacts, self._receive = sockets, contacts, receive
         self._names = list(contacts)
         self._by_key = {contact.key: index for index, contact in enumerate(contacts.values()) if contact.key}
         self._routes: dict[str, bytes] = {}
         self.refused = 0  # connections with an unknown key
         self._domain = os.urandom(8).hex().encode()
-        board.doormen[self._domain] = self._admit
-        self._socket = router = board.open(zmq.ROUTER, self._read_one)
+        sockets.authenticators[self._domain] = self._admit
+        self._socket = router = sockets.open(zmq.ROUTER, self._read_one)
         router.curve_server, router.curve_secretkey, router.zap_domain = True, secret.encode(), self._domain
         router.maxmsgsize, router.backlog = _frame_limit(longest), 1024
         host, _, port = address.rpartition(":")
@@ -160,11 +160,11 @@ class Listener:
         if route := self._routes.get(name):  # A ROUTER drops what it cannot queue.
             _send(self._socket, route, _MORE)
             _send(self._socket, frame, _NOBLOCK, len(frame) < zmq.COPY_THRESHOLD)
-            self._board.check_soon(self._socket)
+            self._sockets.check_soon(self._socket)
 
     def close(self) -> None:
-        del self._board.doormen[self._domain]
-        self._board.shut(self._socket)
+        del self._sockets.authenticators[self._domain]
+        self._sockets.shut(self._socket)
 
 
 @dataclass
@@ -180,14 +180,14 @@ class Dialler:
 
     def __init__(
         self,
-        board: Switchboard,
+        sockets: Sockets,
         secret: str,
         contacts: dict[str, Contact],
         receive: Receiver,
         longest: int,
         redial: float,
     ) -> None:
-        self._board, self._secret, self._public = board, secret, public_key(secret)
+        self._sockets, self._secret, self._public = sockets, secret, public_key(secret)
         self.contacts, self._receive, self._longest, self._redial = contacts, receive, longest, redial
         self._lines = {name: _Line(wait=redial) for name in contacts}
         self._lookups: dict[str, asyncio.Task[None]] = {}
@@ -198,7 +198,7 @@ class Dialler:
 
         ZeroMQ reconnects by itself only when it sees a connection end, and not at all after a refusal.
         """
-        now = self._board.loop.time()
+        now = self._sockets.loop.time()
         for name, line in self._lines.items():
             contact = self.contacts[name]
             wanted = contact.address, contact.current_key()
@@ -209,12 +209,12 @@ class Dialler:
                 if host.replace(".", "").isdigit():
                     self._dial(name, host, port)
                 else:
-                    self._lookups[name] = self._board.loop.create_task(self._look_up(name, host, port))
+                    self._lookups[name] = self._sockets.loop.create_task(self._look_up(name, host, port))
 
     async def _look_up(self, name: str, host: str, port: str) -> None:
         """ZeroMQ would resolve the host on its one I/O thread, and stall every other link meanwhile."""
         try:
-            found = await self._board.loop.getaddrinfo(host, None, family=socket.AF_INET, type=socket.SOCK_STREAM)
+            found = await self._sockets.loop.getaddrinfo(host, None, family=socket.AF_INET, type=socket.SOCK_STREAM)
             self._dial(name, str(found[0][4][0]), port)
         except (OSError, UnicodeError):
             self._lines[name].dialled = ("", "")
@@ -222,16 +222,16 @@ class Dialler:
             del self._lookups[name]
 
     def _dial(self, name: str, host: str, port: str) -> None:
-        line, board = self._lines[name], self._board
+        line, sockets = self._lines[name], self._sockets
 
         def read_one() -> None:
             frame = dealer.recv(_NOBLOCK)
             if self._receive(name, frame):
-                line.heard, line.wait = board.loop.time(), self._redial
+                line.heard, line.wait = sockets.loop.time(), self._redial
 
         if line.socket is not None:
-            board.shut(line.socket)
-        line.socket = dealer = board.open(zmq.DEALER, read_one)
+            sockets.shut(line.socket)
+        line.socket = dealer = sockets.open(zmq.DEALER, read_one)
         dealer.curve_secretkey, dealer.curve_publickey = self._secret.encode(), self._public.encode()
         dealer.curve_serverkey, dealer.maxmsgsize = line.dialled[1].encode(), _frame_limit(self._longest)
         dealer.routing_id = b"r" + os.urandom(15)  # Unguessable, so no other client can take over the route.
@@ -244,12 +244,12 @@ class Dialler:
             except zmq.Again:
                 pass
             finally:
-                self._board.check_soon(dealer)
+                self._sockets.check_soon(dealer)
 
     def close(self) -> None:
         for lookup in self._lookups.values():
             lookup.cancel()
         for line in self._lines.values():
             if line.socket is not None:
-                self._board.shut(line.socket)
+                self._sockets.shut(line.socket)
                 line.socket = None

@@ -20,10 +20,10 @@ from statistics import median
 
 import numpy as np
 
-from rot_net.game.parties import Party
-from rot_net.game.settings import Settings
-from rot_net.game.tally import Verdict
-from rot_net.protocol.ledger import Ledger
+from rot_net.audit.tally import Verdict
+from rot_net.methods.splitting.steps import Party
+from rot_net.model.settings import Settings
+from rot_net.protocol.audit_log import AuditLog
 from rot_net.protocol.link import WINDOW, Link
 from rot_net.protocol.script import TALLY_BYTES, WAVE_BYTES, Expect, Negotiation, raw
 from rot_net.protocol.wire import HEADER, VERSION, BadPacket, Kind, Payload, number, seal, unseal
@@ -44,10 +44,10 @@ class State(StrEnum):
 
 class Peer:
     def __init__(
-        self, party: Party, settings: Settings, ledger: Ledger, emit: Callable[[str, bytes], None], run: int,
+        self, party: Party, settings: Settings, audit_log: AuditLog, emit: Callable[[str, bytes], None], run: int,
         incarnation: int,
     ) -> None:  # fmt: skip
-        self.party, self.settings, self.ledger, self._emit = party, settings, ledger, emit
+        self.party, self.settings, self.audit_log, self._emit = party, settings, audit_log, emit
         self.run, self.incarnation, self.number = run, incarnation, number(party.part.name)
         part = party.part
         self.links = {name: Link(number(name), settings.patience) for name in part.neighbours}
@@ -188,7 +188,7 @@ class Peer:
         self._next_tick = inf
         for link in self.links.values():
             link.reset()
-        self._negotiation = Negotiation(self.party, self.settings, self, self.ledger, epoch)
+        self._negotiation = Negotiation(self.party, self.settings, self, self.audit_log, epoch)
         self._script = self._negotiation.run()
         self._advance(first=True)
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import msgpack
 import numpy as np
 
-from rot_net.game.tally import Verdict
-from rot_net.protocol.ledger import Entry
+from rot_net.audit.tally import Verdict
+from rot_net.protocol.audit_log import Entry
 from rot_net.protocol.wire import VERSION, BadPacket, Payload
 
 _DTYPES = ("<f8", "<i4", "|i1", "<f4")  # an array's extension code is its place here
@@ -37,7 +37,7 @@ class Report:
     verdict: Verdict | None = None  # the final one
     judged: list[tuple[float, Verdict]] = field(default_factory=list)  # as the root, since the last report
     latest: Entry | None = None  # for the live page
-    entries: list[Entry] | None = None  # its ledger, once it has ended
+    entries: list[Entry] | None = None  # its audit_log, once it has ended
     links: dict[str, LinkCounts] = field(default_factory=dict)
     faults: dict[str, dict[str, Any]] = field(default_factory=dict)  # in force on its links, for the live page
     paused: bool = False
@@ -52,7 +52,7 @@ class Orders:
     generation: int = 0
     seconds: float | None = None  # since the start; None until everyone is up
     stop: bool = False
-    resend: bool = False  # the observer lacks this service's ledger
+    resend: bool = False  # the observer lacks this service's audit_log
     dismiss: bool = False
     addresses: dict[str, str] = field(default_factory=dict)
     faults: dict[str, dict[str, Any]] = field(default_factory=dict)  # set from the live page, per neighbour

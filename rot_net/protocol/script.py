@@ -14,13 +14,13 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from rot_net.game.jit import Floats
-from rot_net.game.parties import Attacker, Party, Source
-from rot_net.game.referee import Referee
-from rot_net.game.settings import Settings
-from rot_net.game.tally import Action, Census, Tally, Verdict, merge, merged_length
-from rot_net.game.target import Target
-from rot_net.protocol.ledger import Ledger
+from rot_net.audit.referee import Referee
+from rot_net.audit.tally import Action, Census, Tally, Verdict, merge, merged_length
+from rot_net.methods.splitting.steps import Attacker, Party, Source
+from rot_net.methods.splitting.target import Target
+from rot_net.model.jit import Floats
+from rot_net.model.settings import Settings
+from rot_net.protocol.audit_log import AuditLog
 from rot_net.protocol.wire import Kind, Payload, number
 
 
@@ -61,8 +61,8 @@ def raw(array: Any) -> memoryview:
 class Negotiation:
     """One service's part in one epoch. A restart or a loss starts a new one, with the same party."""
 
-    def __init__(self, party: Party, settings: Settings, port: Port, ledger: Ledger, epoch: int = 0) -> None:
-        self.party, self.settings, self.port, self.ledger, self.epoch = party, settings, port, ledger, epoch
+    def __init__(self, party: Party, settings: Settings, port: Port, audit_log: AuditLog, epoch: int = 0) -> None:
+        self.party, self.settings, self.port, self.audit_log, self.epoch = party, settings, port, audit_log, epoch
         self.peers = [peer for peer in party.part.neighbours if peer not in party.lost]
         self.parent: str | None = None
         self.children: list[str] = []
@@ -180,7 +180,7 @@ class Negotiation:
                 self._send_each(Kind.DECLARATION, party.declare())
             tally = party.tally((yield from self._arrays(Kind.PLAN, lengths)))
         self._audits += 1
-        self.ledger.open((self.epoch, self._audits, int(self._root)), party.share)
+        self.audit_log.open((self.epoch, self._audits, int(self._root)), party.share)
 
         below = yield Expect(dict.fromkeys(self.children, (Kind.TALLY, TALLY_BYTES)))
         sums = merge(tally, [_numbers(payload) for payload in below.values()])
@@ -190,7 +190,7 @@ class Negotiation:
             assert self.parent is not None
             self._send_all([self.parent], Kind.TALLY, sums)
             verdict = Verdict(*_numbers((yield Expect({self.parent: (Kind.VERDICT, VERDICT_BYTES)}))[self.parent]))
-        self.ledger.close(verdict, is_root=self.parent is None)
+        self.audit_log.close(verdict, is_root=self.parent is None)
         self._send_all(self.children, Kind.VERDICT, verdict)
         return verdict
 

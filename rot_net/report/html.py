@@ -7,10 +7,10 @@ from string import Template
 
 import orjson
 
+from rot_net.audit.result import Outcome, Row
 from rot_net.files.results import read_trace
 from rot_net.files.text import write_file
-from rot_net.game.errors import InputError
-from rot_net.game.result import Outcome, Row
+from rot_net.model.errors import InputError
 from rot_net.report.sweeps import summarise
 from rot_net.report.view import stretch_of, view_of
 

@@ -9,20 +9,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from rot_net.audit.result import Outcome, assemble
 from rot_net.files.text import Reading, make_folder, write_file
 from rot_net.files.topology import examples, read_topology
-from rot_net.game.game import Game
-from rot_net.game.jit import Floats
-from rot_net.game.parties import Share
-from rot_net.game.result import Outcome, assemble
-from rot_net.game.settings import Settings
+from rot_net.launch.prepare import Launch
+from rot_net.launch.run import negotiate, solve
+from rot_net.methods.splitting.steps import Share
+from rot_net.model.game import Game
+from rot_net.model.jit import Floats
+from rot_net.model.settings import Settings
 from rot_net.network.scenario import Scenario
-from rot_net.protocol.ledger import Entry
+from rot_net.protocol.audit_log import Entry
 from rot_net.report.terminal import Progress, console, table
 from rot_net.report.words import figure
-from rot_net.runtime.hooks import Hooks
-from rot_net.runtime.job import Launch
-from rot_net.runtime.launch import negotiate, solve
+from rot_net.service.hooks import Hooks
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"

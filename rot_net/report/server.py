@@ -14,17 +14,17 @@ from typing import Any
 import orjson
 from aiohttp import web
 
+from rot_net.audit.result import Outcome, Row, Status, assemble
 from rot_net.files.results import plan_csv, to_json
-from rot_net.game.errors import InputError, unknown
-from rot_net.game.result import Outcome, Row, Status, assemble
+from rot_net.launch.prepare import PreparedRun
+from rot_net.launch.session import Session, launched
+from rot_net.model.errors import InputError, unknown
 from rot_net.network.faults import READERS, read_changes
 from rot_net.report.html import page, plotly_script
 from rot_net.report.view import view_of
-from rot_net.runtime.hooks import Hooks
-from rot_net.runtime.job import Job
-from rot_net.runtime.remote import run_loop
-from rot_net.runtime.service import clock
-from rot_net.runtime.session import Session, launched
+from rot_net.service.hooks import Hooks
+from rot_net.service.live import clock
+from rot_net.service.remote import run_loop
 
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -63,7 +63,7 @@ class _Routes:
             return self.finish(session.outcome)
         figures = observer.history[-1] if observer.history else {}
         seconds = clock() - observer.origin if observer.origin else 0.0
-        running = assemble(observer.roster.layout, Status.INTERRUPTED, None, observer.latest_shares.values())
+        running = assemble(observer.config.layout, Status.INTERRUPTED, None, observer.latest_shares.values())
         known: Row = figures | observer.details() | {"seconds": seconds}
         return replace(running, **known)
 
@@ -103,7 +103,7 @@ class _Routes:
         )
 
     def _chosen(self, body: Row) -> tuple[list[tuple[str, str]], str]:
-        neighbours = self.session.observer.roster.neighbours
+        neighbours = self.session.observer.config.neighbours
         links = [(name, peer) for name, peers in neighbours.items() for peer in peers]
         between = body.get("between")
         if between is not None and (not isinstance(between, list) or len(between) != 2 or {"from", "to"} & body.keys()):
@@ -173,12 +173,16 @@ async def serving(
 
 
 def run_watched(
-    job: Job, hooks: Hooks, port: int, finish: Callable[[Outcome], Outcome], deliver: Callable[[Outcome], None]
+    prepared: PreparedRun,
+    hooks: Hooks,
+    port: int,
+    finish: Callable[[Outcome], Outcome],
+    deliver: Callable[[Outcome], None],
 ) -> Outcome:
     """Deliver the outcome of each run, and keep the page up until the caller cancels."""
 
     async def watch() -> Outcome:
-        async with launched(job, hooks) as session, serving(session, f"127.0.0.1:{port}", finish=finish):
+        async with launched(prepared, hooks) as session, serving(session, f"127.0.0.1:{port}", finish=finish):
             async for outcome in session.outcomes():
                 deliver(finish(outcome))
                 if not hooks.cancel.is_set():

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from rich.table import Table
 
+from rot_net.audit.result import Row
 from rot_net.files.sheets import open_sheet
 from rot_net.files.text import Reading
-from rot_net.game.errors import InputError
-from rot_net.game.result import Row
+from rot_net.model.errors import InputError
 from rot_net.report.terminal import table
 from rot_net.report.words import figure
 

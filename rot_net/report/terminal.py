@@ -12,13 +12,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from rot_net.game.result import Outcome, Row, Status
+from rot_net.audit.result import Outcome, Row, Status
 from rot_net.report.words import effort, figure, printable, sentences
 
 if TYPE_CHECKING:
     from rich.status import Status as Spinner
 
-    from rot_net.runtime.assess import Assessment
+    from rot_net.studies.assess import Assessment
 
 MOST_ROWS = 20
 SECONDS_BETWEEN_LINES = 1.0

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.game.game import Layout
-from rot_net.game.jit import Floats
-from rot_net.game.result import Outcome, Row
+from rot_net.audit.result import Outcome, Row
+from rot_net.model.game import Layout
+from rot_net.model.jit import Floats
 from rot_net.report.words import effort, sentences
 
 MOST_ROWS = 500

@@ -1,7 +1,7 @@
 """A result in plain sentences, for the terminal and the report alike."""
 
-from rot_net.game.errors import listing
-from rot_net.game.result import Outcome, Status
+from rot_net.audit.result import Outcome, Status
+from rot_net.model.errors import listing
 
 
 def figure(value: float | None, digits: int = 7) -> str:

@@ -6,10 +6,10 @@ from collections import deque
 import pytest
 
 import rot_net
-from rot_net.game.methods import party_for
-from rot_net.game.parts import split
-from rot_net.game.settings import Settings
-from rot_net.protocol.ledger import Ledger
+from rot_net.methods.registry import party_for
+from rot_net.model.settings import Settings
+from rot_net.model.split import split
+from rot_net.protocol.audit_log import AuditLog
 from rot_net.protocol.peer import Peer, State
 from rot_net.protocol.reports import Report, pack, read_report
 from rot_net.protocol.wire import HEADER, BadPacket, Kind, number, seal
@@ -29,7 +29,7 @@ class Pair:
         def emit(_, packet):
             self.wire.append((part.name, packet))
 
-        return Peer(party_for(part), Settings(), Ledger(lambda *_: None), emit, 7, incarnation)
+        return Peer(party_for(part), Settings(), AuditLog(lambda *_: None), emit, 7, incarnation)
 
     def run(self, tamper=lambda packet: [], most=10_000):
         """`tamper` gives extra packets to slip in before each of the source's proposals."""

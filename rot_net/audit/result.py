@@ -1,0 +1,151 @@
+"""How a run ended, with its plan, attack and prices. Figures are in the user's sign."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from rot_net.audit.tally import NEVER, Action, Verdict
+from rot_net.methods.splitting.steps import Share
+from rot_net.model.game import Game, Layout
+from rot_net.model.jit import Floats
+from rot_net.model.settings import Settings
+
+Row = dict[str, Any]
+
+
+class Status(StrEnum):
+    SOLVED = "solved"
+    NOT_CONVERGED = "not_converged"
+    INFEASIBLE = "infeasible"
+    UNREACHABLE = "unreachable"
+    INTERRUPTED = "interrupted"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outcome:
+    status: Status
+    reason: str | None
+    layout: Layout
+    # Per edge:
+    amounts: Floats
+    edge_prices: Floats  # α, what the target pays the source for a unit
+    shifts: Floats  # what the attack adds to the utility or cost
+    threshold_shifts: Floats
+    # None where no audit was finished:
+    value: float | None = None
+    bound: float | None = None
+    gap: float | None = None
+    violation: float | None = None
+    under_attack: float | None = None
+    without_attack: float | None = None
+    rounds: int = 0
+    seconds: float = 0.0
+    options: Row = field(default_factory=dict)  # the method, and how it was run
+    history: list[Row] = field(default_factory=list)  # one row per audit
+    messages: Row = field(default_factory=lambda: {"sent": 0, "dropped": 0})
+    links: list[Row] = field(default_factory=list)
+    services: list[Row] = field(default_factory=list)
+    events: list[Row] = field(default_factory=list)
+    attacked: list[str] = field(default_factory=list)  # the compromised targets
+    lost: list[str] = field(default_factory=list)
+    shortfall: list[Row] = field(default_factory=list)
+
+    def _rows(self, **columns: Floats) -> list[Row]:
+        layout, used = self.layout, np.flatnonzero(np.any([column != 0 for column in columns.values()], axis=0))
+        sources = map(layout.sources.__getitem__, layout.source[used].tolist())
+        targets = map(layout.targets.__getitem__, layout.target[used].tolist())
+        rows: list[Row] = [
+            {"source": source, "target": target} for source, target in zip(sources, targets, strict=True)
+        ]
+        for key, column in columns.items():
+            for row, value in zip(rows, column[used].tolist(), strict=True):
+                row[key] = value
+        return rows
+
+    @property
+    def rows(self) -> list[Row]:
+        """The plan: source, target and amount, for each edge that is used."""
+        return self._rows(amount=self.amounts)
+
+    @property
+    def attack_rows(self) -> list[Row]:
+        """The attack: source, target and shift, for each edge that it touches."""
+        if self.threshold_shifts.any():
+            return self._rows(shift=self.shifts, threshold_shift=self.threshold_shifts)
+        return self._rows(shift=self.shifts)
+
+
+def attacked_names(game: Game) -> list[str]:
+    return [game.targets.names[node] for node in np.flatnonzero(game.budget).tolist()]
+
+
+def figures(verdicts: Sequence[Verdict], minimize: bool) -> Row:
+    """The audited figures of a network, from the verdict on each of its connected components."""
+    if not verdicts:
+        return {}
+    sign = -1.0 if minimize else 1.0
+    value, bound, scale, under, without = (
+        sum(getattr(verdict, name) for verdict in verdicts)
+        for name in ("value", "bound", "scale", "under_attack", "without_attack")
+    )
+    bounded = abs(bound) < NEVER**0.8
+    return {
+        "value": sign * value + 0.0,
+        "bound": sign * bound + 0.0 if bounded else None,
+        "gap": abs(bound - value) / scale if bounded else None,
+        "violation": max(verdict.violation for verdict in verdicts),
+        "under_attack": sign * under + 0.0,
+        "without_attack": sign * without + 0.0,
+        "rounds": int(max(verdict.rounds for verdict in verdicts)),
+    }
+
+
+def assemble(
+    layout: Layout,
+    status: Status,
+    reason: str | None,
+    shares: Iterable[Share] = (),
+    verdicts: Sequence[Verdict] = (),
+    **more: Any,
+) -> Outcome:
+    columns = {name: np.zeros(len(layout.source)) for name in ("amount", "price", "cut", "drop")}
+    for share in shares:
+        for name, (edges, values) in share.items():
+            columns[name][edges] = values
+    amounts, prices, cuts, drops = columns.values()
+    prices[prices >= NEVER] = 0.0  # the edges of a lost source
+    if not layout.minimize:
+        np.subtract(0.0, cuts, out=cuts)
+    if drops.any():
+        drops = 0.0 - drops
+    return Outcome(status, reason, layout, amounts, prices, cuts, drops, **(figures(verdicts, layout.minimize) | more))
+
+
+def conclusion(verdicts: Sequence[Verdict], settings: Settings) -> tuple[Status, str | None]:
+    """What the components' final verdicts come to."""
+    actions = {int(verdict.action): int(verdict.rounds) for verdict in sorted(verdicts, key=lambda one: one.rounds)}
+    if Action.INFEASIBLE in actions:
+        return Status.INFEASIBLE, "No plan can meet the minimums of the nodes that are left."
+    if Action.OUT_OF_ROUNDS in actions:
+        return Status.NOT_CONVERGED, f"Stopped at the limit of {settings.max_rounds:,} rounds."
+    if Action.STALLED in actions:
+        advice = "Try a larger --tol."
+        if settings.method == "paper":
+            advice = "The paper's Algorithm 1 often cycles: try a larger --eta, or --method splitting."
+        return Status.NOT_CONVERGED, f"The gap had stopped closing by round {actions[Action.STALLED]:,}. {advice}"
+    if Action.NO_SADDLE in actions:
+        return Status.NOT_CONVERGED, (
+            "The guarantee and the bound both hold, but they do not meet: against an attacker who lowers "
+            "thresholds there may be no saddle point, and more rounds would not close the gap."
+        )
+    return Status.SOLVED, None
+
+
+def timed_out(seconds: float) -> tuple[Status, str]:
+    return Status.NOT_CONVERGED, f"Stopped at the timeout of {seconds:g}s."
+
+
+INTERRUPTED = Status.INTERRUPTED, "Interrupted before the gap closed."

@@ -1,1 +1,0 @@
-"""The game and its numerics. Nothing here does I/O or reads a clock."""

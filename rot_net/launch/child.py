@@ -1,0 +1,49 @@
+"""The entry point of a launcher's process. It reads its config from standard input, and dies when that closes."""
+
+import asyncio
+import gc
+import os
+import sys
+from contextlib import suppress
+from threading import Thread
+
+from rot_net.network.keys import Contact
+from rot_net.protocol.reports import unpack
+from rot_net.service.core import ServiceConfig
+from rot_net.service.live import Connections
+from rot_net.service.remote import run_loop, serve
+
+
+def _die_with_launcher() -> None:
+    """The pipe closes however the launcher ends, SIGKILL included."""
+    while os.read(sys.stdin.fileno(), 1):
+        pass
+    os._exit(0)
+
+
+def _wait_in_turn() -> None:
+    """Do not take the core at each wake-up. Small services outnumber the cores, and each switch empties the caches."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def main() -> None:
+    length = int.from_bytes(sys.stdin.buffer.read(8))
+    data = sys.stdin.buffer.read(length)
+    if not data or len(data) < length:
+        return
+    Thread(target=_die_with_launcher, daemon=True).start()
+    plain, connections, observer = unpack(data)
+    del data
+    config = ServiceConfig.from_plain(plain)
+    if not config.part.compiled:
+        _wait_in_turn()
+    gc.freeze()  # The collector need not walk the imported modules again.
+    contacts = {name: Contact(**contact) for name, contact in connections["contacts"].items()}
+    run_loop(serve(config, Connections(connections["secret"], contacts), Contact(**observer), asyncio.Event()))
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,174 @@
+"""Where the services of a real-time run live: on this loop, in child processes, or wherever users started them."""
+
+import asyncio
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from threading import Thread
+
+from rot_net.launch.prepare import PreparedRun
+from rot_net.model.errors import InputError
+from rot_net.network.keys import Contact, new_secret, public_key
+from rot_net.network.transport import Listener, Sockets
+from rot_net.protocol.reports import Orders, Report, pack, read_report
+from rot_net.protocol.wire import BadPacket, Payload
+from rot_net.service.live import Connections, Service
+
+Hear = Callable[[str, Report], None]
+REPORT_ALLOWANCE = 32 << 20  # bytes, for counts and trace records
+
+
+class Hosts:
+    """Services that someone else runs. They report over ZeroMQ."""
+
+    def __init__(
+        self, sockets: Sockets, hear: Hear, edge_count: int, address: str, secret: str, contacts: dict[str, Contact]
+    ) -> None:
+        def receive(name: str, data: Payload) -> bool:
+            try:
+                report = read_report(data, edge_count)
+            except BadPacket:
+                return False
+            hear(name, report)
+            return True
+
+        self._listener = Listener(sockets, address, secret, contacts, receive, REPORT_ALLOWANCE + 64 * edge_count)
+
+    def send(self, name: str, orders: Orders) -> None:
+        self._listener.send(name, pack(orders))
+
+    def start(self, name: str) -> None:
+        """Start a service, unless it runs already."""
+
+    def crash(self, name: str) -> None:
+        """End a service without warning."""
+
+    def dead(self) -> list[str]:
+        """Services that are known to have died by themselves."""
+        return []
+
+    async def close(self) -> None:
+        self._listener.close()
+
+
+def _connections(prepared: PreparedRun) -> tuple[dict[str, Connections], dict[str, Contact]]:
+    """Fresh keys for one run."""
+    secrets = {name: new_secret() for name in prepared.configs}
+    contacts = {name: Contact(public_key(secret)) for name, secret in secrets.items()}
+    return {
+        name: Connections(secrets[name], {peer: contacts[peer] for peer in peers})
+        for name, peers in prepared.observer.neighbours.items()
+    }, contacts
+
+
+def _ensure_descriptors(needed: int) -> None:
+    if sys.platform == "win32":
+        return
+    import resource
+
+    needed += 100
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < needed + 1000:
+        with suppress(ValueError, OSError):
+            wanted = needed + 1000 if hard == resource.RLIM_INFINITY else min(needed + 1000, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            soft = wanted
+        if soft < needed:
+            raise InputError(
+                f"this run needs {needed:,} open files, and the limit is {soft:,}. Raise it (ulimit -n {needed}), "
+                "lower --services, or use --runtime virtual."
+            )
+
+
+class LocalHosts(Hosts):
+    """Every service on this loop. They talk to each other over ZeroMQ, and to the observer directly."""
+
+    def __init__(self, sockets: Sockets, hear: Hear, prepared: PreparedRun) -> None:
+        # A link takes two ends of a connection and a DEALER's mailbox; a listener takes two.
+        ends = sum(map(len, prepared.observer.neighbours.values()))
+        _ensure_descriptors(3 * ends // 2 + 2 * len(prepared.configs))
+        self._sockets, self._hear, self._prepared = sockets, hear, prepared
+        self._connections, _ = _connections(prepared)
+        self._services: dict[str, Service] = {}
+
+    def send(self, name: str, orders: Orders) -> None:
+        self._sockets.loop.call_soon(self._deliver, name, orders)
+
+    def _deliver(self, name: str, orders: Orders) -> None:
+        if service := self._services.get(name):
+            service.obey(orders)
+
+    def start(self, name: str) -> None:
+        if name not in self._services:
+            self._services[name] = Service(
+                self._prepared.configs[name],
+                self._connections[name],
+                self._sockets,
+                lambda report: self._hear(name, report),
+            )
+
+    def crash(self, name: str) -> None:
+        if service := self._services.pop(name, None):
+            service.close()
+
+    async def close(self) -> None:
+        for name in list(self._services):
+            self.crash(name)
+
+
+class ProcessHosts(Hosts):
+    """A child process for each service. Its config and its secret key reach it through a pipe."""
+
+    def __init__(self, sockets: Sockets, hear: Hear, prepared: PreparedRun) -> None:
+        _ensure_descriptors(2 * len(prepared.configs) + 2 * max(map(len, prepared.observer.neighbours.values())))
+        self._prepared, secret = prepared, new_secret()
+        self._connections, contacts = _connections(prepared)
+        super().__init__(sockets, hear, len(prepared.observer.layout.source), "127.0.0.1:0", secret, contacts)
+        self._observer = Contact(public_key(secret), address=self._listener.address)
+        self._children: dict[str, subprocess.Popen[bytes]] = {}
+
+    def start(self, name: str) -> None:
+        if name in self._children and self._children[name].poll() is None:
+            return
+        self.crash(name)
+        paths = os.pathsep.join(os.fspath(path) or os.curdir for path in sys.path)
+        # The name is only a label for `ps`. A session of its own leaves Ctrl-C to the launcher.
+        self._children[name] = child = subprocess.Popen(
+            [sys.executable, "-P", "-m", "rot_net.launch.child", name.replace("\0", "")[:200]],
+            stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, bufsize=0, start_new_session=True,
+            env=os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
+        )  # fmt: skip
+        data = pack([self._prepared.configs[name], self._connections[name], self._observer])
+        Thread(target=_feed, args=(child, len(data).to_bytes(8) + data), daemon=True).start()
+
+    def crash(self, name: str) -> None:
+        if child := self._children.pop(name, None):
+            child.kill()
+            child.wait()
+            assert child.stdin is not None
+            child.stdin.close()
+
+    def dead(self) -> list[str]:
+        return [name for name, child in self._children.items() if child.poll() is not None]
+
+    async def close(self) -> None:
+        """Dismissed children leave by themselves; any other is killed."""
+        try:
+            for _ in range(100):
+                if len(self.dead()) == len(self._children):
+                    break
+                await asyncio.sleep(0.01)
+        finally:
+            for name in list(self._children):
+                self.crash(name)
+            await super().close()
+
+
+def _feed(child: "subprocess.Popen[bytes]", data: bytes) -> None:
+    assert child.stdin is not None
+    left = memoryview(data)
+    with suppress(OSError, ValueError):  # It was killed meanwhile.
+        while left:
+            left = left[child.stdin.write(left) :]

@@ -1,0 +1,156 @@
+"""A run in real time: brings the hosts up, strikes the scenario's service_events, and waits for the observer."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import asynccontextmanager
+
+from rot_net.audit.result import INTERRUPTED, Outcome, Status, timed_out
+from rot_net.launch.hosts import Hear, Hosts, LocalHosts, ProcessHosts
+from rot_net.launch.prepare import PreparedRun
+from rot_net.network.faults import Changes
+from rot_net.network.timeline import ServiceEvent
+from rot_net.network.transport import Sockets
+from rot_net.protocol.reports import Report
+from rot_net.service.hooks import Hooks
+from rot_net.service.live import clock
+from rot_net.service.observer import Observer, ObserverConfig
+from rot_net.service.remote import START_GRACE, wait_for
+
+STOP_GRACE = 3.0  # seconds that services get to hand in their plans when a run is cut short
+POLL = 0.05
+
+
+class Session:
+    def __init__(
+        self, config: ObserverConfig, hooks: Hooks, hosts: Callable[[Sockets, Hear], Hosts], service_events: Sequence[ServiceEvent] = (),
+        timeout: float | None = None,
+    ) -> None:  # fmt: skip
+        self.observer, self.hooks, self._service_events, self._timeout = (
+            Observer(config, hooks),
+            hooks,
+            service_events,
+            timeout,
+        )
+        self.outcome: Outcome | None = None
+        self._news, self._wants_again = asyncio.Event(), False
+        self._sockets = Sockets()
+        try:
+            self.hosts = hosts(self._sockets, self._hear)
+        except BaseException:
+            self._sockets.close()
+            raise
+
+    def _hear(self, name: str, report: Report) -> None:
+        observer, now = self.observer, clock()
+        moved = report.address != observer.addresses.get(name, "")
+        observer.hear(name, report, now)
+        self._order([name, *observer.config.neighbours[name]] if moved else [name])
+        if report.entries is not None or observer.origin is None:
+            self._news.set()
+
+    def _order(self, names: Iterable[str] | None = None) -> None:
+        now = clock()
+        for name in self.observer.config.neighbours if names is None else names:
+            self.hosts.send(name, self.observer.orders(name, now))
+
+    async def _pause(self, seconds: float = POLL) -> None:
+        await wait_for(self._news, max(min(seconds, POLL), 0.0))
+        self._news.clear()
+
+    async def _gather(self) -> None:
+        """Start everyone, and wait until they are up, so that all begin at one moment."""
+        observer, deadline = self.observer, clock() + START_GRACE
+        for name in observer.config.neighbours:
+            if not self.hooks.cancel.is_set():
+                self.hosts.start(name)
+        self._order()
+        while not observer.everyone_is_up and not self.hooks.cancel.is_set() and clock() < deadline:
+            if observer.origin is not None:  # Some began without us.
+                return
+            await self._pause()
+            for name in self.hosts.dead():
+                observer.crashed(name, for_good=True)
+        if observer.origin is None:
+            observer.origin = clock()
+        self._order()
+
+    async def _conduct(self) -> Outcome:
+        await self._gather()
+        observer, service_events, give_up = self.observer, deque(self._service_events), None
+        while not observer.done and not self._wants_again:
+            now = clock()
+            seconds = now - (observer.origin or now)
+            while service_events and service_events[0].at <= seconds and not observer.cut_short:
+                self._apply(service_events.popleft())
+            if not observer.cut_short and (cause := self._cause_to_stop(seconds)):
+                observer.cut_short, give_up = cause, now + STOP_GRACE + len(observer.config.layout.source) / 1e6
+                self._order()
+            if give_up and now > give_up:
+                break
+            observer.give_up_on_silent(now - observer.config.settings.patience)
+            await self._pause(service_events[0].at - seconds if service_events and not observer.cut_short else POLL)
+        return observer.outcome()
+
+    def _cause_to_stop(self, seconds: float) -> tuple[Status, str] | None:
+        if self.hooks.cancel.is_set():
+            return INTERRUPTED
+        return timed_out(self._timeout) if self._timeout is not None and seconds > self._timeout else None
+
+    def _apply(self, event: ServiceEvent) -> None:
+        if event.action == "restart":
+            self.hosts.start(event.service)
+        else:
+            self.hosts.crash(event.service)
+            self.observer.crashed(event.service, event.for_good)
+
+    async def outcomes(self) -> AsyncIterator[Outcome]:
+        """The outcome of the run, then of each run again, until the caller cancels."""
+        while True:
+            outcome = await self._conduct()
+            if not self._wants_again:
+                self.outcome = outcome
+                yield outcome
+            while not self._wants_again:
+                if self.hooks.cancel.is_set():
+                    return
+                await self._pause()
+            self._wants_again, self.outcome = False, None
+            self.observer.again()
+
+    def again(self) -> None:
+        self._wants_again = True
+        self._news.set()
+
+    def set_faults(self, links: Iterable[tuple[str, str]], changes: Changes, action: str, text: str) -> None:
+        """Change directed links, on top of whatever the scenario does to them."""
+        observer = self.observer
+        for sender, receiver in links:
+            observer.live_faults[sender][receiver] = observer.live_faults[sender].get(receiver, {}) | changes
+        if observer.origin is not None and self.outcome is None:
+            observer.events.append({"at": clock() - observer.origin, "action": action, "text": text})
+        self._order()
+
+    async def close(self) -> None:
+        try:
+            self.observer.dismissed = True
+            self._order()
+            await self.hosts.close()
+        finally:
+            self._sockets.close()
+
+
+@asynccontextmanager
+async def launched(prepared: PreparedRun, hooks: Hooks) -> AsyncIterator[Session]:
+    kind = LocalHosts if prepared.launch.runtime == "local" else ProcessHosts
+    session = Session(
+        prepared.observer,
+        hooks,
+        lambda sockets, hear: kind(sockets, hear, prepared),
+        prepared.service_events,
+        prepared.launch.timeout,
+    )
+    try:
+        yield session
+    finally:
+        await session.close()

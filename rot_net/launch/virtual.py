@@ -1,0 +1,109 @@
+"""The virtual runtime: the same services on a simulated clock. The same seed gives the same run."""
+
+from collections import Counter
+from heapq import heappop, heappush
+from itertools import count
+from math import inf
+from time import monotonic
+from typing import Any
+
+from rot_net.audit.result import INTERRUPTED, Outcome, timed_out
+from rot_net.launch.prepare import PreparedRun
+from rot_net.network.timeline import ServiceEvent
+from rot_net.protocol.reports import Orders
+from rot_net.service.core import ServiceCore
+from rot_net.service.hooks import Hooks
+from rot_net.service.observer import Observer
+
+# Services take a time of 0 for "never", so the simulated clock starts later.
+EPOCH = 1024.0
+
+
+class _Host:
+    """Where one service runs. It outlives the service's crashes."""
+
+    __slots__ = ("armed", "core", "name")
+
+    def __init__(self, name: str) -> None:
+        self.name, self.armed = name, inf
+        self.core: ServiceCore | None = None
+
+
+class Simulation:
+    def __init__(self, prepared: PreparedRun, hooks: Hooks) -> None:
+        self.prepared, self.hooks = prepared, hooks
+        self.observer = Observer(prepared.observer, hooks)
+        self.hosts = {name: _Host(name) for name in prepared.configs}
+        self.now = EPOCH
+        # time, a tie-breaker, the host, and what befalls it: (sender, packet), a event, or nothing for a timer
+        self._agenda: list[tuple[float, int, _Host, Any, bytes | None]] = []
+        self._order = count()
+        self._lives = Counter[str]()
+
+    def _boot(self, host: _Host) -> None:
+        agenda, order, hosts, name = self._agenda, self._order, self.hosts, host.name
+
+        def carry(peer: str, delay: float, packet: bytes) -> None:
+            heappush(agenda, (self.now + delay, next(order), hosts[peer], name, packet))
+
+        self._lives[name] += 1
+        host.core, host.armed = (
+            ServiceCore(self.prepared.configs[name], self._lives[name], carry, life=self._lives[name]),
+            inf,
+        )
+        host.core.start(self.now, self.now - EPOCH)
+        self._attend(host, host.core)
+
+    def _attend(self, host: _Host, core: ServiceCore) -> None:
+        if core.next_wake < host.armed:
+            host.armed = max(core.next_wake, self.now)
+            heappush(self._agenda, (host.armed, next(self._order), host, None, None))
+        if self.hooks.on_trace:
+            for record in core.drain_trace():
+                self.hooks.on_trace(record)
+        if core.urgent:
+            self.observer.hear(host.name, core.report(self.now), self.now)
+
+    def _apply(self, host: _Host, event: ServiceEvent) -> None:
+        if event.action == "restart":
+            self._boot(host)
+        elif host.core:
+            self.observer.hear(host.name, host.core.report(self.now), self.now)
+            self.observer.crashed(host.name, event.for_good)
+            host.core = None
+
+    def run(self) -> Outcome:
+        observer, agenda, timeout = self.observer, self._agenda, self.prepared.launch.timeout
+        for event in self.prepared.service_events:
+            heappush(agenda, (EPOCH + event.at, next(self._order), self.hosts[event.service], event, None))
+        for host in self.hosts.values():
+            self._boot(host)
+        last, deadline = (inf, inf) if timeout is None else (EPOCH + timeout, monotonic() + timeout)
+        tracing, done, steps = self.hooks.on_trace is not None, observer.done, 0
+        while agenda and not done:
+            now, _, host, cause, packet = heappop(agenda)
+            steps += 1
+            if now > last or (not steps & 63 and (self.hooks.cancel.is_set() or monotonic() > deadline)):
+                observer.cut_short = INTERRUPTED if self.hooks.cancel.is_set() else timed_out(timeout or 0.0)
+                self.now = min(now, last)
+                break
+            self.now, core = now, host.core
+            if packet is not None and core:
+                core.receive(cause, packet, now)
+            elif cause is None and core and now == host.armed:
+                host.armed = inf
+                core.wake(now)
+            else:
+                if isinstance(cause, ServiceEvent):
+                    self._apply(host, cause)
+                    done = observer.done
+                continue
+            if core.next_wake < host.armed or core.urgent or tracing:
+                urgent = core.urgent
+                self._attend(host, core)
+                done = urgent and observer.done
+        for host in self.hosts.values():
+            if host.core:
+                host.core.obey(Orders(stop=True), self.now)
+                observer.hear(host.name, host.core.report(self.now), self.now)
+        return observer.outcome()

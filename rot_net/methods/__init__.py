@@ -1,0 +1,1 @@
+"""The interface that an algorithm implements, and the two that are built in."""

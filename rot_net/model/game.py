@@ -1,0 +1,151 @@
+"""The whole game, as flat arrays:  max over π, min over u, of  (δ − u)·φ(π) + γ·ψ(π) + c·Σu.
+
+A cost problem is held as δ = −cost and γ = 0, with `minimize` set.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rot_net.model import shapes
+from rot_net.model.errors import InputError
+from rot_net.model.jit import Floats, Ints, Mask, Sizes
+
+MOST_EDGES = 100_000_000
+LARGEST_NUMBER = 1e30  # Products of four such numbers are still finite.
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """What the sources know, or what the targets know."""
+
+    names: list[str]
+    low: Floats  # per node: min
+    high: Floats  # per node: max, or infinity
+    node: Ints  # per edge: its end on this side
+    utility: Floats  # per edge: γ or δ
+    shape: NDArray[np.int8] | None = None  # per edge; None when all are linear
+    threshold: Floats | None = None  # per edge: ζ; present whenever `shape` is
+
+    def on(self, edges: Mask | Ints) -> Self:
+        """The same nodes, with only these edges."""
+        return replace(
+            self,
+            node=self.node[edges],
+            utility=self.utility[edges],
+            shape=None if self.shape is None else self.shape[edges],
+            threshold=None if self.threshold is None else self.threshold[edges],
+        )
+
+    def marginal(self, edge: int, amount: float) -> float:
+        """What one more unit on an edge is worth to this side."""
+        if self.shape is None or self.threshold is None:
+            return float(self.utility[edge])
+        return float(self.utility[edge] * shapes.slope(self.shape[edge], self.threshold[edge], amount))
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Who may ship to whom. It holds no party's numbers."""
+
+    sources: list[str]
+    targets: list[str]
+    source: Ints
+    target: Ints
+    minimize: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Game:
+    sources: Side
+    targets: Side
+    budget: Floats  # per target: κ, or 0 for an honest one
+    attack_cost: float = 0.0  # c
+    capacity: Floats | None = None  # per edge
+    minimize: bool = False
+    attack_thresholds: bool = False
+
+    @property
+    def edge_count(self) -> int:
+        return len(self.sources.node)
+
+    @property
+    def layout(self) -> Layout:
+        sources, targets = self.sources, self.targets
+        return Layout(sources.names, targets.names, sources.node, targets.node, self.minimize)
+
+    @property
+    def lowers_thresholds(self) -> bool:
+        """Whether some attacker has a threshold to lower."""
+        if not self.attack_thresholds or self.targets.shape is None:
+            return False
+        return bool(self.budget[self.targets.node[self.targets.shape == shapes.THRESHOLD]].any())
+
+    def without_attack(self) -> Self:
+        return replace(self, budget=np.zeros_like(self.budget))
+
+    def on(self, edges: Mask | Ints) -> Self:
+        """The same nodes, with only these edges."""
+        capacity = None if self.capacity is None else self.capacity[edges]
+        return replace(self, sources=self.sources.on(edges), targets=self.targets.on(edges), capacity=capacity)
+
+    def cut_limit(self, edges: Ints) -> Floats:
+        """L: how far the attacker may cut these edges."""
+        if self.minimize:
+            return np.full(len(edges), np.inf)
+        return np.maximum(self.targets.utility[edges], 0.0)
+
+    @cached_property
+    def size(self) -> Sizes:
+        """Per edge, a power of two that some best plan does not exceed.
+
+        It scales the edge's step and keeps the audit's bound finite when a node has no max. Both ends
+        are told it, and the rounding keeps each one's exact limit from the other. The edges of a compromised
+        target share one size, so that the attacker's step is a plain projection.
+        """
+        sources, targets = self.sources, self.targets
+        most = np.minimum(sources.high[sources.node], targets.high[targets.node])
+        if self.capacity is not None:
+            np.minimum(most, self.capacity, out=most)
+        # Past the point where an edge stops gaining, it is used only to meet a minimum.
+        if sources.shape is None and targets.shape is None:
+            gains_until = np.where(sources.utility + targets.utility > 0, np.inf, 0.0)
+        else:
+            gains_until = np.array([self._gains_until(edge, limit) for edge, limit in enumerate(most)])
+        if (gains_until < most).any():
+            needed = np.maximum(sources.low[sources.node], targets.low[targets.node])
+            np.minimum(most, np.maximum(gains_until, needed), out=most)
+        if np.isinf(most).any():
+            edge = int(np.argmax(most))
+            raise InputError(
+                f'the problem is unbounded: every unit from "{sources.names[sources.node[edge]]}" to '
+                f'"{targets.names[targets.node[edge]]}" gains, and nothing limits how many. '
+                "Give one of them a max, or the edge a capacity."
+            )
+        if not most.all():
+            most[most == 0] = np.median(most[most > 0]) if most.any() else 1.0
+        if self.budget.any():
+            largest = np.zeros(len(self.budget))
+            np.maximum.at(largest, targets.node, most)
+            np.maximum(most, (largest * (self.budget > 0))[targets.node], out=most)
+        # Adding a full mantissa, then clearing it, rounds up to a power of two.
+        bits, mantissa = np.maximum(most, 1 / LARGEST_NUMBER, out=most).view(np.int64), (1 << 52) - 1
+        bits += mantissa
+        bits &= ~mantissa
+        return most.astype(np.float32)
+
+    def _gains_until(self, edge: int, limit: float) -> float:
+        def gains(amount: float) -> bool:
+            return self.sources.marginal(edge, amount) + self.targets.marginal(edge, amount) > 0
+
+        amount = min(limit, LARGEST_NUMBER)
+        if gains(amount):
+            return np.inf
+        if not gains(0.0):
+            return 0.0
+        while not gains(amount / 2):
+            amount /= 2
+        return amount

@@ -1,0 +1,39 @@
+"""How a negotiation is to be conducted. Every service gets the same."""
+
+from dataclasses import dataclass
+from math import inf
+
+from rot_net.model.errors import InputError, unknown
+
+CHOICES = {
+    "method": ("splitting", "paper"),
+    "pacing": ("lockstep", "free"),
+    "on_lost": ("unreachable", "replan"),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "splitting"
+    pacing: str = "lockstep"
+    eta: float | None = None  # the paper's fixed η; the splitting's first η on an edge of typical size
+    tol: float = 1e-6  # on the gap, and on each minimum
+    max_rounds: int | None = None
+    audit_every: int | None = None  # rounds; by default the referee decides
+    on_lost: str = "unreachable"
+    patience: float = 10.0  # seconds of silence after which a neighbour is lost
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise InputError(unknown(name.replace("_", "-"), getattr(self, name), choices))
+        if not 0 < self.tol < 1:
+            raise InputError(f"tol must be above 0 and below 1, not {self.tol:g}.")
+        if self.eta is not None and not 1e-30 <= self.eta <= 1e30:
+            raise InputError(f"eta must be a positive number, not {self.eta:g}.")
+        if self.max_rounds is not None and self.max_rounds < 1:
+            raise InputError(f"max-rounds must be at least 1, not {self.max_rounds}.")
+        if not 0 < self.patience < inf:
+            raise InputError(f"patience must be above 0 seconds, not {self.patience:g}.")
+        if self.method == "paper" and self.pacing == "free":
+            raise InputError("the paper's method works in rounds, so it needs lockstep pacing.")

@@ -1,1 +1,0 @@
-"""Runs the protocol: with no network, on a simulated clock, on one loop, in processes or in containers."""

@@ -1,0 +1,1 @@
+"""One running service, its file, and the observer."""

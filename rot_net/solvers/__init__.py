@@ -1,0 +1,1 @@
+"""Central solvers, which see the whole problem."""

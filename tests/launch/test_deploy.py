@@ -1,0 +1,91 @@
+import re
+import signal
+import socket
+import subprocess
+from contextlib import ExitStack
+
+import pytest
+import yaml
+
+import rot_net
+from rot_net.service.service_file import read_node_file
+from tests.helpers import CASES, COMMAND, ROOT, cli
+
+
+def test_committed_demo_is_what_deploy_writes(tmp_path):
+    assert (
+        cli("deploy", "paper", "--delay", "20ms", "--jitter", "5ms", "--loss", "10%", "--out", tmp_path).returncode == 0
+    )
+
+    def contents(root):
+        files = [root / "docker-compose.yml", root / ".dockerignore", *(root / "nodes").iterdir()]
+        return {str(file.relative_to(root)): file.read_text() for file in files}
+
+    assert contents(tmp_path) == contents(ROOT), "run `make nodes`"
+
+
+@pytest.mark.parametrize("swarm", [[], ["--swarm"]])
+def test_awkward_names_never_reach_the_yaml(tmp_path, swarm):
+    sources, targets = ["${HOME}", "a: b\n", "observer"], ["../x", "東京", "OBSERVER", "a: b"]
+    rot_net.Problem([[1] * 4] * 3, supply=5, demand=1, sources=sources, targets=targets).save(tmp_path / "t.toml")
+    assert cli("deploy", tmp_path / "t.toml", "--out", tmp_path / "out", *swarm).returncode == 0
+    text = next((tmp_path / "out").glob("*.yml")).read_text()
+    hosts = yaml.safe_load(text)["services"]
+    assert len(hosts) == 8
+    assert all(re.fullmatch("[a-z][a-z0-9-]*", host) for host in hosts)
+    assert "HOME" not in text
+    assert read_node_file(tmp_path / "out/nodes/home.toml").brief.part.nodes == ["${HOME}"]
+
+
+def test_secret_keys_are_private_ignored_by_git_and_kept(tmp_path):
+    secrets = []
+    for _ in range(2):
+        assert cli("deploy", "cannery", "--swarm", "--out", tmp_path).returncode == 0
+        secrets.append({key.read_text().strip() for key in (tmp_path / "keys").glob("*.secret")})
+    assert secrets[0] == secrets[1]
+    assert len(secrets[0]) == 6
+    assert (tmp_path / "keys/seattle.secret").stat().st_mode & 0o077 == 0
+    assert (tmp_path / "keys/.gitignore").read_text() == "*\n"
+    public = "".join(file.read_text() for file in (tmp_path / "nodes").iterdir())
+    assert not any(secret in public for secret in secrets[0])
+
+
+def test_deploy_keeps_a_compose_file_that_is_not_its_own(tmp_path):
+    (tmp_path / "docker-compose.yml").write_text("services: {}\n")
+    assert cli("deploy", "paper", "--out", tmp_path).returncode == 2
+    assert (tmp_path / "docker-compose.yml").read_text() == "services: {}\n"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"), [("    12.0,\n", "", "utility has 1 values"), ("listen", "lisen", '"listen"')]
+)
+def test_edited_node_file_is_checked(tmp_path, old, new, said):
+    (tmp_path / "t2.toml").write_text((ROOT / "nodes/t2.toml").read_text().replace(old, new))
+    done = cli("node", tmp_path / "t2.toml")
+    assert (done.returncode, said in done.stderr) == (2, True)
+
+
+def test_organisations_run_their_own_nodes_with_no_observer(tmp_path):
+    assert cli("deploy", CASES / "shape-log.toml", "--services", 3, "--swarm", "--out", tmp_path).returncode == 0
+    with ExitStack() as stack:
+        # A socket that is bound but never listens keeps its port from others, and yields it to ZeroMQ.
+        holders = [stack.enter_context(socket.socket()) for _ in range(2)]
+        for holder in holders:
+            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            holder.bind(("127.0.0.1", 0))
+        target, nobody = (f"127.0.0.1:{holder.getsockname()[1]}" for holder in holders)
+        nodes = []
+        for host in ("sources-1", "attackers-1", "targets-1"):
+            file = tmp_path / "nodes" / f"{host}.toml"
+            text = re.sub("(targets-1|0.0.0.0):7000", target, file.read_text()).replace("observer:7000", nobody)
+            file.write_text(text.replace("/run/secrets/key", f"../keys/{host}.secret"))
+            nodes.append(
+                stack.enter_context(subprocess.Popen([*COMMAND, "node", file], stdout=subprocess.PIPE, text=True))
+            )
+            stack.callback(nodes[-1].kill)
+        for node in nodes:
+            assert any("solved after" in line for line in node.stdout)
+        assert "share: s1 -> t" in next(nodes[0].stdout)
+        for node in nodes:
+            node.send_signal(signal.SIGTERM)
+        assert [node.wait(60) for node in nodes] == [0, 0, 0]
