@@ -6,9 +6,9 @@ from pathlib import Path
 from time import perf_counter
 
 import numpy as np
+from rot_net.audit.central import Answer, Auditor
 
 from benchmarks.harness import Figures, command_seconds, fresh, peak_memory, print_table, resident_memory, typical
-from rot_net.audit.central import Answer, Auditor
 from rot_net.audit.result import Outcome
 from rot_net.files.results import write_result
 from rot_net.files.text import Reading

@@ -2,7 +2,8 @@
 ARG BASE_IMAGE=python:3.13-slim
 
 FROM ${BASE_IMAGE} AS packages
-# Only what a service and the observer import. Large groups add "numba"; of Plotly, only the script is used.
+# Only what a service and the observer import. Large groups add "numba", and workbooks "python-calamine".
+# Of Plotly, only the script is used.
 ARG EXTRA_PACKAGES=""
 RUN python3 -m venv /opt/venv \
  && /opt/venv/bin/pip install --no-cache-dir aiohttp msgpack numpy orjson pyzmq rich tomli-w typer ${EXTRA_PACKAGES} \
@@ -16,7 +17,7 @@ RUN python3 -m venv /opt/venv \
 FROM ${BASE_IMAGE}
 COPY --from=packages /opt/venv /opt/venv
 COPY rot_net /app/rot_net
-RUN chmod -R a+rX /app && /opt/venv/bin/python -m compileall -q /app && install -d -o 10001 /keys/own
+RUN chmod -R a+rX /app && /opt/venv/bin/python -m compileall -q /app && install -d -o 10001 /keys/own /noise
 ENV PYTHONPATH=/app PYTHONUNBUFFERED=1 OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=/tmp/numba
 USER 10001
 ENTRYPOINT ["/opt/venv/bin/python", "-m", "rot_net"]

@@ -7,15 +7,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rot_net.api import Result, assess, negotiate, negotiate_async, solve
+    from rot_net.api import Result, assess, negotiate, negotiate_async, solve, verify
     from rot_net.audit.result import Status
+    from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
     from rot_net.model.errors import InputError
     from rot_net.problem import Problem, load
+    from rot_net.protocol.liars import Liar
 
-__all__ = ["InputError", "Problem", "Result", "Status", "assess", "load", "negotiate", "negotiate_async", "solve"]
-__version__ = "0.1.0"
+__all__ = [
+    "AttackerStep", "InputError", "Liar", "Method", "Problem", "Result", "SourceStep", "Status", "TargetStep", "assess",
+    "load", "negotiate", "negotiate_async", "solve", "verify",
+]  # fmt: skip
+__version__ = "0.2.0"
 
 _HOMES = {"InputError": "model.errors", "Status": "audit.result", "Problem": "problem", "load": "problem"}
+_HOMES |= dict.fromkeys(("AttackerStep", "Method", "SourceStep", "TargetStep"), "methods.interface")
+_HOMES |= {"Liar": "protocol.liars"}
 
 
 def __getattr__(name: str) -> Any:

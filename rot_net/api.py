@@ -13,7 +13,9 @@ from typing import Any, Self, TypedDict, Unpack
 import numpy as np
 from scipy.sparse import csr_array
 
+from rot_net.audit import verify as verifying
 from rot_net.audit.result import Outcome, Row
+from rot_net.audit.verify import Verification
 from rot_net.files.results import read_result, tracing, write_result
 from rot_net.files.spreadsheet import amounts_on_edges, read_plan
 from rot_net.files.table import table_of_rows
@@ -21,13 +23,16 @@ from rot_net.files.text import Reading
 from rot_net.files.topology import read_network
 from rot_net.launch import run as launch
 from rot_net.launch.prepare import Launch, check_runtime
-from rot_net.launch.solve import check_solve_method
+from rot_net.methods.registry import DEFAULT, Choice, find_method
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.jit import Floats
+from rot_net.model.plugin import Plugin
+from rot_net.model.privacy import with_privacy
 from rot_net.model.settings import Settings
 from rot_net.network import units
 from rot_net.network.faults import read_changes
 from rot_net.problem import LOG, Problem, load
+from rot_net.protocol.liars import Liar
 from rot_net.service.hooks import Hooks
 from rot_net.studies.assess import assess as assess_game
 
@@ -88,18 +93,23 @@ def _seconds(value: Seconds | None, name: str) -> float | None:
 
 
 def solve(
-    problem: Problem | str | PathLike[str], *, method: str = "auto", tol: float = 1e-6, eta: float | None = None,
-    max_rounds: int | None = None, timeout: Seconds | None = None, allow_shortfall: bool = False,
+    problem: Problem | str | PathLike[str], *, method: Choice = "auto", tol: float = 1e-6, eta: float | None = None,
+    max_rounds: int | None = None, timeout: Seconds | None = None, allow_shortfall: bool = False, whole: bool = False,
 ) -> Result:  # fmt: skip
-    """The plan that is best under the worst attack, with no network. `method`: auto, splitting, conic or paper."""
-    settings = Settings(check_solve_method(method), eta=eta, tol=tol, max_rounds=max_rounds)
+    """The plan that is best under the worst attack, with no network.
+
+    `method` is auto, splitting, conic or paper, or a Method of your own, or its file.
+    """
+    settings = Settings(eta=eta, tol=tol, max_rounds=max_rounds)
     game, hooks = _problem(problem)._topology.game, Hooks(on_note=LOG.info)
-    return Result(**vars(launch.solve(game, method, settings, hooks, _seconds(timeout, "timeout"), allow_shortfall)))
+    return Result(
+        **vars(launch.solve(game, method, settings, hooks, _seconds(timeout, "timeout"), allow_shortfall, whole))
+    )
 
 
 class _Options(TypedDict, total=False):
     runtime: str  # "processes" (the default), "local" or "virtual"
-    method: str  # "splitting" or "paper"
+    method: Choice  # "splitting", "paper", or a Method of your own, or its file
     pacing: str  # "lockstep" or "free"
     network: Mapping[str, Any]  # replaces the topology's [network] section
     delay: Seconds
@@ -115,6 +125,11 @@ class _Options(TypedDict, total=False):
     timeout: Seconds | None
     allow_shortfall: bool
     trace: str | PathLike[str] | None  # a JSON Lines file to write
+    whole: bool
+    liars: Mapping[str, type[Liar] | str | PathLike[str]]  # by node
+    privacy: float | None  # ε
+    sensitivity: float | None
+    noise_seed: int | None
 
 
 def _prepared(problem: Problem | str | PathLike[str], given: _Options, cancel: Event) -> Callable[[], Result]:
@@ -131,17 +146,20 @@ def _prepared(problem: Problem | str | PathLike[str], given: _Options, cancel: E
         scenario, _ = read_network(dict(options["network"]), Path(), "network", Reading(note=LOG.info))
     times = {key: _seconds(value, key) for key, value in picked("delay", "jitter").items()}
     scenario = scenario.overridden(read_changes(picked("loss"), "") | times)
-    settings = Settings(**picked("method", "pacing", "on_lost", "tol", "eta", "max_rounds"))
+    settings = Settings(**picked("pacing", "on_lost", "tol", "eta", "max_rounds"))
     limits: dict[str, Any] = {key: _seconds(value, key) for key, value in picked("timeout", "patience").items()}
     trace = options.get("trace")
-    how = Launch(**picked("runtime", "services", "seed"), **limits, trace=trace is not None)
+    liars = {name: Plugin.of(liar, Liar, "liars") for name, liar in (options.get("liars") or {}).items()}
+    how = Launch(**picked("runtime", "services", "seed", "noise_seed"), **limits, trace=trace is not None, liars=liars)
+    method = find_method(options.get("method") or DEFAULT)
+    game = with_privacy(topology.game, options.get("privacy"), options.get("sensitivity"))
     check_runtime(how.runtime)
 
     def run() -> Result:
         with tracing(Path(trace)) if trace is not None else nullcontext() as write:
             hooks = Hooks(cancel, LOG.info, on_trace=write)
-            allow_shortfall = options.get("allow_shortfall", False)
-            return Result(**vars(launch.negotiate(topology.game, scenario, settings, how, hooks, allow_shortfall)))
+            flags = picked("allow_shortfall", "whole")
+            return Result(**vars(launch.negotiate(game, scenario, settings, method, how, hooks, **flags)))
 
     return run
 
@@ -184,7 +202,16 @@ def assess(
     elif plan is not None:
         keys = ("source", "target", "amount")
         own = amounts_on_edges(table_of_rows(plan, "plan", keys, keys), game.layout, "amount")
-    found = assess_game(game, own, Settings(tol=tol), Hooks(on_note=LOG.info))
+    found = assess_game(game, own, Settings(tol=tol), Hooks(on_note=LOG.info), frontier=False)
     if not found.plans:
         raise InputError(found.reason)
     return found.plans
+
+
+def verify(
+    problem: Problem | str | PathLike[str], result: Result | str | PathLike[str], *, tol: float | None = None,
+    allow_shortfall: bool = False,
+) -> Verification:  # fmt: skip
+    """Check a result's claims against the problem alone. `tol` replaces the tolerance that the result claims."""
+    outcome = result if isinstance(result, Outcome) else read_result(Path(result))
+    return verifying.verify_asked(_problem(problem)._topology.game, outcome, tol, allow_shortfall)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from rot_net.files.arrays import table_of_records, tables_of_matrices
-from rot_net.files.build import REPEATED, build_game, with_attack
+from rot_net.files.build import REPEATED, build_game, with_attack, with_stealth
 from rot_net.files.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS
 from rot_net.files.text import Reading
 from rot_net.files.topology import Topology, read_topology
@@ -40,6 +40,9 @@ class Problem:
         target_threshold: Any = None,
         source_threshold: Any = None,
         attack_budget: Any = None,
+        report_noise: Any = None,
+        detection: Any = None,
+        false_alarm: Any = None,
         attack_cost: float = 0.0,
         attack_thresholds: bool = False,
         sources: Sequence[Any] | None = None,
@@ -63,6 +66,9 @@ class Problem:
             "min": target_min,
             "max": target_max,
             "attack_budget": attack_budget,
+            "report_noise": report_noise,
+            "detection": detection,
+            "false_alarm": false_alarm,
         }
         game = build_game(*tables_of_matrices(edges, of_sources, of_targets))
         self._topology = Topology(with_attack(game, "Problem", cost=attack_cost, thresholds=attack_thresholds))
@@ -99,10 +105,15 @@ class Problem:
         return list(self._topology.game.targets.names)
 
     def with_attack(
-        self, budgets: Mapping[str, float] | None = None, *, cost: float | None = None, thresholds: bool | None = None
-    ) -> Self:
-        """A copy in which these targets have these attack budgets κ. The name "*" means every target."""
+        self, budgets: Mapping[str, float] | None = None, *, cost: float | None = None, thresholds: bool | None = None,
+        report_noise: Mapping[str, float] | None = None, detection: float | None = None, false_alarm: float | None = None,
+    ) -> Self:  # fmt: skip
+        """A copy in which these targets have these attack budgets κ. The name "*" means every target.
+
+        In place of a budget, a target may have a `report_noise`, with the `detection` that its attacker accepts.
+        """
         game = with_attack(self._topology.game, "with_attack", budgets, cost, thresholds)
+        game = with_stealth(game, "with_attack", report_noise or {}, detection, false_alarm, budgets or ())
         return self._of(replace(self._topology, game=game))
 
     def without_attack(self) -> Self:

@@ -4,8 +4,10 @@ The root of the audit tree runs it. It sees a few scalars and no party's data.
 """
 
 from math import inf, log, sqrt
+from typing import Protocol
 
-from rot_net.audit.tally import NEVER, Action, Census, Tally, Verdict
+from rot_net.audit.tally import Action, Census, Tally, Verdict
+from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
 
 # The constants below sit on a flat optimum over random small games and the benchmark families.
@@ -15,8 +17,18 @@ SHORTEST_FREE_STRETCH = 50  # ticks
 LARGEST_RATIO = 16.0  # One restart moves η by at most the square root of this.
 CHOOSY_FROM = 20_000  # edges
 MOST_ROUNDS_UNAUDITED = 200
-# A run has stalled when its best gap has not halved in this many rounds, nor in the last 3/4 of all.
-STALL_ROUNDS = {"splitting": 20_000, "paper": 1_000}
+MOST_ROUNDS = 2_000_000  # unless max_rounds says otherwise
+# Rounds that go on while a tally climbs the tree. Where computing takes longer than talking, there are none.
+LAG = 4
+SMALLEST_ETA, LARGEST_ETA = 1e-70, 1e70
+
+
+class Traits(Protocol):
+    """What the referee needs to know of a method: see Method."""
+
+    adapts_eta: bool
+    sets_aside: bool
+    stall_rounds: int
 
 
 def score(tally: Tally, census: Census) -> Verdict:
@@ -29,15 +41,16 @@ def score(tally: Tally, census: Census) -> Verdict:
     floor = max(tally.gross + tally.damage, max(tally.flow, census.typical_size) / (census.fineness or 1.0))
     return Verdict(
         action=Action.GO_ON, eta=0.0, next_rounds=0, rounds=tally.rounds, value=value, bound=tally.bound,
-        scale=max(abs(value), 1e-3 * floor), violation=tally.violation, without_attack=tally.utility,
+        scale=max(abs(value), 1e-3 * floor, 1e-200), violation=tally.violation, without_attack=tally.utility,
         under_attack=tally.utility - tally.loss,
     )  # fmt: skip
 
 
 class Referee:
-    def __init__(self, settings: Settings, census: Census) -> None:
-        self.settings, self.census = settings, census
-        if settings.method == "paper":
+    def __init__(self, settings: Settings, method: Traits, census: Census, networked: bool) -> None:
+        self.settings, self.method, self.census = settings, method, census
+        self._lag = LAG if networked and settings.pacing == "lockstep" and census.edges < CHOOSY_FROM else 0
+        if not method.adapts_eta:
             self.eta = settings.eta or 1.0
         elif census.eta:
             self.eta = census.eta
@@ -45,7 +58,7 @@ class Referee:
             self.eta = settings.eta * census.typical_size
         else:
             self.eta = 2 * census.typical_utility
-        self._first_eta = self.eta
+        self._first_eta = self.eta = min(max(self.eta, 1e12 * SMALLEST_ETA), LARGEST_ETA / 1e12)
         self._halved_at = census.rounds
         self._best = self._halved_from = inf
         self._margin = 0.0
@@ -55,7 +68,7 @@ class Referee:
     def opening(self) -> Verdict:
         """A large network opens with no edge in play and an audit, whose prices choose the first edges."""
         rounds, settings = self.census.rounds, self.settings
-        choosy = settings.method == "splitting" and settings.pacing == "lockstep" and self.census.edges >= CHOOSY_FROM
+        choosy = self.method.sets_aside and settings.pacing == "lockstep" and self.census.edges >= CHOOSY_FROM
         if choosy:
             self._restart_at = rounds
         return Verdict(
@@ -64,6 +77,8 @@ class Referee:
             0 if choosy else self._next_rounds(rounds),
             -1.0 if choosy else NEVER,
             rounds=rounds,
+            lag=self._lag,
+            links=self.census.links,
         )
 
     def judge(self, tally: Tally) -> Verdict:
@@ -71,25 +86,33 @@ class Referee:
         action, margin = self._ending(tally, verdict), NEVER
         best = action in (Action.SOLVED, Action.NO_SADDLE) or verdict.merit <= self._best
         self._best = min(self._best, verdict.merit)
-        if action == Action.GO_ON and tally.rounds >= self._restart_at and self.settings.method != "paper":
+        if action == Action.GO_ON and tally.rounds >= self._restart_at and self.method.adapts_eta:
             action, margin = Action.RESTART, self._restart(tally, verdict)
         self._forecast(verdict)
-        next_rounds = self._next_rounds(tally.rounds)
-        return verdict._replace(action=action, eta=self.eta, next_rounds=next_rounds, margin=margin, best=best)
+        return verdict._replace(
+            action=action, eta=self.eta, next_rounds=self._next_rounds(tally.rounds, self._lag), margin=margin,
+            best=best, lag=self._lag, links=self.census.links,
+        )  # fmt: skip
 
     def _ending(self, tally: Tally, verdict: Verdict) -> Action:
         settings = self.settings
-        if verdict.merit <= settings.tol:
+        accepted = not tally.objection and tally.regret <= settings.tol * verdict.scale
+        if verdict.merit <= settings.tol and accepted:
             return Action.SOLVED
-        if verdict._replace(bound=verdict.bound - tally.duality).merit <= settings.tol / 4:
+        if (
+            verdict.merit > settings.tol
+            and verdict._replace(bound=verdict.bound - tally.duality).merit <= settings.tol / 4
+        ):
             return Action.NO_SADDLE
         if verdict.violation > settings.tol and verdict.bound < 2 * self.census.worst - verdict.scale:
             return Action.INFEASIBLE
+        if tally.rounds >= (settings.max_rounds or MOST_ROUNDS):
+            return Action.OUT_OF_ROUNDS
         if settings.max_rounds is not None:
-            return Action.OUT_OF_ROUNDS if tally.rounds >= settings.max_rounds else Action.GO_ON
+            return Action.GO_ON
         if verdict.merit < self._halved_from / 2:
             self._halved_from, self._halved_at = verdict.merit, tally.rounds
-        if tally.rounds - self._halved_at > max(STALL_ROUNDS[settings.method], 0.75 * tally.rounds):
+        if tally.rounds - self._halved_at > max(self.method.stall_rounds, 0.75 * tally.rounds):
             return Action.STALLED
         return Action.GO_ON
 
@@ -125,13 +148,35 @@ class Referee:
             self.eta = min(max(self.eta, 1e-12 * self._first_eta), 1e12 * self._first_eta)
         return NEVER if self.settings.pacing == "free" else self._margin
 
-    def _next_rounds(self, rounds: float) -> int:
+    def _next_rounds(self, rounds: float, lag: int = 0) -> int:
         settings = self.settings
         if settings.pacing == "free":
             wait = 2.0  # The steps go on beside the audit, which itself takes several ticks.
-        elif settings.method == "paper":
+        elif not self.method.adapts_eta:
             wait = max(SHORTEST_STRETCH, rounds / 32)
         else:
             wait = min(self._restart_at - rounds, max(self._rounds_to_go, SHORTEST_STRETCH))
         left = (settings.max_rounds or inf) - rounds
-        return int(max(min(wait, settings.audit_every or MOST_ROUNDS_UNAUDITED, left), 1))
+        return int(max(min(wait, settings.audit_every or MOST_ROUNDS_UNAUDITED, left) - lag, 1 if left > lag else 0))
+
+
+def fault_in(verdict: Verdict, before: Verdict | None, rounds: int, settings: Settings, method: Traits) -> str | None:
+    """What shows that no referee gave this verdict on the audit of round `rounds`. The opening has none `before`."""
+    action, limit = verdict.action, settings.max_rounds or MOST_ROUNDS
+    counts = (action, len(Action) - 1), (verdict.lag, LAG), (verdict.rounds, 2e15), (verdict.links, 1e15)
+    counts += ((verdict.next_rounds, settings.audit_every or MOST_ROUNDS_UNAUDITED),)  # type: ignore[assignment]
+    if not all(0 <= count <= most and count == int(count) for count, most in counts) or verdict.scale <= 0:
+        return "sent a verdict that makes no sense"
+    jump = verdict.eta / before.eta if before else 1.0
+    if not SMALLEST_ETA <= verdict.eta <= LARGEST_ETA or not 1 / LARGEST_RATIO <= jump <= LARGEST_RATIO:
+        return f"gave a step of {verdict.eta:.3g}, which the rules do not allow"
+    if before is None:
+        return None if action == Action.RESTART else "gave a verdict before any audit"
+    if verdict.rounds < rounds or (verdict.rounds > rounds and settings.pacing == "lockstep"):
+        return "gave a verdict on another round"
+    if not verdict.final:
+        return "would go on for ever" if rounds >= limit or verdict.next_rounds + before.lag < 1 else None
+    too_soon = {Action.OUT_OF_ROUNDS: limit, Action.STALLED: method.stall_rounds}.get(Action(int(action)), 0)
+    if verdict.rounds < too_soon or (action == Action.SOLVED and verdict.merit > settings.tol):
+        return "ended the run for a reason that its own figures deny"
+    return None

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.audit.tally import NEVER, Action, Verdict
-from rot_net.methods.splitting.steps import Share
+from rot_net.audit.referee import MOST_ROUNDS
+from rot_net.audit.shadow_prices import Pricing
+from rot_net.audit.tally import Action, Share, Verdict
 from rot_net.model.game import Game, Layout
 from rot_net.model.jit import Floats
+from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
 
 Row = dict[str, Any]
@@ -22,6 +24,9 @@ class Status(StrEnum):
     INFEASIBLE = "infeasible"
     UNREACHABLE = "unreachable"
     INTERRUPTED = "interrupted"
+    ROUNDED = "rounded"  # a whole plan, further than the tolerance from the bound
+    DISPUTED = "disputed"  # a service lied
+    FAILED = "failed"  # a user's method or liar went wrong
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +57,27 @@ class Outcome:
     attacked: list[str] = field(default_factory=list)  # the compromised targets
     lost: list[str] = field(default_factory=list)
     shortfall: list[Row] = field(default_factory=list)
+    stood_in: list[Row] = field(default_factory=list)  # targets that took their attacker's step
+    accused: list[str] = field(default_factory=list)
+    evidence: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what the certificate rests on, where that is unusual
+    privacy: Row | None = None
+    detection: list[Row] = field(default_factory=list)  # the chance that the attack is caught, by target
+    rounding: Row | None = None  # what a whole plan cost
+    pricing: Pricing = field(default_factory=Pricing)
+    node_prices: tuple[Floats, Floats] | None = None  # the multipliers, as hints that save `verify` a search
+
+    @property
+    def shadow_prices(self) -> dict[str, dict[str, float | None]] | None:
+        """For sources and for targets, by name: the change in `value` for one more unit of the bound that binds."""
+        found = self.pricing.found
+        return found and found.shadow_prices
+
+    @property
+    def reduced_costs(self) -> Floats | None:
+        """Per edge: the change in `value` for a unit forced onto it."""
+        found = self.pricing.found
+        return None if found is None else found.reduced_costs
 
     def _rows(self, **columns: Floats) -> list[Row]:
         layout, used = self.layout, np.flatnonzero(np.any([column != 0 for column in columns.values()], axis=0))
@@ -111,12 +137,17 @@ def assemble(
     verdicts: Sequence[Verdict] = (),
     **more: Any,
 ) -> Outcome:
-    columns = {name: np.zeros(len(layout.source)) for name in ("amount", "price", "cut", "drop")}
+    columns = {name: np.zeros(len(layout.source)) for name in ("price", "cut", "drop")}
+    columns |= {"source_price": np.zeros(len(layout.sources)), "target_price": np.zeros(len(layout.targets))}
+    ends = {name: np.full(len(layout.source), np.nan) for name in ("shipped", "amount")}
     for share in shares:
-        for name, (edges, values) in share.items():
-            columns[name][edges] = values
-    amounts, prices, cuts, drops = columns.values()
-    prices[prices >= NEVER] = 0.0  # the edges of a lost source
+        for name, (places, values) in share.items():
+            (ends if name in ends else columns)[name][places] = values
+    # Each end keeps its own max, so the smaller of their amounts keeps both, even if one of them lies.
+    amounts = np.fmin(ends["shipped"], ends["amount"], out=ends["amount"])
+    np.fmax(amounts, 0.0, out=amounts)
+    prices, cuts, drops, *hints = columns.values()
+    more["node_prices"] = tuple(hints)
     if not layout.minimize:
         np.subtract(0.0, cuts, out=cuts)
     if drops.any():
@@ -124,17 +155,14 @@ def assemble(
     return Outcome(status, reason, layout, amounts, prices, cuts, drops, **(figures(verdicts, layout.minimize) | more))
 
 
-def conclusion(verdicts: Sequence[Verdict], settings: Settings) -> tuple[Status, str | None]:
+def conclusion(verdicts: Sequence[Verdict], settings: Settings, advice: str) -> tuple[Status, str | None]:
     """What the components' final verdicts come to."""
     actions = {int(verdict.action): int(verdict.rounds) for verdict in sorted(verdicts, key=lambda one: one.rounds)}
     if Action.INFEASIBLE in actions:
         return Status.INFEASIBLE, "No plan can meet the minimums of the nodes that are left."
     if Action.OUT_OF_ROUNDS in actions:
-        return Status.NOT_CONVERGED, f"Stopped at the limit of {settings.max_rounds:,} rounds."
+        return Status.NOT_CONVERGED, f"Stopped at the limit of {settings.max_rounds or MOST_ROUNDS:,} rounds."
     if Action.STALLED in actions:
-        advice = "Try a larger --tol."
-        if settings.method == "paper":
-            advice = "The paper's Algorithm 1 often cycles: try a larger --eta, or --method splitting."
         return Status.NOT_CONVERGED, f"The gap had stopped closing by round {actions[Action.STALLED]:,}. {advice}"
     if Action.NO_SADDLE in actions:
         return Status.NOT_CONVERGED, (

@@ -2,10 +2,18 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
-from math import exp2, fsum, isfinite
+from math import exp2, fsum
 from typing import NamedTuple
 
-NEVER = 1e100  # stands for infinity wherever a number must cross a link
+from rot_net.model.jit import Floats, Ints
+from rot_net.model.node_data import NEVER
+
+# What one service knows of an audited plan: named columns, each as (edge or node numbers, values).
+Share = dict[str, tuple[Ints, Floats]]
+
+
+def _mean_of_logs(logs: float, count: float) -> float:
+    return exp2(min(max(logs / max(count, 1), -200.0), 200.0))
 
 
 class Census(NamedTuple):
@@ -18,6 +26,7 @@ class Census(NamedTuple):
     leaders: float = 0.0  # how many targets have a best edge and a next best
     log_lead: float = 0.0  # Σ log₂ of the lead
     worst: float = 0.0  # no feasible plan guarantees less than this sum
+    links: float = 0.0
     # From here on the largest is kept, not the sum.
     fineness: float = 0.0  # 1 / the smallest utility that is not 0
     eta: float = 0.0  # the η that was in use, when the negotiation resumes
@@ -25,15 +34,15 @@ class Census(NamedTuple):
 
     @property
     def typical_size(self) -> float:
-        return exp2(self.log_size / max(self.edges, 1))
+        return _mean_of_logs(self.log_size, self.edges)
 
     @property
     def typical_lead(self) -> float:
-        return exp2(self.log_lead / self.leaders) if self.leaders else NEVER
+        return _mean_of_logs(self.log_lead, self.leaders) if self.leaders else NEVER
 
     @property
     def typical_utility(self) -> float:
-        return exp2(self.log_utility / max(self.choosers, 1))
+        return _mean_of_logs(self.log_utility, self.choosers)
 
 
 class Tally(NamedTuple):
@@ -51,6 +60,8 @@ class Tally(NamedTuple):
     playing: float = 0.0  # edges in play
     # From here on the largest is kept, not the sum.
     violation: float = 0.0  # the largest unmet share of a minimum
+    regret: float = 0.0  # what one service could gain by itself, at these prices
+    objection: float = 0.0  # 1 if some service's regret is large beside what it has at stake
     rounds: float = 0.0
 
 
@@ -69,7 +80,7 @@ class Verdict(NamedTuple):
 
     action: float
     eta: float
-    next_rounds: float  # until the next audit
+    next_rounds: float  # from when this verdict takes effect until the next audit
     # At a restart, an edge this much worse than its target's best is set aside. If negative, none enters.
     margin: float = NEVER
     best: float = 0.0  # 1 if this plan is the best so far
@@ -80,6 +91,8 @@ class Verdict(NamedTuple):
     violation: float = 0.0
     without_attack: float = 0.0
     under_attack: float = 0.0
+    lag: float = 0.0  # rounds that go on between the next audit and its verdict taking effect
+    links: float = 0.0  # in the whole network
 
     @property
     def final(self) -> bool:
@@ -102,17 +115,19 @@ def merged_length(kind: type[Census] | type[Tally]) -> int:
     return len(kind._fields) + 2 * SUMS[kind]
 
 
-def merge(own: Census | Tally, children: Sequence[Sequence[float]]) -> list[float]:
+def merge(own: Sequence[Census] | Sequence[Tally], children: Sequence[Sequence[float]] = ()) -> list[float]:
     """Add a service's own terms to its children's merged ones.
 
     The result lists the fields, then twice what rounding took off each sum. Three floats hold a sum
     exactly enough that it does not depend on the shape of the tree, which the network's timing decides.
     """
-    sums = SUMS[type(own)]
-    row = [value if isfinite(value) else NEVER for value in own] + [0.0] * (2 * sums)
-    if children:
-        fields = len(own)
-        columns = list(zip(row, *children, strict=True))
+    sums, fields = SUMS[type(own[0])], len(own[0])
+    rows = [
+        [value if -(NEVER**2) < value < NEVER**2 else NEVER for value in terms] + [0.0] * (2 * sums) for terms in own
+    ]
+    row = rows[0]
+    if children or len(rows) > 1:
+        columns = list(zip(*rows, *children, strict=True))
         for i in range(sums):
             terms = [*columns[i], *columns[fields + i], *columns[fields + sums + i]]
             for place in (i, fields + i, fields + sums + i):
@@ -120,3 +135,7 @@ def merge(own: Census | Tally, children: Sequence[Sequence[float]]) -> list[floa
                 terms.append(-row[place])
         row[sums:fields] = map(max, columns[sums:fields])
     return row
+
+
+def total(terms: Sequence[Tally]) -> Tally:
+    return Tally(*merge(terms)[: len(Tally._fields)])

@@ -9,30 +9,11 @@ The game's value lies between the two, provided that π meets every minimum.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rot_net.audit.tally import NEVER, Census, Tally
+from rot_net.audit.tally import Census, Tally
 from rot_net.model import shapes
 from rot_net.model.jit import Floats, Ints, Mask, bind, take
-from rot_net.model.split import NodeData
-
-Shapes = NDArray[np.int8]
-
-
-def _heights(shape: Shapes, threshold: Floats, amount: Floats, out: Floats) -> None:
-    for e in range(len(out)):
-        out[e] = shapes.height(shape[e], threshold[e], amount[e])
-
-
-def _slopes(shape: Shapes, threshold: Floats, amount: Floats, out: Floats) -> None:
-    for e in range(len(out)):
-        out[e] = shapes.slope(shape[e], threshold[e], amount[e])
-
-
-def _surplus(shape: Shapes, threshold: Floats, weight: Floats, price: Floats, most: Floats, out: Floats) -> None:
-    for e in range(len(out)):
-        amount = shapes.best_amount(shape[e], threshold[e], weight[e], price[e], most[e])
-        out[e] = weight[e] * shapes.height(shape[e], threshold[e], amount) - price[e] * amount
+from rot_net.model.node_data import NEVER, NodeData
 
 
 def _margins(node: Ints, worth: Floats, sign: float, price: Floats, margin: Floats, best: Floats) -> None:
@@ -41,68 +22,64 @@ def _margins(node: Ints, worth: Floats, sign: float, price: Floats, margin: Floa
         best[node[e]] = max(best[node[e]], margin[e])
 
 
-def _within(node: Ints, margin: Floats, least: Floats, out: Mask) -> None:
-    for e in range(len(node)):
-        out[e] = margin[e] >= least[node[e]]
+def totals(data: NodeData, node: Ints, amount: Floats) -> Floats:
+    return np.bincount(node, amount, len(data.nodes)).astype(np.float64, copy=False)
 
 
-def _totals(node: Ints, amount: Floats, out: Floats) -> None:
-    for e in range(len(node)):
-        out[node[e]] += amount[e]
-
-
-def totals(part: NodeData, node: Ints, amount: Floats) -> Floats:
-    out = np.zeros(len(part.nodes))
-    bind(_totals, part.compiled, node, amount, out)()
-    return out
-
-
-def _largest(node: Ints, value: Floats, out: Floats) -> None:
-    for e in range(len(node)):
-        out[node[e]] = max(out[node[e]], value[e])
-
-
-def largest(part: NodeData, node: Ints, value: Floats) -> Floats:
+def largest(data: NodeData, value: Floats) -> Floats:
     """Per node, the largest of its edges' values."""
-    out = np.full(len(part.nodes), -NEVER)
-    bind(_largest, part.compiled, node, value, out)()
+    out = np.full(len(data.nodes), -NEVER)
+    np.maximum.at(out, data.node, value)
     return out
 
 
-def heights(part: NodeData, edges: Ints, amount: Floats) -> Floats:
+def heights(data: NodeData, edges: Ints, amount: Floats) -> Floats:
     """φ(π) on these edges."""
-    if not part.shaped:
-        return amount
-    out = np.empty(len(amount))
-    bind(_heights, part.compiled, part.shape[edges], part.threshold[edges], amount, out)()
-    return out
+    return shapes.heights(take(data.shape, edges), take(data.threshold, edges), amount) if data.curved else amount
 
 
-def first_unit(part: NodeData, weight: Floats) -> Floats:
+def first_unit(data: NodeData, weight: Floats) -> Floats:
     """weight·φ′(0): what the first unit on each edge is worth."""
-    if not part.shaped:
-        return weight
-    out = np.zeros(len(weight))
-    bind(_slopes, part.compiled, part.shape, part.threshold, out, out)()
-    return weight * out
+    return weight * data.slopes(np.zeros(len(weight))) if data.curved else weight
 
 
-def surplus(part: NodeData, threshold: Floats, weight: Floats, price: Floats) -> Floats:
+def best_amounts(data: NodeData, weight: Floats, price: Floats) -> Floats:
+    """Per edge, the π with the largest weight·φ(π) − price·π."""
+    most = np.minimum(data.capacity, data.size)
+    return (
+        shapes.best_amounts(data.shape, data.threshold, weight, price, most) if data.curved else most * (weight > price)
+    )
+
+
+def surplus(data: NodeData, weight: Floats, price: Floats) -> Floats:
     """Per edge, the most that weight·φ(π) − price·π can be."""
-    out = np.empty(len(weight))
-    most = np.minimum(part.capacity, part.size)
-    bind(_surplus, part.compiled, part.shape, threshold, weight, price, most, out)()
-    return out
+    amount = best_amounts(data, weight, price)
+    return weight * data.felt(amount) - price * amount if data.curved else (weight - price) * amount
 
 
-def fit(part: NodeData, node: Ints, amount: Floats) -> Floats:
+def going_rates(data: NodeData, weight: Floats, price: Floats) -> Floats:
+    """Per node, the λ at which its edges together want no more than its max and no less than its min."""
+    wanted = np.clip(data.totals(best_amounts(data, weight, price)), data.low, data.reach)
+    span = np.maximum(largest(data, np.abs(weight) + np.abs(price)), 0.0) * 2
+    # The bisection is over the bits of a float, so that a huge cost on one edge costs the others no digits.
+    sign = np.where(data.totals(best_amounts(data, weight, price)) < data.low, -1.0, 1.0)
+    lower, upper = np.zeros(len(span), np.int64), span.view(np.int64)
+    for _ in range(63):
+        middle = lower + (upper - lower) // 2
+        total = data.totals(best_amounts(data, weight, price + (sign * middle.view(np.float64))[data.node]))
+        further = sign * total > sign * wanted
+        lower, upper = np.where(further, middle, lower), np.where(further, upper, middle)
+    return sign * upper.view(np.float64)
+
+
+def fit(data: NodeData, node: Ints, amount: Floats) -> Floats:
     """Scale down the amounts of each node that they overfill."""
-    total = totals(part, node, amount)
-    over = total > part.high
+    total = totals(data, node, amount)
+    over = total > data.high
     if not over.any():
         return amount
-    factor = np.divide(part.high * (1 - 2.0**-51), total, out=np.ones(len(total)), where=over)
-    scaled: Floats = amount * take(factor, node, part.compiled)
+    factor = np.divide(data.high * (1 - 2.0**-51), total, out=np.ones(len(total)), where=over)
+    scaled: Floats = amount * take(factor, node)
     return scaled
 
 
@@ -118,21 +95,21 @@ def _move(node: Ints, offers: Floats, welcome: Floats, taken: Floats, given: Flo
         offers[e] += given[node[e]] * max(-over, 0.0) - taken[node[e]] * max(over, 0.0)
 
 
-def redirect(part: NodeData, node: Ints, offers: Floats, welcome: Floats) -> None:
+def redirect(data: NodeData, node: Ints, offers: Floats, welcome: Floats) -> None:
     """Move what a source offers past an edge's welcome to its edges that have room. Its total stays.
 
     Left where it was, that amount would be scaled away by its target, and the value would lag far behind
     the bound.
     """
-    excess, room = np.zeros(len(part.nodes)), np.zeros(len(part.nodes))
-    bind(_mismatch, part.compiled, node, offers, welcome, excess, room)()
+    excess, room = np.zeros(len(data.nodes)), np.zeros(len(data.nodes))
+    bind(_mismatch, data.compiled, node, offers, welcome, excess, room)()
     moved = np.minimum(excess, room)
     shares = (np.divide(moved, whole, out=np.zeros(len(moved)), where=moved > 0) for whole in (excess, room))
-    bind(_move, part.compiled, node, offers, welcome, *shares)()
+    bind(_move, data.compiled, node, offers, welcome, *shares)()
 
 
 class Gain(NamedTuple):
-    """What a part's nodes could gain at given prices."""
+    """What a service's nodes could gain at given prices."""
 
     total: float
     margin: Floats  # per edge: the gain on its first unit
@@ -140,77 +117,81 @@ class Gain(NamedTuple):
 
 
 def best_gain(
-    part: NodeData, prices: Floats, node_price: Floats, cut_edges: Ints | None = None, cuts: Floats | None = None
+    data: NodeData, prices: Floats, hint: Floats | None, cut_edges: Ints | None = None, cuts: Floats | None = None
 ) -> Gain:
     """Σ over nodes of max over F of Σ (δ − u)·φ(π) − α·π, from above. A source is paid α instead.
 
-    For any λ that is at most λ·(max or min) + Σ max over π of [(δ − u)·φ(π) − (α + λ)·π]. The best
-    margin is the exact λ for linear edges with no capacity; for others `node_price` is tried too.
+    For any λ that is at most λ·(max or min) + Σ max over π of [(δ − u)·φ(π) − (α + λ)·π]. The best margin is
+    the exact λ for linear edges with no capacity. For others `hint` is tried too, or the best λ is searched for.
     """
-    sign = -1.0 if part.role == "source" else 1.0
-    margin, rate = np.zeros(len(prices)), np.full(len(part.nodes), -NEVER)
+    sign = -1.0 if data.role == "source" else 1.0
+    margin, rate = np.zeros(len(prices)), np.full(len(data.nodes), -NEVER)
     if cuts is not None:
         margin[cut_edges] = -cuts
-    worth = part.utility
-    if part.shaped:
-        weight, margin = part.utility + margin, np.zeros(len(prices))
-        worth = first_unit(part, weight)
-    bind(_margins, part.compiled, part.node, worth, sign, prices, margin, rate)()
-    gain = np.where(rate > 0, part.reach, part.low) * rate
-    if part.shaped:
-        rate = node_price
-        above = surplus(part, part.threshold, weight, sign * prices + rate[part.node])
-        gain = np.minimum(gain, np.where(rate > 0, part.reach, part.low) * rate + totals(part, part.node, above))
+    worth = data.utility
+    if data.shaped:
+        weight, margin = data.utility + margin, np.zeros(len(prices))
+        worth = first_unit(data, weight)
+    bind(_margins, data.compiled, data.node, worth, sign, prices, margin, rate)()
+    gain = np.where(rate > 0, data.reach, data.low) * rate
+    if data.shaped:
+        rate = going_rates(data, weight, sign * prices) if hint is None else hint
+        above = surplus(data, weight, sign * prices + take(rate, data.node))
+        gain = np.minimum(gain, np.where(rate > 0, data.reach, data.low) * rate + data.totals(above))
     return Gain(float(gain.sum()), margin, rate)
 
 
-def contenders(part: NodeData, gain: Gain, margin: float) -> Mask:
+def contenders(data: NodeData, gain: Gain, margin: float) -> Mask:
     """The edges that come within `margin` of being used."""
-    least = np.where(part.low > 0, gain.going_rate, np.maximum(gain.going_rate, 0.0)) - margin
-    out = np.empty(len(part.node), np.bool_)
-    bind(_within, part.compiled, part.node, gain.margin, least, out)()
-    return out
+    least = np.where(data.low > 0, gain.going_rate, np.maximum(gain.going_rate, 0.0)) - margin
+    return gain.margin >= take(least, data.node)
 
 
-def plan_terms(part: NodeData, playing: Ints, node: Ints, plan: Floats) -> Tally:
-    """What a plan is worth to a part's nodes, and how far it is from their minimums."""
-    worth = take(part.utility, playing, part.compiled) * heights(part, playing, plan)
+def plan_terms(data: NodeData, playing: Ints, node: Ints, plan: Floats) -> Tally:
+    """What a plan is worth to a service's nodes, and how far it is from their minimums."""
+    worth = take(data.utility, playing) * heights(data, playing, plan)
     violation = 0.0
-    if part.low.any():
-        needy = part.low > 0
-        met = totals(part, node, plan)[needy] / part.low[needy]
+    if data.low.any():
+        needy = data.low > 0
+        met = totals(data, node, plan)[needy] / data.low[needy]
         violation = max(1.0 - float(met.min()), 0.0)
     return Tally(utility=float(worth.sum()), gross=float(np.abs(worth).sum()), violation=violation)
 
 
-def census(part: NodeData) -> Census:
-    """A part's terms for the first η, the scale of the gap and the test for infeasibility."""
-    if part.role == "attacker":
-        deepest = np.sqrt(part.budget)
-        harm = deepest[part.node] - (np.minimum(part.utility, 0.0) if part.lowers_thresholds else 0.0)
-        worst = -float((harm * part.size).sum())
-        return Census(worst=worst, fineness=_fineness(np.concatenate([deepest, part.utility])))
-    best = largest(part, part.node, part.utility)
-    below = take(best, part.node, part.compiled)
-    below -= part.utility
+def census(data: NodeData) -> Census:
+    """A service's terms for the first η, the scale of the gap and the test for infeasibility."""
+    if data.role == "attacker":
+        deepest = np.sqrt(data.budget)
+        harm = deepest[data.node] - (np.minimum(data.utility, 0.0) if data.lowers_thresholds else 0.0)
+        worst = -float((harm * data.size).sum())
+        return Census(worst=worst, fineness=fineness(np.concatenate([deepest, data.utility])))
+    best = largest(data, data.utility)
+    below = take(best, data.node)
+    below -= data.utility
     below[below == 0] = NEVER
-    spread = -largest(part, part.node, np.negative(below, out=below))
-    leads = spread[spread < NEVER] if part.role == "target" else spread[:0]
+    spread = -largest(data, np.negative(below, out=below))
+    leads = spread[spread < NEVER] if data.role == "target" else spread[:0]
     spread = np.where(spread < NEVER, spread, 0.0) + np.abs(best)
     spread = spread[(spread > 0) & (spread < NEVER)]
-    dearest = np.maximum(largest(part, part.node, np.negative(part.utility, out=below)), 0.0)
-    counts_edges = part.role == "target"
+    dearest = np.maximum(largest(data, np.negative(data.utility, out=below)), 0.0)
+    counts_edges = data.role == "target"
     return Census(
-        edges=len(part.node) * counts_edges,
-        log_size=float(np.log2(part.size).sum(dtype=np.float64)) * counts_edges,
+        edges=len(data.node) * counts_edges,
+        log_size=float(np.log2(data.size).sum(dtype=np.float64)) * counts_edges,
         choosers=len(spread),
         log_utility=float(np.log2(spread).sum()),
         leaders=len(leads),
         log_lead=float(np.log2(leads).sum()),
-        worst=-float((dearest * part.reach).sum()),
-        fineness=_fineness(part.utility),
+        worst=-float((dearest * data.reach).sum()),
+        links=len(data.neighbours) * counts_edges,
+        fineness=fineness(data.utility),
     )
 
 
-def _fineness(values: Floats) -> float:
+def fineness(values: Floats) -> float:
     return min(1.0 / float(np.abs(values).min(where=values != 0, initial=np.inf)), NEVER)
+
+
+def modest_worth(data: NodeData) -> float:
+    """What its nodes' full totals are worth at its smallest utility or cost."""
+    return float(data.reach.sum()) / (fineness(data.utility) or np.inf)

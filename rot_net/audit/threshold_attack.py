@@ -9,25 +9,45 @@ at ν ≥ 0 separates the edges and gives a guarantee that holds for every ν:
 
 where (u, v) keeps to u² + v² ≤ κ on each edge alone.
 
-G is concave, so the splitting can maximise it. The attacker holds the whole of G, and its victim treats
-those edges as worth 0; the "cut" that it sends is minus the marginal value of G.
+G is concave, so the splitting can maximise it. The attacker's step holds the whole of G, and the target's
+step treats those edges as worth 0; the "cut" that it sends is minus the marginal value of G.
 
 G is what an attacker could do if it could toss a coin between A and B. The bound needs one real attack, so
 it uses the coin's average, stretched to the full budget. Where the two differ, no audit can close the gap.
 """
 
-from collections.abc import Mapping
+from dataclasses import replace
 from math import inf, sqrt
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rot_net.audit import terms as audit
-from rot_net.audit.tally import Tally
-from rot_net.methods.splitting.kernels import edge_amount
-from rot_net.methods.splitting.steps import Attacker, joined
+from rot_net.audit.attack import Attack, AttackOffer
+from rot_net.audit.tally import Share, Tally
+from rot_net.model.active import ActiveEdges
 from rot_net.model.jit import Floats, Index, bind, helper
-from rot_net.model.shapes import LINEAR, THRESHOLD, height, slope
+from rot_net.model.node_data import NodeData
+from rot_net.model.shapes import LINEAR, THRESHOLD, Shapes, edge_amount, height, slope
+
+
+class _Edges(NamedTuple):
+    """In the order of the links."""
+
+    shape: Shapes
+    threshold: Floats
+    utility: Floats
+    most: Floats
+    least: Floats  # see _least_prices
+
+
+class Relaxed(NamedTuple):
+    """A plan, the coin's average attack on it, and each node's G."""
+
+    amount: Floats
+    cut: Floats
+    drop: Floats
+    guarantee: Floats
 
 
 @helper
@@ -98,14 +118,12 @@ def _propose(
 
 
 def _relaxed(
-    start: Index, slot: Index, budget: Floats, sigma: Floats, shape: NDArray[np.int8], threshold: Floats,
-    utility: Floats, most: Floats, least: Floats, cost: float, heard: Floats, amount: Floats, cut: Floats,
-    drop: Floats, guarantee: Floats, moves: bool,
+    start: Index, slot: Index, budget: Floats, edges: _Edges, cost: float, sigma: Floats, heard: Floats, out: Relaxed,
+    moves: bool,
 ) -> None:  # fmt: skip
-    """Find each node's ν by bisection, and with it G. If `moves`, π takes its proximal step as well.
-
-    The arrays of edges are in the order of the links.
-    """
+    """Find each node's ν by bisection, and with it G. If `moves`, π takes its proximal step as well."""
+    shape, threshold, utility, most, least = edges
+    amount, cut, drop, guarantee = out
     for n in range(len(budget)):
         size = cost
         for i in range(start[n], start[n + 1]):
@@ -141,96 +159,69 @@ def _relaxed(
                 upper = nu
 
 
-class ThresholdAttacker(Attacker):
-    def _bind(self) -> None:
-        part, edges, count = self.part, self.active.playing, len(self.active.playing)
-        self._sigma = self.eta / part.size[edges].astype(np.float64)
-        self._data = (
-            part.shape[edges],
-            part.threshold[edges],
-            part.utility[edges],
-            np.minimum(part.capacity, part.size)[edges],
-            np.zeros(count),
-        )
-        _, threshold, utility, _, least = self._data
-        bind(
-            _least_prices,
-            part.compiled,
-            utility,
-            threshold,
-            part.budget[self.active.node],
-            float(part.attack_cost),
-            least,
-        )()
-        self._step_result = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(len(self.active.order))
-        self._slope = np.zeros(count)
+class ThresholdAttack(Attack):
+    """All its edges are always in play."""
 
-    def retune(self, eta: float) -> None:
-        self._sigma *= eta / self.eta
-        super().retune(eta)
+    def __init__(self, data: NodeData, active: ActiveEdges) -> None:
+        super().__init__(data, active)
+        least, most = np.zeros(len(active)), np.minimum(data.capacity, data.size)
+        arrays = data.utility, data.threshold, data.budget[data.node]
+        bind(_least_prices, data.compiled, *arrays, float(data.attack_cost), least)()
+        self._edges = _Edges(data.shape, data.threshold, data.utility, most, least)
 
-    def _solve(self, result: tuple[Floats, Floats, Floats, Floats], moves: bool) -> None:
-        part, active = self.part, self.active
-        fixed = active.start, active.slot, part.budget[active.order], self._sigma, *self._data, float(part.attack_cost)
-        bind(_relaxed, part.compiled, *fixed, self.inbox, *result, moves)()
+    def relax(self, amount: Floats, sigma: Floats | None = None) -> Relaxed:
+        """G at a plan. With `sigma`, `amount` is what was heard, and the plan is the proximal step from it."""
+        data, active = self.data, self.active
+        found = Relaxed(amount.copy(), np.zeros(len(active)), np.zeros(len(active)), np.zeros(len(active.order)))
+        fixed = active.start, active.slot, data.budget[active.order], self._edges, float(data.attack_cost)
+        bind(_relaxed, data.compiled, *fixed, amount if sigma is None else sigma, amount, found, sigma is not None)()
+        return found
 
-    def step(self) -> None:
-        self.rounds += 1
-        self._solve(self._step_result, moves=True)
-        self._slope = self.inbox - self._sigma * (self._step_result[0] - self.part.attack_cost)
-        self.outbox[:] = 2.0 * self._slope - self.inbox
-        self.own[:] = self._slope[self.active.slot]
+    def _spending_all(self, cut: Floats, drop: Floats) -> tuple[Floats, Floats]:
+        data = self.data
+        spent = data.totals(cut * cut + drop * drop)
+        factor = np.sqrt(data.budget / np.maximum(spent, 1e-12 * data.budget))[data.node] * (1 - 1e-15)
+        return np.minimum(cut * factor, data.limit), np.minimum(drop * factor, data.threshold)
 
-    def declare(self) -> dict[str, Floats]:
-        amount, cut, drop, guarantee = self._step_result
-        # The step's π maximises G(π) + slope·π, so this is the bound's term if the coin were allowed.
-        self._relaxed_term = float(guarantee.sum() + (self._slope * amount).sum())
-        self._attack = self._stretched(cut, drop)
-        return super().declare()
-
-    def _stretched(self, cut: Floats, drop: Floats) -> tuple[Floats, Floats]:
-        part, edges = self.part, self.active.playing
-        spent = np.bincount(self.active.node, cut * cut + drop * drop, len(part.nodes))
-        factor = np.sqrt(part.budget / np.maximum(spent, 1e-12 * part.budget))[self.active.node] * (1 - 1e-15)
-        return np.minimum(cut * factor, part.limit[edges]), np.minimum(drop * factor, part.threshold[edges])
-
-    def guarantee(self, plan: Floats) -> tuple[float, Floats, Floats]:
-        """G(π), and the attack (u, v) that it answers."""
-        result = plan.copy(), np.zeros(len(plan)), np.zeros(len(plan)), np.zeros(len(self.active.order))
-        self._solve(result, moves=False)
-        return float(result[3].sum()), result[1], result[2]
-
-    def _term(self, cut: Floats, drop: Floats) -> Floats:
+    def _term(self, slopes: Floats, cut: Floats, drop: Floats) -> Floats:
         """Per node: the most that its edges could gain under this attack, at the declared slopes."""
-        part, edges = self.part, self.active.playing
-        threshold, weight, price = part.threshold.copy(), np.zeros(len(part.node)), np.zeros(len(part.node))
-        threshold[edges] -= drop
-        weight[edges], price[edges] = part.utility[edges] - cut, -self._cuts
-        gains = audit.surplus(part, threshold, weight, price)[edges] + part.attack_cost * (cut + drop)
-        return audit.totals(part, self.active.node, gains)
+        data = self.data
+        gains = audit.surplus(replace(data, threshold=data.threshold - drop), data.utility - cut, -slopes)
+        return data.totals(gains + data.attack_cost * (cut + drop))
 
-    def worth(self, plan: Floats, cut: Floats, drop: Floats) -> Floats:
+    def worth(self, plan: Floats, cut: Floats | float = 0.0, drop: Floats | float = 0.0) -> Floats:
         """(δ − u)·φ(π), with the thresholds lowered by v."""
-        part, edges = self.part, self.active.playing
-        lowered = np.where(part.shape[edges] == THRESHOLD, np.minimum(plan, part.threshold[edges] - drop), plan)
-        return (part.utility[edges] - cut) * audit.heights(part, edges, lowered)
+        return (self.data.utility - cut) * replace(self.data, threshold=self.data.threshold - drop).felt(plan)
 
-    def tally(self, plans: Mapping[str, Floats]) -> Tally:
-        plan = joined([plans[peer] for peer in self.spans])
-        guarantee, *answer = self.guarantee(plan)
+    def terms(self, offer: AttackOffer, felt: Floats) -> tuple[Floats, Tally, Share]:
+        assert offer.relaxed is not None
+        answer = self.relax(felt)  # The target's step takes these edges for linear, so `felt` is the plan.
         # Of two real attacks, each node takes the one with the lower bound.
-        terms = self._term(*self._attack), self._term(*answer)
-        first = (terms[0] <= terms[1])[self.active.node]
-        cut, drop = (np.where(first, one, other) for one, other in zip(self._attack, answer, strict=True))
-        bound, edges = float(np.minimum(*terms).sum()), self.part.edges[self.active.playing]
-        self.share = {"cut": (edges, cut), "drop": (edges, drop)}
-        worth = self.worth(plan, 0 * cut, 0 * drop)
+        attacks = self._spending_all(*offer.relaxed[:2]), (answer.cut, answer.drop)
+        bounds = [self._term(offer.cuts, *attack) for attack in attacks]
+        first = (bounds[0] <= bounds[1])[self.data.node]
+        cut, drop = (np.where(first, one, other) for one, other in zip(*attacks, strict=True))
+        bound, worth = float(np.minimum(bounds[0], bounds[1]).sum()), self.worth(felt)
         utility = float(worth.sum())
-        return Tally(
+        terms = Tally(
             utility=utility,
-            damage=utility - guarantee,
-            loss=utility - float(self.worth(plan, cut, drop).sum()),
+            damage=utility - float(answer.guarantee.sum()),
+            loss=utility - float(self.worth(felt, cut, drop).sum()),
             bound=bound,
             gross=float(np.abs(worth).sum()),
-            duality=bound - self._relaxed_term,
+            duality=bound - offer.relaxed[2],
         )
+        return offer.cuts, terms, {"cut": (self.data.edges, cut), "drop": (self.data.edges, drop)}
+
+
+def attack_on(data: NodeData, active: ActiveEdges) -> Attack:
+    return (ThresholdAttack if data.lowers_thresholds and len(active) else Attack)(data, active)
+
+
+def as_the_step_sees(data: NodeData) -> NodeData:
+    """A target's data, without the utilities that G stands for."""
+    if not data.lowers_thresholds or not len(data.attacked):
+        return data
+    utility, shape = data.utility.copy(), data.shape.copy()
+    utility[data.attacked] = shape[data.attacked] = 0
+    return replace(data, utility=utility, shape=shape)

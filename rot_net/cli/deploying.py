@@ -2,39 +2,67 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option, seconds
+from rot_net.model.errors import InputError
+
+LARGEST_SIZED = 1e7  # Past this a max is likely to stand for "no limit", and says nothing of an edge's size.
 
 
 def deploy(
     given: shared.Input, faults: shared.Faults, limits: shared.Limits, services: shared.Services,
-    out: Annotated[Path, option(None, "The folder to write.", "DIR")],
+    privacy: shared.Privacy, out: Annotated[Path, option(None, "The folder to write.", "DIR")],
     swarm: Annotated[bool, flag(None, "--swarm", "Write a stack for Docker Swarm, with its keys.")] = False,
-    method: shared.Method = "splitting", pacing: shared.Pacing = "lockstep",
+    method: shared.Method = "splitting", pacing: shared.Pacing = "lockstep", liars: shared.Liars = None,
+    data: Annotated[
+        list[str] | None, option(shared.PRIVACY, "A party's own spreadsheet, for its container. Repeatable.", "NODE=FILE")
+    ] = None,
+    examine: Annotated[
+        bool, flag(None, "--examine", "Give the observer the whole topology, to verify and to name liars.")
+    ] = False,
 ) -> None:  # fmt: skip
     """Write a file for each service, and a Compose file or a Swarm stack that runs them."""
     import shlex
 
     from rot_net.launch.deploy import deploy as write_deployment
-    from rot_net.launch.prepare import Launch, prepare
-    from rot_net.launch.run import admit
+    from rot_net.launch.prepare import Launch, prepare, service_of
+    from rot_net.launch.run import checked
+    from rot_net.methods.registry import find_method
+    from rot_net.model.privacy import with_privacy
     from rot_net.report.terminal import Progress, show_outcome
+    from rot_net.service.hooks import Hooks
 
-    settings = limits.settings(method=method, pacing=pacing, on_lost=services.on_lost)
-    launch = Launch(
-        "containers", services.services, services.seed, patience=seconds(services.patience, "--patience"), watch=True
+    settings, chosen, note = (
+        limits.settings(pacing=pacing, on_lost=services.on_lost),
+        find_method(method),
+        Progress().note,
     )
-    topology = given.read(Progress().note)
-    admitted = admit(topology.game, limits.allow_shortfall)
-    if admitted.refusal:
-        show_outcome(admitted.refusal)
+    topology, sheets = given.read(note), shared.by_node(data, "--data", "t3=mine.xlsx")
+    if sheets and examine:
+        raise InputError("--examine gives the observer all the data, and --data keeps some from it. Choose one.")
+    game = with_privacy(topology.game, privacy.privacy, privacy.sensitivity)
+    if (topology.scenario.has_lies or liars) and not (examine or sheets or game.private):
+        examine = True
+        note("Some service lies, so the observer gets the whole topology, as with --examine.")
+    launch = Launch(
+        "containers", services.services, services.seed, patience=seconds(services.patience, "--patience"), watch=True,
+        liars=shared.liars(liars), noise_seed=privacy.noise_seed, holds_topology=examine,
+    )  # fmt: skip
+    admitted, refusal = checked(game, limits.tol, Hooks(on_note=note), limits.allow_shortfall)
+    if refusal:
+        show_outcome(refusal)
         raise Exit(1)
-    prepared = prepare(admitted.game, topology.scenario.overridden(faults.changes()), settings, launch)
-    commands = [f"cd {shlex.quote(str(out.resolve()))}", *write_deployment(prepared, out, swarm)]
+    game = admitted.game
+    if not game.minimize and (sheets or game.most().max(initial=0.0) <= LARGEST_SIZED):  # so that --data can come later
+        game = game.for_any_utilities()
+    prepared = prepare(game, topology.scenario.overridden(faults.changes()), settings, chosen, launch)
+    parts = [config.data for config in prepared.configs.values()]
+    files = {service_of(node, "--data", game, parts): Path(file) for node, file in sheets.items()}
+    commands = [f"cd {shlex.quote(str(out.resolve()))}", *write_deployment(prepared, out, swarm, files)]
     print(f"Wrote {len(prepared.configs)} services and the observer. To start them:", *commands, sep="\n  ")
 
 
@@ -52,25 +80,47 @@ def node(
     page_port: Annotated[
         int | None, option(None, "The page's port as seen from outside.", "N", envvar="ROT_NET_PAGE_PORT")
     ] = None,
+    method: Annotated[str | None, option(shared.TALKS, "The deployment's own method.", "FILE.py")] = None,
+    liar: Annotated[str | None, option(shared.TALKS, "Your own attack, run by this service.", "FILE.py")] = None,
+    data: Annotated[Path | None, option(shared.PRIVACY, "This party's utilities or costs, by partner.", "FILE")] = None,
     json: shared.Json = False,
     out: shared.Out = None,
 ) -> None:
     """Run one service, or the observer, from its own file."""
     from rot_net.cli.node import run_observer, run_service
     from rot_net.cli.solving import Output, exit_with
-    from rot_net.service.service_file import read_node_file
+    from rot_net.methods.registry import find_method
+    from rot_net.model.plugin import Plugin
+    from rot_net.protocol.liars import Liar
+    from rot_net.report.terminal import Progress
+    from rot_net.service.service_file import read_service_file
 
-    own, changes = read_node_file(file), shared.Faults(delay=delay, jitter=jitter, loss=loss).changes()
-    longer = {} if patience is None else {"patience": seconds(patience, "--patience")}
-    if own.brief:
-        schedule = replace(own.brief.schedule, defaults=own.brief.schedule.defaults | changes)
-        own = replace(own, brief=replace(own.brief, schedule=schedule, settings=replace(own.brief.settings, **longer)))  # type: ignore[arg-type]
-        status = run_service(own, own.secret(file.parent), once)
+    own = read_service_file(file, find_method(method) if method else None)
+    changes = shared.Faults(delay=delay, jitter=jitter, loss=loss).changes()
+    longer: dict[str, Any] = {} if patience is None else {"patience": seconds(patience, "--patience")}
+    if config := own.config:
+        if data:
+            from rot_net.files.own_data import with_own_data
+
+            config = replace(
+                config, data=with_own_data(config.data, own.partners, own.any_utilities, data, Progress().note)
+            )
+        elif config.data.role != "attacker" and len(config.data.utility) != len(config.data.node):
+            raise InputError(f"{file}: it holds no utilities or costs. Give this party's spreadsheet with --data.")
+        config = replace(
+            config, schedule=replace(config.schedule, defaults=config.schedule.defaults | changes),
+            settings=replace(config.settings, **longer),
+            liar=Plugin.of(liar.removeprefix(f"{config.data.name}="), Liar, "--liar") if liar else None,
+        )  # fmt: skip
+        status = run_service(replace(own, config=config), own.secret(file.parent), once)
     else:
-        assert own.roster is not None
+        assert own.network is not None
+        if data or liar:
+            raise InputError(f"{file}: this is the observer's file, which takes no --data or --liar.")
         output = Output(json, out)
         output.check()
-        own = replace(own, roster=replace(own.roster, settings=replace(own.roster.settings, **longer)))  # type: ignore[arg-type]
+        network = replace(own.network, settings=replace(own.network.settings, **longer))
+        own = replace(own, network=network, topology=own.topology and str(file.parent / own.topology))
         status = run_observer(own, own.secret(file.parent), once, page_port, output)
     raise exit_with(status) if once else Exit()
 

@@ -20,7 +20,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
-    "Plan": {"run": solving.run, "solve": solving.solve, "assess": solving.assess},
+    "Plan": {"run": solving.run, "solve": solving.solve, "verify": solving.verify, "assess": solving.assess},
     "Study": {
         "sweep": studying.sweep,
         "soak": studying.soak,
@@ -44,7 +44,7 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def _top(
     version: Annotated[
-        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+        bool, typer.Option("--version", help="Print the version.", metavar=" ", callback=_print_version, is_eager=True)
     ] = False,
 ) -> None:
     pass
@@ -59,5 +59,9 @@ def main() -> None:
     except InputError as error:
         from rot_net.report.words import printable
 
-        print(f"error: {printable(str(error))}", file=sys.stderr)
+        print(
+            "error:",
+            "\n".join(map(printable, str(error).split("\n"))) if "Traceback" in str(error) else printable(str(error)),
+            file=sys.stderr,
+        )
         sys.exit(2)

@@ -15,8 +15,10 @@ from rot_net.network import units
 if TYPE_CHECKING:
     from rot_net.files.text import Reading
     from rot_net.files.topology import Topology
+    from rot_net.model.plugin import Plugin
     from rot_net.model.settings import Settings
     from rot_net.network.faults import Changes
+    from rot_net.protocol.liars import Liar
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
@@ -41,20 +43,31 @@ def option(panel: str | None, text: str, metavar: str | None = None, *names: str
 
 
 def flag(panel: str | None, name: str, text: str, **more: Any) -> Any:
-    return Option(name, help=text, rich_help_panel=panel, **more)
+    return Option(name, help=text, metavar=" ", rich_help_panel=panel, **more)
 
 
 def seconds(value: str | None, name: str) -> float | None:
     return None if value is None else units.duration(value, name, bare_seconds=True)
 
 
-TABLES, ATTACK, FAULTS, STOPPING, TALKS = (
-    "Reading tables",
-    "Attacker",
-    "Faults on every link",
-    "Stopping",
-    "Negotiation",
-)
+def by_node(entries: list[str] | None, name: str, example: str) -> dict[str, str]:
+    """The entries of a repeatable flag that takes NODE=VALUE."""
+    found = [entry.rpartition("=") for entry in entries or ()]
+    for node, sign, value in found:
+        if not node or not value:
+            raise InputError(f'{name}: cannot read "{node}{sign}{value}". Write it like {example}.')
+    return {node: value for node, _, value in found}
+
+
+def liars(entries: list[str] | None) -> dict[str, "Plugin[Liar]"]:
+    from rot_net.model.plugin import Plugin
+    from rot_net.protocol.liars import Liar
+
+    return {node: Plugin.of(file, Liar, "--liar") for node, file in by_node(entries, "--liar", "t3=mine.py").items()}
+
+
+TABLES, ATTACK, FAULTS, STOPPING = "Reading tables", "Attacker", "Faults on every link", "Stopping"
+TALKS, PRIVACY = "Negotiation", "Privacy"
 
 
 @dataclass(frozen=True)
@@ -71,6 +84,11 @@ class Input:
     attack: Annotated[
         list[str] | None, option(ATTACK, "Compromise a target, or all with '*'. Repeatable.", "NAME=BUDGET")
     ] = None
+    report_noise: Annotated[
+        list[str] | None, option(ATTACK, "The spread of a target's honest reports. Repeatable.", "NAME=SIGMA")
+    ] = None
+    detection: Annotated[str | None, option(ATTACK, "The chance of being caught that it accepts.", "SHARE")] = None
+    false_alarm: Annotated[str | None, option(ATTACK, "The detector's rate; 5% by default.", "SHARE")] = None
     attack_cost: Annotated[str | None, option(ATTACK, "What the attacker pays per unit of shift.", "C")] = None
     attack_thresholds: Annotated[bool, flag(ATTACK, "--attack-thresholds", "It may lower thresholds too.")] = False
     no_attack: Annotated[bool, flag(ATTACK, "--no-attack", "Remove the attacker.")] = False
@@ -81,7 +99,7 @@ class Input:
         return Reading(self.encoding, self.decimal, self.amounts, self.capacity_of, self.maximize, note)
 
     def read(self, note: Callable[[str], None]) -> "Topology":
-        from rot_net.files.build import with_attack
+        from rot_net.files.build import with_attack, with_stealth
         from rot_net.files.topology import read_topology
 
         if self.attack and self.no_attack:
@@ -90,11 +108,11 @@ class Input:
             raise InputError(f"--sheet: {self.topology} is not a workbook.")
         name = f"{self.topology}#{self.sheet}" if self.sheet else self.topology
         topology = read_topology(name, self.reading(note), self.sources, self.targets)
-        budgets = [entry.rpartition("=") for entry in self.attack or ()]
-        for target, sign, budget in budgets:
-            if not target or not budget:
-                raise InputError(f'--attack: cannot read "{target}{sign}{budget}". Write it like Chicago=15.')
-        game = with_attack(topology.game, "--attack", {target: budget for target, _, budget in budgets})
+        game = with_attack(topology.game, "--attack", by_node(self.attack, "--attack", "Chicago=15"))
+        noises = by_node(self.report_noise, "--report-noise", "Chicago=2.5")
+        game = with_stealth(
+            game, "--report-noise", noises, self.detection, self.false_alarm, by_node(self.attack, "", "")
+        )
         game = with_attack(game, "--attack-cost", cost=self.attack_cost, thresholds=self.attack_thresholds or None)
         return replace(topology, game=game.without_attack() if self.no_attack else game)
 
@@ -111,10 +129,18 @@ class Faults:
     corrupt: Annotated[str | None, option(FAULTS, "Messages with a flipped bit.", "SHARE")] = None
     rate: Annotated[str | None, option(FAULTS, "As in 2mbit.", "BITS")] = None
 
+    link_trace: Annotated[Path | None, option(FAULTS, "Recorded delay, loss or rate, over time.", "FILE")] = None
+
     def changes(self) -> "Changes":
         from rot_net.network.faults import read_changes
 
-        return read_changes({key: value for key, value in vars(self).items() if value is not None}, "--")
+        given = {key: value for key, value in vars(self).items() if value is not None}
+        if self.link_trace:
+            from rot_net.files.link_tables import read_link_trace
+            from rot_net.files.text import Reading
+
+            given["trace"] = read_link_trace(self.link_trace, Reading())
+        return read_changes(given, "--")
 
 
 @dataclass(frozen=True)
@@ -141,8 +167,21 @@ class Services:
 
 
 Timeout = Annotated[str | None, option(STOPPING, "Stop after this long, as in 60s.", "TIME")]
-Method = Annotated[str, option(TALKS, "The paper's Algorithm 1 often cycles.", "splitting|paper")]
+Method = Annotated[str, option(TALKS, "A built-in method, such as paper, or your own.", "NAME|FILE.py")]
+Whole = Annotated[bool, flag(None, "--whole", "Whole amounts only.")]
+Liars = Annotated[
+    list[str] | None, option(TALKS, "Your own attack, run by that node. Repeatable.", "NODE=FILE.py", "--liar")
+]
+NoiseSeed = Annotated[int | None, option(PRIVACY, "Repeatable noise, for studies. It is then not private.", "N")]
+Sensitivity = Annotated[float | None, option(PRIVACY, "The total change in a party's utilities to hide.", "RHO")]
 Pacing = Annotated[str, option(TALKS, "Step in rounds, or each on its own tick.", "lockstep|free")]
 Json = Annotated[bool, flag(None, "--json", "Print one JSON object and nothing else.")]
-Out = Annotated[Path | None, option(None, "Write result.json, plan.csv and report.html here.", "DIR")]
+Out = Annotated[Path | None, option(None, "Write result.json, plan.csv, plan.xlsx and report.html here.", "DIR")]
 Force = Annotated[bool, flag(None, "--force", "Replace files that exist.")]
+
+
+@dataclass(frozen=True)
+class Privacy:
+    privacy: Annotated[float | None, option(PRIVACY, "Each party's total epsilon for the run.", "EPS")] = None
+    sensitivity: Sensitivity = None
+    noise_seed: NoiseSeed = None

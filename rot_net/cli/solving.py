@@ -1,15 +1,15 @@
-"""run, solve and assess."""
+"""run, solve, verify and assess."""
 
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Exit
+from typer import Argument, Exit
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option, seconds
@@ -68,7 +68,7 @@ class Output:
 
 
 def exit_with(status: str) -> Exit:
-    return Exit(0 if status == "solved" else 1)
+    return Exit(0 if status in ("solved", "rounded") else 1)
 
 
 def run(
@@ -77,11 +77,14 @@ def run(
     faults: shared.Faults,
     limits: shared.Limits,
     services: shared.Services,
+    privacy: shared.Privacy,
     runtime: Annotated[
         str, option(shared.TALKS, "A process each; one loop; a simulated clock.", "processes|local|virtual")
     ] = "processes",
     method: shared.Method = "splitting",
     pacing: shared.Pacing = "lockstep",
+    whole: shared.Whole = False,
+    liars: shared.Liars = None,
     timeout: shared.Timeout = None,
     trace: Annotated[Path | None, option(None, "Record every message, as JSON Lines.", "FILE")] = None,
     watch: Annotated[bool, flag(None, "--watch", "Serve a live page, until Ctrl-C.")] = False,
@@ -90,16 +93,30 @@ def run(
     """Negotiate the plan between services, over a network with faults."""
     from rot_net.files.results import tracing
     from rot_net.launch.prepare import Launch, PreparedRun, check_runtime
-    from rot_net.launch.run import Admitted, negotiate
+    from rot_net.launch.run import negotiate
+    from rot_net.methods.registry import find_method
+    from rot_net.model.privacy import check_privacy, with_privacy
     from rot_net.report.terminal import progress
     from rot_net.service.hooks import Hooks
 
     if watch and runtime == "virtual":
         raise InputError("--watch needs real time: use --runtime processes or local.")
     check_runtime(runtime)
-    settings, changes = limits.settings(method=method, pacing=pacing, on_lost=services.on_lost), faults.changes()
+    settings, changes = limits.settings(pacing=pacing, on_lost=services.on_lost), faults.changes()
     limit, patience = seconds(timeout, "--timeout"), seconds(services.patience, "--patience")
-    launch = Launch(runtime, services.services, services.seed, limit, patience, trace is not None, watch)
+    launch = Launch(
+        runtime,
+        services.services,
+        services.seed,
+        limit,
+        patience,
+        trace is not None,
+        watch,
+        shared.liars(liars),
+        privacy.noise_seed,
+    )
+    chosen = find_method(method)
+    check_privacy(privacy.privacy, privacy.sensitivity)
     delivered: list[Outcome] = []
     with progress() as shown:
         topology = given.read(shown.note)
@@ -110,16 +127,25 @@ def run(
             output.deliver(outcome, silently=output.json and bool(delivered))  # --json promises one object
             delivered.append(outcome)
 
-        def watched(prepared: PreparedRun, admitted: Admitted) -> "Outcome":
+        def watched(prepared: PreparedRun, finish: Callable[["Outcome"], "Outcome"]) -> "Outcome":
             from rot_net.report.server import run_watched
 
-            return run_watched(prepared, hooks, port, admitted.finish, deliver)
+            return run_watched(prepared, hooks, port, finish, deliver)
 
         with interruptible() as cancel, tracing(trace) if trace else nullcontext() as write:
             hooks = Hooks(cancel, shown.note, shown.audit, write)
             scenario = topology.scenario.overridden(changes)
+            game = with_privacy(topology.game, privacy.privacy, privacy.sensitivity)
             outcome = negotiate(
-                topology.game, scenario, settings, launch, hooks, limits.allow_shortfall, watched if watch else None
+                game,
+                scenario,
+                settings,
+                chosen,
+                launch,
+                hooks,
+                limits.allow_shortfall,
+                whole,
+                watched if watch else None,
             )
     if not delivered:
         output.deliver(outcome, trace)
@@ -128,33 +154,57 @@ def run(
 
 def solve(
     given: shared.Input, output: Output, limits: shared.Limits,
-    method: Annotated[str, option(shared.TALKS, "auto picks the quickest.", "auto|splitting|conic|paper")] = "auto",
-    timeout: shared.Timeout = None,
+    method: Annotated[str, option(shared.TALKS, "auto (the quickest), conic, or as for run.", "NAME|FILE.py")] = "auto",
+    timeout: shared.Timeout = None, whole: shared.Whole = False,
 ) -> None:  # fmt: skip
     """Find the same plan with no network, as quickly as this machine can."""
     from rot_net.launch import run as launch
-    from rot_net.launch.solve import check_solve_method
     from rot_net.report.terminal import progress
     from rot_net.service.hooks import Hooks
 
-    settings, limit = limits.settings(method=check_solve_method(method)), seconds(timeout, "--timeout")
+    settings, limit = limits.settings(), seconds(timeout, "--timeout")
     with progress() as shown:
         game = given.read(shown.note).game
         output.check()
         with interruptible() as cancel:
             outcome = launch.solve(
-                game, method, settings, Hooks(cancel, shown.note, shown.audit), limit, limits.allow_shortfall
+                game, method, settings, Hooks(cancel, shown.note, shown.audit), limit, limits.allow_shortfall, whole
             )
     output.deliver(outcome)
     raise exit_with(outcome.status)
+
+
+def verify(
+    given: shared.Input, result: Annotated[Path, Argument(help="A result.json, or the folder that holds one.")],
+    tol: Annotated[float | None, option(None, "In place of the tolerance that the result claims.", "X")] = None,
+    allow_shortfall: Annotated[bool, flag(None, "--allow-shortfall", "The plan may ship all there is.")] = False,
+    json: shared.Json = False,
+) -> None:  # fmt: skip
+    """Check a result's claims against the topology alone."""
+    import orjson
+
+    from rot_net.audit.verify import verify_asked
+    from rot_net.files.results import read_result
+    from rot_net.report.terminal import Progress, show_verification
+
+    game, outcome = given.read(Progress().note).game, read_result(result)
+    found = verify_asked(game, outcome, tol, allow_shortfall)
+    if json:
+        sys.stdout.buffer.write(
+            orjson.dumps({"format": 1, "ok": found.ok} | vars(found), option=orjson.OPT_APPEND_NEWLINE)
+        )
+    else:
+        show_verification(found, outcome)
+    raise Exit(int(not found.ok))
 
 
 def assess(
     given: shared.Input,
     plan: Annotated[Path | None, option(None, "Your own plan: columns source, target and amount.", "FILE")] = None,
     tol: Annotated[float, option(None, "On the gap and on each minimum.", "X")] = 1e-8, json: shared.Json = False,
+    out: Annotated[Path | None, option(None, "Write report.html here, with the frontier drawn.", "DIR")] = None,
 ) -> None:  # fmt: skip
-    """Show what resilience buys: each plan with and without its worst attack."""
+    """Show what resilience buys: each plan with and without its worst attack, and against bolder attackers."""
     import orjson
 
     from rot_net.files.spreadsheet import read_plan
@@ -171,4 +221,8 @@ def assess(
         sys.stdout.buffer.write(orjson.dumps({"format": 1} | vars(assessment), option=orjson.OPT_APPEND_NEWLINE))
     else:
         show_assessment(assessment)
+    if out and assessment.plans:
+        from rot_net.report.html import write_assessment_report
+
+        write_assessment_report(out, vars(assessment))
     raise exit_with(assessment.status)

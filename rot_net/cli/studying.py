@@ -3,13 +3,14 @@
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Annotated, TypeVar
 
 from typer import Argument, Exit
 
 from rot_net.cli import options as shared
-from rot_net.cli.options import option, seconds
+from rot_net.cli.options import flag, option, seconds
 from rot_net.cli.solving import interruptible
 from rot_net.model.errors import InputError
 
@@ -37,8 +38,11 @@ def sweep(
     loss: Annotated[str | None, option(GRID, "As in 0,10%,30%.", "SHARES")] = None,
     delay: Annotated[str | None, option(GRID, "As in 5ms,50ms.", "TIMES")] = None,
     jitter: Annotated[str | None, option(GRID, "As in 0,5ms.", "TIMES")] = None,
-    method: Annotated[str, option(GRID, "Of splitting and paper.", "METHODS")] = "splitting",
+    method: Annotated[str, option(GRID, "Built-in ones, and files of your own.", "METHODS")] = "splitting",
     pacing: Annotated[str, option(GRID, "Of lockstep and free.", "PACINGS")] = "lockstep",
+    lie: Annotated[str | None, option(GRID, "As in none,t3=noise,t3=stubborn.", "LIES")] = None,
+    privacy: Annotated[str | None, option(GRID, "Each party's epsilon, as in 1,5,10,50.", "EPSILONS")] = None,
+    sensitivity: shared.Sensitivity = None, noise_seed: shared.NoiseSeed = None, liars: shared.Liars = None,
     seeds: Annotated[int, option(None, "Runs of each combination, from --seed up.", "N")] = 10,
     timeout: shared.Timeout = None,
     out: Annotated[Path | None, option(None, "A folder for sweep.csv and report.html, or a .csv file.", "PATH")] = None,
@@ -46,10 +50,13 @@ def sweep(
     """Run a grid of faults on the simulated clock, on all cores. One CSV row per run."""
     from rot_net.files.text import make_folder, write_file
     from rot_net.launch.prepare import Launch
-    from rot_net.launch.run import admit
+    from rot_net.launch.run import checked
+    from rot_net.methods.registry import find_method
+    from rot_net.model.privacy import check_privacy
     from rot_net.report.html import write_sweep_report
-    from rot_net.report.sweeps import summarise, sweep_csv, sweep_table
+    from rot_net.report.sweeps import curves_csv, curves_of, summarise, sweep_csv, sweep_table
     from rot_net.report.terminal import Progress, console, show_outcome
+    from rot_net.service.hooks import Hooks
     from rot_net.studies import sweep as sweeps
 
     def listed(text: str) -> list[str]:
@@ -65,12 +72,28 @@ def sweep(
         services.seed,
         seconds(timeout, "--timeout"),
         seconds(services.patience, "--patience"),
+        liars=shared.liars(liars),
+        noise_seed=noise_seed,
     )
+    try:
+        epsilons = [float(one) for one in listed(privacy)] if privacy is not None else []
+    except ValueError as error:
+        raise InputError(f'--privacy: cannot read "{privacy}". Write it like 1,5,10,50.') from error
+    for epsilon in epsilons or [None]:  # type: ignore[list-item]
+        check_privacy(epsilon, sensitivity)
+    methods, lies = [find_method(one) for one in listed(method)], listed(lie) if lie else []
+    if len({one.name for one in methods}) < len(methods):
+        raise InputError("--method: two files have the same name, so their rows could not be told apart.")
     settings = limits.settings(on_lost=services.on_lost)
-    points = sweeps.grid(topology.scenario, settings, launch, faults, listed(method), listed(pacing), seeds)
-    admitted = admit(topology.game, limits.allow_shortfall)
-    if admitted.refusal:
-        show_outcome(admitted.refusal)
+    points = sweeps.grid(
+        topology.scenario,
+        settings,
+        launch,
+        sweeps.Axes(faults, methods, listed(pacing), seeds, lies, epsilons, sensitivity),
+    )
+    admitted, refusal = checked(topology.game, limits.tol, Hooks(on_note=Progress().note), limits.allow_shortfall)
+    if refusal:
+        show_outcome(refusal)
         raise Exit(1)
     file = out if out is None or out.suffix.lower() == ".csv" else out / "sweep.csv"
     if file:
@@ -80,10 +103,14 @@ def sweep(
     if file:
         write_file(file, sweep_csv(rows))
         if file != out:
-            write_sweep_report(file.parent, rows)
+            write_file(file.parent / "curves.csv", curves_csv(curves_of(rows)))
+            write_sweep_report(file.parent, rows, curves_of(rows))
     else:
         sys.stdout.write(sweep_csv(rows))
     console(stderr=not file).print(sweep_table(summarise(rows)))
+    for reason in [row["reason"] for row in rows if row["status"] == "failed"][:1]:
+        console(stderr=True).print(reason, soft_wrap=True)
+        raise Exit(1)
     if len(rows) < len(points):
         console(stderr=True).print(f"Interrupted after {len(rows):,} of {len(points):,} runs.")
         raise Exit(1)
@@ -91,21 +118,35 @@ def sweep(
 
 def soak(
     runs: Annotated[int, option(None, "How many schedules.", "N", min=1, max=10_000_000)] = 1000,
-    seed: Annotated[int, option(None, "Of the first.", "N", min=0)] = 0,
+    seed: Annotated[int, option(None, "Of the first.", "N", min=0, max=2**62)] = 0,
+    liars: Annotated[bool, flag(None, "--liars", "One or two services lie in each.")] = False,
 ) -> None:
-    """Check random problems under random schedules of every fault against the conic reference."""
+    """Check random problems under random schedules of every fault against a central solver."""
+    from statistics import median
+
     from rot_net.studies.pool import in_parallel
     from rot_net.studies.soak import trial
 
     counts, failures = Counter[tuple[str, str, str]](), 0
+    fates: dict[tuple[str, str], list[int | None]] = {}
     with interruptible() as cancel:
-        for done in _tracked(in_parallel(trial, range(seed, seed + runs), cancel), runs, "schedules"):
+        for done in _tracked(
+            in_parallel(partial(trial, lying=liars), range(seed, seed + runs), cancel), runs, "schedules"
+        ):
             counts[done.pacing, "heals" if done.heals else "never heals", done.status] += 1
+            for how, fate, rounds in done.lies:
+                fates.setdefault((how, fate), []).append(rounds)
             if done.failure:
                 failures += 1
-                print(f"FAILED: {done.failure}\n  replay with: rot-net soak --runs 1 --seed {done.seed}", flush=True)
+                print(
+                    f"FAILED: {done.failure}\n  replay with: rot-net soak --runs 1 --seed {done.seed}{' --liars' * liars}",
+                    flush=True,
+                )
     for (pacing, heals, status), count in sorted(counts.items()):
         print(f"{count:6,}  {pacing}, {heals}: {status}")
+    for (how, fate), found in sorted(fates.items()):
+        known = [rounds for rounds in found if rounds is not None]
+        print(f"{len(found):6,}  {how}: {fate}" + (f", at a median of round {median(known):.0f}" if known else ""))
     print(f"{counts.total():,} schedules, {failures:,} wrong")
     raise Exit(int(failures > 0 or counts.total() < runs))
 
@@ -132,7 +173,7 @@ def report(
     """Make report.html again from saved results."""
     from rot_net.files.results import read_result
     from rot_net.report.html import write_report, write_sweep_report
-    from rot_net.report.sweeps import read_sweep
+    from rot_net.report.sweeps import CONDITIONS, CURVE_COLUMNS, read_sweep
 
     saved = [path for path in (folder / "result.json", folder / "sweep.csv") if path.is_file()]
     if not saved:
@@ -141,7 +182,10 @@ def report(
         )
     newest = max(saved, key=lambda path: path.stat().st_mtime)
     if newest.suffix == ".csv":
-        write_sweep_report(folder, read_sweep(newest))
+        curves = folder / "curves.csv"
+        write_sweep_report(
+            folder, read_sweep(newest), read_sweep(curves, (*CONDITIONS, *CURVE_COLUMNS)) if curves.is_file() else []
+        )
     else:
         trace = trace or next(folder.glob("trace.jsonl"), None)
         write_report(folder, read_result(newest), trace, seconds(start, "--start") or 0.0)

@@ -1,6 +1,6 @@
 """From tables of edges, sources and targets to a game. Every check on a user's numbers is here."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from itertools import repeat
 from typing import Any
@@ -9,16 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.files.cells import folded
-from rot_net.files.table import Coded, Table, table_of_rows
+from rot_net.files.table import SHARES, Coded, Table, table_of_rows
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, unknown
-from rot_net.model.game import MOST_EDGES, Game, Side
+from rot_net.model.game import LARGEST_NUMBER, MOST_EDGES, Game, Side
 from rot_net.model.jit import Floats, Ints
+from rot_net.model.privacy import check_privacy
+from rot_net.model.stealth import FALSE_ALARM, Stealth
 
 # The columns of an edge list that repeat a node's own data, and what a table of nodes calls them.
 REPEATED = {
     "source": {"supply": "supply", "source_min": "min", "source_max": "max"},
-    "target": {"demand": "demand", "target_min": "min", "target_max": "max", "attack_budget": "attack_budget"},
+    "target": {"demand": "demand", "target_min": "min", "target_max": "max"}
+    | {key: key for key in ("attack_budget", "report_noise", "detection", "false_alarm")},
 }
 
 
@@ -107,6 +110,37 @@ def _bounds(table: Table) -> tuple[Floats, Floats]:
     return low, high
 
 
+def _privacy(table: Table) -> dict[str, Any]:
+    privacy, sensitivity = table.numbers("privacy"), table.numbers("sensitivity")
+    for row in np.flatnonzero(~np.isnan(privacy) | ~np.isnan(sensitivity)).tolist():
+        check_privacy(
+            *(None if np.isnan(one[row]) else float(one[row]) for one in (privacy, sensitivity)), f"{table.at(row)}: "
+        )
+    return (
+        {}
+        if np.isnan(privacy).all()
+        else {"privacy": np.nan_to_num(privacy), "sensitivity": np.nan_to_num(sensitivity)}
+    )
+
+
+def _threat(table: Table) -> tuple[Floats, Stealth | None]:
+    """The budgets: each is given, or follows from the chance of being caught."""
+    budget, noise, detection, alarm = (table.numbers(key) for key in ("attack_budget", "report_noise", *SHARES))
+    noisy, derived = ~np.isnan(noise), ~np.isnan(detection)
+    table.refuse((noisy | derived) & ~np.isnan(budget), "give attack_budget, or report_noise and detection; not both.")
+    table.refuse(noisy != derived, "report_noise and detection go together: the budget follows from the two.")
+    table.refuse(~np.isnan(alarm) & ~noisy, "false_alarm has no effect without report_noise and detection.")
+    table.refuse(noise == 0, "report_noise must be above 0.")
+    table.refuse(detection >= 1, "detection is a chance below 1, such as 0.5 or 50%.")
+    table.refuse((alarm >= 1) | (alarm == 0), "false_alarm is a chance between 0 and 1, such as 0.05 or 5%.")
+    if not noisy.any():
+        return np.nan_to_num(budget), None
+    stealth = Stealth(np.nan_to_num(noise), np.nan_to_num(alarm, nan=FALSE_ALARM), np.nan_to_num(detection))
+    return np.where(
+        noisy, np.minimum(stealth.budgets(stealth.detection), LARGEST_NUMBER), np.nan_to_num(budget)
+    ), stealth
+
+
 def _shapes(edges: Table, role: str, utility: Floats, minimize: bool) -> tuple[Any, ...]:
     if f"{role}_shape" not in edges and f"{role}_threshold" not in edges:
         return ()
@@ -172,16 +206,14 @@ def build_game(edges: Table, sources: Table | None, targets: Table | None) -> Ga
         utility = np.nan_to_num(routes.numbers(key, signed=True), copy=key in routes)
         if key == "cost":
             utility = 0.0 - utility
-        sides.append(
-            Side(
-                names, *_bounds(table), look_up(routes, role, names), utility, *_shapes(routes, role, utility, minimize)
-            )
-        )
+        curves = _shapes(routes, role, utility, minimize)
+        sides.append(Side(names, *_bounds(table), look_up(routes, role, names), utility, *curves, **_privacy(table)))
         tables.append(table)
     refuse_duplicates(routes, sides[0].node, sides[1].node, sides[0].names, sides[1].names)
     capacity = np.fmin(routes.numbers("capacity"), np.inf) if "capacity" in routes else None
+    budget, stealth = _threat(tables[1])
     return Game(
-        sides[0], sides[1], np.nan_to_num(tables[1].numbers("attack_budget")),
+        sides[0], sides[1], budget, stealth=stealth,
         capacity=capacity if capacity is not None and np.isfinite(capacity).any() else None, minimize=minimize,
     )  # fmt: skip
 
@@ -194,21 +226,59 @@ def plain_number(value: object, place: str, key: str) -> float:
         raise InputError(f"{place}: {str(error).partition(': ')[2]}") from None
 
 
+def _targets_named(game: Game, name: str, place: str) -> Ints | slice:
+    if name == "*" and name not in game.targets.names:
+        return slice(None)
+    return look_up(Table(place, {"target": [name]}, 1, lambda _: "attack", True), "target", game.targets.names)
+
+
+def with_stealth(
+    game: Game, place: str, noises: Mapping[str, object], detection: object, false_alarm: object,
+    budgeted: Collection[str] = (),
+) -> Game:  # fmt: skip
+    """Give these targets a report noise. `detection` and `false_alarm` go to every target that has one."""
+    if not noises and detection is None and false_alarm is None:
+        return game
+    count = len(game.budget)
+    noise, alarm, chance = (column.astype(object) for column in game.stealth or np.zeros((3, count)))
+    for name, amount in noises.items():
+        noise[_targets_named(game, name, place)] = amount
+    chosen = np.array([one != 0 for one in noise])
+    if not chosen.any():
+        raise InputError(f"{place}: detection and false_alarm need a target with a report noise, as in Chicago=2.5.")
+    given = np.zeros(count, np.bool_)
+    for name in budgeted:
+        given[_targets_named(game, name, place)] = True
+    columns = {
+        "report_noise": noise, "detection": chance if detection is None else [detection] * count,
+        "false_alarm": alarm if false_alarm is None else [false_alarm] * count,
+    }  # fmt: skip
+    cells = {
+        key: [
+            one if wanted and (one != 0 or key == "detection" and detection is not None) else None
+            for one, wanted in zip(column, chosen, strict=True)
+        ]
+        for key, column in columns.items()
+    }
+    cells["attack_budget"] = [
+        one if kept else None for one, kept in zip(game.budget.tolist(), given | ~chosen, strict=True)
+    ]
+    budget, stealth = _threat(Table(place, cells, count, game.targets.names.__getitem__))
+    return replace(game, budget=budget, stealth=stealth)
+
+
 def with_attack(
     game: Game, place: str, budgets: Mapping[str, object] | None = None, cost: object = None, thresholds: object = None
 ) -> Game:
     """Add an attacker, or change the one that there is. A budget for "*" goes to every target."""
     if budgets:
-        budget, names = game.budget.copy(), game.targets.names
+        budget, stealth = game.budget.copy(), game.stealth and Stealth(*(column.copy() for column in game.stealth))
         for name, amount in budgets.items():
-            everyone = name == "*" and name not in names
-            nodes = (
-                slice(None)
-                if everyone
-                else look_up(Table(place, {"target": [name]}, 1, lambda _: "attack", True), "target", names)
-            )
+            nodes = _targets_named(game, name, place)
             budget[nodes] = plain_number(amount, place, "attack_budget")
-        game = replace(game, budget=budget)
+            if stealth:
+                stealth.detection[nodes] = 0.0
+        game = replace(game, budget=budget, stealth=stealth)
     if cost is not None:
         game = replace(game, attack_cost=plain_number(cost, place, "attack_cost"))
     if thresholds is not None:

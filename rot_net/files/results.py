@@ -9,6 +9,7 @@ import numpy as np
 import orjson
 
 from rot_net.audit.result import Outcome, Row, Status
+from rot_net.audit.shadow_prices import Prices, Pricing
 from rot_net.files.spreadsheet import amounts_on_edges
 from rot_net.files.table import Coded, Table
 from rot_net.files.text import check_format, read_bytes, replacing, write_file
@@ -21,6 +22,8 @@ TRACE_FORMAT = 1
 _MOST_BYTES = 16 << 30
 _FIGURES = ("value", "bound", "gap", "violation", "under_attack", "without_attack", "rounds", "seconds")
 _DETAILS = ("messages", "options", "attacked", "lost", "shortfall", "history", "services", "links", "events")
+# A result may lack these.
+_LATER = ("stood_in", "accused", "evidence", "notes", "privacy", "detection", "rounding")
 
 
 def to_json(outcome: Outcome) -> bytes:
@@ -33,8 +36,11 @@ def to_json(outcome: Outcome) -> bytes:
         "plan": outcome.rows,
         "attack": outcome.attack_rows,
     }
-    document |= {key: getattr(outcome, key) for key in _DETAILS}
+    document |= {key: getattr(outcome, key) for key in (*_DETAILS, *_LATER)}
     edges = {"source": layout.source, "target": layout.target, "price": outcome.edge_prices}
+    if prices := outcome.pricing.found:
+        document |= {"shadow_prices": prices.shadow_prices, "not_unique": prices.not_unique, "binds": prices.binds}
+        edges["reduced_cost"] = prices.reduced_costs
     document |= {"sources": layout.sources, "targets": layout.targets, "edges": edges}
     return orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE)
 
@@ -73,6 +79,15 @@ def _outcome(document: Row, place: str) -> Outcome:
         )
         return amounts_on_edges(found, layout, key, signed=True)
 
+    known = None
+    if "shadow_prices" in document:
+        reduced = np.array(edges["reduced_cost"], np.float64).reshape(prices.shape)
+        known = Prices(document["shadow_prices"], document["not_unique"], document["binds"], reduced)
+    for key in _FIGURES:
+        if document[key] is not None and not isinstance(document[key], int | float):
+            raise ValueError(f"its {key} is not a number")
+    if not isinstance(document["options"].get("tol", 0.0), int | float):
+        raise ValueError("its tolerance is not a number")
     return Outcome(
         Status(document["status"]),
         document.get("reason"),
@@ -82,6 +97,8 @@ def _outcome(document: Row, place: str) -> Outcome:
         column("attack", "shift"),
         column("attack", "threshold_shift"),
         **{key: document[key] for key in (*_FIGURES, *_DETAILS)},
+        **{key: document[key] for key in _LATER if key in document},
+        pricing=Pricing(known),
     )
 
 

@@ -16,8 +16,9 @@ from rot_net.model.jit import Floats, Ints, Mask
 
 EDGE_NUMBERS = ("cost", "target_utility", "source_utility", "capacity", "target_threshold", "source_threshold")
 EDGE_KEYS = ("source", "target", *EDGE_NUMBERS, "target_shape", "source_shape")
-SOURCE_KEYS = ("name", "min", "max", "supply", "demand")
-TARGET_KEYS = (*SOURCE_KEYS, "attack_budget")
+SOURCE_KEYS = ("name", "min", "max", "supply", "demand", "privacy", "sensitivity")
+SHARES = ("detection", "false_alarm")  # These may be written as percentages.
+TARGET_KEYS = (*SOURCE_KEYS, "attack_budget", "report_noise", *SHARES)
 TEXT_KEYS = ("name", "source", "target", "target_shape", "source_shape")
 
 
@@ -146,7 +147,9 @@ class Table:
             return np.nan
         number = None
         if isinstance(cell, str):
-            number = spelled(cell, mark)
+            percent = key in SHARES and cell.strip().endswith("%")
+            number = spelled(cell.strip()[:-1] if percent else cell, mark)
+            number = number / 100 if number and percent else number
         elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
             number = float(cell) if not isinstance(cell, int) or cell.bit_length() < 1000 else np.inf
         if number is None or not np.isfinite(number):

@@ -1,12 +1,13 @@
 """Opens a topology: a TOML file, an installed example, or a spreadsheet."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from rot_net.files.build import build_game, with_attack
-from rot_net.files.cells import is_no_route, is_number, name_of, spelled
-from rot_net.files.sheets import open_sheet, split_sheet
+from rot_net.files.link_tables import read_link_trace, read_round_trips
+from rot_net.files.sheets import split_sheet
 from rot_net.files.spreadsheet import read_edges, read_nodes
 from rot_net.files.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
 from rot_net.files.text import Reading, check_format, read_toml
@@ -52,29 +53,27 @@ def _locate(name: str | Path) -> Path:
     raise InputError(f"there is no such file, and an {unknown('example', name, known)}")
 
 
-def _round_trips(path: Path, reading: Reading) -> dict[str, dict[str, str]]:
-    """A labelled matrix. A number with no unit is in milliseconds."""
-    (_, header), *rows = [row for row in open_sheet(path, reading).rows() if len(row[1]) > 1] or [(0, [])]
-
-    def trip(cell: Any) -> str:
-        if not is_number(cell):
-            return str(cell)
-        number = spelled(str(cell), reading.decimal or "point")
-        return f"{spelled(str(cell), 'comma') if number is None else number}ms"
-
-    return {
-        name_of(cells[0]): {
-            name_of(label): trip(cell)
-            for label, cell in zip(header[1:], cells[1:], strict=False)
-            if not is_no_route(cell)
-        }
-        for _, cells in rows
-    }
-
-
 def read_network(written: Any, folder: Path, place: str, reading: Reading) -> tuple[Scenario, dict[str, Any]]:
-    if isinstance(written, dict) and isinstance(written.get("round_trips"), str | Path):
-        written = written | {"round_trips": _round_trips(folder / written["round_trips"], reading)}
+    def read_in(table: Any) -> Any:
+        if not isinstance(table, Mapping):
+            return table
+        readers = {"round_trips": read_round_trips, "trace": read_link_trace}
+        files = {
+            key: read(folder / table[key], reading)
+            for key, read in readers.items()
+            if isinstance(table.get(key), str | Path)
+        }
+        return {
+            **table,
+            **files,
+            **{
+                key: [*map(read_in, table[key])]
+                for key in ("links", "events")
+                if isinstance(table.get(key), list | tuple)
+            },
+        }
+
+    written = read_in(written)
     return read_scenario(written, place), written
 
 

@@ -51,15 +51,21 @@ def _sparse(columns: Columns) -> Columns:
     return {key: column for key, column in columns.items() if isinstance(column, Coded) or not np.isnan(column).all()}
 
 
-def _node_columns(side: Side, budget: Floats | None) -> Columns:
-    fixed = (side.low == side.high) & (budget is not None)
-    columns = {
+def _node_columns(side: Side, game: Game | None) -> Columns:
+    """`game` is given for the targets."""
+    fixed = (side.low == side.high) & (game is not None)
+    columns: dict[str, Coded | Floats] = {
         "name": Coded(np.arange(len(side.names), dtype=np.int32), side.names),
         "min": np.where((side.low > 0) & ~fixed, side.low, np.nan),
         "max": np.where(np.isfinite(side.high) & ~fixed, side.high, np.nan),
         "demand": np.where(fixed, side.low, np.nan),
     }
-    return _sparse(columns if budget is None else columns | {"attack_budget": np.where(budget > 0, budget, np.nan)})  # type: ignore[arg-type]
+    optional = {"privacy": side.privacy, "sensitivity": side.sensitivity, "attack_budget": game and game.budget}
+    if game and game.stealth:
+        derived = game.stealth.detection > 0
+        optional |= {key: column * derived for key, column in game.stealth._asdict().items()}
+        optional["attack_budget"] = game.budget * ~derived
+    return _sparse(columns | {key: np.where(one > 0, one, np.nan) for key, one in optional.items() if one is not None})
 
 
 def _edge_columns(game: Game) -> Columns:
@@ -101,7 +107,7 @@ def write_topology(path: Path, topology: Topology, overwrite: bool) -> list[Path
     game = topology.game
     tables = {
         "sources": _node_columns(game.sources, None),
-        "targets": _node_columns(game.targets, game.budget),
+        "targets": _node_columns(game.targets, game),
         "edges": _edge_columns(game),
     }
     apart = {key: path.with_name(f"{path.stem}-{key}.csv") for key in tables if _length(tables[key]) > MOST_ROWS_INLINE}

@@ -3,14 +3,11 @@
 import asyncio
 import gc
 import os
+import pickle
 import sys
 from contextlib import suppress
 from threading import Thread
 
-from rot_net.network.keys import Contact
-from rot_net.protocol.reports import unpack
-from rot_net.service.core import ServiceConfig
-from rot_net.service.live import Connections
 from rot_net.service.remote import run_loop, serve
 
 
@@ -34,14 +31,12 @@ def main() -> None:
     if not data or len(data) < length:
         return
     Thread(target=_die_with_launcher, daemon=True).start()
-    plain, connections, observer = unpack(data)
+    config, connections, observer = pickle.loads(data)  # from the launcher, through its own pipe
     del data
-    config = ServiceConfig.from_plain(plain)
-    if not config.part.compiled:
+    if not config.data.compiled:
         _wait_in_turn()
     gc.freeze()  # The collector need not walk the imported modules again.
-    contacts = {name: Contact(**contact) for name, contact in connections["contacts"].items()}
-    run_loop(serve(config, Connections(connections["secret"], contacts), Contact(**observer), asyncio.Event()))
+    run_loop(serve(config, connections, observer, asyncio.Event()))
     os._exit(0)
 
 

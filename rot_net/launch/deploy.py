@@ -8,30 +8,36 @@ Users' names reach the YAML only as slugs of letters, digits and hyphens.
 """
 
 import re
+import shlex
 import shutil
 from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
-from rot_net.files.text import make_folder, write_file
-from rot_net.files.topology import shipped
+from rot_net.files.own_data import with_own_data
+from rot_net.files.text import make_folder, read_bytes, write_file
+from rot_net.files.topology import Topology, shipped
+from rot_net.files.writer import write_topology
 from rot_net.launch.prepare import PreparedRun
 from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, write_secret
-from rot_net.service.service_file import NodeFile, node_text
+from rot_net.service.service_file import ServiceFile, service_text
 
 OBSERVER = "observer"
 PORT, PAGE_PORT = 7000, 8080
 MOST_CONFIG_BYTES = 500_000  # Swarm's limit
+_TOPOLOGY = "topology.toml"
 _HEADING = "# Written by `rot-net deploy`.\n"
 _SETTINGS = {f"ROT_NET_{name}": f"${{{name}:-}}" for name in ("DELAY", "JITTER", "LOSS", "PATIENCE")}
 
 
 def slugs(names: Iterable[str]) -> dict[str, str]:
     """A distinct host name for each service."""
-    taken, found = {OBSERVER, "localhost", "own", "tasks"}, {}
+    taken, found = {OBSERVER, "localhost", "own", "tasks", "topology"}, {}
     for name in names:
         base = re.sub(r"[^a-z0-9]+", "-", name.lower())[:30].strip("-")
         slug = base = base if base[:1].isalpha() else f"node-{base}".strip("-")
@@ -44,9 +50,58 @@ def slugs(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def _node_files(prepared: PreparedRun, hosts: dict[str, str], keys: dict[str, str] | None) -> dict[str, NodeFile]:
+class _Quoting(yaml.SafeDumper):
+    """To a reader of YAML 1.1, a bare y or n is a boolean. So every name is quoted."""
+
+    names: frozenset[str] = frozenset()
+
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        return self.represent_scalar("tag:yaml.org,2002:str", data, '"' if data in self.names else None)
+
+
+_Quoting.add_representer(str, _Quoting.represent_str)
+
+
+@dataclass
+class _Extras:
+    """What one container gets beside its service file."""
+
+    files: dict[str, str] = field(default_factory=dict)  # from a name in nodes/ to its place in the container
+    flags: list[str] = field(default_factory=list)
+    keeps_noise: bool = False
+
+    def settings(self) -> dict[str, Any]:
+        return {"command": ["node", "/node.toml", *self.flags]} if self.flags else {}
+
+
+def _extras(
+    prepared: PreparedRun, hosts: dict[str, str], sheets: dict[str, Path]
+) -> tuple[dict[str, _Extras], dict[str, bytes]]:
+    """For each host, and the contents of those files. No name of a user's file reaches the YAML but as a slug."""
+    extras, contents = {host: _Extras() for host in (OBSERVER, *hosts.values())}, {}
+    for name, config in prepared.configs.items():
+        host, extra = hosts[name], extras[hosts[name]]
+        extra.keeps_noise = bool(config.data.privacy.any())
+        given = {
+            "method": ("method.py", config.method.file),
+            "liar": (f"{host}-liar.py", config.liar and config.liar.file),
+        }
+        shipped_files = {flag: (stored, file[1], file[0].stem) for flag, (stored, file) in given.items() if file}
+        if name in sheets:
+            suffix = re.sub(r"[^a-z.]", "", sheets[name].suffix.lower())
+            shipped_files["data"] = f"{host}-data{suffix}", read_bytes(sheets[name], 1 << 30), "data"
+        for flag, (stored, content, stem) in shipped_files.items():
+            place = f"/{flag}/{re.sub(r'[^A-Za-z0-9_-]', '_', stem)}{Path(stored).suffix}"
+            contents[stored], extra.files[stored] = content, place
+            extra.flags += [f"--{flag}", place]
+    return extras, contents
+
+
+def _service_files(
+    prepared: PreparedRun, hosts: dict[str, str], keys: dict[str, str] | None, sheets: dict[str, Path]
+) -> dict[str, ServiceFile]:
     """`keys` has each host's public key, or is None if they publish their own."""
-    layout = prepared.observer.layout
+    layout, sized = prepared.observer.layout, bool(prepared.observer.options.get("sized_by_bounds"))
 
     def contact(host: str, dialled: bool) -> Contact:
         address = f"{host}:{PORT}" if dialled else ""
@@ -56,36 +111,43 @@ def _node_files(prepared: PreparedRun, hosts: dict[str, str], keys: dict[str, st
 
     own: dict[str, Any] = {"secret_key_file": "/run/secrets/key"} if keys else {"publish_key_to": "/keys/own/public"}
     files = {}
-    for name, brief in prepared.configs.items():
-        part = brief.part
-        listens = part.role == "target"
-        names, ends = (layout.targets, layout.target) if part.role == "source" else (layout.sources, layout.source)
-        files[hosts[name]] = NodeFile(
+    for name, config in prepared.configs.items():
+        data = config.data
+        listens = data.role == "target"
+        names, ends = (layout.targets, layout.target) if data.role == "source" else (layout.sources, layout.source)
+        partners = [names[end] for end in ends[data.edges]]
+        if name in sheets:
+            with_own_data(data, partners, sized, sheets[name], lambda _: None)  # Find a mistake in it now.
+            data = replace(data, utility=np.empty(0))
+        files[hosts[name]] = ServiceFile(
             listen=f"0.0.0.0:{PORT}" if listens else "",
-            contacts={peer: contact(hosts[peer], not listens) for peer in part.neighbours},
+            contacts={peer: contact(hosts[peer], not listens) for peer in data.neighbours},
             observer=contact(OBSERVER, True),
-            brief=brief,
-            partners=[names[end] for end in ends[part.edges]],
+            config=replace(config, data=data, noise_folder=Path("/noise")),
+            partners=partners,
+            any_utilities=sized,
             **own,
         )
     contacts = {name: contact(host, False) for name, host in hosts.items()}
-    page = f"0.0.0.0:{PAGE_PORT}"
-    return files | {
-        OBSERVER: NodeFile(
-            f"0.0.0.0:{PORT}", contacts=contacts, roster=prepared.observer, page=page, private_page=bool(keys), **own
-        )
-    }
+    observer = ServiceFile(
+        f"0.0.0.0:{PORT}", contacts=contacts, network=prepared.observer, page=f"0.0.0.0:{PAGE_PORT}",
+        private_page=bool(keys), topology=f"/topology/{_TOPOLOGY}" if prepared.examiner else "", **own,
+    )  # fmt: skip
+    return files | {OBSERVER: observer}
 
 
-def _build_arguments(prepared: PreparedRun) -> dict[str, str]:
-    compiled = any(brief.part.compiled for brief in prepared.configs.values())
-    return {"BASE_IMAGE": "${BASE_IMAGE:-python:3.13-slim}"} | ({"EXTRA_PACKAGES": "numba"} if compiled else {})
+def _build_arguments(prepared: PreparedRun, sheets: bool) -> dict[str, str]:
+    compiled = any(config.data.compiled for config in prepared.configs.values())
+    packages = " ".join(["numba"] * compiled + ["python-calamine"] * sheets)
+    return {"BASE_IMAGE": "${BASE_IMAGE:-python:3.13-slim}"} | ({"EXTRA_PACKAGES": packages} if packages else {})
 
 
-def _compose(prepared: PreparedRun, hosts: dict[str, str]) -> dict[str, Any]:
+def _compose(
+    prepared: PreparedRun, hosts: dict[str, str], extras: dict[str, _Extras], arguments: dict[str, str]
+) -> dict[str, Any]:
     # No service names an image: several builds of one name race in Compose v2.
     shared = {
-        "build": {"context": ".", "dockerfile": "nodes/Dockerfile", "args": _build_arguments(prepared)},
+        "build": {"context": ".", "dockerfile": "nodes/Dockerfile", "args": arguments},
         "cap_drop": ["ALL"],
         "security_opt": ["no-new-privileges:true"],
     }
@@ -95,8 +157,10 @@ def _compose(prepared: PreparedRun, hosts: dict[str, str]) -> dict[str, Any]:
             f"./nodes/{host}.toml:/node.toml:ro",
             f"key-{host}:/keys/own",
             *(f"key-{peer}:/keys/{peer}:ro" for peer in peers),
+            *(f"./nodes/{stored}:{place}:ro" for stored, place in extras[host].files.items()),
+            *[f"noise-{host}:/noise"] * extras[host].keeps_noise,
         ]
-        return {**shared, "init": True, **more, "volumes": volumes}
+        return {**shared, "init": True, **extras[host].settings(), **more, "volumes": volumes}
 
     services = {
         OBSERVER: service(
@@ -110,28 +174,34 @@ def _compose(prepared: PreparedRun, hosts: dict[str, str]) -> dict[str, Any]:
         services[hosts[name]] = service(
             hosts[name], [*map(hosts.__getitem__, peers), OBSERVER], restart="on-failure", environment=_SETTINGS
         )
-    return {"services": services, "volumes": {f"key-{host}": {} for host in services}}
+    return {"services": services, "volumes": {f"key-{host}": {} for host in services} | _noise_volumes(extras)}
 
 
-def _stack(hosts: Iterable[str]) -> dict[str, Any]:
+def _noise_volumes(extras: dict[str, _Extras]) -> dict[str, Any]:
+    return {f"noise-{host}": {} for host, extra in extras.items() if extra.keeps_noise}
+
+
+def _stack(extras: dict[str, _Extras]) -> dict[str, Any]:
     # DNS round robin and host-mode ports need no IPVS in the kernel, and each service has one task anyway.
     deploy = {"endpoint_mode": "dnsrr", "restart_policy": {"condition": "on-failure", "delay": "1s"}}
     services: dict[str, Any] = {
         host: {
             "image": "${IMAGE:-rot-net}", "init": True, "environment": _SETTINGS, "deploy": deploy,
-            "configs": [{"source": host, "target": "/node.toml"}],
+            "configs": [{"source": host, "target": "/node.toml"}, *({"source": stored, "target": place} for stored, place in extra.files.items())],
             "secrets": [{"source": host, "target": "key", "uid": "10001", "mode": 0o400}],
+            **extra.settings(), **({"volumes": [f"noise-{host}:/noise"]} if extra.keeps_noise else {}),
         }
-        for host in hosts
+        for host, extra in extras.items()
     }  # fmt: skip
     services[OBSERVER]["ports"] = [{"target": PAGE_PORT, "published": f"${{PORT:-{PAGE_PORT}}}", "mode": "host"}]
     services[OBSERVER]["environment"] = _SETTINGS | {"ROT_NET_PAGE_PORT": f"${{PORT:-{PAGE_PORT}}}"}
     return {
         "version": "3.8",
         "services": services,
-        "configs": {host: {"file": f"./nodes/{host}.toml"} for host in services},
+        "configs": {host: {"file": f"./nodes/{host}.toml"} for host in services}
+        | {stored: {"file": f"./nodes/{stored}"} for extra in extras.values() for stored in extra.files},
         "secrets": {host: {"file": f"./keys/{host}.secret"} for host in services},
-    }
+    } | ({"volumes": _noise_volumes(extras)} if _noise_volumes(extras) else {})
 
 
 def _copy_build_context(folder: Path) -> None:
@@ -144,11 +214,11 @@ def _copy_build_context(folder: Path) -> None:
     write_file(folder / ".dockerignore", "*\n!rot_net\n**/__pycache__\n")
 
 
-def deploy(prepared: PreparedRun, folder: Path, swarm: bool) -> list[str]:
-    """Returns the commands that start it."""
+def deploy(prepared: PreparedRun, folder: Path, swarm: bool, sheets: dict[str, Path]) -> list[str]:
+    """`sheets` has the own spreadsheets of some services. Returns the commands that start it."""
     if prepared.service_events:
         raise InputError(
-            "containers take a scenario's link faults and pauses. Remove its crashes, and use `docker kill`."
+            "containers take a scenario's link faults, pauses and lies. Remove its crashes, and use `docker kill`."
         )
     main = folder / ("stack.yml" if swarm else "docker-compose.yml")
     if main.exists() and not main.read_bytes().startswith(_HEADING.encode()):
@@ -159,18 +229,32 @@ def deploy(prepared: PreparedRun, folder: Path, swarm: bool) -> list[str]:
         make_folder(folder / "keys")
         write_file(folder / "keys" / ".gitignore", "*\n")
         keys = {host: write_secret(folder / "keys" / f"{host}.secret") for host in (OBSERVER, *hosts.values())}
-    texts = {host: node_text(node).encode() for host, node in _node_files(prepared, hosts, keys).items()}
-    for host, text in texts.items():
-        if swarm and len(text) > MOST_CONFIG_BYTES:
-            raise InputError(
-                f"the file of {host} has {len(text):,} bytes, and a Swarm config holds {MOST_CONFIG_BYTES:,}."
-            )
-    for host, text in texts.items():
-        write_file(folder / "nodes" / f"{host}.toml", text)
-        (folder / "nodes" / f"{host}.toml").chmod(0o644)  # The container's user is not the owner.
+    extras, contents = _extras(prepared, hosts, sheets)
+    contents |= {
+        f"{host}.toml": service_text(own).encode()
+        for host, own in _service_files(prepared, hosts, keys, sheets).items()
+    }
+    if prepared.examiner:
+        for file in write_topology(folder / "nodes" / _TOPOLOGY, Topology(prepared.examiner.game), overwrite=True):
+            contents[file.name], extras[OBSERVER].files[file.name] = file.read_bytes(), f"/topology/{file.name}"
+    for name, content in contents.items():
+        if swarm and len(content) > MOST_CONFIG_BYTES:
+            raise InputError(f"{name} has {len(content):,} bytes, and a Swarm config holds {MOST_CONFIG_BYTES:,}.")
+    for name, content in contents.items():
+        write_file(folder / "nodes" / name, content)
+        (folder / "nodes" / name).chmod(0o644)  # The container's user is not the owner.
     _copy_build_context(folder)
-    write_file(main, _HEADING + yaml.safe_dump(_stack(texts) if swarm else _compose(prepared, hosts), sort_keys=False))
+    arguments, quoting = (
+        _build_arguments(prepared, bool(sheets)),
+        type("Quoting", (_Quoting,), {"names": frozenset(extras)}),
+    )
+    document = _stack(extras) if swarm else _compose(prepared, hosts, extras, arguments)
+    write_file(main, _HEADING + yaml.dump(document, Dumper=quoting, sort_keys=False))
     if not swarm:
         return ["docker-compose up"]
-    extra = " --build-arg EXTRA_PACKAGES=numba" if "EXTRA_PACKAGES" in _build_arguments(prepared) else ""
+    extra = (
+        f" --build-arg {shlex.quote('EXTRA_PACKAGES=' + arguments['EXTRA_PACKAGES'])}"
+        if "EXTRA_PACKAGES" in arguments
+        else ""
+    )
     return [f"docker build -t rot-net -f nodes/Dockerfile{extra} .", "docker stack deploy -c stack.yml rot-net"]

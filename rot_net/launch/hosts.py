@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import pickle
 import subprocess
 import sys
 from collections.abc import Callable
@@ -10,31 +11,40 @@ from threading import Thread
 
 from rot_net.launch.prepare import PreparedRun
 from rot_net.model.errors import InputError
+from rot_net.model.game import Layout
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.transport import Listener, Sockets
 from rot_net.protocol.reports import Orders, Report, pack, read_report
-from rot_net.protocol.wire import BadPacket, Payload
+from rot_net.protocol.wire import BadPacket, Payload, other_version
 from rot_net.service.live import Connections, Service
 
 Hear = Callable[[str, Report], None]
-REPORT_ALLOWANCE = 32 << 20  # bytes, for counts and trace records
+REPORT_ALLOWANCE = 32 << 20  # bytes, for counts, trace records and a service's record
 
 
 class Hosts:
     """Services that someone else runs. They report over ZeroMQ."""
 
+    misfits: dict[str, str]  # services of another wire version, each with the words for it
+
     def __init__(
-        self, sockets: Sockets, hear: Hear, edge_count: int, address: str, secret: str, contacts: dict[str, Contact]
+        self, sockets: Sockets, hear: Hear, layout: Layout, address: str, secret: str, contacts: dict[str, Contact]
     ) -> None:
+        self.misfits = {}
+
         def receive(name: str, data: Payload) -> bool:
             try:
-                report = read_report(data, edge_count)
-            except BadPacket:
+                report = read_report(data, layout)
+            except BadPacket as refusal:
+                if refusal.args[0] == "other_version":
+                    self.misfits[name] = other_version(name, refusal.args[1])
                 return False
             hear(name, report)
             return True
 
-        self._listener = Listener(sockets, address, secret, contacts, receive, REPORT_ALLOWANCE + 64 * edge_count)
+        self._listener = Listener(
+            sockets, address, secret, contacts, receive, REPORT_ALLOWANCE + 64 * len(layout.source)
+        )
 
     def send(self, name: str, orders: Orders) -> None:
         self._listener.send(name, pack(orders))
@@ -89,7 +99,7 @@ class LocalHosts(Hosts):
         # A link takes two ends of a connection and a DEALER's mailbox; a listener takes two.
         ends = sum(map(len, prepared.observer.neighbours.values()))
         _ensure_descriptors(3 * ends // 2 + 2 * len(prepared.configs))
-        self._sockets, self._hear, self._prepared = sockets, hear, prepared
+        self._sockets, self._hear, self._prepared, self.misfits = sockets, hear, prepared, {}
         self._connections, _ = _connections(prepared)
         self._services: dict[str, Service] = {}
 
@@ -125,7 +135,7 @@ class ProcessHosts(Hosts):
         _ensure_descriptors(2 * len(prepared.configs) + 2 * max(map(len, prepared.observer.neighbours.values())))
         self._prepared, secret = prepared, new_secret()
         self._connections, contacts = _connections(prepared)
-        super().__init__(sockets, hear, len(prepared.observer.layout.source), "127.0.0.1:0", secret, contacts)
+        super().__init__(sockets, hear, prepared.observer.layout, "127.0.0.1:0", secret, contacts)
         self._observer = Contact(public_key(secret), address=self._listener.address)
         self._children: dict[str, subprocess.Popen[bytes]] = {}
 
@@ -133,6 +143,7 @@ class ProcessHosts(Hosts):
         if name in self._children and self._children[name].poll() is None:
             return
         self.crash(name)
+        data = pickle.dumps((self._prepared.configs[name], self._connections[name], self._observer))
         paths = os.pathsep.join(os.fspath(path) or os.curdir for path in sys.path)
         # The name is only a label for `ps`. A session of its own leaves Ctrl-C to the launcher.
         self._children[name] = child = subprocess.Popen(
@@ -140,7 +151,6 @@ class ProcessHosts(Hosts):
             stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, bufsize=0, start_new_session=True,
             env=os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
         )  # fmt: skip
-        data = pack([self._prepared.configs[name], self._connections[name], self._observer])
         Thread(target=_feed, args=(child, len(data).to_bytes(8) + data), daemon=True).start()
 
     def crash(self, name: str) -> None:

@@ -1,69 +1,59 @@
 """The two ways to an outcome. Both check first that a plan exists."""
 
 import gc
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from rot_net.audit.result import Outcome, Status, assemble, attacked_names
-from rot_net.launch.solve import solve_feasible
-from rot_net.model.feasibility import find_shortage, ship_all
+from rot_net.audit.result import Outcome, Status, assemble
+from rot_net.launch.finish import finish
+from rot_net.launch.solve import solve_feasible, solve_method
+from rot_net.methods.interface import Method
+from rot_net.methods.registry import Choice
+from rot_net.model.errors import InputError
+from rot_net.model.feasibility import Admitted, admit, why_not_whole
 from rot_net.model.game import Game
+from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 from rot_net.network.scenario import Scenario
 from rot_net.protocol.direct import warm_up
 from rot_net.service.hooks import Hooks
+from rot_net.solvers.rounding import is_naturally_whole
 
 if TYPE_CHECKING:
     from rot_net.launch.prepare import Launch, PreparedRun
 
 OBJECTS_BETWEEN_COLLECTIONS = 200_000
+Runner = Callable[["PreparedRun", Callable[[Outcome], Outcome]], Outcome]  # It also gets what finishes an outcome.
 
 
-@dataclass(frozen=True)
-class Admitted:
-    """A game that has passed the check for feasibility, or the outcome that says why not."""
-
-    asked: Game
-    game: Game
-    refusal: Outcome | None
-
-    def finish(self, outcome: Outcome) -> Outcome:
-        """Add what only the holder of the whole game knows."""
-        targets, shortfall = self.asked.targets, []
-        if self.game is not self.asked:
-            received = np.bincount(outcome.layout.target, outcome.amounts, len(targets.names))
-            for node in np.flatnonzero(received < targets.low * (1 - 10 * outcome.options.get("tol", 0))):
-                wanted, got = float(targets.low[node]), float(received[node])
-                shortfall.append(
-                    {"target": targets.names[node], "wanted": wanted, "received": got, "shortfall": wanted - got}
-                )
-        return replace(outcome, shortfall=shortfall, attacked=attacked_names(self.game))
-
-
-def admit(game: Game, allow_shortfall: bool = False) -> Admitted:
-    _ = game.size  # refuses an unbounded game
-    played, shortage = game, find_shortage(game)
-    if shortage and allow_shortfall and shortage.of_targets:
-        played = ship_all(game, shortage)
-        shortage = find_shortage(played)
-    refusal = assemble(game.layout, Status.INFEASIBLE, shortage.explain(played)) if shortage else None
-    return Admitted(game, played, refusal)
+def checked(
+    game: Game, tol: float, hooks: Hooks, allow_shortfall: bool = False, whole: bool = False
+) -> tuple[Admitted, Outcome | None]:
+    """The game to play, and the outcome that says why there is no plan, if there is none."""
+    admitted = admit(game, tol, allow_shortfall)
+    if admitted.note and not admitted.refusal:
+        hooks.on_note(admitted.note)
+    refusal = admitted.refusal or (why_not_whole(admitted.game) if whole else None)
+    options = {"whole": True} if whole else {}
+    return admitted, assemble(game.layout, Status.INFEASIBLE, refusal, options=options) if refusal else None
 
 
 def solve(
-    game: Game,
-    method: str,
-    settings: Settings,
-    hooks: Hooks,
-    timeout: float | None = None,
-    allow_shortfall: bool = False,
-) -> Outcome:
-    admitted = admit(game, allow_shortfall)
-    return admitted.refusal or admitted.finish(solve_feasible(admitted.game, method, settings, timeout, hooks))
+    game: Game, method: Choice, settings: Settings, hooks: Hooks, timeout: float | None = None,
+    allow_shortfall: bool = False, whole: bool = False,
+) -> Outcome:  # fmt: skip
+    chosen = solve_method(method)
+    admitted, refusal = checked(game, settings.tol, hooks, allow_shortfall, whole)
+    if refusal:
+        return refusal
+    outcome = solve_feasible(admitted.game, chosen, settings, timeout, hooks)
+    return finish(admitted, outcome, whole, quietly_whole=is_naturally_whole(admitted.game))
 
 
 @contextmanager
@@ -97,17 +87,34 @@ def run_prepared(prepared: "PreparedRun", hooks: Hooks) -> Outcome:
     return run_loop(first_outcome())
 
 
+@contextmanager
+def keeping_noise(prepared: "PreparedRun") -> Iterator["PreparedRun"]:
+    """Give the services a folder that lasts as long as the run, so that one that restarts finds its noise."""
+    if "privacy" not in prepared.observer.options:
+        yield prepared
+        return
+    with TemporaryDirectory(prefix="rot-net-") as folder:
+        configs = {name: replace(config, noise_folder=Path(folder)) for name, config in prepared.configs.items()}
+        yield replace(prepared, configs=configs)
+
+
 def negotiate(
-    game: Game, scenario: Scenario, settings: Settings, launch: "Launch", hooks: Hooks, allow_shortfall: bool = False,
-    runner: Callable[["PreparedRun", Admitted], Outcome] | None = None,
+    game: Game, scenario: Scenario, settings: Settings, method: Plugin[Method], launch: "Launch", hooks: Hooks,
+    allow_shortfall: bool = False, whole: bool = False, runner: Runner | None = None,
 ) -> Outcome:  # fmt: skip
-    """`runner` replaces the usual way of running the prepared prepared."""
+    """`runner` replaces the usual way of running what has been prepared."""
     from rot_net.launch.prepare import prepare
 
-    admitted = admit(game, allow_shortfall)
-    prepared = prepare(admitted.game, scenario, settings, launch)
-    if admitted.refusal:
-        return admitted.refusal
-    warm_up(config.part for config in prepared.configs.values())
+    if whole and game.private:
+        raise InputError("--whole rounds with every party's true utilities, so it does not go with privacy.")
+    admitted, refusal = checked(game, settings.tol, hooks, allow_shortfall, whole)
+    prepared = prepare(admitted.game, scenario, settings, method, launch)
+    if refusal:
+        return refusal
+    if launch.runtime == "processes":
+        pickle.dumps((method, launch.liars))  # Say now if they cannot go to another process.
+    warm_up((config.data for config in prepared.configs.values()), hooks.on_note)
     hooks.on_note(f"Starting {len(prepared.configs):,} services in the {launch.runtime} runtime.")
-    return runner(prepared, admitted) if runner else admitted.finish(run_prepared(prepared, hooks))
+    finished = partial(finish, admitted, whole=whole)
+    with keeping_noise(prepared) as prepared:
+        return runner(prepared, finished) if runner else finished(run_prepared(prepared, hooks))

@@ -1,4 +1,4 @@
-"""A run in real time: brings the hosts up, strikes the scenario's service_events, and waits for the observer."""
+"""A run in real time: brings the hosts up, applies the scenario's crashes, and waits for the observer."""
 
 import asyncio
 from collections import deque
@@ -12,29 +12,32 @@ from rot_net.network.faults import Changes
 from rot_net.network.timeline import ServiceEvent
 from rot_net.network.transport import Sockets
 from rot_net.protocol.reports import Report
+from rot_net.service.core import ENDED
 from rot_net.service.hooks import Hooks
 from rot_net.service.live import clock
-from rot_net.service.observer import Observer, ObserverConfig
+from rot_net.service.observer import Observer
 from rot_net.service.remote import START_GRACE, wait_for
 
 STOP_GRACE = 3.0  # seconds that services get to hand in their plans when a run is cut short
+ATTACKERS_GRACE = 10.0  # seconds that attackers get to come up, once all others have
+LAST_WORDS = 0.5  # seconds that they get to hand in their counts
 POLL = 0.05
 
 
 class Session:
     def __init__(
-        self, config: ObserverConfig, hooks: Hooks, hosts: Callable[[Sockets, Hear], Hosts], service_events: Sequence[ServiceEvent] = (),
-        timeout: float | None = None,
+        self, observer: Observer, hosts: Callable[[Sockets, Hear], Hosts], service_events: Sequence[ServiceEvent] = (),
+        timeout: float | None = None, guarded: bool = True,
     ) -> None:  # fmt: skip
         self.observer, self.hooks, self._service_events, self._timeout = (
-            Observer(config, hooks),
-            hooks,
+            observer,
+            observer.hooks,
             service_events,
             timeout,
         )
         self.outcome: Outcome | None = None
         self._news, self._wants_again = asyncio.Event(), False
-        self._sockets = Sockets()
+        self._sockets = Sockets(guarded)
         try:
             self.hosts = hosts(self._sockets, self._hear)
         except BaseException:
@@ -46,7 +49,7 @@ class Session:
         moved = report.address != observer.addresses.get(name, "")
         observer.hear(name, report, now)
         self._order([name, *observer.config.neighbours[name]] if moved else [name])
-        if report.entries is not None or observer.origin is None:
+        if report.entries is not None or report.record is not None or observer.origin is None:
             self._news.set()
 
     def _order(self, names: Iterable[str] | None = None) -> None:
@@ -65,7 +68,9 @@ class Session:
             if not self.hooks.cancel.is_set():
                 self.hosts.start(name)
         self._order()
-        while not observer.everyone_is_up and not self.hooks.cancel.is_set() and clock() < deadline:
+        while observer.not_up and not self.hooks.cancel.is_set() and clock() < deadline:
+            if observer.not_up <= observer.attackers | self.hosts.misfits.keys():
+                deadline = min(deadline, clock() + ATTACKERS_GRACE)
             if observer.origin is not None:  # Some began without us.
                 return
             await self._pause()
@@ -78,23 +83,37 @@ class Session:
     async def _conduct(self) -> Outcome:
         await self._gather()
         observer, service_events, give_up = self.observer, deque(self._service_events), None
-        while not observer.done and not self._wants_again:
+        while not self._wants_again:
+            if observer.advance():
+                self._order()
+            elif observer.done:
+                break
             now = clock()
             seconds = now - (observer.origin or now)
             while service_events and service_events[0].at <= seconds and not observer.cut_short:
                 self._apply(service_events.popleft())
             if not observer.cut_short and (cause := self._cause_to_stop(seconds)):
-                observer.cut_short, give_up = cause, now + STOP_GRACE + len(observer.config.layout.source) / 1e6
+                observer.cut_short = cause
                 self._order()
+            if observer.cut_short and not give_up:
+                give_up = now + STOP_GRACE + len(observer.config.layout.source) / 1e6
             if give_up and now > give_up:
                 break
             observer.give_up_on_silent(now - observer.config.settings.patience)
             await self._pause(service_events[0].at - seconds if service_events and not observer.cut_short else POLL)
+        deadline = clock() + LAST_WORDS
+        while clock() < deadline and any(
+            observer.reports[name].state not in ENDED
+            for name in observer.attackers & observer.reports.keys() - observer.down
+        ):
+            await self._pause()
         return observer.outcome()
 
     def _cause_to_stop(self, seconds: float) -> tuple[Status, str] | None:
         if self.hooks.cancel.is_set():
             return INTERRUPTED
+        for name in self.hosts.misfits.keys() - self.observer.attackers - self.observer.reports.keys():
+            return Status.UNREACHABLE, self.hosts.misfits[name]
         return timed_out(self._timeout) if self._timeout is not None and seconds > self._timeout else None
 
     def _apply(self, event: ServiceEvent) -> None:
@@ -131,6 +150,14 @@ class Session:
             observer.events.append({"at": clock() - observer.origin, "action": action, "text": text})
         self._order()
 
+    def start_lie(self, name: str, how: str, by: float, seconds: float) -> None:
+        observer = self.observer
+        at = clock() - observer.origin if observer.origin else 0.0
+        observer.live_lies[name].append((at, at + seconds, how, by))
+        if self.outcome is None:
+            observer.events.append({"at": at, "action": "lie", "text": f"lie {name} ({how})"})
+        self._order()
+
     async def close(self) -> None:
         try:
             self.observer.dismissed = True
@@ -144,11 +171,11 @@ class Session:
 async def launched(prepared: PreparedRun, hooks: Hooks) -> AsyncIterator[Session]:
     kind = LocalHosts if prepared.launch.runtime == "local" else ProcessHosts
     session = Session(
-        prepared.observer,
-        hooks,
+        Observer(prepared.observer, hooks, prepared.examiner),
         lambda sockets, hear: kind(sockets, hear, prepared),
         prepared.service_events,
         prepared.launch.timeout,
+        guarded=kind is ProcessHosts,
     )
     try:
         yield session

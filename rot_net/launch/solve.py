@@ -1,24 +1,32 @@
-"""`solve`: the answer with no network, by whichever method is asked for or suits best."""
+"""`solve`: the answer with no network, by whichever method is asked for or suits best. It is verified either way."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
 
-from rot_net.audit.central import Auditor
+import numpy as np
+
+from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.result import INTERRUPTED, Outcome, Row, Status, assemble, conclusion, figures, timed_out
 from rot_net.audit.tally import Verdict
-from rot_net.methods.registry import check_method
-from rot_net.methods.splitting.steps import Share
-from rot_net.model.errors import InputError, unknown
+from rot_net.audit.verify import breaches, verify
+from rot_net.methods.interface import Method
+from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method
+from rot_net.model.errors import InputError
 from rot_net.model.game import Game
+from rot_net.model.jit import numba_failure
+from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
 from rot_net.protocol.audit_log import best_plans
 from rot_net.protocol.direct import negotiate_directly, warm_up
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact
+from rot_net.solvers.central import allowed
 
-METHODS = ("auto", "splitting", "conic", "paper")
+CENTRAL = ("auto", "conic")
+PATIENT_ROUNDS = 3000  # `auto` tries another method if the gap has not halved in so many rounds
 
 
 class _Solver:
@@ -38,63 +46,118 @@ class _Solver:
         self.history.append(figures([verdict], self.game.minimize) | {"seconds": perf_counter() - self.started})
         self.hooks.on_audit(self.history[-1])
 
-    def outcome(
-        self, method: str, ending: tuple[Status, str | None], shares: list[Share], verdicts: list[Verdict]
-    ) -> Outcome:
-        found = assemble(self.game.layout, *ending, shares, verdicts, history=self.history)
-        rounds = self.history[-1]["rounds"] if self.history else 0
-        options = {"method": method, "tol": self.settings.tol}
-        return replace(found, rounds=rounds, seconds=perf_counter() - self.started, options=options)
+    def stamped(self, found: Outcome, method: str) -> Outcome:
+        rounds, options = (
+            self.history[-1]["rounds"] if self.history else 0,
+            {"method": method, "tol": self.settings.tol},
+        )
+        return replace(
+            found, history=self.history, rounds=rounds, seconds=perf_counter() - self.started, options=options
+        )
 
-    def negotiate(self) -> Outcome:
+    def negotiate(self, method: Plugin[Method], impatient: bool = False) -> Outcome:
+        check_method(method, self.settings.pacing, self.game.lowers_thresholds)
         parts = split(self.game)
-        splitting = perf_counter() - self.started
-        warm_up(parts)
-        self.started = perf_counter() - splitting
-        finals, audit_logs = negotiate_directly(parts, self.settings, self.record, lambda: bool(self.cut_short()))
-        ending = conclusion(finals, self.settings) if finals else self.cut_short() or INTERRUPTED
-        plans = best_plans(audit_logs)
-        shares = [share for _, held in plans for share in held.values()]
-        return self.outcome(self.settings.method, ending, shares, [verdict for verdict, _ in plans])
+        before = perf_counter()
+        warm_up(parts, self.hooks.on_note)
+        self.started += perf_counter() - before
+        kind = type("Impatient", (method.kind,), {"stall_rounds": PATIENT_ROUNDS}) if impatient else method.kind
+        finals, logs = negotiate_directly(parts, kind, self.settings, self.record, lambda: bool(self.cut_short()))
+        ending: tuple[Status, str | None] = self.cut_short() or INTERRUPTED
+        if finals is not None:
+            ending = (
+                (Status.FAILED, finals)
+                if isinstance(finals, str)
+                else conclusion(finals, self.settings, method.kind.advice)
+            )
+        plans = best_plans(logs)
+        shares = [entry.share for _, held in plans for entry in held.values()]
+        found = self.stamped(
+            assemble(self.game.layout, *ending, shares, [verdict for verdict, _ in plans]), method.name
+        )
+        del parts, logs, plans, shares
+        if found.status == Status.SOLVED and (failures := verify(self.game, found).failures):
+            return replace(
+                found, status=Status.NOT_CONVERGED, reason=f"The result does not pass verification: {failures[0]}."
+            )
+        return found
 
-    def simplex(self) -> Outcome | None:
-        verdict, share = Auditor(self.game).judge(exact.simplex_answer(self.game))
-        if verdict.merit > self.settings.tol:
-            return None
-        self.hooks.on_note("No attacker: handed over to POT's exact network simplex, and audited its answer.")
-        self.record(verdict)
-        return self.outcome("simplex", (Status.SOLVED, None), [share], [verdict])
+    def central(self, answers: Iterator[tuple[str, Answer]]) -> Outcome:
+        """Take a central solver's answers until one passes the audit. `verify` makes the same checks."""
+        game, tol, bracket = self.game, self.settings.tol, Bracket(self.game)
+        best: tuple[Verdict, Answer, str] | None = None
+        for name, raw in answers:
+            answer = allowed(bracket, raw)
+            verdict = bracket.judge(answer)._replace(rounds=raw.rounds)
+            if best is None or verdict.merit < best[0].merit:
+                best = verdict, answer, name
+                self.record(verdict)
+            if best[0].merit <= tol or self.cut_short():
+                break
+        failed = self.cut_short() or (
+            Status.NOT_CONVERGED,
+            "The central solver's answer did not pass the audit. Try --method splitting.",
+        )
+        if best is None:
+            return self.stamped(assemble(game.layout, *failed), "simplex")
+        verdict, answer, name = best
+        status, reason = (
+            (Status.SOLVED, None) if verdict.merit <= tol and not breaches(game, answer.plan, 1e-9, tol) else failed
+        )
+        shifts = answer.cuts if game.minimize else 0.0 - answer.cuts
+        columns = answer.plan, answer.prices, shifts, np.zeros(game.edge_count)
+        return self.stamped(
+            Outcome(
+                status, reason, game.layout, *columns, node_prices=answer.hints, **figures([verdict], game.minimize)
+            ),
+            name,
+        )
+
+    def simplex(self) -> Outcome:
+        return self.central(exact.answers(self.game, self.hooks.on_note))
 
     def conic(self) -> Outcome:
         from rot_net.solvers.conic import attempts, clarabel_answer
 
+        if self.game.lowers_thresholds:
+            raise InputError("the conic method cannot play against an attacker who lowers thresholds. Use splitting.")
         solver = partial(clarabel_answer, rounds=self.settings.max_rounds, stop=lambda: bool(self.cut_short()))
-        best = None
-        for attempt in attempts(self.game, self.settings.tol, solver):
-            if best is None or attempt[0].merit < best[0].merit:
-                best = attempt
-                self.record(best[0])
-            if best[0].merit <= self.settings.tol:
-                return self.outcome("conic", (Status.SOLVED, None), [best[1]], [best[0]])
-            if self.cut_short():
+        return self.central(("conic", answer) for answer in attempts(self.game, self.settings.tol, solver))
+
+    def auto(self) -> Outcome:
+        """The quickest method first, and another if it stalls."""
+        game, settings, default = self.game, self.settings, find_method(DEFAULT)
+        if settings.max_rounds is not None or settings.eta is not None or game.lowers_thresholds:
+            return self.negotiate(default)
+        ways: list[Callable[[], Outcome]] = [partial(self.negotiate, default, impatient=True), self.conic]
+        if exact.applies(game):  # It cannot be cut short, so with a timeout only a small problem starts with it.
+            ways.insert(
+                0 if exact.is_quickest(game) and (self.timeout is None or game.edge_count < exact.BRIEF) else 1,
+                self.simplex,
+            )
+        if split_is_slow := any(data.compiled for data in split(game)) and not exact.applies(game) and numba_failure():
+            self.hooks.on_note(
+                f"Warning: Numba cannot be loaded ({split_is_slow}), so the conic solver takes over. It is slower."
+            )
+            ways.reverse()
+        tried: list[Outcome] = []
+        for way in ways:
+            if tried:
+                self.hooks.on_note(f"The {tried[-1].options['method']} method stalled. Trying another.")
+            tried.append(way())
+            if tried[-1].status != Status.NOT_CONVERGED or self.cut_short():
                 break
-        assert best is not None
-        failed = Status.NOT_CONVERGED, "The conic solver's answer did not pass the audit. Try --method splitting."
-        return self.outcome("conic", self.cut_short() or failed, [best[1]], [best[0]])
+        return min(tried, key=lambda one: (one.status != Status.SOLVED, max(one.gap or 1.0, one.violation or 0.0)))
 
 
-def check_solve_method(method: str) -> str:
-    """The negotiating method that stands behind this choice."""
-    if method not in METHODS:
-        raise InputError(unknown("method", method, METHODS))
-    return "paper" if method == "paper" else "splitting"
+def solve_method(choice: Choice) -> str | Plugin[Method]:
+    return choice if isinstance(choice, str) and choice in CENTRAL else find_method(choice, CENTRAL)
 
 
-def solve_feasible(game: Game, method: str, settings: Settings, timeout: float | None, hooks: Hooks) -> Outcome:
-    check_method("splitting" if method == "auto" else method, game.lowers_thresholds)
+def solve_feasible(
+    game: Game, method: str | Plugin[Method], settings: Settings, timeout: float | None, hooks: Hooks
+) -> Outcome:
     solver = _Solver(game, settings, timeout, hooks)
-    if method == "conic":
-        return solver.conic()
-    # The simplex cannot be cut short, and has no rounds or η.
-    unhurried = timeout is None and settings.max_rounds is None and settings.eta is None
-    return (solver.simplex() if method == "auto" and unhurried and exact.suits(game) else None) or solver.negotiate()
+    if isinstance(method, Plugin):
+        return solver.negotiate(method)
+    return solver.conic() if method == "conic" else solver.auto()

@@ -11,6 +11,7 @@ from rot_net.audit.result import INTERRUPTED, Outcome, timed_out
 from rot_net.launch.prepare import PreparedRun
 from rot_net.network.timeline import ServiceEvent
 from rot_net.protocol.reports import Orders
+from rot_net.protocol.wire import Packet
 from rot_net.service.core import ServiceCore
 from rot_net.service.hooks import Hooks
 from rot_net.service.observer import Observer
@@ -32,32 +33,33 @@ class _Host:
 class Simulation:
     def __init__(self, prepared: PreparedRun, hooks: Hooks) -> None:
         self.prepared, self.hooks = prepared, hooks
-        self.observer = Observer(prepared.observer, hooks)
+        self.observer = Observer(prepared.observer, hooks, prepared.examiner)
         self.hosts = {name: _Host(name) for name in prepared.configs}
         self.now = EPOCH
-        # time, a tie-breaker, the host, and what befalls it: (sender, packet), a event, or nothing for a timer
-        self._agenda: list[tuple[float, int, _Host, Any, bytes | None]] = []
+        # time, a tie-breaker, the host, and what befalls it: (sender, packet, size), an event, or nothing for a timer
+        self._agenda: list[tuple[float, int, _Host, Any, Packet | bytes | None, int]] = []
         self._order = count()
         self._lives = Counter[str]()
 
     def _boot(self, host: _Host) -> None:
         agenda, order, hosts, name = self._agenda, self._order, self.hosts, host.name
 
-        def carry(peer: str, delay: float, packet: bytes) -> None:
-            heappush(agenda, (self.now + delay, next(order), hosts[peer], name, packet))
+        def carry(peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
+            heappush(agenda, (self.now + delay, next(order), hosts[peer], name, packet, size))
 
         self._lives[name] += 1
         host.core, host.armed = (
             ServiceCore(self.prepared.configs[name], self._lives[name], carry, life=self._lives[name]),
             inf,
         )
+        host.core.obey(Orders(put_out=self.observer.put_out), self.now)
         host.core.start(self.now, self.now - EPOCH)
         self._attend(host, host.core)
 
     def _attend(self, host: _Host, core: ServiceCore) -> None:
         if core.next_wake < host.armed:
             host.armed = max(core.next_wake, self.now)
-            heappush(self._agenda, (host.armed, next(self._order), host, None, None))
+            heappush(self._agenda, (host.armed, next(self._order), host, None, None, 0))
         if self.hooks.on_trace:
             for record in core.drain_trace():
                 self.hooks.on_trace(record)
@@ -72,16 +74,25 @@ class Simulation:
             self.observer.crashed(host.name, event.for_good)
             host.core = None
 
+    def _done(self) -> bool:
+        """The observer's orders reach the services at once."""
+        while self.observer.advance():
+            for host in self.hosts.values():
+                if host.core:
+                    host.core.obey(self.observer.orders(host.name, self.now), self.now)
+                    self._attend(host, host.core)
+        return self.observer.done
+
     def run(self) -> Outcome:
         observer, agenda, timeout = self.observer, self._agenda, self.prepared.launch.timeout
         for event in self.prepared.service_events:
-            heappush(agenda, (EPOCH + event.at, next(self._order), self.hosts[event.service], event, None))
+            heappush(agenda, (EPOCH + event.at, next(self._order), self.hosts[event.service], event, None, 0))
         for host in self.hosts.values():
             self._boot(host)
         last, deadline = (inf, inf) if timeout is None else (EPOCH + timeout, monotonic() + timeout)
-        tracing, done, steps = self.hooks.on_trace is not None, observer.done, 0
+        tracing, done, steps = self.hooks.on_trace is not None, self._done(), 0
         while agenda and not done:
-            now, _, host, cause, packet = heappop(agenda)
+            now, _, host, cause, packet, size = heappop(agenda)
             steps += 1
             if now > last or (not steps & 63 and (self.hooks.cancel.is_set() or monotonic() > deadline)):
                 observer.cut_short = INTERRUPTED if self.hooks.cancel.is_set() else timed_out(timeout or 0.0)
@@ -89,19 +100,19 @@ class Simulation:
                 break
             self.now, core = now, host.core
             if packet is not None and core:
-                core.receive(cause, packet, now)
+                core.receive(cause, packet, size, now)
             elif cause is None and core and now == host.armed:
                 host.armed = inf
                 core.wake(now)
             else:
                 if isinstance(cause, ServiceEvent):
                     self._apply(host, cause)
-                    done = observer.done
+                    done = self._done()
                 continue
             if core.next_wake < host.armed or core.urgent or tracing:
                 urgent = core.urgent
                 self._attend(host, core)
-                done = urgent and observer.done
+                done = urgent and self._done()
         for host in self.hosts.values():
             if host.core:
                 host.core.obey(Orders(stop=True), self.now)

@@ -7,14 +7,13 @@ only opens the exchange, since π(1) needs the sources' first offers.
 
 import numpy as np
 
-from rot_net.audit import terms as audit
-from rot_net.methods.splitting.steps import Attacker, Source, Trader
-from rot_net.methods.splitting.target import Target
-from rot_net.model.jit import Floats, Mask, Sizes, in_pieces
+from rot_net.methods.interface import Method, Restart
+from rot_net.methods.splitting.steps import Attacker, Source, Target, Trader
+from rot_net.model.jit import Floats, in_pieces
 
 
 class _Consensus:
-    """π and α on a party's edges: equations (24) and (25)."""
+    """π and α on a service's edges: equations (24) and (25)."""
 
     def __init__(self, edges: int) -> None:
         self.plan, self.price_over_eta = np.zeros(edges), np.zeros(edges)
@@ -29,50 +28,50 @@ class _Unscaled(Trader):
 
     PULL = 0.0
 
-    @property
-    def size(self) -> Sizes:
-        return np.ones(len(self.part.node), np.float32)
-
-    def seat(self, in_play: Mask, eta: float) -> None:
-        super().seat(in_play, eta)
+    def restart(self, how: Restart) -> None:
+        self.size = np.ones(len(self.data.node), np.float32)
+        super().restart(how)
         self._consensus, self._opened = _Consensus(len(self.active)), False
-
-    def _amounts(self) -> Floats:
-        return self.active.by_link(self.own)
 
 
 class PaperSource(_Unscaled, Source):
-    def step(self) -> None:
+    def step(self, inbox: Floats) -> Floats:
         """Equation (23)."""
         if self._opened:
-            self._consensus.update(self.inbox, self._amounts())
+            self._consensus.update(inbox, self.active.by_link(self.amounts))
         self._opened = True
-        self.inbox[:] = self._consensus.plan + self._consensus.price_over_eta
-        super().step()
-        self.outbox[:] = self._amounts()
+        inbox[:] = self._consensus.plan + self._consensus.price_over_eta
+        super().step(inbox)
+        return self.active.by_link(self.amounts)
 
-    def _prices_of(self, offers: Floats) -> Floats:
+    def prices_of(self, offers: Floats) -> Floats:
         return self.eta * (self.inbox - offers)
 
 
 class PaperAttacker(Attacker):
-    def step(self) -> None:
+    def step(self, inbox: Floats) -> Floats:
         """Equation (20)."""
-        self.rounds += 1
-        self.outbox[:] = self.best_response(self.inbox)
-        self.own[:] = self.outbox[self.active.slot]
+        self.outbox = self.attack.best_response(inbox)
+        return self.outbox
+
+    def offer(self) -> Floats:
+        return self.outbox
 
 
 class PaperTarget(_Unscaled, Target):
-    def step(self) -> None:
+    def step(self, from_sources: Floats, from_attacker: Floats) -> tuple[Floats, Floats]:
         """Equations (21) and (22)."""
-        self.rounds += 1
-        count, consensus = len(self.active), self._consensus
+        consensus = self._consensus
         if self._opened:
-            offers = self.inbox[:count].copy()
-            self.inbox[:count] = consensus.plan - consensus.price_over_eta
-            in_pieces(self._run, self.active.cuts, 1.0 / self.eta, 0.0)
-            consensus.update(self._amounts(), offers)
+            offers = from_sources.copy()
+            from_sources[:] = consensus.plan - consensus.price_over_eta
+            in_pieces(self.run, self.active.cuts, 1.0 / self.eta, 0.0)
+            consensus.update(self.offer(), offers)
         self._opened = True
-        self.outbox[:count] = self._amounts()
-        self.outbox[count:] = audit.heights(self.part, self.part.attacked[self.hit], consensus.plan[self.hit_slot])
+        return self.offer(), self.data.felt(consensus.plan)[self.data.attacked]
+
+
+class Paper(Method):
+    source, target, attacker = PaperSource, PaperTarget, PaperAttacker
+    stall_rounds = 1_000
+    advice = "The paper's Algorithm 1 often cycles: try a larger --eta, or --method splitting."

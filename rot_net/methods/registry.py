@@ -1,24 +1,43 @@
-"""Which party plays a part, under each method."""
+"""The built-in methods, and how a user's choice becomes a method."""
 
-from rot_net.audit.threshold_attack import ThresholdAttacker
-from rot_net.methods.paper import PaperAttacker, PaperSource, PaperTarget
-from rot_net.methods.splitting.steps import Attacker, Party, Source
-from rot_net.methods.splitting.target import Target
-from rot_net.model.errors import InputError
-from rot_net.model.split import NodeData
+from importlib import import_module
+from os import PathLike
 
-_PARTIES: dict[str, dict[str, type[Party]]] = {
-    "splitting": {"source": Source, "target": Target, "attacker": Attacker},
-    "paper": {"source": PaperSource, "target": PaperTarget, "attacker": PaperAttacker},
+from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
+from rot_net.model.errors import InputError, unknown
+from rot_net.model.plugin import Plugin
+
+BUILT_IN = {
+    "splitting": "rot_net.methods.splitting.steps:Splitting",
+    "paper": "rot_net.methods.paper:Paper",
 }
+DEFAULT = "splitting"
+Choice = str | PathLike[str] | type[Method]
 
 
-def check_method(method: str, lowers_thresholds: bool) -> None:
-    if lowers_thresholds and method != "splitting":
-        raise InputError(f"the {method} method cannot play against an attacker who lowers thresholds. Use splitting.")
+def find_method(choice: Choice, also: tuple[str, ...] = ()) -> Plugin[Method]:
+    """From a name, a file or a class. Call it only with what the user gave on a command line or in a call."""
+    if isinstance(choice, str) and choice in BUILT_IN:
+        module, _, name = BUILT_IN[choice].partition(":")
+        return Plugin(choice, getattr(import_module(module), name), built_in=True)
+    if isinstance(choice, str) and not choice.lower().endswith(".py"):
+        raise InputError(f"{unknown('method', choice, [*also, *BUILT_IN])} A method of your own is a FILE.py.")
+    found = Plugin.of(choice, Method, "--method")
+    for role, base in (("source", SourceStep), ("target", TargetStep), ("attacker", AttackerStep)):
+        step = getattr(found.kind, role, None)
+        if not (isinstance(step, type) and issubclass(step, base)):
+            raise InputError(f"--method: {found.name} needs `{role}`, a subclass of rot_net.{base.__name__}.")
+    if found.kind.sets_aside and (not found.kind.adapts_eta or found.kind.attacker is AttackerStep):
+        raise InputError(f"--method: {found.name} sets edges aside, so it needs `adapts_eta` and its own `attacker`.")
+    return found
 
 
-def party_for(part: NodeData, method: str = "splitting") -> Party:
-    if part.role == "attacker" and part.lowers_thresholds:
-        return ThresholdAttacker(part)
-    return _PARTIES[method][part.role](part)
+def advice_for(name: str) -> str:
+    return (find_method(name).kind if name in BUILT_IN else Method).advice
+
+
+def check_method(method: Plugin[Method], pacing: str, lowers_thresholds: bool) -> None:
+    if pacing == "free" and not method.kind.free_pacing:
+        raise InputError(f"the method {method.name} works in rounds, so it needs lockstep pacing.")
+    if lowers_thresholds and method.kind.threshold_attacker is None:
+        raise InputError(f"the method {method.name} cannot play against an attacker who lowers thresholds.")

@@ -1,29 +1,23 @@
 """The edges in play, arranged for the message buffers (link by link) and for the kernels (node by node)."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.model.jit import Floats, Index, Ints, Item, Mask, bind, cores, take
-from rot_net.model.split import NodeData
+from rot_net.model.node_data import NodeData, Spans
 
-Spans = dict[str, slice]
 EDGES_PER_THREAD = 20_000  # With fewer, handing work to another thread takes longer than doing it.
 BLOCK = 2048  # Nodes are reordered only within blocks of this many, which keeps their buffers in the cache.
 KINDS = 64
 
 
-def spans(counts: Mapping[str, int]) -> Spans:
-    ends = list(accumulate(counts.values(), initial=0))
-    return {peer: slice(ends[i], ends[i + 1]) for i, peer in enumerate(counts)}
-
-
-def spans_within(chosen: Ints, whole: Spans, lost: Collection[str], offset: int = 0) -> Spans:
+def _spans_within(chosen: Ints, counts: Mapping[str, int]) -> Spans:
     """Each link's place in a buffer that lists only the `chosen` positions."""
-    ends = np.searchsorted(chosen, np.array([0, *(span.stop for span in whole.values())], np.int32)).tolist()
-    return {peer: slice(offset + ends[i], offset + ends[i + 1]) for i, peer in enumerate(whole) if peer not in lost}
+    ends = np.searchsorted(chosen, np.array([0, *accumulate(counts.values())], np.int32)).tolist()
+    return {peer: slice(ends[i], ends[i + 1]) for i, peer in enumerate(counts)}
 
 
 def _arrange(node: Ints, attacked: Mask, degree: Index, order: Index, start: Index, slot: Index, tally: Index) -> int:
@@ -33,7 +27,7 @@ def _arrange(node: Ints, attacked: Mask, degree: Index, order: Index, start: Ind
     """
     for e in range(len(node)):
         degree[node[e]] += 1
-    seated = 0
+    listed = 0
     for block in range(0, len(degree), BLOCK):
         end = min(block + BLOCK, len(degree))
         for kind in range(KINDS):
@@ -41,41 +35,49 @@ def _arrange(node: Ints, attacked: Mask, degree: Index, order: Index, start: Ind
         for n in range(block, end):
             tally[2 * min(degree[n], KINDS // 2 - 1) + attacked[n]] += 1
         for kind in range(2, KINDS):
-            tally[kind], seated = seated, seated + tally[kind]
+            tally[kind], listed = listed, listed + tally[kind]
         for n in range(block, end):
             if degree[n]:
                 kind = 2 * min(degree[n], KINDS // 2 - 1) + attacked[n]
                 order[tally[kind]] = n
                 tally[kind] += 1
-    for i in range(seated):
+    for i in range(listed):
         start[i + 1] = start[i] + degree[order[i]]
         degree[order[i]] = start[i]
     for e in range(len(node)):
         slot[degree[node[e]]] = e
         degree[node[e]] += 1
-    return seated
-
-
-def _scatter(values: Floats, slot: Index, out: Floats) -> None:
-    for e in range(len(slot)):
-        out[slot[e]] = values[e]
+    return listed
 
 
 class ActiveEdges:
-    def __init__(self, part: NodeData, in_play: Mask, attacked: Mask) -> None:
-        """`attacked` is per node."""
-        self._compiled = compiled = part.compiled
-        self.playing: Ints = np.flatnonzero(in_play).astype(np.int32)  # by link, as is `node`
-        self.node = take(part.node, self.playing, compiled)
-        degree, order = np.zeros(len(part.nodes), np.uint32), np.empty(len(part.nodes), np.uint32)
-        start, self.slot = np.zeros(len(part.nodes) + 1, np.uint32), np.empty(len(self.playing), np.uint32)
-        seated = bind(
-            _arrange, compiled, self.node, attacked, degree, order, start, self.slot, np.empty(KINDS, np.uint32)
-        )()
-        self.order: Index = order[:seated]  # the nodes with an edge in play, as the kernels list them
-        self.start: Index = start[: seated + 1]
-        self.cuts = [0, seated]  # each thread's range of nodes
-        if compiled and (threads := min(cores(), len(self) // EDGES_PER_THREAD)) > 1:
+    """`playing` lists the edges in play, as places in the service's data. Messages hold a number for each."""
+
+    def __init__(self, data: NodeData, in_play: Mask | None = None) -> None:
+        self.playing: Ints = (np.arange(len(data.node)) if in_play is None else np.flatnonzero(in_play)).astype(
+            np.int32
+        )
+        self.node = take(data.node, self.playing)
+        self.spans = _spans_within(self.playing, data.links)
+        # For a target: which of `data.attacked` are in play, and their places among the edges in play.
+        self.hit = self.hit_slot = self.playing[:0]
+        victim = np.zeros(len(data.nodes), np.bool_)
+        if len(data.attacked):
+            place = np.full(len(data.node), -1, np.int32)
+            place[self.playing] = np.arange(len(self.playing), dtype=np.int32)
+            place = take(place, data.attacked)
+            self.hit = np.flatnonzero(place >= 0).astype(np.int32)
+            self.hit_slot, victim = take(place, self.hit), data.budget > 0
+        self.attack_spans = _spans_within(self.hit, data.attack_links)
+
+        degree, order = np.zeros(len(data.nodes), np.uint32), np.empty(len(data.nodes), np.uint32)
+        start, self.slot = np.zeros(len(data.nodes) + 1, np.uint32), np.empty(len(self.playing), np.uint32)
+        arrays = self.node, victim, degree, order, start, self.slot, np.empty(KINDS, np.uint32)
+        listed = bind(_arrange, data.compiled, *arrays)()
+        self.order: Index = order[:listed]  # the nodes with an edge in play, as the kernels list them
+        self.start: Index = start[: listed + 1]
+        self.cuts = [0, listed]  # each thread's range of nodes
+        if data.compiled and (threads := min(cores(), len(self) // EDGES_PER_THREAD)) > 1:
             shares = (np.arange(threads + 1) * len(self) // threads).astype(np.uint32)
             self.cuts = np.searchsorted(self.start, shares).tolist()
 
@@ -83,11 +85,11 @@ class ActiveEdges:
         return len(self.playing)
 
     def by_node(self, *columns: NDArray[Item]) -> list[NDArray[Item]]:
-        """Of columns over all the part's edges, those in play."""
-        edges = take(self.playing, self.slot, self._compiled)
-        return [take(column, edges, self._compiled) for column in columns]
+        """Of columns over all the service's edges, those in play."""
+        edges = take(self.playing, self.slot)
+        return [take(column, edges) for column in columns]
 
     def by_link(self, values: Floats) -> Floats:
         out = np.empty(len(values))
-        bind(_scatter, self._compiled, values, self.slot, out)()
+        out[self.slot] = values
         return out

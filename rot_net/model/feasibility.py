@@ -106,3 +106,63 @@ def ship_all(game: Game, shortage: Shortage) -> Game:
         targets=replace(targets, low=low, high=np.where(needy, targets.low, targets.high)),
     )
     return bounded.on(into | ~shortage.drained[sources.node])
+
+
+@dataclass(frozen=True)
+class Admitted:
+    asked: Game
+    game: Game  # the one to play
+    refusal: str | None = None  # why no plan exists
+    note: str | None = None
+    short: bool = False  # `game` ships all there is
+
+
+def admit(game: Game, tol: float, allow_shortfall: bool = False) -> Admitted:
+    """Check that a plan exists. Minimums that are out of reach by less than `tol` are lowered by that much."""
+    _ = game.size  # refuses an unbounded game
+    played, note, short, shortage = game, None, False, find_shortage(game)
+    for _ in range(20):
+        if shortage is None:
+            break
+        key = "targets" if shortage.of_targets else "sources"
+        side, asked = getattr(played, key), getattr(game, key).low
+        low = np.where(shortage.needy, side.low * (shortage.available / shortage.need), side.low)
+        if not short and (low >= asked * (1 - tol)).all():
+            played = replace(played, **{key: replace(side, low=low)})
+            note = note or (
+                f"The {key} need {shortage.need:.10g} and {shortage.available:.10g} is there for them. "
+                "That is within the tolerance, so the totals are taken as balanced."
+            )
+        elif allow_shortfall and shortage.of_targets and not short:
+            played, short = ship_all(played, shortage), True
+        else:
+            break
+        shortage = find_shortage(played)
+    return Admitted(game, played, shortage.explain(played) if shortage else None, note, short)
+
+
+def rounded_inwards(game: Game) -> Game:
+    """The game with the same whole plans, and whole bounds."""
+
+    def down(values: Floats) -> Floats:
+        return np.floor(values + ROUNDING)
+
+    sources, targets = (
+        replace(side, low=0.0 - down(-side.low), high=down(side.high)) for side in (game.sources, game.targets)
+    )
+    return replace(
+        game, sources=sources, targets=targets, capacity=None if game.capacity is None else down(game.capacity)
+    )
+
+
+def why_not_whole(game: Game) -> str | None:
+    """With whole bounds, a network that has a plan has a whole one."""
+    tight = rounded_inwards(game)
+    for side, asked in ((tight.sources, game.sources), (tight.targets, game.targets)):
+        for node in np.flatnonzero(side.low > side.high)[:1]:
+            low, high = asked.low[node], asked.high[node]
+            total = f"exactly {low:.10g}" if low == high else f"between {low:.10g} and {high:.10g}"
+            return f"No whole plan exists: the total of {side.names[node]} must be {total}, which no whole number is."
+    shortage = find_shortage(tight)
+    said = shortage and shortage.explain(tight).removesuffix(" To ship all there is, add --allow-shortfall.")
+    return said and said.replace("No plan exists:", "No whole plan exists: in whole units,")

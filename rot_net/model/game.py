@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from rot_net.model import shapes
 from rot_net.model.errors import InputError
 from rot_net.model.jit import Floats, Ints, Mask, Sizes
+from rot_net.model.stealth import Stealth
 
 MOST_EDGES = 100_000_000
 LARGEST_NUMBER = 1e30  # Products of four such numbers are still finite.
@@ -29,6 +30,8 @@ class Side:
     utility: Floats  # per edge: γ or δ
     shape: NDArray[np.int8] | None = None  # per edge; None when all are linear
     threshold: Floats | None = None  # per edge: ζ; present whenever `shape` is
+    privacy: Floats | None = None  # per node: ε, or 0 for no noise
+    sensitivity: Floats | None = None  # per node: ρ; present whenever `privacy` is
 
     def on(self, edges: Mask | Ints) -> Self:
         """The same nodes, with only these edges."""
@@ -57,6 +60,16 @@ class Layout:
     target: Ints
     minimize: bool
 
+    def widened(self, left: "Game", values: Floats) -> Floats:
+        """A column of a game that has only some of these edges, on all of them."""
+        if len(values) == len(self.source):
+            return values
+        ends = (self.source, self.target), (left.sources.node, left.targets.node)
+        ours, theirs = (source.astype(np.int64) * len(self.targets) + target for source, target in ends)
+        column = np.zeros(len(ours))
+        column[np.isin(ours, theirs)] = values
+        return column
+
 
 @dataclass(frozen=True, eq=False)
 class Game:
@@ -67,6 +80,8 @@ class Game:
     capacity: Floats | None = None  # per edge
     minimize: bool = False
     attack_thresholds: bool = False
+    stealth: Stealth | None = None
+    sized_by_bounds: bool = False  # `size` ignores the utilities, so it holds for any
 
     @property
     def edge_count(self) -> int:
@@ -85,7 +100,32 @@ class Game:
         return bool(self.budget[self.targets.node[self.targets.shape == shapes.THRESHOLD]].any())
 
     def without_attack(self) -> Self:
-        return replace(self, budget=np.zeros_like(self.budget))
+        return replace(self, budget=np.zeros_like(self.budget), stealth=None)
+
+    @property
+    def private(self) -> bool:
+        return self.sources.privacy is not None or self.targets.privacy is not None
+
+    def without_nodes(self, sources: Mask, targets: Mask) -> Self:
+        """The network that is left when these nodes have gone."""
+        left = replace(
+            self,
+            sources=replace(self.sources, low=self.sources.low * ~sources),
+            targets=replace(self.targets, low=self.targets.low * ~targets),
+        )
+        return left.on(~sources[self.sources.node] & ~targets[self.targets.node])
+
+    def most(self) -> Floats:
+        """Per edge, what the bounds allow."""
+        most = np.minimum(self.sources.high[self.sources.node], self.targets.high[self.targets.node])
+        return most if self.capacity is None else np.minimum(most, self.capacity, out=most)
+
+    def for_any_utilities(self) -> Self:
+        """The game to play when utilities may change. An edge that nothing limits gets its size as a capacity."""
+        capacity, unlimited = self.capacity, np.isinf(self.most())
+        if unlimited.any():
+            capacity = np.where(unlimited, self.size, np.inf if capacity is None else capacity).astype(np.float64)
+        return replace(self, capacity=capacity, sized_by_bounds=True)
 
     def on(self, edges: Mask | Ints) -> Self:
         """The same nodes, with only these edges."""
@@ -106,12 +146,11 @@ class Game:
         are told it, and the rounding keeps each one's exact limit from the other. The edges of a compromised
         target share one size, so that the attacker's step is a plain projection.
         """
-        sources, targets = self.sources, self.targets
-        most = np.minimum(sources.high[sources.node], targets.high[targets.node])
-        if self.capacity is not None:
-            np.minimum(most, self.capacity, out=most)
+        sources, targets, most = self.sources, self.targets, self.most()
         # Past the point where an edge stops gaining, it is used only to meet a minimum.
-        if sources.shape is None and targets.shape is None:
+        if self.sized_by_bounds:
+            gains_until = most
+        elif sources.shape is None and targets.shape is None:
             gains_until = np.where(sources.utility + targets.utility > 0, np.inf, 0.0)
         else:
             gains_until = np.array([self._gains_until(edge, limit) for edge, limit in enumerate(most)])

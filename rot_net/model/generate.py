@@ -1,36 +1,90 @@
 """Seeded random games, for benchmarks and soak tests."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import MOST_EDGES, Game, Side
 
-FAMILIES = ("sparse", "dense", "study")
-SOURCES_PER_TARGET, TARGETS_PER_SOURCE = 5, 10
+FAMILIES = ("sparse", "dense", "study", "geographic", "clustered", "capacitated")
+SOURCES_PER_TARGET, TARGETS_PER_SOURCE, NEAREST = 5, 10, 10
 
 
 def _names(prefix: str, count: int) -> list[str]:
     return [f"{prefix}{number}" for number in range(1, count + 1)]
 
 
+def _five_sources_each(edges: int, random: np.random.Generator) -> tuple[int, np.ndarray]:
+    """How many sources, and each target's own."""
+    targets = max(edges // SOURCES_PER_TARGET, 1)
+    sources = max(targets // TARGETS_PER_SOURCE, SOURCES_PER_TARGET)
+    # Sorted draws from a shorter range, spread out again, are distinct.
+    draws = random.integers(0, sources - SOURCES_PER_TARGET + 1, (targets, SOURCES_PER_TARGET), np.int32)
+    return sources, np.sort(draws) + np.arange(SOURCES_PER_TARGET, dtype=np.int32)
+
+
+def _cost_game(
+    sources: int, source: np.ndarray, cost: np.ndarray, demand: np.ndarray, slack: float, digits: int
+) -> Game:
+    """`source` and `cost` have a row for each target. A supply is `slack` times what equal sharing would ask of it."""
+    targets, degree = source.shape
+    target, scale = np.repeat(np.arange(targets, dtype=np.int32), degree), 10.0**digits
+    supply = np.ceil(scale * slack * np.bincount(source.ravel(), demand[target] / degree, sources)) / scale
+    return Game(
+        Side(_names("s", sources), np.zeros(sources), supply, source.ravel().astype(np.int32), np.zeros(len(target))),
+        Side(_names("t", targets), demand, demand, target, 0.0 - cost.ravel()),
+        np.zeros(targets),
+        minimize=True,
+    )
+
+
+def _capacitated(edges: int, random: np.random.Generator) -> Game:
+    sources, source = _five_sources_each(edges, random)
+    demand = 5.0 * random.integers(2, 10, len(source))
+    game = _cost_game(sources, source, 1.0 * random.integers(1, 1000, source.shape), demand, 1.1, 0)
+    return replace(game, capacity=(3 * demand / 5)[game.targets.node])
+
+
+def _geographic(edges: int, random: np.random.Generator, clustered: bool) -> Game:
+    from scipy.spatial import KDTree
+
+    targets = max(edges // NEAREST, 1)
+    sources = max(targets // 50, NEAREST)
+    places = random.uniform(0, 100, (sources + targets, 2))
+    if clustered:
+        towns = random.uniform(0, 100, (max(sources // 10, 3), 2))
+        places = towns[random.integers(len(towns), size=len(places))] + random.normal(
+            0, 25 / len(towns) ** 0.5, places.shape
+        )
+    distance, source = KDTree(places[:sources]).query(places[sources:], NEAREST)
+    demand = random.uniform(2, 10, targets).round(4)
+    game = _cost_game(sources, np.asarray(source), np.round(distance, 4), demand, 1.03 if clustered else 1.15, 4)
+    game.budget[random.choice(targets, round(0.3 * targets), replace=False)] = 4.0
+    return game
+
+
 def generate(family: str, edges: int, seed: int = 0) -> Game:
     """A game of about that many edges.
 
     sparse: ten targets a source, five random sources a target. dense: complete and square. study: three
-    sources, complete, with the ranges of the paper's 3×30 study.
+    sources, complete, with the ranges of the paper's 3×30 study. geographic: costs are distances on a map, to
+    the ten nearest sources. clustered: the same with towns, and tighter supplies. capacitated: sparse, with costs,
+    exact demands and a capacity on every edge.
     """
     if family not in FAMILIES:
         raise InputError(unknown("family", family, FAMILIES))
     if not 1 <= edges <= MOST_EDGES:
         raise InputError(f"the number of edges must be between 1 and {MOST_EDGES:,}, not {edges:,}.")
     random = np.random.default_rng(seed)
+    if family == "capacitated":
+        return _capacitated(edges, random)
+    if family in ("geographic", "clustered"):
+        return _geographic(edges, random, family == "clustered")
     if family == "sparse":
-        targets = max(edges // SOURCES_PER_TARGET, 1)
-        sources = max(targets // TARGETS_PER_SOURCE, SOURCES_PER_TARGET)
-        # Sorted draws from a shorter range, spread out again, are distinct.
-        draws = random.integers(0, sources - SOURCES_PER_TARGET + 1, (targets, SOURCES_PER_TARGET), np.int32)
-        source = np.sort(draws) + np.arange(SOURCES_PER_TARGET, dtype=np.int32)
+        sources, source = _five_sources_each(edges, random)
+        targets = len(source)
     else:
         sources = 3 if family == "study" else max(round(edges**0.5), 1)
         targets = max(edges // sources, 1)
@@ -95,3 +149,43 @@ def random_game(seed: int, most_nodes: int = 6, shaped: bool = False) -> Game:
         capacity=witness + random.uniform(0, 2, edges) if shaped and random.random() < 0.6 else None,
         minimize=minimize,
     )
+
+
+def mixed_game(seed: int, most_nodes: int = 6) -> Game:
+    """A small feasible game with any mix of capacities, minimums, exact demands, ties, bad scaling, shapes and attack."""
+    random = np.random.default_rng([seed, 1])
+    game = random_game(seed, most_nodes, shaped=random.random() < 0.25)
+    sources, targets, edges = game.sources, game.targets, game.edge_count
+
+    def sometimes(chance: float) -> bool:
+        return bool(random.random() < chance)
+
+    curved = sources.shape is not None or targets.shape is not None
+    scale = (
+        10.0 ** random.uniform(-3, 3, len(targets.names))
+        if sometimes(0.25) and not curved
+        else np.ones(len(targets.names))
+    )
+    witness = (
+        scale[targets.node] * random.integers(0, 6, edges) * (1.0 if sometimes(0.5) else random.uniform(0.5, 1, edges))
+    )
+
+    def bounded(side: Side, exact: float) -> Side:
+        total = np.bincount(side.node, witness, len(side.names)).astype(np.float64)
+        fixed = random.random(len(total)) < exact
+        low = np.where(fixed, total, np.floor(total * random.random(len(total))) * (random.random(len(total)) < 0.3))
+        high = np.where(fixed, total, np.ceil(total * random.uniform(1, 1.6, len(total))))
+        utility = side.utility
+        if ties:
+            utility = np.sign(utility) * np.abs(utility).max() * random.integers(1, 3, edges)
+        return replace(side, low=low, high=high, utility=utility * spread)
+
+    ties, spread = sometimes(0.25), 10.0 ** random.uniform(-2, 2, edges) if sometimes(0.25) else 1.0
+    sources, targets = (
+        bounded(sources, random.choice([0.0, 0.0, 0.3, 1.0])),
+        bounded(targets, random.choice([0.0, 0.5, 1.0])),
+    )
+    capacity = None
+    if sometimes(0.5):  # Some bind, some never do, and some are absent.
+        capacity = np.ceil(witness + random.choice([0.0, 1.0, 1e6, np.inf], edges) * scale[targets.node].clip(max=1))
+    return replace(game, sources=sources, targets=targets, capacity=capacity, budget=game.budget * sometimes(0.6))

@@ -7,8 +7,9 @@ raises on a division by zero where compiled code does not, so no kernel may divi
 
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
@@ -36,47 +37,75 @@ def helper(function: Function) -> Function:
 
 @cache
 def _source_digest() -> str:
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return f"{zlib.crc32(sources):08x}"
+    """Of the files that hold helpers."""
+    package = Path(__file__).parent.parent
+    files = sorted(path for folder in ("model", "audit", "methods") for path in (package / folder).rglob("*.py"))
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in files)):08x}"
+
+
+@cache
+def numba_failure() -> str | None:
+    """Why kernels cannot be compiled here, if they cannot."""
+    try:
+        import numba  # noqa: F401
+    except (ImportError, OSError) as error:  # Too new a NumPy, or a library of LLVM's that does not load.
+        return " ".join(str(error).split())[:200] or type(error).__name__
+    return None
 
 
 @cache
 def _compile(kernel: FunctionType) -> Any:
-    try:
-        from numba import njit
-        from numba.extending import register_jitable
-    except ImportError:  # The small container image leaves Numba out.
+    if numba_failure():
         return None
+    from numba import njit
+    from numba.extending import register_jitable
+
     while _helpers:
         register_jitable(error_model="numpy")(_helpers.pop())
     # Numba's cache watches the kernel's own file only, so a changed helper must change the name.
     twin = FunctionType(kernel.__code__, kernel.__globals__)
     twin.__qualname__ = f"{kernel.__name__}_{_source_digest()}"
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return njit(cache=True, nogil=True, error_model="numpy")(twin)
+        return njit(cache=True, **options)(twin)
     except RuntimeError:  # No folder to cache in.
-        return njit(nogil=True, error_model="numpy")(twin)
+        return njit(**options)(twin)
+
+
+@contextmanager
+def announcing(note: Callable[[str], None]) -> Iterator[None]:
+    """Say so whenever a kernel is compiled, rather than loaded."""
+    from numba.core import event
+
+    class Announcer(event.Listener):  # type: ignore[misc]
+        def on_start(self, happening: Any) -> None:
+            function = happening.data["dispatcher"].py_func
+            if function.__qualname__.endswith(_source_digest()):
+                note(f"Compiling {function.__name__.strip('_')}, for this first run only.")
+
+        def on_end(self, happening: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Announcer()):
+        yield
+
+
+def _viewed(item: Any) -> Any:
+    if hasattr(item, "_fields"):
+        return type(item)(*map(_viewed, item))
+    return item.data if isinstance(item, np.ndarray) else item
 
 
 def bind(kernel: Callable[..., Any], compiled: bool, *arguments: Any) -> Callable[..., Any]:
-    """Fix a kernel's leading arguments."""
+    """Fix a kernel's leading arguments: arrays, named tuples of arrays, and numbers."""
     if compiled and (fast := _compile(kernel)):
         return partial(fast, *arguments)
-    return partial(kernel, *(item.data if isinstance(item, np.ndarray) else item for item in arguments))
+    return partial(kernel, *map(_viewed, arguments))
 
 
-def _gather(values: Any, index: Any, out: Any) -> None:
-    for i in range(len(index)):
-        out[i] = values[index[i]]
-
-
-def take(values: NDArray[Item], index: Ints | Index, compiled: bool) -> NDArray[Item]:
-    """values[index]. NumPy would first widen the index to 64 bits, which takes longer than the gather."""
-    if not compiled:
-        return values[index]
-    out = np.empty(len(index), values.dtype)
-    bind(_gather, True, values, index.view(np.uint32), out)()
-    return out
+def take(values: NDArray[Item], index: Ints | Index) -> NDArray[Item]:
+    """values[index], without the check of each index that takes as long as the gather."""
+    return values.take(index, mode="clip") if len(values) else values[index]
 
 
 def cores() -> int:

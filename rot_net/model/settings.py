@@ -6,7 +6,6 @@ from math import inf
 from rot_net.model.errors import InputError, unknown
 
 CHOICES = {
-    "method": ("splitting", "paper"),
     "pacing": ("lockstep", "free"),
     "on_lost": ("unreachable", "replan"),
 }
@@ -14,7 +13,7 @@ CHOICES = {
 
 @dataclass(frozen=True)
 class Settings:
-    method: str = "splitting"
+    method: str = "splitting"  # its name, which never leads to loading code
     pacing: str = "lockstep"
     eta: float | None = None  # the paper's fixed η; the splitting's first η on an edge of typical size
     tol: float = 1e-6  # on the gap, and on each minimum
@@ -31,9 +30,7 @@ class Settings:
             raise InputError(f"tol must be above 0 and below 1, not {self.tol:g}.")
         if self.eta is not None and not 1e-30 <= self.eta <= 1e30:
             raise InputError(f"eta must be a positive number, not {self.eta:g}.")
-        if self.max_rounds is not None and self.max_rounds < 1:
-            raise InputError(f"max-rounds must be at least 1, not {self.max_rounds}.")
+        if self.max_rounds is not None and not 1 <= self.max_rounds <= 10**15:
+            raise InputError(f"max-rounds must be at least 1, and at most 10^15, not {self.max_rounds}.")
         if not 0 < self.patience < inf:
             raise InputError(f"patience must be above 0 seconds, not {self.patience:g}.")
-        if self.method == "paper" and self.pacing == "free":
-            raise InputError("the paper's method works in rounds, so it needs lockstep pacing.")

@@ -7,8 +7,12 @@ one, append its name (stored files hold names, never codes) and give it a branch
 from math import inf, log1p
 from typing import Literal, NamedTuple
 
-from rot_net.model.jit import helper
+import numpy as np
+from numpy.typing import NDArray
 
+from rot_net.model.jit import Floats, helper
+
+Shapes = NDArray[np.int8]
 NAMES = ("linear", "log", "threshold")
 LINEAR, LOG, THRESHOLD = range(len(NAMES))
 WITH_THRESHOLD = (THRESHOLD,)
@@ -49,15 +53,67 @@ def kink(shape: int, threshold: float) -> float:
 
 
 @helper
-def best_amount(shape: int, threshold: float, weight: float, price: float, most: float) -> float:
+def edge_amount(
+    shape: int, threshold: float, capacity: float, utility: float, eta: float, floor: float, cut: float,
+    pull: float, limit: float,
+) -> tuple[float, float]:  # fmt: skip
+    """Solve (δ − û(a))·φ′(a) = floor + ηa for a in [0, capacity], with û = clip(cut + pull·φ(a), 0, limit).
+
+    Returns a, and how fast it falls as `floor` rises.
+    """
+    lower, upper = 0.0, min(capacity, (utility * slope(shape, threshold, 0.0) - floor) / eta)
+    if upper <= 0.0:
+        return 0.0, 0.0
+    # Try 0, both sides of the kink and the upper end. Between them the equation is smooth.
+    corner = kink(shape, threshold)
+    amount, overshot = 0.0, False
+    for trial in range(100):
+        raw = cut + pull * height(shape, threshold, amount)
+        weight = utility - min(max(raw, 0.0), limit)
+        rise = slope(shape, threshold, amount)
+        excess = weight * rise - floor - eta * amount
+        fall = eta - weight * bend(shape, threshold, amount) + (pull * rise * rise if 0.0 < raw < limit else 0.0)
+        if excess <= 0.0 and (amount == 0.0 or (amount == corner and lower > 0.0 and trial == 2)):
+            return amount, 0.0
+        if excess >= 0.0 and amount == capacity:
+            return amount, 0.0
+        if excess > 0.0:
+            lower = amount
+        else:
+            upper, overshot = amount, True
+        if trial < 2 and lower < corner <= upper:
+            amount = corner * (1.0 - 1e-15) if trial == 0 else corner
+            continue
+        guess = amount + excess / fall
+        if abs(guess - amount) <= 1e-15 * amount or upper - lower <= 1e-15 * upper:
+            break
+        if guess >= upper and not overshot:
+            amount = upper
+        else:
+            amount = guess if lower < guess < upper and trial < 30 else 0.5 * (lower + upper)
+    return amount, 1.0 / fall
+
+
+# The same, for whole arrays.
+
+
+def heights(shape: Shapes, threshold: Floats, amount: Floats) -> Floats:
+    return np.select(
+        [shape == LOG, shape == THRESHOLD], [np.log1p(np.abs(amount)), np.minimum(amount, threshold)], amount
+    )
+
+
+def slopes(shape: Shapes, threshold: Floats, amount: Floats) -> Floats:
+    return np.select(
+        [shape == LOG, shape == THRESHOLD], [1.0 / (1.0 + np.abs(amount)), 1.0 * (amount < threshold)], 1.0
+    )
+
+
+def best_amounts(shape: Shapes, threshold: Floats, weight: Floats, price: Floats, most: Floats) -> Floats:
     """The π in [0, most] with the largest weight·φ(π) − price·π."""
-    if weight * slope(shape, threshold, 0.0) <= price:
-        return 0.0
-    if shape == LOG and price > 0.0:
-        return min(most, weight / price - 1.0)
-    if shape == THRESHOLD and price >= 0.0:
-        return min(most, threshold)
-    return most
+    turn = np.divide(weight, price, out=np.full(len(price), inf), where=price > 1e-200) - 1.0
+    enough = np.select([shape == LOG, (shape == THRESHOLD) & (price >= 0.0)], [turn, threshold], inf)
+    return np.where(weight * slopes(shape, threshold, np.zeros(len(price))) > price, np.minimum(most, enough), 0.0)
 
 
 class Hypograph(NamedTuple):

@@ -1,75 +1,15 @@
-"""Splits a game into parts, one per service, each with only its own data.
+"""Splits a game into the data of each service."""
 
-A part lists its edges link by link, and both ends of a link list its edges in the same order. So a
-message is a slice of a flat array, and needs no index.
-"""
-
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, Literal
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Floats, Ints, Sizes
-
-Role = Literal["source", "target", "attacker"]
-ROLES: tuple[Role, ...] = ("source", "target", "attacker")
-
-# Below this many edges, loading Numba costs more time than it saves. Shaped edges count several times.
-COMPILE_FROM = 2500
-SHAPED_WEIGHT = 10
-
-
-def _nothing() -> Floats:
-    return np.empty(0)
-
-
-@dataclass(frozen=True, eq=False)
-class NodeData:
-    """One service's data. An array that its role has no use for is empty."""
-
-    name: str
-    role: Role
-    nodes: list[str]
-    links: dict[str, int]  # how many edges it shares with each trading partner, or victim, in order
-    edges: Ints  # per edge: its number in the whole network, to report by
-    node: Ints  # per edge: which of `nodes` it belongs to
-    size: Sizes = field(default_factory=lambda: np.empty(0, np.float32))  # per edge: see Game.size
-    low: Floats = field(default_factory=_nothing)
-    high: Floats = field(default_factory=_nothing)
-    utility: Floats = field(default_factory=_nothing)
-    # These three are all empty when every edge is linear and has no capacity.
-    shape: NDArray[np.int8] = field(default_factory=lambda: np.empty(0, np.int8))
-    threshold: Floats = field(default_factory=_nothing)
-    capacity: Floats = field(default_factory=_nothing)
-    # A target's links to its attackers, and which of its edges they carry.
-    attack_links: dict[str, int] = field(default_factory=dict)
-    attacked: Ints = field(default_factory=lambda: np.empty(0, np.int32))
-    attack_cost: float = 0.0
-    lowers_thresholds: bool = False
-    budget: Floats = field(default_factory=_nothing)  # an attacker's κ, per node
-    limit: Floats = field(default_factory=_nothing)  # an attacker's L, per edge
-
-    @property
-    def neighbours(self) -> list[str]:
-        return [*self.links, *self.attack_links]
-
-    @property
-    def shaped(self) -> bool:
-        return len(self.shape) > 0
-
-    @property
-    def compiled(self) -> bool:
-        return len(self.edges) * (SHAPED_WEIGHT if self.shaped else 1) >= COMPILE_FROM
-
-    @cached_property
-    def reach(self) -> Floats:
-        """Per node, a finite total that some best plan does not exceed."""
-        return np.clip(np.bincount(self.node, self.size, len(self.nodes)), self.low, self.high)
+from rot_net.model.jit import Ints, Mask
+from rot_net.model.node_data import ROLES, NodeData, Role
 
 
 def fewest_services(game: Game) -> int:
@@ -163,27 +103,35 @@ def _utilities(game: Game, side: Side, edges: Ints | slice) -> dict[str, Any]:
 
 
 def split(game: Game, services: int | None = None) -> list[NodeData]:
-    """Split into that many services, or by default into one per role."""
+    """Split into that many services, or by default into one per role. Sources come first, then targets."""
     groups = _groupings(game, fewest_services(game) if services is None else services)
     numbers = np.arange(game.edge_count, dtype=np.int32)
     victims = np.flatnonzero(game.budget)
     attacked = numbers[(game.budget > 0)[game.targets.node]]
     victim = game.targets.node[attacked]
     attacker = (np.cumsum(game.budget > 0, dtype=np.int32) - 1)[victim]
-    lowers = game.lowers_thresholds
-    attack = {"attack_cost": game.attack_cost, "lowers_thresholds": lowers}
+    attack: dict[str, Any] = {"attack_cost": game.attack_cost, "lowers_thresholds": game.lowers_thresholds}
     parts = []
 
     def trader(role: Role, side: Side, group: int, edges: Ints | slice) -> dict[str, Any]:
         first, last = groups[role].first[group : group + 2]
-        return _utilities(game, side, edges) | {
-            "name": groups[role].services[group],
-            "nodes": side.names[first:last],
-            "low": side.low[first:last],
-            "high": side.high[first:last],
-            "edges": numbers[edges],
-            "node": side.node[edges] - first if first else side.node[edges],
+        noise = {
+            key: column[first:last] for key in ("privacy", "sensitivity") if (column := getattr(side, key)) is not None
         }
+        return (
+            _utilities(game, side, edges)
+            | noise
+            | {
+                "name": groups[role].services[group],
+                "nodes": side.names[first:last],
+                "low": side.low[first:last],
+                "high": side.high[first:last],
+                "minimize": game.minimize,
+                "first_node": int(first),
+                "edges": numbers[edges],
+                "node": side.node[edges] - first if first else side.node[edges],
+            }
+        )
 
     ends = (groups["source"], game.sources.node), (groups["target"], game.targets.node)
     for group, (edges, links) in enumerate(_by_link(*ends[0], *ends[1])):
@@ -197,17 +145,37 @@ def split(game: Game, services: int | None = None) -> list[NodeData]:
         if attack_links:
             position[edges] = np.arange(len(data["edges"]))
             data |= attack | {"attack_links": attack_links, "attacked": position[attacked[hit]]}
-            if lowers:  # The attacker answers for these utilities: see threshold_attack.
-                data["utility"], data["shape"] = data["utility"].copy(), data["shape"].copy()
-                data["utility"][data["attacked"]] = data["shape"][data["attacked"]] = 0
+            data["budget"] = game.budget[slice(*groups["target"].first[group : group + 2])]
         parts.append(NodeData(role="target", links=links, **data))
 
     from_attackers = _by_link(groups["attacker"], attacker, groups["target"], victim)
     for group, (name, (hit, links)) in enumerate(zip(groups["attacker"].services, from_attackers, strict=False)):
         first, last = groups["attacker"].first[group : group + 2]
         edges = attacked[hit]
-        data = attack | (_utilities(game, game.targets, edges) if lowers else {})
-        data |= {"budget": game.budget[victims[first:last]], "limit": game.cut_limit(edges), "size": game.size[edges]}
+        data = attack | {"budget": game.budget[victims[first:last]], "size": game.size[edges]}
         nodes = [game.targets.names[node] for node in victims[first:last].tolist()]
         parts.append(NodeData(name, "attacker", nodes, links, edges, attacker[hit] - first, **data))
     return parts
+
+
+def nodes_of(game: Game, services: Sequence[Mapping[str, Any]], chosen: Collection[str]) -> tuple[Mask, Mask]:
+    """The sources and the targets that the chosen services hold. Each service's row has its name, role and count."""
+    masks = []
+    for role, side in (("source", game.sources), ("target", game.targets)):
+        rows = [row for row in services if row["role"] == role]
+        if sum(row["nodes"] for row in rows) != len(side.names):
+            raise InputError(f"the result is for another problem: its services do not hold this one's {role}s.")
+        masks.append(np.repeat([row["name"] in chosen for row in rows], [row["nodes"] for row in rows]))
+    return masks[0], masks[1]
+
+
+def components(game: Game) -> Ints:
+    """Per edge, a label that it shares with all the edges that a path joins it to."""
+    label = np.arange(len(game.sources.names), dtype=np.int32)
+    while True:
+        lowest, before = np.full(len(game.targets.names), len(label), np.int32), label.copy()
+        np.minimum.at(lowest, game.targets.node, label[game.sources.node])
+        np.minimum.at(label, game.sources.node, lowest[game.targets.node])
+        label = label[label]
+        if (label == before).all():
+            return label[game.sources.node]

@@ -1,8 +1,9 @@
 """What one directed link does to each packet. Seeded and pure: every runtime uses this one model."""
 
-from collections import deque
+from bisect import bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from math import inf
 from random import Random
 from typing import Any
 
@@ -10,15 +11,17 @@ from rot_net.model.errors import InputError, unknown
 from rot_net.network import units
 
 DISTRIBUTIONS = ("uniform", "normal", "pareto")
-PARETO_SHAPE = 3.0  # as netem's table; Pareto(3) has mean 1.5 and standard deviation √0.75
+# As netem's table: Pareto(3) less its mean of 1.5, scaled by 4/3, and ending at 4.
+PARETO_SHAPE, PARETO_SCALE, PARETO_END = 3.0, 4 / 3, 4.0
+TRACED = ("delay", "loss", "rate")
 
-Changes = dict[str, Any]  # some fields of Faults
+Changes = dict[str, Any]  # some fields of Faults. One that a trace sets is a table of times, values and period.
 
 
 @dataclass(frozen=True, slots=True)
 class Faults:
     delay: float = 0.0
-    jitter: float = 0.0  # uniform: the half-width; normal and pareto: the standard deviation
+    jitter: float = 0.0  # uniform: the half-width; normal: the standard deviation; pareto: the scale
     distribution: str = "uniform"
     loss: float = 0.0  # the long-run share of packets lost
     burst: float = 1.0  # the mean length of a run of losses; 1 for independent losses
@@ -27,7 +30,7 @@ class Faults:
     reorder: float = 0.0  # the share that skips the delay
     corrupt: float = 0.0
     rate: float = 0.0  # bits a second; 0 for no limit
-    queue: float = 1000.0  # packets that may wait for the rate limit
+    queue: float = 1000.0  # packets that the link may hold, delayed ones included
     cut: bool = False
 
     @property
@@ -55,6 +58,57 @@ def _chain(value: object, place: str) -> tuple[float, ...]:
     return tuple(units.share(value.get(key, default), f"{place}.{key}") for key, default in defaults.items())
 
 
+def _trace(rows: object, place: str) -> Changes:
+    """Each row holds until the next. The last holds as long as the one before it, and then the trace loops."""
+    if (
+        not isinstance(rows, list | tuple)
+        or not rows
+        or not all(isinstance(row, Mapping) and "time" in row for row in rows)
+    ):
+        raise InputError(f"{place}: a trace needs rows, each with a time and any of delay, loss and rate.")
+    times: list[float] = []
+    columns: dict[str, list[Any]] = {key: [] for key in TRACED if any(key in row for row in rows)}
+    for number, row in enumerate(rows, 1):
+        at = f"{place}, entry {number}"
+        for key in row.keys() - {"time", *TRACED}:
+            raise InputError(f"{at}: {unknown('key', key, ['time', *TRACED])}")
+        times.append(units.duration(row["time"], f"{at}, time", bare_seconds=True))
+        if number > 1 and times[-1] < times[-2] + 1e-6:
+            raise InputError(f"{at}: the times must rise.")
+        for key, values in columns.items():
+            if key not in row and not values:
+                raise InputError(f"{at}: the first row needs a {key}.")
+            values.append(READERS[key](row[key], f"{at}, {key}") if key in row else values[-1])
+            if key == "rate" and not values[-1]:
+                raise InputError(f"{at}: a rate of 0 would mean no limit. For an outage, give a loss of 100%.")
+    if not columns:
+        raise InputError(f"{place}: a trace needs one of delay, loss and rate.")
+    if len(times) == 1:
+        return {key: values[0] for key, values in columns.items()}
+    shared = {"times": [time - times[0] for time in times], "period": 2 * times[-1] - times[-2] - times[0]}
+    return {key: shared | {"values": values} for key, values in columns.items()}
+
+
+def values_of(changes: Changes, key: str) -> list[float]:
+    """Every value that a setting takes."""
+    value = changes.get(key, 0.0)
+    return value["values"] if isinstance(value, dict) else [value]
+
+
+def at_time(changes: Changes, seconds: float) -> tuple[Changes, float]:
+    """The settings so long after the start, and when a trace next changes them."""
+    settled, until = dict(changes), inf
+    for key in TRACED:
+        if isinstance(trace := changes.get(key), dict):
+            loops, within = divmod(seconds + 1e-7, trace["period"])
+            row = bisect_right(trace["times"], within)
+            settled[key] = trace["values"][row - 1]
+            until = min(
+                until, loops * trace["period"] + (trace["times"][row] if row < len(trace["times"]) else trace["period"])
+            )
+    return settled, until
+
+
 READERS: dict[str, Callable[[object, str], object]] = {
     "delay": units.duration,
     "jitter": units.duration,
@@ -67,12 +121,17 @@ READERS: dict[str, Callable[[object, str], object]] = {
     "corrupt": units.share,
     "rate": units.rate,
     "queue": units.count,
+    "trace": _trace,
 }
 
 
 def read_changes(written: Mapping[str, object], prefix: str) -> Changes:
     """The fault settings among `written`. An error's place is `prefix` followed by the key."""
     changes = {key: READERS[key](value, prefix + key) for key, value in written.items() if key in READERS}
+    traced: Any = changes.pop("trace", {})
+    for key in traced.keys() & changes.keys():
+        raise InputError(f"{prefix}{key}: the trace sets the {key} too. Keep one of them.")
+    changes |= traced
     if "loss" in changes and "gilbert_elliott" in changes:
         raise InputError(f"{prefix}loss: gilbert_elliott sets the loss too. Keep one of them.")
     return {"gilbert_elliott": ()} | changes if "loss" in changes else changes
@@ -81,84 +140,71 @@ def read_changes(written: Mapping[str, object], prefix: str) -> Changes:
 class Channel:
     """One directed link, with its counts."""
 
-    __slots__ = (
-        "_backlog",
-        "_bad",
-        "_chain",
-        "_random",
-        "bytes",
-        "corrupted",
-        "dropped",
-        "duplicated",
-        "faults",
-        "perfect",
-        "sent",
-    )
-
     def __init__(self, faults: Faults, random: Random) -> None:
-        self._random = random
-        self._bad = False
-        self._backlog: deque[float] | None = None  # when each waiting packet will have left
+        self._random, self._bad = random, False
+        self._held: list[float] = []  # when each packet leaves; those that have left are cleared out when it is full
+        self._last = 0.0  # when the rate will have let out all that waits
         self.sent = self.dropped = self.duplicated = self.corrupted = self.bytes = 0
         self.set(faults)
 
     def set(self, faults: Faults) -> None:
         self.faults, self._chain, self.perfect = faults, faults.chain, faults == _PERFECT
 
-    def carry(self, packet: bytes, now: float) -> list[tuple[float, bytes]]:
-        """The copies of a packet that arrive, each with its delay."""
+    def carry(self, size: int, now: float) -> list[tuple[float, int]]:
+        """The copies of a packet that arrive: each one's delay, and which of its bits is flipped, or -1."""
         self.sent += 1
-        self.bytes += len(packet)
+        self.bytes += size
         if self.perfect:
-            return [(0.0, packet)]
+            return [(0.0, -1)]
         faults, chance = self.faults, self._random.random
         loss = faults.loss
         if self._chain:
             enter, leave, bad_loss, good_loss = self._chain
             self._bad = chance() >= leave if self._bad else chance() < enter
             loss = bad_loss if self._bad else good_loss
-        if faults.cut or (loss and chance() < loss):
+        if faults.cut or (loss and chance() < loss) or (delay := self._enqueue(size, now)) < 0:
             self.dropped += 1
             return []
-        wait = self._queue(len(packet), now) if faults.rate else 0.0
-        if wait < 0:
-            self.dropped += 1
-            return []
-        copies = [(wait + self._delay(), packet)]
+        copies = [(delay, -1)]
         if faults.corrupt and chance() < faults.corrupt:
             self.corrupted += 1
-            damaged = bytearray(packet)
-            damaged[int(chance() * len(packet))] ^= 1 << int(chance() * 8)
-            copies[0] = copies[0][0], bytes(damaged)
-        if faults.duplicate and chance() < faults.duplicate:
+            copies[0] = delay, int(chance() * 8 * size)
+        if faults.duplicate and chance() < faults.duplicate and (delay := self._enqueue(size, now)) >= 0:
             self.duplicated += 1
-            copies.append((wait + self._delay(), packet))
+            copies.append((delay, -1))
         return copies
 
-    def _queue(self, size: int, now: float) -> float:
-        """How long until the rate limit has let the packet out; negative if the queue is full."""
-        backlog = self._backlog = self._backlog or deque()
-        while backlog and backlog[0] <= now:
-            backlog.popleft()
-        if len(backlog) >= self.faults.queue:
-            return -1.0
-        backlog.append((backlog[-1] if backlog else now) + 8 * size / self.faults.rate)
-        return backlog[-1] - now
-
-    def _delay(self) -> float:
+    def _enqueue(self, size: int, now: float) -> float:
+        """How long the link holds a packet; negative if it is full."""
         faults, random = self.faults, self._random
+        if len(self._held) >= faults.queue:
+            self._held = [leaves for leaves in self._held if leaves > now]
+            if len(self._held) >= faults.queue:
+                return -1.0
         if faults.reorder and random.random() < faults.reorder:
             return 0.0
-        if not faults.jitter:
-            return faults.delay
-        if faults.distribution == "uniform":
-            spread = 2 * random.random() - 1
-        elif faults.distribution == "normal":
-            spread = random.gauss(0.0, 1.0)
-        else:
-            spread = (random.paretovariate(PARETO_SHAPE) - 1.5) / 0.75**0.5
-        delay = faults.delay + faults.jitter * spread
-        return delay if delay > 0 else 0.0
+        delay = faults.delay
+        if faults.jitter:
+            if faults.distribution == "uniform":
+                spread = 2 * random.random() - 1
+            elif faults.distribution == "normal":
+                spread = random.gauss(0.0, 1.0)
+            else:
+                spread = min((random.paretovariate(PARETO_SHAPE) - 1.5) * PARETO_SCALE, PARETO_END)
+            delay += faults.jitter * spread
+            if delay < 0:
+                delay = 0.0
+        if faults.rate:  # It starts to leave once the packet before it has, so jitter cannot reorder them.
+            self._last = max(now + delay, self._last) + 8 * size / faults.rate
+            delay = self._last - now
+        self._held.append(now + delay)
+        return delay
+
+
+def flipped(packet: bytes, bit: int) -> bytes:
+    damaged = bytearray(packet)
+    damaged[bit // 8] ^= 1 << bit % 8
+    return bytes(damaged)
 
 
 _PERFECT = Faults()

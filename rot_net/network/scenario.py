@@ -8,9 +8,10 @@ from typing import Any, Self
 from rot_net.model.errors import InputError, unknown
 from rot_net.network import units
 from rot_net.network.faults import READERS, Changes, read_changes
+from rot_net.protocol.liars import LIES, Inflate
 
 LINK_ACTIONS = ("partition", "heal", "change")
-NODE_ACTIONS = ("pause", "crash", "restart", "leave")
+NODE_ACTIONS = ("pause", "crash", "restart", "leave", "lie")
 _ENDS = ("from", "to", "between", "node")
 EVERYONE = ("*",)
 
@@ -27,9 +28,13 @@ class Rule:
     changes: Changes = field(default_factory=dict)
     at: float = 0.0
     until: float = inf
+    how: str = ""  # of a lie
+    by: float = Inflate.by
 
     def describe(self) -> str:
         senders, receivers = ", ".join(self.senders), ", ".join(self.receivers)
+        if self.how:
+            return f"lie {senders} ({self.how})"
         if self.receivers == EVERYONE and (self.both_ways or self.action in NODE_ACTIONS):
             return self.action if self.senders == EVERYONE else f"{self.action} {senders}"
         return f"{self.action} {senders} {'↔' if self.both_ways else '→'} {receivers}"
@@ -47,6 +52,10 @@ class Scenario:
     @property
     def names_nodes(self) -> bool:
         return bool(self.regions or self.links or self.events)
+
+    @property
+    def has_lies(self) -> bool:
+        return any(event.how for event in self.events)
 
     def overridden(self, defaults: Changes) -> Self:
         return replace(self, defaults=self.defaults | defaults)
@@ -92,8 +101,21 @@ def _rule(row: Mapping[str, Any], place: str, action: str) -> Rule:
     return Rule(place, action, _names(ends[0], place), _names(ends[1], place), both_ways, changes)
 
 
+def read_lie(row: Mapping[str, Any], place: str) -> tuple[str, float]:
+    if "how" not in row:
+        raise InputError(f'{place}: lie needs "how": one of {", ".join(LIES)}.')
+    how, by = row["how"], row.get("by", Inflate.by)
+    if not isinstance(how, str) or how not in LIES:
+        raise InputError(f"{place}: {unknown('lie', how, LIES)}")
+    if "by" in row and how != "inflate":
+        raise InputError(f'{place}: "by" goes with how = "inflate" only.')
+    if isinstance(by, bool) or not isinstance(by, int | float) or not 0 <= by <= 1e12:
+        raise InputError(f"{place}: by must be a number from 0 to 1e12, not {by!r}.")
+    return how, float(by)
+
+
 def _event(written: object, place: str) -> Rule:
-    row = _table(written, place, ["at", "action", "for", *_ENDS, *READERS])
+    row = _table(written, place, ["at", "action", "for", "how", "by", *_ENDS, *READERS])
     for key in ("at", "action"):
         if key not in row:
             raise InputError(f'{place}: "{key}" is missing.')
@@ -105,7 +127,10 @@ def _event(written: object, place: str) -> Rule:
     if "for" not in row and action == "pause":
         raise InputError(f'{place}: pause needs a length, as in for = "2s".')
     until = at + units.duration(row["for"], f"{place}, for") if "for" in row else inf
-    return replace(_rule(row, place, action), at=at, until=until)
+    if action != "lie" and row.keys() & {"how", "by"}:
+        raise InputError(f'{place}: "how" and "by" go with action = "lie" only.')
+    how, by = read_lie(row, place) if action == "lie" else ("", Inflate.by)
+    return replace(_rule(row, place, action), at=at, until=until, how=how, by=by)
 
 
 def _round_trips(written: object, regions: Iterable[str], place: str) -> dict[tuple[str, str], float]:

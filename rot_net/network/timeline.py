@@ -19,6 +19,7 @@ class Schedule:
     # From each time on, the link to that neighbour has these changes to the defaults. In order of time.
     changes: list[tuple[float, str, Changes]] = field(default_factory=list)
     pauses: list[tuple[float, float]] = field(default_factory=list)
+    lies: list[tuple[float, float, str, float]] = field(default_factory=list)  # from, until, how, by
 
 
 class ServiceEvent(NamedTuple):
@@ -148,10 +149,11 @@ def plan_timeline(
             base = {} if trip is None else {"delay": trip / 2}
             changes += [(at, peer, change) for at, change in _link_changes(mine, base)]
         pauses = [(rule.at, rule.until) for rule, nodes, _ in rules if rule.action == "pause" and service in nodes]
-        schedules[service] = Schedule(scenario.defaults, sorted(changes, key=lambda change: change[0]), pauses)
+        lies = [(rule.at, rule.until, rule.how, rule.by) for rule, nodes, _ in rules if rule.how and service in nodes]
+        schedules[service] = Schedule(scenario.defaults, sorted(changes, key=lambda change: change[0]), pauses, lies)
     for rule, _, _ in rules:
         if rule.action in LINK_ACTIONS and rule.place not in used:
             raise InputError(f"{rule.place}: no link joins these. Targets link to sources and attackers only.")
-    moments = [time for event in scenario.events for time in (event.at, event.until) if time < inf]
+    moments = [time for event in scenario.events for time in (event.at, event.until) if time < inf and not event.how]
     silence = max(moments) - min(moments) if moments else 0.0
     return Timeline(schedules, _service_events(scenario.events, finder), silence)

@@ -20,6 +20,7 @@ import zmq
 from zmq.utils import z85
 
 from rot_net.model.errors import InputError
+from rot_net.network.backlog import CHECK_EVERY, FRAME_OVERHEAD, Backlog, check_all
 from rot_net.network.keys import Contact, public_key
 
 Socket = zmq.Socket[bytes]
@@ -35,8 +36,11 @@ _send: Callable[..., object] = zmq.backend.Socket.send  # without the wrapper, w
 class Sockets:
     """A ZeroMQ context on the running loop, with the authenticator that all its listeners share."""
 
-    def __init__(self) -> None:
+    def __init__(self, guarded: bool = True) -> None:
+        """Unless `guarded`, every peer is in this process, and none can be hostile."""
         self.loop = asyncio.get_running_loop()
+        self.backlogs: dict[Socket, Backlog] = {}
+        self._guard = self.loop.call_later(CHECK_EVERY, self._check_backlogs) if guarded else None
         self._context: zmq.Context[Socket] = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, self._context.get(zmq.SOCKET_LIMIT))
         self._readers: dict[Socket, Callable[[], None]] = {}
@@ -45,6 +49,10 @@ class Sockets:
         self.authenticators: dict[bytes, Callable[[str], str | None]] = {}
         self._zap = self.open(zmq.REP, self._authenticate)
         self._zap.bind("inproc://zeromq.zap.01")
+
+    def _check_backlogs(self) -> None:
+        self._guard = self.loop.call_later(CHECK_EVERY, self._check_backlogs)
+        check_all(list(self.backlogs.values()))
 
     def open(self, kind: int, read_one: Callable[[], None]) -> Socket:
         opened = self._context.socket(kind)
@@ -56,6 +64,7 @@ class Sockets:
 
     def shut(self, opened: Socket) -> None:
         del self._readers[opened]
+        self.backlogs.pop(opened, None)
         self._unchecked.discard(opened)
         self.loop.remove_reader(opened.fileno())
         opened.close()
@@ -99,6 +108,8 @@ class Sockets:
         self._zap.send_multipart([version, request, status, b"", (user or "").encode(), b""])
 
     def close(self) -> None:
+        if self._guard:
+            self._guard.cancel()
         for opened in list(self._readers):
             self.shut(opened)
         self._context.term()
@@ -136,6 +147,13 @@ class Listener:
             self.close()
             raise InputError(f"cannot listen on {address}: {error.strerror}.") from error
         self.address = router.getsockopt_string(zmq.LAST_ENDPOINT).removeprefix("tcp://")
+        self._backlog = Backlog("a neighbour", _frame_limit(longest), int(self.address.rpartition(":")[2]))
+        sockets.backlogs[router] = self._backlog
+
+    @property
+    def endless(self) -> int:
+        """Connections that were ended for a message with no end."""
+        return self._backlog.ended
 
     def _admit(self, key: str) -> str | None:
         index = self._by_key.get(key)
@@ -149,8 +167,10 @@ class Listener:
         router = self._socket
         route, frame = router.recv(_NOBLOCK), router.recv(_NOBLOCK, copy=False)
         name, body = self._names[int(frame.get("User-Id"))], frame.buffer
+        self._backlog.delivered += len(body) + FRAME_OVERHEAD
         while frame.more:
             frame, body = router.recv(_NOBLOCK, copy=False), memoryview(b"")
+            self._backlog.delivered += len(frame) + FRAME_OVERHEAD
         # Answers take the route of the newest valid frame, so a restarted peer is found at once.
         known, self._routes[name] = self._routes.get(name, route), route
         if not self._receive(name, body):
@@ -191,7 +211,7 @@ class Dialler:
         self.contacts, self._receive, self._longest, self._redial = contacts, receive, longest, redial
         self._lines = {name: _Line(wait=redial) for name in contacts}
         self._lookups: dict[str, asyncio.Task[None]] = {}
-        self.refused = 0
+        self.refused = self.endless = 0
 
     def maintain(self) -> None:
         """Dial whoever has moved, changed key or gone quiet.
@@ -200,7 +220,11 @@ class Dialler:
         """
         now = self._sockets.loop.time()
         for name, line in self._lines.items():
-            contact = self.contacts[name]
+            contact, backlog = self.contacts[name], line.socket and self._sockets.backlogs[line.socket]
+            if backlog:
+                self.endless, backlog.ended = self.endless + backlog.ended, 0
+                if backlog.held_up:  # A long frame is still coming.
+                    line.heard = now
             wanted = contact.address, contact.current_key()
             if all(wanted) and name not in self._lookups and (wanted != line.dialled or now > line.heard + line.wait):
                 line.wait = min(1.5 * line.wait, 4 * self._redial) if wanted == line.dialled else self._redial
@@ -226,6 +250,7 @@ class Dialler:
 
         def read_one() -> None:
             frame = dealer.recv(_NOBLOCK)
+            backlog.delivered += len(frame) + FRAME_OVERHEAD
             if self._receive(name, frame):
                 line.heard, line.wait = sockets.loop.time(), self._redial
 
@@ -235,6 +260,7 @@ class Dialler:
         dealer.curve_secretkey, dealer.curve_publickey = self._secret.encode(), self._public.encode()
         dealer.curve_serverkey, dealer.maxmsgsize = line.dialled[1].encode(), _frame_limit(self._longest)
         dealer.routing_id = b"r" + os.urandom(15)  # Unguessable, so no other client can take over the route.
+        sockets.backlogs[dealer] = backlog = Backlog(name, _frame_limit(self._longest), peer=(host, int(port)))
         dealer.connect(f"tcp://{host}:{port}")
 
     def send(self, name: str, frame: bytes) -> None:

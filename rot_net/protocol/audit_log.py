@@ -7,8 +7,7 @@ service has opened that audit, so the newest best verdict that anyone heard has 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from rot_net.audit.tally import Verdict
-from rot_net.methods.splitting.steps import Share
+from rot_net.audit.tally import Share, Verdict
 
 AuditId = tuple[int, int, int]  # epoch, count, and the number of the tree's root
 
@@ -17,40 +16,49 @@ class Entry(NamedTuple):
     audit: AuditId
     share: Share
     verdict: Verdict | None
+    value: float  # this service's own terms
+    bound: float
+    partners: list[str]  # that took part
 
 
 class AuditLog:
-    def __init__(self, on_verdict: Callable[[Entry, bool], None]) -> None:
-        """`on_verdict` gets each closed entry, and whether this service is the root that judged it."""
+    def __init__(self) -> None:
+        # It gets each closed entry, and whether this service is the root that judged it.
+        self.on_verdict: Callable[[Entry, bool], None] = lambda entry, is_root: None
+        self.clear()
+
+    def clear(self) -> None:
         self.best: Entry | None = None
         self.latest: Entry | None = None
-        self._on_verdict = on_verdict
 
-    def open(self, audit: AuditId, share: Share) -> None:
-        self.latest = Entry(audit, share, None)
+    def open(self, entry: Entry) -> None:
+        self.latest = entry
 
     def close(self, verdict: Verdict, is_root: bool) -> None:
         assert self.latest is not None
         self.latest = self.latest._replace(verdict=verdict)
         if verdict.best:
             self.best = self.latest
-        self._on_verdict(self.latest, is_root)
+        self.on_verdict(self.latest, is_root)
 
     def entries(self) -> list[Entry]:
         pending = [self.latest] if self.latest and self.latest.verdict is None else []
         return pending + ([self.best] if self.best else [])
 
 
-def best_plans(audit_logs: Mapping[str, list[Entry]]) -> list[tuple[Verdict, dict[str, Share]]]:
-    """For each connected component: its best verdict, and each service's share of that plan."""
-    verdicts = {entry.audit: entry.verdict for entries in audit_logs.values() for entry in entries if entry.verdict}
-    holders: dict[AuditId, dict[str, Share]] = {audit: {} for audit in verdicts}
-    for service, entries in audit_logs.items():
+def best_plans(logs: Mapping[str, list[Entry]]) -> list[tuple[Verdict, dict[str, Entry]]]:
+    """For each connected component: its best verdict, and each service's entry on that plan."""
+    verdicts = {entry.audit: entry.verdict for entries in logs.values() for entry in entries if entry.verdict}
+    holders: dict[AuditId, dict[str, Entry]] = {audit: {} for audit in verdicts}
+    for service, entries in logs.items():
         for entry in entries:
-            holders.get(entry.audit, {})[service] = entry.share
+            holders.get(entry.audit, {})[service] = entry
     plans, placed = [], set[str]()
     for audit in sorted(verdicts, reverse=True):
-        if placed.isdisjoint(holders[audit]):
-            placed.update(holders[audit])
-            plans.append((verdicts[audit], holders[audit]))
+        held = holders[audit]
+        # A partner that has since lost its log is no sign of a false verdict. One with another plan is.
+        agreed = all(peer in held or not logs.get(peer) for entry in held.values() for peer in entry.partners)
+        if agreed and placed.isdisjoint(held):
+            placed.update(held)
+            plans.append((verdicts[audit], held))
     return plans

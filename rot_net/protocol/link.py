@@ -1,99 +1,153 @@
-"""One end of a link: an ordered, reliable stream over packets that may be lost, doubled or reordered.
+"""One end of a link: an ordered, reliable stream of messages over packets that may be lost, doubled or reordered.
 
-A message is repeated until it is acknowledged, and the answer to it normally does that. It is
-acknowledged only once the script has taken it, so a message of the wrong length cannot use up its place.
-
-Waiting out a timeout would cost several round trips for each loss. So a link that has seen loss repeats
-eagerly, up to eight times a round trip; one that has not waits for two. Both back off while the peer is
-silent, and an idle link sends pings so that silence means something.
+All that is due goes in one packet, and a long message in several. When to repeat is recovery's business.
 """
 
 from collections import deque
+from collections.abc import Callable
+from math import inf
 
-from rot_net.protocol.wire import Payload
+from rot_net.protocol.messages import Kind
+from rot_net.protocol.recovery import SMALLEST_PIECE, Recovery, Sent, Shared
+from rot_net.protocol.wire import ASK, MORE, OVERHEAD, PIECE, PROBE, BadPacket, Packet, Payload, Piece
 
-WINDOW = 64  # messages that may wait for their turn
-REPEAT_BYTES_PER_SECOND = 20e6  # a large message is repeated no faster than this
-SHORTEST_REPEAT = 0.001
+AHEAD = 32  # pieces that may wait for an earlier one
+_TICK, _PIECE = int(Kind.TICK), PIECE.size
+Emit = Callable[[str, Packet, int], None]  # the peer, the packet and its size
 
 
-class Link:
-    __slots__ = (
-        "delay_sum",
-        "due",
-        "echo",
-        "heard",
-        "highest_serial",
-        "incarnation",
-        "loss",
-        "number",
-        "parked",
-        "patience",
-        "received",
-        "reported_loss",
-        "round_trip",
-        "seen",
-        "sent",
-        "serial",
-        "span",
-        "spoke",
-        "taken",
-        "tick_serial",
-        "ticked",
-        "unacked",
-    )
-
-    def __init__(self, number: int, patience: float) -> None:
-        self.number, self.patience = number, patience
-        self.incarnation = 0  # the peer's; 0 until it is first heard
-        self.heard = self.ticked = self.spoke = self.due = 0.0
-        self.serial = 0  # packets sent, repeats and pings included
-        self.round_trip = 0.0  # smoothed; 0 until measured
-        self.echo = 0.0  # the peer's clock minus ours, less the delay, as of its last packet
-        self.loss = self.reported_loss = 0  # towards us and towards the peer, out of 255
+class Link(Recovery):
+    def __init__(self, name: str, shared: Shared, emit: Emit, stamp: tuple[int, int, int], longest: int) -> None:
+        """`stamp` is our run, number and incarnation; `longest` is the most bytes in a message."""
+        super().__init__(shared)
+        self.name, self._emit, self._stamp, self._longest = name, emit, stamp, longest
+        self.number = self.incarnation = 0  # the peer's; the incarnation is 0 until it is first heard
+        self.serial = 0  # packets sent, copies and pings included
+        self.ending = 0  # flags for every packet
         self.received, self.delay_sum = 0, 0.0
-        self.unacked: deque[tuple[int, int, Payload]] = deque()
-        self.parked: dict[int, tuple[int, Payload]] = {}
-        self.meet(0)
-        self.reset()
+        self.ticked = self.advanced = 0.0  # when a tick last came, and a new piece
+        self.tick_serial = 0
+        self.queue: deque[tuple[int, Payload, bool]] = deque()
+        self._parked: dict[int, tuple[int, Payload]] = {}
+        self.reset(0)
 
     def meet(self, incarnation: int) -> None:
         """The peer has started, or started again, and counts its packets from 1."""
-        self.incarnation = incarnation
-        self.highest_serial = self.tick_serial = 0
-        self.seen = self.span = 0.0
+        self.incarnation, self.largest, self.tick_serial = incarnation, 0, 0
 
-    def reset(self) -> None:
-        """Begin a new stream, for a new epoch."""
-        self.sent = self.taken = 0
-        self.unacked.clear()
-        self.parked.clear()
+    def reset(self, epoch: int) -> None:
+        """Begin a new stream."""
+        self.epoch, self.ending, self.owes_ack, self.ask_at = epoch, 0, False, inf
+        self._next = self._expected = self._later = self.in_flight = 0
+        self._partial = bytearray()
+        self.repeats: list[int] = []
+        self.queue.clear()
+        self.flight.clear()
+        self._parked.clear()
 
-    def note(self, serial: int, sent: float, echo: float, now: float) -> None:
-        """Learn the loss and the round trip from a packet's header."""
-        self.heard = now
-        self.received += 1
-        self.delay_sum += now - sent
-        self.seen += 1
-        if serial > self.highest_serial:
-            self.span += serial - self.highest_serial if self.highest_serial else 1
-            self.highest_serial, self.echo = serial, sent - now
-            if self.span > 400:
-                self.seen, self.span = self.seen / 2, self.span / 2
-            if echo and 0 <= (sample := now - echo) < self.patience:
-                self.round_trip += (sample - self.round_trip) / 8 if self.round_trip else sample
-        self.loss = int(255 * (1 - self.seen / self.span)) if self.seen < self.span else 0
+    def take(self, sequence: int, kind: int, payload: Payload, messages: list[tuple[int, Payload]]) -> None:
+        """Add the messages that this piece completes."""
+        if sequence != self._expected:
+            if 0 < sequence - self._expected <= AHEAD:
+                self._parked[sequence] = kind, payload
+                self._later |= 1 << (sequence - self._expected - 1)
+            return
+        self.advanced = self.heard
+        while True:
+            if kind & MORE or self._partial:
+                if not payload or len(self._partial) + len(payload) > self._longest:
+                    raise BadPacket("oversized")
+                self._partial += payload
+                if not kind & MORE:
+                    messages.append((kind, memoryview(self._partial)))
+                    self._partial = bytearray()
+            else:
+                messages.append((kind, payload))
+            self._expected += 1
+            if not self._later:
+                return
+            self._later >>= 1
+            if self._expected not in self._parked:
+                return
+            kind, payload = self._parked.pop(self._expected)
 
-    def pause(self, now: float) -> float:
-        """How long to wait before the next repeat or ping."""
-        loss = (self.loss if self.loss > self.reported_loss else self.reported_loss) / 255
-        silence, patience = now - self.heard, self.patience
-        if not self.unacked:
-            return silence / 64 if silence > patience / 5 else patience * (1.02 - loss) / 20
-        if loss and self.round_trip:
-            wait, least = self.round_trip / (1.5 + 15 * loss if loss < 0.43 else 8), SHORTEST_REPEAT
+    def flush(self, now: float, flags: int = 0) -> None:
+        """Send the repeats, the new messages that the window allows, and an acknowledgement if one is owed."""
+        flight, queue, due = self.flight, self.queue, self.repeats
+        lossy = self.loss or self.loss_seen
+        if lossy and flight and (queue or flags) and self.spare(self.in_flight):  # These ride along for nothing.
+            due = list(flight)
+        elif due:
+            due = [sequence for sequence in due if sequence in flight]
         else:
-            wait, least = 2 * self.round_trip, patience / 200
-        wait = (wait if wait > least else least) + len(self.unacked[0][2]) / REPEAT_BYTES_PER_SECOND
-        backed_off = (silence if silence < patience else patience) / 64
-        return wait if wait > backed_off else backed_off
+            due = []
+        if due or self.repeats:
+            self.repeats = []
+        most = SMALLEST_PIECE if self.window <= 8 * SMALLEST_PIECE else self.piece_size
+        while queue and (not flight or (self.in_flight < self.window and self._next - next(iter(flight)) < AHEAD)):
+            kind, payload, cut = queue.popleft()
+            if len(payload) > most:
+                queue.appendleft((kind, memoryview(payload)[most:], True))
+                kind, payload, cut = kind | MORE, memoryview(payload)[:most], True
+            flight[self._next] = Sent(kind, payload, cut)
+            due.append(self._next)
+            self._next += 1
+            self.in_flight += len(payload)
+        if not due and not flags and not self.owes_ack:
+            return
+        pieces: list[Piece] = []
+        size, first, cut = OVERHEAD, 0, False
+        for index, sequence in enumerate(due):
+            piece = flight[sequence]
+            if pieces and size + len(piece.payload) > most + 2 * SMALLEST_PIECE * (not cut):
+                self._send(pieces, due[first:index], size, flags, cut, now)
+                pieces, size, first, cut = [], OVERHEAD, index, False
+            pieces.append((sequence, piece.kind, piece.payload))
+            size += _PIECE + len(piece.payload)
+            cut = cut or piece.cut
+        self._send(pieces, due[first:] if first else due, size, flags, cut, now)
+
+    def _send(self, pieces: list[Piece], sequences: list[int], size: int, flags: int, cut: bool, now: float) -> None:
+        copies = 1
+        if not cut and (self.loss or self.loss_seen or now - self.heard > self.shared.patience / 5):
+            copies = self.copies(size, now)
+            if flags & ASK or (not pieces and self.owes_ack):  # These come again soon if they are lost.
+                copies = (copies + 1) // 2
+        if flags & PROBE:
+            self.on_probe_sent(copies)
+        self.transmit(pieces, size, flags | PROBE * cut, now, copies)
+        if sequences or flags & PROBE:
+            self.probed = now
+        for sequence in sequences:
+            piece = self.flight[sequence]
+            piece.time, piece.serial = now, self.serial
+
+    def transmit(self, pieces: list[Piece], size: int, flags: int, now: float, copies: int = 1) -> None:
+        self.spoke, self.owes_ack = now, False
+        run, number, incarnation = self._stamp
+        # The peer's round trip is its clock on arrival, less our `sent`, less this.
+        echo = self.offset if self.largest else 0.0
+        for _ in range(copies):
+            self.serial += 1
+            packet = (
+                flags | self.ending, self.loss_seen, self.epoch, run, number, incarnation, self.serial, self.largest,
+                self._expected, self._later, now, echo, self.pace_seen, pieces,
+            )  # fmt: skip
+            self._emit(self.name, packet, size)
+
+    def tick(self, payload: Payload, now: float) -> None:
+        """Outside the stream: a tick is never repeated."""
+        self.transmit([(0, _TICK, payload)], OVERHEAD + _PIECE + len(payload), 0, now)
+
+    def wake(self, now: float) -> float:
+        """Do what is due, and return when more will be."""
+        if self.flight and self.loss_time() <= now:
+            self.repeats = self.detect_lost(now, False)
+            self.flush(now)
+        if self.ask_at <= now:
+            self.ask_at = now + max(self.loss_delay(), min(now - self.advanced, self.shared.patience) / 8)
+            self.flush(now, ASK)
+        if self.probe_time() <= now:
+            self.owes_ack = not self.flight
+            self.flush(now, PROBE if self.flight or now - self.heard > self.shared.patience / 5 else 0)
+        return min(self.probe_time(), self.ask_at, self.loss_time() if self.flight else inf)

@@ -1,4 +1,4 @@
-"""What services tell the observer and what it tells them, in msgpack. None of it steers the negotiation."""
+"""What services tell the observer and what it tells them, in msgpack. Only putting a liar out steers the negotiation."""
 
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, NamedTuple
@@ -7,7 +7,9 @@ import msgpack
 import numpy as np
 
 from rot_net.audit.tally import Verdict
+from rot_net.model.game import Layout
 from rot_net.protocol.audit_log import Entry
+from rot_net.protocol.speaker import Event
 from rot_net.protocol.wire import VERSION, BadPacket, Payload
 
 _DTYPES = ("<f8", "<i4", "|i1", "<f4")  # an array's extension code is its place here
@@ -43,6 +45,13 @@ class Report:
     paused: bool = False
     rejected: dict[str, int] = field(default_factory=dict)
     trace: list[dict[str, Any]] = field(default_factory=list)
+    cause: int = 0  # of a halt
+    complaint: str = ""
+    evidence: list[dict[str, Any]] = field(default_factory=list)
+    stood_in: dict[str, tuple[int, str]] = field(default_factory=dict)  # for which attackers, from when, and why
+    told_terms: bool = False  # it has its budget from its attacker
+    noisy: int = 0  # how many of its nodes added noise
+    record: list[Event] | None = None  # when the observer has asked for it
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,9 @@ class Orders:
     dismiss: bool = False
     addresses: dict[str, str] = field(default_factory=dict)
     faults: dict[str, dict[str, Any]] = field(default_factory=dict)  # set from the live page, per neighbour
+    lies: list[tuple[float, float, str, float]] = field(default_factory=list)  # likewise: from, until, how, by
+    show_record: bool = False
+    put_out: list[str] = field(default_factory=list)
 
 
 def _plain(item: Any) -> Any:
@@ -73,7 +85,7 @@ def pack(item: object) -> bytes:
 def unpack(data: Payload) -> Any:
     version, item = msgpack.unpackb(data, ext_hook=lambda code, raw: np.frombuffer(raw, _DTYPES[code]).copy())
     if version != VERSION:
-        raise BadPacket("other_version")
+        raise BadPacket("other_version", version)
     return item
 
 
@@ -84,19 +96,28 @@ def _verdict(numbers: Any) -> Verdict:
     return verdict
 
 
-def _entry(written: Any, edge_count: int) -> Entry:
-    (epoch, count, root), share, verdict = written
+def _entry(written: Any, places: dict[str, int]) -> Entry:
+    (epoch, count, root), share, verdict, value, bound, partners = written
     for name, (edges, values) in share.items():
-        known = name in ("amount", "price", "cut", "drop") and edges.dtype == np.int32 and len(edges) == len(values)
-        if not known or not np.isfinite(values).all() or ((edges < 0) | (edges >= edge_count)).any():
+        known = name in places and edges.dtype == np.int32 and len(edges) == len(values)
+        if not known or not (np.abs(values) < 1e120).all() or ((edges < 0) | (edges >= places[name])).any():
             raise ValueError("not a share")
-    return Entry((int(epoch), int(count), int(root)), share, verdict and _verdict(verdict))
+    return Entry(
+        (int(epoch), int(count), int(root)),
+        share,
+        verdict and _verdict(verdict),
+        float(value),
+        float(bound),
+        list(map(str, partners)),
+    )
 
 
 _MALFORMED = (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError)
 
 
-def read_report(data: Payload, edge_count: int) -> Report:
+def read_report(data: Payload, layout: Layout) -> Report:
+    places = dict.fromkeys(("amount", "shipped", "price", "cut", "drop"), len(layout.source))
+    places |= {"source_price": len(layout.sources), "target_price": len(layout.targets)}
     try:
         got = unpack(data)
         return Report(
@@ -109,8 +130,8 @@ def read_report(data: Payload, edge_count: int) -> Report:
             [str(name) for name in got["silent"]],
             got["verdict"] and _verdict(got["verdict"]),
             [(float(seconds), _verdict(verdict)) for seconds, verdict in got["judged"]],
-            got["latest"] and _entry(got["latest"], edge_count),
-            got["entries"] and [_entry(entry, edge_count) for entry in got["entries"]],
+            got["latest"] and _entry(got["latest"], places),
+            got["entries"] and [_entry(entry, places) for entry in got["entries"]],
             {
                 peer: LinkCounts._make([*map(int, counts[:-1]), float(counts[-1])])
                 for peer, counts in got["links"].items()
@@ -119,6 +140,21 @@ def read_report(data: Payload, edge_count: int) -> Report:
             bool(got["paused"]),
             {cause: int(count) for cause, count in got["rejected"].items()},
             [dict(row) for row in got["trace"]],
+            int(got["cause"]),
+            str(got["complaint"]),
+            [
+                {
+                    "kind": "link",
+                    "link": list(map(str, row["link"])),
+                    "round": int(row["round"]),
+                    "what": str(row["what"]),
+                }
+                for row in got["evidence"]
+            ],
+            {str(peer): (int(rounds), str(why)) for peer, (rounds, why) in got["stood_in"].items()},
+            bool(got["told_terms"]),
+            int(got["noisy"]),
+            got["record"] and [tuple(event) for event in got["record"]],
         )
     except _MALFORMED as error:
         raise BadPacket("malformed") from error

@@ -54,5 +54,11 @@ def write_report(folder: Path, outcome: Outcome, trace: Path | None = None, star
     write_file(folder / "report.html", page("Report", data, ("sequence.js", "report.js"), inline=True))
 
 
-def write_sweep_report(folder: Path, rows: list[Row]) -> None:
-    write_file(folder / "report.html", page("Sweep", {"sweep": summarise(rows)}, ("sweep.js",), inline=True))
+def write_sweep_report(folder: Path, rows: list[Row], curves: list[Row]) -> None:
+    write_file(
+        folder / "report.html", page("Sweep", {"sweep": summarise(rows), "curves": curves}, ("sweep.js",), inline=True)
+    )
+
+
+def write_assessment_report(folder: Path, assessment: Row) -> None:
+    write_file(folder / "report.html", page("Assessment", assessment, ("frontier.js",), inline=True))

@@ -9,6 +9,7 @@ import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from math import inf
 from typing import Any
 
 import orjson
@@ -20,6 +21,8 @@ from rot_net.launch.prepare import PreparedRun
 from rot_net.launch.session import Session, launched
 from rot_net.model.errors import InputError, unknown
 from rot_net.network.faults import READERS, read_changes
+from rot_net.network.scenario import read_lie
+from rot_net.network.units import duration
 from rot_net.report.html import page, plotly_script
 from rot_net.report.view import view_of
 from rot_net.service.hooks import Hooks
@@ -34,9 +37,22 @@ def _json(item: object, status: int = 200) -> web.Response:
     return web.Response(body=orjson.dumps(item), status=status, content_type="application/json")
 
 
+async def _body(request: web.Request, keys: list[str]) -> Row:
+    try:
+        body: Any = orjson.loads(await request.read())
+    except ValueError as error:
+        raise InputError(f"the body is not JSON: {error}.") from error
+    if not isinstance(body, dict):
+        raise InputError("the body must be a JSON object.")
+    for key in body.keys() - keys:
+        raise InputError(unknown("key", key, keys))
+    return body
+
+
 class _Routes:
     def __init__(self, session: Session, private: bool, finish: Callable[[Outcome], Outcome]) -> None:
         self.session, self.private, self.finish, self.token = session, private, finish, secrets.token_urlsafe(24)
+        self._finished: tuple[Any, Any] = None, None  # the session's outcome, and the same once finished
 
     @web.middleware
     async def guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -60,7 +76,9 @@ class _Routes:
         """The result, or what the services have reported so far in its shape."""
         session, observer = self.session, self.session.observer
         if session.outcome:
-            return self.finish(session.outcome)
+            if self._finished[0] is not session.outcome:
+                self._finished = session.outcome, self.finish(session.outcome)
+            return self._finished[1]
         figures = observer.history[-1] if observer.history else {}
         seconds = clock() - observer.origin if observer.origin else 0.0
         running = assemble(observer.config.layout, Status.INTERRUPTED, None, observer.latest_shares.values())
@@ -120,16 +138,16 @@ class _Routes:
             raise InputError("no link joins these services.")
         return links, f" {'↔' if between else '→'} ".join(name or "*" for name in ends) if any(ends) else "all links"
 
+    async def lie(self, request: web.Request) -> web.Response:
+        body, services = await _body(request, ["node", "how", "by", "for"]), self.session.observer.config.neighbours
+        if not isinstance(body.get("node"), str) or body["node"] not in services:
+            raise InputError(unknown("service", body.get("node"), services))
+        how, by = read_lie(body, "lie")
+        self.session.start_lie(body["node"], how, by, duration(body["for"], "for") if "for" in body else inf)
+        return _json({"node": body["node"], "how": how})
+
     async def change(self, request: web.Request) -> web.Response:
-        try:
-            body: Any = orjson.loads(await request.read())
-        except ValueError as error:
-            raise InputError(f"the body is not JSON: {error}.") from error
-        keys = ["from", "to", "between", "cut", *READERS]
-        if not isinstance(body, dict):
-            raise InputError("the body must be a JSON object.")
-        for key in body.keys() - keys:
-            raise InputError(unknown("key", key, keys))
+        body = await _body(request, ["from", "to", "between", "cut", *READERS])
         changes, action = read_changes(body, ""), "change"
         if "cut" in body:
             if not isinstance(body["cut"], bool):
@@ -156,7 +174,9 @@ async def serving(
     pages = {"/": routes.page, "/plotly.js": routes.chart_script, "/plan.csv": routes.plan}
     calls = {"/api/state": routes.state, "/api/result": routes.result, "/api/links": routes.links}
     app.add_routes([web.get(path, handler) for path, handler in (pages | calls).items()])
-    app.add_routes([web.post("/api/links", routes.change), web.post("/api/again", routes.again)])
+    app.add_routes(
+        [web.post("/api/links", routes.change), web.post("/api/again", routes.again), web.post("/api/lie", routes.lie)]
+    )
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2)
     await runner.setup()
     try:

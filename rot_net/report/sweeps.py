@@ -1,9 +1,7 @@
 """A sweep's rows: as CSV, and summarised by their medians and spread."""
 
-import csv
-import io
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,29 +9,54 @@ from rich.table import Table
 
 from rot_net.audit.result import Row
 from rot_net.files.sheets import open_sheet
-from rot_net.files.text import Reading
+from rot_net.files.text import Reading, as_text, from_text
 from rot_net.model.errors import InputError
 from rot_net.report.terminal import table
 from rot_net.report.words import figure
 
 CONDITIONS = ("method", "pacing", "loss", "delay", "jitter")
 COLUMNS = (*CONDITIONS, "seed", "status", "seconds", "rounds", "value", "gap", "sent", "dropped", "bytes")
-_TEXT = ("method", "pacing", "status")
+# A sweep has these only if it varies the lie, or privacy.
+MORE_CONDITIONS = ("lie", "privacy")
+MORE_COLUMNS = ("lie", "accused", "privacy", "true_value", "neighbour_error")
+CURVE_COLUMNS = ("rounds", "seconds", "bytes", "gap")
+_TEXT = ("method", "pacing", "status", "lie", "accused")
+
+
+def _csv(rows: Sequence[Row], columns: Sequence[str]) -> str:
+    def cell(value: object) -> str:
+        return as_text(value) if isinstance(value, str) else "" if value is None else str(value)
+
+    return "".join(",".join(line) + "\n" for line in (columns, *([cell(row[key]) for key in columns] for row in rows)))
+
+
+def _conditions(rows: Sequence[Row]) -> list[str]:
+    return [*CONDITIONS, *(key for key in MORE_CONDITIONS if rows and key in rows[0])]
 
 
 def sweep_csv(rows: Sequence[Row]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue()
+    return _csv(rows, [*COLUMNS, *(key for key in MORE_COLUMNS if rows and key in rows[0])])
 
 
-def read_sweep(path: Path) -> list[Row]:
+def curves_of(rows: Sequence[Row]) -> list[Row]:
+    """The audits of each condition's first run."""
+    return [{key: row[key] for key in _conditions(rows)} | point for row in rows for point in row["curve"]]
+
+
+def curves_csv(curves: Sequence[Row]) -> str:
+    return _csv(curves, [*_conditions(curves), *CURVE_COLUMNS])
+
+
+def read_sweep(path: Path, needed: Sequence[str] = COLUMNS) -> list[Row]:
     (_, header), *rows = open_sheet(path, Reading()).rows()
+
+    def value(key: str, cell: str) -> object:
+        return from_text(cell) if key in _TEXT else float(cell) if cell else None
+
     try:
         written = [dict(zip(header, cells, strict=True)) for _, cells in rows]
-        return [{key: row[key] if key in _TEXT else float(row[key] or "nan") for key in COLUMNS} for row in written]
+        keys = [*needed, *(key for key in MORE_COLUMNS if key in header)]
+        return [{key: value(key, row[key]) for key in keys} for row in written]
     except (KeyError, ValueError) as error:
         raise InputError(f"{path}: this is not a sweep as rot-net writes it ({error}).") from error
 
@@ -41,8 +64,9 @@ def read_sweep(path: Path) -> list[Row]:
 def summarise(rows: Sequence[Row]) -> list[Row]:
     """One row for each condition. Times, rounds and messages are of its solved runs."""
     groups: defaultdict[tuple[object, ...], list[Row]] = defaultdict(list)
+    conditions = _conditions(rows)
     for row in rows:
-        groups[tuple(row[key] for key in CONDITIONS)].append(row)
+        groups[tuple(row[key] for key in conditions)].append(row)
     summary = []
     for condition, runs in groups.items():
         solved = [run for run in runs if run["status"] == "solved"]
@@ -50,8 +74,11 @@ def summarise(rows: Sequence[Row]) -> list[Row]:
         def quantile(key: str, share: float, solved: list[Row] = solved) -> float | None:
             return float(np.quantile([run[key] for run in solved], share)) if solved else None
 
+        known = {
+            key: [run[key] for run in solved if run.get(key) is not None] for key in ("true_value", "neighbour_error")
+        }
         summary.append(
-            dict(zip(CONDITIONS, condition, strict=True))
+            dict(zip(conditions, condition, strict=True))
             | {
                 "runs": len(runs),
                 "solved": len(solved),
@@ -59,11 +86,20 @@ def summarise(rows: Sequence[Row]) -> list[Row]:
                 "low": quantile("seconds", 0.1),
             }
             | {"high": quantile("seconds", 0.9), "rounds": quantile("rounds", 0.5), "sent": quantile("sent", 0.5)}
+            | {key: float(np.mean(values)) if values else None for key, values in known.items()}
+            | {"caught": sum(bool(run.get("accused")) for run in runs)}
         )
     return summary
 
 
 def sweep_table(summary: Sequence[Row]) -> Table:
+    more: dict[str, Callable[[Row], str]] = {}
+    if "lie" in _conditions(summary):
+        more |= {"lie": lambda row: row["lie"], "caught": lambda row: f"{row['caught']}/{row['runs']}"}
+    if "privacy" in _conditions(summary):
+        more["privacy"] = lambda row: "none" if row["privacy"] is None else figure(row["privacy"])
+        more["mean true value"] = lambda row: figure(row["true_value"], 5)
+        more["neighbour's error"] = lambda row: figure(row["neighbour_error"] and round(row["neighbour_error"], 9), 3)
     rows = (
         [
             row["method"],
@@ -75,8 +111,9 @@ def sweep_table(summary: Sequence[Row]) -> Table:
             f"{figure(row['low'], 3)}–{figure(row['high'], 3)}",
             figure(row["rounds"]),
             figure(row["sent"]),
+            *(cell(row) for cell in more.values()),
         ]
         for row in summary
     )
-    headers = ["method", "pacing", "loss", "delay", "solved", "seconds", "10–90%", "rounds", "messages"]
+    headers = ["method", "pacing", "loss", "delay", "solved", "seconds", "10–90%", "rounds", "messages", *more]
     return table("Medians of the solved runs", headers, rows, 2)

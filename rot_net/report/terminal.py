@@ -13,11 +13,12 @@ from rich.table import Table
 from rich.text import Text
 
 from rot_net.audit.result import Outcome, Row, Status
-from rot_net.report.words import effort, figure, printable, sentences
+from rot_net.report.words import chances_in_words, effort, figure, printable, sentences
 
 if TYPE_CHECKING:
     from rich.status import Status as Spinner
 
+    from rot_net.audit.verify import Verification
     from rot_net.studies.assess import Assessment
 
 MOST_ROWS = 20
@@ -104,13 +105,49 @@ def show_outcome(outcome: Outcome) -> None:
         tables.append(table("Shortfall", ["target", *keys], rows, 1, len(short) - MOST_ROWS))
     for drawn in tables:
         out.print(drawn, "")
-    solved = outcome.status == Status.SOLVED
+    solved = outcome.status in (Status.SOLVED, Status.ROUNDED)
     headline = f"{outcome.status}: certified value {figure(outcome.value)}" if solved else outcome.status.value
     out.print(headline, style="bold green" if solved else "bold yellow")
     for sentence in sentences(outcome):
         out.print(printable(sentence), soft_wrap=not out.is_terminal)
     if outcome.options:
         out.print(effort(outcome), style="dim")
+
+
+def show_verification(found: "Verification", outcome: Outcome) -> None:
+    out = console()
+    out.print("verified: every claim holds" if found else "refuted", style="bold green" if found else "bold red")
+    said = [f"{failure}." for failure in found.failures]
+    if found.value is not None:
+        said.append(f"The result says {outcome.status}. Its plan's guarantee is {figure(found.value)}.")
+    if found.gap is not None:
+        said.append(f"Its prices and attack prove a bound of {figure(found.bound)}: a gap of {found.gap:.1e}.")
+    for line in (*said, *found.notes):
+        out.print(printable(line), soft_wrap=True)
+
+
+def _frontier(assessment: "Assessment") -> Table:
+    headers = {
+        "detection": "accepted chance",
+        "budget": "largest budget",
+        "resilient": "resilient",
+        "naive": "naive",
+        "half_noise": "resilient, with half the noise",
+    }
+    keys, values = (
+        list(assessment.frontier[0]),
+        [row[key] or 0.0 for row in assessment.frontier for key in ("resilient", "naive")],
+    )
+    low, span = min(values), (max(values) - min(values)) or 1.0
+
+    def line(row: Row) -> list[str]:
+        marks = {round(24 * ((row[key] or 0.0) - low) / span): key[0].upper() for key in ("naive", "resilient")}
+        first = f"{100 * row['detection']:g}%" if "detection" in row else figure(row["budget"], 4)
+        return [first, *(figure(row[key], 6) for key in keys[1:]), "".join(marks.get(at, ".") for at in range(25))]
+
+    return table(
+        "Guarantee against bolder attackers", [*(headers[key] for key in keys), ""], map(line, assessment.frontier), 1
+    )
 
 
 def show_assessment(assessment: "Assessment") -> None:
@@ -131,6 +168,10 @@ def show_assessment(assessment: "Assessment") -> None:
         rows = ([name, *(figure(lost.get(name, 0.0), 5) for lost in losses)] for name in targets[:MOST_ROWS])
         headers = ["target", *(plan["plan"] for plan in plans)]
         out.print(table("Lost to the attack, by target", headers, rows, 1, len(targets) - MOST_ROWS), "")
+    if assessment.frontier:
+        out.print(_frontier(assessment), "")
+    for line in chances_in_words(assessment.detection):
+        out.print(printable(line))
     resilient, naive = plans[:2]
     out.print(
         f"Resilience improves the guarantee by {figure(abs(resilient['guarantee'] - naive['guarantee']), 4)}, "

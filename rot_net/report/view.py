@@ -10,7 +10,7 @@ import numpy as np
 from rot_net.audit.result import Outcome, Row
 from rot_net.model.game import Layout
 from rot_net.model.jit import Floats
-from rot_net.report.words import effort, sentences
+from rot_net.report.words import effort, price_rows, sentences
 
 MOST_ROWS = 500
 MOST_POINTS = 1500
@@ -69,7 +69,13 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
         held = names[role][first[role] : first[role] + count]
         homes[role][first[role] : first[role] + count] = index
         first[role] += count
-        state = "down" if service["name"] in outcome.lost else states.get(service["name"], "")
+        state = (
+            "accused"
+            if service["name"] in outcome.accused
+            else "down"
+            if service["name"] in outcome.lost
+            else states.get(service["name"], "")
+        )
         label = held[0] if count == 1 else f"{count:,} {role}s"
         nodes.append(
             service | {"label": label, "state": state, "attacked": role == "target" and not victims.isdisjoint(held)}
@@ -95,7 +101,7 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
 def view_of(
     outcome: Outcome, states: Mapping[str, str] | None = None, faults: Mapping[tuple[str, str], Row] | None = None
 ) -> Row:
-    layout, history = outcome.layout, outcome.history
+    layout, history, prices = outcome.layout, outcome.history, price_rows(outcome)
     figures = ("value", "bound", "gap", "rounds", "seconds", "messages", "options", "events")
     shifted = np.maximum(np.abs(outcome.shifts), np.abs(outcome.threshold_shifts))
     links = sorted(outcome.links, key=lambda row: -row["dropped"]) if len(outcome.links) > MOST_ROWS else outcome.links
@@ -109,6 +115,9 @@ def view_of(
         "heat": _heat(layout, outcome.amounts, outcome.attacked),
         "plan": _largest(layout, outcome.amounts, amount=outcome.amounts),
         "attack": _largest(layout, shifted, shift=outcome.shifts, threshold_shift=outcome.threshold_shifts),
+        "prices": {"rows": prices[:MOST_ROWS], "count": len(prices)},
+        "evidence": {"rows": outcome.evidence[:MOST_ROWS], "count": len(outcome.evidence)},
+        "services": [row["name"] for row in outcome.services[:MOST_ROWS]],
         "shortfall": {"rows": outcome.shortfall[:MOST_ROWS], "count": len(outcome.shortfall)},
         "links": {"rows": links[:MOST_ROWS], "count": len(links)},
     }

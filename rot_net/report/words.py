@@ -1,7 +1,9 @@
 """A result in plain sentences, for the terminal and the report alike."""
 
-from rot_net.audit.result import Outcome, Status
+from rot_net.audit.result import Outcome, Row, Status
 from rot_net.model.errors import listing
+
+MOST_NAMED = 5
 
 
 def figure(value: float | None, digits: int = 7) -> str:
@@ -16,45 +18,134 @@ def printable(text: str) -> str:
     return text if text.isprintable() else "".join(one if one.isprintable() else ascii(one)[1:-1] for one in text)
 
 
-def sentences(outcome: Outcome) -> list[str]:
-    """What the plan guarantees, what the attack costs, and how sure we are."""
-    said = [outcome.reason] if outcome.reason else []
-    if outcome.value is None or outcome.without_attack is None or outcome.under_attack is None:
-        return (
-            said
-            if outcome.status == Status.INFEASIBLE
-            else [*said, "It ended before the first audit, so there is no plan."]
-        )
+def _disputes(outcome: Outcome) -> list[str]:
+    said = [
+        f"{row['attacker']} was {row['why']}, so {row['target']} took its step from round {row['round']:,} on."
+        for row in outcome.stood_in[:MOST_NAMED]
+    ]
+    for row in outcome.evidence[:MOST_NAMED]:
+        if row["kind"] == "data":
+            said.append(f"Accused: in round {row['round']:,}, {row['what']}. Its own record shows it.")
+        elif not set(row["link"]) & set(outcome.accused):
+            said.append(
+                f"{row['by']} says that in round {row['round']:,}, {row['what']}. Either of the two may be lying."
+            )
+    return said
+
+
+def _worth(outcome: Outcome) -> list[str]:
+    assert outcome.value is not None and outcome.without_attack is not None and outcome.under_attack is not None
     minimize, value = outcome.layout.minimize, figure(outcome.value)
-    plan = "The plan" if outcome.status == Status.SOLVED else "The best plan found"
-    if outcome.lost and outcome.status != Status.UNREACHABLE:
-        said.append(f"Lost for good: {listing(outcome.lost)}. What follows is for the network that is left.")
-    if outcome.attacked:
-        worth = "a cost of at most" if minimize else "a utility of at least"
-        said.append(f"{plan} guarantees {worth} {value} under the worst attack, counting what the attacker pays.")
-        effect = "raises its cost" if minimize else "lowers its utility"
-        harm = abs(outcome.without_attack - outcome.under_attack)
-        said.append(
-            f"The attack on {listing(outcome.attacked, most=5)} {effect} "
-            f"by {figure(harm, 4)}, from {figure(outcome.without_attack, 6)} to {figure(outcome.under_attack, 6)}."
-        )
+    plan = "The plan" if outcome.status in (Status.SOLVED, Status.ROUNDED) else "The best plan found"
+    plan = f"On the noisy utilities, t{plan[1:]}" if outcome.privacy else plan
+    if not outcome.attacked:
+        said = [f"{plan} {'costs' if minimize else 'has a utility of'} {value}. There is no attacker."]
     else:
-        said.append(f"{plan} {'costs' if minimize else 'has a utility of'} {value}. There is no attacker.")
+        worth, effect = (
+            ("a cost of at most", "raises its cost") if minimize else ("a utility of at least", "lowers its utility")
+        )
+        paid = abs(outcome.value - outcome.under_attack)
+        said = [
+            f"{plan} guarantees {worth} {value} under the worst attack, counting what the attacker pays.",
+            f"The attack on {listing(outcome.attacked, most=5)} {effect} from {figure(outcome.without_attack, 6)} to "
+            f"{figure(outcome.under_attack, 6)}.",
+        ]
+        if outcome.status == Status.SOLVED and paid > 1e-4 * abs(outcome.value):
+            sums = f"{figure(outcome.under_attack, 6)} {'-' if minimize else '+'} {figure(paid, 4)} = {figure(outcome.value, 6)}"
+            said[-1] += f" The attacker pays {figure(paid, 4)} for it, and the guarantee counts that: {sums}."
     if outcome.gap is not None:
         better = "cost less than" if minimize else "guarantee more than"
-        said.append(f"The audit proves that no plan can {better} {figure(outcome.bound)}: a gap of {outcome.gap:.1e}.")
+        worst = " under its worst attack" * bool(outcome.attacked)
+        said.append(
+            f"The audit proves that no plan can {better} {figure(outcome.bound)}{worst}: a gap of {outcome.gap:.1e}."
+        )
+    if outcome.rounding:
+        said.append(
+            f"Rounding to whole amounts cost {figure(outcome.rounding['cost'], 4)}: with fractions the value is {figure(outcome.rounding['fractional_value'])}."
+        )
+    return said
+
+
+def price_rows(outcome: Outcome) -> list[Row]:
+    """The nodes with a bound that binds, the largest shadow price first."""
+    found = outcome.pricing.found
+    if found is None:
+        return []
+    rows = []
+    for side, bounds in found.binds.items():
+        doubtful = set(found.not_unique[side])
+        rows += [
+            {
+                "node": name,
+                "role": side[:-1],
+                "bound": bound,
+                "price": found.shadow_prices[side][name],
+                "unique": name not in doubtful,
+            }
+            for name, bound in bounds.items()
+        ]
+    return sorted(rows, key=lambda row: -abs(row["price"] or 0.0))
+
+
+def _prices(outcome: Outcome) -> list[str]:
+    said, what = [], "cost" if outcome.layout.minimize else "guarantee" if outcome.attacked else "utility"
+    for row in price_rows(outcome)[:3]:
+        if row["price"]:
+            bound = "supply" if row["role"] == "source" and row["bound"] != "min" else row["bound"]
+            doubt = "" if row["unique"] else " This price is not unique: one unit less would make another difference."
+            said.append(
+                f"One more unit of {row['node']}'s {bound} would {'raise' if row['price'] > 0 else 'lower'} the {what} by {figure(abs(row['price']), 4)}.{doubt}"
+            )
+    return said
+
+
+def _privacy(privacy: Row) -> list[str]:
+    said = ["The plan meets the true bounds, and is best for utilities to which each party added noise."]
+    if not privacy["private"]:
+        said.append("The noise came from --noise-seed, so this run was not private.")
+    if privacy.get("cost") is not None:
+        said.append(
+            f"Its true value is {figure(privacy['true_value'])}, against {figure(privacy['true_optimum'])} with no noise: privacy cost {figure(privacy['cost'], 4)}."
+        )
+    return said
+
+
+def chances_in_words(detection: list[Row]) -> list[str]:
+    chances = listing([f"{100 * row['chance']:.3g}% at {row['target']}" for row in detection], MOST_NAMED)
+    return [f"The best test would catch this attack with a chance of {chances}. A real detector catches less."] * bool(
+        detection
+    )
+
+
+def sentences(outcome: Outcome) -> list[str]:
+    """What the plan guarantees, what the attack costs, and how sure we are."""
+    said = [
+        *(
+            outcome.reason.split("\n")
+            if outcome.status == Status.FAILED and outcome.reason
+            else filter(None, [outcome.reason])
+        ),
+        *_disputes(outcome),
+    ]
+    if outcome.value is None:
+        if outcome.status == Status.DISPUTED and outcome.amounts.any():
+            return [*said, "The plan exceeds no honest node's max, and nothing more is certified."]
+        return said + ["It ended before the first audit, so there is no plan."] * (outcome.status != Status.INFEASIBLE)
+    if outcome.lost and outcome.status != Status.UNREACHABLE:
+        said.append(f"Lost for good: {listing(outcome.lost)}. What follows is for the network that is left.")
+    said += [*_worth(outcome), *outcome.notes, *(_privacy(outcome.privacy) if outcome.privacy else ())]
     if outcome.status != Status.SOLVED and (outcome.violation or 0) > outcome.options.get("tol", 0):
         said.append(f"It still misses a minimum by {100 * (outcome.violation or 0):.3g}%.")
     if outcome.shortfall:
         total = sum(row["shortfall"] for row in outcome.shortfall)
         said.append(f"There is not enough to go round: targets are short by {figure(total, 6)} in all.")
-    return said
+    return [*said, *chances_in_words(outcome.detection), *_prices(outcome)]
 
 
 def effort(outcome: Outcome) -> str:
     options, sent = outcome.options, outcome.messages["sent"]
     clock = " on the simulated clock" if options.get("runtime") == "virtual" else ""
     said = f"{outcome.rounds:,} rounds of {options.get('method')} in {outcome.seconds:.3g}s{clock}"
-    if options.get("method") == "simplex":
-        said = f"network simplex in {outcome.seconds:.3g}s"
+    if options.get("method") in ("simplex", "highs"):
+        said = f"{'HiGHS' if options['method'] == 'highs' else 'network simplex'} in {outcome.seconds:.3g}s"
     return f"{said}; {sent:,} messages, {outcome.messages['dropped']:,} dropped" if sent else said

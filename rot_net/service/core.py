@@ -6,42 +6,51 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from math import inf
+from pathlib import Path
 from random import Random
 from typing import Any
 
 from rot_net.audit.result import Row
 from rot_net.audit.tally import Verdict
-from rot_net.methods.registry import party_for
+from rot_net.methods.interface import Method
+from rot_net.model.node_data import NodeData
+from rot_net.model.plugin import Plugin
+from rot_net.model.privacy import with_noise
 from rot_net.model.settings import Settings
-from rot_net.model.split import NodeData
-from rot_net.network.faults import Changes, Channel, Faults
+from rot_net.network.faults import Changes, Channel, Faults, at_time, flipped
 from rot_net.network.timeline import Schedule
-from rot_net.protocol.audit_log import AuditLog, Entry
-from rot_net.protocol.peer import Peer, State
+from rot_net.protocol.audit_log import Entry
+from rot_net.protocol.conduct import peer_for
+from rot_net.protocol.guard import call
+from rot_net.protocol.liars import Liar, built_in_liar
+from rot_net.protocol.messages import Kind
+from rot_net.protocol.negotiator import Negotiator
+from rot_net.protocol.peer import State
 from rot_net.protocol.reports import LinkCounts, Orders, Report
-from rot_net.protocol.wire import HEADER, Kind, Payload
+from rot_net.protocol.wire import ASK, MORE, Packet, Payload, encode
 
 HELD_PER_LINK = 64  # packets that wait while a service is paused or not yet started
 MOST_EDGES_WATCHED = 200_000
 ENDED = (State.FINISHED, State.HALTED, State.STOPPED)
+Carry = Callable[[str, float, Packet | bytes, int], None]  # the peer, the delay, the packet and its size
 
 
 @dataclass(frozen=True)
 class ServiceConfig:
     """All that one service is told about a run."""
 
-    part: NodeData
+    data: NodeData
     settings: Settings
+    method: Plugin[Method]
     schedule: Schedule
     run: int  # tells this run's packets from another's
     seed: int = 0
     trace: bool = False
     watch: bool = False
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "ServiceConfig":
-        nested = {"part": NodeData, "settings": Settings, "schedule": Schedule}
-        return cls(**plain | {name: kind(**plain[name]) for name, kind in nested.items()})
+    record_bytes: int = 0  # how much of its record it keeps, for an observer that can check it
+    liar: Plugin[Liar] | None = None
+    noise_folder: Path = Path()
+    noise_seed: int | None = None
 
 
 @lru_cache(maxsize=256)
@@ -60,18 +69,25 @@ class ServiceCore:
         self,
         config: ServiceConfig,
         incarnation: int,
-        carry: Callable[[str, float, bytes], None],
+        carry: Carry,
         generation: int = 0,
         life: int = 0,
     ) -> None:
-        """`carry(peer, delay, packet)` takes each packet that survives its link. `life` varies the seed."""
+        """`carry` takes each packet that survives its link. `life` varies the seed."""
         self.config, self.generation, self._carry = config, generation, carry
-        part = config.part
-        self.audit_log = AuditLog(self._on_verdict)
-        party = party_for(part, config.settings.method)
-        self.peer = Peer(party, config.settings, self.audit_log, self._emit, config.run + generation, incarnation)
-        random, faults = Random(f"{config.seed}/{part.name}/{generation}/{life}"), _faults(config.schedule.defaults)
-        self.channels = {name: Channel(faults, random) for name in part.neighbours}
+        data = with_noise(config.data, config.noise_folder, config.noise_seed)
+        self._noisy = 0 if data is config.data else int((data.privacy > 0).sum())
+        run, room = config.run + generation, 0 if self._noisy else config.record_bytes
+        self.peer = peer_for(data, config.method.kind, config.settings, self._emit, run, incarnation, room)
+        speaker = self.peer.speaker
+        self._negotiator = speaker if isinstance(speaker, Negotiator) else None
+        if self._negotiator:
+            self._negotiator.log.on_verdict = self._on_verdict
+        self._random = Random(f"{config.seed}/{data.name}/{generation}/{life}")
+        faults = _faults(at_time(config.schedule.defaults, 0.0)[0])
+        self.channels = {name: Channel(faults, self._random) for name in data.neighbours}
+        self._lies, self._liars = list(config.schedule.lies), dict[object, Liar]()
+        self._next_traced, self._owes_record = 0.0, False
         self.urgent = False  # there is news for the observer
         self.next_wake = self._next_change = inf
         self._origin = self._ended_at = 0.0
@@ -79,7 +95,7 @@ class ServiceCore:
         self._scheduled: dict[str, Changes] = {}
         self._live: dict[str, Changes] = {}
         self._asleep_since: float | None = -inf
-        self._held: deque[tuple[str, Payload]] = deque(maxlen=HELD_PER_LINK * max(len(self.channels), 1))
+        self._held: deque[tuple[str, Packet | Payload, int]] = deque(maxlen=HELD_PER_LINK * max(len(self.channels), 1))
         self._told: tuple[State, int] = (State.WAITING, 0)
         self._owes_log = False
         self._judged: list[tuple[float, Verdict]] = []
@@ -98,24 +114,30 @@ class ServiceCore:
         self.wake(now)
 
     def obey(self, orders: Orders, now: float) -> None:
-        if orders.faults != self._live:
-            self._live = orders.faults
-            for name in self.channels:
-                self._refresh(name)
+        lies = [*self.config.schedule.lies, *map(tuple, orders.lies)]
+        if orders.faults != self._live or lies != self._lies:
+            self._live, self._lies, self._next_traced = orders.faults, lies, 0.0  # type: ignore[assignment]
+            self._next_change = now if self.started else inf
+        if len(orders.put_out) > len(self.peer.put_out):
+            self.peer.replan_without(orders.put_out, now)
         if orders.stop:
             self.peer.stop()
         self._owes_log |= orders.resend
+        self._owes_record |= orders.show_record
+        self.urgent |= orders.show_record
         self._settle(now)
 
-    def receive(self, sender: str, packet: Payload, now: float) -> bool:
+    def receive(self, sender: str, packet: Packet | Payload, size: int, now: float) -> bool:
         if now >= self._next_change:
             self._follow_schedule(now)
+        peer = self.peer
         if self._asleep_since is not None:
-            if len(packet) <= self.peer.longest + 2 * HEADER.size:
-                self._held.append((sender, packet))
+            if size <= peer.longest:
+                self._held.append((sender, packet, size))
             return False
-        valid = self.peer.receive(sender, packet, now)
-        self._settle(now)
+        valid = peer.receive(sender, packet, size, now)
+        if peer.next_wake < self.next_wake or peer.state is not self._told[0] or peer.epoch != self._told[1]:
+            self._settle(now)
         return valid
 
     def wake(self, now: float) -> None:
@@ -137,10 +159,15 @@ class ServiceCore:
         origin, pauses = self._origin, self.config.schedule.pauses
         while self._changes and origin + self._changes[0][0] <= now:
             _, name, changes = self._changes.popleft()
-            self._scheduled[name] = changes
-            self._refresh(name)
-        coming = [origin + moment for pause in pauses for moment in pause if origin + moment > now]
-        self._next_change = min([origin + self._changes[0][0] if self._changes else inf, *coming])
+            self._scheduled[name], self._next_traced = changes, 0.0
+        if origin + self._next_traced <= now:
+            self._next_traced = min([self._refresh(name, now - origin) for name in self.channels], default=inf)
+        moments = [self._changes[0][0] if self._changes else inf, self._next_traced]
+        moments += [moment for span in (*pauses, *self._lies) for moment in span[:2] if origin + moment > now]
+        self._next_change = origin + min(moments)
+        if self._lies or self.config.liar:
+            self.peer.now = now
+            self.peer.guarded(self._follow_lies, now)
         if any(origin + begin <= now < origin + end for begin, end in pauses):
             self._asleep_since = now if self._asleep_since is None else self._asleep_since
         elif self._asleep_since is not None:
@@ -152,21 +179,38 @@ class ServiceCore:
             while self._held:
                 self.peer.receive(*self._held.popleft(), now)
 
-    def _refresh(self, name: str) -> None:
-        changes = self.config.schedule.defaults | self._scheduled.get(name, {}) | self._live.get(name, {})
-        self.channels[name].set(_faults(changes))
+    def _follow_lies(self, now: float) -> None:
+        speaker, own = self.peer.speaker, self.config.liar
+        lies = [lie for lie in self._lies if self._origin + lie[0] <= now < self._origin + lie[1]]
+        liars: dict[object, Liar] = {
+            lie: self._liars.get(lie) or built_in_liar(*lie[2:], speaker.true_data, self._random) for lie in lies
+        }
+        if own:
+            liars[own.name] = self._liars.get(own.name) or call(own.kind, speaker.true_data, self._random)
+        if liars != self._liars:
+            self._liars = liars
+            speaker.set_liars(liars.values())
 
-    def _emit(self, name: str, packet: bytes) -> None:
-        copies = self.channels[name].carry(packet, self.peer.now)
-        for delay, copy in copies:
-            self._carry(name, delay, copy)
+    def _refresh(self, name: str, seconds: float) -> float:
+        """Set a link's faults. Returns when its trace next changes them."""
+        changes = self.config.schedule.defaults | self._scheduled.get(name, {}) | self._live.get(name, {})
+        settled, until = at_time(changes, seconds)
+        self.channels[name].set(_faults(settled))
+        return until
+
+    def _emit(self, name: str, packet: Packet, size: int) -> None:
+        copies = self.channels[name].carry(size, self.peer.now)
+        for delay, bit in copies:
+            self._carry(name, delay, packet if bit < 0 else flipped(encode(packet), bit), size)
         if self.config.trace:
-            header = HEADER.unpack_from(packet)
-            fate = "dropped" if not copies else "delivered" if copies[0][1] is packet else "corrupted"
+            pieces = packet[-1]
+            kinds = [sys.intern(Kind(kind & ~MORE).name.lower()) for _, kind, _ in pieces]
+            kinds = ["proposal" if kind == "cuts" else kind for kind in kinds] or ["ask" if packet[0] & ASK else "ping"]
             self._trace.append({
-                "time": round(self.peer.now - self._origin, 9), "from": self.config.part.name, "to": name,
-                "kind": sys.intern(Kind(header[1]).name.lower()), "epoch": header[4], "sequence": header[8],
-                "round": self.peer.party.rounds, "bytes": len(packet), "fate": fate,
+                "time": round(self.peer.now - self._origin, 9), "from": self.config.data.name, "to": name,
+                "kind": kinds[0], "kinds": kinds, "epoch": packet[2], "sequence": pieces[0][0] if pieces else 0,
+                "round": self.peer.speaker.rounds, "bytes": size,
+                "fate": "dropped" if not copies else "delivered" if copies[0][1] < 0 else "corrupted",
                 "delays": [round(delay, 9) for delay, _ in copies],
             })  # fmt: skip
 
@@ -176,11 +220,11 @@ class ServiceCore:
             self._judged.append((self.peer.now - self._origin, entry.verdict))
         if (
             self.config.watch
-            and self.config.part.role != "source"
-            and len(self.config.part.edges) <= MOST_EDGES_WATCHED
+            and self.config.data.role != "source"
+            and len(self.config.data.edges) <= MOST_EDGES_WATCHED
         ):
             self._latest = entry._replace(
-                share={name: column for name, column in entry.share.items() if name != "price"}
+                share={name: column for name, column in entry.share.items() if "price" not in name}
             )
         self.urgent |= is_root or self._latest is not None
 
@@ -189,7 +233,7 @@ class ServiceCore:
         return trace
 
     def report(self, now: float, address: str = "") -> Report:
-        peer, ended = self.peer, self.peer.state in ENDED
+        peer, ended, negotiator = self.peer, self.peer.state in ENDED, self._negotiator
         report = Report(
             peer.incarnation,
             self.generation,
@@ -198,13 +242,20 @@ class ServiceCore:
             self._ended_at if ended or not self.started else now - self._origin,
             address,
             sorted(peer.silent),
-            peer.verdict,
+            peer.speaker.verdict if peer.state is State.FINISHED else None,
             self._judged,
             self._latest,
-            self.audit_log.entries() if ended and self._owes_log else None,
+            (negotiator.log.entries() if negotiator else []) if ended and self._owes_log else None,
             paused=self.started and self._asleep_since is not None,
             rejected=dict(peer.rejected),
             trace=self.drain_trace(),
+            cause=peer.cause,
+            complaint=peer.complaint,
+            evidence=list(peer.evidence),
+            stood_in=dict(negotiator.stood_in) if negotiator else {},
+            told_terms=bool(self.config.data.attack_links) and not len(self.config.data.budget),
+            noisy=self._noisy,
+            record=list(peer.speaker.record) if self._owes_record else None,
         )
         for (name, out), back in zip(self.channels.items(), peer.links.values(), strict=True):
             counts = out.sent, out.dropped, out.duplicated, out.corrupted, out.bytes, back.received, back.delay_sum
@@ -212,4 +263,5 @@ class ServiceCore:
         if self.config.watch:
             report = replace(report, faults={name: asdict(channel.faults) for name, channel in self.channels.items()})
         self.urgent, self._owes_log, self._judged, self._latest = False, False, [], None
+        self._owes_record = False
         return report

@@ -9,7 +9,7 @@ from math import inf
 from rot_net.network.keys import Contact
 from rot_net.network.transport import Dialler, Listener, Sockets
 from rot_net.protocol.reports import Orders, Report
-from rot_net.protocol.wire import OVERHEAD, Payload
+from rot_net.protocol.wire import Packet, Payload, encode
 from rot_net.service.core import ServiceConfig, ServiceCore
 
 # Steady, yet comparable between processes, so that a receiver can tell how long a packet took.
@@ -39,10 +39,10 @@ class Service:
         self._closed = False
         self.grace_until = 0.0  # Until then, a neighbour that has never spoken may still be starting.
         self._renew(0)
-        longest = self.core.peer.longest + OVERHEAD
+        longest = self.core.peer.longest
         self.address = ""
         self._transport: Listener | Dialler
-        if config.part.role == "target":
+        if config.data.role == "target":
             self._transport = Listener(
                 sockets, connections.listen, connections.secret, connections.contacts, self._receive, longest
             )
@@ -82,11 +82,13 @@ class Service:
         self._attend()
 
     def report(self) -> None:
-        if self._transport.refused:
-            self.core.peer.rejected["unknown_key"] = self._transport.refused
+        for cause, count in (("unknown_key", self._transport.refused), ("endless", self._transport.endless)):
+            if count:
+                self.core.peer.rejected[cause] = count
         self._tell(self.core.report(clock(), self.address))
 
-    def _carry(self, peer: str, delay: float, packet: bytes) -> None:
+    def _carry(self, peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
+        packet = packet if isinstance(packet, bytes) else encode(packet)
         if delay:
             self._loop.call_at(self.core.peer.now - _WALL_CLOCK + delay, self._send_late, peer, packet)
         else:
@@ -98,7 +100,7 @@ class Service:
 
     def _receive(self, sender: str, packet: Payload) -> bool:
         core = self.core
-        valid = core.receive(sender, packet, clock())
+        valid = core.receive(sender, bytes(packet), len(packet), clock())
         if core.next_wake < self._armed or core.urgent:
             self._attend()
         return valid

@@ -1,22 +1,30 @@
-"""Gathers progress and the final plan from the services' reports. It takes no part in the negotiation."""
+"""Gathers progress and the final plan from the services' reports. It takes no part in the negotiation.
+
+If it holds the whole topology, it verifies a result before it says `solved`. When a run stalls or ends in any other
+way, it examines the services' records, names a liar, and under `replan` puts it out.
+"""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
+from math import inf
 
-from rot_net.audit.result import Outcome, Row, Status, assemble, conclusion, figures
-from rot_net.audit.tally import Verdict
-from rot_net.methods.splitting.steps import Share
+from rot_net.audit.result import Outcome, Row, Status, figures
+from rot_net.audit.tally import Share, Verdict
 from rot_net.model.game import Layout
 from rot_net.model.settings import Settings
 from rot_net.network.faults import Changes
-from rot_net.protocol.audit_log import Entry, best_plans
+from rot_net.protocol.audit_log import Entry
+from rot_net.protocol.conduct import EPOCHS_PER_PUT_OUT
 from rot_net.protocol.peer import State
 from rot_net.protocol.reports import LinkCounts, Orders, Report
-from rot_net.service.blame import blame
 from rot_net.service.core import ENDED
+from rot_net.service.ending import Gathered, conclude
+from rot_net.service.examiner import Examiner
 from rot_net.service.hooks import Hooks
 
-RESEND_AFTER = 2.0  # seconds without a audit_log that should have come
+RESEND_AFTER = 2.0  # seconds without a log or a record that should have come
+# Records are examined when the best gap has not halved in this many rounds, nor in the last 2/3 of all.
+SUSPICIOUS_ROUNDS = 100
 
 
 @dataclass(frozen=True)
@@ -33,8 +41,10 @@ class ObserverConfig:
 
 
 class Observer:
-    def __init__(self, config: ObserverConfig, hooks: Hooks) -> None:
-        self.config, self.hooks = config, hooks
+    def __init__(self, config: ObserverConfig, hooks: Hooks, examiner: Examiner | None = None) -> None:
+        self.config, self.hooks, self.examiner = config, hooks, examiner
+        self.attackers = {row["name"] for row in config.services if row["role"] == "attacker"}
+        self.defenders = [name for name in config.neighbours if name not in self.attackers]
         self.generation = 0
         self.live_faults: defaultdict[str, dict[str, Changes]] = defaultdict(dict)
         self.heard: dict[str, float] = {}
@@ -51,7 +61,15 @@ class Observer:
         self.gone: set[str] = set()
         self.down: set[str] = set()  # crashed, though perhaps not for good
         self.cut_short: tuple[Status, str] | None = None
-        self._pending = set(self.config.neighbours)
+        self.live_lies: defaultdict[str, list[tuple[float, float, str, float]]] = defaultdict(list)
+        self.put_out: list[str] = []
+        self.proof: dict[str, Row] = {}  # against each service that is accused
+        self._pending = set(self.defenders)
+        self._records_due: dict[str, float] = {}  # when each was last asked for
+        self._examined: object = None  # the state of the run whose ending has been examined
+        self._halved = inf, 0  # the gap, and the round
+        self._stalled = False
+        self._ending: Outcome | None = None
         self._audit_logs: dict[str, tuple[tuple[int, int, str], list[Entry]]] = {}
         self._asked: dict[str, float] = {}
         self._fronts: dict[str, Verdict] = {}  # the newest verdict of each tree's root
@@ -62,8 +80,8 @@ class Observer:
         self._reset()
 
     @property
-    def everyone_is_up(self) -> bool:
-        return len(self.reports.keys() | self.gone) == len(self.config.neighbours)
+    def not_up(self) -> set[str]:
+        return self.config.neighbours.keys() - self.reports.keys() - self.gone
 
     def hear(self, name: str, report: Report, now: float) -> None:
         self.heard[name] = now
@@ -75,49 +93,70 @@ class Observer:
         before = self.reports.get(name)
         if before and before.incarnation != report.incarnation:
             self._past_lives.append((name, before))
-        self.reports[name] = replace(report, judged=[], latest=None, entries=None, trace=[])
+        self.reports[name] = replace(report, judged=[], latest=None, entries=None, trace=[], record=None)
         self.gone.discard(name)
         self.down.discard(name)
         self.addresses[name] = report.address
-        if self.origin is None and report.state == State.NEGOTIATING:
+        if self.origin is None and report.state == State.NEGOTIATING and name not in self.attackers:
             self.origin = now - report.seconds
 
+        if report.record is not None and self._records_due.pop(name, None) is not None:
+            assert self.examiner is not None
+            if name not in self.proof and (proof := self.examiner.examine(name, report.record)):
+                self.proof[name] = proof
+        if self.hooks.on_trace:
+            for record in report.trace:
+                self.hooks.on_trace(record)
+        if name not in self.attackers and name not in self.put_out:
+            self._hear_defender(name, report, before)
+
+    def _hear_defender(self, name: str, report: Report, before: Report | None) -> None:
         stamp = report.incarnation, report.epoch, report.state
         if report.entries is not None:
             self._audit_logs[name] = stamp, report.entries
         complete = report.state in ENDED and name in self._audit_logs and self._audit_logs[name][0] == stamp
-        (self._pending.discard if complete else self._pending.add)(name)
+        current = report.epoch >= len(self.put_out) * EPOCHS_PER_PUT_OUT
+        (self._pending.discard if complete and (current or self.cut_short) else self._pending.add)(name)
         if before and before.epoch != report.epoch:
             for lost in (name, *report.silent):
                 self._fronts.pop(lost, None)
-        for seconds, verdict in report.judged:
+        for seconds, verdict in report.judged if current else ():
             self._fronts[name] = verdict
             self.history.append(
                 figures(list(self._fronts.values()), self.config.layout.minimize) | {"seconds": seconds}
             )
             self.hooks.on_audit(self.history[-1])
+            (merit, since), rounds = self._halved, self.history[-1]["rounds"]
+            if verdict.merit < merit / 2 or rounds < since:
+                self._halved = verdict.merit, rounds
+            elif rounds - since > max(SUSPICIOUS_ROUNDS, 2 * since):
+                self._halved, self._stalled = (merit, rounds), True
         if report.latest:
             self.latest_shares[name] = report.latest.share
             if self.hooks.on_share:
                 self.hooks.on_share(report.latest)
-        if self.hooks.on_trace:
-            for record in report.trace:
-                self.hooks.on_trace(record)
 
     def crashed(self, name: str, for_good: bool) -> None:
         self.down.add(name)
+        self._records_due.pop(name, None)
         if for_good:
             self.gone.add(name)
             self._pending.discard(name)
 
     def give_up_on_silent(self, before: float) -> None:
-        for name in [name for name in self._pending if self.heard.get(name, self.origin or 0.0) < before]:
+        for name in [
+            name for name in (*self._pending, *self._records_due) if self.heard.get(name, self.origin or 0.0) < before
+        ]:
             self.crashed(name, for_good=True)
 
     def orders(self, name: str, now: float) -> Orders:
         report, resend = self.reports.get(name), False
         if report and report.state in ENDED and name in self._pending and now > self._asked.get(name, 0) + RESEND_AFTER:
             resend, self._asked[name] = True, now
+        if show_record := now > self._records_due.get(name, inf) + RESEND_AFTER * (
+            1 + len(self.config.layout.source) / 1e4
+        ):
+            self._records_due[name] = now
         return Orders(
             self.generation,
             None if self.origin is None else now - self.origin,
@@ -126,11 +165,59 @@ class Observer:
             self.dismissed,
             {peer: self.addresses[peer] for peer in self.config.neighbours[name] if self.addresses.get(peer)},
             dict(self.live_faults.get(name, {})),
+            list(self.live_lies.get(name, ())),
+            show_record,
+            list(self.put_out),
         )
+
+    def _ask_for_records(self, names: list[str]) -> bool:
+        if self.examiner and self.examiner.method:
+            absent = self.down | self.proof.keys()
+            self._records_due |= {name: -inf for name in names if name in self.reports and name not in absent}
+        return bool(self._records_due)
+
+    def advance(self) -> bool:
+        """Act on what has been heard. Returns whether there are new orders."""
+        if self._records_due:
+            return False
+        liars = [name for name in self.proof if name not in self.attackers and name not in self.put_out]
+        if liars and not self.cut_short:
+            if self.config.settings.on_lost == "replan" and len(self.put_out) + len(liars) < len(self.defenders):
+                self.put_out += liars
+                self._pending = set(self.defenders) - self.gone - set(self.put_out)
+                self._fronts, self._halved, self._audit_logs = {}, (inf, 0), {}
+            else:
+                self.cut_short = Status.DISPUTED, " ".join(f"{self.proof[name]['what']}." for name in liars)
+            return True
+        if self._stalled:
+            self._stalled = False
+            if not self.cut_short and self._ask_for_records(self.defenders):
+                return True
+        if not self._all_ended():
+            return False
+        state = [
+            (report.incarnation, report.epoch) for name, report in self.reports.items() if name not in self.attackers
+        ]
+        if state != self._examined:
+            self._examined, self._ending = state, self._conclude()
+            wrong = [
+                peer for report in self.reports.values() for peer, (_, why) in report.stood_in.items() if why == "wrong"
+            ]
+            suspects = [peer for peer in wrong if peer in self.attackers]
+            if self._ending.status not in (Status.SOLVED, Status.INTERRUPTED) and not self.cut_short:
+                suspects += self.defenders
+            if self._ask_for_records(suspects):
+                self._ending = None
+                return True
+        return False
 
     @property
     def done(self) -> bool:
-        """Whether every service has ended, and no two neighbours finished different epochs."""
+        """Call `advance` first."""
+        return not self._records_due and self._all_ended()
+
+    def _all_ended(self) -> bool:
+        """Whether every defender has ended, and no two neighbours finished different epochs."""
         if self.cut_short:
             return self._pending <= self.down
         if self._pending:
@@ -138,7 +225,7 @@ class Observer:
         finished = {
             name: report
             for name, report in self.reports.items()
-            if report.state == State.FINISHED and name not in self.gone
+            if report.state == State.FINISHED and name not in self.gone | self.attackers and name not in self.put_out
         }
         return all(
             finished[peer].epoch == report.epoch
@@ -181,6 +268,24 @@ class Observer:
             rejected.update(report.rejected)
         return counts | {"rejected": dict(sorted(rejected.items()))}
 
+    def _complaints(self) -> list[Row]:
+        """What services say of their neighbours. Either end of the link may be the liar."""
+        rows = []
+        for name, report in self.reports.items():
+            rows += [row | {"link": [name, row["link"][-1]], "by": name} for row in report.evidence if row["link"]]
+            rows += [
+                {
+                    "kind": "link",
+                    "link": [name, peer],
+                    "by": name,
+                    "round": rounds,
+                    "what": f"{peer} sent cuts that do not follow from its terms",
+                }
+                for peer, (rounds, why) in report.stood_in.items()
+                if why == "wrong"
+            ]
+        return rows
+
     def details(self) -> Row:
         """The fields of an outcome that exist while it still runs."""
         config, links = self.config, self.link_rows()
@@ -192,34 +297,32 @@ class Observer:
             "services": config.services,
             "events": self.events,
             "attacked": config.attacked,
+            "accused": sorted(self.proof),
+            "evidence": [*self.proof.values(), *self._complaints()],
+            "stood_in": [
+                {"target": name, "attacker": peer, "round": rounds, "why": why}
+                for name, report in self.reports.items()
+                for peer, (rounds, why) in report.stood_in.items()
+            ],
         }
+
+    def _conclude(self) -> Outcome:
+        reports = {name: report for name, report in self.reports.items() if name not in self.attackers}
+        absent = {name for name in self.defenders if name in self.gone or name in self._pending} - set(self.put_out)
+        absent -= {
+            name for name, report in reports.items() if report.state == State.FINISHED and name not in self._pending
+        }
+        neighbours = {
+            name: [peer for peer in self.config.neighbours[name] if peer not in self.attackers]
+            for name in self.defenders
+        }
+        logs = {name: entries for name, (_, entries) in self._audit_logs.items()}
+        gathered = Gathered(reports, logs, neighbours, absent, self.down, self.put_out, self.cut_short, self.details())
+        return conclude(
+            gathered, self.config.layout, self.config.settings, self.examiner.game if self.examiner else None
+        )
 
     def outcome(self) -> Outcome:
-        config = self.config
-        absent = {name for name in config.neighbours if name in self.gone or name in self._pending}
-        absent -= {
-            name
-            for name, report in self.reports.items()
-            if report.state == State.FINISHED and name not in self._pending
-        }
-        silent = {name: report.silent for name, report in self.reports.items() if name not in self.down}
-        blamed = blame(absent, silent, config.neighbours, config.settings)
-        lost = blamed.names if config.settings.on_lost == "replan" and blamed.clean else []
-        left = {name: report for name, report in self.reports.items() if name not in lost and name not in absent}
-        finals = [report.verdict for report in left.values() if report.verdict]
-
-        ending: tuple[Status, str | None]
-        if finals and len(finals) == len(config.neighbours) - len(lost) and (lost or not blamed.names):
-            ending = conclusion(finals, config.settings)
-        elif self.cut_short:
-            ending = self.cut_short
-        else:
-            ending, lost = (Status.UNREACHABLE, blamed.reason), blamed.names
-
-        replanned = lost if ending[0] != Status.UNREACHABLE else []
-        plans = best_plans({name: entries for name, (_, entries) in self._audit_logs.items() if name not in replanned})
-        rounds = [row["rounds"] for row in self.history] + [int(verdict.rounds) for verdict in finals]
-        seconds = max((report.seconds for report in left.values()), default=0.0)
-        more: Row = self.details() | {"seconds": seconds, "rounds": max(rounds, default=0), "lost": lost}
-        shares = [share for _, held in plans for share in held.values()]
-        return assemble(config.layout, *ending, shares, [verdict for verdict, _ in plans], **more)
+        if self._ending is None or self._ending.status != Status.SOLVED or not self.done:
+            return self._conclude()
+        return replace(self._ending, **self.details())

@@ -1,15 +1,17 @@
 """A service in a process of its own, reporting to an observer elsewhere if there is one."""
 
 import asyncio
+import logging
 from collections.abc import Callable, Coroutine
 from dataclasses import replace
+from functools import cache
 from typing import Any, TypeVar
 
 from rot_net.network.keys import Contact
 from rot_net.network.transport import Dialler, Sockets
 from rot_net.protocol.direct import warm_up
 from rot_net.protocol.reports import Report, pack, read_orders
-from rot_net.protocol.wire import BadPacket, Payload
+from rot_net.protocol.wire import BadPacket, Payload, other_version
 from rot_net.service.core import ServiceConfig
 from rot_net.service.live import Connections, Service, clock
 
@@ -25,16 +27,19 @@ def run_loop(main: Coroutine[Any, Any, Returned]) -> Returned:
         return runner.run(main)
 
 
+_warn_once = cache(logging.getLogger("rot_net").warning)
+
+
 async def serve(
-    config: ServiceConfig, connections: Connections, observer: Contact | None, dismissed: asyncio.Event, independent: bool = False,
-    on_report: Callable[[Report], None] | None = None,
+    config: ServiceConfig, connections: Connections, observer: Contact | None, dismissed: asyncio.Event,
+    independent: bool = False, on_report: Callable[[Report], None] | None = None,
 ) -> None:  # fmt: skip
     """Run until `dismissed` is set.
 
     A launcher's service starts on the observer's word, learns addresses from it and is dismissed by it. An
     `independent` one has its addresses already, and waits for the word only while the observer answers.
     """
-    warm_up([config.part])
+    warm_up([config.data], _warn_once if independent else lambda _: None)
     sockets = Sockets()
     heard = sockets.loop.time()
 
@@ -42,7 +47,9 @@ async def serve(
         nonlocal heard
         try:
             orders = read_orders(data)
-        except BadPacket:
+        except BadPacket as refusal:
+            if refusal.args[0] == "other_version":
+                _warn_once(other_version("The observer", refusal.args[1]))
             return False
         heard = sockets.loop.time()
         service.obey(replace(orders, addresses={}) if independent else orders)
@@ -56,7 +63,7 @@ async def serve(
         connections.secret,
         contacts,
         obey,
-        1024 * (len(connections.contacts) + 64),
+        (1 << 20) + 1024 * len(connections.contacts),
         config.settings.patience / 8,
     )
 

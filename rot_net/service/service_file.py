@@ -1,43 +1,51 @@
-"""The file from which `rot-net node` runs one service, or the observer. docs/containers.md describes it."""
+"""The file from which `rot-net node` runs one service, or the observer. docs/containers.md has its schema."""
 
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomli_w
 
 from rot_net.files.text import Reading, check_format, read_toml, write_file
-from rot_net.model import shapes
-from rot_net.model.errors import InputError, unknown
-from rot_net.model.game import LARGEST_NUMBER, Layout
+from rot_net.methods.interface import Method
+from rot_net.methods.registry import BUILT_IN, check_method, find_method
+from rot_net.model.errors import InputError
+from rot_net.model.game import Layout
+from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
-from rot_net.model.split import ROLES, NodeData
-from rot_net.network.faults import Faults
+from rot_net.network.faults import Faults, at_time
 from rot_net.network.keys import Contact, is_key, new_secret, public_key, read_secret
+from rot_net.network.scenario import read_lie
+from rot_net.network.timeline import Schedule
+from rot_net.service import format_1
 from rot_net.service.core import ServiceConfig
+from rot_net.service.data_tables import Table, check_keys, data_of, tables_of
 from rot_net.service.observer import ObserverConfig
 
-FORMAT = 1
-_INTEGERS = ("edges", "node", "attacked", "source", "target")
-_PER_NODE = ("low", "high", "budget")
-_FLOATS = (*_PER_NODE, "size", "utility", "threshold", "capacity", "limit")
+FORMAT = 2
+_OWN = ("listen", "secret_key_file", "publish_key_to", "page", "private_page", "topology", "any_utilities")
+_SECTIONS = ("service", "nodes", "links", "edges", "network", "negotiation", "faults", "contacts", "observer")
+_SETTINGS = [one.name for one in fields(Settings)]
+_RUN = ("run", "watch", "trace", "record_bytes", "noise_seed")
 
 
 @dataclass(frozen=True)
-class NodeFile:
-    """It has a brief, or else the observer's roster."""
+class ServiceFile:
+    """It has a `config`, or else is the observer's and has a `network`."""
 
     listen: str = ""
     secret_key_file: str = ""  # If there is none, a key is made at each start ...
     publish_key_to: str = ""  # ... and its public half is written here.
     contacts: dict[str, Contact] = field(default_factory=dict)
     observer: Contact | None = None
-    brief: ServiceConfig | None = None
+    config: ServiceConfig | None = None
     partners: list[str] = field(default_factory=list)  # per edge: the node at its other end
-    roster: ObserverConfig | None = None
+    any_utilities: bool = False  # the edges' sizes hold whatever the utilities are
+    network: ObserverConfig | None = None
     page: str = ""  # where the observer serves the live page
     private_page: bool = False  # even looking needs the token
+    topology: str = ""  # a file with the whole problem, if the observer is to hold it
 
     def secret(self, folder: Path) -> str:
         if self.secret_key_file:
@@ -47,100 +55,130 @@ class NodeFile:
         return secret
 
 
-def _plain(item: Any) -> Any:
-    """For TOML, which has no null. Empty fields are left out, and shapes go by name."""
-    if isinstance(item, np.ndarray):
-        return [shapes.NAMES[code] for code in item] if item.dtype == np.int8 else item.tolist()
-    if is_dataclass(item):
-        values = {one.name: _plain(getattr(item, one.name)) for one in fields(item)}
-        return {key: value for key, value in values.items() if value not in (None, "", [], {})}
-    if isinstance(item, dict):
-        return {key: _plain(value) for key, value in item.items()}
-    return [_plain(value) for value in item] if isinstance(item, list | tuple) else item
-
-
-def node_text(node: NodeFile) -> str:
-    return "# Written by `rot-net deploy`. Run it with `rot-net node`.\n" + tomli_w.dumps(
-        {"format": FORMAT} | _plain(node)
-    )
-
-
-def _arrays(written: dict[str, Any]) -> dict[str, Any]:
-    typed = {
-        key: np.array(written[key], np.int32 if key in _INTEGERS else np.float64)
-        for key in (*_INTEGERS, *_FLOATS)
-        if key in written
+def _filled(table: Table) -> Table:
+    """TOML has no null."""
+    return {
+        key: value
+        for key, value in table.items()
+        if value is not None and value is not False and value not in ("", [], {})
     }
-    if "size" in written:
-        typed["size"] = typed["size"].clip(max=2 * LARGEST_NUMBER).astype(np.float32)
-    if "shape" in written:
-        typed["shape"] = np.array([shapes.NAMES.index(name) for name in written["shape"]], np.int8)
-    return written | typed
 
 
-def _check_part(part: NodeData) -> None:
-    """Compiled kernels do not check their indices, so an edited file is checked here."""
-    edges, nodes = len(part.edges), len(part.nodes)
-    if part.role not in ROLES:
-        raise ValueError(unknown("role", part.role, ROLES))
-    needed = ["node", "size", *(("budget", "limit") if part.role == "attacker" else ("low", "high", "utility"))]
-    needed += ["shape", "threshold", "capacity", "utility"] if part.shaped else []
-    for key in needed:
-        values, wanted = getattr(part, key), nodes if key in _PER_NODE else edges
-        if values.shape != (wanted,):
-            raise ValueError(f"{key} has {len(values)} values, and needs {wanted}")
-        unlimited = (values == np.inf) & (key in ("high", "limit", "capacity"))
-        if not ((np.abs(values) <= 2 * LARGEST_NUMBER) | unlimited).all() or (key != "utility" and (values < 0).any()):
-            raise ValueError(f"{key} has a value that is negative or not finite")
-    if (part.low > part.high).any() or not part.size.all() or not part.budget.all():
-        raise ValueError("low is above high, or a size or budget is 0")
-    inside = (part.node < nodes).all() and ((part.attacked >= 0) & (part.attacked < edges)).all()
-    if not inside or sum(part.links.values()) != edges or sum(part.attack_links.values()) != len(part.attacked):
-        raise ValueError("its links, nodes and edges do not add up")
+def _columns(name: str, table: Table) -> str:
+    """Each list on one line."""
+    return "\n" + tomli_w.dumps({name: table}).replace("[\n    ", "[").replace(",\n    ", ", ").replace(",\n]", "]")
 
 
-def _node_file(document: dict[str, Any], folder: Path) -> NodeFile:
-    known = [one.name for one in fields(NodeFile)]
-    for key in document.keys() - known:
-        raise ValueError(unknown("key", key, known).rstrip("."))
-
-    def contact(name: str, written: dict[str, str]) -> Contact:
-        found = Contact(**written)
-        if not found.key_file and not is_key(found.key):
-            raise ValueError(f'"{name}" needs a key_file, or a key of 40 characters')
-        if found.address and not found.address.rpartition(":")[2].isdigit():
-            raise ValueError(f'the address of "{name}" must be host:port')
-        return Contact(**asdict(found) | {"key_file": found.key_file and str(folder / found.key_file)})
-
-    document["contacts"] = {name: contact(name, written) for name, written in document.get("contacts", {}).items()}
-    if "observer" in document:
-        document["observer"] = contact("observer", document["observer"])
-    if "roster" in document:
-        roster = document["roster"]
-        document["roster"] = ObserverConfig(
-            **roster | {"layout": Layout(**_arrays(roster["layout"])), "settings": Settings(**roster["settings"])}
+def service_text(own: ServiceFile) -> str:
+    service = _filled({key: getattr(own, key) for key in _OWN})
+    document: Table = {"format": FORMAT}
+    if config := own.config:
+        tables, schedule = tables_of(config.data, own.partners), config.schedule
+        columns = _columns("edges", tables.pop("edges"))
+        noise = {"noise_folder": str(config.noise_folder)} if config.data.privacy.any() else {}
+        document |= tables | {"service": tables["service"] | service | noise}
+        document["negotiation"] = _filled(
+            asdict(config.settings)
+            | {key: getattr(config, key) or None for key in _RUN}
+            | {"noise_seed": config.noise_seed}
         )
-        peers = list(roster["neighbours"])
+        timed = {"changes": schedule.changes, "pauses": schedule.pauses, "lies": schedule.lies}
+        document["faults"] = _filled({"seed": config.seed, "everywhere": schedule.defaults} | timed)
     else:
-        part = _arrays({"links": {}, "edges": [], "node": []} | document["brief"]["part"])
-        document["brief"] = brief = ServiceConfig.from_plain({"schedule": {}} | document["brief"] | {"part": part})
-        _check_part(brief.part)
-        for changes in (brief.schedule.defaults, *(change[2] for change in brief.schedule.changes)):
-            Faults(**changes)
-        peers = brief.part.neighbours
-    if set(peers) != document["contacts"].keys():
+        assert own.network is not None
+        network, layout = own.network, own.network.layout
+        document |= {"service": {"role": "observer"} | service, "negotiation": _filled(asdict(network.settings))}
+        ends = {"source": layout.source.tolist(), "target": layout.target.tolist(), "minimize": layout.minimize}
+        described = {key: getattr(network, key) for key in ("services", "attacked", "events", "neighbours", "options")}
+        columns = _columns(
+            "network", {"sources": layout.sources, "targets": layout.targets} | ends | _filled(described)
+        )
+    document["contacts"] = {name: _filled(asdict(contact)) for name, contact in own.contacts.items()}
+    document["observer"] = own.observer and _filled(asdict(own.observer))
+    return "# Written by `rot-net deploy`. Run it with `rot-net node`.\n" + tomli_w.dumps(_filled(document)) + columns
+
+
+def _contact(name: str, written: dict[str, str], folder: Path) -> Contact:
+    found = Contact(**written)
+    if not found.key_file and not is_key(found.key):
+        raise ValueError(f'"{name}" needs a key_file, or a key of 40 characters')
+    if found.address and not found.address.rpartition(":")[2].isdigit():
+        raise ValueError(f'the address of "{name}" must be host:port')
+    return replace(found, key_file=found.key_file and str(folder / found.key_file))
+
+
+def _schedule(faults: Table) -> Schedule:
+    check_keys(faults, ("seed", "everywhere", "changes", "pauses", "lies"))
+    schedule = Schedule(
+        faults.get("everywhere", {}),
+        *([tuple(row) for row in faults.get(key, ())] for key in ("changes", "pauses", "lies")),
+    )
+    for changes in (schedule.defaults, *(change[2] for change in schedule.changes)):
+        Faults(**at_time(changes, 0.0)[0])
+    for _, _, how, _ in schedule.lies:
+        read_lie({"how": how}, "faults.lies")
+    return schedule
+
+
+def _method(settings: Settings, given: Plugin[Method] | None, lowers_thresholds: bool) -> Plugin[Method]:
+    """A file names its method, but only the command line can load one."""
+    if given is None and settings.method not in BUILT_IN:
+        raise InputError(f"this deployment uses the method {settings.method}. Give its file with --method.")
+    method = given or find_method(settings.method)
+    check_method(method, settings.pacing, lowers_thresholds)
+    return method
+
+
+def _picked(table: Table, keys: Iterable[str]) -> Table:
+    return {key: table[key] for key in keys if key in table}
+
+
+def _service_file(document: Table, folder: Path, method: Plugin[Method] | None) -> ServiceFile:
+    check_keys(document, _SECTIONS)
+    service, negotiation = dict(document["service"]), document["negotiation"]
+    check_keys(negotiation, [*_SETTINGS, *_RUN])
+    settings, own = (
+        Settings(**_picked(negotiation, _SETTINGS)),
+        {key: service.pop(key) for key in _OWN if key in service},
+    )
+    own["contacts"] = {name: _contact(name, one, folder) for name, one in document.get("contacts", {}).items()}
+    own["observer"] = _contact("observer", document["observer"], folder) if "observer" in document else None
+    peers: Sequence[str]
+    if service["role"] == "observer":
+        check_keys(service, ("role",))
+        network = dict(document["network"])
+        ends = [np.array(network.pop(key), np.int32) for key in ("source", "target")]
+        layout = Layout(network.pop("sources"), network.pop("targets"), ends[0], ends[1], network.pop("minimize"))
+        own["network"] = ObserverConfig(layout, settings, **network)
+        peers = list(network["neighbours"])
+    else:
+        noise_folder = folder / service.pop("noise_folder", "noise")
+        data, own["partners"] = data_of(document | {"service": service})
+        faults, peers = document.get("faults", {}), data.neighbours
+        if method and method.name != settings.method:
+            settings = replace(settings, method=method.name)
+            negotiation = negotiation | {"run": negotiation["run"] + 7919}  # It must not talk to the file's own method.
+        own["config"] = ServiceConfig(
+            data, settings, _method(settings, method, data.lowers_thresholds), _schedule(faults),
+            seed=faults.get("seed", 0), noise_folder=noise_folder, **_picked(negotiation, _RUN),
+        )  # fmt: skip
+        if method and not method.built_in:  # Nobody could check its record.
+            own["config"] = replace(own["config"], record_bytes=0)
+    if set(peers) != own["contacts"].keys():
         raise ValueError("its contacts must be exactly its neighbours")
-    if not document.get("secret_key_file") and not document.get("publish_key_to"):
+    if not own.get("secret_key_file") and not own.get("publish_key_to"):
         raise ValueError("it needs secret_key_file or publish_key_to")
-    return NodeFile(**document)
+    return ServiceFile(**own)
 
 
-def read_node_file(path: Path) -> NodeFile:
+def read_service_file(path: Path, method: Plugin[Method] | None = None) -> ServiceFile:
     document = read_toml(path, Reading())
     check_format(document, path, FORMAT)
-    document.pop("format", None)
     try:
-        return _node_file(document, path.parent)
+        old = document.pop("format", FORMAT if "service" in document else 1) == 1
+        return _service_file(format_1.migrate(document) if old else document, path.parent, method)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
     except (ValueError, TypeError, KeyError, AttributeError, IndexError, OverflowError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{path}: this is not a valid node file: {cause}. `rot-net deploy` writes them.") from error

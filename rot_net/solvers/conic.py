@@ -7,15 +7,13 @@ variable h ≤ φ(π). The attack is the multiplier of y ≥ m − s.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array, csc_matrix
 
-from rot_net.audit.central import Answer, Auditor
-from rot_net.audit.tally import Verdict
-from rot_net.methods.splitting.steps import Share
+from rot_net.audit.bracket import Answer
 from rot_net.model import shapes
 from rot_net.model.game import Game, Side
 from rot_net.model.jit import Floats, Ints
@@ -143,7 +141,7 @@ class Program:
         cuts = np.zeros(count)
         cuts[self._attacked] = duals[self._rows["cut"]]
         edge_prices = prices["source"][game.sources.node] - marginal
-        return Answer(x[:count] * self._amount, edge_prices, cuts, prices["source"], prices["target"], rounds)
+        return Answer(x[:count] * self._amount, edge_prices, cuts, None, (prices["source"], prices["target"]), rounds)
 
 
 def clarabel_answer(game: Game, tol: float, rounds: int | None = None, stop: Callable[[], bool] = bool) -> Answer:
@@ -167,24 +165,24 @@ def clarabel_answer(game: Game, tol: float, rounds: int | None = None, stop: Cal
 def _widened(answer: Answer, game: Game, kept: Ints) -> Answer:
     """An answer on some edges, as one on all of them."""
     plan, cuts = np.zeros(game.edge_count), np.zeros(game.edge_count)
-    prices = answer.source_prices[game.sources.node] - game.sources.utility
+    assert answer.hints is not None
+    prices = answer.hints[0][game.sources.node] - game.sources.utility
     plan[kept], cuts[kept], prices[kept] = answer.plan, answer.cuts, answer.prices
-    return replace(answer, plan=plan, cuts=cuts, prices=prices)
+    return answer._replace(plan=plan, cuts=cuts, prices=prices)
 
 
-def attempts(game: Game, tol: float, solver: Callable[[Game, float], Answer]) -> Iterator[tuple[Verdict, Share]]:
-    """Audited answers, each more careful than the last. Take them until one is good enough.
+def attempts(game: Game, tol: float, solver: Callable[[Game, float], Answer]) -> Iterator[Answer]:
+    """Answers, each more careful than the last. Take them until one is good enough.
 
     An interior point leaves a little on every edge, which a cost of 1e9 turns into a wrong value. So that
     dust is swept, and later attempts leave out the edges that the last one found hopeless.
     """
-    auditor = Auditor(game)
     kept = np.arange(game.edge_count, dtype=np.int32)
     for accuracy in (min(tol / 100, 1e-6), 1e-10, 1e-12, 1e-13):
         answer = _widened(solver(game.on(kept), accuracy), game, kept)
         swept = np.where(answer.plan < tol / 10 * game.size, 0.0, answer.plan)
-        yield auditor.judge(replace(answer, plan=swept))
-        yield auditor.judge(answer)
+        yield answer._replace(plan=swept)
+        yield answer
         worth = game.sources.utility + game.targets.utility
         used = answer.plan > 1e-4 * game.size
         typical = np.abs(worth[used]).max(initial=0.0)

@@ -1,59 +1,162 @@
-"""With no attacker the game is a transport problem, which POT's network simplex solves exactly."""
+"""With no attacker and linear utilities the game is a transport problem, which a simplex solves exactly.
+
+POT's network simplex comes first. It knows only exact amounts and no capacities, so the game is put in that form.
+HiGHS takes the game as it is, and is there for when POT's answer does not pass the audit.
+"""
 
 import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from rot_net.audit.central import Answer
+from rot_net.audit.bracket import Answer
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Floats
+from rot_net.model.jit import Floats, Ints, numba_failure
 
-FEWEST_EDGES = 20_000  # Below this, the splitting is done before POT is imported.
-LEAST_DENSITY = 0.1  # POT works on the full matrix.
+BRIEF = 50_000  # edges that take well under a second
+HOPELESS = 1e7  # A cost this many times the usual would leave the others too few digits.
+MOST_NODES = 30_000  # With more, in POT's form, the splitting is quicker.
 
 
-def suits(game: Game) -> bool:
-    """Whether to hand over: a large, dense, linear problem, in which each node has a max or a fixed amount."""
-    sides = game.sources, game.targets
-    return (
-        not game.budget.any()
-        and game.capacity is None
-        and all(side.shape is None and ((side.low == 0) | (side.low == side.high)).all() for side in sides)
-        and game.edge_count >= max(FEWEST_EDGES, LEAST_DENSITY * len(game.sources.names) * len(game.targets.names))
-    )
+def applies(game: Game) -> bool:
+    return not game.budget.any() and game.sources.shape is None and game.targets.shape is None
+
+
+def is_quickest(game: Game) -> bool:
+    """The simplex's time grows with the square of the nodes, and the splitting's with the edges."""
+    capped = 0 if game.capacity is None else int((game.capacity < game.size).sum())
+    nodes = len(game.sources.names) + len(game.targets.names) + 2 * capped
+    return nodes <= MOST_NODES or numba_failure() is not None
 
 
 def _masses(game: Game, side: Side) -> Floats:
+    """A max that no best plan comes near would only cost digits."""
+    if (side.low == side.high).all():
+        return side.high
     return np.clip(2 * np.bincount(side.node, game.size, len(side.names)), side.low, side.high)
 
 
-def simplex_answer(game: Game) -> Answer:
-    """A spare node on each side takes up, at no cost, what the nodes with no minimum leave unused."""
-    from ot import emd
+def _emd(supply: Floats, demand: Floats, tails: Ints, heads: Ints, costs: Floats) -> tuple[Floats, Floats, Floats]:
+    """The flow on each arc, and the potentials. No two arcs may have the same ends."""
+    from ot.lp.emd_wrap import emd_c_sparse
 
+    unit = 2.0 ** np.ceil(np.log2(supply.sum() or 1.0))  # a power of two, so that whole amounts stay whole
+    shift = costs.min()
+    arcs = tails.astype(np.uint64), heads.astype(np.uint64), costs - shift
+    rows, columns, flows, _, u, v, _ = emd_c_sparse(supply / unit, demand / unit, *arcs, 2**62)
+    keys, used = (
+        tails.astype(np.int64) * len(demand) + heads,
+        rows.astype(np.int64) * len(demand) + columns.astype(np.int64),
+    )
+    flow = np.zeros(len(keys))
+    if len(used):
+        order = np.argsort(used)
+        # Few arcs are used, and a look at one bit of a hash rules most of the others out.
+        seen = np.zeros(1 << (16 * len(used)).bit_length(), np.bool_)
+        seen[used & (len(seen) - 1)] = True
+        maybe = np.flatnonzero(seen[keys & (len(seen) - 1)])
+        place = order[np.searchsorted(used, keys[maybe], sorter=order).clip(max=len(used) - 1)]
+        flow[maybe] = np.where(used[place] == keys[maybe], unit * flows[place], 0.0)
+    return flow, u + shift, v
+
+
+def _network_simplex(game: Game, kept: Ints | slice, parallel: bool) -> Answer:
+    """A spare node on each side takes up, at no cost, what the others leave unused."""
     sources, targets = game.sources, game.targets
     supply, demand = _masses(game, sources), _masses(game, targets)
-    cost = -(sources.utility + targets.utility)
-    barred = 4 * (np.abs(cost).max() or 1.0) * (min(len(supply), len(demand)) + 1)
-    costs = np.full((len(supply) + 1, len(demand) + 1), barred)
-    costs[sources.node, targets.node] = cost
-    costs[:-1, -1][sources.low == 0] = costs[-1, :-1][targets.low == 0] = costs[-1, -1] = 0.0
-    spare = (sources.low < supply).any() or (targets.low < demand).any()
-    if spare:
-        supply, demand = np.append(supply, 2 * demand.sum()), np.append(demand, supply.sum() + demand.sum())
-    else:
-        costs = np.ascontiguousarray(costs[:-1, :-1])
-    total = supply.sum()
-    costs -= (shift := costs.min())
+    spare_source, spare_target, count = len(supply), len(demand), len(sources.node[kept])
+    loose = np.flatnonzero(sources.low < supply), np.flatnonzero(targets.low < demand)
+    tails = np.concatenate([sources.node[kept], loose[0], np.full(len(loose[1]) + 1, spare_source)])
+    heads = np.concatenate([targets.node[kept], np.full(len(loose[0]), spare_target), loose[1], [spare_target]])
+    costs = np.zeros(len(tails))
+    np.negative(sources.utility[kept] + targets.utility[kept], out=costs[:count])
+    # An arc with a capacity becomes a pair of nodes that exchange whatever of it goes unused.
+    rooms = [
+        np.where(side.low > 0, mass - side.low, np.inf)[nodes]
+        for side, mass, nodes in zip((sources, targets), (supply, demand), loose, strict=True)
+    ]
+    capped, room = count + np.flatnonzero(np.isfinite(np.concatenate(rooms))), np.concatenate(rooms)
+    room = room[capped - count]
+    if game.capacity is not None:  # Parallel edges, as rounding makes, need their pairs whatever their capacity.
+        capacity = game.capacity[kept]
+        tight = np.flatnonzero(parallel | (capacity < np.minimum(supply[tails[:count]], demand[heads[:count]])))
+        capped, room = np.concatenate([tight, capped]), np.concatenate([capacity[tight], room])
+    new_sources, new_targets = (spare + 1 + np.arange(len(capped)) for spare in (spare_source, spare_target))
+    ins = heads[capped]
+    heads[capped] = new_targets
+    if len(capped):
+        tails, heads = np.concatenate([tails, new_sources, new_sources]), np.concatenate([heads, new_targets, ins])
+        costs = np.concatenate([costs, np.zeros(2 * len(capped))])
+    total = supply.sum(), demand.sum()
+    masses = np.concatenate([supply, [2 * total[1]], room]), np.concatenate([demand, [total[0] + total[1]], room])
+    flow, u, v = _emd(*masses, tails, heads, costs)
+    plan = np.zeros(game.edge_count)
+    plan[kept] = flow[:count]
+    # The spare nodes trade with each other, which pins the price of unused room at 0.
+    hints = -(u[:spare_source] + v[spare_target]), -(v[:spare_target] + u[spare_source])
+    hints = tuple(
+        np.where(side.low > 0, hint, np.maximum(hint, 0.0))
+        for side, hint in zip((sources, targets), hints, strict=True)
+    )
+    if not supply.all():  # The simplex leaves such a source out. Its price must keep every target away.
+        asking = np.zeros(len(supply))
+        np.maximum.at(asking, sources.node, sources.utility + targets.utility - hints[1][targets.node])
+        hints = np.where(supply > 0, hints[0], asking), hints[1]
+    return _answer(game, plan, *hints)
+
+
+def _answer(game: Game, plan: Floats, source_prices: Floats, target_prices: Floats) -> Answer:
+    prices = source_prices[game.sources.node] - game.sources.utility
+    return Answer(plan, prices, np.zeros(len(plan)), None, (source_prices, target_prices))
+
+
+def _highs(game: Game, kept: Ints | slice) -> Answer | None:
+    from scipy.optimize import linprog
+    from scipy.sparse import csr_array, vstack
+
+    part = game.on(np.arange(game.edge_count, dtype=np.int32)[kept])
+    worth, sides = part.sources.utility + part.targets.utility, (part.sources, part.targets)
+    unit, money = (
+        2.0 ** np.round(np.log2(np.median(one[one > 0]) if one.any() else 1.0)) for one in (game.size, np.abs(worth))
+    )
+    blocks, limits = [], []
+    for side, whole in zip(sides, (game.sources, game.targets), strict=True):
+        sums = csr_array((np.ones(len(worth)), (side.node, np.arange(len(worth)))), shape=(len(side.names), len(worth)))
+        blocks += [sums, -sums]
+        limits += [_masses(game, whole) / unit, -side.low / unit]
+    most = np.full(len(worth), np.inf) if part.capacity is None else part.capacity / unit
+    options: Any = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     with warnings.catch_warnings():  # The audit decides whether the answer is good.
         warnings.simplefilter("ignore")
-        plan, log = emd(supply / total, demand / demand.sum(), costs, numItermax=2**62, log=True)
-    # The spare nodes trade with each other, which pins the prices of unused room at 0.
-    source_prices = (-(log["u"] + shift + log["v"][-1]) if spare else -log["u"])[: len(sources.names)]
-    if spare:
-        source_prices = np.where(sources.low == 0, np.maximum(source_prices, 0.0), source_prices)
-    prices = source_prices[sources.node] - sources.utility
-    nothing = np.zeros(game.edge_count)
-    return Answer(
-        total * plan[sources.node, targets.node], prices, nothing, source_prices, np.zeros(len(targets.names))
-    )
+        found: Any = linprog(
+            -worth / money,
+            vstack(blocks),
+            np.concatenate(limits),
+            bounds=np.stack([0 * worth, most], 1),
+            options=options,
+        )
+    if found.x is None:
+        return None
+    plan = np.zeros(game.edge_count)
+    plan[kept] = unit * found.x
+    duals = np.split(-money * found.ineqlin.marginals, np.cumsum([len(limit) for limit in limits])[:-1])
+    return _answer(game, plan, duals[0] - duals[1], duals[2] - duals[3])
+
+
+def answers(
+    game: Game, note: Callable[[str], None] = lambda _: None, parallel: bool = False
+) -> Iterator[tuple[str, Answer]]:
+    """Each with its solver's name. Take them until one passes the audit."""
+    choices: list[Ints | slice] = [slice(None)]
+    loss = -(game.sources.utility + game.targets.utility)
+    sample = np.abs(loss[:: max(len(loss) // 200, 1)])
+    if len(loss) and loss.max() > HOPELESS * sample.min(where=sample > 0, initial=np.inf):
+        usual = np.quantile(np.abs(loss[loss != 0]), 0.1, method="lower")
+        choices.insert(0, np.flatnonzero(loss <= HOPELESS * usual).astype(np.int32))
+    note("No attacker: handed over to POT's exact network simplex, and audited its answer.")
+    for kept in choices:
+        yield "simplex", _network_simplex(game, kept, parallel)
+    for kept in choices if len(loss) else ():
+        if answer := _highs(game, kept):
+            yield "highs", answer

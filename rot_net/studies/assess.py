@@ -1,17 +1,20 @@
 """What resilience buys: several plans, each scored with and without its own worst attack."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rot_net.audit.central import Auditor
+from rot_net.audit.bracket import Bracket
 from rot_net.audit.result import Outcome, Row, Status
+from rot_net.audit.verify import breaches
 from rot_net.launch.run import solve
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats
 from rot_net.model.settings import Settings
 from rot_net.service.hooks import Hooks
 
+CHANCES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)  # of being caught, on the frontier
+BUDGETS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)  # as shares of those given, where no report noise is
 MOST_BREACHES = 10
 SLACK = 1e-5  # a bound may be missed by this share, since plans are typed and rounded
 
@@ -22,42 +25,49 @@ class Assessment:
     reason: str | None
     minimize: bool
     plans: list[Row]  # resilient, naive and, if one was given, the user's
+    frontier: list[Row] = field(default_factory=list)
+    detection: list[Row] = field(default_factory=list)
 
 
-def _breaches(game: Game, plan: Floats) -> list[str]:
-    found = []
-    for side, verb in ((game.sources, "ships"), (game.targets, "gets")):
-        total = np.bincount(side.node, plan, len(side.names))
-        for broken, word, bound in (
-            (total > side.high * (1 + SLACK), "above its max", side.high),
-            (total < side.low * (1 - SLACK), "below its min", side.low),
-        ):
-            found += [
-                f"{side.names[n]} {verb} {total[n]:g}, {word} of {bound[n]:g}"
-                for n in np.flatnonzero(broken)[:MOST_BREACHES]
-            ]
-    if game.capacity is not None:
-        for edge in np.flatnonzero(plan > game.capacity * (1 + SLACK))[:MOST_BREACHES]:
-            ends = f"{game.sources.names[game.sources.node[edge]]} to {game.targets.names[game.targets.node[edge]]}"
-            found.append(f"{ends} carries {plan[edge]:g}, above its capacity of {game.capacity[edge]:g}")
-    return found[:MOST_BREACHES]
-
-
-def _scored(name: str, auditor: Auditor, plan: Floats) -> Row:
-    game, exposure = auditor.game, auditor.exposure(plan)
-    sign, loss = -1.0 if game.minimize else 1.0, exposure.without_attack - exposure.under_attack
+def _scored(name: str, bracket: Bracket, plan: Floats) -> Row:
+    game, exposure = bracket.game, bracket.exposure(plan)
+    sign, loss = -1.0 if game.minimize else 1.0, bracket.target.totals(exposure.loss)
     hurt = [node for node in np.argsort(-loss, kind="stable").tolist() if loss[node] > 0]
     return {
         "plan": name,
-        "without_attack": sign * float(exposure.without_attack.sum()),
-        "under_attack": sign * float(exposure.under_attack.sum()),
+        "without_attack": sign * float(exposure.worth.sum()),
+        "under_attack": sign * float(exposure.worth.sum() - loss.sum()),
         "guarantee": sign * exposure.guarantee,
         "losses": [{"target": game.targets.names[node], "loss": float(loss[node])} for node in hurt],
-        "breaches": _breaches(game, plan),
+        "breaches": breaches(game, plan, SLACK, SLACK)[:MOST_BREACHES],
     }
 
 
-def assess(game: Game, own_plan: Floats | None, settings: Settings, hooks: Hooks) -> Assessment:
+def _frontier(game: Game, naive: Floats, settings: Settings, hooks: Hooks) -> list[Row]:
+    """Both plans' guarantees against bolder and more careful attackers. Each has its own resilient plan."""
+    stealth, sign, rows = game.stealth, -1.0 if game.minimize else 1.0, []
+    points: list[tuple[Row, Floats]] = [
+        ({"budget": share * float(game.budget.max())}, share * game.budget) for share in BUDGETS
+    ]
+    if stealth:
+        noisy = stealth.report_noise > 0
+        points = [
+            ({"detection": p}, np.where(noisy, stealth.budgets(np.full(len(noisy), p)), game.budget)) for p in CHANCES
+        ]
+    for point, budget in points if stealth or game.budget.any() else ():
+        played = replace(game, budget=budget)
+        resilient = solve(played, "auto", replace(settings, tol=max(settings.tol, 1e-5)), Hooks(hooks.cancel))
+        row = point | {"resilient": resilient.value, "naive": sign * Bracket(played).exposure(naive).guarantee}
+        if stealth:  # the same attacker, against reports that vary half as much
+            sharper = replace(game, budget=np.where(noisy, budget / 4, budget))
+            row["half_noise"] = solve(
+                sharper, "auto", replace(settings, tol=max(settings.tol, 1e-5)), Hooks(hooks.cancel)
+            ).value
+        rows.append(row)
+    return rows
+
+
+def assess(game: Game, own_plan: Floats | None, settings: Settings, hooks: Hooks, frontier: bool = True) -> Assessment:
     outcomes: dict[str, Outcome] = {"resilient": solve(game, "auto", settings, hooks)}
     if outcomes["resilient"].status == Status.INFEASIBLE:
         return Assessment(Status.INFEASIBLE, outcomes["resilient"].reason, game.minimize, [])
@@ -66,7 +76,7 @@ def assess(game: Game, own_plan: Floats | None, settings: Settings, hooks: Hooks
         {} if own_plan is None else {"yours": own_plan}
     )
     worst = next((outcome for outcome in outcomes.values() if outcome.status != Status.SOLVED), outcomes["resilient"])
-    auditor = Auditor(game)
-    return Assessment(
-        worst.status, worst.reason, game.minimize, [_scored(name, auditor, plan) for name, plan in plans.items()]
-    )
+    bracket = Bracket(game)
+    scored = [_scored(name, bracket, plan) for name, plan in plans.items()]
+    curve = _frontier(game, plans["naive"], settings, hooks) if frontier else []
+    return Assessment(worst.status, worst.reason, game.minimize, scored, curve, outcomes["resilient"].detection)

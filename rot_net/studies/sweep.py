@@ -1,67 +1,128 @@
-"""Many seeded runs of one topology, over a grid of faults, methods and pacings."""
+"""Many seeded runs of one topology, over a grid of faults, methods, pacings, lies and privacy."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
+from statistics import fmean
 from threading import Event
-from typing import Any
 
 from rot_net.audit.result import Row
-from rot_net.launch.prepare import Launch, prepare
-from rot_net.launch.run import run_prepared
+from rot_net.launch.finish import finish
+from rot_net.launch.prepare import Launch, PreparedRun, prepare
+from rot_net.launch.run import keeping_noise
+from rot_net.launch.virtual import Simulation
+from rot_net.methods.interface import Method
 from rot_net.model.errors import InputError
+from rot_net.model.feasibility import Admitted
 from rot_net.model.game import Game
+from rot_net.model.plugin import Plugin
+from rot_net.model.privacy import with_privacy
 from rot_net.model.settings import Settings
-from rot_net.network.faults import read_changes
-from rot_net.network.scenario import Scenario
+from rot_net.network.faults import read_changes, values_of
+from rot_net.network.scenario import Rule, Scenario, read_lie
 from rot_net.service.hooks import Hooks
+from rot_net.studies.curious import CuriousNeighbour
 from rot_net.studies.pool import in_parallel
 
 FAULT_AXES = ("loss", "delay", "jitter")
 MOST_RUNS = 1_000_000
+MOST_CURVE_POINTS = 200
+
+
+@dataclass(frozen=True)
+class Axes:
+    faults: Mapping[str, Sequence[str]]
+    methods: Sequence[Plugin[Method]]
+    pacings: Sequence[str]
+    seeds: int
+    lies: Sequence[str] = ()  # each "none", HOW or NODE=HOW
+    privacies: Sequence[float] = ()
+    sensitivity: float | None = None
 
 
 @dataclass(frozen=True)
 class Point:
     scenario: Scenario
     settings: Settings
+    method: Plugin[Method]
     launch: Launch
+    sensitivity: float | None = None
+    more: Row = field(default_factory=dict)  # its lie and its privacy, if they are varied
+    first: bool = False  # of its seeds
 
 
-def grid(
-    scenario: Scenario, settings: Settings, launch: Launch, faults: Mapping[str, Sequence[str]], methods: Sequence[str],
-    pacings: Sequence[str], seeds: int,
-) -> list[Point]:  # fmt: skip
-    """Every combination, but for the paper's method in free pacing, which does not exist."""
+def _with_lie(scenario: Scenario, lie: str) -> Scenario:
+    """HOW changes the topology's own lies. NODE=HOW replaces them with one from the start."""
+    honest, (node, _, how) = tuple(event for event in scenario.events if not event.how), lie.rpartition("=")
+    if lie == "none":
+        return replace(scenario, events=honest)
+    read_lie({"how": how}, "--lie")
+    if node:
+        return replace(scenario, events=(Rule("--lie", "lie", (node,), how=how), *honest))
+    if not scenario.has_lies:
+        raise InputError(f"--lie: the topology has no lie to vary. Name the liar, as in t3={how}.")
+    return replace(scenario, events=tuple(replace(event, how=how) if event.how else event for event in scenario.events))
+
+
+def grid(scenario: Scenario, settings: Settings, launch: Launch, axes: Axes) -> list[Point]:
+    """Every combination, but for free pacing with a method that has none. Privacy is compared with no privacy."""
     networks = [
-        scenario.overridden(read_changes(dict(zip(faults, values, strict=True)), "--"))
-        for values in product(*faults.values())
+        scenario.overridden(read_changes(dict(zip(axes.faults, values, strict=True)), "--"))
+        for values in product(*axes.faults.values())
     ]
-    pairs = list(product(methods, pacings))
-    conducts = [
-        replace(settings, method=m, pacing=p) for m, p in [pair for pair in pairs if pair != ("paper", "free")] or pairs
-    ]
-    if not 1 <= seeds * len(networks) * len(conducts) <= MOST_RUNS:
+    pairs = list(product(axes.methods, axes.pacings))
+    pairs = [(method, pacing) for method, pacing in pairs if pacing != "free" or method.kind.free_pacing] or pairs
+    lies: list[Row] = [{"lie": lie} for lie in axes.lies] or [{}]
+    privacies: list[Row] = [{"privacy": one} for one in (*axes.privacies, None)] if axes.privacies else [{}]
+    if not 1 <= axes.seeds * len(networks) * len(pairs) * len(lies) * len(privacies) <= MOST_RUNS:
         raise InputError(f"--seeds: a sweep has between 1 and {MOST_RUNS:,} runs.")
     return [
-        Point(network, conduct, replace(launch, seed=launch.seed + offset))
-        for conduct in conducts
-        for network in networks
-        for offset in range(seeds)
-    ]
+        Point(
+            _with_lie(network, lie["lie"]) if lie else network, replace(settings, pacing=pacing), method,
+            replace(launch, seed=launch.seed + offset, noise_seed=None if launch.noise_seed is None else launch.noise_seed + offset),
+            axes.sensitivity, lie | privacy, offset == 0,
+        )
+        for (method, pacing), network, lie, privacy, offset in product(pairs, networks, lies, privacies, range(axes.seeds))
+    ]  # fmt: skip
+
+
+def _prepared(game: Game, point: Point) -> PreparedRun:
+    epsilon = point.more.get("privacy")
+    game, launch = with_privacy(game, epsilon, epsilon and point.sensitivity), point.launch
+    launch = launch if game.private or "privacy" not in point.more else replace(launch, noise_seed=None)
+    return prepare(game, point.scenario, point.settings, point.method, launch)
 
 
 def _run(game: Game, point: Point) -> Row:
-    outcome = run_prepared(prepare(game, point.scenario, point.settings, point.launch), Hooks())
-    row: dict[str, Any] = {"method": point.settings.method, "pacing": point.settings.pacing}
-    row |= {axis: point.scenario.defaults.get(axis, 0.0) for axis in FAULT_AXES}
+    curve: list[Row] = []
+
+    def on_audit(row: Row) -> None:
+        cores = [host.core for host in simulation.hosts.values() if host.core]
+        sent = sum(channel.bytes for core in cores for channel in core.channels.values())
+        curve.append({key: row[key] for key in ("rounds", "seconds", "gap")} | {"bytes": sent})
+
+    with keeping_noise(_prepared(game, point)) as prepared:
+        spy = CuriousNeighbour(game)
+        for name, config in prepared.configs.items() if "privacy" in point.more else ():
+            if config.data.role == "source" and not config.liar:
+                prepared.configs[name] = replace(config, liar=Plugin("listener", spy.listener))
+        simulation = Simulation(prepared, Hooks(on_audit=on_audit) if point.first else Hooks())
+        outcome = simulation.run()
+    row: Row = {"method": point.method.name, "pacing": point.settings.pacing}
+    row |= {axis: fmean(values_of(point.scenario.defaults, axis)) for axis in FAULT_AXES}
     row |= {"seed": point.launch.seed, "status": outcome.status.value}
     row |= {key: getattr(outcome, key) for key in ("seconds", "rounds", "value", "gap")}
-    return row | {key: outcome.messages[key] for key in ("sent", "dropped", "bytes")}
+    row |= {key: outcome.messages[key] for key in ("sent", "dropped", "bytes")} | point.more
+    if "lie" in point.more:
+        row["accused"] = " ".join(outcome.accused)
+    if "privacy" in point.more:
+        private = finish(Admitted(game, game), outcome).privacy if outcome.privacy else None
+        row |= {"true_value": private.get("true_value") if private else outcome.value, "neighbour_error": spy.error()}
+    return row | {"curve": curve[:: -max(len(curve) // MOST_CURVE_POINTS, 1)][::-1], "reason": outcome.reason}
 
 
 def sweep(game: Game, points: Sequence[Point], cancel: Event) -> Iterator[Row]:
-    for point in {point.settings: point for point in points}.values():  # Refuse bad input before anything starts.
-        prepare(game, point.scenario, point.settings, point.launch)
+    for point in filter(lambda point: point.first, points[:10_000]):  # Refuse bad input before anything starts.
+        _prepared(game, point)
     return in_parallel(partial(_run, game), points, cancel)

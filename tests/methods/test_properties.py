@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from rot_net.audit.central import Answer, Auditor
 from scipy.optimize import linprog, minimize
 
-from rot_net.audit.central import Answer, Auditor
 from rot_net.launch.run import solve
 from rot_net.model import split as parts
 from rot_net.model.generate import generate, random_game

@@ -1,4 +1,4 @@
-"""The three steps, as plain loops that run as they are or compiled (see jit).
+"""The steps of sources and targets, as plain loops that run as they are or compiled (see jit).
 
 Each kernel serves the nodes first:last. Node n's edges are start[n]:start[n + 1], and it has at least one.
 `slot[e]` is edge e's place in the message buffers, and `attack_slot[e]` its place on the attacker's link,
@@ -7,22 +7,46 @@ or 0 if its node has none. An edge's step is s = 1/η = size[e]·stride. On a co
 A trader's inputs are Halpern's average: z = inbox + anchoring·(anchor − inbox), and w likewise.
 """
 
-from math import inf, sqrt
+from math import inf
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from rot_net.model.jit import Floats, Index, Sizes, helper
-from rot_net.model.shapes import LINEAR, bend, height, kink, slope
+from rot_net.model.jit import Floats, Index, Ints, Sizes
+from rot_net.model.shapes import LINEAR, Shapes, edge_amount, height
 
 # x·STEEP clipped to [0, 1] is 1 for x > 0, else 0. A comparison would compile to a branch, mispredicted often.
 STEEP = 1e300
 
 
+class Nodes(NamedTuple):
+    start: Index
+    low: Floats
+    high: Floats
+    price: Floats  # θ
+
+
+class Edges(NamedTuple):
+    slot: Index
+    attack_slot: Index
+    utility: Floats
+    size: Sizes
+    amount: Floats
+
+
+class Curves(NamedTuple):
+    shape: Shapes
+    threshold: Floats
+    capacity: Floats
+
+
+class Buffers(NamedTuple):
+    inbox: Floats
+    anchor: Floats
+    outbox: Floats
+
+
 def trade(
-    start: Index, slot: Index, attack_slot: Index, low: Floats, high: Floats, utility: Floats, size: Sizes,
-    pull: float, attack_cost: float, inbox: Floats, anchor: Floats, outbox: Floats, amount: Floats, price: Floats,
-    stride: float, anchoring: float, first: int, last: int,
+    nodes: Nodes, arrays: Edges, buffers: Buffers, pull: float, attack_cost: float, stride: float, anchoring: float,
+    first: int, last: int,
 ) -> None:  # fmt: skip
     """A source's or target's step, for linear utilities.
 
@@ -31,6 +55,9 @@ def trade(
 
     Σa is convex in θ, so after Newton's first step θ only rises and edges only drop out.
     """
+    start, low, high, price = nodes
+    slot, attack_slot, utility, size, amount = arrays
+    inbox, anchor, outbox = buffers
     # The buffers are read and written in flat loops of their own, where the processor can overlap its misses.
     edges, attacks = range(start[first], start[last]), len(attack_slot) > 0
     for e in edges:
@@ -95,59 +122,19 @@ def trade(
             outbox[attack_slot[e]] += 2.0 * pull * (amount[e] - attack_cost) / (size[e] * stride)
 
 
-@helper
-def edge_amount(
-    shape: int, threshold: float, capacity: float, utility: float, eta: float, floor: float, cut: float,
-    pull: float, limit: float,
-) -> tuple[float, float]:  # fmt: skip
-    """Solve (δ − û(a))·φ′(a) = floor + ηa for a in [0, capacity], with û = clip(cut + pull·φ(a), 0, limit).
-
-    Returns a, and how fast it falls as `floor` rises.
-    """
-    lower, upper = 0.0, min(capacity, (utility * slope(shape, threshold, 0.0) - floor) / eta)
-    if upper <= 0.0:
-        return 0.0, 0.0
-    # Try 0, both sides of the kink and the upper end. Between them the equation is smooth.
-    corner = kink(shape, threshold)
-    amount, overshot = 0.0, False
-    for trial in range(100):
-        raw = cut + pull * height(shape, threshold, amount)
-        weight = utility - min(max(raw, 0.0), limit)
-        rise = slope(shape, threshold, amount)
-        excess = weight * rise - floor - eta * amount
-        fall = eta - weight * bend(shape, threshold, amount) + (pull * rise * rise if 0.0 < raw < limit else 0.0)
-        if excess <= 0.0 and (amount == 0.0 or (amount == corner and lower > 0.0 and trial == 2)):
-            return amount, 0.0
-        if excess >= 0.0 and amount == capacity:
-            return amount, 0.0
-        if excess > 0.0:
-            lower = amount
-        else:
-            upper, overshot = amount, True
-        if trial < 2 and lower < corner <= upper:
-            amount = corner * (1.0 - 1e-15) if trial == 0 else corner
-            continue
-        guess = amount + excess / fall
-        if abs(guess - amount) <= 1e-15 * amount or upper - lower <= 1e-15 * upper:
-            break
-        if guess >= upper and not overshot:
-            amount = upper
-        else:
-            amount = guess if lower < guess < upper and trial < 30 else 0.5 * (lower + upper)
-    return amount, 1.0 / fall
-
-
 def trade_shaped(
-    shape: NDArray[np.int8], threshold: Floats, capacity: Floats,
-    start: Index, slot: Index, attack_slot: Index, low: Floats, high: Floats, utility: Floats, size: Sizes,
-    pull: float, attack_cost: float, inbox: Floats, anchor: Floats, outbox: Floats, amount: Floats, price: Floats,
-    stride: float, anchoring: float, first: int, last: int,
+    curves: Curves, nodes: Nodes, arrays: Edges, buffers: Buffers, pull: float, attack_cost: float, stride: float,
+    anchoring: float, first: int, last: int,
 ) -> None:  # fmt: skip
     """`trade` for concave utilities and capacities.
 
     Each a solves (δ − û(a))·φ′(a) = θ + η(a − z), with û(a) = w + σ(φ(a) − c). On a curved edge û is
     clipped to [0, δ], where the game is concave. θ is found by Newton's method inside a bracket.
     """
+    shape, threshold, capacity = curves
+    start, low, high, price = nodes
+    slot, attack_slot, utility, size, amount = arrays
+    inbox, anchor, outbox = buffers
     for n in range(first, last):
         begin, end = start[n], start[n + 1]
         attacked = len(attack_slot) > 0 and attack_slot[begin] > 0
@@ -212,28 +199,29 @@ def trade_shaped(
                 outbox[attack_slot[e]] = 2.0 * cut - heard
 
 
-def attack(
-    start: Index, slot: Index, budget: Floats, limit: Floats, most: float, inbox: Floats, outbox: Floats,
-    cut: Floats, first: int, last: int,
-) -> None:  # fmt: skip
-    """u = min(L, t·m₊), for the largest t ≤ `most` with ‖u‖² ≤ κ. It sends 2u − m.
+def carry_over(
+    old: Ints, old_inbox: Floats, old_outbox: Floats, rescale: float, new: Ints, inbox: Floats, outbox: Floats
+) -> None:
+    """Copy the state of the edges that stay in play, under the new η. Both lists are sorted."""
+    i = 0
+    for e in range(len(new)):
+        while i < len(old) and old[i] < new[e]:
+            i += 1
+        if i < len(old) and old[i] == new[e]:
+            middle = 0.5 * (old_inbox[i] + old_outbox[i])
+            away = (old_inbox[i] - middle) * rescale
+            inbox[e], outbox[e] = middle + away, middle - away
 
-    With most = 1 this is the attacker's step; with most = ∞ and m = φ(π) − c, its best response.
-    """
-    for n in range(first, last):
-        begin, end = start[n], start[n + 1]
-        stretch, left, free, capped, before = 0.0, budget[n], 0.0, 0, -1
-        for e in range(begin, end):
-            cut[e] = max(inbox[slot[e]], 0.0)
-            free += cut[e] * cut[e]
-        while capped > before and free > 0.0:
-            stretch = max(stretch, min(most, sqrt(max(left, 0.0)) / sqrt(free)))
-            left, free, capped, before = budget[n], 0.0, 0, capped
-            for e in range(begin, end):
-                full = stretch * cut[e] >= limit[e]
-                left -= limit[e] * limit[e] if full else 0.0
-                free += 0.0 if full else cut[e] * cut[e]
-                capped += full
-        for e in range(begin, end):
-            cut[e] = min(limit[e], stretch * cut[e])
-            outbox[slot[e]] = 2.0 * cut[e] - inbox[slot[e]]
+
+def movement(
+    inbox: Floats, outbox: Floats, anchor: Floats, anchor_middle: Floats, size: Sizes, power: int
+) -> tuple[float, float]:
+    """Σ size^power·Δ² since the anchor, of the middles and of the half differences."""
+    of_middle, of_away = 0.0, 0.0
+    for e in range(len(size)):
+        middle = 0.5 * (inbox[e] + outbox[e]) - anchor_middle[e]
+        away = inbox[e] - anchor[e] - middle
+        weight = 1.0 * size[e] if power > 0 else 1.0 / size[e]
+        of_middle += weight * middle * middle
+        of_away += weight * away * away
+    return of_middle, of_away

@@ -1,190 +1,192 @@
-"""The splitting method's parties. Each maps an inbox to an outbox, and takes part in the audit.
+"""Douglas–Rachford splitting with Halpern's anchor and restarts: see docs/method.md.
 
-A party works only on the edges *in play*. Targets set the others aside at a restart, when their prices
-keep them at 0; the audit still prices every edge. Message buffers list the edges in play link by link.
-
-In an audit, targets say what they would `welcome`, sources and attackers `declare` (offers and prices;
-cuts), targets `settle` on a plan, and everyone returns its `tally`.
+The target holds the state of the iteration. Its buffers list the edges in play, z, and then once more those of
+them that are attacked, w. The middle of inbox and outbox is an amount (or a cut), and half their difference a
+price (or an amount) scaled by η. Sources and attackers only reflect what they hear.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from rot_net.audit import terms as audit
-from rot_net.audit.tally import NEVER, Census, Tally
+from rot_net.audit.attack import Attack
+from rot_net.audit.threshold_attack import ThresholdAttack
+from rot_net.methods.interface import AttackerStep, Method, Restart, SourceStep, Step, TargetStep
 from rot_net.methods.splitting import kernels
-from rot_net.model.active import ActiveEdges, Spans, spans, spans_within
-from rot_net.model.jit import Floats, Index, Ints, Mask, Sizes, bind, in_pieces, take
-from rot_net.model.split import NodeData
+from rot_net.model.active import ActiveEdges
+from rot_net.model.jit import Floats, Index, Sizes, bind, in_pieces, take
+from rot_net.model.node_data import NodeData
 
-# What one service knows of an audited plan: named columns, each as (edge numbers, values).
-Share = dict[str, tuple[Ints, Floats]]
-
-
-def joined(pieces: list[Floats]) -> Floats:
-    return np.concatenate(pieces) if pieces else np.empty(0)
+TICKS_PER_ROUND = 3  # In free pacing it takes several ticks for a proposal to come back.
 
 
-def _unbound(*_: Any) -> None:
-    raise RuntimeError("no edges have been seated")
-
-
-class Party:
-    """What the three roles have in common: the edges in play, the buffers and η."""
-
-    active: ActiveEdges
-
-    def __init__(self, part: NodeData) -> None:
-        self.part = part
-        self.all_spans = spans(part.links)
-        self.lost: set[str] = set()
-        self.eta = 0.0  # in units of utility: an edge's own η is this over its size
-        self.rounds = 0
-        self.share: Share = {}
-        self.spans: Spans = {}  # of the buffers, for each neighbour that is not lost
-        self.inbox = self.outbox = np.empty(0)
-        self.own = np.empty(0)  # the last step's amounts or cuts, node by node
-        self._run: Callable[..., None] = _unbound
-
-    def census(self) -> Census:
-        return audit.census(self.part)._replace(eta=self.eta, rounds=self.rounds)
-
-    def seat(self, in_play: Mask, eta: float) -> None:
-        """Put exactly these edges in play."""
-        self.eta, self._run = eta, _unbound  # Dropping the old kernel frees its arrays first.
-        self.active = ActiveEdges(self.part, in_play, self._attacked_nodes())
-        self.spans = spans_within(self.active.playing, self.all_spans, self.lost)
-        self.own = np.zeros(len(self.active))
-        self._allocate()
-        self._bind()
-
-    def _attacked_nodes(self) -> Mask:
-        return np.zeros(len(self.part.nodes), np.bool_)
-
-    def _allocate(self) -> None:
-        self.inbox, self.outbox = np.zeros(len(self.active)), np.zeros(len(self.active))
-
-    def _bind(self) -> None:
-        raise NotImplementedError
-
-    def step(self) -> None:
-        raise NotImplementedError
-
-    def retune(self, eta: float) -> None:
-        """Change η, keeping the amounts, prices and cuts that the inbox stands for."""
-        middle = 0.5 * (self.inbox + self.outbox)
-        away = self.inbox - middle
-        amounts = 0 if self.part.role == "attacker" else len(self.active)
-        away[:amounts] *= self.eta / eta
-        away[amounts:] *= eta / self.eta
-        np.add(middle, away, out=self.inbox)
-        np.subtract(middle, away, out=self.outbox)
-        self.eta = eta
-
-
-class Trader(Party):
-    """A source or a target."""
+class Trader(Step):
+    """What sources and targets share: the proximal step of each node."""
 
     PULL = 1.0  # σ/η
+    active: ActiveEdges
 
-    def __init__(self, part: NodeData) -> None:
-        super().__init__(part)
-        self._price = np.empty(0)  # θ, in the order of the active
+    def __init__(self, data: NodeData) -> None:
+        super().__init__(data)
+        self.eta = 0.0  # in units of utility: an edge's own η is this over its size
+        self.size: Sizes = data.size
+        self.inbox = self.outbox = self.amounts = self._price = np.empty(0)
         self._priced: Index = np.empty(0, np.uint32)
+        self.run: Callable[..., None]
 
-    @property
-    def price(self) -> Floats:
-        """θ, for each node."""
-        price = np.zeros(len(self.part.nodes))
+    def node_prices(self) -> Floats:
+        price = np.zeros(len(self.data.nodes))
         price[self._priced] = self._price
         return price
 
-    @property
-    def size(self) -> Sizes:
-        """What each edge's η is divided by."""
-        return self.part.size
-
-    def _bind_trade(self, anchor: Floats, attack_slot: Index) -> None:
-        part, active = self.part, self.active
-        columns: list[Any] = [
-            part.utility,
-            self.size,
-            *((part.shape, part.threshold, part.capacity) if part.shaped else ()),
-        ]
-        utility, size, *shaped = active.by_node(*columns)
-        low, high, self._price = (
-            take(column, active.order, part.compiled) for column in (part.low, part.high, self.price)
-        )
-        self._priced = active.order
-        self._run = bind(
-            kernels.trade_shaped if part.shaped else kernels.trade, part.compiled, *shaped, active.start, active.slot,
-            attack_slot, low, high, utility, size, self.PULL, float(part.attack_cost), self.inbox, anchor, self.outbox,
-            self.own, self._price,
+    def arrange(self, how: Restart, anchor: Floats, attack_slot: Index) -> None:
+        """Lay the edges in play out for the kernel."""
+        data, active = self.data, how.active
+        self.active, self.eta, self.inbox, self.outbox = active, how.eta, how.inbox, np.zeros(len(how.inbox))
+        columns: list[Any] = [data.utility, self.size, *((data.shape, data.threshold, data.capacity) * data.shaped)]
+        utility, size, *curves = active.by_node(*columns)
+        low, high, self._price = (take(column, active.order) for column in (data.low, data.high, self.node_prices()))
+        self._priced, self.amounts = active.order, np.zeros(len(active))
+        self.run = bind(
+            kernels.trade_shaped if curves else kernels.trade, data.compiled,
+            *([kernels.Curves(*curves)] if curves else []), kernels.Nodes(active.start, low, high, self._price),
+            kernels.Edges(active.slot, attack_slot, utility, size, self.amounts),
+            kernels.Buffers(self.inbox, anchor, self.outbox), self.PULL, float(data.attack_cost),
         )  # fmt: skip
 
 
-class Source(Trader):
-    def _bind(self) -> None:
-        self._bind_trade(self.inbox, np.empty(0, np.uint32))
+def retune(inbox: Floats, outbox: Floats, amounts: int, ratio: float) -> None:
+    """Multiply η by `ratio`, and keep the amounts, prices and cuts that the buffers stand for."""
+    middle = 0.5 * (inbox + outbox)
+    away = inbox - middle
+    away[:amounts] /= ratio
+    away[amounts:] *= ratio
+    np.add(middle, away, out=inbox)
+    np.subtract(middle, away, out=outbox)
 
-    def step(self) -> None:
-        self.rounds += 1
-        in_pieces(self._run, self.active.cuts, 1.0 / self.eta, 0.0)
 
-    def _prices_of(self, offers: Floats) -> Floats:
+class Source(Trader, SourceStep):
+    def restart(self, how: Restart) -> None:
+        if how.inbox is self.inbox:
+            retune(self.inbox, self.outbox, len(self.inbox), how.eta / self.eta)
+            self.eta = how.eta
+        else:
+            self.arrange(how, how.inbox, np.empty(0, np.uint32))
+
+    def step(self, inbox: Floats) -> Floats:
+        in_pieces(self.run, self.active.cuts, 1.0 / self.eta, 0.0)
+        return self.outbox
+
+    def prices_of(self, offers: Floats) -> Floats:
         """α = η(r − b), on the edges in play."""
-        return self.eta * (offers - self.outbox) / self.size[self.active.playing]
+        return self.eta * (offers - self.outbox) / take(self.size, self.active.playing)
 
-    def declare(self, welcomes: Mapping[str, Floats]) -> dict[str, Floats]:
-        """Offers b for the edges in play, then prices α for every edge."""
-        part, active, node_price = self.part, self.active, self.price
-        offers = active.by_link(self.own)
+    def offer(self) -> tuple[Floats, Floats]:
+        data, offers = self.data, self.active.by_link(self.amounts)
         # At this price the source is just indifferent to an edge: no higher one is free for it.
-        prices = take(node_price, part.node, part.compiled)
-        prices -= audit.first_unit(part, part.utility)
-        if part.shaped:
+        prices = take(self.node_prices(), data.node)
+        prices -= audit.first_unit(data, data.utility)
+        if data.shaped:
             used = np.flatnonzero(offers)
-            prices[active.playing[used]] = self._prices_of(offers)[used]
-        for peer in self.lost:
-            prices[self.all_spans[peer]] = -NEVER
-        self._gain = audit.best_gain(part, prices, node_price).total
-        audit.redirect(part, active.node, offers, joined([welcomes[peer] for peer in self.spans]))
-        offers = audit.fit(part, active.node, offers)
-        return {peer: np.concatenate([offers[span], prices[self.all_spans[peer]]]) for peer, span in self.spans.items()}
-
-    def tally(self, plans: Mapping[str, Floats]) -> Tally:
-        part, active, plan = self.part, self.active, joined([plans[peer] for peer in self.spans])
-        self.share = {"amount": (take(part.edges, active.playing, part.compiled), plan)}
-        return audit.plan_terms(part, active.playing, active.node, plan)._replace(bound=self._gain, rounds=self.rounds)
+            prices[self.active.playing[used]] = self.prices_of(offers)[used]
+        return offers, prices
 
 
-class Attacker(Party):
-    def _bind(self) -> None:
-        part, active = self.part, self.active
-        self._fixed = active.start, active.slot, part.budget[active.order], *active.by_node(part.limit)
-        self._run = bind(kernels.attack, part.compiled, *self._fixed, 1.0, self.inbox, self.outbox, self.own)
+class Target(Trader, TargetStep):
+    def restart(self, how: Restart) -> None:
+        if how.inbox is self.inbox:
+            retune(self.inbox, self.outbox, len(self.active), how.eta / self.eta)
+            self.eta = how.eta
+        else:
+            self._change_edges(how)
+        self._anchor[:] = self.inbox
+        self._anchor_middle = 0.5 * (self.inbox + self.outbox)
+        self._since_anchor, self._per_round = 0, TICKS_PER_ROUND if how.free else 1
 
-    def step(self) -> None:
-        self.rounds += 1
-        in_pieces(self._run, self.active.cuts)
+    def _change_edges(self, how: Restart) -> None:
+        """Edges that stay keep their state. One that enters starts at 0, at its last price."""
+        active, count, compiled = how.active, len(how.active), self.data.compiled
+        before = (self.active.playing, self.active.hit, self.inbox, self.outbox, self.eta) if self.eta else None
+        attack_slot = np.zeros(count, np.uint32)
+        attack_slot[active.hit_slot] = np.arange(count, len(how.inbox), dtype=np.uint32)
+        self._anchor = np.zeros(len(how.inbox))
+        self.arrange(how, self._anchor, take(attack_slot, active.slot))
+        self.sent = self.outbox[:count], self.outbox[count:]
+        if how.prices is not None:
+            self.outbox[:count] = take(how.prices, active.playing) * take(self.size, active.playing) / how.eta
+            np.negative(self.outbox, out=self.inbox)
+        if before:
+            playing, hit, inbox, outbox, eta = before
+            old, ratio, carry = len(playing), eta / how.eta, kernels.carry_over
+            bind(carry, compiled, playing, inbox[:old], outbox[:old], ratio, active.playing, self.inbox, self.outbox)()
+            bind(
+                carry, compiled, hit, inbox[old:], outbox[old:], 1 / ratio, active.hit, self.inbox[count:], self.sent[1]
+            )()
 
-    def declare(self) -> dict[str, Floats]:
-        """Cuts u for the edges in play."""
-        self._cuts = self.active.by_link(self.own)
-        return {peer: self._cuts[span] for peer, span in self.spans.items()}
+    def step(self, from_sources: Floats, from_attacker: Floats) -> tuple[Floats, Floats]:
+        anchoring = self._per_round / (self._since_anchor + self._per_round)
+        self._since_anchor += 1
+        in_pieces(self.run, self.active.cuts, 1.0 / self.eta, anchoring)
+        return self.sent
 
-    def best_response(self, felt: Floats) -> Floats:
-        """The worst attack on a plan, given φ(π) on the edges in play."""
-        cuts, gain = np.empty(len(felt)), felt - self.part.attack_cost
-        in_pieces(bind(kernels.attack, self.part.compiled, *self._fixed, np.inf, gain, gain, cuts), self.active.cuts)
-        return self.active.by_link(cuts)
+    def offer(self) -> Floats:
+        return self.active.by_link(self.amounts)
 
-    def tally(self, plans: Mapping[str, Floats]) -> Tally:
-        felt, cost = joined([plans[peer] for peer in self.spans]), self.part.attack_cost
-        return Tally(
-            damage=float((self.best_response(felt) * (felt - cost)).sum()),
-            loss=float((self._cuts * felt).sum()),
-            bound=cost * float(self._cuts.sum()),
-        )
+    def movement(self) -> tuple[float, float]:
+        active, compiled = self.active, self.data.compiled
+        state, size = (self.inbox, self.outbox, self._anchor, self._anchor_middle), take(self.size, active.playing)
+        amounts, prices = bind(kernels.movement, compiled, *state, size, -1)()
+        cuts, felt = bind(
+            kernels.movement, compiled, *(one[len(active) :] for one in state), size[active.hit_slot], 1
+        )()
+        return amounts + felt / self.eta**2, prices + cuts / self.eta**2
+
+
+class Attacker(AttackerStep):
+    def __init__(self, data: NodeData) -> None:
+        self.data, self.inbox = data, np.empty(0)
+
+    def restart(self, how: Restart) -> None:
+        if how.inbox is not self.inbox:
+            self.attack, self.inbox = Attack(self.data, how.active), how.inbox
+            self.outbox, self.cuts = np.zeros(len(how.inbox)), np.zeros(len(how.inbox))
+            self._run = self.attack.kernel(1.0, self.inbox, self.outbox, self.cuts)
+
+    def step(self, inbox: Floats) -> Floats:
+        in_pieces(self._run, self.attack.active.cuts)
+        return self.outbox
+
+    def offer(self) -> Floats:
+        return self.attack.active.by_link(self.cuts)
+
+
+class ThresholdAttacker(AttackerStep):
+    """It maximises G of audit/threshold_attack.py. Its "cuts" are minus the marginal value of G."""
+
+    def __init__(self, data: NodeData) -> None:
+        self.data, self._relaxation = data, ThresholdAttack(data, ActiveEdges(data))
+        self._slope = np.zeros(len(data.node))
+        self._found = self._relaxation.relax(self._slope)
+
+    def restart(self, how: Restart) -> None:
+        self._sigma = how.eta / self.data.size.astype(np.float64)
+
+    def step(self, inbox: Floats) -> Floats:
+        self._found = self._relaxation.relax(inbox, self._sigma)
+        self._slope = inbox - self._sigma * (self._found.amount - self.data.attack_cost)
+        return 2.0 * self._slope - inbox
+
+    def offer(self) -> Floats:
+        return self._slope
+
+    def relaxed(self) -> tuple[Floats, Floats, float]:
+        # The step's π maximises G(π) + slope·π, so this is the bound's term if the coin were allowed.
+        found = self._found
+        return found.cut, found.drop, float(found.guarantee.sum() + (self._slope * found.amount).sum())
+
+
+class Splitting(Method):
+    source, target, attacker, threshold_attacker = Source, Target, Attacker, ThresholdAttacker
+    adapts_eta = sets_aside = free_pacing = True

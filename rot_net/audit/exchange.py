@@ -1,0 +1,104 @@
+"""An audit between the two ends of each edge, and each service's own statement on it.
+
+Targets say what they would `welcome`, sources `declare` offers and prices, and targets `settle` on a plan.
+The gap then splits into one regret for each service: what it could gain by itself at those prices. A target's
+includes what the worst attack would do beyond the attack on offer.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rot_net.audit import terms as audit
+from rot_net.audit.attack import Attack, AttackOffer
+from rot_net.audit.tally import Share, Tally, Verdict, total
+from rot_net.model.active import ActiveEdges
+from rot_net.model.jit import Floats, take
+from rot_net.model.node_data import NodeData
+
+STRETCH = 1.2  # how much more than it asked for a target with room will welcome
+LEEWAY = 100.0  # A service accepts a regret of this many times the tolerance of what it has at stake.
+
+
+class Statement(NamedTuple):
+    """One service's own account of an audit."""
+
+    terms: list[Tally]
+    share: Share
+
+    def objection(self, verdict: Verdict, tol: float) -> str | None:
+        """Why this service cannot take the plan as solved. It rests on no other service's numbers."""
+        own = self.terms[0]
+        if own.violation > tol:
+            return f"it misses a minimum by {100 * own.violation:.3g}%"
+        if own.objection or own.regret > tol * verdict.scale:
+            return f"another would be better by {own.regret:.3g}"
+        return None
+
+
+def _statement(data: NodeData, terms: list[Tally], paid: Floats, share: Share, tol: float) -> Statement:
+    """`paid` is what each edge in play brings in."""
+    own = total(terms) if len(terms) > 1 else terms[0]
+    regret = own.bound - max(own.duality, 0.0) - (own.utility - own.damage + float(paid.sum()))
+    stake = own.gross + abs(own.bound) + float(np.abs(paid).sum())
+    if regret > LEEWAY * tol * stake:  # With little or nothing in the plan, what it might have had is at stake.
+        stake += audit.modest_worth(data)
+    terms[0] = terms[0]._replace(regret=regret, objection=float(regret > LEEWAY * tol * stake))
+    return Statement(terms, share)
+
+
+def _hints(data: NodeData, gain: audit.Gain) -> Share:
+    nodes = np.arange(data.first_node, data.first_node + len(data.nodes), dtype=np.int32)
+    return {f"{data.role}_price": (nodes, gain.going_rate)} if data.shaped else {}
+
+
+def welcome(data: NodeData, active: ActiveEdges, asked: Floats) -> Floats:
+    """What a target asks of each source, stretched a little if it has room to spare."""
+    asked_in_all = audit.totals(data, active.node, asked)
+    room = np.minimum(data.high, STRETCH * asked_in_all)
+    stretch = np.divide(room, asked_in_all, out=np.ones(len(room)), where=asked_in_all > 0)
+    welcomed = asked * take(stretch, active.node)
+    return np.minimum(welcomed, take(data.capacity, active.playing)) if data.shaped else welcomed
+
+
+def declare(data: NodeData, active: ActiveEdges, offers: Floats, welcomed: Floats) -> Floats:
+    """A source's offers, moved to where they are welcome and kept within its max."""
+    audit.redirect(data, active.node, offers, welcomed)
+    return audit.fit(data, active.node, offers)
+
+
+def settle(data: NodeData, active: ActiveEdges, offers: Floats) -> Floats:
+    """Scale the offers down to a plan."""
+    offers = np.clip(offers, 0.0, take(data.capacity, active.playing) if data.shaped else None)
+    return audit.fit(data, active.node, offers)
+
+
+def source_statement(
+    data: NodeData, active: ActiveEdges, plan: Floats, prices: Floats, hint: Floats | None, tol: float
+) -> Statement:
+    gain = audit.best_gain(data, prices, hint)
+    terms = audit.plan_terms(data, active.playing, active.node, plan)._replace(bound=gain.total)
+    share: Share = {"shipped": (take(data.edges, active.playing), plan)} | _hints(data, gain)
+    return _statement(data, [terms], take(prices, active.playing) * plan, share, tol)
+
+
+def target_statement(
+    data: NodeData, active: ActiveEdges, plan: Floats, prices: Floats, hint: Floats | None,
+    attacks: Sequence[tuple[Attack, AttackOffer]], tol: float,
+) -> tuple[Statement, audit.Gain]:  # fmt: skip
+    """`attacks` has an entry for each link to an attacker."""
+    cut_edges = take(data.attacked, active.hit)
+    felt, cuts = audit.heights(data, cut_edges, take(plan, active.hit_slot)), np.empty(len(cut_edges))
+    terms, share = [], {"amount": (take(data.edges, active.playing), plan), "price": (data.edges, prices)}
+    for (attack, offer), span in zip(attacks, active.attack_spans.values(), strict=True):
+        cuts[span], harm, reported = attack.terms(offer, felt[span])
+        terms.append(harm)
+        for key, (edges, values) in reported.items():
+            before = share.get(key, (edges[:0], values[:0]))
+            share[key] = np.concatenate([before[0], edges]), np.concatenate([before[1], values])
+    gain = audit.best_gain(data, prices, hint, cut_edges, cuts)
+    share |= _hints(data, gain)
+    own = audit.plan_terms(data, active.playing, active.node, plan)
+    own = own._replace(bound=gain.total, flow=float(plan.sum()), playing=len(active))
+    return _statement(data, [own, *terms], -take(prices, active.playing) * plan, share, tol), gain

@@ -1,0 +1,198 @@
+"""Checks a result's claims against a game. All the problem's data comes from the game, and the sums from `bracket`."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rot_net.audit.bracket import Answer, Bracket
+from rot_net.audit.result import Outcome, Status
+from rot_net.audit.tally import Verdict
+from rot_net.model.errors import InputError, listing
+from rot_net.model.feasibility import admit, find_shortage, rounded_inwards
+from rot_net.model.game import Game
+from rot_net.model.jit import Floats, Mask
+from rot_net.model.settings import Settings
+from rot_net.model.split import components, nodes_of
+
+ROUNDING = 1e-9  # as a share of the numbers that were added up
+MOST_SHOWN = 10  # failures of one kind
+
+
+@dataclass
+class Verification:
+    """True if every claim holds. `value` and `bound` are computed again."""
+
+    failures: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what was assumed, or could not be checked
+    value: float | None = None
+    bound: float | None = None
+    gap: float | None = None
+
+    @property
+    def ok(self) -> bool:
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+
+def _edge(game: Game, edge: int) -> str:
+    return f"{game.sources.names[game.sources.node[edge]]} to {game.targets.names[game.targets.node[edge]]}"
+
+
+def _first(broken: Mask) -> list[int]:
+    return np.flatnonzero(broken)[:MOST_SHOWN].tolist()
+
+
+def breaches(game: Game, plan: Floats, over: float, under: float) -> list[str]:
+    """The bounds that a plan exceeds by more than the share `over`, or misses by more than `under`."""
+    found = [f"{_edge(game, edge)} carries {plan[edge]:.10g}, which is negative" for edge in _first(~(plan >= 0))]
+    for side, verb in ((game.sources, "ships"), (game.targets, "gets")):
+        total = np.bincount(side.node, plan, len(side.names))
+        for broken, word, bound in (
+            (total > side.high * (1 + over), "above its max", side.high),
+            (total < side.low * (1 - under), "below its min", side.low),
+        ):
+            found += [f"{side.names[n]} {verb} {total[n]:.10g}, {word} of {bound[n]:.10g}" for n in _first(broken)]
+    if game.capacity is not None:
+        for edge in _first(plan > game.capacity * (1 + over)):
+            found.append(
+                f"{_edge(game, edge)} carries {plan[edge]:.10g}, above its capacity of {game.capacity[edge]:.10g}"
+            )
+    return found
+
+
+def _attack_breaches(game: Game, cuts: Floats, drops: Floats) -> list[str]:
+    if not cuts.any() and not drops.any():
+        return []
+    spent = np.bincount(game.targets.node, cuts**2 + drops**2, len(game.budget))
+    found = [
+        f"the attack on {game.targets.names[n]} spends {spent[n]:.10g}, above its budget of {game.budget[n]:.10g}"
+        for n in _first(spent > game.budget * (1 + ROUNDING))
+    ]
+    deepest = game.targets.threshold if game.lowers_thresholds and game.targets.threshold is not None else 0.0
+    limit = np.inf if game.minimize else np.maximum(game.targets.utility, 0.0)
+    wrong = (cuts < 0) | (drops < 0) | (cuts > limit * (1 + ROUNDING)) | (drops > deepest * (1 + ROUNDING))
+    return found + [
+        f"the attack on {_edge(game, edge)}, of {cuts[edge]:.10g}, is not allowed" for edge in _first(wrong)
+    ]
+
+
+def answer_of(game: Game, outcome: Outcome) -> tuple[Answer, list[str]]:
+    """The result's columns on the game's edges, matched by name, and what does not match."""
+    layout, sign = outcome.layout, 1.0 if game.minimize else -1.0
+    columns = [outcome.amounts, outcome.edge_prices, sign * outcome.shifts, -outcome.threshold_shifts]
+    if layout.source is game.sources.node and layout.target is game.targets.node:
+        return Answer(*columns, outcome.node_prices), []  # type: ignore[call-arg, arg-type]
+    keys = np.zeros(len(layout.source), np.int64)
+    for names, ends, side in (
+        (layout.sources, layout.source, game.sources),
+        (layout.targets, layout.target, game.targets),
+    ):
+        index = {name: place for place, name in enumerate(side.names)}
+        if strangers := [name for name in names if name not in index]:
+            raise InputError(f"the result is for another problem: this one has no {listing(strangers, most=3)}.")
+        keys = keys * len(index) + np.array([index[name] for name in names], np.int64)[ends]
+    wanted = game.sources.node.astype(np.int64) * len(game.targets.names) + game.targets.node
+    _, ours, theirs = np.intersect1d(wanted, keys, return_indices=True)
+    stray = outcome.amounts != 0
+    stray[theirs] = False
+    found = [
+        f"the plan sends {outcome.amounts[e]:.10g} from {layout.sources[layout.source[e]]} to "
+        f"{layout.targets[layout.target[e]]}, where there is no edge"
+        for e in _first(stray)
+    ]
+    placed = np.zeros((4, game.edge_count))
+    placed[:, ours] = [column[theirs] for column in columns]
+    return Answer(*placed), found
+
+
+def left_of(game: Game, outcome: Outcome) -> Game:
+    """The network that the result says it is for."""
+    if not outcome.lost or outcome.status == Status.UNREACHABLE:
+        return game
+    return game.without_nodes(*nodes_of(game, outcome.services, outcome.lost))
+
+
+def _within_tolerance(bracket: Bracket, answer: Answer, verdict: Verdict, tol: float) -> bool:
+    """Parts of a network that no edge joins are audited apart, so their values do not cancel in the gap's scale."""
+    if verdict.gap <= tol * (1 + 1e-6):
+        return True
+    game, part = bracket.game, components(bracket.game)
+    scales = [
+        Bracket(game.on(edges)).judge(Answer(*(None if one is None else one[edges] for one in answer[:4]))).scale  # type: ignore[arg-type]
+        for edges in (np.flatnonzero(part == one).astype(np.int32) for one in np.unique(part)[:1000])
+    ]
+    return abs(verdict.bound - verdict.value) <= tol * (1 + 1e-6) * sum(scales)
+
+
+def verify(whole: Game, outcome: Outcome, tol: float | None = None) -> Verification:
+    game, found = left_of(whole, outcome), Verification()
+    tol = tol or float(outcome.options.get("tol", 1e-6))
+    solved = outcome.status in (Status.SOLVED, Status.ROUNDED)
+    if game is not whole:
+        found.notes.append(f"The result is for the network without {listing(outcome.lost)}, and was checked as that.")
+    if outcome.status == Status.INFEASIBLE:
+        feasible = find_shortage(rounded_inwards(game) if outcome.options.get("whole") else game) is None
+        return Verification(["the result says that no plan exists, but one does"] if feasible else [], found.notes)
+    if outcome.layout.minimize != game.minimize:
+        raise InputError("the result is for another problem: one minimises costs, and the other maximises utilities.")
+    answer, found.failures = answer_of(game, outcome)
+    missed = tol if solved else 1.0 if outcome.violation is None else outcome.violation
+    found.failures += breaches(game, answer.plan, ROUNDING, missed * (1 + 1e-6) + 1e-12)
+    if outcome.options.get("whole") and solved:
+        found.failures += [
+            f"{_edge(game, e)} carries {answer.plan[e]:.10g}, which is not whole" for e in _first(answer.plan % 1 != 0)
+        ]
+    if outcome.value is None:
+        found.failures += ["the result is called solved, but gives no value"] * solved
+        return replace(found, notes=[*found.notes, "The result claims no value."])
+
+    bracket, sign = Bracket(game), -1.0 if game.minimize else 1.0
+    verdict = bracket.judge(answer)
+    found.value = sign * verdict.value + 0.0
+    added = np.abs(game.sources.utility) + np.abs(game.targets.utility) + np.abs(answer.cuts)
+    slack = ROUNDING * (float((added * answer.plan).sum()) + verdict.scale)
+    claims = {"value": verdict.value, "without_attack": verdict.without_attack, "under_attack": verdict.under_attack}
+    claimed = {key: getattr(outcome, key) for key in claims}
+    if outcome.privacy:
+        found.notes.append(
+            "The parties negotiated on noisy utilities, which only they know. So the result's value, bound and attack "
+            "cannot be checked. The plan's bounds and its true guarantee can."
+        )
+        claims, claimed = {"true_value": verdict.value}, {"true_value": outcome.privacy.get("true_value")}
+    for key, true in claims.items():
+        if claimed[key] is not None and not abs(sign * claimed[key] - true) <= slack:
+            found.failures.append(f"the {key} is given as {claimed[key]:.10g}, but is {sign * true:.10g}")
+    if outcome.privacy:
+        return found
+
+    assert answer.drops is not None
+    found.failures += _attack_breaches(game, answer.cuts, answer.drops)
+    found.bound, found.gap = sign * verdict.bound + 0.0, verdict.gap
+    slack += ROUNDING * (float((np.abs(answer.prices) * answer.plan).sum()) + abs(verdict.bound))
+    if outcome.bound is not None and not sign * outcome.bound >= verdict.bound - slack:
+        found.failures.append(
+            f"the bound is given as {outcome.bound:.10g}, but its prices prove only {found.bound:.10g}"
+        )
+    # A bound below the value comes only from a plan that misses a minimum by less than the tolerance.
+    elif (
+        outcome.status == Status.SOLVED
+        and verdict.bound > verdict.value + 1e-6 * slack
+        and not _within_tolerance(bracket, answer, verdict, tol)
+    ):
+        found.failures.append(
+            f"the result is called solved, but its gap is {verdict.gap:.2g}, above the tolerance of {tol:g}"
+        )
+    return found
+
+
+def verify_asked(asked: Game, outcome: Outcome, tol: float | None, allow_shortfall: bool) -> Verification:
+    """Against a game as its user gave it, whose totals may need balancing."""
+    tol = Settings(tol=outcome.options.get("tol", 1e-6) if tol is None else tol).tol
+    admitted = admit(asked, tol, allow_shortfall)
+    found = verify(admitted.game, replace(outcome, node_prices=None), tol)
+    hint = ["The result has a shortfall. To accept that, add --allow-shortfall."] * bool(
+        outcome.shortfall and not found
+    )
+    return replace(found, notes=[*filter(None, [admitted.note]), *found.notes, *hint])

@@ -1,0 +1,104 @@
+"""The interface of a method: a step for each role. The built-in methods use it as a user's own does.
+
+In each round the targets step first, and the sources and attackers answer. A message has one number for each
+edge in play, which is every edge unless the method sets some aside. Now and then the audit asks each step for
+its `offer`. It holds for any offers, so a method needs no stopping rule, and cannot be `solved` wrongly.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from rot_net.audit.attack import Attack
+from rot_net.model.active import ActiveEdges
+from rot_net.model.jit import Floats
+from rot_net.model.node_data import NodeData
+
+
+class Restart(NamedTuple):
+    eta: float  # the step size
+    active: ActiveEdges  # the edges in play; the same object as before if they have not been chosen again
+    inbox: Floats  # the buffer that messages will arrive in: for a target, the sources' and then the attackers'
+    prices: Floats | None = None  # for a target: every edge's price at the last audit
+    free: bool = False  # whether the pacing is free
+
+
+class Step:
+    """What a method does in one service. It sees only that service's own data."""
+
+    def __init__(self, data: NodeData) -> None:
+        self.data = data
+
+    def restart(self, how: Restart) -> None:
+        """Optional. It comes before the first round, and whenever η or the edges in play change."""
+
+    def node_prices(self) -> Floats | None:
+        """Optional: each node's multiplier. With capacities or shapes, it saves the audit a search."""
+        return None
+
+
+class SourceStep(Step):
+    def step(self, inbox: Floats) -> Floats:
+        """Answer the targets."""
+        raise NotImplementedError
+
+    def offer(self) -> tuple[Floats, Floats]:
+        """Its present amounts on the edges in play, and the price α that it is paid on every edge."""
+        raise NotImplementedError
+
+
+class TargetStep(Step):
+    def step(self, from_sources: Floats, from_attacker: Floats) -> tuple[Floats, Floats]:
+        """What to send the sources, and the attacker on the edges `data.attacked`. At first it has heard zeros."""
+        raise NotImplementedError
+
+    def offer(self) -> Floats:
+        """The amounts that it now asks for."""
+        raise NotImplementedError
+
+    def movement(self) -> tuple[float, float]:
+        """For `adapts_eta`: ‖Δamounts‖² and ‖Δprices/η‖² since the restart. η moves so as to balance them."""
+        return 0.0, 0.0
+
+
+class AttackerStep(Step):
+    """By default it hears φ(π), and answers with its cuts u after a step of optimistic gradient ascent.
+
+    Its victim runs the same step, to check the answers and to stand in. So it must be deterministic.
+    """
+
+    def __init__(self, data: NodeData) -> None:
+        super().__init__(data)
+        self._cuts, self._gain = np.zeros(len(data.node)), np.zeros(len(data.node))
+        self._attack: Attack | None = None
+
+    def step(self, inbox: Floats) -> Floats:
+        data = self.data
+        self._attack = self._attack or Attack(data, ActiveEdges(data))
+        before, self._gain = self._gain, inbox - data.attack_cost
+        stride = 0.5 * np.sqrt(data.budget)[data.node] / data.size
+        self._cuts = self._attack.project(self._cuts + stride * (2.0 * self._gain - before))
+        return self._cuts
+
+    def offer(self) -> Floats:
+        """Its present cuts."""
+        return self._cuts
+
+    def relaxed(self) -> tuple[Floats, Floats, float] | None:
+        """Only for a `threshold_attacker`: see AttackOffer."""
+        return None
+
+
+class Method:
+    """An algorithm. Subclass it, and name its steps."""
+
+    source: ClassVar[type[SourceStep]]
+    target: ClassVar[type[TargetStep]]
+    attacker: ClassVar[type[AttackerStep]] = AttackerStep
+    threshold_attacker: ClassVar[type[AttackerStep] | None] = None  # for an attacker who lowers thresholds too
+
+    adapts_eta = False  # It is restarted now and then, with an η that follows `movement`.
+    sets_aside = False  # At those restarts, edges that are far from being used leave the play.
+    free_pacing = False  # It can step on its own tick, from an inbox that is a blend of late messages.
+    stall_rounds = 20_000  # It has stalled if its best gap has not halved in so many rounds, nor in the last 3/4.
+    advice = "Try a larger --tol."  # for when it stalls

@@ -1,0 +1,145 @@
+"""What one service knows: its own nodes, edges, bounds and utilities. A method's step sees this and no more.
+
+It lists its edges link by link, and both ends of a link list its edges in the same order. So a message is a
+slice of a flat array, and needs no index.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rot_net.model import shapes
+from rot_net.model.jit import Floats, Ints, Mask, Sizes
+
+Role = Literal["source", "target", "attacker"]
+ROLES: tuple[Role, ...] = ("source", "target", "attacker")
+Spans = dict[str, slice]
+NEVER = 1e100  # stands for infinity wherever a number must cross a link
+
+# Below this many edges, loading Numba costs more time than it saves. Shaped edges count several times.
+COMPILE_FROM = 2500
+SHAPED_WEIGHT = 10
+_PER_EDGE = ("edges", "node", "size", "utility", "shape", "threshold", "capacity", "limit")
+
+
+def spans(counts: Mapping[str, int]) -> Spans:
+    ends = list(accumulate(counts.values(), initial=0))
+    return {peer: slice(ends[i], ends[i + 1]) for i, peer in enumerate(counts)}
+
+
+def _nothing() -> Floats:
+    return np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class NodeData:
+    """One service's data. It may hold several nodes of one role. An array that it has no use for is empty."""
+
+    name: str
+    role: Role
+    nodes: list[str]
+    links: dict[str, int]  # how many edges it shares with each trading partner, or victim, in order
+    edges: Ints  # per edge: its number in the whole network, to report by
+    node: Ints  # per edge: which of `nodes` it belongs to
+    size: Sizes = field(default_factory=lambda: np.empty(0, np.float32))  # per edge: see Game.size
+    low: Floats = field(default_factory=_nothing)  # per node: min
+    high: Floats = field(default_factory=_nothing)  # per node: max, or infinity
+    utility: Floats = field(default_factory=_nothing)  # per edge: γ or δ; minus the cost, if `minimize`
+    # These three are all empty when every edge is linear and has no capacity.
+    shape: NDArray[np.int8] = field(default_factory=lambda: np.empty(0, np.int8))
+    threshold: Floats = field(default_factory=_nothing)
+    capacity: Floats = field(default_factory=_nothing)
+    # A target's links to its attackers, and which of its edges they carry.
+    attack_links: dict[str, int] = field(default_factory=dict)
+    attacked: Ints = field(default_factory=lambda: np.empty(0, np.int32))
+    attack_cost: float = 0.0
+    lowers_thresholds: bool = False
+    budget: Floats = field(default_factory=_nothing)  # per node: κ
+    limit: Floats = field(default_factory=_nothing)  # an attacker's L, per edge
+    minimize: bool = False
+    first_node: int = 0  # its number among all of its role, to report by
+    privacy: Floats = field(default_factory=_nothing)  # per node: ε, or 0 for no noise
+    sensitivity: Floats = field(default_factory=_nothing)  # per node: ρ
+
+    @property
+    def neighbours(self) -> list[str]:
+        return [*self.links, *self.attack_links]
+
+    @cached_property
+    def shaped(self) -> bool:
+        return len(self.shape) > 0
+
+    @cached_property
+    def curved(self) -> bool:
+        return bool(self.shape.any())
+
+    @cached_property
+    def compiled(self) -> bool:
+        return len(self.edges) * (SHAPED_WEIGHT if self.shaped else 1) >= COMPILE_FROM
+
+    @cached_property
+    def reach(self) -> Floats:
+        """Per node, a finite total that some best plan does not exceed."""
+        return np.clip(self.totals(self.size), self.low, self.high)
+
+    def totals(self, amounts: NDArray[Any]) -> Floats:
+        """Per node, the sum over its edges."""
+        return np.bincount(self.node, amounts, len(self.nodes)).astype(np.float64, copy=False)
+
+    def felt(self, amounts: Floats) -> Floats:
+        """φ(π): what a utility multiplies. On a linear edge it is the amount."""
+        return shapes.heights(self.shape, self.threshold, amounts) if self.curved else amounts
+
+    def slopes(self, amounts: Floats) -> Floats:
+        """φ′(π), from the right. On a linear edge it is 1."""
+        return shapes.slopes(self.shape, self.threshold, amounts) if self.curved else np.ones(len(amounts))
+
+    def project(self, amounts: Floats) -> Floats:
+        """The nearest amounts that meet this service's bounds and capacities."""
+        most = self.capacity if self.shaped else np.inf
+        wanted = np.clip(self.totals(np.clip(amounts, 0.0, most)), self.low, self.high)
+        upper = np.full(len(self.nodes), np.abs(amounts).max(initial=0.0))
+        lower = -upper - wanted
+        for _ in range(60):
+            middle = 0.5 * (lower + upper)
+            over = self.totals(np.clip(amounts - middle[self.node], 0.0, most)) > wanted
+            lower, upper = np.where(over, middle, lower), np.where(over, upper, middle)
+        return np.clip(amounts - upper[self.node], 0.0, most)
+
+    def _on(self, edges: Ints | Mask | slice, *keys: str) -> dict[str, Any]:
+        return {key: column[edges] for key in keys if len(column := getattr(self, key))}
+
+    def without(self, lost: Collection[str]) -> Self:
+        """The data that is left when these trading partners have gone."""
+        if self.links.keys().isdisjoint(lost):
+            return self
+        kept = np.repeat([peer not in lost for peer in self.links], list(self.links.values()))
+        hit = kept[self.attacked]
+        return replace(
+            self,
+            links={peer: count for peer, count in self.links.items() if peer not in lost},
+            attack_links={peer: int(hit[span].sum()) for peer, span in spans(self.attack_links).items()},
+            attacked=(np.cumsum(kept, dtype=np.int32) - 1)[self.attacked[hit]],
+            **self._on(kept, *_PER_EDGE),
+        )
+
+    def threat(self, peer: str) -> "NodeData":
+        """The attacker's data on one link between a target and an attacker, from either end."""
+        own = self.role == "attacker"
+        edges = spans(self.links)[peer] if own else self.attacked[spans(self.attack_links)[peer]]
+        present = np.zeros(len(self.nodes), np.bool_)
+        present[self.node[edges]] = True
+        victims, node = np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[self.node[edges]]
+        columns = self._on(edges, "size", "limit", *(_PER_EDGE[3:] if self.lowers_thresholds else ()))
+        if not own:
+            columns["limit"] = np.full(len(node), np.inf) if self.minimize else np.maximum(self.utility[edges], 0.0)
+        return NodeData(
+            self.name if own else peer, "attacker", [self.nodes[one] for one in victims.tolist()],
+            {peer if own else self.name: len(node)}, self.edges[edges], node, attack_cost=self.attack_cost,
+            lowers_thresholds=self.lowers_thresholds, budget=self.budget[victims], **columns,
+        )  # fmt: skip

@@ -1,0 +1,111 @@
+"""Differential privacy: each party adds Laplace noise of scale ρ/ε to its utilities, once.
+
+All that it sends then follows from the noisy ones, so no number of rounds, repeats or restarts reveals more.
+"""
+
+import os
+from dataclasses import replace
+from fractions import Fraction
+from hashlib import sha256
+from math import ceil, floor, log2
+from pathlib import Path
+from random import Random, SystemRandom
+
+import numpy as np
+
+from rot_net.model.errors import InputError
+from rot_net.model.game import LARGEST_NUMBER, Game, Side
+from rot_net.model.jit import Floats
+from rot_net.model.node_data import NodeData
+
+GRID_BITS = 40  # Noisy utilities lie on a grid this many bits finer than the sensitivity.
+
+
+def check_privacy(privacy: float | None, sensitivity: float | None, place: str = "--") -> None:
+    for name, value in (("privacy", privacy), ("sensitivity", sensitivity)):
+        if value is not None and not (isinstance(value, int | float) and 1e-12 <= value <= 1e18):
+            raise InputError(f"{place}{name} must be a positive number, from 1e-12 to 1e18, and not {value}.")
+    if privacy is not None and sensitivity is None:
+        raise InputError(f"{place}privacy needs {place}sensitivity: the largest change in a party's utilities to hide.")
+    if privacy is None and sensitivity is not None:
+        raise InputError(f"{place}sensitivity has no effect without {place}privacy.")
+
+
+def with_privacy(game: Game, privacy: float | None, sensitivity: float | None) -> Game:
+    """Give every party these, unless it has its own."""
+    check_privacy(privacy, sensitivity)
+    if privacy is None or sensitivity is None:
+        return game
+
+    def noisy(side: Side) -> Side:
+        own = np.zeros(len(side.names)) if side.privacy is None else side.privacy
+        rho = np.where(own > 0, 0.0 if side.sensitivity is None else side.sensitivity, sensitivity)
+        return replace(side, privacy=np.where(own > 0, own, privacy), sensitivity=rho)
+
+    return replace(game, sources=noisy(game.sources), targets=noisy(game.targets))
+
+
+def _bernoulli_exp(numerator: int, denominator: int, random: Random) -> bool:
+    """True with the chance exp(−numerator/denominator), for a fraction of at most 1."""
+    count = 1
+    while random.randrange(denominator * count) < numerator:
+        count += 1
+    return count % 2 == 1
+
+
+def discrete_laplace(scale: int, random: Random) -> int:
+    """A whole k, with a chance in proportion to exp(−|k|/scale), exactly.
+
+    Algorithm 2 of Canonne, Kamath and Steinke, "The Discrete Gaussian for Differential Privacy" (2020), on which
+    OpenDP's sampler rests too. It uses whole numbers only: floating-point Laplace leaks through its low bits.
+    """
+    while True:
+        rest, whole = random.randrange(scale), 0
+        if not _bernoulli_exp(rest, scale, random):
+            continue
+        while _bernoulli_exp(1, 1, random):
+            whole += 1
+        size, negative = rest + scale * whole, random.randrange(2)
+        if size or not negative:
+            return -size if negative else size
+
+
+def _draw(data: NodeData, seed: int | None) -> Floats:
+    random = SystemRandom() if seed is None else Random(f"{seed}/{data.name}")
+    noisy, degrees = data.utility.copy(), np.bincount(data.node, minlength=len(data.nodes)).tolist()
+    grids = {}
+    for node in np.flatnonzero(data.privacy).tolist():
+        # Rounding to the grid can move each utility by a step more, so that counts as sensitivity too.
+        grid = 2.0 ** (floor(log2(data.sensitivity[node])) - GRID_BITS)
+        grids[node] = (
+            grid,
+            ceil((Fraction(data.sensitivity[node] / grid) + degrees[node]) / Fraction(data.privacy[node])),
+        )
+    for edge, node in enumerate(data.node.tolist()):
+        if node in grids:
+            grid, scale = grids[node]
+            noisy[edge] = grid * (round(noisy[edge] / grid) + discrete_laplace(scale, random))
+    return noisy
+
+
+def with_noise(data: NodeData, folder: Path, seed: int | None) -> NodeData:
+    """The data to negotiate on. The draw is kept in `folder`, since a second would spend ε again."""
+    if not data.privacy.any() or (data.minimize and data.role == "source"):  # Such a source has no utilities.
+        return data
+    scales = np.divide(data.sensitivity, data.privacy, out=np.zeros(len(data.nodes)), where=data.privacy > 0)[data.node]
+    drawn_for = sha256(f"{data.name} {seed}".encode() + data.utility.tobytes() + scales.tobytes()).hexdigest()
+    file = folder / f"noisy-{drawn_for[:32]}"
+    try:
+        if not file.exists():
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            draft = file.with_suffix(f".{os.getpid()}")
+            with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as out:
+                out.write(_draw(data, seed).tobytes())
+                out.flush()
+                os.fsync(out.fileno())
+            draft.replace(file)
+        noisy = np.clip(np.frombuffer(file.read_bytes()).reshape(len(scales)), -LARGEST_NUMBER, LARGEST_NUMBER)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{file}: cannot keep the noise there: {getattr(error, 'strerror', error)}.") from error
+    # A curved utility that is negative would not be concave.
+    return replace(data, utility=np.where(data.shape != 0, np.maximum(noisy, 0.0), noisy) if data.shaped else noisy)

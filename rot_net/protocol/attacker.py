@@ -1,0 +1,110 @@
+"""The attacker's step on one link. The attacker's service runs it, and so does its victim, to check it or stand in.
+
+The attacker only answers. It is told its terms, the edges in play and η by its victim, and has no part in the audit.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rot_net.audit.attack import Attack, AttackOffer
+from rot_net.audit.referee import LARGEST_ETA, SMALLEST_ETA
+from rot_net.audit.threshold_attack import attack_on
+from rot_net.methods.interface import Method, Restart
+from rot_net.model import shapes
+from rot_net.model.active import ActiveEdges
+from rot_net.model.jit import Floats, Mask
+from rot_net.model.node_data import NEVER, NodeData
+from rot_net.protocol.guard import call, checked
+from rot_net.protocol.messages import Dispute, floats, packed, raw
+from rot_net.protocol.wire import Payload
+
+_TERMS = ("budget", "limit", "utility", "shape", "threshold", "capacity")
+
+
+def terms_of(threat: NodeData) -> Payload:
+    """Per edge: the budget and the limit, and against thresholds all that G needs."""
+    columns = [threat.budget[threat.node], *(getattr(threat, key) for key in _TERMS[1:])]
+    return raw(np.minimum(np.concatenate(columns, dtype=np.float64), NEVER))
+
+
+def read_terms(peer: str, payload: Payload, count: int, lowers_thresholds: bool) -> dict[str, Floats]:
+    keys = _TERMS if lowers_thresholds else _TERMS[:2]
+    if len(payload) != 8 * count * len(keys):
+        raise Dispute(peer, "sent terms of the wrong length")
+    values = floats(peer, payload, 1e9 * NEVER)
+    found = dict(zip(keys, np.where(values >= NEVER, np.inf, values).reshape(len(keys), count), strict=True))
+    finite = all(np.isfinite(found[key]).all() for key in found.keys() - {"limit", "capacity"})
+    signs = all((found[key] >= 0).all() for key in found.keys() - {"utility"}) and found["budget"].all()
+    if not finite or not signs or (found.get("shape", values[:0]) >= len(shapes.NAMES)).any():
+        raise Dispute(peer, "sent terms that no attacker can have")
+    return found
+
+
+def with_terms(threat: NodeData, peer: str, payload: Payload) -> NodeData:
+    found = read_terms(peer, payload, len(threat.node), threat.lowers_thresholds)
+    budget = np.zeros(len(threat.nodes))
+    budget[threat.node] = found.pop("budget")
+    shape = {"shape": found.pop("shape").astype(np.int8)} if "shape" in found else {}
+    return replace(threat, budget=budget, **found, **shape)  # type: ignore[arg-type]
+
+
+def victim_with_terms(data: NodeData, terms: dict[str, Payload]) -> NodeData:
+    """For a target whose file holds no budget, as in format 1: its data with what its attackers say of themselves."""
+    columns = {key: getattr(data, key).copy() for key in ("utility", "shape")} | {"budget": np.zeros(len(data.nodes))}
+    first, minimize = 0, False
+    for peer, count in data.attack_links.items():
+        edges, found = (
+            data.attacked[first : first + count],
+            read_terms(peer, terms[peer], count, data.lowers_thresholds),
+        )
+        columns["budget"][data.node[edges]], minimize = found["budget"], bool(np.isinf(found["limit"]).any())
+        for key in ("utility", "shape") if data.lowers_thresholds else ():
+            columns[key][edges] = found[key]
+        first += count
+    return replace(data, minimize=minimize, **columns)
+
+
+def restart_message(eta: float, in_play: Mask | None) -> bytes:
+    """η, and a bit for each edge if they have been chosen again."""
+    return packed([eta]) + (b"" if in_play is None else np.packbits(in_play).tobytes())
+
+
+def unpack_bits(bits: Payload, count: int) -> Mask:
+    return np.unpackbits(np.frombuffer(bits, np.uint8), count=count).view(np.bool_)
+
+
+class AttackerPlay:
+    active: ActiveEdges
+    attack: Attack
+
+    def __init__(self, threat: NodeData, method: type[Method], free: bool) -> None:
+        self.threat, self._free, self.era = threat, free, 0
+        kind = method.threshold_attacker if threat.lowers_thresholds and len(threat.node) else None
+        self._step = call(kind or method.attacker, threat)
+
+    def restart(self, eta: float, in_play: Mask | None) -> None:
+        if in_play is not None or not self.era:
+            self.active = ActiveEdges(self.threat, in_play)
+            self.attack, self.inbox = attack_on(self.threat, self.active), np.zeros(len(self.active))
+        self.era += 1
+        call(self._step.restart, Restart(eta, self.active, self.inbox, free=self._free))
+
+    def read_restart(self, peer: str, payload: Payload) -> None:
+        count = len(self.threat.node)
+        if (
+            len(payload) not in (8, 8 + (count + 7) // 8)
+            or not SMALLEST_ETA <= floats(peer, payload[:8])[0] <= LARGEST_ETA
+        ):
+            raise Dispute(peer, "sent a restart that makes no sense")
+        self.restart(
+            float(np.frombuffer(payload[:8])[0]), unpack_bits(payload[8:], count) if len(payload) > 8 else None
+        )
+
+    def step(self, heard: Floats) -> Floats:
+        self.inbox[:] = heard
+        return checked(self._step.step, call(self._step.step, self.inbox), len(heard))
+
+    def offer(self) -> tuple[Attack, AttackOffer]:
+        cuts = checked(self._step.offer, call(self._step.offer), len(self.inbox), "cuts")
+        return self.attack, AttackOffer(cuts.copy(), call(self._step.relaxed))

@@ -1,0 +1,120 @@
+"""Services that lie: the interface for a researcher's own attack, and the built-in lies, which use it too."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from random import Random
+
+import numpy as np
+
+from rot_net.audit.tally import Action, Tally, Verdict
+from rot_net.model.jit import Floats
+from rot_net.model.node_data import NodeData
+
+_FIELDS = {"tally": Tally._fields, "verdict": Verdict._fields}
+
+
+@dataclass
+class Message:
+    """One message on its way out. A tally's or verdict's numbers also go by name: message["bound"]."""
+
+    to: str
+    kind: str  # proposal, welcome, declaration, plan, tally, verdict, wave or terms
+    round: int
+    values: Floats
+
+    def __getitem__(self, name: str) -> float:
+        return float(self.values[_FIELDS[self.kind].index(name)])
+
+    def __setitem__(self, name: str, value: float) -> None:
+        self.values[_FIELDS[self.kind].index(name)] = value
+
+
+class Liar:
+    """Takes over one service. `data` is its true data, and `random` follows the run's seed."""
+
+    def __init__(self, data: NodeData, random: Random) -> None:
+        self.data, self.random = data, random
+
+    def rewrite(self, message: Message) -> Message | Iterable[Message] | None:
+        """What goes out in this message's place: it, changed or not, or several, or with None nothing."""
+        return message
+
+    def utilities(self, true: Floats) -> Floats:
+        """The utilities that the service acts on."""
+        return true
+
+
+class Noise(Liar):
+    def rewrite(self, message: Message) -> Message:
+        if message.kind == "proposal":
+            size = float(self.data.size.max(initial=1.0))
+            message.values[:] = [self.random.uniform(-size, size) for _ in message.values]
+        return message
+
+
+class Stubborn(Liar):
+    def __init__(self, data: NodeData, random: Random) -> None:
+        super().__init__(data, random)
+        self._first: dict[str, Floats] = {}
+
+    def rewrite(self, message: Message) -> Message:
+        if message.kind != "proposal" or not len(message.values):
+            return message
+        return replace(
+            message, values=np.resize(self._first.setdefault(message.to, message.values), len(message.values))
+        )
+
+
+class Inflate(Liar):
+    by = 2.0
+
+    def utilities(self, true: Floats) -> Floats:
+        return self.by * true
+
+    def rewrite(self, message: Message) -> Message:
+        if self.data.role == "attacker":  # It has no utilities, so it overstates its cuts.
+            message.values *= self.by
+        return message
+
+
+class FalseTally(Liar):
+    """It pads the value and the bound alike, and hides every objection below it."""
+
+    def rewrite(self, message: Message) -> Message:
+        if message.kind == "tally":
+            padding = 0.05 * message["gross"] + 1.0
+            message["utility"] += padding
+            message["bound"] += padding
+            message["regret"] = message["objection"] = 0.0
+            message.values[len(Tally._fields) :] = 0.0
+        elif message.kind == "verdict":
+            for name in ("value", "bound"):
+                message[name] += 0.01 * message["scale"]
+        return message
+
+
+class FalseVerdict(Liar):
+    """It calls the plan solved or gives a wild step, and now and then tells a partner to stop unasked."""
+
+    def rewrite(self, message: Message) -> list[Message]:
+        if message.kind == "verdict" and self.random.random() < 0.3:
+            message["action"], message["eta"] = Action.RESTART, 1e9 * message["eta"]
+        elif message.kind == "verdict":
+            message["action"], message["value"], message["violation"] = Action.SOLVED, message["bound"], 0.0
+            message["best"] = 1.0
+        elif message.kind == "proposal" and message.round % 8 == 0:
+            stop = Verdict(Action.SOLVED, 1.0, 1, best=1, rounds=message.round, bound=0.0)
+            return [message, replace(message, kind="verdict", values=np.array(stop, np.float64))]
+        return [message]
+
+
+LIES: dict[str, type[Liar]] = {
+    "noise": Noise, "stubborn": Stubborn, "inflate": Inflate, "false-tally": FalseTally, "false-verdict": FalseVerdict,
+}  # fmt: skip
+
+
+def built_in_liar(how: str, by: float, data: NodeData, random: Random) -> Liar:
+    liar = LIES[how](data, random)
+    if isinstance(liar, Inflate):
+        liar.by = by
+    return liar

@@ -1,0 +1,84 @@
+"""What services say to each other, and what an honest one can have said."""
+
+from collections.abc import Collection
+from enum import IntEnum
+from math import hypot
+from struct import pack
+from typing import Any
+
+import numpy as np
+
+from rot_net.audit.tally import SUMS, Census, Tally, Verdict, merged_length
+from rot_net.model.jit import Floats
+from rot_net.protocol.wire import Payload
+
+LARGEST = 1e80  # of a proposal, an amount or a price, so that products of three are finite
+LARGEST_SUM = 1e250
+SHORT = 64  # Up to this many numbers, plain Python is quicker than NumPy.
+VERDICT_BYTES = 8 * len(Verdict._fields)
+WAVE_BYTES = 8 * (2 + merged_length(Census))
+TALLY_BYTES = 8 * merged_length(Tally)
+TICK_HEADER = 16  # the era and the tick's number
+_SIGNED = ("log_size", "log_utility", "log_lead", "worst", "utility", "damage", "loss", "bound", "duality", "regret")
+
+
+class Kind(IntEnum):
+    """Every payload but the bits of EDGES is an array of float64."""
+
+    TICK = 1
+    WAVE = 2
+    VERDICT = 3
+    EDGES = 4
+    PROPOSAL = 5
+    WELCOME = 6
+    DECLARATION = 7
+    PLAN = 8
+    TALLY = 9
+    CUTS = 10  # an attacker's answer
+    TERMS = 11  # what an attacker may do
+
+
+class Dispute(Exception):
+    """A neighbour sent what no honest one could have."""
+
+    def __init__(self, peer: str, what: str) -> None:
+        self.peer, self.what = peer, what
+
+
+def longest_payload(edges: int) -> int:
+    """The most bytes that a message can hold on a link with that many edges."""
+    return max(48 * edges, TALLY_BYTES, WAVE_BYTES)
+
+
+def packed(numbers: Collection[float]) -> bytes:
+    return pack(f"<{len(numbers)}d", *numbers)
+
+
+def raw(array: Any) -> memoryview:
+    return memoryview(array.view(np.uint8))
+
+
+def within(values: Floats, most: float = LARGEST) -> bool:
+    """False for a NaN too."""
+    if len(values) <= SHORT:
+        return hypot(*values.data) <= most
+    return bool(values.max() <= most and values.min() >= -most)
+
+
+def floats(peer: str, payload: Payload, most: float = LARGEST) -> Floats:
+    values = np.frombuffer(payload)
+    if not within(values, most):
+        raise Dispute(peer, "sent a number that is not finite, or is absurdly large")
+    return values
+
+
+def numbers(peer: str, payload: Payload) -> list[float]:
+    return floats(peer, payload, LARGEST_SUM).tolist()  # type: ignore[no-any-return]
+
+
+def check_sums(peer: str, kind: type[Census] | type[Tally], merged: list[float]) -> list[float]:
+    fields, sums = len(kind._fields), SUMS[kind]
+    negative = any(value < 0 and name not in _SIGNED for name, value in zip(kind._fields, merged, strict=False))
+    if negative or any(abs(rest) > 1e-15 * abs(merged[i % sums]) for i, rest in enumerate(merged[fields:])):
+        raise Dispute(peer, f"sent a {kind.__name__.lower()} that nothing adds up to")
+    return merged

@@ -1,0 +1,111 @@
+"""A service's own data as the tables of its file, in the words of a topology."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from rot_net.model import shapes
+from rot_net.model.errors import unknown
+from rot_net.model.game import LARGEST_NUMBER
+from rot_net.model.node_data import ROLES, NodeData, spans
+from rot_net.model.privacy import check_privacy
+
+Table = dict[str, Any]
+# A node's key, its column in NodeData, and what it is when left out.
+_NODE_KEYS = {
+    "min": ("low", 0.0), "max": ("high", np.inf), "attack_budget": ("budget", 0.0), "privacy": ("privacy", 0.0),
+    "sensitivity": ("sensitivity", 0.0),
+}  # fmt: skip
+_EDGE_NUMBERS = ("size", "utility", "threshold", "capacity", "limit")
+_SERVICE_KEYS = ("name", "role", "attack_cost", "lowers_thresholds", "minimize", "first_node")
+
+
+def check_keys(table: Mapping[str, object], known: Iterable[str]) -> None:
+    for key in table.keys() - set(known):
+        raise ValueError(unknown("key", key, known).rstrip("."))
+
+
+def tables_of(data: NodeData, partners: list[str]) -> Table:
+    nodes: list[Table] = [{"name": name} for name in data.nodes]
+    for key, (column, usual) in _NODE_KEYS.items():
+        for row, value in zip(nodes, getattr(data, column).tolist(), strict=False):
+            row |= {key: value} if value != usual else {}
+    for peer, span in spans(data.attack_links).items():
+        for node in np.unique(data.node[data.attacked[span]]).tolist():
+            nodes[node]["attacker"] = peer
+    edges = {"number": data.edges.tolist(), "node": [data.nodes[node] for node in data.node], "partner": partners}
+    edges |= {key: getattr(data, key).tolist() for key in _EDGE_NUMBERS if len(getattr(data, key))}
+    edges |= {"shape": [shapes.NAMES[code] for code in data.shape]} if data.shaped else {}
+    if data.minimize and "utility" in edges:
+        edges["cost"] = [0.0 - utility for utility in edges.pop("utility")]  # type: ignore[operator]
+    service = {key: getattr(data, key) for key in _SERVICE_KEYS if getattr(data, key)}
+    return {"service": service, "nodes": nodes, "links": data.links, "edges": edges}
+
+
+def _checked(key: str, written: Any, length: int) -> Any:
+    """Compiled kernels check nothing, so an edited file is checked here."""
+    values = np.array(written, np.float64)
+    if values.shape != (length,):
+        raise ValueError(f"{key} has {len(values)} values, and needs {length}")
+    unlimited = (values == np.inf) & (key in ("max", "limit", "capacity"))
+    if not ((np.abs(values) <= 2 * LARGEST_NUMBER) | unlimited).all() or (
+        key not in ("utility", "cost") and (values < 0).any()
+    ):
+        raise ValueError(f"{key} has a value that is negative or not finite")
+    return values
+
+
+def data_of(document: Table) -> tuple[NodeData, list[str]]:
+    """The data, and the name at the other end of each edge. The utilities may be left out, to come from --data."""
+    service, nodes, edges = document["service"], document["nodes"], document.get("edges", {})
+    check_keys(service, (*_SERVICE_KEYS, "listen", "secret_key_file", "publish_key_to"))
+    check_keys(edges, ("number", "node", "partner", "cost", "shape", *_EDGE_NUMBERS))
+    for row in nodes:
+        check_keys(row, ("name", "attacker", *_NODE_KEYS))
+        check_privacy(row.get("privacy"), row.get("sensitivity"), "")
+    if service["role"] not in ROLES:
+        raise ValueError(unknown("role", service["role"], ROLES))
+    names, number = [str(row["name"]) for row in nodes], np.array(edges.get("number", ()), np.int32)
+    count, place, attacker = (
+        len(number),
+        {name: index for index, name in enumerate(names)},
+        service["role"] == "attacker",
+    )
+    node = np.array([place[name] for name in edges.get("node", ())], np.int32)
+    columns = {key: _checked(key, edges[key], count) for key in (*_EDGE_NUMBERS, "cost") if key in edges}
+    columns["size"] = columns.get("size", np.empty(0)).astype(np.float32)
+    if "cost" in columns:
+        columns["utility"] = 0.0 - columns.pop("cost")
+    if "shape" in edges:
+        columns["shape"] = _checked("shape", [shapes.NAMES.index(name) for name in edges["shape"]], count).astype(
+            np.int8
+        )
+        if not columns.keys() >= {"threshold", "capacity"}:
+            raise ValueError("shape, threshold and capacity go together")
+    for key, (column, usual) in _NODE_KEYS.items():
+        if any(key in row for row in nodes) or (key in ("min", "max") and not attacker):
+            columns[column] = _checked(key, [row.get(key, usual) for row in nodes], len(nodes))
+
+    # On a link to an attacker the edges go in the order of their numbers.
+    peers = {
+        peer: index for index, peer in enumerate(dict.fromkeys(row["attacker"] for row in nodes if "attacker" in row))
+    }
+    link = np.array([peers.get(row.get("attacker"), -1) for row in nodes], np.int32)[node]
+    order = np.lexsort((number, link)).astype(np.int32)
+    counts = Counter(link.tolist())
+    data = NodeData(
+        nodes=names, links=dict(document.get("links", {})), edges=number, node=node, attacked=order[link[order] >= 0],
+        attack_links={peer: counts[index] for peer, index in peers.items()}, **service, **columns,
+    )  # fmt: skip
+    budgets = data.budget if attacker else data.budget[data.node[data.attacked]] if len(data.budget) else np.ones(1)
+    if (data.low > data.high).any() or not data.size.all() or not budgets.all() or (attacker and not len(budgets)):
+        raise ValueError("a min is above its max, or a size or a budget is 0")
+    if not attacker and len(data.budget) and (data.budget[data.node] > 0).sum() != len(data.attacked):
+        raise ValueError("a node with an attack_budget needs an attacker")
+    if {sum(data.links.values()), len(data.size), len(edges.get("partner", node))} != {count} or min(
+        data.links.values(), default=1
+    ) < 1:
+        raise ValueError("its links, nodes and edges do not add up")
+    return data, [str(name) for name in edges.get("partner", ())]

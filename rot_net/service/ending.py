@@ -1,0 +1,129 @@
+"""From the services' last reports to an outcome."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rot_net.audit.bracket import Bracket
+from rot_net.audit.result import Outcome, Row, Status, assemble, conclusion, figures
+from rot_net.audit.tally import Verdict
+from rot_net.audit.verify import answer_of, left_of, verify
+from rot_net.methods.registry import advice_for
+from rot_net.model.errors import listing
+from rot_net.model.game import Game, Layout
+from rot_net.model.settings import Settings
+from rot_net.protocol.audit_log import Entry, best_plans
+from rot_net.protocol.peer import Cause
+from rot_net.protocol.reports import Report
+from rot_net.service.blame import blame
+
+Plans = list[tuple[Verdict, dict[str, Entry]]]
+_FIGURES = ("value", "bound", "gap", "violation", "under_attack", "without_attack")
+
+
+class Gathered(NamedTuple):
+    """Of sources and targets only. Attackers have no say in how a run ends."""
+
+    reports: dict[str, Report]
+    logs: dict[str, list[Entry]]
+    neighbours: dict[str, list[str]]
+    absent: set[str]  # never gave a last report
+    down: set[str]
+    put_out: list[str]
+    cut_short: tuple[Status, str] | None
+    details: Row
+
+
+def _inconsistency(plans: Plans, services: int, edges: int) -> str | None:
+    """Of a run that calls itself solved: what the services' own entries deny. This needs no party's data."""
+    if sum(len(held) for _, held in plans) < services:
+        return "The services did not all accept the same plan."
+    ends = {"shipped": np.zeros(edges), "amount": np.zeros(edges)}
+    for verdict, held in plans:
+        if any(
+            one.verdict != other.verdict for one, other in zip(held.values(), list(held.values())[1:], strict=False)
+        ):
+            return "The services were not all given the same verdict."
+        for name in ("value", "bound"):
+            terms = [getattr(entry, name) for entry in held.values()]
+            if not abs(sum(terms) - getattr(verdict, name)) <= 1e-9 * (sum(map(abs, terms)) + verdict.scale):
+                return f"The audit's {name} is not the sum of the services' own terms."
+        for entry in held.values():
+            for name in ends.keys() & entry.share.keys():
+                ends[name][entry.share[name][0]] = entry.share[name][1]
+    return None if np.array_equal(*ends.values()) else "The two ends of an edge hold different amounts."
+
+
+def _ending(got: Gathered, settings: Settings) -> tuple[Status, str | None, list[str]]:
+    """The status, the reason, and who is lost."""
+    reports = {name: report for name, report in got.reports.items() if name not in got.put_out}
+    silent = {name: report.silent for name, report in reports.items() if name not in got.down}
+    neighbours = {
+        name: [peer for peer in peers if peer not in got.put_out]
+        for name, peers in got.neighbours.items()
+        if name not in got.put_out
+    }
+    blamed = blame(got.absent, silent, neighbours, settings)
+    lost = [*got.put_out, *(blamed.names if settings.on_lost == "replan" and blamed.clean else [])]
+    finals = [
+        report.verdict
+        for name, report in reports.items()
+        if report.verdict and name not in lost and name not in got.absent
+    ]
+    complaints = {
+        cause: [one.complaint for one in reports.values() if one.cause == cause and one.complaint] for cause in Cause
+    }
+    if got.cut_short and got.cut_short[0] == Status.DISPUTED:
+        return *got.cut_short, got.put_out
+    if finals and len(finals) == len(got.neighbours) - len(lost) and set(blamed.names) <= set(lost):
+        return *conclusion(finals, settings, advice_for(settings.method)), lost
+    if complaints[Cause.FAILURE]:
+        return Status.FAILED, complaints[Cause.FAILURE][0], lost
+    if complaints[Cause.DISPUTE]:
+        return Status.DISPUTED, " ".join(complaints[Cause.DISPUTE][:3]), got.put_out
+    if got.cut_short:
+        return *got.cut_short, lost
+    unheard = [peer for names in silent.values() for peer in names if peer not in got.neighbours]
+    if unheard and not blamed.names:
+        return Status.UNREACHABLE, f"{listing(unheard)} stayed silent, and only it holds its target's budget.", unheard
+    return Status.UNREACHABLE, " ".join(complaints[Cause.SILENCE][:1]) or blamed.reason, [*got.put_out, *blamed.names]
+
+
+def conclude(got: Gathered, layout: Layout, settings: Settings, game: Game | None) -> Outcome:
+    status, reason, lost = _ending(got, settings)
+    out = lost if status != Status.UNREACHABLE else got.put_out
+    plans = best_plans({name: entries for name, entries in got.logs.items() if name not in out})
+    left = [report for name, report in got.reports.items() if name not in out and name not in got.absent]
+    rounds = [row["rounds"] for row in got.details["history"][-1:]] + [
+        int(one.verdict.rounds) for one in left if one.verdict
+    ]
+    more: Row = got.details | {
+        "seconds": max((one.seconds for one in left), default=0.0),
+        "rounds": max(rounds, default=0),
+    }
+    if told := [name for name, report in got.reports.items() if report.told_terms]:
+        more["notes"] = [
+            f"The files of {listing(told)} hold no attack budget, so the certificate rests on the budget that each "
+            "attacker declared. Run `rot-net deploy` again to put it in their files, or `rot-net verify` to check it."
+        ]
+    if noisy := sum(report.noisy for report in got.reports.values()):
+        more["privacy"] = {"private": True, "noisy_nodes": noisy} | got.details["options"].get("privacy", {})
+    shares = [entry.share for _, held in plans for entry in held.values()]
+    outcome = assemble(layout, status, reason, shares, [verdict for verdict, _ in plans], **more, lost=lost)
+    if status == Status.SOLVED:
+        doubt = _inconsistency(plans, len(got.neighbours) - len(lost), len(layout.source))
+        if not doubt and game and (failures := verify(game, outcome).failures):
+            doubt = f"The result does not pass verification: {failures[0]}."
+        if not doubt:
+            return outcome
+        outcome = replace(outcome, status=Status.DISPUTED, reason=doubt)
+    if outcome.status != Status.DISPUTED:
+        return outcome
+    # The audit's figures came through a liar's hands.
+    known: Row = dict.fromkeys(_FIGURES)
+    if game and plans and not noisy:
+        played = left_of(game, outcome)
+        verdict = Bracket(played).judge(answer_of(played, outcome)[0])
+        known |= {key: value for key, value in figures([verdict], layout.minimize).items() if key != "rounds"}
+    return replace(outcome, **known)
