@@ -56,7 +56,7 @@ def best_gain(data: NodeData, weight: Floats, price: Floats, hint: Floats | None
     """Per node, the most that Σ weight·φ(π) − price·π can be within its bounds. Any multiplier λ bounds it above."""
     best = terms.largest(data, terms.first_unit(data, weight) - price)
     gain = np.where(best > 0, data.reach, data.low) * best
-    if data.shaped:
+    if data.needs_multipliers:
         rate = terms.going_rates(data, weight, price) if hint is None else hint
         above = data.totals(terms.surplus(data, weight, price + rate[data.node]))
         gain = np.minimum(gain, np.where(rate > 0, data.reach, data.low) * rate + above)

@@ -14,7 +14,7 @@ from rot_net.audit import terms as audit
 from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.tally import Share, Tally, Verdict, total
 from rot_net.model.active import ActiveEdges
-from rot_net.model.jit import Floats, take
+from rot_net.model.jit import Floats, Ints, take
 from rot_net.model.node_data import NodeData
 
 STRETCH = 1.2  # how much more than it asked for a target with room will welcome
@@ -50,22 +50,45 @@ def _statement(data: NodeData, terms: list[Tally], paid: Floats, share: Share, t
 
 def _hints(data: NodeData, gain: audit.Gain) -> Share:
     nodes = np.arange(data.first_node, data.first_node + len(data.nodes), dtype=np.int32)
-    return {f"{data.role}_price": (nodes, gain.going_rate)} if data.shaped else {}
+    return {f"{data.role}_price": (nodes, gain.going_rate)} if data.needs_multipliers else {}
 
 
 def welcome(data: NodeData, active: ActiveEdges, asked: Floats) -> Floats:
-    """What a target asks of each source, stretched a little if it has room to spare."""
+    """What a target asks of each source, stretched a little if it has room. It is negative if a min depends on it."""
     asked_in_all = audit.totals(data, active.node, asked)
     room = np.minimum(data.high, STRETCH * asked_in_all)
+    needed = asked_in_all <= data.low * (1 + 1e-9)
     stretch = np.divide(room, asked_in_all, out=np.ones(len(room)), where=asked_in_all > 0)
-    welcomed = asked * take(stretch, active.node)
-    return np.minimum(welcomed, take(data.capacity, active.playing)) if data.shaped else welcomed
+    welcomed = asked * take(np.where(needed, 1.0, stretch), active.node)
+    welcomed = np.minimum(welcomed, take(data.capacity, active.playing)) if data.shaped else welcomed
+    return np.where(take(needed, active.node), -welcomed, welcomed) if data.low.any() else welcomed
+
+
+def _shares(part: Floats, whole: Floats, node: Ints) -> Floats:
+    return take(np.divide(part, whole, out=np.zeros(len(part)), where=(part > 0) & (whole > 0)), node)
 
 
 def declare(data: NodeData, active: ActiveEdges, offers: Floats, welcomed: Floats) -> Floats:
-    """A source's offers, moved to where they are welcome and kept within its max."""
-    audit.redirect(data, active.node, offers, welcomed)
-    return audit.fit(data, active.node, offers)
+    """A source's offers, within its max.
+
+    What a min depends on is met first, and all alike. Of the rest, what is offered past its welcome moves to edges
+    with room: left where it was, it would be scaled away by its target, and the value would lag far behind the bound.
+    """
+    node, needed = active.node, np.maximum(-welcomed, 0.0)
+    if any_needed := needed.any():
+        wanted = audit.totals(data, node, needed)
+        spared = audit.totals(data, node, offers * (needed > 0)) - wanted  # It keeps its total, if it can.
+        offers, welcomed = offers * (needed == 0), np.maximum(welcomed, 0.0)
+    over = np.maximum(offers - welcomed, 0.0)
+    under = over - (offers - welcomed)
+    excess, room = audit.totals(data, node, over), audit.totals(data, node, under)
+    filled = np.minimum(excess + np.maximum(spared, 0.0) if any_needed else excess, room)
+    offers += _shares(filled, room, node) * under - _shares(np.minimum(excess, filled), excess, node) * over
+    if any_needed:
+        others = audit.totals(data, node, offers)
+        offers *= _shares(np.minimum(data.high - wanted, others), others, node)
+        offers += needed
+    return audit.fit(data, node, np.maximum(offers, 0.0, out=offers))
 
 
 def settle(data: NodeData, active: ActiveEdges, offers: Floats) -> Floats:
@@ -100,5 +123,5 @@ def target_statement(
     gain = audit.best_gain(data, prices, hint, cut_edges, cuts)
     share |= _hints(data, gain)
     own = audit.plan_terms(data, active.playing, active.node, plan)
-    own = own._replace(bound=gain.total, flow=float(plan.sum()), playing=len(active))
+    own = own._replace(bound=gain.total, flow=float(plan.sum()), playing=float(active.sizes(data.size).sum()))
     return _statement(data, [own, *terms], -take(prices, active.playing) * plan, share, tol), gain

@@ -12,10 +12,11 @@ from rot_net.model.settings import Settings
 
 # The constants below sit on a flat optimum over random small games and the benchmark families.
 SHORTEST_STRETCH = 8  # rounds between restarts, which grow to be ...
-STRETCH = 0.25  # ... this share of the rounds so far
+STRETCH = 0.12  # ... this share of the rounds so far
 SHORTEST_FREE_STRETCH = 50  # ticks
 LARGEST_RATIO = 16.0  # One restart moves η by at most the square root of this.
-CHOOSY_FROM = 20_000  # edges
+SETS_ASIDE_FROM = 500  # edges
+CHOOSY_FROM = 20_000  # edges, from which a network opens with none in play
 MOST_ROUNDS_UNAUDITED = 200
 MOST_ROUNDS = 2_000_000  # unless max_rounds says otherwise
 # Rounds that go on while a tally climbs the tree. Where computing takes longer than talking, there are none.
@@ -136,7 +137,7 @@ class Referee:
         self._plan_restart(tally.rounds)
         if tally.rounds == self.census.rounds:
             return min(2 * self.census.typical_lead, NEVER)
-        drift = self.eta * sqrt(tally.moved_price / max(tally.playing, 1) / self.census.typical_size)
+        drift = self.eta * sqrt(tally.moved_price / (tally.playing or 1.0))
         doubt = abs(verdict.bound - verdict.value) / (tally.flow or self.census.typical_size)
         self._margin = min(max(drift / 5 + doubt / 4, self._margin / 2), NEVER)
         if tally.moved_price > 0 or tally.moved_amount > 0:
@@ -146,7 +147,7 @@ class Referee:
                 0.25 if self.settings.pacing == "free" else 0.5
             )
             self.eta = min(max(self.eta, 1e-12 * self._first_eta), 1e12 * self._first_eta)
-        return NEVER if self.settings.pacing == "free" else self._margin
+        return NEVER if self.settings.pacing == "free" or self.census.edges < SETS_ASIDE_FROM else self._margin
 
     def _next_rounds(self, rounds: float, lag: int = 0) -> int:
         settings = self.settings

@@ -24,10 +24,11 @@ class Prices(NamedTuple):
     reduced_costs: Floats
 
 
-def _multipliers(data: NodeData, price: Floats) -> Floats:
+def multipliers(data: NodeData, price: Floats, hint: Floats | None) -> Floats:
+    """Each node's θ, at these prices."""
     if data.shaped:
-        return terms.going_rates(data, data.utility, price)
-    best = terms.largest(data, data.utility - price)
+        return terms.going_rates(data, data.utility, price) if hint is None else hint
+    best = terms.largest(data, data.utility - price).clip(min=-1e60)
     return np.where(data.low > 0, best, np.maximum(best, 0.0))
 
 
@@ -53,11 +54,11 @@ def find_prices(game: Game, answer: Answer, blur: float) -> Prices:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
 
-    bracket, plan = Bracket(game), answer.plan
+    bracket, plan, hints = Bracket(game), answer.plan, answer.hints or (None, None)
     sides, count = (bracket.source, bracket.under(answer)), len(game.sources.names)
     totals = [data.totals(plan) for data in sides]
     dust = blur * np.maximum(np.minimum(totals[0][sides[0].node], totals[1][sides[1].node]), 1e-3 * game.size)
-    theta = [_multipliers(sides[0], -answer.prices), _multipliers(sides[1], answer.prices)]
+    theta = [multipliers(sides[0], -answer.prices, hints[0]), multipliers(sides[1], answer.prices, hints[1])]
     potential, root = np.concatenate([theta[0], -theta[1], [0.0]]), count + len(game.targets.names)
     source, target, (up, down) = sides[0].node, count + sides[1].node, _marginals(bracket, answer, dust)
     full = [total >= data.high * (1 - blur) for total, data in zip(totals, sides, strict=True)]

@@ -57,7 +57,7 @@ class Tally(NamedTuple):
     duality: float = 0.0  # the part of the bound that no negotiation can close (threshold attack)
     moved_amount: float = 0.0  # ‖Δa‖² since the restart
     moved_price: float = 0.0  # ‖Δα‖² / η²
-    playing: float = 0.0  # edges in play
+    playing: float = 0.0  # Σ size over the edges in play
     # From here on the largest is kept, not the sum.
     violation: float = 0.0  # the largest unmet share of a minimum
     regret: float = 0.0  # what one service could gain by itself, at these prices

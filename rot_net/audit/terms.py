@@ -15,6 +15,8 @@ from rot_net.model import shapes
 from rot_net.model.jit import Floats, Ints, Mask, bind, take
 from rot_net.model.node_data import NEVER, NodeData
 
+MOST_TRIES = 8
+
 
 def _margins(node: Ints, worth: Floats, sign: float, price: Floats, margin: Floats, best: Floats) -> None:
     for e in range(len(node)):
@@ -45,7 +47,7 @@ def first_unit(data: NodeData, weight: Floats) -> Floats:
 
 def best_amounts(data: NodeData, weight: Floats, price: Floats) -> Floats:
     """Per edge, the π with the largest weight·φ(π) − price·π."""
-    most = np.minimum(data.capacity, data.size)
+    most = np.minimum(data.capacity, data.size) if data.shaped else data.size.astype(np.float64)
     return (
         shapes.best_amounts(data.shape, data.threshold, weight, price, most) if data.curved else most * (weight > price)
     )
@@ -83,31 +85,6 @@ def fit(data: NodeData, node: Ints, amount: Floats) -> Floats:
     return scaled
 
 
-def _mismatch(node: Ints, offers: Floats, welcome: Floats, excess: Floats, room: Floats) -> None:
-    for e in range(len(node)):
-        excess[node[e]] += max(offers[e] - welcome[e], 0.0)
-        room[node[e]] += max(welcome[e] - offers[e], 0.0)
-
-
-def _move(node: Ints, offers: Floats, welcome: Floats, taken: Floats, given: Floats) -> None:
-    for e in range(len(node)):
-        over = offers[e] - welcome[e]
-        offers[e] += given[node[e]] * max(-over, 0.0) - taken[node[e]] * max(over, 0.0)
-
-
-def redirect(data: NodeData, node: Ints, offers: Floats, welcome: Floats) -> None:
-    """Move what a source offers past an edge's welcome to its edges that have room. Its total stays.
-
-    Left where it was, that amount would be scaled away by its target, and the value would lag far behind
-    the bound.
-    """
-    excess, room = np.zeros(len(data.nodes)), np.zeros(len(data.nodes))
-    bind(_mismatch, data.compiled, node, offers, welcome, excess, room)()
-    moved = np.minimum(excess, room)
-    shares = (np.divide(moved, whole, out=np.zeros(len(moved)), where=moved > 0) for whole in (excess, room))
-    bind(_move, data.compiled, node, offers, welcome, *shares)()
-
-
 class Gain(NamedTuple):
     """What a service's nodes could gain at given prices."""
 
@@ -129,12 +106,12 @@ def best_gain(
     if cuts is not None:
         margin[cut_edges] = -cuts
     worth = data.utility
-    if data.shaped:
+    if data.needs_multipliers:
         weight, margin = data.utility + margin, np.zeros(len(prices))
         worth = first_unit(data, weight)
     bind(_margins, data.compiled, data.node, worth, sign, prices, margin, rate)()
     gain = np.where(rate > 0, data.reach, data.low) * rate
-    if data.shaped:
+    if data.needs_multipliers:
         rate = going_rates(data, weight, sign * prices) if hint is None else hint
         above = surplus(data, weight, sign * prices + take(rate, data.node))
         gain = np.minimum(gain, np.where(rate > 0, data.reach, data.low) * rate + data.totals(above))
@@ -145,6 +122,31 @@ def contenders(data: NodeData, gain: Gain, margin: float) -> Mask:
     """The edges that come within `margin` of being used."""
     least = np.where(data.low > 0, gain.going_rate, np.maximum(gain.going_rate, 0.0)) - margin
     return gain.margin >= take(least, data.node)
+
+
+def room(data: NodeData, edges: Ints) -> Floats:
+    """Per node, the most that these edges can carry."""
+    most = take(data.capacity, edges) if data.shaped else np.full(len(edges), np.inf)
+    return totals(data, take(data.node, edges), most)
+
+
+def make_room(data: NodeData, gain: Gain, in_play: Mask) -> None:
+    """Bring in a node's next best edges while those in play are too narrow to go beyond its min."""
+    left = (
+        np.flatnonzero(~in_play & take(data.low > 0, data.node)).astype(np.int32)
+        if data.needs_multipliers
+        else data.node[:0]
+    )
+    have = room(data, np.flatnonzero(in_play).astype(np.int32)) if len(left) else data.low
+    for tries in range(MOST_TRIES + 1):
+        left = left[take(have <= data.low, take(data.node, left))]
+        if not len(left):
+            return
+        best = np.full(len(data.nodes), -np.inf)
+        np.maximum.at(best, data.node[left], gain.margin[left])
+        enters = (gain.margin[left] >= best[data.node[left]]) | (tries == MOST_TRIES)
+        in_play[left[enters]] = True
+        have, left = have + room(data, left[enters]), left[~enters]
 
 
 def plan_terms(data: NodeData, playing: Ints, node: Ints, plan: Floats) -> Tally:

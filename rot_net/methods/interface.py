@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from rot_net.audit.attack import Attack
-from rot_net.model.active import ActiveEdges
+from rot_net.model.active import ActiveEdges, Weights
 from rot_net.model.jit import Floats
 from rot_net.model.node_data import NodeData
 
@@ -59,6 +59,10 @@ class TargetStep(Step):
     def movement(self) -> tuple[float, float]:
         """For `adapts_eta`: ‖Δamounts‖² and ‖Δprices/η‖² since the restart. η moves so as to balance them."""
         return 0.0, 0.0
+
+    def weights(self) -> Weights | None:
+        """For `sets_aside`: log₂ of a factor on the step of each edge in play. Both ends get it as `active.weights`."""
+        return None
 
 
 class AttackerStep(Step):

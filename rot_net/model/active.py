@@ -2,22 +2,34 @@
 
 from collections.abc import Mapping
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rot_net.model.jit import Floats, Index, Ints, Item, Mask, bind, cores, take
+from rot_net.model.jit import Floats, Index, Ints, Item, Mask, Sizes, bind, cores, take
 from rot_net.model.node_data import NodeData, Spans
 
+Weights = NDArray[np.int8]
 EDGES_PER_THREAD = 20_000  # With fewer, handing work to another thread takes longer than doing it.
 BLOCK = 2048  # Nodes are reordered only within blocks of this many, which keeps their buffers in the cache.
 KINDS = 64
+_POWERS = 2.0 ** np.arange(256, dtype=np.uint8).view(np.int8).astype(np.float64)
 
 
 def _spans_within(chosen: Ints, counts: Mapping[str, int]) -> Spans:
     """Each link's place in a buffer that lists only the `chosen` positions."""
     ends = np.searchsorted(chosen, np.array([0, *accumulate(counts.values())], np.int32)).tolist()
     return {peer: slice(ends[i], ends[i + 1]) for i, peer in enumerate(counts)}
+
+
+def common(ours: Ints, theirs: Ints, length: int) -> tuple[Any, Ints]:
+    """Where the numbers that two lists share are in each. All are below `length`."""
+    place = np.full(length, -1, np.int32)
+    place[theirs] = np.arange(len(theirs), dtype=np.int32)
+    place = take(place, ours)
+    shared = np.flatnonzero(place >= 0)
+    return shared, take(place, shared)  # type: ignore[arg-type]
 
 
 def _arrange(node: Ints, attacked: Mask, degree: Index, order: Index, start: Index, slot: Index, tally: Index) -> int:
@@ -53,7 +65,8 @@ def _arrange(node: Ints, attacked: Mask, degree: Index, order: Index, start: Ind
 class ActiveEdges:
     """`playing` lists the edges in play, as places in the service's data. Messages hold a number for each."""
 
-    def __init__(self, data: NodeData, in_play: Mask | None = None) -> None:
+    def __init__(self, data: NodeData, in_play: Mask | None = None, weights: Weights | None = None) -> None:
+        self.weights = weights  # per edge in play: log₂ of a factor on its step
         self.playing: Ints = (np.arange(len(data.node)) if in_play is None else np.flatnonzero(in_play)).astype(
             np.int32
         )
@@ -83,6 +96,11 @@ class ActiveEdges:
 
     def __len__(self) -> int:
         return len(self.playing)
+
+    def sizes(self, size: Sizes) -> Floats:
+        """Of the edges in play, with their weights."""
+        plain = take(size, self.playing).astype(np.float64)
+        return plain if self.weights is None else plain * take(_POWERS, self.weights.view(np.uint8))  # type: ignore[arg-type]
 
     def by_node(self, *columns: NDArray[Item]) -> list[NDArray[Item]]:
         """Of columns over all the service's edges, those in play."""

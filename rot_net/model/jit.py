@@ -105,7 +105,7 @@ def bind(kernel: Callable[..., Any], compiled: bool, *arguments: Any) -> Callabl
 
 def take(values: NDArray[Item], index: Ints | Index) -> NDArray[Item]:
     """values[index], without the check of each index that takes as long as the gather."""
-    return values.take(index, mode="clip") if len(values) else values[index]
+    return values.take(index, mode="clip") if len(values) > 200 else values[index]
 
 
 def cores() -> int:

@@ -79,6 +79,11 @@ class NodeData:
         return bool(self.shape.any())
 
     @cached_property
+    def needs_multipliers(self) -> bool:
+        """Whether a node's best edge may be unable to take all: it is curved or capped, or comes from a tiny source."""
+        return self.shaped or (self.role == "target" and bool((self.size < self.reach[self.node] / 1024).any()))
+
+    @cached_property
     def compiled(self) -> bool:
         return len(self.edges) * (SHAPED_WEIGHT if self.shaped else 1) >= COMPILE_FROM
 

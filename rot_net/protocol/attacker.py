@@ -9,6 +9,7 @@ import numpy as np
 
 from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.referee import LARGEST_ETA, SMALLEST_ETA
+from rot_net.audit.tally import Verdict
 from rot_net.audit.threshold_attack import attack_on
 from rot_net.methods.interface import Method, Restart
 from rot_net.model import shapes
@@ -65,9 +66,9 @@ def victim_with_terms(data: NodeData, terms: dict[str, Payload]) -> NodeData:
     return replace(data, minimize=minimize, **columns)
 
 
-def restart_message(eta: float, in_play: Mask | None) -> bytes:
-    """η, and a bit for each edge if they have been chosen again."""
-    return packed([eta]) + (b"" if in_play is None else np.packbits(in_play).tobytes())
+def restart_message(verdict: Verdict, in_play: Mask | None) -> bytes:
+    """η, the number of links in the network, and a bit for each edge if they have been chosen again."""
+    return packed([verdict.eta, verdict.links]) + (b"" if in_play is None else np.packbits(in_play).tobytes())
 
 
 def unpack_bits(bits: Payload, count: int) -> Mask:
@@ -90,16 +91,14 @@ class AttackerPlay:
         self.era += 1
         call(self._step.restart, Restart(eta, self.active, self.inbox, free=self._free))
 
-    def read_restart(self, peer: str, payload: Payload) -> None:
+    def read_restart(self, peer: str, payload: Payload) -> float:
+        """Returns the number of links."""
         count = len(self.threat.node)
-        if (
-            len(payload) not in (8, 8 + (count + 7) // 8)
-            or not SMALLEST_ETA <= floats(peer, payload[:8])[0] <= LARGEST_ETA
-        ):
+        eta, links = floats(peer, payload[:16]).tolist() if len(payload) in (16, 16 + (count + 7) // 8) else (0.0, 0.0)
+        if not SMALLEST_ETA <= eta <= LARGEST_ETA or links < 0:
             raise Dispute(peer, "sent a restart that makes no sense")
-        self.restart(
-            float(np.frombuffer(payload[:8])[0]), unpack_bits(payload[8:], count) if len(payload) > 8 else None
-        )
+        self.restart(eta, unpack_bits(payload[16:], count) if len(payload) > 16 else None)
+        return links
 
     def step(self, heard: Floats) -> Floats:
         self.inbox[:] = heard

@@ -41,7 +41,7 @@ class DefenderPeer(Peer):
         self._attackers = [self.links[name] for name in data.attack_links]
         self._next_tick = self._held_since = inf
         self._began = self._held = 0.0  # `held`: how long it has waited for attackers alone
-        self._epochs = 0
+        self._epochs, self._free = 0, settings.pacing == "free"
         self._asking: list[str] = []
 
     def _replaceable(self, link: Link) -> bool:
@@ -167,7 +167,7 @@ class DefenderPeer(Peer):
         if self.state is State.NEGOTIATING:
             if speaker.verdict:
                 self.state = State.FINISHED
-            elif self._next_tick == inf and self.settings.pacing == "free" and speaker.ticks:
+            elif self._free and self._next_tick == inf and speaker.ticks:
                 self._next_tick = now + self._tick_length()
                 self.next_wake = min(self.next_wake, self._next_tick)
                 for link in self._attackers:
@@ -178,10 +178,10 @@ class DefenderPeer(Peer):
                 self.next_wake = min(self.next_wake, self._deadline())
         if self.shared.lost or self._asking:
             self._ask_stragglers()
-        Peer._settle(self)
+        if self._unsent:
+            self._flush()
 
     def _ask_stragglers(self) -> None:
-        self.shared.messages = 2 * self.speaker.links or self.shared.messages
         late = self.speaker.stragglers() if self.state is State.NEGOTIATING else []
         if self._unsent:  # The round has moved on, so the same neighbour may be late for another message.
             before, self._asking = self._asking, []
@@ -234,7 +234,8 @@ class AttackerPeer(Peer):
                 self.cause = (
                     max(self._halted.values(), default=Cause.SILENCE) if self.state is State.HALTED else Cause.NONE
                 )
-        Peer._settle(self)
+        if self._unsent:
+            self._flush()
 
 
 def peer_for(

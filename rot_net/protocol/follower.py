@@ -44,7 +44,7 @@ class Follower(Speaker):
         ):
             self.verdicts[peer] = verdict
         elif kind == Kind.EDGES and play:
-            play.read_restart(peer, payload)
+            self.links = play.read_restart(peer, payload)
         elif kind == Kind.PROPOSAL and play and play.era:
             self.send(peer, Kind.CUTS, self._answer(peer, play, payload))
         else:

@@ -27,6 +27,7 @@ class Link(Recovery):
         self.received, self.delay_sum = 0, 0.0
         self.ticked = self.advanced = 0.0  # when a tick last came, and a new piece
         self.tick_serial = 0
+        self.answered: object = None  # the last probe
         self.queue: deque[tuple[int, Payload, bool]] = deque()
         self._parked: dict[int, tuple[int, Payload]] = {}
         self.reset(0)
@@ -75,6 +76,12 @@ class Link(Recovery):
         """Send the repeats, the new messages that the window allows, and an acknowledgement if one is owed."""
         flight, queue, due = self.flight, self.queue, self.repeats
         lossy = self.loss or self.loss_seen
+        if len(queue) == 1 and not (lossy or flight or flags) and len(queue[0][1]) <= SMALLEST_PIECE:  # as most are
+            kind, payload, cut = queue.pop()
+            sequence, self.probed, self.in_flight = self._next, now, len(payload)
+            flight[sequence], self._next = Sent(kind, payload, cut, now, self.serial + 1), sequence + 1
+            self.transmit([(sequence, kind, payload)], OVERHEAD + _PIECE + len(payload), PROBE * cut, now)
+            return
         if lossy and flight and (queue or flags) and self.spare(self.in_flight):  # These ride along for nothing.
             due = list(flight)
         elif due:
@@ -111,7 +118,7 @@ class Link(Recovery):
         copies = 1
         if not cut and (self.loss or self.loss_seen or now - self.heard > self.shared.patience / 5):
             copies = self.copies(size, now)
-            if flags & ASK or (not pieces and self.owes_ack):  # These come again soon if they are lost.
+            if not pieces:  # These come again soon if they are lost.
                 copies = (copies + 1) // 2
         if flags & PROBE:
             self.on_probe_sent(copies)
@@ -125,9 +132,9 @@ class Link(Recovery):
     def transmit(self, pieces: list[Piece], size: int, flags: int, now: float, copies: int = 1) -> None:
         self.spoke, self.owes_ack = now, False
         run, number, incarnation = self._stamp
-        # The peer's round trip is its clock on arrival, less our `sent`, less this.
-        echo = self.offset if self.largest else 0.0
-        for _ in range(copies):
+        echo = self.offset if self.largest else 0.0  # The peer's round trip is its clock, less `now`, less this.
+        while copies:
+            copies -= 1
             self.serial += 1
             packet = (
                 flags | self.ending, self.loss_seen, self.epoch, run, number, incarnation, self.serial, self.largest,
@@ -141,6 +148,9 @@ class Link(Recovery):
 
     def wake(self, now: float) -> float:
         """Do what is due, and return when more will be."""
+        due = min(self.probe_time(), self.ask_at, self.loss_time() if self.flight else inf)
+        if due > now:
+            return due
         if self.flight and self.loss_time() <= now:
             self.repeats = self.detect_lost(now, False)
             self.flush(now)

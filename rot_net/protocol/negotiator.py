@@ -33,7 +33,7 @@ class Negotiator(Speaker):
         self.log, self.tasks = AuditLog(), Tasks()
         self.side: Side | None = None
         self.lost: frozenset[str] = frozenset()
-        self.epoch, self.links = 0, 0.0
+        self.epoch = 0
         # For each attacker whose step this target takes itself: from which round, and why.
         self.stood_in: dict[str, tuple[int, str]] = {}
         if not self.networked:

@@ -134,9 +134,11 @@ class Peer:
         try:
             if epoch == link.epoch or self._on_epoch(link, epoch):
                 if link.flight:
-                    self._on_ack(link, flags, largest, ack, later)
-                if flags & PROBE:
-                    link.owes_ack = True
+                    link.on_ack_received(ack, later)
+                    if link.flight or link.queue:
+                        self._recover(link, flags, largest)
+                if flags & PROBE and (sent, *pieces[:1]) != link.answered:  # one answer to all its copies
+                    link.owes_ack, link.answered = True, (sent, *pieces[:1])
                     self._unsent[link] = None
                 if flags >> ENDING:
                     self._on_halted(link, Cause(flags >> ENDING & 3 or 1))
@@ -158,8 +160,7 @@ class Peer:
         self._settle()
         return True
 
-    def _on_ack(self, link: Link, flags: int, largest: int, ack: int, later: int) -> None:
-        link.on_ack_received(ack, later)
+    def _recover(self, link: Link, flags: int, largest: int) -> None:
         if link.largest_acked < largest <= link.serial:
             link.largest_acked = largest
         if link.flight and (flags & ASK or link.flight[next(iter(link.flight))].serial < link.largest_acked):
@@ -197,15 +198,19 @@ class Peer:
             link.ending, link.spoke = cause << ENDING, -inf
 
     def _settle(self) -> None:
+        """See what the last event has changed, and `_flush`."""
+        raise NotImplementedError
+
+    def _flush(self) -> None:
         """Send what is due, now that the speaker has said all that it can."""
-        if self._unsent:
-            now, soonest = self.now, self.next_wake
-            for link in self._unsent:
-                link.flush(now)
-                if link.flight and soonest > now + link.smoothed_rtt:
-                    soonest = min(soonest, link.probe_time())
-            self._unsent.clear()
-            self.next_wake = soonest
+        now, soonest = self.now, self.next_wake
+        self.shared.messages = 2 * self.speaker.links or self.shared.messages
+        for link in self._unsent:
+            link.flush(now)
+            if soonest > now + 2.5 * link.smoothed_rtt and link.flight:  # No probe is due sooner than that.
+                soonest = min(soonest, link.probe_time())
+        self._unsent.clear()
+        self.next_wake = soonest
 
     def wake(self, now: float) -> None:
         """Repeat what is due, notice silence, and in free pacing step."""

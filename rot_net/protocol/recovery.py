@@ -11,7 +11,7 @@ Packets that leave together arrive one transmission time apart. That gives the l
 copies, the window and the pieces that a long message is cut into. Loss does not shrink the window.
 """
 
-from math import ceil, inf, log
+from math import ceil, inf, log, sqrt
 
 INITIAL_PROBE_TIMEOUT = 0.1
 GRANULARITY = 0.001
@@ -29,13 +29,12 @@ OWN_WEIGHT = 150  # packets after which a link's own losses count for as much as
 
 
 class Sent:
-    """A piece in flight."""
+    """A piece in flight. `cut` says that its message has other pieces; `time` and `serial` are of its last copy."""
 
     __slots__ = ("cut", "kind", "payload", "serial", "time")
 
-    def __init__(self, kind: int, payload: bytes | memoryview, cut: bool) -> None:
-        self.kind, self.payload, self.cut = kind, payload, cut  # `cut`: its message has other pieces
-        self.time, self.serial = 0.0, 0  # of its last copy
+    def __init__(self, kind: int, payload: bytes | memoryview, cut: bool, time: float = 0.0, serial: int = 0) -> None:
+        self.kind, self.payload, self.cut, self.time, self.serial = kind, payload, cut, time, serial
 
 
 class Shared:
@@ -64,18 +63,16 @@ class Recovery:
         self.loss_seen, self.pace_seen = 0, 0.0  # out of 255; seconds a byte
         self.largest = self._last_serial = 0
         self.offset = self._last_sent = 0.0  # the peer's clock minus ours, less the delay
-        self._lost = self._seen = self._pair_time = self._pair_bytes = 0.0
+        self._lost = self._seen = self._pair_time = self._pair_bytes = self._pair_squares = 0.0
         self._missing: dict[int, float] = {}
 
     def on_packet_received(self, serial: int, sent: float, rtt: float, size: int, now: float) -> None:
         shared = self.shared
         if sent == self._last_sent and serial != self._last_serial:
             # Jitter swaps a pair as often as not, so with the sign it cancels out.
-            self._pair_time = 0.97 * self._pair_time + (
-                now - self.heard if serial > self._last_serial else self.heard - now
-            )
-            self._pair_bytes = 0.97 * self._pair_bytes + size
-            self.pace_seen = max(self._pair_time, 0.0) / self._pair_bytes
+            self._measure_pace(0.97, now - self.heard if serial > self._last_serial else self.heard - now, size)
+        elif self.pace_seen:
+            self._measure_pace(0.995, 0.0, 0)
         self.heard, self._last_sent, self._last_serial = now, sent, serial
         self._seen += 1
         shared.seen += 1
@@ -97,9 +94,16 @@ class Recovery:
         if self._missing or shared.lost:
             self._count_losses(now)
 
+    def _measure_pace(self, fading: float, apart: float, size: int) -> None:
+        self._pair_time = fading * self._pair_time + apart
+        self._pair_bytes = fading * self._pair_bytes + size
+        self._pair_squares = (fading if size else 1.0) ** 2 * self._pair_squares + apart * apart
+        beyond_chance = self._pair_time > 2.5 * sqrt(self._pair_squares)
+        self.pace_seen = self._pair_time / self._pair_bytes if beyond_chance else 0.0
+
     def _count_losses(self, now: float) -> None:
         """A gap counts once it is too old to be reordering."""
-        shared, missing, settled = self.shared, self._missing, now - self.smoothed_rtt / 2
+        shared, missing, settled = self.shared, self._missing, now - (self.smoothed_rtt or INITIAL_PROBE_TIMEOUT)
         while missing and missing[oldest := next(iter(missing))] <= settled:
             del missing[oldest]
             self._lost += 1
@@ -114,7 +118,9 @@ class Recovery:
     def on_ack_received(self, ack: int, later: int) -> None:
         """All before `ack` has arrived, and piece ack + 1 + i has if bit i of `later` is set."""
         flight = self.flight
-        for sequence in [one for one in flight if one < ack or (one > ack and later >> (one - ack - 1) & 1)]:
+        for sequence in tuple(flight):
+            if sequence >= ack and not (sequence > ack and later >> (sequence - ack - 1) & 1):
+                continue
             piece = flight.pop(sequence)
             self.in_flight -= len(piece.payload)
             self.pto_count = 0.0

@@ -11,7 +11,7 @@ from rot_net.audit.exchange import Statement
 from rot_net.audit.tally import Census, Verdict
 from rot_net.audit.threshold_attack import as_the_step_sees
 from rot_net.methods.interface import Method, Restart, Step
-from rot_net.model.active import ActiveEdges
+from rot_net.model.active import ActiveEdges, Weights, common
 from rot_net.model.jit import Floats, Mask, take
 from rot_net.model.node_data import NEVER, NodeData, Spans, spans
 from rot_net.model.settings import Settings
@@ -22,6 +22,8 @@ from rot_net.protocol.tasks import ANY_LENGTH, Expect, Script
 from rot_net.protocol.wire import Payload
 
 RELAXATION = 0.9  # ρ: how far a tick moves the inbox towards its message
+MOST_WEIGHT = 30
+MOST_EXITS = 3  # An edge that keeps coming back stays, so that the edges in play settle.
 TICKS_REMEMBERED = 1024
 Send = Callable[[str, int, Payload], None]
 _PROPOSAL, _CUTS = int(Kind.PROPOSAL), int(Kind.CUTS)
@@ -57,10 +59,10 @@ class Side:
     def chooses_edges(self) -> bool:
         return self.method.sets_aside and not (self.free and self.era)
 
-    def arrange(self, eta: float, in_play: Mask | None) -> None:
+    def arrange(self, eta: float, in_play: Mask | None, weights: Weights | None) -> None:
         """Restart the step, on these edges or else on the same as before."""
         if in_play is not None or not self.eta:
-            self.active = active = ActiveEdges(self.data, in_play)
+            self.active = active = ActiveEdges(self.data, in_play, weights)
             self.inbox = np.zeros(len(active) + len(active.hit))
             self.from_partners = self.inbox[: len(active)]
             self._slots = {peer: raw(self.inbox[span]) for peer, span in active.spans.items()}
@@ -98,7 +100,7 @@ class Side:
         return True
 
     def hint(self) -> Floats | None:
-        found = call(self.step.node_prices) if self.data.shaped else None
+        found = call(self.step.node_prices) if self.data.needs_multipliers else None
         return None if found is None else checked(self.step.node_prices, found, len(self.data.nodes)).copy()
 
     def advance(self) -> None:
@@ -123,11 +125,17 @@ class SourceSide(Side):
         self.step = self._step = call(method.source, data)
 
     def restart(self, verdict: Verdict) -> Script[None]:
-        in_play, links = None, self.data.links
+        in_play, weights = None, None
         if self.chooses_edges():
-            bits = yield Expect(Kind.EDGES, {peer: (count + 7) // 8 for peer, count in links.items()})
-            in_play = np.concatenate([np.empty(0, np.bool_), *(unpack_bits(bits[peer], links[peer]) for peer in links)])
-        self.arrange(verdict.eta, in_play)
+            heard = yield Expect(Kind.EDGES, dict.fromkeys(self.data.links, ANY_LENGTH))
+            masks, factors = [np.empty(0, np.bool_)], [np.empty(0, np.int8)]
+            for peer, count in self.data.links.items():  # a bit for each edge, and then a weight for each in play
+                masks.append(unpack_bits(heard[peer][: (count + 7) // 8], count))
+                factors.append(np.frombuffer(heard[peer][(count + 7) // 8 :], np.int8).clip(-MOST_WEIGHT, MOST_WEIGHT))
+                if len(heard[peer]) != (count + 7) // 8 + masks[-1].sum():
+                    raise Dispute(peer, "sent a choice of edges of the wrong length")
+            in_play, weights = np.concatenate(masks), np.concatenate(factors)
+        self.arrange(verdict.eta, in_play, weights)
         self.era += 1
 
     def advance(self) -> None:
@@ -146,7 +154,7 @@ class SourceSide(Side):
         amounts = np.maximum(checked(offer, amounts, len(active), "amounts"), 0.0)
         prices = checked(offer, prices, len(data.node), "prices").copy()
         welcomed = _joined((yield Expect(Kind.WELCOME, _lengths(active.spans))), active.spans)
-        offers = exchange.declare(data, active, amounts, np.maximum(welcomed, 0.0))
+        offers = exchange.declare(data, active, amounts, welcomed)
         for peer, whole in spans(data.links).items():
             self.send(peer, Kind.DECLARATION, raw(np.concatenate([offers[active.spans[peer]], prices[whole]])))
         plan = _joined((yield Expect(Kind.PLAN, _lengths(active.spans))), active.spans)
@@ -169,6 +177,8 @@ class TargetSide(Side):
         self.step = self._step = call(method.target, self.data)
         self._threats = {peer: data.threat(peer) for peer in data.attack_links}
         self._gain: audit.Gain | None = None
+        self._weights: Weights | None = None
+        self._exits = np.zeros(len(data.node), np.int8)  # how often each edge has been set aside
         self._busy = data.node[:0]  # These edges have an amount or a cut, so they stay in play.
 
     def _present(self) -> list[str]:
@@ -194,6 +204,9 @@ class TargetSide(Side):
             in_play[self._busy] = True
             if self.rounds > self._audited:
                 in_play[self.active.playing[self._asked() > 0]] = True
+            in_play[self.active.playing[self._exits[self.active.playing] >= MOST_EXITS]] = True
+            self._exits[self.active.playing] += ~in_play[self.active.playing]
+            audit.make_room(data, self._gain, in_play)
         if data.lowers_thresholds:
             in_play[data.attacked] = True
         self._gain = None
@@ -201,15 +214,24 @@ class TargetSide(Side):
 
     def restart(self, verdict: Verdict) -> Script[None]:
         data, in_play = self.data, self._choose(verdict.margin) if self.chooses_edges() else None
+        weights = None
         if in_play is not None:
+            playing = np.flatnonzero(in_play).astype(np.int32)
+            weights = np.zeros(len(playing), np.int8)
+            if self._weights is not None:
+                now, then = common(playing, self.active.playing, len(in_play))
+                weights[now], self._weights = self._weights[then], None
+            first = 0
             for peer, span in spans(data.links).items():
-                self.send(peer, Kind.EDGES, raw(np.packbits(in_play[span])))
+                last = first + np.count_nonzero(in_play[span])
+                self.send(peer, Kind.EDGES, np.packbits(in_play[span]).tobytes() + weights[first:last].tobytes())
+                first = last
         for peer, span in spans(data.attack_links).items():
             hit = None if in_play is None else take(in_play, data.attacked[span])
             self._attackers[peer].restart(verdict.eta, hit)
             if peer not in self._stood_in:
-                self.send(peer, Kind.EDGES, restart_message(verdict.eta, hit))
-        self.arrange(verdict.eta, in_play)
+                self.send(peer, Kind.EDGES, restart_message(verdict, hit))
+        self.arrange(verdict.eta, in_play, weights)
         self._from_attackers = self.inbox[len(self.active) :]
         self.era += 1
         yield from ()
@@ -269,6 +291,10 @@ class TargetSide(Side):
         data, active, asked, hint, self._audited = self.data, self.active, self._asked(), self.hint(), self.rounds
         attacks = [attacker.offer() for attacker in self._attackers.values()]
         moved = np.abs(checked(self._step.movement, np.minimum(call(self._step.movement), 1e79), 2)).tolist()
+        if self.chooses_edges() and (weights := call(self._step.weights)) is not None:
+            self._weights = (
+                checked(self._step.weights, weights, len(active)).clip(-MOST_WEIGHT, MOST_WEIGHT).astype(np.int8)
+            )
         self.tell(Kind.WELCOME, exchange.welcome(data, active, asked))
         lengths = {peer: length + 8 * data.links[peer] for peer, length in _lengths(active.spans).items()}
         declared = yield Expect(Kind.DECLARATION, lengths)

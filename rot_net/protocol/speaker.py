@@ -31,6 +31,7 @@ class Speaker:
         self.true_data = self.data = data
         self.method, self.settings, self.networked, self._port = method, settings, networked, port
         self.verdict: Verdict | None = None  # the final one
+        self.links = 0.0  # in the whole network, once that is known
         self.record: list[Event] = []
         self.room = record_bytes  # The record stops when this runs out.
         self._liars: list[Liar] = []

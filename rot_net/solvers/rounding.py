@@ -9,12 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from rot_net.audit.bracket import Answer, Bracket, worst_cuts
+from rot_net.audit.shadow_prices import multipliers
 from rot_net.audit.verify import breaches
 from rot_net.model.feasibility import rounded_inwards
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Floats
+from rot_net.model.jit import Floats, Mask
 from rot_net.solvers import exact
 
+DUST = 0.02  # An amount this near a whole number is taken for it.
+TIED = 1e-3  # as a share of the usual utility
+MOST_PRUNINGS = 30
 MOST_STEPS = 6
 MOST_EDGES_SEARCHED = 50_000
 
@@ -64,28 +68,51 @@ def _best_between(bracket: Bracket, tight: Game, plan: Floats, levels: list[Floa
     small = replace(
         tight, sources=sides[0], targets=sides[1], budget=0 * tight.budget, capacity=room[steps], stealth=None
     )
-    _, found = next(exact.answers(small, parallel=True))
+    _, found = next(exact.answers(small, parallel=len(levels) > 2))
     whole: Floats = levels[0] + np.bincount(edge, np.round(found.plan), len(plan))
     return None if breaches(tight, whole, 0.0, 0.0) else whole
 
 
+def _undecided(bracket: Bracket, answer: Answer, fractional: Mask) -> Mask:
+    """With no attacker: the edges that some best plan may use otherwise than this one does."""
+    sides, hints = (bracket.source, bracket.target), answer.hints or (None, None)
+    theta = [
+        multipliers(data, sign * answer.prices, hint) for data, sign, hint in zip(sides, (-1, 1), hints, strict=True)
+    ]
+    worth = sides[0].utility + sides[1].utility
+    near = TIED * float(np.median(np.abs(worth[answer.plan > 0.5]))) if (answer.plan > 0.5).any() else 0.0
+    edges = np.flatnonzero(fractional | (np.abs(worth - theta[0][sides[0].node] - theta[1][sides[1].node]) <= near))
+    for _ in range(MOST_PRUNINGS):  # The only such edge of a node whose total is fixed is decided too.
+        settled = np.zeros(len(edges), np.bool_)
+        for data, price in zip(sides, theta, strict=True):
+            alone = (np.bincount(data.node[edges], minlength=len(price)) == 1) & (
+                (data.low == data.high) | (np.abs(price) > near)
+            )
+            settled |= alone[data.node[edges]]
+        if not (settled := settled & ~fractional[edges]).any():
+            break
+        edges = edges[~settled]
+    undecided = np.zeros(len(worth), np.bool_)
+    undecided[edges] = True
+    return undecided
+
+
 def whole_plan(game: Game, answer: Answer) -> Floats | None:
     bracket, tight, plan = Bracket(game), rounded_inwards(game), answer.plan
-    below, above = np.floor(plan), np.ceil(plan)
+    below, above, everything = np.floor(plan + DUST), np.ceil(plan - DUST), np.ceil(plan + game.size)
+    tries = [[below, above]]
+    if linear := exact.applies(game):
+        undecided = _undecided(bracket, answer, below != above)
+        tries = [[np.where(undecided, 0.0, below), np.where(undecided, everything, above)]]
     # Bounds that are not whole, or minimums that were just missed, may need more room than rounding gives.
-    for levels in (
-        [below, above],
-        [below - 1, below, below + 1, below + 2],
-        [0 * plan, below, above, above + game.size + 1],
-    ):
-        if (best := _best_between(bracket, tight, plan, levels)) is not None:
-            break
-    else:
-        return None
+    tries += [[below - 1, below, below + 1, below + 2], [0 * plan, below, above, everything]]
+    best = next((found for levels in tries if (found := _best_between(bracket, tight, plan, levels)) is not None), None)
+    if best is None or linear or game.edge_count > MOST_EDGES_SEARCHED:
+        return best
     guarantee = bracket.exposure(best).guarantee
-    for _ in range(MOST_STEPS * (game.edge_count <= MOST_EDGES_SEARCHED)):
+    for _ in range(MOST_STEPS):
         better = _best_between(bracket, tight, best, [best - 1, best, best + 1])
-        if better is None or (found := bracket.exposure(better).guarantee) <= guarantee:
+        if better is None or (reached := bracket.exposure(better).guarantee) <= guarantee:
             break
-        best, guarantee = better, found
+        best, guarantee = better, reached
     return best

@@ -2,7 +2,7 @@
 
 Each kernel serves the nodes first:last. Node n's edges are start[n]:start[n + 1], and it has at least one.
 `slot[e]` is edge e's place in the message buffers, and `attack_slot[e]` its place on the attacker's link,
-or 0 if its node has none. An edge's step is s = 1/η = size[e]·stride. On a compromised target σ = `pull`·η.
+or 0 if its node has none. An edge's step is 1/(η + σ) = size[e]·stride, and on a compromised target σ = pull[e]/stride.
 
 A trader's inputs are Halpern's average: z = inbox + anchoring·(anchor − inbox), and w likewise.
 """
@@ -10,7 +10,7 @@ A trader's inputs are Halpern's average: z = inbox + anchoring·(anchor − inbo
 from math import inf
 from typing import NamedTuple
 
-from rot_net.model.jit import Floats, Index, Ints, Sizes
+from rot_net.model.jit import Floats, Index, Sizes
 from rot_net.model.shapes import LINEAR, Shapes, edge_amount, height
 
 # x·STEEP clipped to [0, 1] is 1 for x > 0, else 0. A comparison would compile to a branch, mispredicted often.
@@ -28,7 +28,8 @@ class Edges(NamedTuple):
     slot: Index
     attack_slot: Index
     utility: Floats
-    size: Sizes
+    size: Floats
+    pull: Sizes
     amount: Floats
 
 
@@ -45,8 +46,8 @@ class Buffers(NamedTuple):
 
 
 def trade(
-    nodes: Nodes, arrays: Edges, buffers: Buffers, pull: float, attack_cost: float, stride: float, anchoring: float,
-    first: int, last: int,
+    nodes: Nodes, arrays: Edges, buffers: Buffers, attack_cost: float, stride: float, anchoring: float, first: int,
+    last: int,
 ) -> None:  # fmt: skip
     """A source's or target's step, for linear utilities.
 
@@ -56,10 +57,10 @@ def trade(
     Σa is convex in θ, so after Newton's first step θ only rises and edges only drop out.
     """
     start, low, high, price = nodes
-    slot, attack_slot, utility, size, amount = arrays
+    slot, attack_slot, utility, size, pull, amount = arrays
     inbox, anchor, outbox = buffers
     # The buffers are read and written in flat loops of their own, where the processor can overlap its misses.
-    edges, attacks = range(start[first], start[last]), len(attack_slot) > 0
+    edges, attacks, eta = range(start[first], start[last]), len(attack_slot) > 0, 1.0 / stride
     for e in edges:
         at = slot[e]
         heard = inbox[at] + anchoring * (anchor[at] - inbox[at])
@@ -67,20 +68,15 @@ def trade(
         amount[e] = heard + size[e] * stride * utility[e]  # what it wants at a price of 0
         if attacks and attack_slot[e] > 0:
             at = attack_slot[e]
-            outbox[at] = heard = inbox[at] + anchoring * (anchor[at] - inbox[at])
-            amount[e] += pull * attack_cost - size[e] * stride * heard
-    eta, unshrink = 1.0 / stride, 1.0 / (1.0 + pull)
+            outbox[at] = cut = inbox[at] + anchoring * (anchor[at] - inbox[at])
+            amount[e] += size[e] * (pull[e] * (attack_cost - heard) - stride * cut)
     for n in range(first, last):
-        begin, end, theta = start[n], start[n + 1], price[n] * stride
-        attacked = attacks and attack_slot[begin] > 0
-        shrink = 1.0 + pull if attacked else 1.0
-        least, most = low[n] * shrink, high[n] * shrink
-        shrink = unshrink if attacked else 1.0
+        begin, end, theta, least, most = start[n], start[n + 1], price[n] * stride, low[n], high[n]
         if end - begin == 1:  # as most targets of a large network are, once edges have been set aside
             total = amount[begin]
             goal = total if total > least else least
             goal = goal if goal < most else most
-            price[n], amount[begin] = (total - goal) / size[begin] * eta, goal * shrink
+            price[n], amount[begin] = (total - goal) / size[begin] * eta, goal
             continue
         rate, total, count = 0.0, 0.0, 0.0
         for e in range(begin, end):
@@ -114,16 +110,16 @@ def trade(
             first_pass = False
         price[n] = theta * eta
         for e in range(begin, end):
-            taken = (amount[e] - theta * size[e]) * shrink
+            taken = amount[e] - theta * size[e]
             amount[e] = taken if taken > 0.0 else 0.0
     for e in edges:
         outbox[slot[e]] += 2.0 * amount[e]
         if attacks and attack_slot[e] > 0:
-            outbox[attack_slot[e]] += 2.0 * pull * (amount[e] - attack_cost) / (size[e] * stride)
+            outbox[attack_slot[e]] += 2.0 * pull[e] * eta * (amount[e] - attack_cost)
 
 
 def trade_shaped(
-    curves: Curves, nodes: Nodes, arrays: Edges, buffers: Buffers, pull: float, attack_cost: float, stride: float,
+    curves: Curves, nodes: Nodes, arrays: Edges, buffers: Buffers, attack_cost: float, stride: float,
     anchoring: float, first: int, last: int,
 ) -> None:  # fmt: skip
     """`trade` for concave utilities and capacities.
@@ -133,12 +129,12 @@ def trade_shaped(
     """
     shape, threshold, capacity = curves
     start, low, high, price = nodes
-    slot, attack_slot, utility, size, amount = arrays
+    slot, attack_slot, utility, size, pull, amount = arrays
     inbox, anchor, outbox = buffers
     for n in range(first, last):
         begin, end = start[n], start[n + 1]
         attacked = len(attack_slot) > 0 and attack_slot[begin] > 0
-        sigma = pull / (size[begin] * stride) if attacked else 0.0
+        sigma = pull[begin] / stride if attacked else 0.0
         room = 0.0
         for e in range(begin, end):  # Until the step is done, the outbox holds z and w.
             room += capacity[e]
@@ -151,7 +147,7 @@ def trade_shaped(
         for trial in range(200):
             total, fall = 0.0, 0.0
             for e in range(begin, end):
-                eta = 1.0 / (size[e] * stride)
+                eta = 1.0 / (size[e] * stride) - sigma
                 cut = outbox[attack_slot[e]] - sigma * attack_cost if attacked else 0.0
                 floor = theta - eta * outbox[slot[e]]
                 if shape[e] == LINEAR:
@@ -188,7 +184,16 @@ def trade_shaped(
                 if not lower < guess < upper:
                     break
             theta = guess
-        price[n] = theta
+        # If every edge in use is full, a range of θ will do. The highest keeps the other edges out of play.
+        rise = inf if goal >= high[n] else max(-theta, 0.0)
+        for e in range(begin, end):
+            if amount[e] > 0.0 and (amount[e] < capacity[e] or shape[e] != LINEAR):
+                rise = 0.0
+            elif amount[e] > 0.0:
+                cut = outbox[attack_slot[e]] + sigma * (amount[e] - attack_cost) if attacked else 0.0
+                eta = 1.0 / (size[e] * stride) - sigma
+                rise = min(rise, utility[e] - cut - theta - eta * (amount[e] - outbox[slot[e]]))
+        price[n] = theta + rise if 0.0 < rise < inf else theta
         for e in range(begin, end):
             outbox[slot[e]] = 2.0 * amount[e] - outbox[slot[e]]
             if attacked:
@@ -197,31 +202,3 @@ def trade_shaped(
                 if shape[e] != LINEAR:
                     cut = min(max(cut, 0.0), utility[e])
                 outbox[attack_slot[e]] = 2.0 * cut - heard
-
-
-def carry_over(
-    old: Ints, old_inbox: Floats, old_outbox: Floats, rescale: float, new: Ints, inbox: Floats, outbox: Floats
-) -> None:
-    """Copy the state of the edges that stay in play, under the new η. Both lists are sorted."""
-    i = 0
-    for e in range(len(new)):
-        while i < len(old) and old[i] < new[e]:
-            i += 1
-        if i < len(old) and old[i] == new[e]:
-            middle = 0.5 * (old_inbox[i] + old_outbox[i])
-            away = (old_inbox[i] - middle) * rescale
-            inbox[e], outbox[e] = middle + away, middle - away
-
-
-def movement(
-    inbox: Floats, outbox: Floats, anchor: Floats, anchor_middle: Floats, size: Sizes, power: int
-) -> tuple[float, float]:
-    """Σ size^power·Δ² since the anchor, of the middles and of the half differences."""
-    of_middle, of_away = 0.0, 0.0
-    for e in range(len(size)):
-        middle = 0.5 * (inbox[e] + outbox[e]) - anchor_middle[e]
-        away = inbox[e] - anchor[e] - middle
-        weight = 1.0 * size[e] if power > 0 else 1.0 / size[e]
-        of_middle += weight * middle * middle
-        of_away += weight * away * away
-    return of_middle, of_away

@@ -6,7 +6,7 @@ price (or an amount) scaled by η. Sources and attackers only reflect what they 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,17 +15,18 @@ from rot_net.audit.attack import Attack
 from rot_net.audit.threshold_attack import ThresholdAttack
 from rot_net.methods.interface import AttackerStep, Method, Restart, SourceStep, Step, TargetStep
 from rot_net.methods.splitting import kernels
-from rot_net.model.active import ActiveEdges
+from rot_net.model.active import ActiveEdges, Weights, common
 from rot_net.model.jit import Floats, Index, Sizes, bind, in_pieces, take
 from rot_net.model.node_data import NodeData
 
+WEIGHTS = -10, 6  # log₂ of the factors on an edge's step
 TICKS_PER_ROUND = 3  # In free pacing it takes several ticks for a proposal to come back.
 
 
 class Trader(Step):
     """What sources and targets share: the proximal step of each node."""
 
-    PULL = 1.0  # σ/η
+    PULL = 1.0  # σ, as a share of the η that an edge starts with
     active: ActiveEdges
 
     def __init__(self, data: NodeData) -> None:
@@ -45,35 +46,37 @@ class Trader(Step):
         """Lay the edges in play out for the kernel."""
         data, active = self.data, how.active
         self.active, self.eta, self.inbox, self.outbox = active, how.eta, how.inbox, np.zeros(len(how.inbox))
-        columns: list[Any] = [data.utility, self.size, *((data.shape, data.threshold, data.capacity) * data.shaped)]
-        utility, size, *curves = active.by_node(*columns)
+        columns: list[Any] = [data.utility, *((data.shape, data.threshold, data.capacity) * data.shaped)]
+        utility, *curves = active.by_node(*columns)
         low, high, self._price = (take(column, active.order) for column in (data.low, data.high, self.node_prices()))
         self._priced, self.amounts = active.order, np.zeros(len(active))
+        plain, pull = take(self.size, active.playing), np.zeros(len(active), np.float32)
+        self.sizes = active.sizes(self.size)  # by link
+        pull[active.hit_slot] = self.PULL / plain[active.hit_slot]
+        steps = self.sizes / (1.0 + self.sizes * pull) if len(active.hit) else self.sizes
         self.run = bind(
             kernels.trade_shaped if curves else kernels.trade, data.compiled,
             *([kernels.Curves(*curves)] if curves else []), kernels.Nodes(active.start, low, high, self._price),
-            kernels.Edges(active.slot, attack_slot, utility, size, self.amounts),
-            kernels.Buffers(self.inbox, anchor, self.outbox), self.PULL, float(data.attack_cost),
+            kernels.Edges(active.slot, attack_slot, utility, take(steps, active.slot), take(pull, active.slot), self.amounts),
+            kernels.Buffers(self.inbox, anchor, self.outbox), float(data.attack_cost),
         )  # fmt: skip
 
 
-def retune(inbox: Floats, outbox: Floats, amounts: int, ratio: float) -> None:
-    """Multiply η by `ratio`, and keep the amounts, prices and cuts that the buffers stand for."""
-    middle = 0.5 * (inbox + outbox)
-    away = inbox - middle
-    away[:amounts] /= ratio
-    away[amounts:] *= ratio
-    np.add(middle, away, out=inbox)
-    np.subtract(middle, away, out=outbox)
-
-
 class Source(Trader, SourceStep):
+    def __init__(self, data: NodeData) -> None:
+        super().__init__(data)
+        self._discount = np.zeros(len(data.nodes))
+
     def restart(self, how: Restart) -> None:
         if how.inbox is self.inbox:
-            retune(self.inbox, self.outbox, len(self.inbox), how.eta / self.eta)
-            self.eta = how.eta
-        else:
-            self.arrange(how, how.inbox, np.empty(0, np.uint32))
+            middle = 0.5 * (self.inbox + self.outbox)
+            away = (self.inbox - middle) * (self.eta / how.eta)
+            self.inbox[:], self.outbox[:], self.eta = middle + away, middle - away, how.eta
+            return
+        self.arrange(how, how.inbox, np.empty(0, np.uint32))
+        if self.data.low.any():  # With too few edges in play to meet its min, a source cuts its price until more come.
+            short = audit.room(self.data, how.active.playing) < self.data.low
+            self._discount = short * np.clip(4 * self._discount, how.eta / 8, 1e40)
 
     def step(self, inbox: Floats) -> Floats:
         in_pieces(self.run, self.active.cuts, 1.0 / self.eta, 0.0)
@@ -81,49 +84,68 @@ class Source(Trader, SourceStep):
 
     def prices_of(self, offers: Floats) -> Floats:
         """α = η(r − b), on the edges in play."""
-        return self.eta * (offers - self.outbox) / take(self.size, self.active.playing)
+        return self.eta * (offers - self.outbox) / self.sizes
 
     def offer(self) -> tuple[Floats, Floats]:
         data, offers = self.data, self.active.by_link(self.amounts)
         # At this price the source is just indifferent to an edge: no higher one is free for it.
-        prices = take(self.node_prices(), data.node)
+        prices = take(self.node_prices() - self._discount, data.node)
         prices -= audit.first_unit(data, data.utility)
         if data.shaped:
-            used = np.flatnonzero(offers)
-            prices[self.active.playing[used]] = self.prices_of(offers)[used]
+            playing = self.active.playing
+            bent = np.flatnonzero((offers >= data.capacity[playing]) | ((data.shape[playing] != 0) & (offers > 0)))
+            prices[playing[bent]] = self.prices_of(offers)[bent]
         return offers, prices
 
 
-class Target(Trader, TargetStep):
-    def restart(self, how: Restart) -> None:
-        if how.inbox is self.inbox:
-            retune(self.inbox, self.outbox, len(self.active), how.eta / self.eta)
-            self.eta = how.eta
-        else:
-            self._change_edges(how)
-        self._anchor[:] = self.inbox
-        self._anchor_middle = 0.5 * (self.inbox + self.outbox)
-        self._since_anchor, self._per_round = 0, TICKS_PER_ROUND if how.free else 1
+class State(NamedTuple):
+    """What a target's buffers stand for, whatever the steps are."""
 
-    def _change_edges(self, how: Restart) -> None:
+    amounts: Floats
+    prices: Floats  # −α
+    cuts: Floats
+    felt: Floats  # c − φ(π)
+
+
+class Target(Trader, TargetStep):
+    def _state(self) -> State:
+        count, middle = len(self.active), 0.5 * (self.inbox + self.outbox)
+        away = self.inbox - middle
+        return State(
+            middle[:count],
+            away[:count] * self.eta / self.sizes,
+            middle[count:],
+            away[count:] * self._hit_sizes / self.eta,
+        )
+
+    def restart(self, how: Restart) -> None:
         """Edges that stay keep their state. One that enters starts at 0, at its last price."""
-        active, count, compiled = how.active, len(how.active), self.data.compiled
-        before = (self.active.playing, self.active.hit, self.inbox, self.outbox, self.eta) if self.eta else None
-        attack_slot = np.zeros(count, np.uint32)
-        attack_slot[active.hit_slot] = np.arange(count, len(how.inbox), dtype=np.uint32)
-        self._anchor = np.zeros(len(how.inbox))
-        self.arrange(how, self._anchor, take(attack_slot, active.slot))
-        self.sent = self.outbox[:count], self.outbox[count:]
-        if how.prices is not None:
-            self.outbox[:count] = take(how.prices, active.playing) * take(self.size, active.playing) / how.eta
-            np.negative(self.outbox, out=self.inbox)
+        active, count = how.active, len(how.active)
+        before = (self.active, self._state()) if self.eta else None
+        if how.inbox is not self.inbox:
+            attack_slot = np.zeros(count, np.uint32)
+            attack_slot[active.hit_slot] = np.arange(count, len(how.inbox), dtype=np.uint32)
+            self._anchor = np.zeros(len(how.inbox))
+            self.arrange(how, self._anchor, take(attack_slot, active.slot))
+            self._hit_sizes = take(self.size, take(active.playing, active.hit_slot))
+            self.sent = self.outbox[:count], self.outbox[count:]
+        prices = np.zeros(count) if how.prices is None else -take(how.prices, active.playing)
+        self._start = state = State(np.zeros(count), prices, np.zeros(len(active.hit)), np.zeros(len(active.hit)))
         if before:
-            playing, hit, inbox, outbox, eta = before
-            old, ratio, carry = len(playing), eta / how.eta, kernels.carry_over
-            bind(carry, compiled, playing, inbox[:old], outbox[:old], ratio, active.playing, self.inbox, self.outbox)()
-            bind(
-                carry, compiled, hit, inbox[old:], outbox[old:], 1 / ratio, active.hit, self.inbox[count:], self.sent[1]
-            )()
+            old, kept = before
+            for columns, ours, theirs, length in (
+                ((0, 1), active.playing, old.playing, len(self.size)),
+                ((2, 3), active.hit, old.hit, len(self.data.attacked)),
+            ):
+                now, then = common(ours, theirs, length)
+                for column in columns:
+                    state[column][now] = take(kept[column], then)
+        self.eta = how.eta
+        middle = np.concatenate([state.amounts, state.cuts])
+        away = np.concatenate([state.prices * self.sizes / how.eta, state.felt * how.eta / self._hit_sizes])
+        np.subtract(middle, away, out=self.outbox)
+        self._anchor[:] = np.add(middle, away, out=self.inbox)
+        self._since_anchor, self._per_round = 0, TICKS_PER_ROUND if how.free else 1
 
     def step(self, from_sources: Floats, from_attacker: Floats) -> tuple[Floats, Floats]:
         anchoring = self._per_round / (self._since_anchor + self._per_round)
@@ -135,13 +157,26 @@ class Target(Trader, TargetStep):
         return self.active.by_link(self.amounts)
 
     def movement(self) -> tuple[float, float]:
-        active, compiled = self.active, self.data.compiled
-        state, size = (self.inbox, self.outbox, self._anchor, self._anchor_middle), take(self.size, active.playing)
-        amounts, prices = bind(kernels.movement, compiled, *state, size, -1)()
-        cuts, felt = bind(
-            kernels.movement, compiled, *(one[len(active) :] for one in state), size[active.hit_slot], 1
-        )()
-        return amounts + felt / self.eta**2, prices + cuts / self.eta**2
+        amounts, prices, cuts, felt = (now - then for now, then in zip(self._state(), self._start, strict=True))
+        amounts *= amounts / self.sizes
+        prices *= prices * self.sizes / self.eta**2
+        self._moved = amounts, prices
+        return (
+            float(amounts.sum() + (felt**2 / self._hit_sizes).sum()),
+            float(prices.sum() + (cuts**2 * self._hit_sizes).sum() / self.eta**2),
+        )
+
+    def weights(self) -> Weights:
+        """Balance each edge's own step: a longer one where its amount moves, a shorter one where only its price does.
+
+        Most edges of a large network have an amount that is fixed by one end. With short steps they no longer soak
+        up a source's corrections, which then reach the few edges that can give way.
+        """
+        amounts, prices = self._moved
+        # An edge that has hardly moved keeps its step.
+        floor = self.sizes * (1e-3 * (amounts.sum() + prices.sum()) / (self.sizes.sum() or 1.0)) + 1e-300
+        change = np.clip(np.log2((amounts + floor) / (prices + floor)) / 4, -2, 2).round().astype(np.int8)
+        return np.clip(change + (0 if self.active.weights is None else self.active.weights), *WEIGHTS)
 
 
 class Attacker(AttackerStep):
