@@ -2,7 +2,7 @@
 ARG BASE_IMAGE=python:3.13-slim
 
 FROM ${BASE_IMAGE} AS packages
-# Only what a service and the observer import. Large groups add "numba", and workbooks "python-calamine".
+# Only what a service and the observer import. Large groups add "numba", and workbooks their readers.
 # Of Plotly, only the script is used.
 ARG EXTRA_PACKAGES=""
 RUN python3 -m venv /opt/venv \

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from threading import Event
@@ -33,6 +34,8 @@ from rot_net.network import units
 from rot_net.network.faults import read_changes
 from rot_net.problem import LOG, Problem, load
 from rot_net.protocol.liars import Liar
+from rot_net.report.words import price_rows
+from rot_net.report.workbook import write_workbook
 from rot_net.service.hooks import Hooks
 from rot_net.studies.assess import assess as assess_game
 
@@ -71,9 +74,33 @@ class Result(Outcome):
         """What the target pays the source for a unit on each edge, on top of any cost."""
         return self._matrix(self.edge_prices, keep_zeros=True)
 
+    def plan_frame(self) -> Any:
+        """The plan as a pandas DataFrame, with a row for each source and a column for each target."""
+        return _pandas().DataFrame(self.plan.toarray(), index=self.sources, columns=self.targets)
+
+    def edges_frame(self) -> Any:
+        """A row for each edge: its source, target, amount, price, shift and reduced cost."""
+        layout = self.layout
+        ends = {
+            "source": np.array(self.sources, object)[layout.source],
+            "target": np.array(self.targets, object)[layout.target],
+        }
+        columns = {
+            "amount": self.amounts,
+            "price": self.edge_prices,
+            "shift": self.shifts,
+            "reduced_cost": self.reduced_costs,
+        }
+        return _pandas().DataFrame(ends | columns)
+
+    def prices_frame(self) -> Any:
+        """A row for each node whose bound binds: its role, the bound, its shadow price and whether that is unique."""
+        return _pandas().DataFrame(price_rows(self), columns=["node", "role", "bound", "price", "unique"])
+
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write result.json and plan.csv into a folder."""
+        """Write result.json, plan.csv and plan.xlsx into a folder."""
         write_result(Path(folder), self)
+        write_workbook(Path(folder), self)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -82,6 +109,13 @@ class Result(Outcome):
 
     def __repr__(self) -> str:
         return f"Result(status={self.status.value!r}, value={self.value}, gap={self.gap}, rounds={self.rounds})"
+
+
+def _pandas() -> Any:
+    try:
+        return import_module("pandas")
+    except ImportError as error:
+        raise ImportError("Frames need pandas: pip install pandas") from error
 
 
 def _problem(problem: Problem | str | PathLike[str]) -> Problem:

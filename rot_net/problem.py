@@ -11,6 +11,7 @@ import numpy as np
 
 from rot_net.files.arrays import table_of_records, tables_of_matrices
 from rot_net.files.build import REPEATED, build_game, with_attack, with_stealth
+from rot_net.files.labelled import aligned
 from rot_net.files.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS
 from rot_net.files.text import Reading
 from rot_net.files.topology import Topology, read_topology
@@ -52,7 +53,8 @@ class Problem:
 
         A dense matrix has an edge wherever it is not masked or an infinite cost; a sparse one wherever it stores
         an entry. Bounds and budgets have one number a node, and any argument may be one value for all. `supply`
-        is a source's max, and `demand` is a target's min and max.
+        is a source's max, and `demand` is a target's min and max. Data frames, series and dicts are matched by
+        their labels, which become the names.
         """
         edges = {
             "cost": cost, "target_utility": target_utility, "source_utility": source_utility, "capacity": capacity,
@@ -70,7 +72,7 @@ class Problem:
             "detection": detection,
             "false_alarm": false_alarm,
         }
-        game = build_game(*tables_of_matrices(edges, of_sources, of_targets))
+        game = build_game(*tables_of_matrices(*aligned(edges, of_sources, of_targets)))
         self._topology = Topology(with_attack(game, "Problem", cost=attack_cost, thresholds=attack_thresholds))
 
     @classmethod
@@ -139,8 +141,14 @@ def load(
     decimal: str | None = None,
     amounts: str | None = None,
     capacity_of: str | None = None,
+    assign: bool = False,
+    table: int | None = None,
+    columns: Mapping[str, str] | None = None,
+    ignore_solver: bool = False,
 ) -> Problem:
-    """Open a topology, an example, or a CSV, TSV or XLSX table. The "rot_net" logger is told how it was read."""
-    reading = Reading(encoding, decimal, amounts, capacity_of, maximize, LOG.info)
+    """Open a topology, an example, a workbook, a table or a DIMACS file. The "rot_net" logger is told how it was read."""
+    reading = Reading(
+        encoding, decimal, amounts, capacity_of, maximize, LOG.info, assign, table, columns or {}, ignore_solver
+    )
     tables = [None if table is None else Path(table) for table in (sources, targets)]
     return Problem._of(read_topology(Path(path), reading, *tables))

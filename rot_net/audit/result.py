@@ -147,7 +147,7 @@ def assemble(
     amounts = np.fmin(ends["shipped"], ends["amount"], out=ends["amount"])
     np.fmax(amounts, 0.0, out=amounts)
     prices, cuts, drops, *hints = columns.values()
-    more["node_prices"] = tuple(hints)
+    more.setdefault("node_prices", tuple(hints))
     if not layout.minimize:
         np.subtract(0.0, cuts, out=cuts)
     if drops.any():

@@ -107,6 +107,11 @@ class Pricing:
     def __init__(self, known: Prices | None = None, asked: tuple[Game, Answer, float, Layout] | None = None) -> None:
         self._known, self._asked = known, asked
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Pricing) or self.found is None or other.found is None:
+            return isinstance(other, Pricing) and self.found is other.found
+        return self.found[:-1] == other.found[:-1] and np.array_equal(self.found[-1], other.found[-1])
+
     @cached_property
     def found(self) -> Prices | None:
         if self._asked is None:

@@ -72,15 +72,24 @@ TALKS, PRIVACY = "Negotiation", "Privacy"
 
 @dataclass(frozen=True)
 class Input:
-    topology: Annotated[str, Argument(help="A topology file, a CSV, TSV or XLSX table, or an example such as 'paper'.")]
-    sources: Annotated[Path | None, option(TABLES, "The sources' table, for an edge list.", "FILE")] = None
-    targets: Annotated[Path | None, option(TABLES, "The targets' table, for an edge list.", "FILE")] = None
+    topology: Annotated[
+        str, Argument(help="A topology, a workbook, a table, a DIMACS file, or an example such as 'paper'.")
+    ]
+    sources: Annotated[Path | None, option(TABLES, "The sources' table, for a list or matrix.", "FILE")] = None
+    targets: Annotated[Path | None, option(TABLES, "The targets' table, for a list or matrix.", "FILE")] = None
     maximize: Annotated[bool, flag(TABLES, "--maximize", "The tableau holds utilities, not costs.")] = False
     sheet: Annotated[str | None, option(TABLES, "Which sheet of a workbook.", "NAME")] = None
     encoding: Annotated[str | None, option(TABLES, "The code page of a file that is not UTF-8.", "NAME")] = None
     decimal: Annotated[str | None, option(TABLES, "The decimal mark.", "point|comma")] = None
     amounts: Annotated[str | None, option(TABLES, "Where an unlabelled tableau has its amounts.", "first|last")] = None
     capacity_of: Annotated[str | None, option(TABLES, "What a 'capacity' column limits.", "edges|sources")] = None
+    assign: Annotated[bool, flag(TABLES, "--assign", "A bare matrix: use each row and column at most once.")] = False
+    table: Annotated[int | None, option(TABLES, "Which of a sheet's tables holds the costs.", "N")] = None
+    column: Annotated[
+        list[str] | None,
+        option(TABLES, "What a list's column means, as in cost=Freight. Repeatable.", "MEANING=HEADER"),
+    ] = None
+    ignore_solver: Annotated[bool, flag(TABLES, "--ignore-solver", "Read the sheet, not Solver's model.")] = False
     attack: Annotated[
         list[str] | None, option(ATTACK, "Compromise a target, or all with '*'. Repeatable.", "NAME=BUDGET")
     ] = None
@@ -96,7 +105,18 @@ class Input:
     def reading(self, note: Callable[[str], None]) -> "Reading":
         from rot_net.files.text import Reading
 
-        return Reading(self.encoding, self.decimal, self.amounts, self.capacity_of, self.maximize, note)
+        return Reading(
+            self.encoding,
+            self.decimal,
+            self.amounts,
+            self.capacity_of,
+            self.maximize,
+            note,
+            self.assign,
+            self.table,
+            by_node(self.column, "--column", "cost=Freight"),
+            self.ignore_solver,
+        )
 
     def read(self, note: Callable[[str], None]) -> "Topology":
         from rot_net.files.build import with_attack, with_stealth
@@ -104,7 +124,7 @@ class Input:
 
         if self.attack and self.no_attack:
             raise InputError("--attack and --no-attack contradict each other.")
-        if self.sheet and not self.topology.lower().endswith((".xlsx", ".xlsm")):
+        if self.sheet and not self.topology.lower().endswith((".xlsx", ".xlsm", ".xls", ".ods")):
             raise InputError(f"--sheet: {self.topology} is not a workbook.")
         name = f"{self.topology}#{self.sheet}" if self.sheet else self.topology
         topology = read_topology(name, self.reading(note), self.sources, self.targets)

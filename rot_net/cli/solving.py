@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Annotated
@@ -42,8 +43,15 @@ class Output:
     json: shared.Json = False
     out: shared.Out = None
 
-    def check(self) -> None:
+    def check(self, given: shared.Input | None = None) -> None:
         """Find out now, not after a long run, that its result cannot be saved."""
+        inputs = (
+            [Path(file).resolve() for file in (given.topology, given.sources, given.targets) if file] if given else []
+        )
+        if self.out and (self.out / "plan.csv").resolve() in inputs:
+            raise InputError(
+                f"--out: {self.out / 'plan.csv'} is this run's input, and would be replaced. Give another folder."
+            )
         if self.out:
             from rot_net.files.text import make_folder
 
@@ -62,9 +70,14 @@ class Output:
         if self.out:
             from rot_net.files.results import write_result
             from rot_net.report.html import write_report
+            from rot_net.report.workbook import write_workbook
 
             write_result(self.out, outcome)
             write_report(self.out, outcome, trace)
+            if (
+                find_spec("openpyxl") and (path := write_workbook(self.out, outcome)).name != "plan.xlsx"
+            ):  # A container lacks it.
+                print(f"{self.out / 'plan.xlsx'} is your own file, so the plan is in {path.name}.", file=sys.stderr)
 
 
 def exit_with(status: str) -> Exit:
@@ -120,7 +133,7 @@ def run(
     delivered: list[Outcome] = []
     with progress() as shown:
         topology = given.read(shown.note)
-        output.check()
+        output.check(given)
 
         def deliver(outcome: "Outcome") -> None:
             shown.clear()
@@ -165,7 +178,7 @@ def solve(
     settings, limit = limits.settings(), seconds(timeout, "--timeout")
     with progress() as shown:
         game = given.read(shown.note).game
-        output.check()
+        output.check(given)
         with interruptible() as cancel:
             outcome = launch.solve(
                 game, method, settings, Hooks(cancel, shown.note, shown.audit), limit, limits.allow_shortfall, whole

@@ -1,25 +1,25 @@
-"""A CSV, TSV or XLSX file as numbered rows of cells. `book.xlsx#Costs` names one sheet of a workbook."""
+"""A text file, or a workbook's sheet, as numbered rows of cells. `book.xlsx#Costs` names one sheet."""
 
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
-from rot_net.files.cells import folded, is_blank
+from rot_net.files.cells import is_blank
+from rot_net.files.excel.book import OLD_MARK, ZIP_MARK, Book, Formula, open_book
+from rot_net.files.excel.calculator import Calculator
+from rot_net.files.long_lists import plain_columns
 from rot_net.files.text import Reading, decode, read_bytes
 from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import MOST_EDGES
 
 MOST_TEXT_BYTES = 8 << 30
-MOST_UNPACKED_BYTES = 2 << 30
-MOST_COMPRESSION = 100  # of a workbook that unpacks to over 64 MiB; real ones reach about 20
-ARROW_FROM = 3 << 20  # characters; below this, importing PyArrow takes longer than it saves
+LONG_FROM = 200_000  # characters; from here on a plain list is read in bulk
+_REPORT = re.compile(r"(answer|sensitivity|limits|feasibility|linearity|population|structure) report", re.IGNORECASE)
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 
 NumberedRow = tuple[int, Sequence[Any]]
@@ -35,8 +35,13 @@ class Sheet:
         """Every row that is not empty."""
         return iter(self._rows)
 
-    def columns_below(self, header: int, width: int) -> tuple[Sequence[int], list[Any]]:
-        """The numbers of the rows under the header row, and their cells column by column."""
+    def columns_below(
+        self, header: int, width: int, kinds: Mapping[int, type] | None = None
+    ) -> tuple[Sequence[int], list[Any]]:
+        """The numbers of the rows under the header row, and their cells column by column.
+
+        `kinds` says which columns are wanted, and whether as str or as float. It is only a hint.
+        """
         rows = [row for row in self.rows() if row[0] > header]
         columns = [list(column) for column in zip_longest(*(cells for _, cells in rows))]
         return [number for number, _ in rows], columns + [[None] * len(rows)] * (width - len(columns))
@@ -65,26 +70,13 @@ class TextSheet(Sheet):
         except csv.Error as error:
             raise InputError(f"{self.place}, row {reader.line_num}: {error}. Is a quote left open?") from error
 
-    def columns_below(self, header: int, width: int) -> tuple[Sequence[int], list[Any]]:
-        if len(self._text) >= ARROW_FROM and self.delimiter != " ":
-            import pyarrow
-            from pyarrow import csv as arrow
-
-            names = [str(index) for index in range(width)]
-            body = self._text[sum(map(len, islice(self._lines(), header))) :].rstrip("\r\n").encode()
-            try:
-                table = arrow.read_csv(
-                    pyarrow.BufferReader(body),
-                    arrow.ReadOptions(column_names=names),
-                    arrow.ParseOptions(
-                        delimiter=self.delimiter, ignore_empty_lines=False, newlines_in_values=b'"' in body
-                    ),
-                    arrow.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string()), check_utf8=False),
-                )
-                if (self.delimiter + ' "').encode() not in body:  # Arrow would keep such quotes.
-                    return range(header + 1, header + 1 + len(table)), list(table.columns)
-            except pyarrow.ArrowInvalid:  # Ragged rows, which the slow way allows.
-                pass
+    def columns_below(
+        self, header: int, width: int, kinds: Mapping[int, type] | None = None
+    ) -> tuple[Sequence[int], list[Any]]:
+        if kinds and len(self._text) >= LONG_FROM and self.delimiter != " ":
+            first = sum(map(len, islice(self._lines(), header)))
+            if found := plain_columns(self._text, first, self.delimiter, width, kinds):
+                return range(header + 1, header + 1 + found[0]), found[1]
         return super().columns_below(header, width)
 
 
@@ -103,90 +95,71 @@ def _delimiter(sample: str) -> str:
     return best if evenness(best) else " " if re.search(r"\d +\d.* +\d", sample) else ","
 
 
-def _check_size(place: str, data: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        unpacked = sum(member.file_size for member in archive.infolist())
-    if unpacked > min(MOST_UNPACKED_BYTES, max(64 << 20, MOST_COMPRESSION * len(data))):
-        raise InputError(
-            f"{place}: the workbook unpacks to {unpacked >> 20:,} MiB. The limits are "
-            f"{MOST_UNPACKED_BYTES >> 20:,} MiB and {MOST_COMPRESSION} times its own size. Save the table as CSV."
+def sheet_of(book: Book, title: str) -> Sheet:
+    """With each formula's value: the saved one, unless that may be a placeholder."""
+    calculator = Calculator(book)
+    rows = [
+        (
+            number,
+            [
+                calculator.value((title, number, at)) if isinstance(cell, Formula) else cell
+                for at, cell in enumerate(cells, 1)
+            ],
         )
+        for number, cells in sorted(book.sheets[title].items())
+    ]
+    named = len(table_titles(book)) > 1 and "#" not in book.place
+    return Sheet(book.place + f"#{title}" * named, [row for row in rows if not all(map(is_blank, row[1]))])
 
 
-def _workbook_rows(data: bytes, wanted: str | None, cached: bool) -> dict[str, list[NumberedRow]]:
-    from openpyxl import load_workbook
-
-    with warnings.catch_warnings():  # about styles and extensions, which do not matter here
-        warnings.simplefilter("ignore")
-        book: Any = load_workbook(io.BytesIO(data), read_only=True, data_only=cached)
-        sheets = {}
-        for sheet in book.worksheets:
-            if folded(sheet.title) == folded(wanted) if wanted else sheet.sheet_state == "visible":
-                sheet.reset_dimensions()
-                rows = enumerate(sheet.iter_rows(values_only=True), 1)
-                sheets[sheet.title] = [row for row in rows if not all(map(is_blank, row[1]))]
-        if wanted and not sheets:
-            raise InputError(unknown("sheet", wanted, book.sheetnames))
-    return {title: rows for title, rows in sheets.items() if rows}
+def table_titles(book: Book) -> list[str]:
+    """A cover sheet of notes is no table, and nor is a report of Solver's."""
+    shown = [
+        title for title, rows in book.sheets.items() if rows and title not in book.hidden and not _REPORT.match(title)
+    ]
+    return [
+        title
+        for title in shown
+        if any(sum(not is_blank(cell) for cell in row) > 1 for row in book.sheets[title].values())
+    ] or shown[:1]
 
 
-def _refuse_uncomputed(place: str, data: bytes, title: str, rows: list[NumberedRow]) -> None:
-    """A formula that was never computed reads as blank, and so would pass for "no route"."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        bare = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
-        if not any(bare.search(archive.read(name)) for name in archive.namelist() if "worksheets/" in name):
-            return
-    values = dict(rows)
-    for number, cells in _workbook_rows(data, title, cached=False).get(title, []):
-        for cell, value in zip_longest(cells, values.get(number, ())):
-            if value is None and cell is not None:
-                raise InputError(
-                    f"{place}, row {number}: the formula {cell} has no saved value. Open and save the workbook."
-                )
-
-
-def _workbook(place: str, data: bytes, wanted: str | None) -> Sheet:
-    try:
-        _check_size(place, data)
-        sheets = _workbook_rows(data, wanted, cached=True)
-        # A cover sheet of notes is no table.
-        tables = {
-            title: rows
-            for title, rows in sheets.items()
-            if any(sum(not is_blank(c) for c in row) > 1 for _, row in rows)
-        }
-        if len(tables) > 1:
-            raise InputError(
-                f"the workbook has several sheets: {listing(list(tables))}. Choose with --sheet, or as FILE#SHEET."
-            )
-        title, rows = next(iter((tables or sheets).items()), ("", []))
-        _refuse_uncomputed(place, data, title, rows)
-    except InputError as error:
-        raise InputError(str(error) if str(error).startswith(place) else f"{place}: {error}") from None
-    except Exception as error:  # A damaged archive can fail in any of zipfile, zlib, the XML parser and openpyxl.
+def chosen_title(book: Book, wanted: str | None, titles: list[str], what: str = "sheets") -> str:
+    if wanted:
+        if (title := book.title(wanted)) is None:
+            raise InputError(f"{book.place}: {unknown('sheet', wanted, book.sheets)}")
+        return title
+    if len(titles) > 1:
         raise InputError(
-            f"{place}: this is not a readable XLSX workbook ({error}). Save it again as XLSX or CSV."
-        ) from error
-    return Sheet(place, rows)
+            f"{book.place}: the workbook has several {what}: {listing(titles)}. Choose with --sheet, or as FILE#SHEET."
+        )
+    if not titles:
+        raise InputError(f"{book.place}: the file is empty.")
+    return titles[0]
 
 
 def split_sheet(path: Path) -> tuple[Path, str | None]:
-    found = re.fullmatch(r"(.*\.xls[xm])#(.+)", str(path), re.IGNORECASE)
+    found = re.fullmatch(r"(.*\.(?:xls[xm]?|ods))#(.+)", str(path), re.IGNORECASE)
     return (Path(found[1]), found[2]) if found else (path, None)
 
 
-def open_sheet(path: Path, reading: Reading) -> Sheet:
-    file, title = split_sheet(path)
-    place, data = str(path), read_bytes(file, MOST_TEXT_BYTES)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            f"{place}: this is an old .xls workbook, or one with a password. Save it as plain XLSX or CSV."
-        )
-    sheet = (
-        _workbook(place, data, title)
-        if data.startswith(b"PK\x03\x04")
+def open_file(path: Path, reading: Reading) -> Book | Sheet:
+    place, data = str(path), read_bytes(split_sheet(path)[0], MOST_TEXT_BYTES)
+    return (
+        open_book(place, data)
+        if data.startswith((OLD_MARK, ZIP_MARK))
         else TextSheet(place, decode(data, place, reading))
     )
+
+
+def not_empty(sheet: Sheet) -> Sheet:
     if next(sheet.rows(), None) is None:
-        raise InputError(f"{place}: the file is empty.")
+        raise InputError(f"{sheet.place}: the file is empty.")
     return sheet
+
+
+def open_sheet(path: Path, reading: Reading) -> Sheet:
+    opened = open_file(path, reading)
+    if isinstance(opened, Book):
+        opened = sheet_of(opened, chosen_title(opened, split_sheet(path)[1], table_titles(opened)))
+    return not_empty(opened)

@@ -6,30 +6,42 @@ from pathlib import Path
 import numpy as np
 
 from rot_net.files.build import REPEATED, build_game, look_up, refuse_duplicates
-from rot_net.files.cells import is_number, name_of
-from rot_net.files.headers import EDGE_WORDS, PLAN_WORDS, SOURCE_WORDS, TARGET_WORDS, find_list, header_word
+from rot_net.files.cells import folded, is_blank, is_no_route, is_number, name_of
+from rot_net.files.headers import EDGE_WORDS, PLAN_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word
+from rot_net.files.lists import WORTH, find_list
+from rot_net.files.matrix import as_assignment, read_bare, read_labelled
 from rot_net.files.sheets import DELIMITERS, Sheet, open_sheet
 from rot_net.files.table import Table
 from rot_net.files.tableau import read_tableau
 from rot_net.files.text import Reading
-from rot_net.model.errors import InputError
+from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import Game, Layout
 from rot_net.model.jit import Floats
 
-_WORTH = {"cost", "value", "target_utility", "source_utility"}
+_ENDS = ("source", "target")
 
 
-def _missing_header(sheet: Sheet, wanted: str) -> InputError:
+def _missing_header(sheet: Sheet, wanted: str, advice: str = "") -> InputError:
     number, cells = next((row for row in islice(sheet.rows(), 20) if len(row[1]) > 1), next(sheet.rows()))
     found = ", ".join(name_of(cell) for cell in cells[:8])[:200]
-    return InputError(f"{sheet.place}: found no header with {wanted}. Row {number} has: {found}")
+    return InputError(f"{sheet.place}: found no header with {wanted}. Row {number} has: {found}.{advice}")
 
 
-def read_nodes(path: Path, role: str, reading: Reading, strict: bool) -> Table:
-    sheet = open_sheet(path, reading)
-    table = find_list(sheet, SOURCE_WORDS if role == "source" else TARGET_WORDS, ("name",), reading, strict)
+def read_nodes(sheet: Sheet, role: str, reading: Reading, strict: bool) -> Table:
+    words, key = (SOURCE_WORDS, "supply") if role == "source" else (TARGET_WORDS, "demand")
+    rows = [[cell for cell in cells if not is_blank(cell)] for _, cells in islice(sheet.rows(), 3)]
+    if not strict and len(rows) == 2 and len(rows[1]) > 2 and all(map(is_number, rows[1][1:])):  # names along a row
+        names, amounts = (cells[-len(rows[1]) + (not is_number(rows[1][0])) :] for cells in rows)
+        if len(names) == len(amounts) and words.get(header_word(names[-1])) is None:
+            sheet = Sheet(sheet.place, list(enumerate([("name", key), *zip(names, amounts, strict=True)])))
+    elif not strict and len(rows[0]) == 2 and is_number(rows[0][1]):  # no header
+        sheet = Sheet(
+            sheet.place,
+            [(0, ("name", key)), *((at, [one for one in cells if not is_blank(one)]) for at, cells in sheet.rows())],
+        )
+    table = find_list(sheet, words, ("name",), reading, strict, [key], guess_names=not strict)
     if table is None or (not strict and len(table.columns) < 2):
-        raise _missing_header(sheet, f"a name and a {'supply' if role == 'source' else 'demand'} (or min and max)")
+        raise _missing_header(sheet, f"a name and a {key} (or min and max)")
     return table
 
 
@@ -48,23 +60,58 @@ def _settle_capacity(edges: Table, reading: Reading, has_sources: bool) -> None:
         edges.rename("capacity", "supply")
 
 
-def read_edges(path: Path, reading: Reading, sources: Table | None, targets: Table | None, strict: bool) -> Game:
-    """An edge list or a tableau, with the tables of nodes that came separately."""
-    sheet = open_sheet(path, reading)
-    layout, edges = "an edge list", find_list(sheet, EDGE_WORDS, ("source", "target"), reading, strict)
+def _tables(
+    sheet: Sheet, reading: Reading, sources: Table | None, targets: Table | None, strict: bool
+) -> tuple[str, Table, Table | None, Table | None]:
+    """The sheet's layout, in words, and the tables of edges, sources and targets."""
+    wanted = [key for key, table in (("supply", sources), ("demand", targets)) if table is None and not reading.assign]
     # A tableau may have "From" and "To" over its labels.
-    if edges is None or not edges.columns.keys() & _WORTH:
+    edges = find_list(sheet, EDGE_WORDS, _ENDS, reading, strict)
+    if edges is None or not edges.columns.keys() & WORTH:
         apart, first_row = sources is not None or targets is not None, next(sheet.rows())[1]
-        listed = apart and len(first_row) <= 4 and not any(map(is_number, first_row))
-        # A header with a cost in it belongs to a list that lacks a column, unless the margins say otherwise.
-        priced = any(EDGE_WORDS.get(header_word(cell)) in _WORTH for cell in first_row[1:200])
-        tables = None if listed else read_tableau(sheet, reading, labelled_only=apart or priced or edges is not None)
+        # Two columns of names make a list, and so does a header with a cost in it, unless the margins say otherwise.
+        rows = [cells for _, cells in islice(sheet.rows(), 40) if any(map(is_number, cells))]
+        listed = bool(rows) and all(
+            sum(not is_number(cell) and not is_no_route(cell) for cell in cells) > 1 for cells in rows[:-1] or rows
+        )
+        priced = any(EDGE_WORDS.get(header_word(cell)) in WORTH for cell in first_row[1:200])
+        listed = listed or priced or edges is not None or bool(reading.columns)
+        tables = (
+            None if listed and apart else read_tableau(sheet, reading, labelled_only=apart or listed or reading.assign)
+        )
         if tables and apart:
             raise InputError(f"{sheet.place}: a tableau has its own supplies and demands, so it takes no other tables.")
         if tables:
-            layout, (edges, sources, targets) = "a tableau", tables
-        elif edges is None:
-            raise _missing_header(sheet, "source, target and cost (or utilities)")
+            return "a tableau", *tables
+        if not listed and (
+            matrix := read_labelled(sheet, reading, sources, targets) if apart else read_bare(sheet, reading)
+        ):
+            return "a matrix", matrix, sources, targets
+    elif strict or not any(note.startswith("ignored") for note in edges.notes):
+        return "an edge list", edges, sources, targets
+    if (edges := find_list(sheet, EDGE_WORDS, _ENDS, reading, strict, wanted, guess_names=not strict)) is None:
+        raise _missing_header(
+            sheet, "source, target and cost (or utilities)", " Name the columns, as in --column source=Depot."
+        )
+    return "an edge list", edges, sources, targets
+
+
+def described(game: Game) -> str:
+    counts = f"{len(game.sources.names):,} sources, {len(game.targets.names):,} targets, {game.edge_count:,} edges"
+    return f"{'costs to minimise' if game.minimize else 'utilities to maximise'}: {counts}"
+
+
+def read_edges(sheet: Sheet, reading: Reading, sources: Table | None, targets: Table | None, strict: bool) -> Game:
+    """An edge list, a tableau or a matrix, with the tables of nodes that came separately."""
+    for key, header in reading.columns.items():
+        if not any(header_word(key) in words for words in (EDGE_WORDS, SOURCE_WORDS)):
+            raise InputError(f"--column: {unknown('meaning', key, [*EDGE_WORDS.values(), 'name'])}")
+        headers = [
+            name_of(cell) for _, cells in islice(sheet.rows(), 40) for cell in cells[:200] if not is_number(cell)
+        ]
+        if folded(header) not in map(folded, headers) and not (sources or targets):
+            raise InputError(f"--column: {sheet.place}: {unknown('header', header, headers)}")
+    layout, edges, sources, targets = _tables(sheet, reading, sources, targets, strict)
     if "value" in edges:
         if edges.columns.keys() & {"cost", "target_utility"}:
             raise InputError(f"{sheet.place}: two columns could be what an edge is worth. Rename or remove one.")
@@ -76,11 +123,9 @@ def read_edges(path: Path, reading: Reading, sources: Table | None, targets: Tab
     if closed := edges.length - game.edge_count:
         edges.notes.append(f"{closed:,} blank or marked as no route")
     notes = dict.fromkeys(note for table in (edges, sources, targets) if table for note in table.notes)
-    counts = f"{len(game.sources.names):,} sources, {len(game.targets.names):,} targets, {game.edge_count:,} edges"
     separated = [f"separated by {DELIMITERS.get(sheet.delimiter, 'spaces')}"] if sheet.delimiter else []
-    aim = "costs to minimise" if game.minimize else "utilities to maximise"
-    reading.note("; ".join([f"{sheet.place}: read as {layout} of {aim}: {counts}", *separated, *notes]) + ".")
-    return game
+    reading.note("; ".join([f"{sheet.place}: read as {layout} of {described(game)}", *separated, *notes]) + ".")
+    return as_assignment(game, sheet.place) if reading.assign else game
 
 
 def read_plan(path: Path, layout: Layout, reading: Reading) -> Floats:

@@ -29,23 +29,15 @@ class Coded(NamedTuple):
     values: list[str]
 
 
-def _is_arrow(column: Any) -> bool:
-    return hasattr(column, "dictionary_encode")
-
-
 def _cells(column: Any) -> Sequence[Any]:
-    return column.to_pylist() if _is_arrow(column) else column.tolist() if isinstance(column, np.ndarray) else column  # type: ignore[no-any-return]
+    return column.tolist() if isinstance(column, np.ndarray) else column  # type: ignore[no-any-return]
 
 
 def _plain_numbers(column: Any) -> Floats | None:
     """The whole column at once, if it has only finite numbers, written as programs write them. Blanks are NaN."""
     try:
-        if _is_arrow(column):
-            from pyarrow import compute
-
-            blank = compute.equal(column, "")
-            found = (compute.if_else(blank, None, column) if compute.any(blank).as_py() else column).cast("float64")
-            return np.array(found.to_numpy()) if compute.all(compute.is_finite(found)).as_py() is not False else None
+        if np.ma.isMaskedArray(column):
+            return column.filled(np.nan)  # type: ignore[no-any-return]
         if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
             numbers = column.astype(np.float64)
         elif {*map(type, column)} <= {int, float} or ({*map(type, column)} == {str} and "_" not in "".join(column)):
@@ -60,13 +52,14 @@ def _plain_numbers(column: Any) -> Floats | None:
 @dataclass
 class Table:
     place: str
-    columns: dict[str, Any]  # each a list of cells, a NumPy or Arrow array, or Coded
+    columns: dict[str, Any]  # each a list of cells, a NumPy array, or Coded
     length: int
     locate: Callable[[int], str]  # a row's index to words such as "row 14"
     from_sheet: bool = False  # A blank or a dash in a value column then means "no route".
     delimiter: str = ","
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
+    raw: set[str] = field(default_factory=set)  # Coded columns whose values are still as the file has them
     _plain: dict[str, Floats | None] = field(default_factory=dict)
 
     def __contains__(self, key: str) -> bool:
@@ -96,7 +89,12 @@ class Table:
 
         columns = {key: chosen(column) for key, column in self.columns.items()}
         return replace(
-            self, columns=columns, length=len(rows), locate=lambda row: self.locate(int(rows[row])), _plain={}
+            self,
+            columns=columns,
+            length=len(rows),
+            locate=lambda row: self.locate(int(rows[row])),
+            raw=set(self.raw),
+            _plain={},
         )
 
     def text(self, key: str) -> Coded:
@@ -104,10 +102,10 @@ class Table:
         column = self.columns.get(key)
         if column is None:
             return Coded(np.zeros(self.length, np.int32), [""])
-        if not isinstance(column, Coded):
-            if _is_arrow(column):
-                coded = column.combine_chunks().dictionary_encode()
-                codes, values = coded.indices.to_numpy(), coded.dictionary.to_pylist()
+        if not isinstance(column, Coded) or key in self.raw:
+            self.raw.discard(key)
+            if isinstance(column, Coded):
+                codes, values = column
             else:
                 cells = _cells(column)
                 if not self.from_sheet:

@@ -1,110 +1,108 @@
 """A tableau: a matrix of costs, with the supplies down one side and the demands along another."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import replace
 
 import numpy as np
 
-from rot_net.files.cells import decimal_mark, is_blank, is_no_route, is_number, spelled
-from rot_net.files.headers import DEMAND_WORDS, HEADER_WITHIN, SUPPLY_WORDS, header_word, vocabulary
+from rot_net.files.cells import is_blank, is_no_route, is_number, spelled
+from rot_net.files.grid import Axis, Grid, Matrix, counts_up, grid_of, is_units, label_row
+from rot_net.files.headers import DEMAND_WORDS, SUPPLY_WORDS, header_word, is_total, vocabulary
+from rot_net.files.other_tables import choose_costs
 from rot_net.files.sheets import Sheet
-from rot_net.files.table import Coded, Table
+from rot_net.files.table import Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError
-from rot_net.model.game import MOST_EDGES
-from rot_net.model.jit import Ints
 
+MOST_MARGINS = 50
 _MARGINS = vocabulary(supply=SUPPLY_WORDS, demand=DEMAND_WORDS)
+_BARE = "For a matrix with no amounts, give --assign, or --sources and --targets."
+Place = tuple[int, int]
 
 
-@dataclass(frozen=True)
-class _Grid:
-    cells: np.ndarray  # of objects
-    rows: list[str]  # where each row is, in words
-    columns: list[str]
-
-    @property
-    def flipped(self) -> "_Grid":
-        return _Grid(self.cells.T, self.columns, self.rows)
-
-    def keep_rows(self, rows: Sequence[int]) -> Self:
-        return type(self)(self.cells[list(rows)], [self.rows[row] for row in rows], self.columns)
-
-    def filled(self, row: int) -> list[Any]:
-        return [cell for cell in self.cells[row] if not is_blank(cell)]
-
-    def without_empty_columns(self) -> "_Grid":
-        flipped = self.flipped
-        return flipped.keep_rows(
-            [row for row, cells in enumerate(flipped.cells) if not all(map(is_blank, cells))]
-        ).flipped
-
-
-@dataclass(frozen=True)
-class _Axis:
-    """One side's nodes: where they are among the grid's rows (or columns), and where their labels and amounts are."""
-
-    nodes: list[int]
-    labels: int | None
-    amounts: int
-
-
-def _grid(sheet: Sheet) -> _Grid:
-    rows = list(sheet.rows())
-    width = max(len(cells) for _, cells in rows)
-    if width * len(rows) > 1.1 * MOST_EDGES:
-        raise InputError(f"{sheet.place}: the tableau has more cells than the limit of {MOST_EDGES:,}.")
-    cells = np.full((len(rows), width), None, object)
-    for index, (_, row) in enumerate(rows):
-        cells[index, : len(row)] = row
-    return _Grid(cells, [f"row {number}" for number, _ in rows], [f"column {index + 1}" for index in range(width)])
-
-
-def _by_keywords(grid: _Grid) -> tuple[_Grid, _Axis, _Axis] | None:
-    """Rows are sources if "Supply" heads a column and "Demand" a row; the other way round, the grid is flipped."""
-    found: dict[str, list[tuple[int, int]]] = {"supply": [], "demand": []}
+def _margins(grid: Grid) -> dict[str, list[Place]]:
+    """The cells that say "Supply" or "Demand". Only if none is exactly that do longer headers count."""
+    exact: dict[str, list[Place]] = {"supply": [], "demand": []}
+    longer: dict[str, list[Place]] = {"supply": [], "demand": []}
     for row, cells in enumerate(grid.cells):
-        if len(grid.filled(row)) > 1:
-            for column, cell in enumerate(cells if row < HEADER_WITHIN else cells[:HEADER_WITHIN]):
-                if isinstance(cell, str) and cell[-1:].strip("0123456789") and (key := _MARGINS.get(header_word(cell))):
-                    found[key].append((row, column))
-    pairs = [
-        (one, other)
-        for one in found["supply"]
-        for other in found["demand"]
-        if (one[0] - other[0]) * (one[1] - other[1]) < 0
-    ]
-    if not pairs:
-        return None
-    supply, demand = pairs[-1]
-    (top, side), (margin, left) = sorted((supply, demand))
-    height, width = grid.cells.shape
+        texts = [(at, cell) for at, cell in enumerate(cells) if isinstance(cell, str) and cell[-1:].strip("0123456789")]
+        for column, cell in texts if texts and len(grid.filled(row)) > 1 else ():
+            words = header_word(cell).split()
+            if key := _MARGINS.get(" ".join(words)):
+                exact[key].append((row, column))
+            elif 1 < len(words) < 4 and (key := _MARGINS.get(words[-1], _MARGINS.get(words[0]))):
+                longer[key].append((row, column))
+    return {key: (exact[key] or longer[key] * (len(longer[key]) == 1))[:MOST_MARGINS] for key in exact}
+
+
+def _between(grid: Grid, first: Place, second: Place) -> Matrix:
+    """`first` heads the column of amounts, and `second` labels the row of amounts."""
+    (top, side), (margin, left), (height, width) = first, second, grid.cells.shape
     # Under a margin that comes last, anything further is a note.
-    last = height if margin == top + 1 else margin
+    leads = all(is_units(grid.cells[row]) for row in range(top + 1, margin))
+    last = height if leads else margin
     rows = [row for row in range(top + 1, last) if row != margin and len(grid.filled(row)) > 1]
-    beside = width if all(map(is_blank, grid.cells[top, left + 1 : side])) else side
+    rows = [
+        row for row in rows if not is_total(grid.cells[row, left]) and not (is_units(grid.cells[row]) and row < top + 3)
+    ]
+    if leads:  # Another table may follow.
+        rows = rows[: next((at for at, row in enumerate(rows) if is_units(grid.cells[row])), len(rows))]
+    beside = width if side < left or all(map(is_blank, grid.cells[top, left + 1 : side])) else side
+    start = left  # The labels may stand between columns of costs.
+    while start and (
+        start - 1 == side or (is_number(grid.cells[margin, start - 1]) and not is_blank(grid.cells[top, start - 1]))
+    ):
+        start -= 1
+    if (
+        start < left
+        and side > left
+        and beside == width
+        and any(is_number(cell) for cell in grid.cells[margin, start:left])
+    ):
+        beside = side
+    used = [top, *rows, margin]
     columns = [
         column
-        for column in range(left + 1, beside)
-        if column != side and not all(map(is_blank, grid.cells[top:, column]))
+        for column in range(start, beside)
+        if column not in (side, left) and not all(map(is_blank, grid.cells[used, column])) and not is_total(grid.cells[top, column])
+        and not (is_blank(grid.cells[margin, column]) and is_units(grid.cells[rows, column]))
+    ]  # fmt: skip
+    return Matrix(grid, Axis(rows, left, side), Axis(columns, top, margin))
+
+
+def _by_keywords(grid: Grid) -> list[Matrix]:
+    """Rows are sources if "Supply" heads a column and "Demand" a row; the other way round, the grid is flipped."""
+    margins, found = _margins(grid), []
+    pairs = [
+        (one, other)
+        for one in margins["supply"]
+        for other in margins["demand"]
+        if one[0] != other[0] and one[1] != other[1]
     ]
-    for row in range(last + 1, height):
-        if sum(map(is_number, grid.cells[row, columns])) > 1 and not is_blank(grid.cells[row, side]):
+    usual = [(one, other) for one, other in pairs if (one[0] - other[0]) * (one[1] - other[1]) < 0]
+    taken: set[Place] = set()
+    for supply, demand in sorted(
+        usual or pairs, key=lambda pair: abs(pair[0][0] - pair[1][0]) + abs(pair[0][1] - pair[1][1])
+    ):
+        matrix = _between(grid, *sorted((supply, demand))) if taken.isdisjoint((supply, demand)) else None
+        if matrix and matrix.body.size and any(map(is_number, grid.cells[matrix.down.nodes, matrix.down.amounts])):
+            taken |= {supply, demand}
+            found.append(matrix if supply < demand else Matrix(grid.flipped, matrix.across, matrix.down))
+    return found
+
+
+def _refuse_rows_after(grid: Grid, matrix: Matrix, others: list[Matrix]) -> None:
+    down, across = (matrix.down, matrix.across) if matrix.grid is grid else (matrix.across, matrix.down)
+    assert across.amounts is not None
+    for row in range(max(*down.nodes, across.amounts) + 1, len(grid.rows) if len(others) == 1 else 0):
+        cells = grid.cells[row]
+        if (
+            sum(map(is_number, cells[across.nodes])) > 1
+            and not is_blank(cells[down.amounts])
+            and not any(map(is_total, cells))
+        ):
             raise InputError(
                 f"{grid.rows[row]}: these numbers come after the last row of the tableau. Move or remove them."
             )
-    down, across = _Axis(rows, left, side), _Axis(columns, top, margin)
-    return (grid, down, across) if supply < demand else (grid.flipped, across, down)
-
-
-def _label_row(grid: _Grid) -> int | None:
-    """Of the first two rows, one that holds names only. Its first two cells may be the corner."""
-    for row in range(min(2, len(grid.rows))):
-        cells = grid.filled(row)
-        if cells and not any(map(is_number, cells)) and not all(map(is_no_route, cells)):
-            return row
-    return None
 
 
 def _is_corner(block: np.ndarray, end: int) -> bool:
@@ -122,9 +120,15 @@ def _is_corner(block: np.ndarray, end: int) -> bool:
     return False
 
 
-def _by_layout(grid: _Grid, reading: Reading) -> tuple[_Grid, _Axis, _Axis, str]:
-    grid = grid.keep_rows([row for row in range(len(grid.rows)) if len(grid.filled(row)) > 1]).without_empty_columns()
-    top, left = (_label_row(grid), _label_row(grid.flipped)) if grid.cells.size else (None, None)
+def _by_layout(grid: Grid, reading: Reading) -> tuple[Matrix, str]:
+    grid = grid.dense()
+    top, left = (label_row(grid), label_row(grid.flipped)) if grid.cells.size else (None, None)
+    if grid.cells.size and top == 0 and len(grid.rows) > 3 and is_units(grid.cells[1]):
+        grid = grid.keep_rows([0, *range(2, len(grid.rows))])
+    if min(grid.cells.shape) > 2 and not is_number(grid.cells[0, 0]):
+        # Numbers are labels where the amounts end short of them: amounts leave no such gap.
+        top = 0 if top is None and is_blank(grid.cells[0, -1]) and reading.amounts != "first" else top
+        left = 0 if left is None and is_blank(grid.cells[-1, 0]) and reading.amounts != "first" else left
     rows = [row for row in range(len(grid.rows)) if row != top]
     columns = [column for column in range(len(grid.columns)) if column != left]
     block = grid.cells[np.ix_(rows, columns)]
@@ -133,68 +137,54 @@ def _by_layout(grid: _Grid, reading: Reading) -> tuple[_Grid, _Axis, _Axis, str]
             "found neither an edge list (source, target, cost) nor a tableau (a Supply column and a Demand row)."
         )
     ends = [where for where, end in (("first", 0), ("last", -1)) if _is_corner(block, end)]
+    if counts_up(block[0, 1:]) and counts_up(block[1:, 0]):  # These may be labels just as well.
+        ends = []
     # Amounts outside the labels can be nothing else.
     where = reading.amounts or ("first" if 1 in (top, left) else ends[0] if len(ends) == 1 else None)
     if where is None:
         raise InputError(
             "no Supply column or Demand row is labelled, so the amounts could be in the first row and column or in the "
-            "last. Say which with --amounts first or --amounts last."
+            f"last. Say which with --amounts first or --amounts last. {_BARE}"
         )
     end = 0 if where == "first" else -1
     side, margin = columns.pop(end), rows.pop(end)
     note = f"supplies taken from the {where} column and demands from the {where} row (see --amounts)"
-    return grid, _Axis(rows, left, side), _Axis(columns, top, margin), note
+    return Matrix(grid, Axis(rows, left, side), Axis(columns, top, margin)), note
 
 
 def read_tableau(sheet: Sheet, reading: Reading, labelled_only: bool = False) -> tuple[Table, Table, Table] | None:
     """The tables of edges, sources and targets."""
-    grid, notes = _grid(sheet), []
+    grid = grid_of(sheet)
     try:
-        found = _by_keywords(grid)
-        if found is None:
-            if labelled_only:
-                return None
-            *layout, note = _by_layout(grid, reading)
-            found, notes = (layout[0], layout[1], layout[2]), [note]  # type: ignore[assignment]
+        if tableaux := _by_keywords(grid):
+            amounts, costs, notes, blocks = choose_costs(grid, tableaux, reading)
+            _refuse_rows_after(grid, amounts, blocks)
+        elif labelled_only:
+            return None
+        else:
+            amounts, note = _by_layout(grid, reading)
+            costs, notes = amounts, [note]
     except InputError as error:
         raise InputError(f"{sheet.place}{',' if str(error).startswith('row') else ':'} {error}") from None
-    assert found is not None
-    grid, down, across = found
-    decimal = reading.decimal
-    if decimal is None:
-        rows, columns = [*down.nodes, across.amounts], [*across.nodes, down.amounts]
-        written = {cell: grid.rows[row] for row in rows for cell in grid.cells[row, columns] if isinstance(cell, str)}
-        marked = ((f"{sheet.place}, {row}", cell) for cell, row in written.items() if "." in cell or "," in cell)
-        decimal, doubt = decimal_mark(marked, sheet.delimiter)
-        notes += [doubt] if doubt else []
-
-    def nodes(grid: _Grid, axis: _Axis, prefix: str, key: str) -> Table:
-        count = len(axis.nodes)
-        labels = (
-            [f"{prefix}{n + 1}" for n in range(count)] if axis.labels is None else grid.cells[axis.nodes, axis.labels]
+    sides = (amounts.grid, amounts.down, "s", "supply"), (amounts.grid.flipped, amounts.across, "t", "demand")
+    given = [grid.cells[axis.nodes, axis.amounts].tolist() for grid, axis, _, _ in sides]
+    decimal, doubts = costs.decimal(sheet, reading, given[0] + given[1])
+    nodes = []
+    for (grid, axis, prefix, key), numbers in zip(sides, given, strict=True):
+        places = [grid.rows[node] for node in axis.nodes]
+        nodes.append(
+            Table(
+                sheet.place,
+                {"name": axis.names(grid, prefix), key: numbers},
+                len(places),
+                places.__getitem__,
+                True,
+                decimal=decimal,
+            )
         )
-        amounts = grid.cells[axis.nodes, axis.amounts].tolist()
-        table = Table(
-            sheet.place, {"name": list(labels), key: amounts}, count,
-            lambda node: grid.rows[axis.nodes[node]], True, decimal=decimal,
-        )  # fmt: skip
-        table.refuse(np.array([is_blank(amount) for amount in amounts], np.bool_), f"the {key} is missing.")
-        return table
-
-    sources, targets = nodes(grid, down, "s", "supply"), nodes(grid.flipped, across, "t", "demand")
-    source, target = (index.ravel().astype(np.int32) for index in np.indices((sources.length, targets.length)))
-
-    def names(table: Table, node: Ints) -> Coded:
-        codes, values = table.text("name")
-        return Coded(codes[node], values)
-
-    edges = {
-        "source": names(sources, source),
-        "target": names(targets, target),
-        "value": grid.cells[np.ix_(down.nodes, across.nodes)].ravel().tolist(),
-    }
-
-    def locate(edge: int) -> str:
-        return ", ".join(sorted((sources.locate(source[edge]), targets.locate(target[edge])), reverse=True))
-
-    return Table(sheet.place, edges, len(source), locate, True, decimal=decimal, notes=notes), sources, targets
+        nodes[-1].refuse(np.array(list(map(is_blank, numbers)), np.bool_), f"the {key} is missing.")
+    edges = costs.edges(sheet, decimal, notes + doubts)
+    if costs is not amounts:  # Its rows and columns are in the order of the tableau's, and may have no labels.
+        named = amounts.edges(sheet, decimal, [])
+        edges = replace(edges, columns=named.columns | {"value": edges.columns["value"]})
+    return edges, nodes[0], nodes[1]

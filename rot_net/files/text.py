@@ -4,9 +4,9 @@ import codecs
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -31,6 +31,10 @@ class Reading:
     capacity_of: str | None = None  # what an edge list's "capacity" limits
     maximize: bool = False
     note: Callable[[str], None] = lambda _: None  # is told how each file was read
+    assign: bool = False  # a bare matrix, of which each row and column is used at most once
+    table: int | None = None  # which of a sheet's several tables holds the costs
+    columns: Mapping[str, str] = field(default_factory=dict)  # a list's header for each meaning
+    ignore_solver: bool = False
 
     def __post_init__(self) -> None:
         choices = {"decimal": ("point", "comma"), "amounts": ("first", "last"), "capacity_of": ("edges", "sources")}

@@ -1,22 +1,24 @@
 """Opens a topology: a TOML file, an installed example, or a spreadsheet."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from rot_net.files.build import build_game, with_attack
+from rot_net.files.dimacs import read_dimacs
 from rot_net.files.link_tables import read_link_trace, read_round_trips
-from rot_net.files.sheets import split_sheet
+from rot_net.files.sheets import open_sheet, split_sheet
 from rot_net.files.spreadsheet import read_edges, read_nodes
 from rot_net.files.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
 from rot_net.files.text import Reading, check_format, read_toml
+from rot_net.files.workbook import read_own_file
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import Game
 from rot_net.network.scenario import Scenario, read_scenario
 
 FORMAT = 1
-KEYS = ("format", "attack_cost", "attack_thresholds", "sources", "targets", "edges", "network")
+KEYS = ("format", "attack_cost", "attack_thresholds", "whole", "sources", "targets", "edges", "network")
 SHEET_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 
 
@@ -97,18 +99,20 @@ def _read_toml(path: Path, reading: Reading) -> Topology:
             return None
         rows = given(f"{role}s")
         return (
-            read_nodes(rows, role, reading, strict=True)
+            read_nodes(open_sheet(rows, reading), role, reading, strict=True)
             if isinstance(rows, Path)
             else table_of_rows(rows, f"{path}, {role}s", keys)
         )
 
     sources, targets, edges = nodes("source", SOURCE_KEYS), nodes("target", TARGET_KEYS), given("edges")
     if isinstance(edges, Path):
-        game = read_edges(edges, reading, sources, targets, strict=True)
+        game = read_edges(open_sheet(edges, reading), reading, sources, targets, strict=True)
     else:
         game = build_game(table_of_rows(edges, f"{path}, edges", EDGE_KEYS), sources, targets)
     game = with_attack(game, str(path), cost=document.get("attack_cost"), thresholds=document.get("attack_thresholds"))
-    return Topology(game, scenario, network)
+    if not isinstance(whole := document.get("whole", False), bool):
+        raise InputError(f"{path}: whole must be true or false, not {whole!r}.")
+    return Topology(replace(game, whole=game.whole or whole), scenario, network)
 
 
 def read_topology(
@@ -117,13 +121,15 @@ def read_topology(
     path = _locate(name)
     if split_sheet(path)[0].suffix.lower() in SHEET_SUFFIXES:
         tables = [
-            read_nodes(file, role, reading, strict=False) if file else None
+            read_nodes(open_sheet(file, reading), role, reading, strict=False) if file else None
             for role, file in (("source", sources), ("target", targets))
         ]
-        return Topology(read_edges(path, reading, tables[0], tables[1], strict=False))
+        return Topology(read_own_file(path, reading, tables[0], tables[1]))
     if sources or targets:
         raise InputError(f"{path}: --sources and --targets go with an edge list. A topology names its own tables.")
-    topology = _read_toml(path, reading)
+    if reading.assign:
+        raise InputError(f"{path}: --assign goes with a bare matrix, and this file has amounts of its own.")
+    topology = Topology(read_dimacs(path, reading)) if path.suffix.lower() == ".min" else _read_toml(path, reading)
     if reading.maximize and topology.game.minimize:
         raise InputError(f"{path}: --maximize was given, but the topology holds costs.")
     return topology

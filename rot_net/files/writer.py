@@ -116,6 +116,7 @@ def write_topology(path: Path, topology: Topology, overwrite: bool) -> list[Path
             raise InputError(f"{file}: the file exists. Give another --out, or --force to replace it.")
     lines = [f"format = {FORMAT}", f"attack_cost = {_toml_value(game.attack_cost)}"]
     lines += ["attack_thresholds = true"] if game.attack_thresholds else []
+    lines += ["whole = true"] if game.whole else []
     for key, columns in tables.items():
         if key in apart:
             with replacing(apart[key]) as table:

@@ -138,7 +138,7 @@ def _service_files(
 
 def _build_arguments(prepared: PreparedRun, sheets: bool) -> dict[str, str]:
     compiled = any(config.data.compiled for config in prepared.configs.values())
-    packages = " ".join(["numba"] * compiled + ["python-calamine"] * sheets)
+    packages = " ".join(["numba"] * compiled + ["openpyxl python-calamine xlrd"] * sheets)
     return {"BASE_IMAGE": "${BASE_IMAGE:-python:3.13-slim}"} | ({"EXTRA_PACKAGES": packages} if packages else {})
 
 

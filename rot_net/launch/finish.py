@@ -89,4 +89,4 @@ def finish(admitted: Admitted, outcome: Outcome, whole: bool = False, quietly_wh
         if whole or quietly_whole:
             outcome = _rounded(game, outcome, tol, whole)
     shortfall = _shortfall(admitted.asked, outcome, tol) if admitted.short else []
-    return replace(outcome, shortfall=shortfall, detection=_detection(game, outcome), **more)
+    return replace(outcome, shortfall=shortfall, node_prices=None, detection=_detection(game, outcome), **more)

@@ -41,14 +41,16 @@ def checked(
         hooks.on_note(admitted.note)
     refusal = admitted.refusal or (why_not_whole(admitted.game) if whole else None)
     options = {"whole": True} if whole else {}
-    return admitted, assemble(game.layout, Status.INFEASIBLE, refusal, options=options) if refusal else None
+    return admitted, assemble(
+        game.layout, Status.INFEASIBLE, refusal, options=options, node_prices=None
+    ) if refusal else None
 
 
 def solve(
     game: Game, method: Choice, settings: Settings, hooks: Hooks, timeout: float | None = None,
     allow_shortfall: bool = False, whole: bool = False,
 ) -> Outcome:  # fmt: skip
-    chosen = solve_method(method)
+    chosen, whole = solve_method(method), whole or game.whole
     admitted, refusal = checked(game, settings.tol, hooks, allow_shortfall, whole)
     if refusal:
         return refusal
@@ -105,8 +107,9 @@ def negotiate(
     """`runner` replaces the usual way of running what has been prepared."""
     from rot_net.launch.prepare import prepare
 
+    whole = whole or game.whole
     if whole and game.private:
-        raise InputError("--whole rounds with every party's true utilities, so it does not go with privacy.")
+        raise InputError("a whole plan is rounded with every party's true utilities, so it does not go with privacy.")
     admitted, refusal = checked(game, settings.tol, hooks, allow_shortfall, whole)
     prepared = prepare(admitted.game, scenario, settings, method, launch)
     if refusal:

@@ -81,6 +81,7 @@ class Game:
     minimize: bool = False
     attack_thresholds: bool = False
     stealth: Stealth | None = None
+    whole: bool = False  # only whole amounts will do
     sized_by_bounds: bool = False  # `size` ignores the utilities, so it holds for any
 
     @property

@@ -90,7 +90,8 @@ def _draw(data: NodeData, seed: int | None) -> Floats:
 
 def with_noise(data: NodeData, folder: Path, seed: int | None) -> NodeData:
     """The data to negotiate on. The draw is kept in `folder`, since a second would spend ε again."""
-    if not data.privacy.any() or (data.minimize and data.role == "source"):  # Such a source has no utilities.
+    if not data.privacy.any() or (data.minimize and data.role == "source" and not data.utility.any()):
+        # In a cost problem the targets hold the costs.
         return data
     scales = np.divide(data.sensitivity, data.privacy, out=np.zeros(len(data.nodes)), where=data.privacy > 0)[data.node]
     drawn_for = sha256(f"{data.name} {seed}".encode() + data.utility.tobytes() + scales.tobytes()).hexdigest()

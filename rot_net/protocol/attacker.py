@@ -20,17 +20,18 @@ from rot_net.protocol.guard import call, checked
 from rot_net.protocol.messages import Dispute, floats, packed, raw
 from rot_net.protocol.wire import Payload
 
-_TERMS = ("budget", "limit", "utility", "shape", "threshold", "capacity")
+_TERMS = ("edges", "budget", "limit", "utility", "shape", "threshold", "capacity")
+ASK_FOR_TERMS = bytes(8)
 
 
 def terms_of(threat: NodeData) -> Payload:
-    """Per edge: the budget and the limit, and against thresholds all that G needs."""
-    columns = [threat.budget[threat.node], *(getattr(threat, key) for key in _TERMS[1:])]
+    """Per edge that is left: its number, the budget and the limit, and against thresholds all that G needs."""
+    columns = [threat.edges, threat.budget[threat.node], *(getattr(threat, key) for key in _TERMS[2:])]
     return raw(np.minimum(np.concatenate(columns, dtype=np.float64), NEVER))
 
 
 def read_terms(peer: str, payload: Payload, count: int, lowers_thresholds: bool) -> dict[str, Floats]:
-    keys = _TERMS if lowers_thresholds else _TERMS[:2]
+    keys = _TERMS if lowers_thresholds else _TERMS[:3]
     if len(payload) != 8 * count * len(keys):
         raise Dispute(peer, "sent terms of the wrong length")
     values = floats(peer, payload, 1e9 * NEVER)
@@ -43,7 +44,14 @@ def read_terms(peer: str, payload: Payload, count: int, lowers_thresholds: bool)
 
 
 def with_terms(threat: NodeData, peer: str, payload: Payload) -> NodeData:
-    found = read_terms(peer, payload, len(threat.node), threat.lowers_thresholds)
+    count = len(payload) // (8 * (len(_TERMS) if threat.lowers_thresholds else 3))
+    found = read_terms(peer, payload, count, threat.lowers_thresholds)
+    left = np.isin(threat.edges, found.pop("edges"))  # Some sources may have been lost.
+    if left.sum() != count:
+        raise Dispute(peer, "sent terms for edges that it does not have")
+    threat = replace(
+        threat, links={peer: count}, edges=threat.edges[left], node=threat.node[left], size=threat.size[left]
+    )
     budget = np.zeros(len(threat.nodes))
     budget[threat.node] = found.pop("budget")
     shape = {"shape": found.pop("shape").astype(np.int8)} if "shape" in found else {}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rot_net.audit.tally import Verdict
-from rot_net.protocol.attacker import AttackerPlay, terms_of, with_terms
+from rot_net.protocol.attacker import ASK_FOR_TERMS, AttackerPlay, terms_of, with_terms
 from rot_net.protocol.messages import TICK_HEADER, VERDICT_BYTES, Dispute, Kind, floats, numbers, packed, raw
 from rot_net.protocol.speaker import Speaker
 from rot_net.protocol.wire import Payload
@@ -32,7 +32,9 @@ class Follower(Speaker):
         if self.room > 0:
             self.note(("deliver", peer, kind, payload), len(payload))
         play = self._plays.get(peer)
-        if kind == Kind.TERMS and not payload and len(self.data.limit):  # The target's file holds no budget.
+        if (
+            kind == Kind.TERMS and payload == ASK_FOR_TERMS and len(self.data.limit)
+        ):  # The target's file holds no budget.
             self.send(peer, kind, terms_of(self.data.threat(peer)))
         elif kind == Kind.TERMS:
             threat = with_terms(self.data.threat(peer), peer, payload)

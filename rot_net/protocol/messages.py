@@ -47,7 +47,7 @@ class Dispute(Exception):
 
 def longest_payload(edges: int) -> int:
     """The most bytes that a message can hold on a link with that many edges."""
-    return max(48 * edges, TALLY_BYTES, WAVE_BYTES)
+    return max(56 * edges, TALLY_BYTES, WAVE_BYTES)
 
 
 def packed(numbers: Collection[float]) -> bytes:

@@ -14,7 +14,7 @@ from typing import Any
 from rot_net.audit.exchange import Statement
 from rot_net.audit.referee import MOST_ROUNDS, Referee, fault_in
 from rot_net.audit.tally import Action, Census, Tally, Verdict, merge, total
-from rot_net.protocol.attacker import victim_with_terms
+from rot_net.protocol.attacker import ASK_FOR_TERMS, victim_with_terms
 from rot_net.protocol.audit_log import AuditLog, Entry
 from rot_net.protocol.election import Election, Tree
 from rot_net.protocol.messages import TALLY_BYTES, VERDICT_BYTES, Dispute, Kind, check_sums, numbers, packed
@@ -131,7 +131,7 @@ class Negotiator(Speaker):
     def _play(self) -> Script[None]:
         if self.needs_terms:
             for peer in self.data.attack_links:
-                self.send(peer, Kind.TERMS, b"")
+                self.send(peer, Kind.TERMS, ASK_FOR_TERMS)
             terms = yield Expect(Kind.TERMS, dict.fromkeys(self.data.attack_links, ANY_LENGTH))
             self.true_data = self.data = victim_with_terms(self.data, terms)
             self.needs_terms = False

@@ -54,10 +54,10 @@ def saved(tmp_path, content, name="t.csv"):
     return tmp_path / name
 
 
-@pytest.mark.parametrize("arrow", [False, True])
+@pytest.mark.parametrize("in_bulk", [False, True])
 @pytest.mark.parametrize("form", FORMS)
-def test_form_gives_the_same_result(tmp_path, monkeypatch, form, arrow):
-    monkeypatch.setattr(sheets, "ARROW_FROM", 0 if arrow else 1e9)
+def test_form_gives_the_same_result(tmp_path, monkeypatch, form, in_bulk):
+    monkeypatch.setattr(sheets, "LONG_FROM", 0 if in_bulk else 1e9)
     result = rot_net.solve(saved(tmp_path, FORMS[form]))
     assert (result.status, result.value) == ("solved", near(COST))
     assert result.sources == (["s1", "s2"] if "no labels" in form else ["Köln", "Lyon"])

@@ -1,0 +1,1 @@
+"""Workbooks: their cells, their formulas, and the model that Solver saves in them."""

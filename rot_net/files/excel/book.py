@@ -1,0 +1,182 @@
+"""A workbook's sheets, cells and defined names, from an XLSX, XLS or ODS file.
+
+openpyxl reads XLSX, since it alone gives formulas and Solver's names. Of the other two only values are read.
+"""
+
+import io
+import re
+import warnings
+import zipfile
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from rot_net.files.cells import folded, is_blank
+from rot_net.files.excel.functions import Cell
+from rot_net.files.excel.syntax import read_area
+from rot_net.model.errors import InputError
+
+MOST_UNPACKED_BYTES = 2 << 30
+MOST_COMPRESSION = 100  # of a workbook that unpacks to over 64 MiB; real ones reach about 20
+MOST_ODS_CELLS = 20_000_000  # of the rectangle that holds a sheet, where a few bytes can repeat a row for ever
+OLD_MARK, ZIP_MARK = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
+Rows = dict[int, list[Any]]  # by number
+
+
+class Formula(NamedTuple):
+    text: str
+    saved: Any
+    offset: tuple[int, int] | None = None  # within an array formula's range
+
+
+@dataclass
+class Book:
+    place: str
+    sheets: dict[str, Rows] = field(default_factory=dict)
+    hidden: set[str] = field(default_factory=set)
+    names: dict[tuple[str, str], str] = field(default_factory=dict)  # by sheet (or "") and name in lower case
+    stale: bool = False  # It asks to be calculated when it is opened.
+    hides_a_model: bool = False  # It has Solver's names, in a format whose formulas are not read.
+
+    def title(self, wanted: str) -> str | None:
+        return (
+            wanted
+            if wanted in self.sheets
+            else next((one for one in self.sheets if folded(one) == folded(wanted)), None)
+        )
+
+    def defined(self, sheet: str, name: str) -> str | None:
+        return self.names.get((self.title(sheet) or "", name.lower()), self.names.get(("", name.lower())))
+
+    def cell(self, cell: Cell) -> Any:
+        row = self.sheets[cell[0]].get(cell[1], ())
+        return row[cell[2] - 1] if 0 < cell[2] <= len(row) else None
+
+    def extent(self, title: str) -> tuple[int, int]:
+        return max(self.sheets[title], default=0), max(map(len, self.sheets[title].values()), default=0)
+
+    def trusts(self, formula: Formula) -> bool:
+        """A program that writes formulas without calculating them saves a 0 or nothing, and marks the book stale."""
+        return not self.stale and bool(formula.saved)
+
+    def may_use(self, formula: Formula) -> bool:
+        """Whether the saved value will do for a formula that cannot be computed here."""
+        return bool(formula.saved) or (formula.saved is not None and not self.stale) or formula.saved == ""
+
+
+def _numbered(rows: Any) -> Rows:
+    return {number: list(cells) for number, cells in enumerate(rows, 1) if not all(map(is_blank, cells))}
+
+
+def _read_xlsx(book: Book, data: bytes, archive: zipfile.ZipFile) -> None:
+    from openpyxl import load_workbook
+
+    written: Any = load_workbook(io.BytesIO(data), read_only=True)
+    values: Any = None
+    book.stale = bool(
+        re.search(
+            rb'fullCalcOnLoad="(1|true)"',
+            archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b"",
+        )
+    )
+    book.names = {("", name.lower()): one.attr_text for name, one in written.defined_names.items()}
+    for sheet in written.worksheets:
+        sheet.reset_dimensions()
+        book.names |= {(sheet.title, name.lower()): one.attr_text for name, one in sheet.defined_names.items()}
+        book.hidden |= {sheet.title} if sheet.sheet_state != "visible" else set()
+        formulas: dict[tuple[int, int], tuple[str, tuple[int, int] | None]] = {}
+        rows = book.sheets[sheet.title] = {}
+        for number, cells in enumerate(sheet.iter_rows(), 1):
+            if not all(is_blank(cell.value) for cell in cells):
+                rows[number] = [cell.value for cell in cells]
+            for cell in filter(lambda cell: cell.data_type == "f", cells):
+                if isinstance(cell.value, str):
+                    formulas[number, cell.column] = cell.value, None
+                else:  # An array formula is written once, for its whole range.
+                    area, text = read_area(cell.value.ref, ""), getattr(cell.value, "text", None) or "=TABLE()"
+                    offsets = (
+                        (row, column)
+                        for row in range(min(area.bottom - area.top + 1, 2000))
+                        for column in range(min(area.right - area.left + 1, 500))
+                    )
+                    formulas |= {(area.top + row, area.left + column): (text, (row, column)) for row, column in offsets}
+        if formulas:
+            values = values or load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            values[sheet.title].reset_dimensions()
+            for number, cells in enumerate(values[sheet.title].iter_rows(), 1):
+                for column, cell in enumerate(cells, 1):
+                    if (number, column) in formulas:
+                        text, offset = formulas[number, column]
+                        saved = "" if cell.value is None and cell.data_type in ("str", "s") else cell.value
+                        rows.setdefault(number, [None] * len(cells))[column - 1] = Formula(text, saved, offset)
+
+
+def _read_xls(book: Book, data: bytes) -> None:
+    import xlrd
+
+    old = xlrd.open_workbook(file_contents=data, ragged_rows=True, logfile=io.StringIO())
+    book.hides_a_model = "solver_adj" in old.name_map
+    for sheet in old.sheets():
+        book.hidden |= {sheet.name} if sheet.visibility else set()
+        book.sheets[sheet.name] = _numbered(
+            [
+                xlrd.error_text_from_code.get(cell.value) if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+                for cell in row
+            ]
+            for row in sheet.get_rows()
+        )
+
+
+def _read_ods(book: Book, data: bytes, archive: zipfile.ZipFile) -> None:
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    content = archive.read("content.xml")
+    book.hides_a_model = b"solver_adj" in content
+    if bare := re.search(rb'<table:table-cell(?![^>]*office:value-type)[^>]*table:formula="(?:of:)?([^"]*)"', content):
+        raise InputError(
+            f"{book.place}: the formula {bare[1].decode()[:80]} has no saved value. Open and save the workbook."
+        )
+    height = width = below = 0
+    for row in content.split(b"<table:table-row")[1:]:
+        below += _repeats(row[: row.find(b">")], b"rows")
+        if (last := row.rfind(b"office:value-type")) >= 0:
+            height, width = (
+                below,
+                max(width, _repeats(row[: row.find(b">", last)], b"columns") + row.count(b"-cell", 0, last)),
+            )
+        below *= b"</table:table>" not in row
+        if height * width > MOST_ODS_CELLS:
+            raise InputError(f"{book.place}: a sheet spans more cells than the limit of {MOST_ODS_CELLS:,}.")
+    opened = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    for sheet in opened.sheets_metadata:
+        book.hidden |= {sheet.name} if sheet.visible != SheetVisibleEnum.Visible else set()
+        book.sheets[sheet.name] = _numbered(opened.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False))
+    if error := re.search(rb'value-type="error"[^>]*>\s*<text:p>([^<]*)', content):  # It would read as blank: no route.
+        raise InputError(f"{book.place}: a cell holds the error {error[1].decode()}. Mend or clear it.")
+
+
+def _repeats(xml: bytes, of: bytes) -> int:
+    return max(sum(map(int, re.findall(of + rb'-repeated="(\d{1,18})', xml))), 1)
+
+
+def open_book(place: str, data: bytes) -> Book:
+    book = Book(place)
+    try:
+        with warnings.catch_warnings():  # about styles and extensions, which do not matter here
+            warnings.simplefilter("ignore")
+            if data.startswith(OLD_MARK):
+                _read_xls(book, data)
+                return book
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                unpacked = sum(member.file_size for member in archive.infolist())
+                if unpacked > min(MOST_UNPACKED_BYTES, max(64 << 20, MOST_COMPRESSION * len(data))):
+                    raise InputError(
+                        f"{place}: the workbook unpacks to {unpacked >> 20:,} MiB. The limits are "
+                        f"{MOST_UNPACKED_BYTES >> 20:,} MiB and {MOST_COMPRESSION} times its own size. Save the table as CSV."
+                    )
+                (_read_ods if "content.xml" in archive.namelist() else _read_xlsx)(book, data, archive)
+    except InputError:
+        raise
+    except Exception as error:  # A damaged file can fail in any of zipfile, zlib, the XML parser and the reader.
+        kind = "XLS workbook, or it has a password" if data.startswith(OLD_MARK) else "XLSX workbook"
+        raise InputError(f"{place}: this is not a readable {kind} ({error}). Save it again as XLSX or CSV.") from error
+    return book

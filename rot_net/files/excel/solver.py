@@ -1,0 +1,187 @@
+"""The linear model that Excel's Solver saves in a sheet's hidden names: variables, a goal and constraints."""
+
+import re
+from dataclasses import dataclass, field
+from math import inf
+from typing import Any, NamedTuple
+
+from rot_net.files.excel.book import Book, Formula
+from rot_net.files.excel.calculator import Calculator
+from rot_net.files.excel.functions import Cell, Linear, apply, block, number
+from rot_net.files.excel.syntax import FormulaError, Tree, walk
+from rot_net.model.errors import InputError
+
+AT_MOST, EQUAL, AT_LEAST, INTEGER, BINARY = range(1, 6)
+MAXIMISE, MINIMISE = 1, 2
+
+
+class Limit(NamedTuple):
+    """low ≤ the sum of these variables ≤ high."""
+
+    variables: frozenset[Cell]
+    low: float
+    high: float
+    cell: Cell  # on the constraint's left
+
+
+@dataclass
+class Model:
+    calculator: Calculator
+    variables: list[Cell]
+    goal: dict[Cell, float]
+    maximise: bool
+    limits: list[Limit] = field(default_factory=list)
+    whole: set[Cell] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+
+    def refusal(self, cell: Cell, why: str) -> InputError:
+        return InputError(f"{self.calculator.book.place}, cell {self.calculator.name_of(cell)}: {why}")
+
+
+def sheets_with_models(book: Book) -> list[str]:
+    own = [title for title in book.sheets if "#REF" not in book.names.get((title, "solver_adj"), "#REF")]
+    shared = book.title(book.names.get(("", "solver_adj"), "").partition("!")[0].strip("'="))
+    return own or ([shared] if shared else [])
+
+
+class _Names:
+    def __init__(self, book: Book, sheet: str) -> None:
+        self.book, self.sheet, self.calculator = book, sheet, Calculator(book)
+
+    def refusal(self, name: str, why: object) -> InputError:
+        constraint = re.fullmatch(r"(?:lhs|rel|rhs)(\d+)", name)
+        what = (
+            f"constraint {constraint[1]}"
+            if constraint
+            else {"adj": "list of variable cells", "opt": "goal"}.get(name, f"setting {name}")
+        )
+        return InputError(
+            f"{self.book.place}: Solver's {what}, {self.book.defined(self.sheet, 'solver_' + name)}, {why}. Mend it in Solver."
+        )
+
+    def tree(self, name: str) -> Tree:
+        written = self.book.defined(self.sheet, f"solver_{name}")
+        try:
+            if not written or "#REF" in written:
+                raise FormulaError("is missing, or refers to cells that have been deleted")
+            return self.calculator.tree(written, self.sheet)
+        except FormulaError as error:
+            raise self.refusal(name, error) from None
+
+    def value(self, name: str) -> Any:
+        try:
+            return self.calculator.evaluate(self.tree(name))
+        except FormulaError as error:
+            raise self.refusal(name, error) from None
+
+    def setting(self, name: str, usual: int | None = None) -> int:
+        if usual is not None and self.book.defined(self.sheet, f"solver_{name}") is None:
+            return usual
+        if not isinstance(value := self.value(name), int | float) or not 0 <= value < 1e6:
+            raise self.refusal(name, "is not a small whole number")
+        return int(value)
+
+    def cells(self, name: str) -> list[Cell]:
+        tree = self.tree(name)
+        if any(node[0] not in ("area", "union") for node in walk(tree)):
+            raise self.refusal(name, "is not a range of cells")
+        try:
+            areas = [node[1] for node in walk(tree) if node[0] == "area"][::-1]
+            return [cell for area in areas for row in self.calculator.cells(area) for cell in row]
+        except FormulaError as error:
+            raise self.refusal(name, error) from None
+
+
+def _only_total(model: Model, sheet: str) -> Cell:
+    """With no goal Solver takes any plan that fits, so the best by the one formula that prices them all will do."""
+    calculator, found = model.calculator, {}
+    for row, cells in calculator.book.sheets[sheet].items():
+        for cell in ((sheet, row, column) for column, one in enumerate(cells, 1) if isinstance(one, Formula)):
+            value = calculator.value(cell)
+            if (
+                isinstance(value, Linear)
+                and len(value.terms) == len(model.variables)
+                and len(set(value.terms.values())) > 1
+            ):
+                found[tuple(sorted(value.terms.items()))] = cell
+    if len(found) != 1:
+        raise InputError(
+            f"{calculator.book.place}: Solver's model on {sheet} has no goal. Set its objective cell, and save."
+        )
+    [cell] = found.values()
+    model.notes.append(
+        f"Solver has no goal, so {calculator.name_of(cell)}, the only total over all variables, is taken"
+    )
+    return cell
+
+
+def _add_limit(model: Model, cell: Cell, left: Any, relation: int, right: Any) -> None:
+    try:
+        difference = apply("-", left, right)
+    except FormulaError as error:
+        raise model.refusal(cell, f"its constraint {error}.") from None
+    terms = (
+        {one: factor for one, factor in difference.terms.items() if factor} if isinstance(difference, Linear) else {}
+    )
+    constant = difference.constant if isinstance(difference, Linear) else number(difference)
+    if not terms:
+        if (constant > 1e-9 and relation != AT_LEAST) or (constant < -1e-9 and relation != AT_MOST):
+            raise model.refusal(cell, "its constraint involves no variable cell, and does not hold.")
+        return
+    factor = next(iter(terms.values()))
+    if any(abs(one - factor) > 1e-12 * abs(factor) for one in terms.values()):
+        how = (
+            "sets some variables against others, as when goods are passed on"
+            if min(terms.values()) < 0 < max(terms.values())
+            else "weighs its variables unequally"
+        )
+        raise model.refusal(cell, f"its constraint {how}, so the model is not a transport problem.")
+    bound, relation = 0.0 - constant / factor, relation if factor > 0 else AT_LEAST + AT_MOST - relation
+    model.limits.append(
+        Limit(frozenset(terms), -inf if relation == AT_MOST else bound, inf if relation == AT_LEAST else bound, cell)
+    )
+
+
+def read_model(book: Book, sheet: str) -> Model:
+    names = _Names(book, sheet)
+    variables, aim = list(dict.fromkeys(names.cells("adj"))), names.setting("typ", MAXIMISE)
+    names.calculator = Calculator(book, variables)
+    model = Model(names.calculator, variables, {}, aim == MAXIMISE)
+    named = re.search(r"\w", (book.defined(sheet, "solver_opt") or "").replace("#REF", "").rpartition("!")[2])
+    cell = names.cells("opt")[0] if named else None
+    cell = cell if cell and model.calculator.value(cell) is not None else _only_total(model, sheet)
+    goal = model.calculator.value(cell)
+    if aim not in (MAXIMISE, MINIMISE):
+        raise model.refusal(
+            cell, "Solver is to bring it to a value, which is not a transport problem. Choose Min or Max."
+        )
+    if not isinstance(goal, Linear):
+        raise model.refusal(cell, "Solver's goal does not depend on its variable cells.")
+    if goal.constant:
+        raise model.refusal(
+            cell, f"the goal adds a fixed {goal.constant:.10g}, which no plan changes. Take it out of the goal."
+        )
+    model.goal = goal.terms
+
+    for index in range(1, names.setting("num", 0) + 1):  # Names with higher numbers are left over from deleted ones.
+        cells, relation = names.cells(f"lhs{index}"), names.setting(f"rel{index}")
+        if relation in (INTEGER, BINARY) and set(variables).issuperset(cells):
+            model.whole.update(cells)
+            model.limits += [Limit(frozenset([one]), 0.0, 1.0, one) for one in cells if relation == BINARY]
+            continue
+        if relation not in (AT_MOST, EQUAL, AT_LEAST):
+            raise model.refusal(cells[0], "its constraint is of a kind that no transport problem has.")
+        rights = list(block(names.value(f"rhs{index}")).flat)
+        if len(rights) not in (1, len(cells)):
+            raise names.refusal(f"rhs{index}", f"has {len(rights)} cells, and its left side {len(cells)}")
+        for one, right in zip(cells, rights * (len(cells) // len(rights)), strict=True):
+            _add_limit(model, one, model.calculator.value(one), relation, right)
+    if names.setting("neg", 1) != 1:
+        floors = {
+            one for limit in model.limits if len(limit.variables) == 1 and limit.low >= 0 for one in limit.variables
+        }
+        for one in [one for one in variables if one not in floors][:1]:
+            raise model.refusal(
+                one, 'Solver may make it negative. Tick "Make Unconstrained Variables Non-Negative", and save.'
+            )
+    return model

@@ -1,0 +1,134 @@
+"""Parses a spreadsheet formula into a tree. Nothing in it is ever run as code."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+MOST_NESTING = 64  # Excel's own limit
+MOST_CHARACTERS = 32_768
+LAST_ROW, LAST_COLUMN = 1_048_576, 16_384
+_CELL, _SHEET = r"\$?[A-Za-z]{1,3}\$?\d{1,7}", r"(?:'(?:[^']|'')+'|[^\W\d][\w.]*)!"
+_TOKEN = re.compile(
+    rf"""\s*(?:(?P<text>"(?:[^"]|"")*")
+    |(?P<call>[A-Za-z_][\w.]*)\(
+    |(?P<area>(?:{_SHEET})?(?:{_CELL}(?::{_CELL})?|\$?[A-Za-z]{{1,3}}:\$?[A-Za-z]{{1,3}}|\$?\d+:\$?\d+)(?![\w.!]))
+    |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
+    |(?P<name>(?:{_SHEET})?[^\W\d][\w.]*(?![\w.!\[]))
+    |(?P<sign><=|>=|<>|[-+*/^&=<>%(),]))""",
+    re.VERBOSE,
+)
+_LEVELS = (("=", "<>", "<", ">", "<=", ">="), ("&",), ("+", "-"), ("*", "/"), ("^",))
+Tree = tuple[Any, ...]  # its kind, and then its parts
+
+
+class FormulaError(Exception):
+    """The one argument finishes a sentence that begins with the formula."""
+
+
+class LimitError(FormulaError):
+    """It is circular, or too large to follow."""
+
+
+class Area(NamedTuple):
+    sheet: str
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+
+def column_name(column: int) -> str:
+    return column_name((column - 1) // 26) + chr(65 + (column - 1) % 26) if column else ""
+
+
+def _sheet_and_rest(text: str, sheet: str) -> tuple[str, str]:
+    title, bang, rest = text.rpartition("!")
+    return (title[1:-1].replace("''", "'") if title[:1] == "'" else title) if bang else sheet, rest
+
+
+def read_area(text: str, sheet: str) -> Area:
+    sheet, rest = _sheet_and_rest(text, sheet)
+    rows, columns = [int(one) for one in re.findall(r"\d+", rest)], []
+    for letters in re.findall("[A-Z]+", rest.upper()):
+        columns.append(sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(letters))))
+    rows, columns = rows or [1, LAST_ROW], columns or [1, LAST_COLUMN]
+    return Area(sheet, min(rows), min(columns), max(rows), max(columns))
+
+
+class _Parser:
+    def __init__(self, formula: str, sheet: str) -> None:
+        if len(formula) > MOST_CHARACTERS:
+            raise LimitError(f"is longer than the limit of {MOST_CHARACTERS:,} characters")
+        self._sheet, self._tokens, at, formula = sheet, [], 0, formula.strip().removeprefix("=")
+        while at < len(formula):
+            if not (found := _TOKEN.match(formula, at)):
+                raise FormulaError(f'cannot be read from "{formula[at : at + 20]}" on')
+            self._tokens.append((found.lastgroup, found[found.lastgroup or 0]))
+            at = found.end()
+        self._tokens = [("end", ""), *reversed(self._tokens)]
+
+    def take(self, *signs: str) -> str | None:
+        return (
+            self._tokens.pop()[1] if self._tokens[-1][0] in ("sign", "end") and self._tokens[-1][1] in signs else None
+        )
+
+    def expression(self, depth: int, level: int = 0) -> Tree:
+        """A run of operators of one level is one node, so that a long sum does not make a deep tree."""
+        if level == len(_LEVELS):
+            return self._signed(depth)
+        first, rest = self.expression(depth, level + 1), []
+        while sign := self.take(*_LEVELS[level]):
+            rest.append((sign, self.expression(depth, level + 1)))
+        return ("operators", first, rest) if rest else first
+
+    def _signed(self, depth: int) -> Tree:
+        factor, signed = 1.0, False
+        while sign := self.take("+", "-"):
+            factor, signed = (-factor, True) if sign == "-" else (factor, signed)
+        tree = self._operand(depth)
+        while self.take("%"):
+            factor, signed = factor / 100, True
+        return ("operators", tree, [("*", ("value", factor))]) if signed else tree
+
+    def several(self, depth: int, end: str) -> list[Tree]:
+        if depth > MOST_NESTING:
+            raise LimitError(f"is nested more deeply than the limit of {MOST_NESTING}")
+        parts: list[Tree] = []
+        while self.take(end) is None:
+            if parts and not self.take(","):
+                raise FormulaError("has a bracket or a comma out of place")
+            parts.append(
+                ("value", None) if self._tokens[-1] in (("sign", ","), ("sign", ")")) else self.expression(depth)
+            )
+        return parts
+
+    def _operand(self, depth: int) -> Tree:
+        kind, text = self._tokens.pop() if len(self._tokens) > 1 else ("end", "")
+        if kind == "call":
+            return "call", text.upper().removeprefix("_XLFN."), self.several(depth + 1, ")")
+        if (kind, text) == ("sign", "("):
+            parts = self.several(depth + 1, ")")
+            return parts[0] if len(parts) == 1 else ("union", parts)
+        if kind == "area":
+            return "area", read_area(text, self._sheet)
+        if kind == "name":
+            truth = {"TRUE": True, "FALSE": False}.get(text.upper())
+            return ("name", *_sheet_and_rest(text, self._sheet)) if truth is None else ("value", truth)
+        if kind not in ("text", "number"):
+            raise FormulaError("ends too soon, or has a sign out of place")
+        return "value", text[1:-1].replace('""', '"') if kind == "text" else float(text)
+
+
+def parse(formula: str, sheet: str) -> Tree:
+    parts = _Parser(formula, sheet).several(0, "")
+    return parts[0] if len(parts) == 1 else ("union", parts)
+
+
+def walk(tree: Tree) -> Iterator[Tree]:
+    waiting = [tree]
+    while waiting:
+        yield (node := waiting.pop())
+        if node[0] == "operators":
+            waiting += [node[1], *(part for _, part in node[2])]
+        elif node[0] in ("call", "union"):
+            waiting += node[-1]

@@ -1,0 +1,242 @@
+"""Finds a list in a sheet: its header row, and what each column means, by its header and by its data."""
+
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from rot_net.files.cells import folded, is_blank, is_no_route, is_number, name_of
+from rot_net.files.headers import HEADER_WITHIN, header_word, hinted, is_total
+from rot_net.files.sheets import Sheet
+from rot_net.files.table import TEXT_KEYS, Coded, Table
+from rot_net.files.text import Reading
+from rot_net.model.errors import InputError, listing, unknown
+
+SAMPLE = 2000  # rows from which a column's meaning is inferred
+WORTH = {"cost", "value", "target_utility", "source_utility"}
+_AMOUNTS = {"supply": "source", "demand": "target"}
+Places = dict[str, int]  # each meaning's column
+
+
+def _named_by_user(cells: Sequence[Any], words: Mapping[str, str], reading: Reading) -> Places:
+    headers = [folded(name_of(cell)) for cell in cells]
+    given = {words.get(header_word(key), ""): folded(header) for key, header in reading.columns.items()}
+    return {key: headers.index(header) for key, header in given.items() if key and header in headers}
+
+
+def _by_header(
+    sheet: Sheet, number: int, cells: Sequence[Any], words: Mapping[str, str], reading: Reading, strict: bool
+) -> Places:
+    given = _named_by_user(cells, words, reading)
+    places = dict(given)
+    for index, cell in enumerate(cells):
+        key = words.get(header_word(cell))
+        if (
+            index in given.values()
+            or key in given
+            or (key in WORTH and given.keys() & WORTH and key != "source_utility")
+        ):
+            continue
+        if key in places:
+            twin = name_of(cells[places[key]])
+            raise InputError(
+                f'{sheet.place}, row {number}: "{twin}" and "{name_of(cell)}" both mean {key}. '
+                f'Say which with --column "{key}={twin}", or rename one.'
+            )
+        if key:
+            places[key] = index
+        elif not is_blank(cell):
+            near = get_close_matches(header_word(cell), words, n=1, cutoff=0.75)
+            misspelt = (
+                near
+                and not hinted(cell, dict(words))
+                and words[near[0]] not in {words.get(header_word(other)) for other in cells}
+            )
+            if near and (strict or misspelt):
+                raise InputError(
+                    f'{sheet.place}, row {number}: unknown column "{name_of(cell)}". Did you mean "{words[near[0]]}"?'
+                )
+            if strict:
+                raise InputError(f"{sheet.place}, row {number}: {unknown('column', name_of(cell), words.values())}")
+    return places
+
+
+class _Inference:
+    """Fills in the meanings that no header gives in full. Where two columns would do, it stops and says so."""
+
+    def __init__(
+        self, sheet: Sheet, number: int, header: Sequence[Any], words: Mapping[str, str], places: Places
+    ) -> None:
+        self.place, self.header, self.words, self.places = f"{sheet.place}, row {number}", header, dict(words), places
+        rows = [
+            cells
+            for at, cells in islice(sheet.rows(), SAMPLE)
+            if at > number and any(map(is_number, cells)) and not any(map(is_total, cells))
+        ]
+        self.columns = [
+            [cells[at] if at < len(cells) else None for cells in rows] for at in range(min(len(header), 200))
+        ]
+        self.notes: list[str] = []
+
+    def _free(self, numeric: bool) -> list[int]:
+        def holds(column: list[Any]) -> bool:
+            filled = [is_number(cell) for cell in column if not is_no_route(cell)]
+            return bool(filled) and (all(filled) if numeric else not all(filled))
+
+        return [at for at, column in enumerate(self.columns) if at not in self.places.values() and holds(column)]
+
+    def _settle(self, key: str, candidates: list[int]) -> None:
+        if len(candidates) > 1:
+            names = [f'"{name_of(self.header[at])}"' for at in candidates]
+            raise InputError(
+                f'{self.place}: any of {listing(names)} could be the {key.replace("value", "cost")}. Say which, as in --column "{key.replace("value", "cost")}={names[0][1:]}.'
+            )
+        for at in candidates:
+            self.places[key] = at
+            self.notes.append(
+                f'"{name_of(self.header[at])}" taken as the {key.replace("value", "worth of a unit")} (else --column)'
+            )
+
+    def _hinting(self, candidates: list[int], *keys: str) -> list[int]:
+        return [at for at in candidates if hinted(self.header[at], self.words) & set(keys)]
+
+    def _repeats_with(self, at: int, role: str) -> bool:
+        pairs = {
+            (folded(name_of(name)), name_of(cell))
+            for name, cell in zip(self.columns[self.places[role]], self.columns[at], strict=True)
+            if not is_blank(cell)
+        }
+        return len(pairs) == len({name for name, _ in pairs})
+
+    def names(self, needed: tuple[str, ...]) -> bool:
+        for key in (key for key in needed if key not in self.places):
+            alone = [
+                at for at in (*self._free(False), *self._free(True)) if hinted(self.header[at], self.words) == {key}
+            ]
+            self._settle(key, [at for at in alone if at in self._free(False)] or alone)
+        missing, texts = [key for key in needed if key not in self.places], self._free(False)
+        for key, at in zip(missing, texts, strict=True) if len(missing) == len(texts) else ():
+            self._settle(key, [at])
+        return all(key in self.places for key in needed)
+
+    def edges(self, wanted: Sequence[str]) -> None:
+        """`wanted` has the amounts that no other table gives. One that repeats with each source is its supply."""
+        sure_of_worth = bool(self.places.keys() & WORTH)
+        for key in (
+            key
+            for key in wanted
+            if not self.places.keys()
+            & {key, f"{_AMOUNTS[key]}_max", f"{_AMOUNTS[key]}_min", "capacity" * (key == "supply")}
+        ):
+            role, other = _AMOUNTS[key], _AMOUNTS["supply" if key == "demand" else "demand"]
+            fitting = [
+                at for at in self._free(True) if self._repeats_with(at, role) and not self._hinting([at], *WORTH)
+            ]
+            said = self._hinting(fitting, key, "capacity" * (key == "supply"))
+            # With known headers, an unknown column is more likely a remark than a bound.
+            self._settle(
+                key,
+                said
+                or [
+                    at
+                    for at in fitting
+                    if not sure_of_worth and not self._repeats_with(at, other) and len(self._free(True)) > 1
+                ],
+            )
+        if not sure_of_worth:
+            free = self._free(True)
+            said = {key: self._hinting(free, key) for key in ("cost", "target_utility")}
+            key = next((key for key in said if said[key]), "value")
+            self._settle(key, [at for found in said.values() for at in found] or free)
+
+    def nodes(self, key: str) -> None:
+        if not self.places.keys() & {"supply", "demand", "min", "max"}:
+            self._settle(key, self._hinting(self._free(True), key) or self._free(True))
+
+
+def _header_row(
+    sheet: Sheet, words: Mapping[str, str], needed: tuple[str, ...], reading: Reading, infer: bool
+) -> tuple[int, Sequence[Any]] | None:
+    rows = list(islice(sheet.rows(), HEADER_WITHIN))
+    meanings = [
+        [*(words.get(header_word(cell)) for cell in cells[:200]), *_named_by_user(cells, words, reading)]
+        for _, cells in rows
+    ]
+    # A title such as "Warehouses" has the one needed header too, but the real header row has more.
+    found = [index for index, keys in enumerate(meanings) if all(key in keys for key in needed)]
+    full = [index for index in found if sum(map(bool, meanings[index])) > 1]
+    if infer and not full:  # the first row of words that is as wide as a list must be
+        full = [
+            index for index, (_, cells) in enumerate(rows) if sum(not is_blank(cell) for cell in cells) > len(needed)
+        ][:1]
+        full = [index for index in full if not any(map(is_number, rows[index][1]))]
+    return rows[(full or found)[0]] if full or found else None
+
+
+def find_list(
+    sheet: Sheet, words: Mapping[str, str], needed: tuple[str, ...], reading: Reading, strict: bool,
+    amounts: Sequence[str] | None = None, guess_names: bool = False,
+) -> Table | None:  # fmt: skip
+    """The table under the first row that has the `needed` headers. Unless `strict`, other columns are ignored.
+
+    With `amounts`, those and the worth of an edge may be inferred; with `guess_names`, the needed columns too.
+    """
+    if (row := _header_row(sheet, words, needed, reading, guess_names)) is None:
+        return None
+    number, header = row
+    places, notes = _by_header(sheet, number, header, words, reading, strict), []
+    if amounts is not None and not strict and (guess_names or len(places) < sum(not is_blank(cell) for cell in header)):
+        inference = _Inference(sheet, number, header, words, places)
+        if not inference.names(needed):
+            return None
+        inference.edges(amounts) if len(needed) > 1 else inference.nodes(amounts[0])
+        notes = inference.notes
+    if not places.keys() >= set(needed):
+        return None
+    ignored = [
+        f'"{name_of(cell)}"' for at, cell in enumerate(header) if at not in places.values() and not is_blank(cell)
+    ]
+    plain = sheet.delimiter != ";" and reading.decimal != "comma"
+    kinds: dict[int, type] = {at: str if key in TEXT_KEYS else float for key, at in places.items() if plain}
+    numbers, columns = sheet.columns_below(number, len(header), kinds)
+    table = Table(
+        sheet.place, {key: columns[at] for key, at in places.items()}, len(numbers), lambda row: f"row {numbers[row]}",
+        True, sheet.delimiter, reading.decimal, notes + [f"ignored {listing(ignored)}"] * bool(ignored),
+        {key for key, at in places.items() if isinstance(columns[at], Coded)},
+    )  # fmt: skip
+    for beyond in columns[len(header) :]:
+        table.refuse(
+            ~np.array(list(map(is_blank, beyond))), "this row has more cells than the header. Is a comma not quoted?"
+        )
+    return _without_trimmings(table, needed, header[places[needed[0]]])
+
+
+def _without_trimmings(table: Table, needed: tuple[str, ...], first_header: Any) -> Table:
+    """Drop empty rows, repeated headers, a row of units or of totals, and a note under the table."""
+    names = [table.text(key) for key in needed]
+    blank = [np.array([not value for value in values])[codes] for codes, values in names if table.length]
+    keep = np.ones(table.length, np.bool_)
+    if not table.length:
+        return table
+    codes, values = names[0]
+    header = name_of(first_header)
+    suspects = np.logical_or.reduce([*blank, codes == (values.index(header) if header in values else -1)])
+    suspects[-3:] = suspects[0] = True
+    others = [key for key in table.columns if key not in needed]
+    for row in np.flatnonzero(suspects).tolist():
+        label = values[codes[row]]
+        cells = [str(table.columns[key][row] or "") for key in others if not isinstance(table.columns[key], tuple)]
+        unnamed, empty = all(one[row] for one in blank[1:]), not "".join(cells).strip()
+        if unnamed and empty and (not label or (len(needed) > 1 and row >= table.length - 3)):
+            keep[row] = False
+        elif unnamed and is_total(label) and row >= table.length - 3:
+            keep[row] = False
+            table.notes.append(f"skipped the totals in {table.locate(row)}")
+        elif row == 0 and all(one[0] for one in blank) and not any(map(is_number, cells)):
+            keep[row] = False
+            table.notes.append(f"skipped the units in {table.locate(row)}")
+        elif label == header and cells and not any(character.isdigit() for character in "".join(cells)) and not empty:
+            keep[row] = False
+    return table.only(keep)

@@ -1,0 +1,108 @@
+"""A party's own utilities or costs, from its own spreadsheet, matched by its partners' names."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rot_net.files.build import look_up
+from rot_net.files.cells import is_blank, is_number
+from rot_net.files.headers import EDGE_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word, hinted, vocabulary
+from rot_net.files.lists import find_list
+from rot_net.files.sheets import Sheet, open_sheet
+from rot_net.files.table import Table
+from rot_net.files.text import Reading
+from rot_net.model.errors import InputError, listing
+from rot_net.model.node_data import NodeData
+
+_WORTH = {
+    word: "cost" if key == "cost" else "value"
+    for word, key in EDGE_WORDS.items()
+    if key in ("cost", "value") or "utility" in key
+}
+_PARTNERS = {word: key for word, key in (SOURCE_WORDS | TARGET_WORDS).items() if key == "name"} | vocabulary(
+    name="partner"
+)
+
+
+def _table(sheet: Sheet, data: NodeData) -> tuple[Table, str]:
+    """The rows, and the key of their partners' names. With an own node on each row, they have a source and a target."""
+    rows, partner = (
+        [(at, [cell for cell in cells if not is_blank(cell)]) for at, cells in sheet.rows()],
+        "target" if data.role == "source" else "source",
+    )
+    ends = {word: key for word, key in EDGE_WORDS.items() if key in ("source", "target")}
+    own = {word: key for word, key in _WORTH.items() if not word.startswith(partner)}  # not its partner's utility
+    table, key = find_list(sheet, ends | own, ("source", "target"), Reading(), False, []), partner
+    if table is None and len(data.nodes) == 1:
+        if len(rows) == 2 and not is_number(rows[0][1][-1]) and len(rows[1][1]) > 2:  # partners along a row
+            label, *numbers = ["value", *rows[1][1]][not is_number(rows[1][1][0]) :]
+            sheet = Sheet(
+                sheet.place,
+                list(enumerate([("partner", label), *zip(rows[0][1][-len(numbers) :], numbers, strict=False)])),
+            )
+        elif len(rows[0][1]) == 2 and is_number(rows[0][1][1]):
+            sheet = Sheet(sheet.place, [(0, ("partner", "value")), *rows])
+        longer = {
+            header_word(cell): min(found)
+            for _, cells in rows[:40]
+            for cell in cells
+            if not is_number(cell) and (found := hinted(cell, own)) and partner not in header_word(cell)
+        }
+        table, key = (
+            find_list(
+                sheet,
+                longer | _PARTNERS | own | vocabulary(value=""),
+                ("name",),
+                Reading(),
+                False,
+                ["value"],
+                guess_names=True,
+            ),
+            "name",
+        )
+    if table is None or len(table.columns.keys() & {"cost", "value"}) != 1:
+        wanted = "a partner's name" if len(data.nodes) == 1 else "a source, a target"
+        raise InputError(f"{sheet.place}: each row needs {wanted} and one utility or cost, under a header.")
+    if key == "name":
+        table.rename("name", partner)
+    return table, partner
+
+
+def with_own_data(
+    data: NodeData, partners: list[str], any_utilities: bool, path: Path, note: Callable[[str], None]
+) -> NodeData:
+    if data.role == "attacker" or len(partners) != len(data.node):
+        raise InputError(
+            f"--data: {data.name} has no utilities or costs of its own, or its file does not name its partners."
+        )
+    table, partner = _table(open_sheet(path, Reading(note=note)), data)
+    names = list(dict.fromkeys(partners))
+    nodes = look_up(table, data.role, data.nodes) if data.role in table else np.zeros(table.length, np.int32)
+    place = {pair: edge for edge, pair in enumerate(zip(data.node.tolist(), partners, strict=True))}
+    edges = np.array(
+        [
+            place.get((node, names[one]), -1)
+            for node, one in zip(nodes.tolist(), look_up(table, partner, names), strict=True)
+        ],
+        np.int64,
+    )
+    table.refuse(edges < 0, "there is no such edge in this deployment.")
+    table.refuse(np.bincount(edges)[edges] > 1, "this partner is given twice.")
+    is_cost = "cost" in table or data.minimize
+    utility = np.full(len(partners), np.nan)
+    utility[edges] = (
+        table.numbers("cost" if "cost" in table else "value", signed=True) * (-1.0 if is_cost else 1.0) + 0.0
+    )
+    if missing := [partners[edge] for edge in np.flatnonzero(np.isnan(utility))]:
+        raise InputError(f"{path}: there is no number for {listing(missing)}. Each partner of {data.name} needs one.")
+    if data.shaped and (utility[data.shape != 0] < 0).any():
+        raise InputError(f"{path}: a utility with a shape cannot be negative: it would not be concave.")
+    if not any_utilities and (utility.max(initial=0.0) > 0 or not data.minimize):
+        raise InputError(
+            f"{path}: the edges' sizes in this deployment may not hold for these numbers. "
+            f"Write it again with `rot-net deploy --data {data.name}={path.name}`, and with no negative cost."
+        )
+    note(f"{path}: read {len(utility):,} {'costs' if is_cost else 'utilities'} of {data.name}.")
+    return replace(data, utility=utility)

@@ -1,0 +1,88 @@
+"""A problem from a user's own file: Solver's model if it has one, else its sheet, with any sheets of amounts beside it."""
+
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+from rot_net.files.cells import is_blank, is_number
+from rot_net.files.excel.book import Book
+from rot_net.files.excel.solver import read_model, sheets_with_models
+from rot_net.files.excel.transport import game_of
+from rot_net.files.headers import DEMAND_WORDS, EDGE_WORDS, SUPPLY_WORDS, hinted, vocabulary
+from rot_net.files.sheets import chosen_title, not_empty, open_file, sheet_of, split_sheet, table_titles
+from rot_net.files.spreadsheet import described, read_edges, read_nodes
+from rot_net.files.table import Table
+from rot_net.files.text import Reading
+from rot_net.model.errors import InputError
+from rot_net.model.game import Game
+
+_ROLES = EDGE_WORDS | vocabulary(source=SUPPLY_WORDS, target=DEMAND_WORDS)
+_WAY_OUT = "To read the sheet as a plain table instead, give --ignore-solver."
+
+
+def _solver_game(book: Book, title: str, reading: Reading) -> Game:
+    try:
+        model = read_model(book, title)
+        game = game_of(model)
+    except InputError as error:
+        raise InputError(f"{error} {_WAY_OUT}") from None
+    if reading.maximize and game.minimize:
+        raise InputError(f"{book.place}: --maximize was given, but Solver's model minimises. {_WAY_OUT}")
+    notes = [
+        f"{book.place}: read Solver's model on {title}, of {described(game)}",
+        *["whole amounts"] * game.whole,
+        *model.notes,
+    ]
+    reading.note("; ".join(notes) + ".")
+    return game
+
+
+def _role_of(book: Book, title: str) -> str | None:
+    """Of a sheet that lists nodes with their amounts, by its title and its header."""
+    rows = [[cell for cell in cells if not is_blank(cell)] for cells in islice(book.sheets[title].values(), 40)]
+    rows = [cells for cells in rows if len(cells) > 1]
+    if not rows or (
+        len(rows) > 2 and max(sum(not isinstance(cell, str) or is_number(cell) for cell in cells) for cells in rows) > 4
+    ):
+        return None
+    meanings = set().union(*(hinted(cell, _ROLES) for cell in (title, *rows[0], rows[-1][0]) if isinstance(cell, str)))
+    roles = meanings & {"source", "target"}
+    return roles.pop() if len(roles) == 1 and not meanings & {"cost", "target_utility"} else None
+
+
+def read_own_file(path: Path, reading: Reading, sources: Table | None, targets: Table | None) -> Game:
+    book, wanted = open_file(path, reading), split_sheet(path)[1]
+    if not isinstance(book, Book):
+        return read_edges(not_empty(book), reading, sources, targets, strict=False)
+    if not reading.ignore_solver and not (sources or targets):
+        if book.hides_a_model:
+            raise InputError(
+                f"{path}: it has a Solver model, which is read from XLSX only. Save it as XLSX. {_WAY_OUT}"
+            )
+        if (models := sheets_with_models(book)) and (
+            title := chosen_title(book, wanted, models, "Solver models")
+        ) in models:
+            return _solver_game(book, title, reading)
+    titles = table_titles(book)
+    roles = {
+        title: _role_of(book, title)
+        for title in titles
+        if len(titles) > 2 and not (sources or targets) and title != book.title(wanted or "")
+    }
+    beside = {role: [title for title in roles if roles[title] == role] for role in ("source", "target")}
+    if not all(len(found) == 1 for found in beside.values()):
+        return read_edges(
+            not_empty(sheet_of(book, chosen_title(book, wanted, titles))), reading, sources, targets, strict=False
+        )
+    sheet = not_empty(sheet_of(book, chosen_title(book, wanted, [title for title in titles if not roles.get(title)])))
+    with suppress(InputError):  # The sheet that was asked for may have amounts of its own.
+        quiet = replace(reading, note=lambda _: None)
+        if wanted and read_edges(sheet, quiet, None, None, strict=False).targets.low.any():
+            return read_edges(sheet, reading, None, None, strict=False)
+    sources, targets = (
+        read_nodes(sheet_of(book, found[0]), role, reading, strict=False) for role, found in beside.items()
+    )
+    game = read_edges(sheet, reading, sources, targets, strict=False)
+    reading.note(f"Its supplies are from the sheet {beside['source'][0]}, and its demands from {beside['target'][0]}.")
+    return game

@@ -1,0 +1,98 @@
+"""plan.xlsx: the plan as a matrix and as a list, the shadow prices and the summary."""
+
+import io
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rot_net.audit.result import Outcome
+from rot_net.files.text import write_file
+from rot_net.report.words import price_rows, printable, sentences
+
+MOST_ROWS = 20_000  # of each list; plan.csv and result.json have them all
+MOST_MATRIX_CELLS, MOST_MATRIX_COLUMNS = 40_000, 1000
+_AUTHOR = "rot-net"
+
+
+def _is_ours(path: Path) -> bool:
+    """Whether nobody has saved it since it was written here."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return f">{_AUTHOR}</cp:lastModifiedBy>".encode() in archive.read("docProps/core.xml")
+    except (OSError, KeyError, zipfile.BadZipFile):
+        return False
+
+
+def _sheets(outcome: Outcome) -> dict[str, Iterable[list[Any]]]:
+    layout, amounts, reduced = outcome.layout, outcome.amounts, outcome.reduced_costs
+    sheets: dict[str, Iterable[list[Any]]] = {}
+    if len(layout.sources) * len(layout.targets) <= MOST_MATRIX_CELLS and len(layout.targets) <= MOST_MATRIX_COLUMNS:
+        matrix = np.full((len(layout.sources), len(layout.targets)), None, object)
+        matrix[layout.source, layout.target] = amounts.tolist()
+        sent, received = (
+            np.bincount(layout.source, amounts, len(matrix)),
+            np.bincount(layout.target, amounts, len(layout.targets)),
+        )
+        rows = [[name, *cells, total] for name, cells, total in zip(layout.sources, matrix, sent.tolist(), strict=True)]
+        sheets["Plan"] = [[None, *layout.targets, "Total"], *rows, ["Total", *received.tolist(), float(amounts.sum())]]
+
+    def listed(edges: np.ndarray, header: str, values: np.ndarray) -> list[list[Any]]:
+        rows = [
+            [layout.sources[layout.source[e]], layout.targets[layout.target[e]], float(values[e])]
+            for e in edges[:MOST_ROWS]
+        ]
+        return [
+            ["source", "target", header],
+            *rows,
+            *[[f"and {len(edges) - MOST_ROWS:,} more: see plan.csv and result.json"]] * (len(edges) > MOST_ROWS),
+        ]
+
+    sheets["List"] = listed(np.flatnonzero(amounts), "amount", amounts)
+    if reduced is not None:
+        prices = [
+            [row["node"], row["role"], row["bound"], row["price"], "yes" if row["unique"] else "no"]
+            for row in price_rows(outcome)[:MOST_ROWS]
+        ]
+        sheets["Shadow prices"] = [["node", "role", "bound", "one more unit changes the value by", "unique"], *prices]
+        sheets["Reduced costs"] = listed(
+            np.argsort(np.abs(reduced), kind="stable")[np.count_nonzero(reduced == 0) :], "reduced cost", reduced
+        )
+    figures = [[key, getattr(outcome, key)] for key in ("value", "bound", "gap")]
+    return sheets | {
+        "Summary": [["status", outcome.status.value], *figures, [], *([line] for line in sentences(outcome))]
+    }
+
+
+def write_workbook(folder: Path, outcome: Outcome) -> Path:
+    """A plan.xlsx that is the user's own, or that the user has saved since, stays. This one then gets a number."""
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.styles import Font
+
+    book: Any = Workbook(write_only=True)
+    book.properties.creator = book.properties.lastModifiedBy = _AUTHOR
+    bold = Font(bold=True)
+
+    def cell(sheet: Any, value: Any, heading: bool) -> Any:
+        if not isinstance(value, str):
+            return value
+        text = WriteOnlyCell(sheet, printable(value)[:32_767])
+        text.data_type = "s"  # never a formula or an error, whatever it starts with
+        if value[:1] in "=+-@":
+            text.quotePrefix = True
+        if heading:
+            text.font = bold
+        return text
+
+    for title, rows in _sheets(outcome).items():
+        sheet = book.create_sheet(title)
+        sheet.freeze_panes, sheet.column_dimensions["A"].width = "A2", 18
+        for number, row in enumerate(rows):
+            sheet.append([cell(sheet, value, number == 0) for value in row])
+    book.save(content := io.BytesIO())
+    paths = (folder / (f"plan-{number}.xlsx" if number > 1 else "plan.xlsx") for number in range(1, 10_000))
+    write_file(path := next(path for path in paths if not path.exists() or _is_ours(path)), content.getvalue())
+    return path
