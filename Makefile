@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+QUICK := -n auto -m "not slow and not containers and not browser" --ignore tests/report/test_browser.py
 DEMO_NETWORK := --delay 20ms --jitter 5ms --loss 10%
 
-.PHONY: demo test lint bench nodes
+.PHONY: demo quick floors test lint bench nodes
 
 demo: .venv/.base
 	$(BIN)/rot-net run paper $(DEMO_NETWORK)
@@ -10,6 +11,17 @@ demo: .venv/.base
 # PUBLIC=folder adds the tests and benchmarks on other people's data. ARGS goes to pytest or the benchmarks.
 test: .venv/.dev
 	$(BIN)/pytest $(ARGS)
+
+# The tests that need no container or browser, and are not slow.
+quick: .venv/.dev
+	$(BIN)/pytest $(QUICK) $(ARGS)
+
+# The same, with the lowest version of each dependency that pyproject.toml allows.
+floors:
+	$(PYTHON) -m venv .venv-floors
+	sed -n '/^dependencies/,/^]/s/^  "\([^>]*\)>=\([^",]*\).*/\1==\2/p' pyproject.toml > .venv-floors/floors.txt
+	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt --editable '.[test]'
+	.venv-floors/bin/pytest $(QUICK) $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 # Written by `rot-net deploy`.
 services:
-  observer:
+  "observer":
     build: &id001
       context: .
       dockerfile: nodes/Dockerfile
@@ -32,7 +32,7 @@ services:
     - key-t5:/keys/t5:ro
     - key-attacker-t2:/keys/attacker-t2:ro
     - key-attacker-t5:/keys/attacker-t5:ro
-  s1:
+  "s1":
     build: *id001
     cap_drop: *id002
     security_opt: *id003
@@ -52,7 +52,7 @@ services:
     - key-t4:/keys/t4:ro
     - key-t5:/keys/t5:ro
     - key-observer:/keys/observer:ro
-  s2:
+  "s2":
     build: *id001
     cap_drop: *id002
     security_opt: *id003
@@ -68,7 +68,7 @@ services:
     - key-t4:/keys/t4:ro
     - key-t5:/keys/t5:ro
     - key-observer:/keys/observer:ro
-  t1:
+  "t1":
     build: *id001
     cap_drop: *id002
     security_opt: *id003
@@ -81,7 +81,7 @@ services:
     - key-s1:/keys/s1:ro
     - key-s2:/keys/s2:ro
     - key-observer:/keys/observer:ro
-  t2:
+  "t2":
     build: *id001
     cap_drop: *id002
     security_opt: *id003
@@ -95,7 +95,7 @@ services:
     - key-s2:/keys/s2:ro
     - key-attacker-t2:/keys/attacker-t2:ro
     - key-observer:/keys/observer:ro
-  t3:
+  "t3":
     build: *id001
     cap_drop: *id002
     security_opt: *id003
@@ -108,7 +108,7 @@ services:
     - key-s1:/keys/s1:ro
     - key-s2:/keys/s2:ro
     - key-observer:/keys/observer:ro
-  t4:
+  "t4":
     build: *id001
     cap_drop: *id002
     security_opt: *id003
@@ -121,7 +121,7 @@ services:
     - key-s1:/keys/s1:ro
     - key-s2:/keys/s2:ro
     - key-observer:/keys/observer:ro
-  t5:
+  "t5":
     build: *id001
     cap_drop: *id002
     security_opt: *id003
@@ -135,7 +135,7 @@ services:
     - key-s2:/keys/s2:ro
     - key-attacker-t5:/keys/attacker-t5:ro
     - key-observer:/keys/observer:ro
-  attacker-t2:
+  "attacker-t2":
     build: *id001
     cap_drop: *id002
     security_opt: *id003
@@ -147,7 +147,7 @@ services:
     - key-attacker-t2:/keys/own
     - key-t2:/keys/t2:ro
     - key-observer:/keys/observer:ro
-  attacker-t5:
+  "attacker-t5":
     build: *id001
     cap_drop: *id002
     security_opt: *id003

@@ -108,7 +108,8 @@ class Problem:
 
     def with_attack(
         self, budgets: Mapping[str, float] | None = None, *, cost: float | None = None, thresholds: bool | None = None,
-        report_noise: Mapping[str, float] | None = None, detection: float | None = None, false_alarm: float | None = None,
+        report_noise: Mapping[str, float] | None = None, detection: float | None = None,
+        false_alarm: float | None = None,
     ) -> Self:  # fmt: skip
         """A copy in which these targets have these attack budgets κ. The name "*" means every target.
 
@@ -146,7 +147,7 @@ def load(
     columns: Mapping[str, str] | None = None,
     ignore_solver: bool = False,
 ) -> Problem:
-    """Open a topology, an example, a workbook, a table or a DIMACS file. The "rot_net" logger is told how it was read."""
+    """Open a topology, an example, a workbook, a table or a DIMACS file. The "rot_net" logger is told how."""
     reading = Reading(
         encoding, decimal, amounts, capacity_of, maximize, LOG.info, assign, table, columns or {}, ignore_solver
     )

@@ -8,12 +8,30 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import rot_net
+from rot_net.files.topology import Topology
+
 ROOT = Path(__file__).parent.parent
 CASES = Path(__file__).parent / "cases"
+INPUTS = Path(__file__).parent / "inputs"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 PAPER = EXPECTED["paper.toml"]["value"]
 THIRTY = EXPECTED["thirty.toml"]["value"]
 COMMAND = [sys.executable, "-m", "rot_net"]
+
+
+def simulate(problem="paper", events=(), **options):
+    if events:
+        options["network"] = {"delay": "10ms"} | options.get("network", {}) | {"events": list(events)}
+    return rot_net.negotiate(problem, runtime="virtual", **options)
+
+
+def game_of(problem):
+    return (problem if isinstance(problem, rot_net.Problem) else rot_net.load(problem))._topology.game
+
+
+def problem_of(game):
+    return rot_net.Problem._of(Topology(game))
 
 
 def near(value):

@@ -16,6 +16,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_examples_run(page, tmp_path):
     script = "\n".join(blocks(page, "python"))
@@ -40,7 +41,7 @@ def test_each_layer_imports_only_from_those_above_it_in_the_architecture_page():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("rot_net."):
                 assert layers.index(node.module.split(".")[1]) <= layers.index(home), path
-            if isinstance(node, ast.Import | ast.ImportFrom) and home in ("game", "protocol"):
+            if isinstance(node, ast.Import | ast.ImportFrom) and home in ("model", "audit", "methods", "protocol"):
                 names = {alias.name for alias in node.names} if isinstance(node, ast.Import) else {node.module}
                 assert not names & {"time", "asyncio", "socket", "zmq"}, path
 
@@ -50,4 +51,9 @@ def test_a_service_imports_nothing_heavy():
     loaded = set(
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     )
-    assert not loaded & {"numba", "scipy", "aiohttp", "matplotlib", "plotly", "pyarrow", "openpyxl"}
+    assert not loaded & {"numba", "scipy", "aiohttp", "PIL", "plotly", "ot", "openpyxl"}
+
+
+def test_protocol_names_no_method():
+    files = (ROOT / "rot_net/protocol").glob("*.py")
+    assert [file.name for file in files if re.search("splitting|paper", file.read_text(), re.IGNORECASE)] == []

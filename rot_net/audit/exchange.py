@@ -59,7 +59,7 @@ def welcome(data: NodeData, active: ActiveEdges, asked: Floats) -> Floats:
     room = np.minimum(data.high, STRETCH * asked_in_all)
     needed = asked_in_all <= data.low * (1 + 1e-9)
     stretch = np.divide(room, asked_in_all, out=np.ones(len(room)), where=asked_in_all > 0)
-    welcomed = asked * take(np.where(needed, 1.0, stretch), active.node)
+    welcomed: Floats = asked * take(np.where(needed, 1.0, stretch), active.node)
     welcomed = np.minimum(welcomed, take(data.capacity, active.playing)) if data.shaped else welcomed
     return np.where(take(needed, active.node), -welcomed, welcomed) if data.low.any() else welcomed
 

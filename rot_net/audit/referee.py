@@ -50,7 +50,8 @@ def score(tally: Tally, census: Census) -> Verdict:
 class Referee:
     def __init__(self, settings: Settings, method: Traits, census: Census, networked: bool) -> None:
         self.settings, self.method, self.census = settings, method, census
-        self._lag = LAG if networked and settings.pacing == "lockstep" and census.edges < CHOOSY_FROM else 0
+        overlaps = networked and settings.pacing == "lockstep" and not settings.audit_every
+        self._lag = LAG if overlaps and census.edges < CHOOSY_FROM else 0
         if not method.adapts_eta:
             self.eta = settings.eta or 1.0
         elif census.eta:

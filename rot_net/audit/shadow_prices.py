@@ -6,7 +6,7 @@ a unit less costs more than a unit more brings: the price is not unique.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,8 +79,8 @@ def find_prices(game: Game, answer: Answer, blur: float) -> Prices:
         arcs.append((*(ends if outwards else ends[::-1]), np.zeros(len(nodes))))  # type: ignore[arg-type]
     tails, heads, weights = (np.concatenate(column) for column in zip(*arcs, strict=True))
     reduced = np.maximum(weights + potential[tails] - potential[heads], 1e-300)
-    graph = csr_array((reduced, (tails, heads)), shape=(root + 1, root + 1))
-    highest, lowest = potential + dijkstra(graph, indices=root), potential - dijkstra(graph.T, indices=root)
+    graph: Any = csr_array((reduced, (tails, heads)), shape=(root + 1, root + 1))
+    highest, lowest = potential + dijkstra(graph, indices=[root])[0], potential - dijkstra(graph.T, indices=[root])[0]
 
     typical = float(np.median(np.abs(up[used]))) if used.any() else 0.0
     sign, noise = -1.0 if game.minimize else 1.0, max(10 * blur, 1e-9) * (typical or 1.0)

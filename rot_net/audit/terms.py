@@ -195,5 +195,6 @@ def fineness(values: Floats) -> float:
 
 
 def modest_worth(data: NodeData) -> float:
-    """What its nodes' full totals are worth at its smallest utility or cost."""
-    return float(data.reach.sum()) / (fineness(data.utility) or np.inf)
+    """What its nodes' full totals are worth at its smallest utility or cost. With none, it has no measure."""
+    finest = fineness(data.utility)
+    return float(data.reach.sum()) / finest if finest else np.inf

@@ -41,7 +41,7 @@ def _edge(game: Game, edge: int) -> str:
 
 
 def _first(broken: Mask) -> list[int]:
-    return np.flatnonzero(broken)[:MOST_SHOWN].tolist()
+    return [int(place) for place in np.flatnonzero(broken)[:MOST_SHOWN]]
 
 
 def breaches(game: Game, plan: Floats, over: float, under: float) -> list[str]:

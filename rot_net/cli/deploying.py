@@ -19,7 +19,7 @@ def deploy(
     swarm: Annotated[bool, flag(None, "--swarm", "Write a stack for Docker Swarm, with its keys.")] = False,
     method: shared.Method = "splitting", pacing: shared.Pacing = "lockstep", liars: shared.Liars = None,
     data: Annotated[
-        list[str] | None, option(shared.PRIVACY, "A party's own spreadsheet, for its container. Repeatable.", "NODE=FILE")
+        list[str] | None, option(shared.PRIVACY, "A party's own spreadsheet. Repeatable.", "NODE=FILE")
     ] = None,
     examine: Annotated[
         bool, flag(None, "--examine", "Give the observer the whole topology, to verify and to name liars.")

@@ -139,7 +139,8 @@ def soak(
             if done.failure:
                 failures += 1
                 print(
-                    f"FAILED: {done.failure}\n  replay with: rot-net soak --runs 1 --seed {done.seed}{' --liars' * liars}",
+                    f"FAILED: {done.failure}\n  replay with: rot-net soak --runs 1 --seed "
+                    f"{done.seed}{' --liars' * liars}",
                     flush=True,
                 )
     for (pacing, heals, status), count in sorted(counts.items()):

@@ -113,9 +113,8 @@ def _bounds(table: Table) -> tuple[Floats, Floats]:
 def _privacy(table: Table) -> dict[str, Any]:
     privacy, sensitivity = table.numbers("privacy"), table.numbers("sensitivity")
     for row in np.flatnonzero(~np.isnan(privacy) | ~np.isnan(sensitivity)).tolist():
-        check_privacy(
-            *(None if np.isnan(one[row]) else float(one[row]) for one in (privacy, sensitivity)), f"{table.at(row)}: "
-        )
+        epsilon, rho = (None if np.isnan(one[row]) else float(one[row]) for one in (privacy, sensitivity))
+        check_privacy(epsilon, rho, f"{table.at(row)}: ")
     return (
         {}
         if np.isnan(privacy).all()
@@ -255,7 +254,7 @@ def with_stealth(
     }  # fmt: skip
     cells = {
         key: [
-            one if wanted and (one != 0 or key == "detection" and detection is not None) else None
+            one if wanted and (one != 0 or (key == "detection" and detection is not None)) else None
             for one, wanted in zip(column, chosen, strict=True)
         ]
         for key, column in columns.items()

@@ -48,7 +48,8 @@ def read_dimacs(path: Path, reading: Reading) -> Game:
             raise InputError(f"{path}, line {number}: the nodes are numbered from 1 to {nodes}.")
         for node in [head] * (head in senders) + [tail] * (supply.get(tail, 0) < 0):
             raise InputError(
-                f"{path}, line {number}: node {node} passes goods on. rot-net solves networks of sources and targets only."
+                f"{path}, line {number}: node {node} passes goods on. rot-net solves networks of sources and "
+                "targets only."
             )
         if low:
             raise InputError(

@@ -76,13 +76,13 @@ def label_row(grid: Grid) -> int | None:
     return None
 
 
-def counts_up(cells: Sequence[Any]) -> bool:
+def counts_up(cells: Any) -> bool:
     """Whether these are 1, 2, 3 and so on, or the same from 0."""
     names = list(map(name_of, cells))
     return len(names) > 1 and any(names == [str(first + at) for at in range(len(names))] for first in (0, 1))
 
 
-def is_units(cells: Sequence[Any]) -> bool:
+def is_units(cells: Any) -> bool:
     """Whether a row's cells are words such as "$/crate", and none a number."""
     return not any(map(is_number, cells)) and not all(map(is_no_route, cells))
 

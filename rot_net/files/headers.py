@@ -7,8 +7,10 @@ from rot_net.files.cells import folded, name_of
 
 HEADER_WITHIN = 40  # rows that are not empty
 
-_SOURCE = "source, origin, from, supplier, warehouse, plant, factory, depot, sender, shipper, facility, vendor, src, mill, mine, farm"
-_TARGET = "target, destination, to, customer, receiver, market, store, client, sink, recipient, retailer, dest, dst, shop, outlet"
+_SOURCE = "source, origin, from, supplier, warehouse, plant, factory, depot, sender, shipper, facility, vendor, src"
+_SOURCE += ", mill, mine, farm"
+_TARGET = "target, destination, to, customer, receiver, market, store, client, sink, recipient, retailer, dest, dst"
+_TARGET += ", shop, outlet"
 SUPPLY_WORDS = "supply, capacity, available, availability, stock, production, inventory"
 DEMAND_WORDS = "demand, requirement, required, need, order, request"
 _COST = "cost, price, rate, freight, freight rate, distance, tariff"

@@ -100,7 +100,8 @@ def _picked(values: Any, places: list[int] | None, axis: int) -> Any:
         return values
     if min(places, default=0) < 0:  # -1 picks a blank that is added at the end.
         blank = np.full([1 if at == axis else length for at, length in enumerate(values.shape)], None, object)
-        values = np.ma.concatenate([values.astype(object), np.ma.masked_array(blank, True)], axis)
+        hidden = np.concatenate([np.ma.getmaskarray(values), np.ones(blank.shape, np.bool_)], axis)
+        values = np.ma.masked_array(np.concatenate([np.asarray(values, object), blank], axis), hidden)
     return values.take(places, axis)
 
 

@@ -90,9 +90,9 @@ class _Inference:
     def _settle(self, key: str, candidates: list[int]) -> None:
         if len(candidates) > 1:
             names = [f'"{name_of(self.header[at])}"' for at in candidates]
-            raise InputError(
-                f'{self.place}: any of {listing(names)} could be the {key.replace("value", "cost")}. Say which, as in --column "{key.replace("value", "cost")}={names[0][1:]}.'
-            )
+            word = key.replace("value", "cost")
+            way_out = f'Say which, as in --column "{word}={names[0][1:]}.'
+            raise InputError(f"{self.place}: any of {listing(names)} could be the {word}. {way_out}")
         for at in candidates:
             self.places[key] = at
             self.notes.append(
@@ -147,9 +147,9 @@ class _Inference:
             )
         if not sure_of_worth:
             free = self._free(True)
-            said = {key: self._hinting(free, key) for key in ("cost", "target_utility")}
-            key = next((key for key in said if said[key]), "value")
-            self._settle(key, [at for found in said.values() for at in found] or free)
+            hints = {key: self._hinting(free, key) for key in ("cost", "target_utility")}
+            key = next((key for key in hints if hints[key]), "value")
+            self._settle(key, [at for found in hints.values() for at in found] or free)
 
     def nodes(self, key: str) -> None:
         if not self.places.keys() & {"supply", "demand", "min", "max"}:

@@ -42,7 +42,7 @@ def read_bare(sheet: Sheet, reading: Reading) -> Table:
     corner, firsts = grid.cells[0, 0], (grid.cells[0, 1:], grid.cells[1:, 0])
     wordy = [is_units(cells) for cells in firsts]
     # Numbers are labels beside a corner that is no cost: if they count up, or the corner is spare.
-    spare = is_blank(corner) and any(wordy) or not (is_number(corner) or is_no_route(corner) or any(wordy))
+    spare = (is_blank(corner) and any(wordy)) or not (is_number(corner) or is_no_route(corner) or any(wordy))
     labelled = [
         words or (not is_number(corner) and (spare or counts_up(cells)))
         for words, cells in zip(wordy, firsts, strict=True)

@@ -1,6 +1,6 @@
 """A sheet may hold more tables like its tableau: a plan, or other costs. This finds which one holds the costs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,11 @@ from rot_net.model.errors import InputError, listing
 from rot_net.model.jit import Floats
 
 
-def _labels(cells: Sequence[Any]) -> list[str]:
+def _labels(cells: Any) -> list[str]:
     return [folded(name_of(cell)) for cell in cells]
 
 
-def _runs(cells: Sequence[Any], wanted: list[str]) -> Iterator[list[int]]:
+def _runs(cells: Any, wanted: list[str]) -> Iterator[list[int]]:
     """Each stretch of a row that has just these labels, in any order: where each of them is."""
     filled = [at for at, cell in enumerate(cells) if not is_blank(cell)]
     labels, first, known = _labels([cells[at] for at in filled]), 0, set(wanted)
@@ -119,7 +119,8 @@ def choose_costs(
         return found[0][1], found[0][0], [], tables
     costs = [pair for pair in found if not _is_plan(*pair)]
     if len(costs) == 1:
-        note = f"costs taken from table {next(place for place, pair in zip(places, found, strict=True) if pair is costs[0])}, as the other holds a plan (else --table)"
+        chosen = next(place for place, pair in zip(places, found, strict=True) if pair is costs[0])
+        note = f"costs taken from table {chosen}, as the other holds a plan (else --table)"
         return costs[0][1], costs[0][0], [note] * (len(found) > 1), tables
     if len(found) == 1:
         raise InputError(

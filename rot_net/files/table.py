@@ -37,7 +37,7 @@ def _plain_numbers(column: Any) -> Floats | None:
     """The whole column at once, if it has only finite numbers, written as programs write them. Blanks are NaN."""
     try:
         if np.ma.isMaskedArray(column):
-            return column.filled(np.nan)  # type: ignore[no-any-return]
+            return column.filled(np.nan)
         if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
             numbers = column.astype(np.float64)
         elif {*map(type, column)} <= {int, float} or ({*map(type, column)} == {str} and "_" not in "".join(column)):

@@ -63,7 +63,8 @@ def _between(grid: Grid, first: Place, second: Place) -> Matrix:
     columns = [
         column
         for column in range(start, beside)
-        if column not in (side, left) and not all(map(is_blank, grid.cells[used, column])) and not is_total(grid.cells[top, column])
+        if column not in (side, left) and not all(map(is_blank, grid.cells[used, column]))
+        and not is_total(grid.cells[top, column])
         and not (is_blank(grid.cells[margin, column]) and is_units(grid.cells[rows, column]))
     ]  # fmt: skip
     return Matrix(grid, Axis(rows, left, side), Axis(columns, top, margin))

@@ -1,4 +1,4 @@
-"""A problem from a user's own file: Solver's model if it has one, else its sheet, with any sheets of amounts beside it."""
+"""A problem from a user's own file: Solver's model, or else a sheet with any sheets of amounts beside it."""
 
 from contextlib import suppress
 from dataclasses import replace

@@ -60,7 +60,11 @@ def _node_columns(side: Side, game: Game | None) -> Columns:
         "max": np.where(np.isfinite(side.high) & ~fixed, side.high, np.nan),
         "demand": np.where(fixed, side.low, np.nan),
     }
-    optional = {"privacy": side.privacy, "sensitivity": side.sensitivity, "attack_budget": game and game.budget}
+    optional = {
+        "privacy": side.privacy,
+        "sensitivity": side.sensitivity,
+        "attack_budget": game.budget if game else None,
+    }
     if game and game.stealth:
         derived = game.stealth.detection > 0
         optional |= {key: column * derived for key, column in game.stealth._asdict().items()}

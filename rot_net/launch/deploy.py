@@ -30,6 +30,7 @@ from rot_net.service.service_file import ServiceFile, service_text
 OBSERVER = "observer"
 PORT, PAGE_PORT = 7000, 8080
 MOST_CONFIG_BYTES = 500_000  # Swarm's limit
+_READERS = {".xlsx": "openpyxl", ".xlsm": "openpyxl", ".xls": "xlrd", ".ods": "python-calamine"}
 _TOPOLOGY = "topology.toml"
 _HEADING = "# Written by `rot-net deploy`.\n"
 _SETTINGS = {f"ROT_NET_{name}": f"${{{name}:-}}" for name in ("DELAY", "JITTER", "LOSS", "PATIENCE")}
@@ -136,9 +137,10 @@ def _service_files(
     return files | {OBSERVER: observer}
 
 
-def _build_arguments(prepared: PreparedRun, sheets: bool) -> dict[str, str]:
+def _build_arguments(prepared: PreparedRun, sheets: Iterable[Path]) -> dict[str, str]:
     compiled = any(config.data.compiled for config in prepared.configs.values())
-    packages = " ".join(["numba"] * compiled + ["openpyxl python-calamine xlrd"] * sheets)
+    readers = {_READERS[suffix] for sheet in sheets if (suffix := sheet.suffix.lower()) in _READERS}
+    packages = " ".join(["numba"] * compiled + sorted(readers))
     return {"BASE_IMAGE": "${BASE_IMAGE:-python:3.13-slim}"} | ({"EXTRA_PACKAGES": packages} if packages else {})
 
 
@@ -187,7 +189,7 @@ def _stack(extras: dict[str, _Extras]) -> dict[str, Any]:
     services: dict[str, Any] = {
         host: {
             "image": "${IMAGE:-rot-net}", "init": True, "environment": _SETTINGS, "deploy": deploy,
-            "configs": [{"source": host, "target": "/node.toml"}, *({"source": stored, "target": place} for stored, place in extra.files.items())],
+            "configs": [{"source": name, "target": place} for name, place in ({host: "/node.toml"} | extra.files).items()],
             "secrets": [{"source": host, "target": "key", "uid": "10001", "mode": 0o400}],
             **extra.settings(), **({"volumes": [f"noise-{host}:/noise"]} if extra.keeps_noise else {}),
         }
@@ -245,7 +247,7 @@ def deploy(prepared: PreparedRun, folder: Path, swarm: bool, sheets: dict[str, P
         (folder / "nodes" / name).chmod(0o644)  # The container's user is not the owner.
     _copy_build_context(folder)
     arguments, quoting = (
-        _build_arguments(prepared, bool(sheets)),
+        _build_arguments(prepared, sheets.values()),
         type("Quoting", (_Quoting,), {"names": frozenset(extras)}),
     )
     document = _stack(extras) if swarm else _compose(prepared, hosts, extras, arguments)

@@ -31,7 +31,7 @@ def _detection(game: Game, outcome: Outcome) -> list[Row]:
     if game.stealth is None or outcome.value is None:
         return []
     shifts = outcome.shifts**2 + outcome.threshold_shifts**2
-    chances = game.stealth.chances(np.bincount(outcome.layout.target, shifts, len(game.budget)))
+    chances = game.stealth.chances(np.bincount(outcome.layout.target, shifts, len(game.budget)).astype(np.float64))
     return [
         {"target": game.targets.names[n], "chance": float(chances[n])}
         for n in np.flatnonzero(game.stealth.report_noise)
@@ -66,7 +66,7 @@ def _rounded(game: Game, outcome: Outcome, tol: float, asked: bool) -> Outcome:
         failed = replace(outcome, status=Status.NOT_CONVERGED, reason="No whole plan was found near this one.")
         return failed if asked else outcome
     verdict = Bracket(game).judge(answer._replace(plan=plan))
-    found = figures([verdict], game.minimize) | {
+    found: Row = figures([verdict], game.minimize) | {
         "rounds": outcome.rounds,
         "amounts": outcome.layout.widened(game, plan),
     }

@@ -164,5 +164,7 @@ def why_not_whole(game: Game) -> str | None:
             total = f"exactly {low:.10g}" if low == high else f"between {low:.10g} and {high:.10g}"
             return f"No whole plan exists: the total of {side.names[node]} must be {total}, which no whole number is."
     shortage = find_shortage(tight)
-    said = shortage and shortage.explain(tight).removesuffix(" To ship all there is, add --allow-shortfall.")
-    return said and said.replace("No plan exists:", "No whole plan exists: in whole units,")
+    if shortage is None:
+        return None
+    said = shortage.explain(tight).removesuffix(" To ship all there is, add --allow-shortfall.")
+    return said.replace("No plan exists:", "No whole plan exists: in whole units,")

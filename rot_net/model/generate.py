@@ -152,7 +152,7 @@ def random_game(seed: int, most_nodes: int = 6, shaped: bool = False) -> Game:
 
 
 def mixed_game(seed: int, most_nodes: int = 6) -> Game:
-    """A small feasible game with any mix of capacities, minimums, exact demands, ties, bad scaling, shapes and attack."""
+    """A small feasible game that mixes capacities, minimums, exact demands, ties, bad scaling, shapes and attack."""
     random = np.random.default_rng([seed, 1])
     game = random_game(seed, most_nodes, shaped=random.random() < 0.25)
     sources, targets, edges = game.sources, game.targets, game.edge_count

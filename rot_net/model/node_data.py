@@ -114,7 +114,8 @@ class NodeData:
             middle = 0.5 * (lower + upper)
             over = self.totals(np.clip(amounts - middle[self.node], 0.0, most)) > wanted
             lower, upper = np.where(over, middle, lower), np.where(over, upper, middle)
-        return np.clip(amounts - upper[self.node], 0.0, most)
+        nearest: Floats = np.clip(amounts - upper[self.node], 0.0, most)
+        return nearest
 
     def _on(self, edges: Ints | Mask | slice, *keys: str) -> dict[str, Any]:
         return {key: column[edges] for key in keys if len(column := getattr(self, key))}

@@ -4,6 +4,7 @@ The attacker only answers. It is told its terms, the edges in play and η by its
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ ASK_FOR_TERMS = bytes(8)
 
 def terms_of(threat: NodeData) -> Payload:
     """Per edge that is left: its number, the budget and the limit, and against thresholds all that G needs."""
-    columns = [threat.edges, threat.budget[threat.node], *(getattr(threat, key) for key in _TERMS[2:])]
+    columns: list[Any] = [threat.edges, threat.budget[threat.node], *(getattr(threat, key) for key in _TERMS[2:])]
     return raw(np.minimum(np.concatenate(columns, dtype=np.float64), NEVER))
 
 
@@ -60,7 +61,9 @@ def with_terms(threat: NodeData, peer: str, payload: Payload) -> NodeData:
 
 def victim_with_terms(data: NodeData, terms: dict[str, Payload]) -> NodeData:
     """For a target whose file holds no budget, as in format 1: its data with what its attackers say of themselves."""
-    columns = {key: getattr(data, key).copy() for key in ("utility", "shape")} | {"budget": np.zeros(len(data.nodes))}
+    columns: dict[str, Any] = {key: getattr(data, key).copy() for key in ("utility", "shape")} | {
+        "budget": np.zeros(len(data.nodes))
+    }
     first, minimize = 0, False
     for peer, count in data.attack_links.items():
         edges, found = (

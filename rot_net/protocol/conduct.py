@@ -227,13 +227,15 @@ class AttackerPeer(Peer):
 
     def _settle(self) -> None:
         speaker = self.speaker
-        if self.state is State.NEGOTIATING and (speaker.verdicts or self._halted or self.silent or not self.links):
-            if len(speaker.verdicts.keys() | self._halted.keys() | self.silent) == len(self.links):
-                speaker.verdict = next(iter(speaker.verdicts.values()), None)
-                self.state = State.HALTED if self.links and not speaker.verdict else State.FINISHED
-                self.cause = (
-                    max(self._halted.values(), default=Cause.SILENCE) if self.state is State.HALTED else Cause.NONE
-                )
+        any_ended = speaker.verdicts or self._halted or self.silent or not self.links
+        if (
+            any_ended
+            and self.state is State.NEGOTIATING
+            and len(speaker.verdicts.keys() | self._halted.keys() | self.silent) == len(self.links)
+        ):
+            speaker.verdict = next(iter(speaker.verdicts.values()), None)
+            self.state = State.HALTED if self.links and not speaker.verdict else State.FINISHED
+            self.cause = max(self._halted.values(), default=Cause.SILENCE) if self.state is State.HALTED else Cause.NONE
         if self._unsent:
             self._flush()
 

@@ -29,7 +29,9 @@ def call(function: Callable[..., Returned], *arguments: Any) -> Returned:
 
 def _name(function: Any) -> str:
     code = getattr(function, "__code__", None)
-    return function.__qualname__ + (f" ({code.co_filename}, line {code.co_firstlineno})" if code else "")
+    return str(getattr(function, "__qualname__", function)) + (
+        f" ({code.co_filename}, line {code.co_firstlineno})" if code else ""
+    )
 
 
 def checked(function: Callable[..., Any], values: Any, length: int, what: str = "numbers") -> Floats:

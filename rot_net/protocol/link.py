@@ -26,7 +26,7 @@ class Link(Recovery):
         self.ending = 0  # flags for every packet
         self.received, self.delay_sum = 0, 0.0
         self.ticked = self.advanced = 0.0  # when a tick last came, and a new piece
-        self.tick_serial = 0
+        self.tick_serial, self._tick_sent = 0, -inf
         self.answered: object = None  # the last probe
         self.queue: deque[tuple[int, Payload, bool]] = deque()
         self._parked: dict[int, tuple[int, Payload]] = {}
@@ -143,7 +143,11 @@ class Link(Recovery):
             self._emit(self.name, packet, size)
 
     def tick(self, payload: Payload, now: float) -> None:
-        """Outside the stream: a tick is never repeated."""
+        """Outside the stream: a tick is never repeated, and it is skipped if it would only wait in a queue."""
+        queueing = self.smoothed_rtt - self.min_rtt
+        if now < self._tick_sent + (self.smoothed_rtt if self.flight and self.pto_count > 1 else queueing / 3):
+            return
+        self._tick_sent = now
         self.transmit([(0, _TICK, payload)], OVERHEAD + _PIECE + len(payload), 0, now)
 
     def wake(self, now: float) -> float:

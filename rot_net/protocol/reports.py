@@ -1,4 +1,4 @@
-"""What services tell the observer and what it tells them, in msgpack. Only putting a liar out steers the negotiation."""
+"""What services tell the observer and what it tells them, in msgpack."""
 
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, NamedTuple

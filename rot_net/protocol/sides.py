@@ -1,4 +1,4 @@
-"""A source's and a target's side of the rounds and of the audit. Each wraps a method's step, and lasts across epochs."""
+"""A source's and a target's side of the rounds and the audit. Each wraps a method's step, across epochs."""
 
 from collections.abc import Callable, Mapping
 from zlib import crc32
@@ -223,7 +223,7 @@ class TargetSide(Side):
                 weights[now], self._weights = self._weights[then], None
             first = 0
             for peer, span in spans(data.links).items():
-                last = first + np.count_nonzero(in_play[span])
+                last = first + int(np.count_nonzero(in_play[span]))
                 self.send(peer, Kind.EDGES, np.packbits(in_play[span]).tobytes() + weights[first:last].tobytes())
                 first = last
         for peer, span in spans(data.attack_links).items():

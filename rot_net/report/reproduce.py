@@ -1,25 +1,24 @@
 """The paper's figures, drawn from real negotiations, and our values beside its own."""
 
-import io
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from rot_net.audit.result import Outcome, assemble
+from rot_net.audit.tally import Share
 from rot_net.files.text import Reading, make_folder, write_file
 from rot_net.files.topology import examples, read_topology
 from rot_net.launch.prepare import Launch
 from rot_net.launch.run import negotiate, solve
-from rot_net.methods.splitting.steps import Share
+from rot_net.methods.registry import find_method
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats
 from rot_net.model.settings import Settings
 from rot_net.network.scenario import Scenario
 from rot_net.protocol.audit_log import Entry
+from rot_net.report.chart import DASHES, Bars, Chart, Line, as_png
 from rot_net.report.terminal import Progress, console, table
 from rot_net.report.words import figure
 from rot_net.service.hooks import Hooks
@@ -27,10 +26,11 @@ from rot_net.service.hooks import Hooks
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
 CYCLING_ROUNDS = 400
+SHIFT = "shift in the target's utility"
 CASES = {
     "printed": ("paper", "the paper's case as printed"),
     "plotted": ("paper-figures", "the paper's case as plotted"),
-    "thirty": ("thirty", "the 3×30 study"),
+    "thirty": ("thirty", "the 3 by 30 study"),
 }
 # The optima of the paper's case, to compare with. The paper gives figures, not numbers: these are central
 # solutions of its parameters, and its figures match the second set.
@@ -62,72 +62,71 @@ def _negotiate(game: Game, runtime: str, settings: Settings) -> Run:
     def keep(entry: Entry) -> None:
         shares[entry.audit[1]].append(entry.share)
 
-    outcome = negotiate(game, Scenario(), settings, Launch(runtime, watch=True), Hooks(on_share=keep))
+    method, launch = find_method(settings.method), Launch(runtime, watch=True)
+    outcome = negotiate(game, Scenario(), settings, method, launch, Hooks(on_share=keep))
     rounds = [assemble(game.layout, outcome.status, None, shares[audit]) for audit in sorted(shares)]
     return Run(outcome, np.array([one.amounts for one in rounds]), np.array([one.shifts for one in rounds]))
 
 
-def _finish(axes: Axes, title: str, x: str, y: str, columns: int = 2) -> None:
-    axes.set(xlabel=x, ylabel=y)
-    axes.set_title(title, loc="left", fontsize=11)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(axis="y", color="0.9")
-    axes.set_axisbelow(True)
-    axes.legend(frameon=False, ncols=columns, fontsize=9, loc="upper center", bbox_to_anchor=(0.5, -0.17))
-
-
-def _utility(axes: Axes, runs: dict[str, Run], optima: dict[str, Outcome]) -> None:
+def _utility(runs: dict[str, Run], optima: dict[str, Outcome]) -> Chart:
+    chart, last = (
+        Chart("1a. Social utility", "round", "utility, without the attacker's cost"),
+        max(run.rounds[-1] for run in runs.values()),
+    )
     for (label, run), colour in zip(runs.items(), (BLUE, VERMILION), strict=True):
-        axes.plot(run.rounds, run.series("under_attack"), color=colour, label=f"{label}, negotiated")
         central = optima[label].under_attack or 0.0
-        axes.axhline(central, color=colour, linestyle="--", linewidth=1, label=f"central optimum, {central:.6g}")
-    _finish(axes, "1a. Social utility", "round", "utility, without the attacker's cost")
+        chart.series.append(Line(f"{label}, negotiated", colour, run.rounds, run.series("under_attack")))
+        chart.series.append(Line(f"central optimum, {central:.6g}", colour, [0, last], [central] * 2, "dashed"))
+    return chart
 
 
-def _residual(axes: Axes, runs: dict[str, Run], optima: dict[str, Outcome]) -> None:
+def _residual(runs: dict[str, Run], optima: dict[str, Outcome]) -> Chart:
+    chart = Chart("1b. Residual", "round", "distance from the central plan", logarithmic=True)
     for (label, run), colour in zip(runs.items(), (BLUE, VERMILION), strict=True):
         distance = np.linalg.norm(run.plans - optima[label].amounts, axis=1)
-        axes.semilogy(run.rounds, np.maximum(distance, 1e-9), color=colour, label=label)
-    _finish(axes, "1b. Residual", "round", "distance from the central plan")
+        chart.series.append(Line(label, colour, run.rounds, np.maximum(distance, 1e-9)))
+    return chart
 
 
-def _attack(axes: Axes, game: Game, run: Run) -> None:
-    victims = np.flatnonzero(game.budget).tolist()
-    for edge in sorted(np.flatnonzero(game.budget[game.targets.node]), key=lambda edge: game.targets.node[edge]):
-        source, target = game.sources.node[edge], game.targets.node[edge]
-        axes.plot(
-            run.rounds, run.shifts[:, edge], color=(GREEN, PURPLE, ORANGE)[victims.index(target)],
-            linestyle=("-", "--", ":")[source], label=f"{game.sources.names[source]} → {game.targets.names[target]}",
-        )  # fmt: skip
-    _finish(axes, "2a. The attacker's strategy", "round", "shift ξ in the target's utility", len(victims))
+def _ends(game: Game, edge: int) -> str:
+    return f"{game.sources.names[game.sources.node[edge]]} to {game.targets.names[game.targets.node[edge]]}"
 
 
-def _plans(axes: Axes, game: Game, runs: dict[str, Run]) -> None:
-    places = np.arange(len(game.targets.names))
+def _attack(game: Game, run: Run) -> Chart:
+    chart, victims = Chart("2a. The attacker's strategy", "round", SHIFT), np.flatnonzero(game.budget).tolist()
+    for edge in sorted(
+        np.flatnonzero(game.budget[game.targets.node]).tolist(), key=lambda edge: game.targets.node[edge]
+    ):
+        colour, dash = (
+            (GREEN, PURPLE, ORANGE)[victims.index(game.targets.node[edge])],
+            list(DASHES)[game.sources.node[edge]],
+        )
+        chart.series.append(Line(_ends(game, edge), colour, run.rounds, run.shifts[:, edge], dash))
+    return chart
+
+
+def _plans(game: Game, runs: dict[str, Run]) -> Chart:
+    chart, places = (
+        Chart("2b. Transport plans", "target (compromised in red)", "amount received"),
+        np.arange(len(game.budget)),
+    )
+    chart.categories = [
+        (name, VERMILION if budget else "black") for name, budget in zip(game.targets.names, game.budget, strict=True)
+    ]
     palettes = ((BLUE, SKY, "#0b2f4a"), (VERMILION, ORANGE, "#6b2a00"))
     for (label, run), offset, colours in zip(runs.items(), (-0.2, 0.2), palettes, strict=True):
         amounts = np.zeros((len(game.sources.names), len(places)))
         amounts[game.sources.node, game.targets.node] = run.outcome.amounts
         for source, name in enumerate(game.sources.names):
             below = amounts[:source].sum(axis=0)
-            axes.bar(
-                places + offset, amounts[source], 0.38, below, color=colours[source], label=f"{label}, from {name}"
+            chart.series.append(
+                Bars(f"{label}, from {name}", colours[source], places + offset, below + amounts[source], below, 0.38)
             )
-    axes.set_xticks(
-        places, game.targets.names, rotation=90 if len(places) > 10 else 0, fontsize=8 if len(places) > 10 else 10
-    )
-    for tick, budget in zip(axes.get_xticklabels(), game.budget, strict=True):
-        tick.set(color=VERMILION if budget else "black", fontweight="bold" if budget else "normal")
-    axes.set_xlim(-0.7, len(places) - 0.3)
-    axes.set_ylim(0, 1.05 * game.targets.high.max())
-    _finish(axes, "2b. Transport plans", "target (compromised in bold)", "amount received")
+    return chart
 
 
-def _save(drawn: Figure, title: str, path: Path) -> None:
-    drawn.suptitle(title, fontweight="bold")
-    picture = io.BytesIO()
-    drawn.savefig(picture, format="png", dpi=130)
-    write_file(path, picture.getvalue())
+def _save(charts: list[Chart], title: str, path: Path) -> None:
+    write_file(path, as_png(title, charts))
     console().print(str(path), soft_wrap=True)
 
 
@@ -135,34 +134,32 @@ def _case(game: Game, runtime: str, title: str, stem: Path) -> dict[str, Run]:
     games = {"no attack": game.without_attack(), "under attack": game}
     runs = {label: _negotiate(one, runtime, Settings(audit_every=1, tol=1e-7)) for label, one in games.items()}
     optima = {label: solve(one, "conic", Settings(tol=1e-8), Hooks()) for label, one in games.items()}
-    first, second = (Figure((11, 4.8), layout="constrained") for _ in range(2))
-    _utility(first.add_subplot(1, 2, 1), runs, optima)
-    _residual(first.add_subplot(1, 2, 2), runs, optima)
-    _attack(second.add_subplot(1, 2, 1), game, runs["under attack"])
-    _plans(second.add_subplot(1, 2, 2), game, runs)
-    for number, drawn in enumerate((first, second), 1):
-        _save(drawn, f"Figure {number}, for {title}", stem.with_name(f"{stem.name}-figure-{number}.png"))
+    figures = (
+        [_utility(runs, optima), _residual(runs, optima)],
+        [_attack(game, runs["under attack"]), _plans(game, runs)],
+    )
+    for number, charts in enumerate(figures, 1):
+        _save(charts, f"Figure {number}, for {title}", stem.with_name(f"{stem.name}-figure-{number}.png"))
     return runs
 
 
 def _cycling(game: Game, runtime: str, splitting: Run, path: Path) -> None:
     runs = {
-        f"Algorithm 1, η = {eta}": (
+        f"Algorithm 1, eta = {eta}": (
             _negotiate(game, runtime, Settings("paper", eta=eta, audit_every=1, max_rounds=CYCLING_ROUNDS)),
             colour,
         )
         for eta, colour in ((1, VERMILION), (5, GREEN))
     } | {"splitting": (splitting, BLUE)}
-    drawn = Figure((11, 4.8), layout="constrained")
-    gaps, shifts = drawn.add_subplot(1, 2, 1), drawn.add_subplot(1, 2, 2)
-    edge = np.flatnonzero(game.budget[game.targets.node])[0]
+    edge = int(np.flatnonzero(game.budget[game.targets.node])[0])
+    gaps, shifts = (
+        Chart("The audited gap", "round", "relative gap", True),
+        Chart(f"The attack on {_ends(game, edge)}", "round", SHIFT),
+    )
     for label, (run, colour) in runs.items():
-        gaps.semilogy(run.rounds, run.series("gap"), color=colour, label=label, linewidth=1.2)
-        shifts.plot(run.rounds[:120], run.shifts[:120, edge], color=colour, label=label, linewidth=1.2)
-    _finish(gaps, "The audited gap", "round", "relative gap", 3)
-    ends = f"{game.sources.names[game.sources.node[edge]]} → {game.targets.names[game.targets.node[edge]]}"
-    _finish(shifts, f"The attack on {ends}", "round", "shift ξ in the target's utility", 3)
-    _save(drawn, "Algorithm 1 cycles where the splitting converges (the paper's case as printed)", path)
+        gaps.series.append(Line(label, colour, run.rounds, run.series("gap")))
+        shifts.series.append(Line(label, colour, run.rounds[:120], run.shifts[:120, edge]))
+    _save([gaps, shifts], "Algorithm 1 cycles where the splitting converges (the paper's case as printed)", path)
 
 
 def _values(game: Game, runs: dict[str, Run]) -> list[str]:

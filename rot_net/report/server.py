@@ -78,7 +78,8 @@ class _Routes:
         if session.outcome:
             if self._finished[0] is not session.outcome:
                 self._finished = session.outcome, self.finish(session.outcome)
-            return self._finished[1]
+            finished: Outcome = self._finished[1]
+            return finished
         figures = observer.history[-1] if observer.history else {}
         seconds = clock() - observer.origin if observer.origin else 0.0
         running = assemble(observer.config.layout, Status.INTERRUPTED, None, observer.latest_shares.values())

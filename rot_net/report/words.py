@@ -51,7 +51,7 @@ def _worth(outcome: Outcome) -> list[str]:
             f"{figure(outcome.under_attack, 6)}.",
         ]
         if outcome.status == Status.SOLVED and paid > 1e-4 * abs(outcome.value):
-            sums = f"{figure(outcome.under_attack, 6)} {'-' if minimize else '+'} {figure(paid, 4)} = {figure(outcome.value, 6)}"
+            sums = f"{figure(outcome.under_attack)} {'-' if minimize else '+'} {figure(paid, 5)} = {value}"
             said[-1] += f" The attacker pays {figure(paid, 4)} for it, and the guarantee counts that: {sums}."
     if outcome.gap is not None:
         better = "cost less than" if minimize else "guarantee more than"
@@ -61,7 +61,8 @@ def _worth(outcome: Outcome) -> list[str]:
         )
     if outcome.rounding:
         said.append(
-            f"Rounding to whole amounts cost {figure(outcome.rounding['cost'], 4)}: with fractions the value is {figure(outcome.rounding['fractional_value'])}."
+            f"Rounding to whole amounts cost {figure(outcome.rounding['cost'], 4)}: with fractions the value is "
+            f"{figure(outcome.rounding['fractional_value'])}."
         )
     return said
 
@@ -94,7 +95,8 @@ def _prices(outcome: Outcome) -> list[str]:
             bound = "supply" if row["role"] == "source" and row["bound"] != "min" else row["bound"]
             doubt = "" if row["unique"] else " This price is not unique: one unit less would make another difference."
             said.append(
-                f"One more unit of {row['node']}'s {bound} would {'raise' if row['price'] > 0 else 'lower'} the {what} by {figure(abs(row['price']), 4)}.{doubt}"
+                f"One more unit of {row['node']}'s {bound} would {'raise' if row['price'] > 0 else 'lower'} the "
+                f"{what} by {figure(abs(row['price']), 4)}.{doubt}"
             )
     return said
 
@@ -105,7 +107,8 @@ def _privacy(privacy: Row) -> list[str]:
         said.append("The noise came from --noise-seed, so this run was not private.")
     if privacy.get("cost") is not None:
         said.append(
-            f"Its true value is {figure(privacy['true_value'])}, against {figure(privacy['true_optimum'])} with no noise: privacy cost {figure(privacy['cost'], 4)}."
+            f"Its true value is {figure(privacy['true_value'])}, against {figure(privacy['true_optimum'])} with "
+            f"no noise: privacy cost {figure(privacy['cost'], 4)}."
         )
     return said
 

@@ -163,7 +163,8 @@ class ServiceCore:
         if origin + self._next_traced <= now:
             self._next_traced = min([self._refresh(name, now - origin) for name in self.channels], default=inf)
         moments = [self._changes[0][0] if self._changes else inf, self._next_traced]
-        moments += [moment for span in (*pauses, *self._lies) for moment in span[:2] if origin + moment > now]
+        spans = [*pauses, *(lie[:2] for lie in self._lies)]
+        moments += [moment for span in spans for moment in span if origin + moment > now]
         self._next_change = origin + min(moments)
         if self._lies or self.config.liar:
             self.peer.now = now

@@ -39,7 +39,7 @@ def tables_of(data: NodeData, partners: list[str]) -> Table:
     edges |= {key: getattr(data, key).tolist() for key in _EDGE_NUMBERS if len(getattr(data, key))}
     edges |= {"shape": [shapes.NAMES[code] for code in data.shape]} if data.shaped else {}
     if data.minimize and "utility" in edges:
-        edges["cost"] = [0.0 - utility for utility in edges.pop("utility")]  # type: ignore[operator]
+        edges["cost"] = [0.0 - utility for utility in edges.pop("utility")]
     service = {key: getattr(data, key) for key in _SERVICE_KEYS if getattr(data, key)}
     return {"service": service, "nodes": nodes, "links": data.links, "edges": edges}
 

@@ -52,7 +52,9 @@ def _inconsistency(plans: Plans, services: int, edges: int) -> str | None:
         for entry in held.values():
             for name in ends.keys() & entry.share.keys():
                 ends[name][entry.share[name][0]] = entry.share[name][1]
-    return None if np.array_equal(*ends.values()) else "The two ends of an edge hold different amounts."
+    return (
+        None if np.array_equal(ends["shipped"], ends["amount"]) else "The two ends of an edge hold different amounts."
+    )
 
 
 def _ending(got: Gathered, settings: Settings) -> tuple[Status, str | None, list[str]]:

@@ -21,7 +21,7 @@ from rot_net.protocol.follower import Follower
 from rot_net.protocol.guard import Failure
 from rot_net.protocol.messages import Dispute, Kind
 from rot_net.protocol.negotiator import Negotiator
-from rot_net.protocol.speaker import Event
+from rot_net.protocol.speaker import Event, Speaker
 from rot_net.protocol.wire import Payload
 
 EVENTS = ("begin", "begin_link", "deliver", "relax", "stand_in", "tick")
@@ -51,8 +51,8 @@ class Examiner:
         """The first message that does not follow from the service's data, as evidence."""
         assert self.method is not None
         data, due = self._data[name], deque[tuple[str, int, Payload, int]]()
-        speaker = (Follower if data.role == "attacker" else Negotiator)(
-            data, self.method, self._settings, lambda *message: due.append((*message, speaker.rounds))
+        speaker: Speaker = (Follower if data.role == "attacker" else Negotiator)(
+            data, self.method, self._settings, lambda to, kind, payload: due.append((to, kind, payload, speaker.rounds))
         )
 
         def caught(what: str, rounds: int) -> Row:

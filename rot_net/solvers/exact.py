@@ -127,15 +127,10 @@ def _highs(game: Game, kept: Ints | slice) -> Answer | None:
         limits += [_masses(game, whole) / unit, -side.low / unit]
     most = np.full(len(worth), np.inf) if part.capacity is None else part.capacity / unit
     options: Any = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    given: Any = {"A_ub": vstack(blocks), "b_ub": np.concatenate(limits), "bounds": np.stack([0 * worth, most], 1)}
     with warnings.catch_warnings():  # The audit decides whether the answer is good.
         warnings.simplefilter("ignore")
-        found: Any = linprog(
-            -worth / money,
-            vstack(blocks),
-            np.concatenate(limits),
-            bounds=np.stack([0 * worth, most], 1),
-            options=options,
-        )
+        found: Any = linprog(-worth / money, **given, options=options)
     if found.x is None:
         return None
     plan = np.zeros(game.edge_count)

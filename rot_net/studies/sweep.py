@@ -77,14 +77,14 @@ def grid(scenario: Scenario, settings: Settings, launch: Launch, axes: Axes) -> 
     privacies: list[Row] = [{"privacy": one} for one in (*axes.privacies, None)] if axes.privacies else [{}]
     if not 1 <= axes.seeds * len(networks) * len(pairs) * len(lies) * len(privacies) <= MOST_RUNS:
         raise InputError(f"--seeds: a sweep has between 1 and {MOST_RUNS:,} runs.")
-    return [
-        Point(
-            _with_lie(network, lie["lie"]) if lie else network, replace(settings, pacing=pacing), method,
-            replace(launch, seed=launch.seed + offset, noise_seed=None if launch.noise_seed is None else launch.noise_seed + offset),
-            axes.sensitivity, lie | privacy, offset == 0,
-        )
-        for (method, pacing), network, lie, privacy, offset in product(pairs, networks, lies, privacies, range(axes.seeds))
-    ]  # fmt: skip
+    points = []
+    for (method, pacing), network, lie, privacy in product(pairs, networks, lies, privacies):
+        conduct = _with_lie(network, lie["lie"]) if lie else network, replace(settings, pacing=pacing), method
+        for offset in range(axes.seeds):
+            noise_seed = None if launch.noise_seed is None else launch.noise_seed + offset
+            seeded = replace(launch, seed=launch.seed + offset, noise_seed=noise_seed)
+            points.append(Point(*conduct, seeded, axes.sensitivity, lie | privacy, offset == 0))
+    return points
 
 
 def _prepared(game: Game, point: Point) -> PreparedRun:

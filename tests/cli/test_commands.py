@@ -11,13 +11,15 @@ import rot_net
 from tests.helpers import CASES, COMMAND, PAPER, cli, cli_json, near
 
 
+@pytest.mark.slow
 def test_demo_shows_the_plan_the_attack_and_the_value(tmp_path):
     done = cli("run", "paper", "--delay", "2ms", "--jitter", "1ms", "--loss", "10%", "--out", tmp_path)
     assert done.returncode == 0
     assert all(text in done.stdout for text in ("Plan", "Attack", "-3.263", "solved: certified value 199.9615"))
     assert "round 8" in done.stderr
     assert "\x1b" not in done.stdout + done.stderr
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["plan.csv", "report.html", "result.json"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["plan.csv", "plan.xlsx", "report.html", "result.json"]
+    assert cli("verify", "paper", tmp_path).returncode == 0
 
 
 def test_json_has_the_fields_of_the_contract():
@@ -69,6 +71,9 @@ def test_other_endings_exit_1_with_a_reason(arguments, status):
         ("solve paper --out /dev/null/x", "cannot make this folder"),
         ("sweep paper --loss 0,x", '--loss: cannot read "x"'),
         ("generate sparce", 'Did you mean "sparse"?'),
+        ("run paper --seed 99999999999999999999999 --json", "--seed must be"),
+        ("run paper --privacy 1", "needs --sensitivity"),
+        ("sweep paper --lie noise", "Name the liar"),
         ("report .", "found no result.json"),
     ],
 )
@@ -113,6 +118,7 @@ def test_assess_shows_what_resilience_buys(tmp_path):
     assert "197.504" in cli("assess", "paper").stdout
 
 
+@pytest.mark.slow
 def test_sweep_writes_a_row_per_run_and_a_summary(tmp_path):
     grid = ["sweep", "cannery", "--loss", "0,30%", "--delay", "5ms,50ms", "--pacing", "lockstep,free", "--seeds", 2]
     done = cli(*grid)
@@ -142,8 +148,19 @@ def test_generate_is_seeded(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_reproduce_draws_every_figure_and_matches_the_paper(tmp_path):
     done = cli("reproduce", "--out", tmp_path, "--runtime", "virtual")
     assert done.returncode == 0
     assert [path.read_bytes()[:4] for path in tmp_path.iterdir()] == [b"\x89PNG"] * 7
     assert all(done.stdout.count(value) == 2 for value in ("194.897", "202.523", "-3.728, -1.051", "-0.239, -3.866"))
+
+
+def test_help_shows_no_type_after_a_switch():
+    shown = cli("run", "--help").stdout
+    assert ("--whole" in shown, "<bool" in shown.lower()) == (True, False)
+
+
+def test_sweep_varies_the_lie():
+    rows = csv.DictReader(io.StringIO(cli("sweep", "liar", "--lie", "none,stubborn,s1=inflate", "--seeds", 1).stdout))
+    assert [(row["status"], row["accused"]) for row in rows] == [("solved", ""), ("disputed", "t3"), ("disputed", "s1")]

@@ -14,6 +14,7 @@ def run(*command, **options):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_installed_package_runs_outside_the_checkout(tmp_path, route):
     if route == "wheel":

@@ -1,9 +1,12 @@
 import json
+from contextlib import contextmanager
 
 import pytest
+from openpyxl import Workbook
 
+import rot_net
 from tests.containers.engine import Project, run
-from tests.helpers import PAPER, THIRTY, cli, near, wait_until
+from tests.helpers import PAPER, ROOT, THIRTY, cli, near, wait_until
 
 pytestmark = pytest.mark.containers
 
@@ -84,11 +87,72 @@ def test_negotiation_finishes_without_the_observer(demo):
 
 
 def test_deployed_study_runs_in_eight_services(base, tmp_path):
-    assert cli("deploy", "thirty", "--services", 8, "--loss", "5%", "--out", tmp_path).returncode == 0
-    project = Project(tmp_path, base)
-    try:
+    with deployed(base, tmp_path, "thirty", "--services", 8, "--loss", "5%") as project:
         project.up()
         result = project.result()
+    assert (result["status"], result["value"], len(result["services"])) == ("solved", near(THIRTY), 8)
+
+
+def test_killing_both_attackers_changes_nothing(demo):
+    demo.reach_mid_run()
+    demo.compose("kill", "attacker-t2", "attacker-t5")
+    demo.hurry()
+    result = demo.result()
+    assert (result["status"], result["value"], len(result["stood_in"])) == ("solved", near(PAPER), 2)
+
+
+@contextmanager
+def deployed(base, folder, *arguments):
+    done = cli("deploy", *arguments, "--out", folder)
+    assert done.returncode == 0, done.stderr
+    project = Project(folder, base)
+    try:
+        yield project
     finally:
         project.compose("down", "--volumes", "--rmi", "local")
-    assert (result["status"], result["value"], len(result["services"])) == ("solved", near(THIRTY), 8)
+
+
+def test_own_method_is_shipped_and_follows_a_trace(base, tmp_path):
+    (tmp_path / "link.csv").write_text("time,delay,loss\n0s,1ms,10%\n1s,2ms,0%\n")
+    flags = ["--method", ROOT / "examples/own_method.py", "--tol", "1e-5", "--link-trace", tmp_path / "link.csv"]
+    with deployed(base, tmp_path, "paper", "--services", 3, *flags) as project:
+        project.up()
+        result = project.result()
+    assert (result["status"], result["value"], result["options"]["method"]) == ("solved", near(PAPER), "own_method.py")
+    assert result["messages"]["dropped"] > 0
+
+
+def test_liar_is_named_and_put_out(base, tmp_path):
+    with deployed(base, tmp_path, "liar", "--on-lost", "replan", "--delay", "2ms") as project:
+        project.up()
+        result = project.result()
+    assert (result["status"], result["accused"], result["lost"]) == ("solved", ["t3"], ["t3"])
+
+
+def test_parties_with_their_own_spreadsheets_reach_the_joined_plan(base, tmp_path):
+    given = {"sources": ["a"], "targets": ["x", "y"], "supply": 5, "target_max": [3, 4], "attack_budget": [4, 0]}
+    rot_net.Problem(target_utility=[[0, 0]], **given).save(tmp_path / "t.toml")
+    joined = rot_net.solve(rot_net.Problem(target_utility=[[9, 3]], source_utility=[[1, 2]], **given))
+    book = Workbook()
+    for row in (["Partner", "Utility"], ["y", 2], ["x", 1]):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    (tmp_path / "x.csv").write_text("partner,utility\na,9\n")
+    (tmp_path / "y.csv").write_text("partner,utility\na,3\n")
+    flags = [word for file in ("a.xlsx", "x.csv", "y.csv") for word in ("--data", f"{file[0]}={tmp_path / file}")]
+    with deployed(base, tmp_path, tmp_path / "t.toml", *flags) as project:
+        project.up()
+        result = project.result()
+    assert "utility" not in (tmp_path / "nodes/x.toml").read_text().replace("any_utilities", "")
+    assert (result["value"], [row["amount"] for row in result["plan"]]) == (near(joined.value), near(joined.amounts))
+
+
+def test_restarted_container_keeps_its_noise(base, tmp_path):
+    with deployed(base, tmp_path, "private", "--services", 2, "--privacy", 10, "--sensitivity", 2) as project:
+        project.up()
+        first = project.result()
+        project.compose("down")
+        project.up()
+        second = project.result()
+    assert (first["status"], first["privacy"]["private"], first["value"] != near(17.2)) == ("solved", True, True)
+    assert second["value"] == first["value"]

@@ -118,7 +118,7 @@ def test_mistake_is_named_with_its_place(tmp_path, content, said):
         rot_net.load(saved(tmp_path, content))
 
 
-def workbook(path, cached=None, titles=("Costs",)):
+def workbook(path, cached=None, titles=("Costs",), formula="=2*2"):
     book = Workbook()
     for title in titles:
         sheet = book.create_sheet(title)
@@ -126,7 +126,7 @@ def workbook(path, cached=None, titles=("Costs",)):
             ["Freight"],
             [],
             [None, "A", "B", "Supply"],
-            ["Köln", 1.5, "=2*2", 1500],
+            ["Köln", 1.5, formula, 1500],
             ["Lyon", None, 2.25, 600],
         ):
             sheet.append(row)
@@ -140,12 +140,14 @@ def workbook(path, cached=None, titles=("Costs",)):
 
 
 def test_workbook_uses_the_saved_value_of_a_formula(tmp_path):
-    assert rot_net.solve(workbook(tmp_path / "b.xlsx", b"4")).value == near(COST)
+    assert rot_net.solve(workbook(tmp_path / "b.xlsx", b"4", formula="=FACT(2)*2")).value == near(COST)
 
 
-def test_formula_with_no_saved_value_is_not_taken_for_no_route(tmp_path):
-    with pytest.raises(rot_net.InputError, match=r"row 4: the formula =2\*2 has no saved value"):
-        rot_net.load(workbook(tmp_path / "b.xlsx"))
+@pytest.mark.parametrize("placeholder", [None, b"0"])
+def test_formula_that_was_never_calculated_is_computed_or_named(tmp_path, placeholder):
+    assert rot_net.solve(workbook(tmp_path / "b.xlsx", placeholder)).value == near(COST)
+    with pytest.raises(rot_net.InputError, match=r"cell .*C4: the formula =FACT\(2\)\*2 .* no saved value"):
+        rot_net.load(workbook(tmp_path / "b.xlsx", placeholder, formula="=FACT(2)*2"))
 
 
 def test_several_sheets_need_a_choice(tmp_path):

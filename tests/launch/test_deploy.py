@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import rot_net
-from rot_net.service.service_file import read_node_file
+from rot_net.service.service_file import read_service_file
 from tests.helpers import CASES, COMMAND, ROOT, cli
 
 
@@ -34,7 +34,15 @@ def test_awkward_names_never_reach_the_yaml(tmp_path, swarm):
     assert len(hosts) == 8
     assert all(re.fullmatch("[a-z][a-z0-9-]*", host) for host in hosts)
     assert "HOME" not in text
-    assert read_node_file(tmp_path / "out/nodes/home.toml").brief.part.nodes == ["${HOME}"]
+    assert read_service_file(tmp_path / "out/nodes/home.toml").config.data.nodes == ["${HOME}"]
+
+
+@pytest.mark.parametrize("swarm", [[], ["--swarm"]])
+def test_names_that_old_yaml_takes_for_booleans_are_quoted(tmp_path, swarm):
+    rot_net.Problem([[1]], supply=1, demand=1, sources=["Y"], targets=["N"]).save(tmp_path / "t.toml")
+    assert cli("deploy", tmp_path / "t.toml", "--out", tmp_path, *swarm).returncode == 0
+    text = next(tmp_path.glob("*.yml")).read_text()
+    assert ('"y":' in text, re.findall(r"(?m)(?:^| )[yn](?::|$)", text)) == (True, [])
 
 
 def test_secret_keys_are_private_ignored_by_git_and_kept(tmp_path):
@@ -57,7 +65,7 @@ def test_deploy_keeps_a_compose_file_that_is_not_its_own(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "said"), [("    12.0,\n", "", "utility has 1 values"), ("listen", "lisen", '"listen"')]
+    ("old", "new", "said"), [("12.0, ", "", "utility has 1 values"), ("listen", "lisen", '"listen"')]
 )
 def test_edited_node_file_is_checked(tmp_path, old, new, said):
     (tmp_path / "t2.toml").write_text((ROOT / "nodes/t2.toml").read_text().replace(old, new))
@@ -65,6 +73,7 @@ def test_edited_node_file_is_checked(tmp_path, old, new, said):
     assert (done.returncode, said in done.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_organisations_run_their_own_nodes_with_no_observer(tmp_path):
     assert cli("deploy", CASES / "shape-log.toml", "--services", 3, "--swarm", "--out", tmp_path).returncode == 0
     with ExitStack() as stack:

@@ -13,6 +13,8 @@ import rot_net
 from rot_net.files.results import read_trace
 from tests.helpers import COMMAND, PAPER, cli, near, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def services_of(parent):
     found = {}
@@ -144,3 +146,19 @@ def test_low_descriptor_limit_gets_a_clear_message():
     )
     assert done.returncode == 2
     assert "open files, and the limit is 128" in done.stderr
+
+
+@pytest.mark.parametrize("runtime", ["local", "processes"])
+async def test_trace_and_lie_work_over_sockets(runtime):
+    recorded = await rot_net.negotiate_async("recorded", runtime=runtime, tol=1e-2)
+    assert (recorded.status, recorded.messages["dropped"] > 0) == ("solved", True)
+    network = {"delay": "1ms", "events": [{"at": "0s", "action": "lie", "node": "t3", "how": "noise"}]}
+    lied_to = await rot_net.negotiate_async("paper", runtime=runtime, network=network)
+    assert (lied_to.status, lied_to.accused) == ("disputed", ["t3"])
+
+
+def test_killed_attacker_is_not_missed(mid_run):
+    launcher, children = mid_run
+    children["attacker:t2"].kill()
+    result = json.loads(launcher.stdout.read())
+    assert (launcher.wait(), result["value"], result["stood_in"][0]["target"]) == (0, near(PAPER), "t2")

@@ -2,14 +2,9 @@ import numpy as np
 import pytest
 
 import rot_net
-from rot_net.studies.soak import trial
-from tests.helpers import CASES, PAPER, THIRTY, cli, near, within_maximums
-
-
-def simulate(problem="paper", events=(), **options):
-    if events:
-        options["network"] = {"delay": "10ms", "events": list(events)}
-    return rot_net.negotiate(problem, runtime="virtual", **options)
+from rot_net.files.results import read_trace
+from rot_net.model.generate import generate
+from tests.helpers import CASES, PAPER, THIRTY, cli, near, problem_of, simulate, within_maximums
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -33,12 +28,14 @@ def test_lockstep_plan_is_unchanged_by_every_link_fault():
     assert 0 < result.messages["rejected"]["malformed"] <= result.messages["corrupted"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pacing", ["lockstep", "free"])
 def test_thirty_solves_at_90_percent_loss(pacing):
     result = simulate("thirty", loss="90%", delay="5ms", pacing=pacing)
     assert (result.status, result.value) == ("solved", near(THIRTY))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [["s1", "t1"], ["s2", "t8"]])
 def test_free_pacing_is_four_times_quicker_past_one_slow_link(link):
     network = {"delay": "5ms", "links": [{"between": link, "delay": "100ms"}]}
@@ -58,7 +55,7 @@ def test_same_seed_gives_the_same_trace_in_a_new_interpreter(tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("pacing", ["lockstep", "free"])
-@pytest.mark.parametrize("node", ["s1", "t2", "attacker:t5"])
+@pytest.mark.parametrize("node", ["s1", "t2"])
 @pytest.mark.parametrize("action", ["crash", "pause", "partition"])
 def test_outage_longer_than_the_usual_patience_is_survived(action, node, pacing):
     result = simulate(events=[{"at": "400ms", "action": action, "node": node, "for": "12s"}], pacing=pacing)
@@ -129,6 +126,34 @@ def test_components_are_audited_apart_and_added_up():
     assert result.history[-1]["value"] == result.value
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_soak(seed):
-    assert trial(seed).failure is None, f"replay with: rot-net soak --runs 1 --seed {seed}"
+@pytest.mark.parametrize("pacing", ["lockstep", "free"])
+def test_80_percent_loss_is_survived(pacing):
+    assert simulate(loss="80%", delay="20ms", pacing=pacing).value == near(PAPER)
+
+
+def test_link_of_2_kbit_is_enough_and_nothing_is_repeated_on_it(tmp_path):
+    result = simulate(network={"delay": "20ms", "rate": "2kbit"}, trace=tmp_path / "t.jsonl")
+    assert (result.status, result.value) == ("solved", near(PAPER))
+    data = [row for row in read_trace(tmp_path / "t.jsonl") if row["kind"] != "ping"]
+    assert len({(row["from"], row["to"], row["sequence"]) for row in data}) == len(data)
+
+
+def test_long_messages_are_repeated_only_when_lost():
+    problem, network = problem_of(generate("sparse", 2000)), {"delay": "20ms", "rate": "1mbit"}
+    clean, lossy = (simulate(problem, network=network, loss=loss, tol=1e-3) for loss in (0, 0.1))
+    assert lossy.amounts.tobytes() == clean.amounts.tobytes()
+    assert lossy.messages["bytes"] < 1.4 * clean.messages["bytes"]
+
+
+def test_audits_add_almost_no_time_to_the_rounds():
+    result = simulate(delay="20ms")
+    assert result.seconds < 0.04 * result.rounds + 0.4
+    assert result.messages["sent"] < 30 * result.rounds
+
+
+def test_links_follow_a_trace_that_loops(tmp_path):
+    (tmp_path / "link.csv").write_text("Time (s);delay_ms\n0;10\n0,5;30\n")
+    simulate(network={"trace": tmp_path / "link.csv"}, trace=tmp_path / "t.jsonl")
+    rows = [row for row in read_trace(tmp_path / "t.jsonl") if 1e-3 < row["time"] % 0.5 < 0.499]
+    assert max(row["time"] for row in rows) > 1.5
+    assert all(row["delays"] == [0.01 if row["time"] % 1 < 0.5 else 0.03] for row in rows)

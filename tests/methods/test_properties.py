@@ -1,17 +1,22 @@
+import os
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from rot_net.audit.central import Answer, Auditor
 from scipy.optimize import linprog, minimize
 
+import rot_net
+from rot_net.audit import referee
+from rot_net.audit.bracket import Answer, Bracket
+from rot_net.audit.verify import verify
 from rot_net.launch.run import solve
-from rot_net.model import split as parts
-from rot_net.model.generate import generate, random_game
+from rot_net.model import active, node_data
+from rot_net.model.generate import generate, mixed_game, random_game
 from rot_net.model.settings import Settings
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact
-from tests.helpers import within_maximums
+from rot_net.solvers.central import allowed
+from tests.helpers import cli, game_of, near, problem_of, within_maximums
 
 
 def solved(game, method="splitting"):
@@ -42,7 +47,8 @@ def best_plan_against(game, cuts):
         rows += [1.0 * incidence[np.isfinite(side.high)], -1.0 * incidence]
         limits += [side.high[np.isfinite(side.high)], -side.low]
     worth = game.sources.utility + game.targets.utility - cuts
-    return -linprog(-worth, np.vstack(rows), np.concatenate(limits)).fun + game.attack_cost * cuts.sum()
+    bounds = None if game.capacity is None else [(0, most) for most in game.capacity]
+    return -linprog(-worth, np.vstack(rows), np.concatenate(limits), bounds=bounds).fun + game.attack_cost * cuts.sum()
 
 
 def worst_attack_on(game, plan):
@@ -83,8 +89,8 @@ def test_audit_brackets_the_value_whatever_the_answer(seed):
     )
     value = solved(game, "conic").value * (-1 if game.minimize else 1)
     noise = np.random.default_rng(seed).normal
-    lengths = [game.edge_count] * 3 + [len(game.sources.names), len(game.targets.names)]
-    verdict, _ = Auditor(game).judge(Answer(*(noise(1, 5, length) for length in lengths)))
+    hints = noise(1, 5, len(game.sources.names)), noise(1, 5, len(game.targets.names))
+    verdict = Bracket(game).judge(allowed(Bracket(game), Answer(*noise(1, 5, (3, game.edge_count)), None, hints)))
     assert verdict.value - 1e-5 * abs(value) - 1e-9 <= value <= verdict.bound + 1e-5 * abs(value) + 1e-9
 
 
@@ -92,7 +98,7 @@ def test_audit_brackets_the_value_whatever_the_answer(seed):
 def test_compiled_and_interpreted_kernels_give_the_same_bits(monkeypatch, shaped):
     game = random_game(3, shaped=shaped)
     interpreted = solved(game)
-    monkeypatch.setattr(parts.NodeData, "compiled", True)
+    monkeypatch.setattr(node_data.NodeData, "compiled", True)
     assert solved(game).amounts.tobytes() == interpreted.amounts.tobytes()
 
 
@@ -104,8 +110,8 @@ def test_edges_set_aside_do_not_change_the_optimum():
 
 
 @pytest.mark.parametrize("kind", ["utilities", "costs", "balanced"])
-def test_auto_hands_a_large_honest_problem_to_the_simplex(kind):
-    game = generate("dense", exact.FEWEST_EDGES + 1000).without_attack()
+def test_auto_hands_an_honest_problem_to_the_simplex(kind):
+    game = generate("dense", 2000).without_attack()
     if kind != "utilities":
         sources, demand = game.sources, game.targets.high * game.sources.high.sum() / game.targets.high.sum()
         demand *= 1 if kind == "balanced" else 0.7
@@ -116,3 +122,61 @@ def test_auto_hands_a_large_honest_problem_to_the_simplex(kind):
     outcome = solve(game, "auto", Settings(), Hooks(on_note=notes.append))
     assert (outcome.options["method"], "POT" in notes[0]) == ("simplex", True)
     assert outcome.value == pytest.approx(solved(game).value, rel=1e-5)
+
+
+@pytest.mark.parametrize("lowered", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", range(60))
+def test_any_mix_of_features_is_solved(monkeypatch, seed, lowered):
+    """With the thresholds lowered, a small game is compiled, cut over threads, and opens with no edge in play."""
+    if lowered:
+        monkeypatch.setattr(node_data.NodeData, "compiled", True)
+        monkeypatch.setattr(active, "EDGES_PER_THREAD", 2)
+    if lowered or seed % 2:
+        monkeypatch.setattr(referee, "CHOOSY_FROM", 0)
+        monkeypatch.setattr(referee, "SETS_ASIDE_FROM", 0)
+    game = mixed_game(seed)
+    ours, auto = solved(game), solved(game, "auto")
+    sign, room = -1 if game.minimize else 1, slack(game, ours) + 1e-5 * np.abs(ours.edge_prices) @ ours.amounts
+    reference = (
+        sign * best_plan_against(game, 0 * ours.shifts)
+        if exact.applies(game)
+        else solve(game, "conic", Settings(), Hooks()).value
+    )
+    assert (ours.value, auto.value) == pytest.approx((reference, reference), abs=room)
+    assert verify(game, ours).failures == verify(game, auto).failures == []
+
+
+@pytest.mark.parametrize("edges", [2000, pytest.param(30_000, marks=pytest.mark.slow)])
+def test_capacitated_family_is_solved_exactly(edges):
+    game = generate("capacitated", edges, seed=1)
+    [(_, highs)] = [answer for answer in exact.answers(game) if answer[0] == "highs"]
+    assert solved(game).value == solved(game, "auto").value == round(-game.targets.utility @ highs.plan)
+
+
+@pytest.mark.slow
+def test_two_gaussians_take_a_fifth_of_the_rounds_that_one_step_for_all_edges_took():
+    bins = np.arange(100.0)
+    supply, demand = (np.exp(-0.5 * ((bins - mean) / spread) ** 2) for mean, spread in ((20, 5), (60, 10)))
+    game = game_of(
+        rot_net.Problem((bins[:, None] - bins) ** 2, supply=supply / supply.sum(), demand=demand / demand.sum())
+    )
+    ours, auto = solved(game), solved(game, "auto")
+    assert (ours.value, auto.options["method"], ours.rounds <= 10_201 / 5) == (near(auto.value), "simplex", True)
+
+
+def test_auto_falls_back_when_its_first_method_stalls(monkeypatch):
+    monkeypatch.setattr("rot_net.launch.solve.PATIENT_ROUNDS", 10)
+    monkeypatch.setattr("rot_net.methods.splitting.steps.Source.step", lambda self, inbox: 0 * inbox)
+    assert solved(game_of("paper"), "auto").options["method"] == "conic"
+
+
+@pytest.mark.parametrize("error", ["ImportError", "OSError"])
+def test_broken_numba_gets_one_warning_and_another_solver(tmp_path, error):
+    (tmp_path / "numba.py").write_text(f"raise {error}('too new a NumPy')")
+    problem_of(generate("sparse", 3000)).save(tmp_path / "t.toml")
+    done = cli("solve", tmp_path / "t.toml", env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    assert (done.returncode, done.stderr.count("Numba cannot be loaded (too new"), "of conic" in done.stdout) == (
+        0,
+        1,
+        True,
+    )

@@ -13,7 +13,7 @@ def test_each_part_holds_only_its_own_numbers():
         assert len(part.edges) == 10
         own = {"source": game.sources.utility, "target": game.targets.utility}.get(part.role)
         assert list(part.utility) == ([] if own is None else list(own[part.edges]))
-        assert len(part.budget) == (part.role == "attacker")
+        assert len(part.budget) == (part.role == "attacker" or bool(part.attack_links))
         assert set(np.log2(part.size) % 1) == {0}
 
 
@@ -33,8 +33,8 @@ def test_both_ends_of_a_link_list_its_edges_alike(services):
 def test_sums_do_not_depend_on_the_shape_of_the_tree():
     random = np.random.default_rng(0)
     terms = [Tally(bound=float(value)) for value in random.normal(size=200) * 10.0 ** random.integers(-12, 12, 200)]
-    star = merge(terms[0], [merge(term, []) for term in terms[1:]])
-    chain = merge(terms[-1], [])
+    star = merge(terms[:1], [merge([term]) for term in terms[1:]])
+    chain = merge(terms[-1:])
     for term in terms[-2::-1]:
-        chain = merge(term, [chain])
+        chain = merge([term], [chain])
     assert star[: len(Tally._fields)] == chain[: len(Tally._fields)]

@@ -1,18 +1,27 @@
 """Real sockets on loopback."""
 
 import asyncio
+from contextlib import suppress
+from dataclasses import replace
 from random import Random
+from zlib import crc32
 
 import psutil
 import pytest
+import zmq
 
 import rot_net
+from rot_net.launch.hosts import LocalHosts
 from rot_net.launch.prepare import Launch, prepare
 from rot_net.launch.session import launched
+from rot_net.methods.registry import find_method
+from rot_net.model.generate import generate
 from rot_net.model.settings import Settings
+from rot_net.network import backlog
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.transport import Dialler, Listener, Sockets
-from rot_net.protocol.wire import HEADER, Kind, number, seal
+from rot_net.protocol.messages import Kind
+from rot_net.protocol.wire import encode, number
 from rot_net.service.hooks import Hooks
 
 
@@ -70,24 +79,42 @@ async def test_sending_to_a_peer_that_is_not_there_never_blocks(sockets):
 
 def junk(random, run):
     """Noise, and packets with a good checksum that each break one rule."""
-    fields = [1, Kind.PROPOSAL, False, 0, 0, run, number("s1"), 1, random.randrange(99), 0, 1, 1.0, 0.0]
-    payload, kind = bytes(8), random.randrange(8)
+    sender, kind = number("s1") % 2**32, random.randrange(7)
+    fields = [
+        0,
+        0,
+        0,
+        run % 2**32,
+        sender,
+        1,
+        1,
+        0,
+        0,
+        0,
+        1.0,
+        0.0,
+        0.0,
+        [(random.randrange(99), Kind.PROPOSAL, bytes(8))],
+    ]
     if kind == 0:
         return random.randbytes(random.randrange(200))
-    if kind == 1:
-        payload = random.randbytes(20_000)
-    elif kind == 2:
-        payload = b"\xff" * 8
-    elif kind < 7:
-        place, value = [(0, 9), (1, 99), (5, run + 1), (6, number("s2"))][kind - 3]
+    if kind < 5:
+        place, value = [(13, [(0, 5, bytes(20_000))]), (10, float("nan")), (3, 1), (4, 1)][kind - 1]
         fields[place] = value
-    return seal(HEADER.pack(*fields), payload)
+    body = encode(tuple(fields))[:-4]
+    body = b"\x09" + body[1:] if kind == 5 else body
+    return body + crc32(body).to_bytes(4, "little")
 
 
+@pytest.mark.slow
 async def test_strangers_impostors_and_junk_change_nothing(sockets):
     topology = rot_net.load("paper")._topology
     prepared = prepare(
-        topology.game, topology.scenario.overridden({"delay": 0.01}), Settings(), Launch(patience=120, watch=True)
+        topology.game,
+        topology.scenario.overridden({"delay": 0.01}),
+        Settings(),
+        find_method("splitting"),
+        Launch(patience=120, watch=True),
     )
     async with launched(prepared, Hooks()) as session:
         running, observer = asyncio.ensure_future(anext(session.outcomes())), session.observer
@@ -122,3 +149,58 @@ async def test_strangers_impostors_and_junk_change_nothing(sockets):
     }
     assert sizes[-1] - sizes[15] < 5e6
     assert outcome.amounts.tobytes() == rot_net.negotiate("paper", runtime="virtual").amounts.tobytes()
+
+
+async def relay_to(address, bits_a_second, through=None):
+    """A TCP relay on loopback that is held to this rate each way."""
+
+    async def pump(reader, writer):
+        with suppress(OSError):
+            while data := await reader.read(400):
+                await asyncio.sleep(8 * len(data) / bits_a_second)
+                writer.write(data)
+        writer.close()
+
+    async def serve(reader, writer):
+        through.append(writer)
+        far_reader, far_writer = await asyncio.open_connection(*address.split(":"))
+        await asyncio.gather(pump(reader, far_writer), pump(far_reader, writer))
+
+    return await asyncio.start_server(serve, "127.0.0.1", 0)
+
+
+@pytest.mark.slow
+async def test_messages_that_take_longer_than_the_redial_time_pass_a_relay_of_64_kbit(monkeypatch):
+    game, launch = generate("dense", 900).without_attack(), Launch("local", 2, patience=6)  # redials after 0.75 s
+    prepared = prepare(
+        game, rot_net.load("paper")._topology.scenario, Settings(tol=0.05), find_method("splitting"), launch
+    )
+    send, connections, relay = LocalHosts.send, [], []
+
+    def through_the_relay(hosts, name, orders):
+        moved = {peer: f"127.0.0.1:{relay[0].sockets[0].getsockname()[1]}" for peer in orders.addresses if relay}
+        send(hosts, name, replace(orders, addresses=moved))
+
+    monkeypatch.setattr(LocalHosts, "send", through_the_relay)
+    async with launched(prepared, Hooks()) as session:
+        session.hosts.start("targets:1")
+        relay.append(await relay_to(session.hosts._services["targets:1"].address, 64_000, connections))
+        outcome = await anext(session.outcomes())
+    relay[0].close()
+    assert 8 * 8 * game.edge_count / 64_000 > 6 / 8
+    assert (outcome.status, len(connections)) == ("solved", 1)
+
+
+async def test_message_with_no_end_loses_its_connection_before_it_uses_much_memory(sockets, monkeypatch, caplog):
+    """ZeroMQ sends no part of a message before its end. So a relay holds the end of a long one back."""
+    monkeypatch.setattr(backlog, "ALLOWANCE", 1 << 20)
+    hub, friend, heard = new_secret(), new_secret(), []
+    listener = Listener(
+        sockets, "127.0.0.1:0", hub, {"friend": Contact(public_key(friend))}, lambda *got: not heard.append(got), 1000
+    )
+    relay = await relay_to(listener.address, 1e9, [])
+    line = dial(sockets, friend, f"127.0.0.1:{relay.sockets[0].getsockname()[1]}", public_key(hub), [])
+    line._lines["hub"].socket.send_multipart([bytes(30_000)] * 2000, zmq.NOBLOCK)
+    await until(lambda: listener.endless)
+    relay.close()
+    assert (heard, "a message with no end" in caplog.text) == ([], True)

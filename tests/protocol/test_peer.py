@@ -1,80 +1,103 @@
 """Two peers, joined in memory."""
 
-import struct
 from collections import deque
+from zlib import crc32
 
 import pytest
 
-import rot_net
-from rot_net.methods.registry import party_for
+from rot_net.methods.splitting.steps import Splitting
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
-from rot_net.protocol.audit_log import AuditLog
-from rot_net.protocol.peer import Peer, State
+from rot_net.protocol.conduct import peer_for
+from rot_net.protocol.messages import Kind
+from rot_net.protocol.peer import Cause, State
 from rot_net.protocol.reports import Report, pack, read_report
-from rot_net.protocol.wire import HEADER, BadPacket, Kind, number, seal
+from rot_net.protocol.wire import BadPacket, encode
+from tests.helpers import game_of
 
-FIELDS = "version kind halted loss epoch run sender incarnation sequence ack serial sent echo"
+FIELDS = "flags loss epoch run sender incarnation serial largest ack later sent echo pace pieces"
 
 
 class Pair:
     def __init__(self):
-        game = rot_net.load("cannery")._topology.game
         self.wire = deque()
-        self.source, self.target = (self.peer(part, 5) for part in split(game))
+        self.source, self.target = (self.peer(data, 5) for data in split(game_of("cannery")))
         for peer in (self.source, self.target):
             peer.start(1.0)
 
-    def peer(self, part, incarnation):
-        def emit(_, packet):
-            self.wire.append((part.name, packet))
-
-        return Peer(party_for(part), Settings(), AuditLog(lambda *_: None), emit, 7, incarnation)
+    def peer(self, data, incarnation):
+        return peer_for(
+            data, Splitting, Settings(), lambda _, packet, __: self.wire.append((data.name, packet)), 7, incarnation
+        )
 
     def run(self, tamper=lambda packet: [], most=10_000):
         """`tamper` gives extra packets to slip in before each of the source's proposals."""
+        self.tampered = 0
         while self.wire and (most := most - 1):
             sender, packet = self.wire.popleft()
             receiver = self.target if sender == "sources:1" else self.source
-            for extra in tamper(packet) if receiver is self.target and packet[1] == Kind.PROPOSAL else ():
-                receiver.receive(sender, extra, 1.0)
-            receiver.receive(sender, packet, 1.0)
-        return self.target.verdict
+            proposes = receiver is self.target and [kind for _, kind, _ in packet[-1]] == [Kind.PROPOSAL]
+            self.tampered += proposes
+            for data in (*(tamper(packet) if proposes else ()), encode(packet)):
+                receiver.receive(sender, data, len(data), 1.0)
+        return self.target.speaker.verdict
 
 
 def altered(packet, payload=None, **changes):
-    header = dict(zip(FIELDS.split(), HEADER.unpack_from(packet), strict=True)) | changes
-    return seal(HEADER.pack(*header.values()), packet[HEADER.size : -4] if payload is None else payload)
+    changes |= {} if payload is None else {"pieces": [(*packet[-1][0][:2], payload)]}
+    return encode(tuple((dict(zip(FIELDS.split(), packet, strict=True)) | changes).values()))
+
+
+def in_version(number, data):
+    body = bytes([number]) + data[1:-4]
+    return body + crc32(body).to_bytes(4, "little")
 
 
 BAD = {
-    "malformed": lambda packet: packet[:70] + bytes([packet[70] ^ 1]) + packet[71:],
+    "malformed": lambda packet: encode(packet)[:30] + b"?" + encode(packet)[31:],
     "oversized": lambda packet: altered(packet, bytes(80_000)),
-    "not_finite": lambda packet: altered(packet, packet[HEADER.size : -12] + struct.pack("<d", float("nan"))),
-    "wrong_length": lambda packet: altered(packet, packet[HEADER.size : -4] + bytes(8)),
-    "stale": lambda packet: altered(packet, bytes(len(packet) - HEADER.size - 4), incarnation=4),
+    "not_finite": lambda packet: altered(packet, sent=float("nan")),
+    "stale": lambda packet: altered(packet, bytes(48), incarnation=4),
     "other_run": lambda packet: altered(packet, run=8),
-    "other_version": lambda packet: altered(packet, version=2),
-    "forged": lambda packet: altered(packet, sender=number("someone else")),
+    "other_version": lambda packet: in_version(9, encode(packet)),
+    "forged": lambda packet: altered(packet, sender=1),
 }
 
 
 @pytest.mark.parametrize("cause", BAD)
 def test_bad_packet_is_counted_and_changes_nothing(cause):
     pair = Pair()
-    verdict = pair.run(lambda packet: [BAD[cause](packet)])
-    assert verdict == Pair().run()
-    assert pair.target.rejected == {cause: verdict.rounds}
+    assert pair.run(lambda packet: [BAD[cause](packet)]) == Pair().run()
+    assert pair.target.rejected == {cause: pair.tampered}
+
+
+@pytest.mark.parametrize(("payload", "said"), [(b"\xff" * 48, "not finite"), (bytes(56), "56 bytes, where 48")])
+def test_message_that_no_honest_peer_sends_is_disputed_at_both_ends(payload, said):
+    pair = Pair()
+    assert pair.run(lambda packet: [altered(packet, payload)]) is None
+    pair.target.wake(1.0)
+    pair.run()
+    [evidence] = pair.target.evidence
+    assert (evidence["link"], said in evidence["what"]) == (["targets:1", "sources:1"], True)
+    assert pair.source.cause == pair.target.cause == Cause.DISPUTE
+
+
+def test_peer_of_another_version_is_named_at_once_with_both_numbers():
+    pair = Pair()
+    data = in_version(1, encode(pair.wire[0][1]))
+    pair.target.receive("sources:1", data, len(data), 1.0)
+    assert pair.target.state is State.HALTED
+    assert "sources:1 speaks wire version 1, and this service version 2" in pair.target.complaint
 
 
 def test_duplicates_change_nothing():
-    assert Pair().run(lambda packet: [packet, packet]) == Pair().run()
+    assert Pair().run(lambda packet: [encode(packet)] * 2) == Pair().run()
 
 
 def test_restarted_peer_rejoins_in_a_new_epoch():
     pair = Pair()
     pair.run(most=30)
-    pair.source = pair.peer(pair.source.party.part, 6)
+    pair.source = pair.peer(pair.source.speaker.data, 6)
     pair.source.start(1.0)
     assert pair.run().value == pytest.approx(-153.675, rel=1e-5)
     assert pair.source.epoch == pair.target.epoch == 1
@@ -92,4 +115,4 @@ def test_silent_peer_is_asked_ever_less_often_then_given_up():
 @pytest.mark.parametrize("data", [b"", b"\xc1", pack([1, 2]), pack({"state": 1}), pack(Report(1, 0, "x", verdict=[1]))])
 def test_malformed_report_is_refused(data):
     with pytest.raises(BadPacket):
-        read_report(data, 10)
+        read_report(data, game_of("cannery").layout)

@@ -81,3 +81,30 @@ def test_sweep_report_plots_time_against_loss_and_delay(page, tmp_path):
     page.goto((tmp_path / "report.html").as_uri())
     expect(page.locator("#loss .scatterlayer .trace")).to_have_count(3)
     expect(page.locator("#delay .scatterlayer .trace")).to_have_count(2)
+
+
+def test_lie_started_from_the_page_is_shown_with_its_evidence(page, watch):
+    page.goto(watch("paper", "--delay", "400ms", "--patience", "300s", "--runtime", "local")[0])
+    page.select_option("#liar", "t3")
+    page.select_option("#how", "false-verdict")
+    page.get_by_role("button", name="Lie").click()
+    expect(page.locator("#answer")).to_have_text("t3 is lying.")
+    page.fill("#delay", "2")
+    page.get_by_role("button", name="Set").click()
+    expect(page.locator("#status")).to_have_text("disputed")
+    expect(page.locator("#network .picture .node.accused")).to_have_count(1)
+    expect(page.locator("#evidence td").first).to_have_text("t3")
+
+
+@pytest.mark.parametrize(
+    ("command", "chart", "lines"),
+    [
+        ("sweep paper --method splitting,paper --delay 5ms --seeds 1 --max-rounds 99", "gap-0-bytes", 2),
+        ("sweep private --privacy 1,10 --sensitivity 2 --seeds 2", "neighbour_error", 2),
+        ("assess paper --report-noise t2=2 --detection 0.5", "frontier", 3),
+    ],
+)
+def test_study_draws_its_chart(page, tmp_path, command, chart, lines):
+    assert cli(*command.split(), "--out", tmp_path).returncode == 0
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator(f"#{chart} .scatterlayer .trace")).to_have_count(lines)

@@ -171,7 +171,8 @@ def open_book(place: str, data: bytes) -> Book:
                 if unpacked > min(MOST_UNPACKED_BYTES, max(64 << 20, MOST_COMPRESSION * len(data))):
                     raise InputError(
                         f"{place}: the workbook unpacks to {unpacked >> 20:,} MiB. The limits are "
-                        f"{MOST_UNPACKED_BYTES >> 20:,} MiB and {MOST_COMPRESSION} times its own size. Save the table as CSV."
+                        f"{MOST_UNPACKED_BYTES >> 20:,} MiB and {MOST_COMPRESSION} times its own size. Save the "
+                        "table as CSV."
                     )
                 (_read_ods if "content.xml" in archive.namelist() else _read_xlsx)(book, data, archive)
     except InputError:

@@ -191,7 +191,7 @@ def _round(value: Any, digits: Any = 0.0) -> float:
     return math.copysign(math.floor(round(abs(number(value)) * scale, 9) + 0.5), number(value)) / scale
 
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Any] = {
     "SUM": lambda *arguments: total(_flat(arguments)),
     "SUMPRODUCT": _sumproduct,
     "SUMIF": lambda cells, criterion, values=None: _sumifs(cells if values is None else values, cells, criterion),

@@ -56,7 +56,8 @@ class _Names:
             else {"adj": "list of variable cells", "opt": "goal"}.get(name, f"setting {name}")
         )
         return InputError(
-            f"{self.book.place}: Solver's {what}, {self.book.defined(self.sheet, 'solver_' + name)}, {why}. Mend it in Solver."
+            f"{self.book.place}: Solver's {what}, {self.book.defined(self.sheet, 'solver_' + name)}, {why}. Mend "
+            "it in Solver."
         )
 
     def tree(self, name: str) -> Tree:

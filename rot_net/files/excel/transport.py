@@ -98,7 +98,8 @@ def _two_sides(model: Model, sums: list[Limit], is_matrix: bool) -> list[dict[Ce
                 if placed.get(other) == placed[limit]:
                     raise model.refusal(
                         max(other, limit, key=sums.index).cell,
-                        "its constraint is on neither one source's total nor one target's, so the model is not a transport problem.",
+                        "its constraint is on neither one source's total nor one target's, so the model is not a "
+                        "transport problem.",
                     )
                 if other not in placed:
                     placed[other] = 1 - placed[limit]

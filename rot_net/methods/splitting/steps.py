@@ -53,11 +53,11 @@ class Trader(Step):
         plain, pull = take(self.size, active.playing), np.zeros(len(active), np.float32)
         self.sizes = active.sizes(self.size)  # by link
         pull[active.hit_slot] = self.PULL / plain[active.hit_slot]
-        steps = self.sizes / (1.0 + self.sizes * pull) if len(active.hit) else self.sizes
+        steps = take(self.sizes / (1.0 + self.sizes * pull) if len(active.hit) else self.sizes, active.slot)
         self.run = bind(
             kernels.trade_shaped if curves else kernels.trade, data.compiled,
             *([kernels.Curves(*curves)] if curves else []), kernels.Nodes(active.start, low, high, self._price),
-            kernels.Edges(active.slot, attack_slot, utility, take(steps, active.slot), take(pull, active.slot), self.amounts),
+            kernels.Edges(active.slot, attack_slot, utility, steps, take(pull, active.slot), self.amounts),
             kernels.Buffers(self.inbox, anchor, self.outbox), float(data.attack_cost),
         )  # fmt: skip
 
@@ -65,7 +65,7 @@ class Trader(Step):
 class Source(Trader, SourceStep):
     def __init__(self, data: NodeData) -> None:
         super().__init__(data)
-        self._discount = np.zeros(len(data.nodes))
+        self._discount: Floats = np.zeros(len(data.nodes))
 
     def restart(self, how: Restart) -> None:
         if how.inbox is self.inbox:
@@ -76,7 +76,7 @@ class Source(Trader, SourceStep):
         self.arrange(how, how.inbox, np.empty(0, np.uint32))
         if self.data.low.any():  # With too few edges in play to meet its min, a source cuts its price until more come.
             short = audit.room(self.data, how.active.playing) < self.data.low
-            self._discount = short * np.clip(4 * self._discount, how.eta / 8, 1e40)
+            self._discount = np.where(short, np.clip(4 * self._discount, how.eta / 8, 1e40), 0.0)
 
     def step(self, inbox: Floats) -> Floats:
         in_pieces(self.run, self.active.cuts, 1.0 / self.eta, 0.0)
@@ -176,7 +176,8 @@ class Target(Trader, TargetStep):
         # An edge that has hardly moved keeps its step.
         floor = self.sizes * (1e-3 * (amounts.sum() + prices.sum()) / (self.sizes.sum() or 1.0)) + 1e-300
         change = np.clip(np.log2((amounts + floor) / (prices + floor)) / 4, -2, 2).round().astype(np.int8)
-        return np.clip(change + (0 if self.active.weights is None else self.active.weights), *WEIGHTS)
+        weights: Weights = np.clip(change + (0 if self.active.weights is None else self.active.weights), *WEIGHTS)
+        return weights
 
 
 class Attacker(AttackerStep):

@@ -62,7 +62,14 @@ function drawAttack(view) {
 
 function drawView(view, download, live = false) {
   drawSummary(view);
-  if (!live && view.value === null) return;
+  if (view.evidence.count) {
+    drawTable(card("evidence", "Evidence of lies", "wide"), view.evidence, [
+      ["accused", (row) => row.accused ?? `one end of ${row.link.join(" ↔ ")}`, true], ["caught at", (row) => row.what, true],
+      ["by", (row) => row.by, true], ["kind", (row) => (row.kind === "data" ? "its record, against its data" : "a neighbour's word"), true],
+      ["round", (row) => count(row.round)],
+    ]);
+  } else document.getElementById("evidence")?.parentNode.remove();
+  if (!live && view.value === null && !view.evidence.count) return;
   const grouped = !view.graph || view.graph.nodes.some((node) => node.nodes > 1);
   if (view.graph) drawGraph(card("network", grouped ? "Services" : "Network", "tall"), view.graph);
   drawProgress(view);
@@ -71,6 +78,12 @@ function drawView(view, download, live = false) {
   drawTable(plan, view.plan, [["source", (row) => row.source, true], ["target", (row) => row.target, true], ["amount", (row) => figure(row.amount, 5)]]);
   if (!plan.querySelector("a")) plan.append(html("p", { class: "note" }, html("a", { href: download, download: "plan.csv" }, "Download plan.csv")));
   if (view.attack.count || document.getElementById("attack")) drawAttack(view);
+  if (view.prices.count) {
+    drawTable(card("prices", "Shadow prices"), view.prices, [
+      ["node", (row) => row.node, true], ["bound", (row) => row.bound, true],
+      ["one more unit", (row) => figure(row.price, 4)], ["unique", (row) => (row.unique ? "yes" : "no")],
+    ]);
+  }
   if (view.shortfall.count) {
     drawTable(card("shortfall", "Shortfall"), view.shortfall, [["target", (row) => row.target, true], ...["wanted", "received", "shortfall"].map((key) => [key, (row) => figure(row[key], 5)])]);
   }

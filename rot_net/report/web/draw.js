@@ -59,6 +59,13 @@ function plot(parent, traces, layout) {
   }, { displayModeBar: false });
 }
 
+/** The line of the index-th series of a chart. */
+function lineOf(index) {
+  const tints = ["flow", "bound", "good", "other", "attack", "faint"];
+  return { color: colour(tints[index % tints.length]), dash: ["solid", "dash", "dot"][Math.floor(index / tints.length) % 3] };
+}
+const ABOVE = { orientation: "h", x: 0, y: 1.02, yanchor: "bottom" };
+
 /** Draw now, and again when the width or the colour scheme changes. */
 function keepDrawn(draw) {
   addEventListener("resize", draw);

@@ -8,8 +8,8 @@ async function post(path, body) {
   const answer = document.getElementById("answer");
   try {
     const response = await fetch(path, { method: "POST", headers, body: JSON.stringify(body) });
-    const { error, links } = await response.json();
-    answer.textContent = error ?? (links ? `Changed ${count(links)} directed links.` : "");
+    const { error, links, node } = await response.json();
+    answer.textContent = error ?? (links ? `Changed ${count(links)} directed links.` : node ? `${node} is lying.` : "");
     answer.classList.toggle("error", Boolean(error));
   } catch {
     answer.textContent = "The observer does not answer.";
@@ -27,7 +27,11 @@ function drawControls(view) {
     html("button", {}, "Set"), button("Cut", () => change({ cut: true })), button("Heal", () => change({ cut: false })),
     button("Run again", () => post("api/again", {}), "main"));
   form.onsubmit = (event) => { event.preventDefault(); change({ delay: withUnit(delay, "ms"), loss: withUnit(loss, "%") }); };
-  card("controls", "", "wide").append(form, html("p", { id: "answer", class: "note", role: "status" }));
+  const choice = (id, names) => html("select", { id }, names.map((name) => html("option", { value: name }, name)));
+  const [liar, how] = [choice("liar", view.services), choice("how", ["noise", "stubborn", "inflate", "false-tally", "false-verdict"])];
+  const lying = html("form", {}, html("label", {}, "liar", liar), html("label", {}, "how", how), html("button", {}, "Lie"));
+  lying.onsubmit = (event) => { event.preventDefault(); post("api/lie", { node: liar.value, how: how.value }); };
+  card("controls", "", "wide").append(form, lying, html("p", { id: "answer", class: "note", role: "status" }));
 }
 
 /** Whether the next audit is well overdue, going by how long rounds have taken so far. */

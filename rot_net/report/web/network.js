@@ -69,6 +69,7 @@ function drawGraph(body, graph) {
   slot(body, "note").replaceChildren(html("div", { class: "legend" },
     key("flow, by width", line("flow", 6)), roles > 2 && key("compromised", dot("attacked")),
     has("lossy") && key("lossier link", line("lossy", 3)), has("cut") && key("cut", line("cut", 2)),
+    some("accused") && key("accused of lying", dot("accused")),
     some("paused") && key("paused", dot("paused")), some("down") && key("down", dot("down"), crossAt(12, 8, 6)),
     usual > 0.005 && html("span", {}, `A typical link loses ${figure(100 * usual, 2)}%.`)));
 }

@@ -34,7 +34,7 @@ function drawSequence(body, trace) {
     const [from, to] = [x(row.from), x(row.to)];
     const end = row.fate === "dropped" ? from + 0.7 * (to - from) : to;
     const way = Math.sign(to - from);
-    const tint = colour(lost ? "attack" : ["proposal", "tick"].includes(row.kind) ? "flow" : row.kind === "ping" ? "faint" : "other");
+    const tint = colour(lost ? "attack" : ["proposal", "tick"].includes(row.kind) ? "flow" : ["ping", "ask"].includes(row.kind) ? "faint" : "other");
     const flight = lost ? row.fate : row.delays.map((delay) => `${figure(1000 * delay, 2)} ms`).join(" and ");
     return svg("g", { class: lost ? "lost" : "" },
       svg("text", { x: 58, y: y(index) + 4, class: "faint", "text-anchor": "end" }, (1000 * row.time).toFixed(1)),

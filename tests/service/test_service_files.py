@@ -1,0 +1,179 @@
+"""Services that their owners start from their files, with no launcher and no observer."""
+
+import re
+import shutil
+import signal
+import socket
+import subprocess
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import rot_net
+from rot_net.files.own_data import with_own_data
+from rot_net.model.split import split
+from rot_net.service.service_file import read_service_file
+from tests.helpers import CASES, COMMAND, ROOT, cli, game_of, near, problem_of
+
+STORED = ROOT / "tests/stored/format-1-more"
+
+
+@contextmanager
+def started(folder, flags=None):
+    """Each service of a deployment for Compose, on loopback. Yields their processes by host."""
+    hosts = [file.stem for file in folder.glob("*.toml") if file.stem not in ("observer", "topology")]
+    with ExitStack() as stack:
+        ports = {}
+        for host in (*hosts, "observer"):  # A socket that is bound but never listens keeps its port for ZeroMQ.
+            holder = stack.enter_context(socket.socket())
+            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            holder.bind(("127.0.0.1", 0))
+            ports[host] = holder.getsockname()[1]
+        nodes = {}
+        for host in hosts:
+            text = (folder / f"{host}.toml").read_text().replace("0.0.0.0:7000", f"{host}:7000")
+            text = re.sub(r"([\w-]+):7000", lambda found: f"127.0.0.1:{ports[found[1]]}", text)
+            (folder / f"{host}.toml").write_text(
+                text.replace("/keys/own/", f"keys/{host}/").replace('"/keys/', '"keys/')
+            )
+            command = [
+                *COMMAND,
+                "node",
+                folder / f"{host}.toml",
+                "--delay",
+                "0",
+                "--jitter",
+                "0",
+                *(flags or {}).get(host, ()),
+            ]
+            nodes[host] = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+            stack.callback(nodes[host].kill)
+        yield nodes
+
+
+def logs_of(nodes):
+    """What each defender says until it has ended."""
+    logs = {}
+    for host, node in nodes.items():
+        for line in () if host.startswith("attacker") else node.stdout:
+            logs[host] = logs.get(host, "") + line
+            if re.search(": (solved after|disputed|unreachable|not_converged|failed)", line):
+                break
+    for host, node in nodes.items():
+        node.send_signal(signal.SIGTERM)
+        logs[host] = logs.get(host, "") + node.stdout.read()
+        node.wait(60)
+    return logs
+
+
+def plan_in(logs):
+    shares = re.findall(r"share: (\S+) -> (\S+): (\S+)", "".join(log for host, log in logs.items() if host[0] == "s"))
+    return [(source, target, float(amount)) for source, target, amount in shares]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stored", ["paper", "thresholds"])
+def test_service_files_of_format_1_still_certify_and_say_what_that_rests_on(tmp_path, stored):
+    shutil.copytree(STORED / stored, tmp_path / "nodes")
+    with started(tmp_path / "nodes") as nodes:
+        logs = logs_of(nodes)
+    problem = (
+        rot_net.load("paper")
+        if stored == "paper"
+        else rot_net.load(CASES / "shape-threshold.toml").with_attack(thresholds=True)
+    )
+    assert rot_net.assess(problem, plan_in(logs))[2]["guarantee"] == near(rot_net.solve(problem).value)
+    assert "rests on the attacker's word" in logs["t2" if stored == "paper" else "targets-1"]
+
+
+def test_migration_keeps_every_value():
+    for file in (STORED / "paper").glob("*.toml"):
+        old, new = read_service_file(file), read_service_file(ROOT / "nodes" / file.name)
+        assert (old.contacts, old.observer, old.listen, old.partners) == (
+            new.contacts,
+            new.observer,
+            new.listen,
+            new.partners,
+        )
+        if old.config:
+            for key in (
+                "name",
+                "nodes",
+                "links",
+                "edges",
+                "node",
+                "size",
+                "low",
+                "high",
+                "utility",
+                "attacked",
+                "attack_links",
+            ):
+                np.testing.assert_equal(getattr(old.config.data, key), getattr(new.config.data, key))
+            assert (old.config.schedule, old.config.run) == (new.config.schedule, new.config.run)
+        else:
+            assert (old.network.neighbours, old.network.layout.source.tolist()) == (
+                new.network.neighbours,
+                new.network.layout.source.tolist(),
+            )
+
+
+@pytest.mark.parametrize(
+    ("case", "services"), [("thirty", 7), ("cannery-attacked", 3), ("shape-capacity", 4), ("islands", 99)]
+)
+def test_file_holds_all_of_its_services_data(tmp_path, case, services):
+    assert cli("deploy", CASES / f"{case}.toml", "--services", services, "--out", tmp_path).returncode == 0
+    read = [read_service_file(file).config for file in (tmp_path / "nodes").glob("*.toml") if file.stem != "observer"]
+    game = game_of(CASES / f"{case}.toml")
+    for data in split(game if game.minimize else game.for_any_utilities(), services):
+        [config] = [config for config in read if config.data.name == data.name]
+        np.testing.assert_equal(vars(replace(config.data)), vars(replace(data)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["inflate", "false-verdict", "false-tally"])
+def test_plan_that_honest_nodes_accept_alone_is_an_equilibrium_for_some_data_of_the_liars(tmp_path, how):
+    lie = f'\n[[network.events]]\nat = "0s"\naction = "lie"\nnode = "sources:1"\nhow = "{how}"\n'
+    (tmp_path / "t.toml").write_text((ROOT / "topologies/paper.toml").read_text() + lie)
+    assert cli("deploy", tmp_path / "t.toml", "--services", 4, "--out", tmp_path).returncode == 0
+    with started(tmp_path / "nodes") as nodes:
+        logs = logs_of(nodes)
+    honest = [log for host, log in logs.items() if host.startswith("targets")]
+    if how == "false-verdict":
+        assert all("disputed" in log and "solved after" not in log for log in honest)
+        return
+    game = game_of("paper")
+    liars = np.isin(game.sources.node, [0] if "sources-2" in logs or "s2" in logs else [0, 1]) * (how == "inflate")
+    pretended = problem_of(replace(game, sources=replace(game.sources, utility=game.sources.utility * (1 + liars))))
+    assert all("solved after" in log for log in honest)
+    assert rot_net.assess(pretended, plan_in(logs))[2]["guarantee"] == near(rot_net.solve(pretended).value)
+
+
+def own(tmp_path, content, problem="paper", name="t2"):
+    (tmp_path / "mine.csv").write_text(content)
+    [data] = [data for data in split(game_of(problem), 99) if data.name == name]
+    return with_own_data(data, list(data.links), True, tmp_path / "mine.csv", print).utility.tolist()
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["partner,utility\ns2,7\nS1,5\n", "s1,5\ns2,7\n", "Depot;Worth per crate\ns1;5\ns2;7\n", ",s2,s1\nutility,7,5\n",
+     "source,target,target_utility,source_utility\ns1,t2,5,1\ns2,t2,7,1\n"],
+)  # fmt: skip
+def test_own_spreadsheet_is_matched_by_name(tmp_path, content):
+    assert own(tmp_path, content) == [5, 7]
+
+
+def test_own_costs_stay_costs(tmp_path):
+    assert own(tmp_path, "Plant,Freight\nSan Diego,2\nSeattle,3\n", "cannery", "Topeka") == [-3, -2]
+
+
+@pytest.mark.parametrize(
+    ("rows", "said"),
+    [("s1,5\n", "no number for s2"), ("s1,5\ns2,1\ns9,1\n", 'unknown source "s9"'), ("s1,5\ns1,5\n", "given twice")],
+)
+def test_missing_or_unknown_partner_is_named(tmp_path, rows, said):
+    with pytest.raises(rot_net.InputError, match=said):
+        own(tmp_path, "partner,utility\n" + rows)
