@@ -3,26 +3,31 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import network, solvers
+from benchmarks import network, solvers, transport
+
+QUICK = ("attacked", "honest", "growth")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="make bench ARGS=...")
-    parser.add_argument("sections", nargs="*", help="solvers, growth, network, crowds, emulator, model; by default all")
     parser.add_argument("--public", type=Path, default=os.environ.get("PUBLIC"), help="folder of other people's data")
-    parser.add_argument("--limit", type=float, default=300, help="seconds after which a peer is stopped")
-    given = parser.parse_args()
+    parser.add_argument("--limit", type=float, default=60, help="seconds after which a conic peer is stopped")
+    parser.add_argument("--quick", action="store_true", help=f"fewer sizes and peers, and only {', '.join(QUICK)}")
     sections: dict[str, Callable[[], None]] = {
-        "solvers": lambda: solvers.compare(given.public, given.limit),
-        "growth": solvers.growth,
+        "attacked": lambda: solvers.attacked(given.public, given.limit, given.quick),
+        "honest": lambda: solvers.honest(given.public, given.quick),
+        "growth": lambda: solvers.growth(given.quick),
+        "commands": lambda: solvers.commands(given.public),
+        "transport": lambda: transport.transport(given.quick),
         "network": network.real,
         "crowds": network.crowds,
-        "emulator": network.emulator,
-        "model": network.model,
+        "pacing": network.pacing,
     }
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; by default all")
+    given: argparse.Namespace = parser.parse_args()
     for name in set(given.sections) - sections.keys():
         parser.error(f"unknown section {name}")
-    for name in given.sections or sections:
+    for name in given.sections or (QUICK if given.quick else sections):
         print(f"\n## {name}")
         sections[name]()
 

@@ -3,7 +3,7 @@
     value = Σ δ·φ(π) + γ·ψ(π)  −  Σ over targets of max over A of u·(φ(π) − c)
     bound = Σ over nodes of the most that each could gain alone, at the prices α and under the attack u,  + c·Σu
 
-It is plain NumPy on the whole game, with none of a method's state and none of the negotiation's kernels.
+It is plain NumPy on the whole game, with none of a method's state. `terms.best_gain` gives each node's gain.
 """
 
 from dataclasses import replace
@@ -52,17 +52,6 @@ def worst_cuts(victims: NodeData, gain: Floats, limit: Floats) -> Floats:
         capped |= cuts > limit
 
 
-def best_gain(data: NodeData, weight: Floats, price: Floats, hint: Floats | None) -> Floats:
-    """Per node, the most that Σ weight·φ(π) − price·π can be within its bounds. Any multiplier λ bounds it above."""
-    best = terms.largest(data, terms.first_unit(data, weight) - price)
-    gain = np.where(best > 0, data.reach, data.low) * best
-    if data.needs_multipliers:
-        rate = terms.going_rates(data, weight, price) if hint is None else hint
-        above = data.totals(terms.surplus(data, weight, price + rate[data.node]))
-        gain = np.minimum(gain, np.where(rate > 0, data.reach, data.low) * rate + above)
-    return gain
-
-
 class Bracket:
     def __init__(self, game: Game) -> None:
         self.game = game
@@ -99,14 +88,15 @@ class Bracket:
 
     def bound(self, answer: Answer) -> float:
         source, target, hints = self.source, self.under(answer), answer.hints or (None, None)
-        gains = best_gain(source, source.utility, -answer.prices, hints[0]).sum()
-        gains += best_gain(target, target.utility, answer.prices, hints[1]).sum()
+        gains = terms.best_gain(source, answer.prices, hints[0]).total
+        gains += terms.best_gain(target, answer.prices, hints[1]).total
         spent = answer.cuts.sum() + (0.0 if answer.drops is None else answer.drops.sum()) if self.threat else 0.0
         return float(gains + self.game.attack_cost * spent)
 
     def judge(self, answer: Answer) -> Verdict:
         """The figures of a plan that exceeds no max, against an attack that is allowed."""
         plan, game = answer.plan, self.game
+        used = np.flatnonzero(plan)
         exposure, attacked = self.exposure(plan), self.under(answer)
         loss = (
             self.target.utility * self.target.felt(plan) - attacked.utility * attacked.felt(plan)
@@ -114,7 +104,7 @@ class Bracket:
             else plan[:0]
         )
         missed = [
-            1 - data.totals(plan)[data.low > 0] / data.low[data.low > 0]
+            1 - terms.totals(data, data.node[used], plan[used])[data.low > 0] / data.low[data.low > 0]
             for data in (self.source, attacked)
             if data.low.any()
         ]
@@ -124,7 +114,7 @@ class Bracket:
             float(plan.sum()), violation=max([0.0, *(float(one.max()) for one in missed)]),
         )  # fmt: skip
         verdict = score(tally, Census(fineness=1e100))
-        if verdict.gap < 1e-14 or not game.edge_count:
+        if verdict.gap < 1e-11 or not game.edge_count:
             return verdict
         smallest = (game.sources.utility, game.targets.utility, np.sqrt(game.budget))
         sizes = Census(game.edge_count, float(np.log2(game.size).sum(dtype=np.float64)))

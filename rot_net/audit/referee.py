@@ -13,6 +13,7 @@ from rot_net.model.settings import Settings
 # The constants below sit on a flat optimum over random small games and the benchmark families.
 SHORTEST_STRETCH = 8  # rounds between restarts, which grow to be ...
 STRETCH = 0.12  # ... this share of the rounds so far
+LONG_STRETCH = 0.2  # in a large network, where an audit costs as much as a dozen rounds
 SHORTEST_FREE_STRETCH = 50  # ticks
 LARGEST_RATIO = 16.0  # One restart moves η by at most the square root of this.
 SETS_ASIDE_FROM = 500  # edges
@@ -125,10 +126,13 @@ class Referee:
         if self.settings.tol < verdict.merit < merit < inf:
             rate = log(merit / verdict.merit) / max(verdict.rounds - rounds, 1)
             self._rounds_to_go = 1.3 * log(verdict.merit / self.settings.tol) / rate if rate else inf
+        if verdict.merit < 2 * self.settings.tol:  # The gap wavers, and may dip below at any time.
+            self._rounds_to_go = min(self._rounds_to_go, verdict.rounds / 16)
 
     def _plan_restart(self, rounds: float) -> None:
+        stretch = STRETCH if self.census.edges < CHOOSY_FROM else LONG_STRETCH
         shortest = SHORTEST_FREE_STRETCH if self.settings.pacing == "free" else SHORTEST_STRETCH
-        self._restart_at = rounds + max(shortest, int(STRETCH * rounds))
+        self._restart_at = rounds + max(shortest, int(stretch * rounds))
 
     def _restart(self, tally: Tally, verdict: Verdict) -> float:
         """Move η towards ‖Δα‖/‖Δa‖, and return the margin within which edges stay in play.

@@ -12,16 +12,10 @@ import numpy as np
 
 from rot_net.audit.tally import Census, Tally
 from rot_net.model import shapes
-from rot_net.model.jit import Floats, Ints, Mask, bind, take
+from rot_net.model.jit import Floats, Ints, Mask, take
 from rot_net.model.node_data import NEVER, NodeData
 
 MOST_TRIES = 8
-
-
-def _margins(node: Ints, worth: Floats, sign: float, price: Floats, margin: Floats, best: Floats) -> None:
-    for e in range(len(node)):
-        margin[e] += worth[e] - sign * price[e]
-        best[node[e]] = max(best[node[e]], margin[e])
 
 
 def totals(data: NodeData, node: Ints, amount: Floats) -> Floats:
@@ -101,19 +95,16 @@ def best_gain(
     For any λ that is at most λ·(max or min) + Σ max over π of [(δ − u)·φ(π) − (α + λ)·π]. The best margin is
     the exact λ for linear edges with no capacity. For others `hint` is tried too, or the best λ is searched for.
     """
-    sign = -1.0 if data.role == "source" else 1.0
-    margin, rate = np.zeros(len(prices)), np.full(len(data.nodes), -NEVER)
-    if cuts is not None:
-        margin[cut_edges] = -cuts
-    worth = data.utility
-    if data.needs_multipliers:
-        weight, margin = data.utility + margin, np.zeros(len(prices))
-        worth = first_unit(data, weight)
-    bind(_margins, data.compiled, data.node, worth, sign, prices, margin, rate)()
+    weight, prices = data.utility, np.negative(prices) if data.role == "source" else prices
+    if cuts is not None and len(cuts):
+        weight = weight.copy()
+        weight[cut_edges] -= cuts
+    margin = first_unit(data, weight) - prices
+    rate = largest(data, margin)
     gain = np.where(rate > 0, data.reach, data.low) * rate
     if data.needs_multipliers:
-        rate = going_rates(data, weight, sign * prices) if hint is None else hint
-        above = surplus(data, weight, sign * prices + take(rate, data.node))
+        rate = going_rates(data, weight, prices) if hint is None else hint
+        above = surplus(data, weight, prices + take(rate, data.node))
         gain = np.minimum(gain, np.where(rate > 0, data.reach, data.low) * rate + data.totals(above))
     return Gain(float(gain.sum()), margin, rate)
 
@@ -132,12 +123,8 @@ def room(data: NodeData, edges: Ints) -> Floats:
 
 def make_room(data: NodeData, gain: Gain, in_play: Mask) -> None:
     """Bring in a node's next best edges while those in play are too narrow to go beyond its min."""
-    left = (
-        np.flatnonzero(~in_play & take(data.low > 0, data.node)).astype(np.int32)
-        if data.needs_multipliers
-        else data.node[:0]
-    )
-    have = room(data, np.flatnonzero(in_play).astype(np.int32)) if len(left) else data.low
+    left = np.flatnonzero(~in_play & take(data.low > 0, data.node)) if data.needs_multipliers else data.node[:0]
+    have = room(data, np.flatnonzero(in_play)) if len(left) else data.low
     for tries in range(MOST_TRIES + 1):
         left = left[take(have <= data.low, take(data.node, left))]
         if not len(left):

@@ -47,8 +47,9 @@ def _first(broken: Mask) -> list[int]:
 def breaches(game: Game, plan: Floats, over: float, under: float) -> list[str]:
     """The bounds that a plan exceeds by more than the share `over`, or misses by more than `under`."""
     found = [f"{_edge(game, edge)} carries {plan[edge]:.10g}, which is negative" for edge in _first(~(plan >= 0))]
+    used = np.flatnonzero(plan)
     for side, verb in ((game.sources, "ships"), (game.targets, "gets")):
-        total = np.bincount(side.node, plan, len(side.names))
+        total = np.bincount(side.node[used], plan[used], len(side.names))
         for broken, word, bound in (
             (total > side.high * (1 + over), "above its max", side.high),
             (total < side.low * (1 - under), "below its min", side.low),

@@ -3,16 +3,37 @@
 import io
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from rot_net import __version__
 from rot_net.cli import deploying, making, solving, studying
 from rot_net.cli.options import grouped
 from rot_net.model.errors import InputError
 
+
+class _PlainHelp:
+    """Typer would show a type after --help, as after any switch that has no metavar."""
+
+    def get_help_option(self, ctx: Any) -> Any:
+        option = super().get_help_option(ctx)  # type: ignore[misc]
+        if option is not None:
+            option.metavar = " "
+        return option
+
+
+class _Command(_PlainHelp, TyperCommand):
+    pass
+
+
+class _Group(_PlainHelp, TyperGroup):
+    pass
+
+
 app = typer.Typer(
+    cls=_Group,
     help="Resilient transport plans, negotiated between services over a slow and lossy network.",
     no_args_is_help=True,
     add_completion=False,
@@ -32,7 +53,7 @@ COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
 }
 for panel, commands in COMMANDS.items():
     for name, command in commands.items():
-        app.command(name, rich_help_panel=panel)(grouped(command))
+        app.command(name, cls=_Command, rich_help_panel=panel)(grouped(command))
 
 
 def _print_version(asked: bool) -> None:

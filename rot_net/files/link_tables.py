@@ -18,7 +18,7 @@ def _with_unit(cell: Any, unit: str, reading: Reading) -> str:
     if not is_number(cell):
         return re.sub(r"(?<=\d),(?=\d{1,2}\D)", ".", str(cell))
     number = spelled(str(cell), reading.decimal or "point")
-    return f"{spelled(str(cell), 'comma') if number is None else number}{unit}"
+    return f"{spelled(str(cell), 'comma') if number is None else number:.15g}{unit}"
 
 
 def read_round_trips(path: Path, reading: Reading) -> dict[str, dict[str, str]]:

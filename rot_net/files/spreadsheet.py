@@ -1,12 +1,13 @@
 """A problem straight from a user's tables, in whichever layout they have."""
 
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from rot_net.files.build import REPEATED, build_game, look_up, refuse_duplicates
-from rot_net.files.cells import folded, is_blank, is_no_route, is_number, name_of
+from rot_net.files.cells import folded, is_blank, is_number, name_of
+from rot_net.files.grid import is_units
 from rot_net.files.headers import EDGE_WORDS, PLAN_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word
 from rot_net.files.lists import WORTH, find_list
 from rot_net.files.matrix import as_assignment, read_bare, read_labelled
@@ -71,9 +72,7 @@ def _tables(
         apart, first_row = sources is not None or targets is not None, next(sheet.rows())[1]
         # Two columns of names make a list, and so does a header with a cost in it, unless the margins say otherwise.
         rows = [cells for _, cells in islice(sheet.rows(), 40) if any(map(is_number, cells))]
-        listed = bool(rows) and all(
-            sum(not is_number(cell) and not is_no_route(cell) for cell in cells) > 1 for cells in rows[:-1] or rows
-        )
+        listed = sum(map(is_units, islice(zip_longest(*rows), 200))) > 1
         priced = any(EDGE_WORDS.get(header_word(cell)) in WORTH for cell in first_row[1:200])
         listed = listed or priced or edges is not None or bool(reading.columns)
         tables = (

@@ -114,6 +114,12 @@ def _is_corner(block: np.ndarray, end: int) -> bool:
     for mark in ("point", "comma"):
         for margin in (block[end], block[:, end]):
             values = [spelled(str(cell), mark) for cell in margin]
+            # Two costs may well add up to a third by chance, so a total of two must also be the largest cell.
+            if len(values) < 4 and any(
+                (spelled(str(cell), mark) or 0.0) > (values[end] or 0.0)
+                for cell in np.delete(np.delete(block, end, 0), end, 1).flat
+            ):
+                continue
             if None not in values and np.isclose(
                 sum(one or 0.0 for one in values), 2 * (values[end] or 0.0), rtol=1e-9, atol=0
             ):

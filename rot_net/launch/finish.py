@@ -57,7 +57,7 @@ def _privacy(game: Game, outcome: Outcome) -> Row:
 def _rounded(game: Game, outcome: Outcome, tol: float, asked: bool) -> Outcome:
     """Unless it was `asked` for, a whole plan replaces the other only if it is `solved` too."""
     answer, options = answer_of(game, outcome)[0], outcome.options | ({"whole": True} if asked else {})
-    if not (answer.plan % 1).any() and not outcome.violation:
+    if (answer.plan == np.floor(answer.plan)).all() and not outcome.violation:
         return replace(outcome, options=options)
     if outcome.lost and (refusal := why_not_whole(game)):
         return replace(outcome, status=Status.INFEASIBLE, reason=refusal, options=options)

@@ -16,6 +16,7 @@ from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game
 from rot_net.model.jit import numba_failure
+from rot_net.model.node_data import COMPILE_FROM
 from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
@@ -135,10 +136,8 @@ class _Solver:
                 0 if exact.is_quickest(game) and (self.timeout is None or game.edge_count < exact.BRIEF) else 1,
                 self.simplex,
             )
-        if split_is_slow := any(data.compiled for data in split(game)) and not exact.applies(game) and numba_failure():
-            self.hooks.on_note(
-                f"Warning: Numba cannot be loaded ({split_is_slow}), so the conic solver takes over. It is slower."
-            )
+        if not exact.applies(game) and game.edge_count >= COMPILE_FROM and (failure := numba_failure()):
+            self.hooks.on_note(f"Warning: Numba cannot be loaded ({failure}), so the slower conic solver takes over.")
             ways.reverse()
         tried: list[Outcome] = []
         for way in ways:

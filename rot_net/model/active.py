@@ -11,15 +11,14 @@ from rot_net.model.jit import Floats, Index, Ints, Item, Mask, Sizes, bind, core
 from rot_net.model.node_data import NodeData, Spans
 
 Weights = NDArray[np.int8]
-EDGES_PER_THREAD = 20_000  # With fewer, handing work to another thread takes longer than doing it.
+EDGES_PER_THREAD = 10_000  # With fewer, handing work to another thread takes longer than doing it.
 BLOCK = 2048  # Nodes are reordered only within blocks of this many, which keeps their buffers in the cache.
 KINDS = 64
-_POWERS = 2.0 ** np.arange(256, dtype=np.uint8).view(np.int8).astype(np.float64)
 
 
 def _spans_within(chosen: Ints, counts: Mapping[str, int]) -> Spans:
     """Each link's place in a buffer that lists only the `chosen` positions."""
-    ends = np.searchsorted(chosen, np.array([0, *accumulate(counts.values())], np.int32)).tolist()
+    ends = np.searchsorted(chosen, np.array([0, *accumulate(counts.values())])).tolist()
     return {peer: slice(ends[i], ends[i + 1]) for i, peer in enumerate(counts)}
 
 
@@ -29,7 +28,7 @@ def common(ours: Ints, theirs: Ints, length: int) -> tuple[Any, Ints]:
     place[theirs] = np.arange(len(theirs), dtype=np.int32)
     place = take(place, ours)
     shared = np.flatnonzero(place >= 0)
-    return shared, take(place, shared)  # type: ignore[arg-type]
+    return shared, take(place, shared)
 
 
 def _arrange(node: Ints, attacked: Mask, degree: Index, order: Index, start: Index, slot: Index, tally: Index) -> int:
@@ -67,10 +66,8 @@ class ActiveEdges:
 
     def __init__(self, data: NodeData, in_play: Mask | None = None, weights: Weights | None = None) -> None:
         self.weights = weights  # per edge in play: log₂ of a factor on its step
-        self.playing: Ints = (np.arange(len(data.node)) if in_play is None else np.flatnonzero(in_play)).astype(
-            np.int32
-        )
-        self.node = take(data.node, self.playing)
+        self.playing: Ints = np.arange(len(data.node)) if in_play is None else np.flatnonzero(in_play)
+        self.node = take(data.node, self.playing).astype(np.intp)  # NumPy would widen it at each use
         self.spans = _spans_within(self.playing, data.links)
         # For a target: which of `data.attacked` are in play, and their places among the edges in play.
         self.hit = self.hit_slot = self.playing[:0]
@@ -79,14 +76,15 @@ class ActiveEdges:
             place = np.full(len(data.node), -1, np.int32)
             place[self.playing] = np.arange(len(self.playing), dtype=np.int32)
             place = take(place, data.attacked)
-            self.hit = np.flatnonzero(place >= 0).astype(np.int32)
-            self.hit_slot, victim = take(place, self.hit), data.budget > 0
+            self.hit = np.flatnonzero(place >= 0)
+            self.hit_slot, victim = take(place, self.hit).astype(np.intp), data.budget > 0
         self.attack_spans = _spans_within(self.hit, data.attack_links)
 
         degree, order = np.zeros(len(data.nodes), np.uint32), np.empty(len(data.nodes), np.uint32)
         start, self.slot = np.zeros(len(data.nodes) + 1, np.uint32), np.empty(len(self.playing), np.uint32)
         arrays = self.node, victim, degree, order, start, self.slot, np.empty(KINDS, np.uint32)
         listed = bind(_arrange, data.compiled, *arrays)()
+        self.places = self.slot.astype(np.intp)
         self.order: Index = order[:listed]  # the nodes with an edge in play, as the kernels list them
         self.start: Index = start[: listed + 1]
         self.cuts = [0, listed]  # each thread's range of nodes
@@ -99,15 +97,16 @@ class ActiveEdges:
 
     def sizes(self, size: Sizes) -> Floats:
         """Of the edges in play, with their weights."""
-        plain = take(size, self.playing).astype(np.float64)
-        return plain if self.weights is None else plain * take(_POWERS, self.weights.view(np.uint8))  # type: ignore[arg-type]
+        # A weight goes straight into the exponent.
+        bits = take(size, self.playing).astype(np.float64).view(np.int64)
+        return (bits if self.weights is None else bits + (self.weights.astype(np.int64) << 52)).view(np.float64)
 
     def by_node(self, *columns: NDArray[Item]) -> list[NDArray[Item]]:
         """Of columns over all the service's edges, those in play."""
-        edges = take(self.playing, self.slot)
+        edges = take(self.playing, self.places)
         return [take(column, edges) for column in columns]
 
     def by_link(self, values: Floats) -> Floats:
         out = np.empty(len(values))
-        out[self.slot] = values
+        out[self.places] = values
         return out

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rot_net.model import shapes
 from rot_net.model.errors import InputError
-from rot_net.model.jit import Floats, Ints, Mask, Sizes
+from rot_net.model.jit import Floats, Ints, Mask, Sizes, take
 from rot_net.model.stealth import Stealth
 
 MOST_EDGES = 100_000_000
@@ -118,7 +118,7 @@ class Game:
 
     def most(self) -> Floats:
         """Per edge, what the bounds allow."""
-        most = np.minimum(self.sources.high[self.sources.node], self.targets.high[self.targets.node])
+        most = np.minimum(take(self.sources.high, self.sources.node), take(self.targets.high, self.targets.node))
         return most if self.capacity is None else np.minimum(most, self.capacity, out=most)
 
     def for_any_utilities(self) -> Self:
@@ -156,7 +156,7 @@ class Game:
         else:
             gains_until = np.array([self._gains_until(edge, limit) for edge, limit in enumerate(most)])
         if (gains_until < most).any():
-            needed = np.maximum(sources.low[sources.node], targets.low[targets.node])
+            needed = np.maximum(take(sources.low, sources.node), take(targets.low, targets.node))
             np.minimum(most, np.maximum(gains_until, needed), out=most)
         if np.isinf(most).any():
             edge = int(np.argmax(most))

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-Ints = NDArray[np.int32]
+Ints = NDArray[np.signedinteger[Any]]  # 32 bits where there is one for every edge
 Index = NDArray[np.uint32]  # unsigned, so that compiled code does not test for a negative index
 Sizes = NDArray[np.float32]  # powers of two, which it holds exactly
 Mask = NDArray[np.bool_]

@@ -81,7 +81,13 @@ class NodeData:
     @cached_property
     def needs_multipliers(self) -> bool:
         """Whether a node's best edge may be unable to take all: it is curved or capped, or comes from a tiny source."""
-        return self.shaped or (self.role == "target" and bool((self.size < self.reach[self.node] / 1024).any()))
+        if (
+            self.shaped
+            or self.role != "target"
+            or 1024 * float(self.size.min(initial=np.inf)) >= self.reach.max(initial=0.0)
+        ):
+            return self.shaped
+        return bool((self.size < self.reach[self.node] / 1024).any())
 
     @cached_property
     def compiled(self) -> bool:
@@ -90,7 +96,7 @@ class NodeData:
     @cached_property
     def reach(self) -> Floats:
         """Per node, a finite total that some best plan does not exceed."""
-        return np.clip(self.totals(self.size), self.low, self.high)
+        return self.high if (self.low == self.high).all() else np.clip(self.totals(self.size), self.low, self.high)
 
     def totals(self, amounts: NDArray[Any]) -> Floats:
         """Per node, the sum over its edges."""

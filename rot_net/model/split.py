@@ -8,7 +8,7 @@ import numpy as np
 
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Ints, Mask
+from rot_net.model.jit import Ints, Mask, take
 from rot_net.model.node_data import ROLES, NodeData, Role
 
 
@@ -107,7 +107,7 @@ def split(game: Game, services: int | None = None) -> list[NodeData]:
     groups = _groupings(game, fewest_services(game) if services is None else services)
     numbers = np.arange(game.edge_count, dtype=np.int32)
     victims = np.flatnonzero(game.budget)
-    attacked = numbers[(game.budget > 0)[game.targets.node]]
+    attacked = np.flatnonzero(take(game.budget > 0, game.targets.node) if len(victims) else ()).astype(np.int32)
     victim = game.targets.node[attacked]
     attacker = (np.cumsum(game.budget > 0, dtype=np.int32) - 1)[victim]
     attack: dict[str, Any] = {"attack_cost": game.attack_cost, "lowers_thresholds": game.lowers_thresholds}
@@ -141,7 +141,7 @@ def split(game: Game, services: int | None = None) -> list[NodeData]:
     to_attackers = _by_link(groups["target"], victim, groups["attacker"], attacker)
     for group, (edges, links) in enumerate(_by_link(*ends[1], *ends[0])):
         data = trader("target", game.targets, group, edges)
-        hit, attack_links = next(to_attackers)
+        hit, attack_links = next(to_attackers) if len(victims) else (slice(0), {})
         if attack_links:
             position[edges] = np.arange(len(data["edges"]))
             data |= attack | {"attack_links": attack_links, "attacked": position[attacked[hit]]}

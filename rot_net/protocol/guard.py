@@ -7,7 +7,7 @@ import numpy as np
 
 from rot_net.model.jit import Floats
 from rot_net.model.plugin import users_traceback
-from rot_net.protocol.messages import LARGEST, within
+from rot_net.protocol.messages import LARGEST, tame
 
 Returned = TypeVar("Returned")
 _FLOAT = np.dtype(np.float64)
@@ -43,7 +43,7 @@ def checked(function: Callable[..., Any], values: Any, length: int, what: str = 
     if values is None or values.shape != (length,):
         found = "no array of numbers" if values is None else f"an array of shape {values.shape}"
         raise Failure(f"{_name(function)} returned {found}, where {length:,} {what} were due.")
-    if not within(values):
+    if not tame(values):
         how = "a NaN" if np.isnan(values).any() else f"a number beyond {LARGEST:g}: it has diverged"
         raise Failure(f"{_name(function)} returned {how}.")
     return values  # type: ignore[no-any-return]

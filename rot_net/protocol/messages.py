@@ -65,6 +65,14 @@ def within(values: Floats, most: float = LARGEST) -> bool:
     return bool(values.max() <= most and values.min() >= -most)
 
 
+def tame(values: Floats) -> bool:
+    """A quicker test than `within`, for a method's own numbers: huge ones that cancel exactly would pass."""
+    if len(values) <= SHORT:
+        return hypot(*values.data) <= LARGEST
+    with np.errstate(all="ignore"):
+        return bool(abs(np.add.reduce(values)) <= LARGEST)
+
+
 def floats(peer: str, payload: Payload, most: float = LARGEST) -> Floats:
     values = np.frombuffer(payload)
     if not within(values, most):

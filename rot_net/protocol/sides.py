@@ -216,7 +216,7 @@ class TargetSide(Side):
         data, in_play = self.data, self._choose(verdict.margin) if self.chooses_edges() else None
         weights = None
         if in_play is not None:
-            playing = np.flatnonzero(in_play).astype(np.int32)
+            playing = np.flatnonzero(in_play)
             weights = np.zeros(len(playing), np.int8)
             if self._weights is not None:
                 now, then = common(playing, self.active.playing, len(in_play))
@@ -243,7 +243,9 @@ class TargetSide(Side):
         self.tell(_PROPOSAL, checked(step, to_sources, len(self.from_partners)))
         if not self._attackers:
             return
-        to_attackers = checked(step, to_attackers, len(heard), "numbers for the attacker").copy()
+        to_attackers = checked(step, to_attackers, len(heard), "numbers for the attacker")
+        if np.may_share_memory(to_attackers, heard):
+            to_attackers = to_attackers.copy()
         for peer, span in self.active.attack_spans.items():
             told, present = to_attackers[span], peer not in self._stood_in
             stamp = packed([self.era, self.rounds]) if self.free else b""

@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rot_net.audit.bracket import Answer
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Floats, Ints, numba_failure
+from rot_net.model.jit import Floats, Ints, numba_failure, take
 
 BRIEF = 50_000  # edges that take well under a second
 HOPELESS = 1e7  # A cost this many times the usual would leave the others too few digits.
@@ -32,21 +33,23 @@ def is_quickest(game: Game) -> bool:
 
 def _masses(game: Game, side: Side) -> Floats:
     """A max that no best plan comes near would only cost digits."""
-    if (side.low == side.high).all():
+    if (side.low == side.high).all() or side.high.max() <= 1000 * float(game.size.max(initial=0.0)):
         return side.high
     return np.clip(2 * np.bincount(side.node, game.size, len(side.names)), side.low, side.high)
 
 
-def _emd(supply: Floats, demand: Floats, tails: Ints, heads: Ints, costs: Floats) -> tuple[Floats, Floats, Floats]:
+def _emd(
+    supply: Floats, demand: Floats, tails: NDArray[np.int64], heads: NDArray[np.int64], costs: Floats
+) -> tuple[Floats, Floats, Floats]:
     """The flow on each arc, and the potentials. No two arcs may have the same ends."""
     from ot.lp.emd_wrap import emd_c_sparse
 
     unit = 2.0 ** np.ceil(np.log2(supply.sum() or 1.0))  # a power of two, so that whole amounts stay whole
     shift = costs.min()
-    arcs = tails.astype(np.uint64), heads.astype(np.uint64), costs - shift
+    arcs = tails.view(np.uint64), heads.view(np.uint64), np.subtract(costs, shift, out=costs)
     rows, columns, flows, _, u, v, _ = emd_c_sparse(supply / unit, demand / unit, *arcs, 2**62)
     keys, used = (
-        tails.astype(np.int64) * len(demand) + heads,
+        tails * len(demand) + heads,
         rows.astype(np.int64) * len(demand) + columns.astype(np.int64),
     )
     flow = np.zeros(len(keys))
@@ -67,8 +70,10 @@ def _network_simplex(game: Game, kept: Ints | slice, parallel: bool) -> Answer:
     supply, demand = _masses(game, sources), _masses(game, targets)
     spare_source, spare_target, count = len(supply), len(demand), len(sources.node[kept])
     loose = np.flatnonzero(sources.low < supply), np.flatnonzero(targets.low < demand)
-    tails = np.concatenate([sources.node[kept], loose[0], np.full(len(loose[1]) + 1, spare_source)])
-    heads = np.concatenate([targets.node[kept], np.full(len(loose[0]), spare_target), loose[1], [spare_target]])
+    tails = np.concatenate([sources.node[kept], loose[0], np.full(len(loose[1]) + 1, spare_source)], dtype=np.int64)
+    heads = np.concatenate(
+        [targets.node[kept], np.full(len(loose[0]), spare_target), loose[1], [spare_target]], dtype=np.int64
+    )
     costs = np.zeros(len(tails))
     np.negative(sources.utility[kept] + targets.utility[kept], out=costs[:count])
     # An arc with a capacity becomes a pair of nodes that exchange whatever of it goes unused.
@@ -107,7 +112,7 @@ def _network_simplex(game: Game, kept: Ints | slice, parallel: bool) -> Answer:
 
 
 def _answer(game: Game, plan: Floats, source_prices: Floats, target_prices: Floats) -> Answer:
-    prices = source_prices[game.sources.node] - game.sources.utility
+    prices = take(source_prices, game.sources.node) - game.sources.utility
     return Answer(plan, prices, np.zeros(len(plan)), None, (source_prices, target_prices))
 
 

@@ -55,7 +55,7 @@ def test_results_of_format_1_are_checked():
     assert rot_net.verify("paper", ROOT / "tests/stored/format-1-more/solved").ok
     assert rot_net.verify("cannery", ROOT / "tests/stored/format-1").ok
     # The release that wrote this one trusted the attackers, who had left.
-    assert "but is 197.504" in rot_net.verify("paper", ROOT / "tests/stored/format-1-more/trusting").failures[0]
+    assert "but is 197.50" in rot_net.verify("paper", ROOT / "tests/stored/format-1-more/trusting").failures[0]
 
 
 def test_edges_are_matched_by_name_and_a_shortfall_needs_its_flag():

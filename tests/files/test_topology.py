@@ -74,11 +74,11 @@ def test_source_and_target_may_share_a_name():
     assert result.value == near(8)
 
 
-@pytest.mark.parametrize("tables", ["inline", "csv", "arrow"])
+@pytest.mark.parametrize("tables", ["inline", "csv", "bulk"])
 @pytest.mark.parametrize("case", [case for case in EXPECTED if case.startswith(("shape", "min", "isl", "neg", "oth"))])
 def test_saved_topology_reads_back_the_same(tmp_path, monkeypatch, case, tables):
     monkeypatch.setattr(writer, "MOST_ROWS_INLINE", 1000 if tables == "inline" else 0)
-    monkeypatch.setattr(sheets, "ARROW_FROM", 0 if tables == "arrow" else 1e9)
+    monkeypatch.setattr(sheets, "LONG_FROM", 0 if tables == "bulk" else 1e9)
     problem = rot_net.load(CASES / case)
     problem.save(tmp_path / "t.toml")
     before, after = problem._topology.game, rot_net.load(tmp_path / "t.toml")._topology.game

@@ -37,6 +37,7 @@ class Curves(NamedTuple):
     shape: Shapes
     threshold: Floats
     capacity: Floats
+    wanted: Floats  # room for what a linear edge wants at a price of 0
 
 
 class Buffers(NamedTuple):
@@ -127,7 +128,7 @@ def trade_shaped(
     Each a solves (δ − û(a))·φ′(a) = θ + η(a − z), with û(a) = w + σ(φ(a) − c). On a curved edge û is
     clipped to [0, δ], where the game is concave. θ is found by Newton's method inside a bracket.
     """
-    shape, threshold, capacity = curves
+    shape, threshold, capacity, wanted = curves
     start, low, high, price = nodes
     slot, attack_slot, utility, size, pull, amount = arrays
     inbox, anchor, outbox = buffers
@@ -139,22 +140,25 @@ def trade_shaped(
         for e in range(begin, end):  # Until the step is done, the outbox holds z and w.
             room += capacity[e]
             at = slot[e]
-            outbox[at] = inbox[at] + anchoring * (anchor[at] - inbox[at])
+            outbox[at] = heard = inbox[at] + anchoring * (anchor[at] - inbox[at])
+            wanted[e] = heard + size[e] * stride * utility[e]
             if attacked:
                 at = attack_slot[e]
                 outbox[at] = inbox[at] + anchoring * (anchor[at] - inbox[at])
-        theta, lower, upper, goal, leap = 0.0, -inf, inf, 0.0, 0.0
+                wanted[e] += size[e] * stride * (sigma * (attack_cost - heard) - outbox[at])
+        # Where the total is fixed, the search can start from the last θ.
+        theta, lower, upper, goal, leap = price[n] if low[n] == high[n] else 0.0, -inf, inf, 0.0, 0.0
         for trial in range(200):
             total, fall = 0.0, 0.0
             for e in range(begin, end):
-                eta = 1.0 / (size[e] * stride) - sigma
-                cut = outbox[attack_slot[e]] - sigma * attack_cost if attacked else 0.0
-                floor = theta - eta * outbox[slot[e]]
                 if shape[e] == LINEAR:
-                    free = (utility[e] - cut - floor) / (eta + sigma)
+                    free = wanted[e] - theta * size[e] * stride
                     amount[e] = min(max(free, 0.0), capacity[e])
-                    rate = 1.0 / (eta + sigma) if amount[e] == free else 0.0
+                    rate = size[e] * stride if amount[e] == free else 0.0
                 else:
+                    eta = 1.0 / (size[e] * stride) - sigma
+                    cut = outbox[attack_slot[e]] - sigma * attack_cost if attacked else 0.0
+                    floor = theta - eta * outbox[slot[e]]
                     amount[e], rate = edge_amount(
                         shape[e], threshold[e], capacity[e], utility[e], eta, floor, cut, sigma, utility[e]
                     )
@@ -190,9 +194,7 @@ def trade_shaped(
             if amount[e] > 0.0 and (amount[e] < capacity[e] or shape[e] != LINEAR):
                 rise = 0.0
             elif amount[e] > 0.0:
-                cut = outbox[attack_slot[e]] + sigma * (amount[e] - attack_cost) if attacked else 0.0
-                eta = 1.0 / (size[e] * stride) - sigma
-                rise = min(rise, utility[e] - cut - theta - eta * (amount[e] - outbox[slot[e]]))
+                rise = min(rise, (wanted[e] - amount[e]) / (size[e] * stride) - theta)
         price[n] = theta + rise if 0.0 < rise < inf else theta
         for e in range(begin, end):
             outbox[slot[e]] = 2.0 * amount[e] - outbox[slot[e]]

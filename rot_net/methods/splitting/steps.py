@@ -53,11 +53,12 @@ class Trader(Step):
         plain, pull = take(self.size, active.playing), np.zeros(len(active), np.float32)
         self.sizes = active.sizes(self.size)  # by link
         pull[active.hit_slot] = self.PULL / plain[active.hit_slot]
-        steps = take(self.sizes / (1.0 + self.sizes * pull) if len(active.hit) else self.sizes, active.slot)
+        steps = take(self.sizes / (1.0 + self.sizes * pull) if len(active.hit) else self.sizes, active.places)
         self.run = bind(
             kernels.trade_shaped if curves else kernels.trade, data.compiled,
-            *([kernels.Curves(*curves)] if curves else []), kernels.Nodes(active.start, low, high, self._price),
-            kernels.Edges(active.slot, attack_slot, utility, steps, take(pull, active.slot), self.amounts),
+            *([kernels.Curves(curves[0], curves[1], curves[2], np.empty(len(active)))] if curves else []),
+            kernels.Nodes(active.start, low, high, self._price),
+            kernels.Edges(active.slot, attack_slot, utility, steps, take(pull, active.places), self.amounts),
             kernels.Buffers(self.inbox, anchor, self.outbox), float(data.attack_cost),
         )  # fmt: skip
 
@@ -126,7 +127,7 @@ class Target(Trader, TargetStep):
             attack_slot = np.zeros(count, np.uint32)
             attack_slot[active.hit_slot] = np.arange(count, len(how.inbox), dtype=np.uint32)
             self._anchor = np.zeros(len(how.inbox))
-            self.arrange(how, self._anchor, take(attack_slot, active.slot))
+            self.arrange(how, self._anchor, take(attack_slot, active.places))
             self._hit_sizes = take(self.size, take(active.playing, active.hit_slot))
             self.sent = self.outbox[:count], self.outbox[count:]
         prices = np.zeros(count) if how.prices is None else -take(how.prices, active.playing)
