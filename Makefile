@@ -10,7 +10,8 @@ demo: .venv/.base
 
 # PUBLIC=folder adds the tests and benchmarks on other people's data. ARGS goes to pytest or the benchmarks.
 test: .venv/.dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n auto -m "not containers" $(ARGS)
+	$(BIN)/pytest -m containers $(ARGS)
 
 # The tests that need no container or browser, and are not slow.
 quick: .venv/.dev

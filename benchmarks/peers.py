@@ -33,8 +33,9 @@ def _qoco(game: Game, tol: float) -> Answer:
     fixed, rows, cones = program.cone_rows["zero"], program.A.tocsr(), program.second_order
     equal = (csc_matrix(rows[:fixed]), program.b[:fixed]) if fixed else (None, None)
     solver.setup(
-        len(program.q), len(program.b) - fixed, fixed, None, program.q, *equal, csc_matrix(rows[fixed:]), program.b[fixed:],
-        program.cone_rows["nonnegative"], len(cones), cones, abstol=tol, reltol=tol,
+        len(program.q), len(program.b) - fixed, fixed, None, program.q, *equal,
+        csc_matrix(rows[fixed:]), program.b[fixed:], program.cone_rows["nonnegative"], len(cones), cones,
+        abstol=tol, reltol=tol,
     )  # fmt: skip
     found = solver.solve()
     return program.answer(found.x, np.concatenate([found.y[:fixed], found.z]), found.iters)

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from time import perf_counter
 
@@ -79,7 +80,7 @@ def honest(public: Path | None, quick: bool) -> None:
 
 def _growth_row(family: str, sizes: tuple[str, ...]) -> list[str]:
     runs = [fresh(ours, f"{family}:{size}", TOL, 1 if size == "1e6" else 3) or {} for size in sizes]
-    ratio = max(larger["seconds"] / smaller["seconds"] for smaller, larger in zip(runs, runs[1:], strict=False))
+    ratio = max(larger["seconds"] / smaller["seconds"] for smaller, larger in pairwise(runs))
     cells = [
         f"{run['seconds']:.2g} s, {run['rounds']:,} rounds" if run["rounds"] else f"{run['seconds']:.2g} s, simplex"
         for run in runs

@@ -189,7 +189,7 @@ def _stack(extras: dict[str, _Extras]) -> dict[str, Any]:
     services: dict[str, Any] = {
         host: {
             "image": "${IMAGE:-rot-net}", "init": True, "environment": _SETTINGS, "deploy": deploy,
-            "configs": [{"source": name, "target": place} for name, place in ({host: "/node.toml"} | extra.files).items()],
+            "configs": [{"source": name, "target": at} for name, at in ({host: "/node.toml"} | extra.files).items()],
             "secrets": [{"source": host, "target": "key", "uid": "10001", "mode": 0o400}],
             **extra.settings(), **({"volumes": [f"noise-{host}:/noise"]} if extra.keeps_noise else {}),
         }

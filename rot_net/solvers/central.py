@@ -9,7 +9,7 @@ from rot_net.model.node_data import NodeData
 
 
 def _top_up(plan: Floats, data: NodeData, lack: Floats, other: NodeData) -> None:
-    """A solver's rounding can miss all of a tiny minimum. The node's largest partner makes it up, and does not notice."""
+    """A solver's rounding can miss all of a tiny minimum. The node's largest partner makes it up."""
     edges = np.flatnonzero((lack > 0)[data.node])
     room = other.high[other.node[edges]]
     best = np.zeros(len(lack))

@@ -59,7 +59,8 @@ FORMS = {
     "numbers as labels": ",1,2,\n1,1,4,9\n2,3,2,5\n,6,7,\n",
     "unknown headers": "Lager,Laden,Satz,Vorrat,Bedarf\nx,A,1,9,6\nx,B,4,9,7\ny,A,3,5,6\ny,B,2,5,7\n",
     "units in a list": "from,to,cost,supply,demand\n,,$,t,t\nx,A,1,9,6\nx,B,4,9,7\ny,A,3,5,6\ny,B,2,5,7\n",
-    "names in the middle": "Depot stock,Depot name,Road freight,Shop name,Shop order\n9,x,1,A,6\n9,x,4,B,7\n5,y,3,A,6\n5,y,2,B,7\n",
+    "names in the middle": "Depot stock,Depot name,Road freight,Shop name,Shop order\n"
+    "9,x,1,A,6\n9,x,4,B,7\n5,y,3,A,6\n5,y,2,B,7\n",
 }
 
 

@@ -92,10 +92,13 @@ def test_jitter_reorders_only_without_a_rate(rate, reorders):
 @pytest.mark.parametrize(
     ("content", "said"),
     [
-        ("time,delay\n0,5ms\n0,9ms\n", "row 3: the times must rise"), ("time,delay\n0,5\n", "row 2, delay: 5 has no unit"),
-        ("time,dealy\n0,5ms\n", 'Did you mean "delay"'), ("time,rate\n0,0\n", "give a loss of 100%"), ("delay\n5ms\n", "needs the column time"),
+        ("time,delay\n0,5ms\n0,9ms\n", "row 3: the times must rise"),
+        ("time,delay\n0,5\n", "row 2, delay: 5 has no unit"),
+        ("time,dealy\n0,5ms\n", 'Did you mean "delay"'),
+        ("time,rate\n0,0\n", "give a loss of 100%"),
+        ("delay\n5ms\n", "needs the column time"),
     ],
-)  # fmt: skip
+)
 def test_bad_trace_names_its_row(tmp_path, content, said):
     (tmp_path / "link.csv").write_text(content)
     with pytest.raises(InputError, match=said):

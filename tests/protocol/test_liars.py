@@ -86,11 +86,16 @@ def tampering(kind, **fields):
     "liar",
     [
         tampering("verdict", action=Action.SOLVED, value=1e9, bound=1e9, scale=1e30, violation=0),
-        tampering("verdict", action=Action.STALLED), tampering("verdict", eta=1e-200), tampering("verdict", next_rounds=1e15),
-        tampering("verdict", action=7.5), tampering("verdict", scale=0), tampering("tally", moved_price=-1),
-        tampering("tally", utility=float("nan")), *map(tampering, ("wave", "proposal", "declaration")),
+        tampering("verdict", action=Action.STALLED),
+        tampering("verdict", eta=1e-200),
+        tampering("verdict", next_rounds=1e15),
+        tampering("verdict", action=7.5),
+        tampering("verdict", scale=0),
+        tampering("tally", moved_price=-1),
+        tampering("tally", utility=float("nan")),
+        *map(tampering, ("wave", "proposal", "declaration")),
     ],
-)  # fmt: skip
+)
 def test_honest_nodes_refuse_bad_figures_by_themselves_and_name_only_the_link(liar):
     outcome = unobserved(liar, "s1")
     assert (outcome.status, outcome.accused) == ("disputed", [])
