@@ -47,7 +47,7 @@ def conic(solver: str, name: str, own_tol: float) -> Figures:
     _ = game.size
     print("go", flush=True)
     started = perf_counter()
-    answer = {"Clarabel": clarabel_answer, "QOCO": _qoco, "SCS": _scs}[solver](game, own_tol)  # type: ignore[operator]
+    answer = {"Clarabel": clarabel_answer, "QOCO": _qoco, "SCS": _scs}[solver](game, own_tol)
     figures, bracket = {"seconds": perf_counter() - started, "peak": peak_memory()}, Bracket(game)
     return figures | {"passed": bracket.judge(allowed(bracket, answer)).merit <= TOL}
 

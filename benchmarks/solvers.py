@@ -58,7 +58,8 @@ def _own(name: str) -> Figures:
 
 def _beside_exact(name: str) -> str:
     """A peer is stopped once it can no longer be the quickest of all."""
-    own, times = _own(name), {}
+    own = _own(name)
+    times: dict[str, float] = {}
     for solver in ("POT",) if ":" not in name else ("POT", "OR-Tools", "HiGHS")["capacitated" in name :]:
         limit = _repeats(name) * 1.3 * min([own["seconds"], *times.values()]) + 0.5
         if run := fresh(peers.exact, solver, name, _repeats(name), limit=limit):

@@ -55,7 +55,8 @@ def _simulated_rows(seeds: int) -> Iterator[list[str]]:
         "bytes at 10% loss against none: sparse, 10⁵ edges, 20 ms, 10mbit, `--tol 1e-4`",
         f"{sent[1] / sent[0]:.2f}×",
     ]
-    for what, network in (("a steady 20 ms with no loss", {}), ("20 ms and 2kbit", {"rate": "2kbit"})):
+    links: dict[str, dict[str, Any]] = {"a steady 20 ms with no loss": {}, "20 ms and 2kbit": {"rate": "2kbit"}}
+    for what, network in links.items():
         run = negotiated("paper.toml", Launch("virtual"), Settings(), delay="20ms", **network)
         yield [f"`paper` at {what}", f"{run.seconds:.3g} s, {run.messages['sent']:,} packets"]
 

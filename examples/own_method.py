@@ -10,8 +10,8 @@ import numpy as np
 
 import rot_net
 
-STEP = 0.25  # of an amount, for each unit of utility
-PRICE_STEP = 1.0  # of a price, for each unit of disagreement
+STEP = 0.2  # of an amount, for each unit of utility
+PRICE_STEP = 1.5  # of a price, for each unit of disagreement
 
 
 class Source(rot_net.SourceStep):

@@ -48,11 +48,14 @@ def _by_header(
         if key:
             places[key] = index
         elif not is_blank(cell):
-            near = get_close_matches(header_word(cell), words, n=1, cutoff=0.75)
+            word = header_word(cell)
+            near = get_close_matches(word, words, n=1, cutoff=0.75)
+            # "date" is no slip for "rate", and a column of names is found by its data however it is headed.
             misspelt = (
                 near
+                and near[0][0] == word[0]
                 and not hinted(cell, dict(words))
-                and words[near[0]] not in {words.get(header_word(other)) for other in cells}
+                and words[near[0]] not in {"source", "target", *(words.get(header_word(other)) for other in cells)}
             )
             if near and (strict or misspelt):
                 raise InputError(
@@ -124,27 +127,18 @@ class _Inference:
     def edges(self, wanted: Sequence[str]) -> None:
         """`wanted` has the amounts that no other table gives. One that repeats with each source is its supply."""
         sure_of_worth = bool(self.places.keys() & WORTH)
-        for key in (
-            key
-            for key in wanted
-            if not self.places.keys()
-            & {key, f"{_AMOUNTS[key]}_max", f"{_AMOUNTS[key]}_min", "capacity" * (key == "supply")}
-        ):
+        given = {"supply": {"source_max", "source_min", "capacity"}, "demand": {"target_max", "target_min"}}
+        lacking = [key for key in wanted if not self.places.keys() & {key, *given[key]}]
+        # Beside known headers, an unknown column is more likely a remark than a bound. But costs need a demand.
+        by_data = not sure_of_worth or ("cost" in self.places and "demand" in lacking)
+        for key in lacking:
             role, other = _AMOUNTS[key], _AMOUNTS["supply" if key == "demand" else "demand"]
-            fitting = [
-                at for at in self._free(True) if self._repeats_with(at, role) and not self._hinting([at], *WORTH)
-            ]
-            said = self._hinting(fitting, key, "capacity" * (key == "supply"))
-            # With known headers, an unknown column is more likely a remark than a bound.
-            self._settle(
-                key,
-                said
-                or [
-                    at
-                    for at in fitting
-                    if not sure_of_worth and not self._repeats_with(at, other) and len(self._free(True)) > 1
-                ],
-            )
+            free = self._free(True)
+            fitting = [at for at in free if self._repeats_with(at, role) and not self._hinting([at], *WORTH)]
+            if said := self._hinting(fitting, key, "capacity" * (key == "supply")):
+                self._settle(key, said)
+            elif by_data and (sure_of_worth or len(free) > 1):
+                self._settle(key, [at for at in fitting if not self._repeats_with(at, other)])
         if not sure_of_worth:
             free = self._free(True)
             hints = {key: self._hinting(free, key) for key in ("cost", "target_utility")}

@@ -100,7 +100,7 @@ def _run(game: Game, point: Point) -> Row:
     def on_audit(row: Row) -> None:
         cores = [host.core for host in simulation.hosts.values() if host.core]
         sent = sum(channel.bytes for core in cores for channel in core.channels.values())
-        curve.append({key: row[key] for key in ("rounds", "seconds", "gap")} | {"bytes": sent})
+        curve.append({key: float(row[key]) for key in ("rounds", "seconds", "gap")} | {"bytes": float(sent)})
 
     with keeping_noise(_prepared(game, point)) as prepared:
         spy = CuriousNeighbour(game)

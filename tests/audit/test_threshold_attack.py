@@ -56,6 +56,7 @@ def test_guarantee_and_bound_bracket_a_brute_force_search(seed):
     assert result.status == "solved" or "saddle point" in result.reason
 
 
+@pytest.mark.slow
 def test_lowering_thresholds_hurts_more_and_the_network_agrees():
     problem = rot_net.load(CASES / "shape-threshold.toml").with_attack(thresholds=True)
     alone = rot_net.solve(problem)

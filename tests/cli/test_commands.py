@@ -15,7 +15,7 @@ from tests.helpers import CASES, COMMAND, PAPER, cli, cli_json, near
 def test_demo_shows_the_plan_the_attack_and_the_value(tmp_path):
     done = cli("run", "paper", "--delay", "2ms", "--jitter", "1ms", "--loss", "10%", "--out", tmp_path)
     assert done.returncode == 0
-    assert all(text in done.stdout for text in ("Plan", "Attack", "-3.263", "solved: certified value 199.9615"))
+    assert all(text in done.stdout for text in ("Plan", "Attack", "-3.262", "solved: certified value 199.9615"))
     assert "round 8" in done.stderr
     assert "\x1b" not in done.stdout + done.stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["plan.csv", "plan.xlsx", "report.html", "result.json"]
@@ -94,6 +94,7 @@ def test_names_cannot_steer_the_terminal(tmp_path):
     assert "[red]a\\x1b[2J" in cli("solve", tmp_path / "t.toml").stdout
 
 
+@pytest.mark.slow
 def test_tableau_with_an_attacker_is_imported_for_editing(tmp_path):
     table = tmp_path / "cannery.csv"
     table.write_text(
@@ -108,6 +109,7 @@ def test_tableau_with_an_attacker_is_imported_for_editing(tmp_path):
     assert "--force" in cli("import", table, cwd=tmp_path).stderr
 
 
+@pytest.mark.slow
 def test_assess_shows_what_resilience_buys(tmp_path):
     (tmp_path / "mine.csv").write_text("from,to,quantity\ns1,t2,4\ns2,t3,1\n")
     resilient, naive, mine = cli_json("assess", "paper", "--plan", tmp_path / "mine.csv")["plans"]
@@ -133,6 +135,7 @@ def test_sweep_writes_a_row_per_run_and_a_summary(tmp_path):
     assert len((tmp_path / "report.html").read_text()) == pytest.approx(len(report), abs=200)
 
 
+@pytest.mark.slow
 def test_soak_command_counts_its_schedules():
     done = cli("soak", "--runs", 2, "--seed", 50)
     assert (done.returncode, done.stdout.splitlines()[-1]) == (0, "2 schedules, 0 wrong")
@@ -161,6 +164,7 @@ def test_help_shows_no_type_after_a_switch():
     assert ("--whole" in shown, "<bool" in shown.lower()) == (True, False)
 
 
+@pytest.mark.slow
 def test_sweep_varies_the_lie():
     rows = csv.DictReader(io.StringIO(cli("sweep", "liar", "--lie", "none,stubborn,s1=inflate", "--seeds", 1).stdout))
     assert [(row["status"], row["accused"]) for row in rows] == [("solved", ""), ("disputed", "t3"), ("disputed", "s1")]

@@ -150,7 +150,7 @@ def test_low_descriptor_limit_gets_a_clear_message():
 
 @pytest.mark.parametrize("runtime", ["local", "processes"])
 async def test_trace_and_lie_work_over_sockets(runtime):
-    recorded = await rot_net.negotiate_async("recorded", runtime=runtime, tol=1e-2)
+    recorded = await rot_net.negotiate_async("recorded", runtime=runtime)
     assert (recorded.status, recorded.messages["dropped"] > 0) == ("solved", True)
     network = {"delay": "1ms", "events": [{"at": "0s", "action": "lie", "node": "t3", "how": "noise"}]}
     lied_to = await rot_net.negotiate_async("paper", runtime=runtime, network=network)

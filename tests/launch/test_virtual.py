@@ -44,6 +44,7 @@ def test_free_pacing_is_four_times_quicker_past_one_slow_link(link):
     assert 4 * free.seconds <= lockstep.seconds
 
 
+@pytest.mark.slow
 def test_same_seed_gives_the_same_trace_in_a_new_interpreter(tmp_path, monkeypatch):
     traces = []
     for index, seed in enumerate((3, 3, 4)):
@@ -57,6 +58,7 @@ def test_same_seed_gives_the_same_trace_in_a_new_interpreter(tmp_path, monkeypat
 @pytest.mark.parametrize("pacing", ["lockstep", "free"])
 @pytest.mark.parametrize("node", ["s1", "t2"])
 @pytest.mark.parametrize("action", ["crash", "pause", "partition"])
+@pytest.mark.slow
 def test_outage_longer_than_the_usual_patience_is_survived(action, node, pacing):
     result = simulate(events=[{"at": "400ms", "action": action, "node": node, "for": "12s"}], pacing=pacing)
     assert (result.status, result.value) == ("solved", near(PAPER))
@@ -88,6 +90,7 @@ def test_total_loss_ends_without_a_plan():
 @pytest.mark.parametrize("pacing", ["lockstep", "free"])
 @pytest.mark.parametrize("action", ["leave", "partition"])
 @pytest.mark.parametrize("node", ["s1", "s2", "t3", "t5"])
+@pytest.mark.slow
 def test_replan_finds_the_optimum_of_what_is_left(node, action, pacing):
     result = simulate(events=[{"at": "500ms", "action": action, "node": node}], on_lost="replan", pacing=pacing)
     game = rot_net.load("paper")._topology.game

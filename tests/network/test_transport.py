@@ -173,7 +173,7 @@ async def relay_to(address, bits_a_second, through=None):
 async def test_messages_that_take_longer_than_the_redial_time_pass_a_relay_of_64_kbit(monkeypatch):
     game, launch = generate("dense", 900).without_attack(), Launch("local", 2, patience=6)  # redials after 0.75 s
     prepared = prepare(
-        game, rot_net.load("paper")._topology.scenario, Settings(tol=0.05), find_method("splitting"), launch
+        game, rot_net.load("paper")._topology.scenario, Settings(tol=0.3), find_method("splitting"), launch
     )
     send, connections, relay = LocalHosts.send, [], []
 

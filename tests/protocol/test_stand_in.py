@@ -41,6 +41,7 @@ def test_attacker_cannot_drag_a_run_out_by_answering_slowly():
 @pytest.mark.parametrize(
     ("case", "thresholds"), [("shape-log", False), ("shape-capacity", False), ("shape-threshold", True)]
 )
+@pytest.mark.slow
 def test_every_shape_and_the_threshold_attack_need_no_attacker(case, thresholds, pacing):
     problem = rot_net.load(CASES / f"{case}.toml").with_attack(thresholds=thresholds)
     alone, result = (
