@@ -78,6 +78,8 @@ def implied_nodes(edges: Table, role: str) -> Table:
     for code in np.unique(codes).tolist():
         spelling.setdefault(folded(values[code]) if edges.from_sheet else values[code], values[code])
     names = list(spelling.values())
+    for name in (name for name in spelling if name[-1:] in ".,;" and name[:-1] in spelling):
+        edges.notes.append(f'"{spelling[name]}" and "{spelling[name[:-1]]}" taken as two {role}s')
     node = look_up(edges, role, names)
     columns: dict[str, Any] = {"name": Coded(np.arange(len(names), dtype=np.int32), names)}
     for column, key in REPEATED[role].items():

@@ -1,10 +1,12 @@
 """The tables that a [network] section may name: round trips between regions, and recorded links."""
 
 import re
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from rot_net.files.cells import folded, is_blank, is_no_route, is_number, name_of, spelled
+from rot_net.files.headers import HEADER_WITHIN
 from rot_net.files.sheets import open_sheet
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, unknown
@@ -34,20 +36,30 @@ def read_round_trips(path: Path, reading: Reading) -> dict[str, dict[str, str]]:
     }
 
 
+def _key(header: Any) -> tuple[str, str]:
+    """A column's key and its unit."""
+    key, *unit = re.findall(r"[^\s_()\[\]]+", folded(name_of(header))) or [""]
+    return key, "".join(unit)
+
+
 def read_link_trace(path: Path, reading: Reading) -> list[dict[str, str]]:
     """A header may give its column's unit, as in "delay (ms)" or "delay_ms"."""
     sheet = open_sheet(path, reading)
     lines = [row for row in sheet.rows() if not name_of(row[1][0]).startswith("#")]
+    headed = (at for at, (_, cells) in enumerate(lines[:HEADER_WITHIN]) if any(_key(one)[0] == "time" for one in cells))
+    lines = lines[next(headed, 0) :]
     if not 1 < len(lines) <= MOST_TRACE_ROWS + 1:
         raise InputError(f"{path}: a trace has a header, and from 1 to {MOST_TRACE_ROWS:,} rows.")
     (number, header), *rows = lines
-    columns = {}
-    for index, cell in enumerate(header):
-        key, *unit = re.findall(r"[^\s_()\[\]]+", folded(name_of(cell))) or [""]
-        if key and (key not in ("time", *TRACED) or key in columns):
-            raise InputError(f"{path}, row {number}: {unknown('or repeated column', name_of(cell), ['time', *TRACED])}")
-        columns[key] = index, "".join(unit)
-    if "time" not in columns:
+    columns, known = {}, ["time", *TRACED]
+    for index, (key, unit) in enumerate(map(_key, header)):
+        if key in known and key not in columns:
+            columns[key] = index, unit
+        elif get_close_matches(key, [*known, "jitter", "latency", "rtt", "bandwidth"], cutoff=0.75):
+            raise InputError(f"{path}, row {number}: {unknown('or repeated column', name_of(header[index]), known)}")
+        elif key:
+            reading.note(f'{path}: ignored the column "{name_of(header[index])}".')
+    if "time" not in columns or len(columns) < 2:
         raise InputError(f"{path}, row {number}: a trace needs the column time, and any of delay, loss and rate.")
     if (
         sheet.delimiter == ";"
@@ -59,7 +71,7 @@ def read_link_trace(path: Path, reading: Reading) -> list[dict[str, str]]:
         {
             key: _with_unit(cells[at], unit, reading)
             for key, (at, unit) in columns.items()
-            if key and at < len(cells) and not is_blank(cells[at])
+            if at < len(cells) and not is_blank(cells[at])
         }
         for _, cells in rows
     ]

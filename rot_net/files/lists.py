@@ -201,9 +201,8 @@ def find_list(
         {key for key, at in places.items() if isinstance(columns[at], Coded)},
     )  # fmt: skip
     for beyond in columns[len(header) :]:
-        table.refuse(
-            ~np.array(list(map(is_blank, beyond))), "this row has more cells than the header. Is a comma not quoted?"
-        )
+        advice = " Is a comma not quoted?" if sheet.delimiter else " Give each column a header."
+        table.refuse(~np.array(list(map(is_blank, beyond))), f"this row has more cells than the header.{advice}")
     return _without_trimmings(table, needed, header[places[needed[0]]])
 
 

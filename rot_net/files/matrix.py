@@ -1,5 +1,6 @@
 """A matrix of costs with no amounts: for an assignment, or with its amounts in other tables."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -14,21 +15,27 @@ from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import admit
 from rot_net.model.game import Game
 
+_BROKEN_NUMBER = re.compile(r"\d|^#|^[-+]?(nan|inf|infinity|∞)$", re.IGNORECASE)
+
 
 def _matrix(grid: Grid, top: int | None, left: int | None) -> Matrix:
-    def nodes(grid: Grid, header: int | None, labels: int | None) -> Axis:
-        rows = range(0 if header is None else header + 1, len(grid.rows))
-        named = [row for row in rows if labels is None or not is_total(grid.cells[row, labels])]
-        units = (
-            header is not None
-            and labels is not None
-            and bool(named)
-            and is_blank(grid.cells[named[0], labels])
-            and is_units(grid.cells[named[0]])
-        )
-        return Axis(named[units:], labels)
+    """Totals, units and remarks are left out. The rows' labels may stand in any column."""
 
-    return Matrix(grid, nodes(grid, top, left), nodes(grid.flipped, left, top))
+    def nodes(grid: Grid, rows: list[int], labels: int | None, columns: list[int]) -> Axis:
+        def is_node(row: int) -> bool:
+            if labels is None or top is None or left is None:
+                return labels is None or not is_total(grid.cells[row, labels])
+            label, cells = grid.cells[row, labels], grid.cells[row, columns]
+            if is_blank(label):
+                return any(map(is_number, cells))
+            return not is_total(label) and not (len(cells) > 1 and is_units(cells) and not any(map(is_no_route, cells)))
+
+        return Axis(list(filter(is_node, rows)), labels)
+
+    rows = list(range(0 if top is None else top + 1, len(grid.rows)))
+    columns = [column for column in range(len(grid.columns)) if column != left]
+    columns = [at for at in columns if left is None or at > left or not is_units(grid.cells[rows, at])]
+    return Matrix(grid, nodes(grid, rows, left, columns), nodes(grid.flipped, columns, top, rows))
 
 
 def _edges(matrix: Matrix, sheet: Sheet, reading: Reading) -> Table:
@@ -42,7 +49,8 @@ def read_bare(sheet: Sheet, reading: Reading) -> Table:
     corner, firsts = grid.cells[0, 0], (grid.cells[0, 1:], grid.cells[1:, 0])
     wordy = [is_units(cells) for cells in firsts]
     # Numbers are labels beside a corner that is no cost: if they count up, or the corner is spare.
-    spare = (is_blank(corner) and any(wordy)) or not (is_number(corner) or is_no_route(corner) or any(wordy))
+    word = not (is_number(corner) or is_no_route(corner) or _BROKEN_NUMBER.search(name_of(corner)))
+    spare = is_blank(corner) if any(wordy) else word
     labelled = [
         words or (not is_number(corner) and (spare or counts_up(cells)))
         for words, cells in zip(wordy, firsts, strict=True)
@@ -53,13 +61,21 @@ def read_bare(sheet: Sheet, reading: Reading) -> Table:
             "labels, or label the rows and columns with words."
         )
     top, left = (0 if one else None for one in labelled)
+    if any(labelled) and not any(wordy):
+        reading.note(f'{sheet.place}: the numbers beside and under "{name_of(corner)}" were taken as labels.')
     return _edges(_matrix(grid, top, left), sheet, reading)
 
 
-def read_labelled(sheet: Sheet, reading: Reading, sources: Table | None, targets: Table | None) -> Table | None:
-    """Its labels are found by the names in the tables of nodes, so they may be numbers, and either way round."""
+def read_labelled(
+    sheet: Sheet, reading: Reading, sources: Table | None, targets: Table | None, sure: bool
+) -> Table | None:
+    """Its labels are found by the names in the tables of nodes, so they may be numbers, and either way round.
+
+    Unless it is `sure` to be a matrix, several names of each side must prove it one.
+    """
     grid = grid_of(sheet).dense()
-    names = [[] if table is None else table.text("name").values for table in (sources, targets)]
+    coded = [table.text("name") if table else ([], []) for table in (sources, targets)]
+    names = [[values[code] for code in codes] for codes, values in coded]
     known = [set(map(folded, one)) for one in names]
 
     def best_row(grid: Grid, wanted: set[str]) -> tuple[int, int]:
@@ -68,7 +84,7 @@ def read_labelled(sheet: Sheet, reading: Reading, sources: Table | None, targets
 
     ways = [(one, best_row(one, known[1]), best_row(one.flipped, known[0])) for one in (grid, grid.flipped)]
     grid, (across, top), (down, left) = max(ways, key=lambda way: way[1][0] + way[2][0])
-    if (known[0] and not down) or (known[1] and not across):
+    if (known[0] and not down) or (known[1] and not across) or not (sure or min(down, across) > 1):
         return None
     matrix = _matrix(grid, top, left)
     edges = _edges(matrix, sheet, reading)

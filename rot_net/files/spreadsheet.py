@@ -82,9 +82,11 @@ def _tables(
             raise InputError(f"{sheet.place}: a tableau has its own supplies and demands, so it takes no other tables.")
         if tables:
             return "a tableau", *tables
-        if not listed and (
-            matrix := read_labelled(sheet, reading, sources, targets) if apart else read_bare(sheet, reading)
-        ):
+        if not listed and not apart:
+            return "a matrix", read_bare(sheet, reading), None, None
+        # A list may number its nodes, and then a row's numbers can look like labels.
+        named = sources and targets and edges is None and not any(map(is_number, sources.text("name").values[:1]))
+        if (not listed or named) and (matrix := read_labelled(sheet, reading, sources, targets, not listed)):
             return "a matrix", matrix, sources, targets
     elif strict or not any(note.startswith("ignored") for note in edges.notes):
         return "an edge list", edges, sources, targets

@@ -1,6 +1,7 @@
 """A tableau: a matrix of costs, with the supplies down one side and the demands along another."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,15 @@ def _margins(grid: Grid) -> dict[str, list[Place]]:
     return {key: (exact[key] or longer[key] * (len(longer[key]) == 1))[:MOST_MARGINS] for key in exact}
 
 
+def _heads_a_node(cell: Any) -> bool:
+    return not (is_blank(cell) or is_total(cell) or header_word(cell) in _MARGINS)
+
+
+def _has_units(grid: Grid, row: int, labels: int) -> bool:
+    cells = grid.cells[row]
+    return is_units(cells) or (is_blank(cells[labels]) and not any(map(is_number, cells)))
+
+
 def _between(grid: Grid, first: Place, second: Place) -> Matrix:
     """`first` heads the column of amounts, and `second` labels the row of amounts."""
     (top, side), (margin, left), (height, width) = first, second, grid.cells.shape
@@ -42,16 +52,19 @@ def _between(grid: Grid, first: Place, second: Place) -> Matrix:
     last = height if leads else margin
     rows = [row for row in range(top + 1, last) if row != margin and len(grid.filled(row)) > 1]
     rows = [
-        row for row in rows if not is_total(grid.cells[row, left]) and not (is_units(grid.cells[row]) and row < top + 3)
+        row
+        for row in rows
+        if not is_total(grid.cells[row, left]) and (row > top + 2 or not _has_units(grid, row, left))
     ]
     if leads:  # Another table may follow.
         rows = rows[: next((at for at, row in enumerate(rows) if is_units(grid.cells[row])), len(rows))]
     beside = width if side < left or all(map(is_blank, grid.cells[top, left + 1 : side])) else side
     start = left  # The labels may stand between columns of costs.
-    while start and (
-        start - 1 == side or (is_number(grid.cells[margin, start - 1]) and not is_blank(grid.cells[top, start - 1]))
-    ):
-        start -= 1
+    for column in range(left - 1, -1, -1):
+        if column == side or (is_number(grid.cells[margin, column]) and _heads_a_node(grid.cells[top, column])):
+            start = column
+        elif not all(map(is_blank, grid.cells[[top, *rows, margin], column])):
+            break
     if (
         start < left
         and side > left
@@ -65,7 +78,7 @@ def _between(grid: Grid, first: Place, second: Place) -> Matrix:
         for column in range(start, beside)
         if column not in (side, left) and not all(map(is_blank, grid.cells[used, column]))
         and not is_total(grid.cells[top, column])
-        and not (is_blank(grid.cells[margin, column]) and is_units(grid.cells[rows, column]))
+        and (is_number(grid.cells[margin, column]) or not is_units(grid.cells[rows, column]))
     ]  # fmt: skip
     return Matrix(grid, Axis(rows, left, side), Axis(columns, top, margin))
 

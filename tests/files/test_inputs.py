@@ -53,6 +53,10 @@ FORMS = {
     "bare plan below": TABLEAU + "\n,A,B,Total\nx,6,2,8\ny,0,5,5\n",
     "labels after the supply": "Supply,,A,B\n9,x,1,4\n5,y,3,2\n,Demand,6,7\n",
     "labels after the costs": "A,B,,Supply\n1,4,x,9\n3,2,y,5\n6,7,Demand,\n",
+    "a gap before the labels": "Supply,B,,A,\n9,4,,1,x\n5,2,,3,y\n,7,,6,Demand\n",
+    "remarks in the margin too": ",A,B,Note,Supply\nx,1,4,ok,9\ny,3,2,ok,5\nDemand,6,7,ok\n",
+    "dashes for units": TABLEAU.replace("x,", ",-,-,-\nx,"),
+    "costs with unknown amounts": "from,to,cost,s,d\nx,A,1,9,6\nx,B,4,9,7\ny,A,3,5,6\ny,B,2,5,7\n",
     "a column of remarks": ",Town,A,B,Supply\nx,Ely,1,4,9\ny,Rye,3,2,5\nDemand,,6,7\n",
     "totals before the demand": TABLEAU.replace("Demand", "Total,4,6,14\nDemand"),
     "longer margins": TABLEAU.replace("Supply", "Plant capacity").replace("Demand", "Weekly demand"),
@@ -67,6 +71,21 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_form_gives_the_same_answer(tmp_path, form):
     assert solved(tmp_path, FORMS[form]).value == 24
+
+
+@pytest.mark.parametrize(
+    "costs", ["B,A,\n4,1,x\n2,3,y\n", ",A,B,Remarks\nx,1,4,ok\ny,3,2,ok\n", "Details,Values\n" + COSTS]
+)
+def test_matrix_is_found_by_the_names_in_the_other_tables(tmp_path, costs):
+    (tmp_path / "s.csv").write_text("plant,supply\n,t\nx,9\ny,5\nTotal,14\n")
+    (tmp_path / "d.csv").write_text("shop,demand\nA,6\nB,7\n")
+    assert solved(tmp_path, costs, sources=tmp_path / "s.csv", targets=tmp_path / "d.csv").value == 24
+
+
+@pytest.mark.parametrize("cell", ["NaN", "#DIV/0!", "about 5"])
+def test_broken_first_cost_does_not_make_labels_of_its_row_and_column(tmp_path, cell):
+    with pytest.raises(rot_net.InputError, match="row 1, column 1"):
+        solved(tmp_path, f"{cell},7,3\n8,0,5\n3,2,2\n", assign=True)
 
 
 @pytest.mark.parametrize(

@@ -103,3 +103,8 @@ def test_bad_trace_names_its_row(tmp_path, content, said):
     (tmp_path / "link.csv").write_text(content)
     with pytest.raises(InputError, match=said):
         read_link_trace(tmp_path / "link.csv", Reading())
+
+
+def test_trace_may_have_a_title_and_other_columns(tmp_path):
+    (tmp_path / "link.csv").write_text("Drive 3\ntime (s),signal,delay_ms\n0,-70,20\n1,-90,50\n")
+    assert read_link_trace(tmp_path / "link.csv", Reading())[1] == {"time": "1s", "delay": "50ms"}
