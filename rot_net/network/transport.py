@@ -129,11 +129,15 @@ class Listener:
         contacts: dict[str, Contact],
         receive: Receiver,
         longest: int,
+        most_early: int = 0,
     ) -> None:
+        """Up to `most_early` frames wait for each peer that has not dialled yet."""
         self._sockets, self._contacts, self._receive = sockets, contacts, receive
         self._names = list(contacts)
         self._by_key = {contact.key: index for index, contact in enumerate(contacts.values()) if contact.key}
         self._routes: dict[str, bytes] = {}
+        self._early: dict[str, list[bytes]] = {}
+        self._most_early = most_early
         self.refused = 0  # connections with an unknown key
         self._domain = os.urandom(8).hex().encode()
         sockets.authenticators[self._domain] = self._admit
@@ -168,12 +172,15 @@ class Listener:
         route, frame = router.recv(_NOBLOCK), router.recv(_NOBLOCK, copy=False)
         name, body = self._names[int(frame.get("User-Id"))], frame.buffer
         self._backlog.delivered += len(body) + FRAME_OVERHEAD
+        greeting = not body and not frame.more
         while frame.more:
             frame, body = router.recv(_NOBLOCK, copy=False), memoryview(b"")
             self._backlog.delivered += len(frame) + FRAME_OVERHEAD
         # Answers take the route of the newest valid frame, so a restarted peer is found at once.
         known, self._routes[name] = self._routes.get(name, route), route
-        if not self._receive(name, body):
+        for early in self._early.pop(name, ()):
+            self.send(name, early)
+        if greeting or not self._receive(name, body):
             self._routes[name] = known
 
     def send(self, name: str, frame: bytes) -> None:
@@ -181,6 +188,8 @@ class Listener:
             _send(self._socket, route, _MORE)
             _send(self._socket, frame, _NOBLOCK, len(frame) < zmq.COPY_THRESHOLD)
             self._sockets.check_soon(self._socket)
+        elif len(early := self._early.setdefault(name, [])) < self._most_early:
+            early.append(frame)
 
     def close(self) -> None:
         del self._sockets.authenticators[self._domain]
@@ -260,6 +269,7 @@ class Dialler:
         dealer.curve_secretkey, dealer.curve_publickey = self._secret.encode(), self._public.encode()
         dealer.curve_serverkey, dealer.maxmsgsize = line.dialled[1].encode(), _frame_limit(self._longest)
         dealer.routing_id = b"r" + os.urandom(15)  # Unguessable, so no other client can take over the route.
+        dealer.probe_router = True  # An empty frame gives the listener its route, whatever the emulated link loses.
         sockets.backlogs[dealer] = backlog = Backlog(name, _frame_limit(self._longest), peer=(host, int(port)))
         dealer.connect(f"tcp://{host}:{port}")
 

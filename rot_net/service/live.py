@@ -14,6 +14,7 @@ from rot_net.service.core import ServiceConfig, ServiceCore
 
 # Steady, yet comparable between processes, so that a receiver can tell how long a packet took.
 _WALL_CLOCK = time.time() - time.monotonic()
+EARLY = 4  # packets that wait for a neighbour to dial
 
 
 def clock() -> float:
@@ -44,7 +45,7 @@ class Service:
         self._transport: Listener | Dialler
         if config.data.role == "target":
             self._transport = Listener(
-                sockets, connections.listen, connections.secret, connections.contacts, self._receive, longest
+                sockets, connections.listen, connections.secret, connections.contacts, self._receive, longest, EARLY
             )
             self.address = self._transport.address
         else:

@@ -66,6 +66,15 @@ async def test_frames_are_named_by_key_and_strangers_are_refused(sockets):
     assert (heard, answers) == ([("friend", b"hello")], [("hub", b"welcome")])
 
 
+async def test_listener_may_speak_first_even_before_it_is_dialled(sockets):
+    hub, friend, heard, answers = new_secret(), new_secret(), [], []
+    listener = Listener(sockets, "127.0.0.1:0", hub, {"friend": Contact(public_key(friend))}, heard.append, 100, 1)
+    listener.send("friend", b"early")
+    dial(sockets, friend, listener.address, public_key(hub), answers)
+    await until(lambda: answers)
+    assert (heard, answers) == ([], [("hub", b"early")])
+
+
 async def test_sending_to_a_peer_that_is_not_there_never_blocks(sockets):
     secret = new_secret()
     listener = Listener(sockets, "127.0.0.1:0", secret, {"late": Contact(public_key(secret))}, lambda *_: True, 100)
