@@ -137,6 +137,7 @@ class Listener:
         self._by_key = {contact.key: index for index, contact in enumerate(contacts.values()) if contact.key}
         self._routes: dict[str, bytes] = {}
         self._early: dict[str, list[bytes]] = {}
+        self._greeted: dict[str, bytes] = {}  # A dialler opens with one empty frame.
         self._most_early = most_early
         self.refused = 0  # connections with an unknown key
         self._domain = os.urandom(8).hex().encode()
@@ -172,7 +173,8 @@ class Listener:
         route, frame = router.recv(_NOBLOCK), router.recv(_NOBLOCK, copy=False)
         name, body = self._names[int(frame.get("User-Id"))], frame.buffer
         self._backlog.delivered += len(body) + FRAME_OVERHEAD
-        greeting = not body and not frame.more
+        if greeting := not body and not frame.more and route != self._greeted.get(name):
+            self._greeted[name] = route
         while frame.more:
             frame, body = router.recv(_NOBLOCK, copy=False), memoryview(b"")
             self._backlog.delivered += len(frame) + FRAME_OVERHEAD
