@@ -44,9 +44,8 @@ def _marginals(bracket: Bracket, answer: Answer, dust: Floats) -> tuple[Floats, 
         down[edges[poised]] = bracket.target.utility[edges[poised]]
         up[edges[poised]] = down[edges[poised]] - np.minimum(threat.limit, np.sqrt(threat.budget)[threat.node])[poised]
     more, less = plan + dust, np.maximum(plan - dust, 0.0)
-    return up * target.slopes(more) + source.utility * source.slopes(more), down * target.slopes(
-        less
-    ) + source.utility * source.slopes(less)
+    gained = up * target.slopes(more) + source.utility * source.slopes(more)
+    return gained, down * target.slopes(less) + source.utility * source.slopes(less)
 
 
 def find_prices(game: Game, answer: Answer, blur: float) -> Prices:

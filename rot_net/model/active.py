@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rot_net.model.jit import Floats, Index, Ints, Item, Mask, Sizes, bind, cores, take
+from rot_net.model.jit import Floats, Index, Ints, Item, Mask, Sizes, cores, take
 from rot_net.model.node_data import NodeData, Spans
 
 Weights = NDArray[np.int8]
-EDGES_PER_THREAD = 10_000  # With fewer, handing work to another thread takes longer than doing it.
+EDGES_PER_THREAD = 20_000  # With fewer, handing work to another thread takes longer than doing it.
 BLOCK = 2048  # Nodes are reordered only within blocks of this many, which keeps their buffers in the cache.
 KINDS = 64
 
 
 def _spans_within(chosen: Ints, counts: Mapping[str, int]) -> Spans:
     """Each link's place in a buffer that lists only the `chosen` positions."""
-    ends = np.searchsorted(chosen, np.array([0, *accumulate(counts.values())])).tolist()
+    ends = chosen.searchsorted([0, *accumulate(counts.values())]).tolist() if counts else []
     return {peer: slice(ends[i], ends[i + 1]) for i, peer in enumerate(counts)}
 
 
@@ -31,34 +31,25 @@ def common(ours: Ints, theirs: Ints, length: int) -> tuple[Any, Ints]:
     return shared, take(place, shared)
 
 
-def _arrange(node: Ints, attacked: Mask, degree: Index, order: Index, start: Index, slot: Index, tally: Index) -> int:
-    """Two counting sorts: the nodes by degree, so that the kernels' loops are predictable; the slots by node.
+def _stable_order(keys: Ints, below: int) -> Ints:
+    """NumPy sorts 16 bits in linear time, so longer keys go in two passes."""
+    order = keys.astype(np.uint16).argsort(kind="stable")
+    if below > 1 << 16:
+        return take(order, take((keys >> 16).astype(np.uint16), order).argsort(kind="stable"))
+    return order
 
-    Returns how many nodes have an edge.
-    """
-    for e in range(len(node)):
-        degree[node[e]] += 1
-    listed = 0
-    for block in range(0, len(degree), BLOCK):
-        end = min(block + BLOCK, len(degree))
-        for kind in range(KINDS):
-            tally[kind] = 0
-        for n in range(block, end):
-            tally[2 * min(degree[n], KINDS // 2 - 1) + attacked[n]] += 1
-        for kind in range(2, KINDS):
-            tally[kind], listed = listed, listed + tally[kind]
-        for n in range(block, end):
-            if degree[n]:
-                kind = 2 * min(degree[n], KINDS // 2 - 1) + attacked[n]
-                order[tally[kind]] = n
-                tally[kind] += 1
-    for i in range(listed):
-        start[i + 1] = start[i] + degree[order[i]]
-        degree[order[i]] = start[i]
-    for e in range(len(node)):
-        slot[degree[node[e]]] = e
-        degree[node[e]] += 1
-    return listed
+
+def _arrange(node: Ints, attacked: Mask) -> tuple[Ints, Index, Ints]:
+    """The nodes that have an edge, by degree so that the kernels' loops are predictable; each one's first place; and
+    the edges in that order."""
+    degree = np.bincount(node, minlength=len(attacked))
+    listed = degree.nonzero()[0]
+    if len(listed) > 1:
+        kind = listed // BLOCK * KINDS + 2 * np.minimum(take(degree, listed), KINDS // 2 - 1) + take(attacked, listed)
+        listed = take(listed, _stable_order(kind, (len(attacked) // BLOCK + 1) * KINDS))
+    start, rank = np.zeros(len(listed) + 1, np.uint32), np.empty(len(attacked), np.int32)
+    start[1:], rank[listed] = take(degree, listed).cumsum(), np.arange(len(listed))
+    return listed, start, _stable_order(take(rank, node), len(listed))
 
 
 class ActiveEdges:
@@ -80,14 +71,9 @@ class ActiveEdges:
             self.hit_slot, victim = take(place, self.hit).astype(np.intp), data.budget > 0
         self.attack_spans = _spans_within(self.hit, data.attack_links)
 
-        degree, order = np.zeros(len(data.nodes), np.uint32), np.empty(len(data.nodes), np.uint32)
-        start, self.slot = np.zeros(len(data.nodes) + 1, np.uint32), np.empty(len(self.playing), np.uint32)
-        arrays = self.node, victim, degree, order, start, self.slot, np.empty(KINDS, np.uint32)
-        listed = bind(_arrange, data.compiled, *arrays)()
-        self.places = self.slot.astype(np.intp)
-        self.order: Index = order[:listed]  # the nodes with an edge in play, as the kernels list them
-        self.start: Index = start[: listed + 1]
-        self.cuts = [0, listed]  # each thread's range of nodes
+        self.order, self.start, self.places = _arrange(self.node, victim)
+        self.slot: Index = self.places.astype(np.uint32)
+        self.cuts = [0, len(self.order)]  # each thread's range of nodes
         if data.compiled and (threads := min(cores(), len(self) // EDGES_PER_THREAD)) > 1:
             shares = (np.arange(threads + 1) * len(self) // threads).astype(np.uint32)
             self.cuts = np.searchsorted(self.start, shares).tolist()

@@ -10,7 +10,7 @@ import numpy as np
 
 from rot_net.model.errors import listing
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Floats, Mask
+from rot_net.model.jit import Floats, Mask, take
 
 ROUNDING = 1e-9  # a shortfall below this share of the need is taken for rounding
 _UNITS = 2**30  # SciPy's maximum flow works in 32-bit integers
@@ -55,11 +55,22 @@ def _check(game: Game, own: Side, other: Side, needy: Mask, most: Floats | None 
     return Shortage(own is game.targets, needy, (through > 0) & (through >= other.high), need, available, most)
 
 
+def _equal_shares_do(game: Game, own: Side, other: Side) -> bool:
+    """Whether each node's min can simply be spread evenly over its edges."""
+    degree = np.bincount(own.node, minlength=len(own.names))
+    share = take(own.low / np.maximum(degree, 1), own.node)
+    if own.low[degree == 0].any() or (game.capacity is not None and (share > game.capacity).any()):
+        return False
+    return bool((np.bincount(other.node, share, len(other.names)) <= other.high).all())
+
+
 def _shortage(game: Game, own: Side, other: Side) -> Shortage | None:
     if not own.low.any():
         return None
     if game.capacity is None and game.edge_count == len(own.names) * len(other.names):
         return _check(game, own, other, own.low > 0)
+    if _equal_shares_do(game, own, other):
+        return None
 
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import breadth_first_order, maximum_flow

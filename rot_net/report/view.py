@@ -101,7 +101,8 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
 def view_of(
     outcome: Outcome, states: Mapping[str, str] | None = None, faults: Mapping[tuple[str, str], Row] | None = None
 ) -> Row:
-    layout, history, prices = outcome.layout, outcome.history, price_rows(outcome)
+    layout, history, prices = outcome.layout, outcome.history, outcome.pricing.found
+    binding = sum(map(len, prices.binds.values())) if prices else 0
     figures = ("value", "bound", "gap", "rounds", "seconds", "messages", "options", "events")
     shifted = np.maximum(np.abs(outcome.shifts), np.abs(outcome.threshold_shifts))
     links = sorted(outcome.links, key=lambda row: -row["dropped"]) if len(outcome.links) > MOST_ROWS else outcome.links
@@ -115,7 +116,7 @@ def view_of(
         "heat": _heat(layout, outcome.amounts, outcome.attacked),
         "plan": _largest(layout, outcome.amounts, amount=outcome.amounts),
         "attack": _largest(layout, shifted, shift=outcome.shifts, threshold_shift=outcome.threshold_shifts),
-        "prices": {"rows": prices[:MOST_ROWS], "count": len(prices)},
+        "prices": {"rows": price_rows(outcome, MOST_ROWS), "count": binding},
         "evidence": {"rows": outcome.evidence[:MOST_ROWS], "count": len(outcome.evidence)},
         "services": [row["name"] for row in outcome.services[:MOST_ROWS]],
         "shortfall": {"rows": outcome.shortfall[:MOST_ROWS], "count": len(outcome.shortfall)},

@@ -1,5 +1,7 @@
 """A result in plain sentences, for the terminal and the report alike."""
 
+import numpy as np
+
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.model.errors import listing
 
@@ -67,30 +69,29 @@ def _worth(outcome: Outcome) -> list[str]:
     return said
 
 
-def price_rows(outcome: Outcome) -> list[Row]:
+def price_rows(outcome: Outcome, most: int | None = None) -> list[Row]:
     """The nodes with a bound that binds, the largest shadow price first."""
     found = outcome.pricing.found
     if found is None:
         return []
-    rows = []
-    for side, bounds in found.binds.items():
-        doubtful = set(found.not_unique[side])
-        rows += [
-            {
-                "node": name,
-                "role": side[:-1],
-                "bound": bound,
-                "price": found.shadow_prices[side][name],
-                "unique": name not in doubtful,
-            }
-            for name, bound in bounds.items()
-        ]
-    return sorted(rows, key=lambda row: -abs(row["price"] or 0.0))
+    prices, doubtful = found.shadow_prices, {side: set(names) for side, names in found.not_unique.items()}
+    nodes = [(side, name) for side, bounds in found.binds.items() for name in bounds]
+    order = np.argsort([-abs(prices[side][name] or 0.0) for side, name in nodes], kind="stable")
+    return [
+        {
+            "node": name,
+            "role": side[:-1],
+            "bound": found.binds[side][name],
+            "price": prices[side][name],
+            "unique": name not in doubtful[side],
+        }
+        for side, name in (nodes[at] for at in order[:most].tolist())
+    ]
 
 
 def _prices(outcome: Outcome) -> list[str]:
     said, what = [], "cost" if outcome.layout.minimize else "guarantee" if outcome.attacked else "utility"
-    for row in price_rows(outcome)[:3]:
+    for row in price_rows(outcome, 3):
         if row["price"]:
             bound = "supply" if row["role"] == "source" and row["bound"] != "min" else row["bound"]
             doubt = "" if row["unique"] else " This price is not unique: one unit less would make another difference."

@@ -12,7 +12,7 @@ from rot_net.audit.result import Outcome
 from rot_net.files.text import write_file
 from rot_net.report.words import price_rows, printable, sentences
 
-MOST_ROWS = 20_000  # of each list; plan.csv and result.json have them all
+MOST_ROWS, MOST_PRICES = 20_000, 2000  # plan.csv and result.json have them all
 MOST_MATRIX_CELLS, MOST_MATRIX_COLUMNS = 40_000, 1000
 _AUTHOR = "rot-net"
 
@@ -39,26 +39,28 @@ def _sheets(outcome: Outcome) -> dict[str, Iterable[list[Any]]]:
         rows = [[name, *cells, total] for name, cells, total in zip(layout.sources, matrix, sent.tolist(), strict=True)]
         sheets["Plan"] = [[None, *layout.targets, "Total"], *rows, ["Total", *received.tolist(), float(amounts.sum())]]
 
-    def listed(edges: np.ndarray, header: str, values: np.ndarray) -> list[list[Any]]:
+    def listed(edges: np.ndarray, header: str, values: np.ndarray, most: int) -> list[list[Any]]:
         rows = [
-            [layout.sources[layout.source[e]], layout.targets[layout.target[e]], float(values[e])]
-            for e in edges[:MOST_ROWS]
+            [layout.sources[layout.source[e]], layout.targets[layout.target[e]], float(values[e])] for e in edges[:most]
         ]
         return [
             ["source", "target", header],
             *rows,
-            *[[f"and {len(edges) - MOST_ROWS:,} more: see plan.csv and result.json"]] * (len(edges) > MOST_ROWS),
+            *[[f"and {len(edges) - most:,} more: see plan.csv and result.json"]] * (len(edges) > most),
         ]
 
-    sheets["List"] = listed(np.flatnonzero(amounts), "amount", amounts)
+    sheets["List"] = listed(np.flatnonzero(amounts), "amount", amounts, MOST_ROWS)
     if reduced is not None:
         prices = [
             [row["node"], row["role"], row["bound"], row["price"], "yes" if row["unique"] else "no"]
-            for row in price_rows(outcome)[:MOST_ROWS]
+            for row in price_rows(outcome, MOST_PRICES)
         ]
         sheets["Shadow prices"] = [["node", "role", "bound", "one more unit changes the value by", "unique"], *prices]
         sheets["Reduced costs"] = listed(
-            np.argsort(np.abs(reduced), kind="stable")[np.count_nonzero(reduced == 0) :], "reduced cost", reduced
+            np.argsort(np.abs(reduced), kind="stable")[np.count_nonzero(reduced == 0) :],
+            "reduced cost",
+            reduced,
+            MOST_PRICES,
         )
     figures = [[key, getattr(outcome, key)] for key in ("value", "bound", "gap")]
     return sheets | {

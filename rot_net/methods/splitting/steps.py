@@ -16,7 +16,7 @@ from rot_net.audit.threshold_attack import ThresholdAttack
 from rot_net.methods.interface import AttackerStep, Method, Restart, SourceStep, Step, TargetStep
 from rot_net.methods.splitting import kernels
 from rot_net.model.active import ActiveEdges, Weights, common
-from rot_net.model.jit import Floats, Index, Sizes, bind, in_pieces, take
+from rot_net.model.jit import Floats, Index, Ints, Sizes, bind, in_pieces, take
 from rot_net.model.node_data import NodeData
 
 WEIGHTS = -10, 6  # log₂ of the factors on an edge's step
@@ -34,7 +34,7 @@ class Trader(Step):
         self.eta = 0.0  # in units of utility: an edge's own η is this over its size
         self.size: Sizes = data.size
         self.inbox = self.outbox = self.amounts = self._price = np.empty(0)
-        self._priced: Index = np.empty(0, np.uint32)
+        self._priced: Ints = np.empty(0, np.intp)
         self.run: Callable[..., None]
 
     def node_prices(self) -> Floats:
@@ -176,8 +176,9 @@ class Target(Trader, TargetStep):
         amounts, prices = self._moved
         # An edge that has hardly moved keeps its step.
         floor = self.sizes * (1e-3 * (amounts.sum() + prices.sum()) / (self.sizes.sum() or 1.0)) + 1e-300
-        change = np.clip(np.log2((amounts + floor) / (prices + floor)) / 4, -2, 2).round().astype(np.int8)
-        weights: Weights = np.clip(change + (0 if self.active.weights is None else self.active.weights), *WEIGHTS)
+        change = np.rint(np.log2(np.minimum(np.maximum((amounts + floor) / (prices + floor), 2.0**-8), 2.0**8)) / 4)
+        change += 0 if self.active.weights is None else self.active.weights
+        weights: Weights = np.minimum(np.maximum(change, WEIGHTS[0]), WEIGHTS[1]).astype(np.int8)
         return weights
 
 
