@@ -74,8 +74,8 @@ def read_labelled(
     Unless it is `sure` to be a matrix, several names of each side must prove it one.
     """
     grid = grid_of(sheet).dense()
-    coded = [table.text("name") if table else ([], []) for table in (sources, targets)]
-    names = [[values[code] for code in codes] for codes, values in coded]
+    coded = [table.text("name") if table else None for table in (sources, targets)]
+    names = [[one.values[code] for code in one.codes.tolist()] if one else [] for one in coded]
     known = [set(map(folded, one)) for one in names]
 
     def best_row(grid: Grid, wanted: set[str]) -> tuple[int, int]:
