@@ -31,10 +31,10 @@ class Follower(Speaker):
     def deliver(self, peer: str, kind: int, payload: Payload) -> None:
         if self.room > 0:
             self.note(("deliver", peer, kind, payload), len(payload))
+        if peer in self.verdicts:  # What follows was meant for this service before it restarted.
+            return
         play = self._plays.get(peer)
-        if (
-            kind == Kind.TERMS and payload == ASK_FOR_TERMS and len(self.data.limit)
-        ):  # The target's file holds no budget.
+        if kind == Kind.TERMS and payload == ASK_FOR_TERMS and len(self.data.limit):  # The target has no budget.
             self.send(peer, kind, terms_of(self.data.threat(peer)))
         elif kind == Kind.TERMS:
             threat = with_terms(self.data.threat(peer), peer, payload)

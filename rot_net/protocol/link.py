@@ -116,7 +116,7 @@ class Link(Recovery):
 
     def _send(self, pieces: list[Piece], sequences: list[int], size: int, flags: int, cut: bool, now: float) -> None:
         copies = 1
-        if not cut and (self.loss or self.loss_seen or now - self.heard > self.shared.patience / 5):
+        if not cut and (self.loss or self.loss_seen or now - self.reached > self.shared.patience / 5):
             copies = self.copies(size, now)
             if not pieces:  # These come again soon if they are lost.
                 copies = (copies + 1) // 2

@@ -64,7 +64,7 @@ class Peer:
         """Begin. A neighbour that has never spoken gets `grace` seconds on top of the usual patience."""
         self.now, self._grace, self.state, self.next_wake = now, grace, State.NEGOTIATING, now
         for link in self.links.values():
-            link.heard = link.advanced = now
+            link.heard = link.advanced = link.reached = now
 
     def stop(self) -> None:
         if self.state in (State.WAITING, State.NEGOTIATING):
@@ -75,6 +75,7 @@ class Peer:
         for link in self.links.values():
             link.heard += seconds
             link.advanced += seconds
+            link.reached += seconds
 
     def replan_without(self, names: Collection[str], now: float) -> None:
         """The observer has put these services out."""
@@ -128,6 +129,8 @@ class Peer:
             return False
 
         link.on_packet_received(serial, sent, now - sent - echo if largest else 0.0, size, now)
+        if largest != link.largest_told:
+            link.largest_told, link.reached = largest, now
         link.received += 1
         link.delay_sum += now - sent
         link.loss, link.pace = loss / 255, pace if pace > 0 else 0.0

@@ -55,10 +55,10 @@ class Recovery:
         self.window, self.in_flight = float(INITIAL_WINDOW), 0  # bytes
         self.flight: dict[int, Sent] = {}
         self.probed = self.pto_count = 0.0  # when it last sent what should draw an answer; the back-off
-        self.heard = self.spoke = 0.0
+        self.heard = self.spoke = self.reached = 0.0  # `reached`: when the peer last told of a new packet of ours
         # Towards the peer, as it reports them:
         self.loss = self.pace = 0.0  # a share; seconds a byte
-        self.largest_acked = 0
+        self.largest_acked = self.largest_told = 0
         # Towards us:
         self.loss_seen, self.pace_seen = 0, 0.0  # out of 255; seconds a byte
         self.largest = self._last_serial = 0
@@ -189,14 +189,9 @@ class Recovery:
         wanted, span = 1, self.min_rtt
         if loss * self.shared.messages > SPOILT_ROUNDS:
             wanted = ceil(log(SPOILT_ROUNDS / self.shared.messages) / log(min(loss, 0.99)))
-        if patience / 5 < now - self.heard < patience:  # It may be heavy loss that nobody has measured.
-            wanted, span = (
-                max(wanted, int(1.5 * MOST_COPIES * (now - self.heard) / patience)),
-                patience / PINGS_PER_PATIENCE,
-            )
-        elif now - self.heard >= patience:
+        if size > SMALL or now - self.heard >= patience:
             return 1
-        if size > SMALL:
-            return 1
+        if (quiet := (now - self.reached) / patience) > 1 / 5:  # It may be heavy loss that nobody has measured.
+            wanted, span = max(wanted, int(1.5 * MOST_COPIES * quiet)), patience / PINGS_PER_PATIENCE
         room = span / (2 * size * self.pace) if self.pace else inf
         return max(int(min(wanted, room, MOST_COPIES)), 1)
