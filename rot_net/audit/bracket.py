@@ -16,7 +16,7 @@ from rot_net.audit.referee import score
 from rot_net.audit.tally import Census, Tally, Verdict
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import NodeData, fineness
 from rot_net.model.split import split
 
 
@@ -118,4 +118,4 @@ class Bracket:
             return verdict
         smallest = (game.sources.utility, game.targets.utility, np.sqrt(game.budget))
         sizes = Census(game.edge_count, float(np.log2(game.size).sum(dtype=np.float64)))
-        return score(tally, sizes._replace(fineness=max(map(terms.fineness, smallest))))
+        return score(tally, sizes._replace(fineness=max(map(fineness, smallest))))

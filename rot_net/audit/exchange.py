@@ -42,8 +42,10 @@ def _statement(data: NodeData, terms: list[Tally], paid: Floats, share: Share, t
     own = total(terms) if len(terms) > 1 else terms[0]
     regret = own.bound - max(own.duality, 0.0) - (own.utility - own.damage + float(paid.sum()))
     stake = own.gross + abs(own.bound) + float(np.abs(paid).sum())
-    if regret > LEEWAY * tol * stake:  # With little or nothing in the plan, what it might have had is at stake.
-        stake += audit.modest_worth(data)
+    if (
+        regret > LEEWAY * tol * stake
+    ):  # With little or nothing in the plan, its totals at its least utility are at stake.
+        stake += float(data.reach.sum()) / data.fineness if data.fineness else np.inf
     terms[0] = terms[0]._replace(regret=regret, objection=float(regret > LEEWAY * tol * stake))
     return Statement(terms, share)
 
@@ -98,12 +100,12 @@ def settle(data: NodeData, active: ActiveEdges, offers: Floats) -> Floats:
 
 
 def source_statement(
-    data: NodeData, active: ActiveEdges, plan: Floats, prices: Floats, hint: Floats | None, tol: float
+    data: NodeData, active: ActiveEdges, plan: Floats, prices: Floats, gain: audit.Gain, tol: float
 ) -> Statement:
-    gain = audit.best_gain(data, prices, hint)
+    """`prices` are those of the edges in play."""
     terms = audit.plan_terms(data, active.playing, active.node, plan)._replace(bound=gain.total)
     share: Share = {"shipped": (take(data.edges, active.playing), plan)} | _hints(data, gain)
-    return _statement(data, [terms], take(prices, active.playing) * plan, share, tol)
+    return _statement(data, [terms], prices * plan, share, tol)
 
 
 def target_statement(
@@ -120,8 +122,7 @@ def target_statement(
         for key, (edges, values) in reported.items():
             before = share.get(key, (edges[:0], values[:0]))
             share[key] = np.concatenate([before[0], edges]), np.concatenate([before[1], values])
-    gain = audit.best_gain(data, prices, hint, cut_edges, cuts)
-    share |= _hints(data, gain)
     own = audit.plan_terms(data, active.playing, active.node, plan)
-    own = own._replace(bound=gain.total, flow=float(plan.sum()), playing=float(active.sizes(data.size).sum()))
-    return _statement(data, [own, *terms], -take(prices, active.playing) * plan, share, tol), gain
+    own = own._replace(flow=float(plan.sum()), playing=float(active.sizes(data.size).sum()))
+    paid, gain = -take(prices, active.playing) * plan, audit.best_gain(data, prices, hint, cut_edges, cuts)
+    return _statement(data, [own._replace(bound=gain.total), *terms], paid, share | _hints(data, gain), tol), gain

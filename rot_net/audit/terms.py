@@ -13,9 +13,11 @@ import numpy as np
 from rot_net.audit.tally import Census, Tally
 from rot_net.model import shapes
 from rot_net.model.jit import Floats, Ints, Mask, take
-from rot_net.model.node_data import NEVER, NodeData
+from rot_net.model.node_data import NEVER, NodeData, fineness
 
 MOST_TRIES = 8
+RATIONS_FROM = 20_000  # edges
+SAMPLE, GOLDEN = 1000, 0.6180339887  # Steps of this share spread a sample evenly, whatever pattern the edges have.
 
 
 def totals(data: NodeData, node: Ints, amount: Floats) -> Floats:
@@ -95,14 +97,19 @@ def best_gain(
     For any λ that is at most λ·(max or min) + Σ max over π of [(δ − u)·φ(π) − (α + λ)·π]. The best margin is
     the exact λ for linear edges with no capacity. For others `hint` is tried too, or the best λ is searched for.
     """
-    weight, prices = data.utility, np.negative(prices) if data.role == "source" else prices
-    if cuts is not None and len(cuts):
-        weight = weight.copy()
-        weight[cut_edges] -= cuts
-    margin = first_unit(data, weight) - prices
+    weight, paid = data.utility, data.role == "source"
+    margin = first_unit(data, weight) + prices if paid else first_unit(data, weight) - prices
+    if cut_edges is not None and cuts is not None and len(cuts):
+        left = take(weight, cut_edges) - cuts
+        slopes = take(first_unit(data, np.ones(len(weight))), cut_edges) if data.curved else 1.0
+        margin[cut_edges] = left * slopes - take(prices, cut_edges)
+        if data.needs_multipliers:
+            weight = weight.copy()
+            weight[cut_edges] = left
     rate = largest(data, margin)
     gain = np.where(rate > 0, data.reach, data.low) * rate
     if data.needs_multipliers:
+        prices = np.negative(prices) if paid else prices
         rate = going_rates(data, weight, prices) if hint is None else hint
         above = surplus(data, weight, prices + take(rate, data.node))
         gain = np.minimum(gain, np.where(rate > 0, data.reach, data.low) * rate + data.totals(above))
@@ -110,9 +117,17 @@ def best_gain(
 
 
 def contenders(data: NodeData, gain: Gain, margin: float) -> Mask:
-    """The edges that come within `margin` of being used."""
-    least = np.where(data.low > 0, gain.going_rate, np.maximum(gain.going_rate, 0.0)) - margin
-    return gain.margin >= take(least, data.node)
+    """The edges that come within `margin` of being used.
+
+    A large service takes only the nearest: a quarter of its edges, or a twentieth more than those that are the best.
+    """
+    least = np.where(data.low > 0, gain.going_rate, np.maximum(gain.going_rate, 0.0))
+    if len(data.node) >= RATIONS_FROM:
+        sample = (np.arange(SAMPLE) * (len(data.node) * GOLDEN)).astype(np.intp) % len(data.node)
+        behind = np.sort(least[data.node[sample]] - gain.margin[sample])
+        behind = behind[max(SAMPLE // 4, int((behind <= 0).sum()) + SAMPLE // 20) :]
+        margin = min(margin, float(behind[0])) if len(behind) else margin
+    return gain.margin >= take(least - margin, data.node)
 
 
 def room(data: NodeData, edges: Ints) -> Floats:
@@ -173,15 +188,5 @@ def census(data: NodeData) -> Census:
         log_lead=float(np.log2(leads).sum()),
         worst=-float((dearest * data.reach).sum()),
         links=len(data.neighbours) * counts_edges,
-        fineness=fineness(data.utility),
+        fineness=data.fineness,
     )
-
-
-def fineness(values: Floats) -> float:
-    return min(1.0 / float(np.abs(values).min(where=values != 0, initial=np.inf)), NEVER)
-
-
-def modest_worth(data: NodeData) -> float:
-    """What its nodes' full totals are worth at its smallest utility or cost. With none, it has no measure."""
-    finest = fineness(data.utility)
-    return float(data.reach.sum()) / finest if finest else np.inf

@@ -58,7 +58,7 @@ class _Solver:
 
     def negotiate(self, method: Plugin[Method], impatient: bool = False) -> Outcome:
         check_method(method, self.settings.pacing, self.game.lowers_thresholds)
-        parts = split(self.game)
+        parts = split(self.game)[:2]
         before = perf_counter()
         warm_up(parts, self.hooks.on_note)
         self.started += perf_counter() - before

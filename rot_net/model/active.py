@@ -39,7 +39,7 @@ def _stable_order(keys: Ints, below: int) -> Ints:
     return order
 
 
-def _arrange(node: Ints, attacked: Mask) -> tuple[Ints, Index, Ints]:
+def _arrange(node: Ints, attacked: Mask) -> tuple[Ints, Index, Index]:
     """The nodes that have an edge, by degree so that the kernels' loops are predictable; each one's first place; and
     the edges in that order."""
     degree = np.bincount(node, minlength=len(attacked))
@@ -49,7 +49,7 @@ def _arrange(node: Ints, attacked: Mask) -> tuple[Ints, Index, Ints]:
         listed = take(listed, _stable_order(kind, (len(attacked) // BLOCK + 1) * KINDS))
     start, rank = np.zeros(len(listed) + 1, np.uint32), np.empty(len(attacked), np.int32)
     start[1:], rank[listed] = take(degree, listed).cumsum(), np.arange(len(listed))
-    return listed, start, _stable_order(take(rank, node), len(listed))
+    return listed, start, _stable_order(take(rank, node), len(listed)).astype(np.uint32)
 
 
 class ActiveEdges:
@@ -71,8 +71,7 @@ class ActiveEdges:
             self.hit_slot, victim = take(place, self.hit).astype(np.intp), data.budget > 0
         self.attack_spans = _spans_within(self.hit, data.attack_links)
 
-        self.order, self.start, self.places = _arrange(self.node, victim)
-        self.slot: Index = self.places.astype(np.uint32)
+        self.order, self.start, self.slot = _arrange(self.node, victim)
         self.cuts = [0, len(self.order)]  # each thread's range of nodes
         if data.compiled and (threads := min(cores(), len(self) // EDGES_PER_THREAD)) > 1:
             shares = (np.arange(threads + 1) * len(self) // threads).astype(np.uint32)
@@ -89,10 +88,10 @@ class ActiveEdges:
 
     def by_node(self, *columns: NDArray[Item]) -> list[NDArray[Item]]:
         """Of columns over all the service's edges, those in play."""
-        edges = take(self.playing, self.places)
+        edges = take(self.playing, self.slot)
         return [take(column, edges) for column in columns]
 
     def by_link(self, values: Floats) -> Floats:
         out = np.empty(len(values))
-        out[self.places] = values
+        out[self.slot.astype(np.intp)] = values
         return out

@@ -32,6 +32,11 @@ def spans(counts: Mapping[str, int]) -> Spans:
     return {peer: slice(ends[i], ends[i + 1]) for i, peer in enumerate(counts)}
 
 
+def fineness(values: Floats) -> float:
+    """1 / the smallest that is not 0."""
+    return min(1.0 / float(np.abs(values).min(where=values != 0, initial=np.inf)), NEVER)
+
+
 def _nothing() -> Floats:
     return np.empty(0)
 
@@ -65,6 +70,7 @@ class NodeData:
     first_node: int = 0  # its number among all of its role, to report by
     privacy: Floats = field(default_factory=_nothing)  # per node: ε, or 0 for no noise
     sensitivity: Floats = field(default_factory=_nothing)  # per node: ρ
+    in_compiled: bool = False  # It is part of a service that has loaded the compiler anyway.
 
     @property
     def neighbours(self) -> list[str]:
@@ -91,7 +97,11 @@ class NodeData:
 
     @cached_property
     def compiled(self) -> bool:
-        return len(self.edges) * (SHAPED_WEIGHT if self.shaped else 1) >= COMPILE_FROM
+        return self.in_compiled or len(self.edges) * (SHAPED_WEIGHT if self.shaped else 1) >= COMPILE_FROM
+
+    @cached_property
+    def fineness(self) -> float:
+        return fineness(self.utility)
 
     @cached_property
     def reach(self) -> Floats:
@@ -153,5 +163,5 @@ class NodeData:
         return NodeData(
             self.name if own else peer, "attacker", [self.nodes[one] for one in victims.tolist()],
             {peer if own else self.name: len(node)}, self.edges[edges], node, attack_cost=self.attack_cost,
-            lowers_thresholds=self.lowers_thresholds, budget=self.budget[victims], **columns,
+            lowers_thresholds=self.lowers_thresholds, budget=self.budget[victims], in_compiled=self.compiled, **columns,
         )  # fmt: skip

@@ -55,6 +55,9 @@ def negotiate_directly(
             ending = [one.verdict for one in services.values() if one.verdict]
     except Failure as failure:
         ending = failure.at(service.data.name, service.rounds)
+    for service in services.values():  # Its arrays go now, and not when the collector finds the cycle.
+        service.tasks.stop()
+        service.side = None
     return ending, {name: one.log.entries() for name, one in services.items()}
 
 

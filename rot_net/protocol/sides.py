@@ -155,14 +155,17 @@ class SourceSide(Side):
         prices = checked(offer, prices, len(data.node), "prices").copy()
         welcomed = _joined((yield Expect(Kind.WELCOME, _lengths(active.spans))), active.spans)
         offers = exchange.declare(data, active, amounts, welcomed)
+        del amounts, welcomed
         for peer, whole in spans(data.links).items():
             self.send(peer, Kind.DECLARATION, raw(np.concatenate([offers[active.spans[peer]], prices[whole]])))
+        gain = audit.best_gain(data, prices, hint)._replace(margin=np.empty(0))
+        prices = take(prices, active.playing)
         plan = _joined((yield Expect(Kind.PLAN, _lengths(active.spans))), active.spans)
         most = np.minimum(offers, take(data.capacity, active.playing)) if data.shaped else offers
         if (wrong := (plan > most) | (plan < 0)).any():
             peer = next(peer for peer, span in active.spans.items() if wrong[span].any())
             raise Dispute(peer, "sent a plan with an amount that had not been offered")
-        return exchange.source_statement(data, active, plan, prices, hint, self.settings.tol)
+        return exchange.source_statement(data, active, plan, prices, gain, self.settings.tol)
 
 
 class TargetSide(Side):
@@ -289,6 +292,17 @@ class TargetSide(Side):
     def _asked(self) -> Floats:
         return np.maximum(checked(self._step.offer, call(self._step.offer), len(self.active), "amounts"), 0.0)
 
+    def _declared(self, payloads: Mapping[str, Payload]) -> tuple[Floats, Floats]:
+        """The offers on the edges in play, and the prices of all."""
+        offers, prices = [np.empty(0)], [np.empty(0)]
+        for peer, span in self.active.spans.items():
+            values = floats(peer, payloads[peer]) if self.networked else np.frombuffer(payloads[peer])
+            offers.append(values[: span.stop - span.start])
+            prices.append(values[span.stop - span.start :])
+        if len(payloads) == 1 and not self.networked:
+            return offers[1], prices[1]
+        return np.concatenate(offers), np.concatenate(prices)
+
     def audit(self) -> Script[Statement]:
         data, active, asked, hint, self._audited = self.data, self.active, self._asked(), self.hint(), self.rounds
         attacks = [attacker.offer() for attacker in self._attackers.values()]
@@ -299,18 +313,12 @@ class TargetSide(Side):
             )
         self.tell(Kind.WELCOME, exchange.welcome(data, active, asked))
         lengths = {peer: length + 8 * data.links[peer] for peer, length in _lengths(active.spans).items()}
-        declared = yield Expect(Kind.DECLARATION, lengths)
-        offers, prices = np.empty(len(active)), np.empty(len(data.node))
-        for peer, whole in spans(data.links).items():
-            span, values = (
-                active.spans[peer],
-                floats(peer, declared[peer]) if self.networked else np.frombuffer(declared[peer]),
-            )
-            offers[span], prices[whole] = values[: span.stop - span.start], values[span.stop - span.start :]
+        offers, prices = self._declared((yield Expect(Kind.DECLARATION, lengths)))
         plan = exchange.settle(data, active, offers)
         self.tell(Kind.PLAN, plan)
-        statement, self._gain = exchange.target_statement(data, active, plan, prices, hint, attacks, self.settings.tol)
         busy = (offers > 0) | (asked > 0)
+        del asked
+        statement, self._gain = exchange.target_statement(data, active, plan, prices, hint, attacks, self.settings.tol)
         for (_, offer), span in zip(attacks, active.attack_spans.values(), strict=True):
             busy[active.hit_slot[span][offer.cuts > 0]] = True
         self.prices, self._busy = prices, active.playing[busy]

@@ -133,6 +133,7 @@ def test_any_mix_of_features_is_solved(monkeypatch, seed, lowered):
         monkeypatch.setattr(active, "EDGES_PER_THREAD", 2)
     if lowered or seed % 2:
         monkeypatch.setattr(referee, "CHOOSY_FROM", 0)
+        monkeypatch.setattr("rot_net.audit.terms.RATIONS_FROM", 1)
         monkeypatch.setattr(referee, "SETS_ASIDE_FROM", 0)
     game = mixed_game(seed)
     ours, auto = solved(game), solved(game, "auto")

@@ -12,6 +12,6 @@ def test_each_edge_in_play_is_listed_once_under_its_node(monkeypatch, block, sha
     monkeypatch.setattr(active, "BLOCK", block)
     data = split(generate("sparse", 8000))[1]
     edges = active.ActiveEdges(data, np.random.default_rng(0).random(len(data.node)) < share)
-    assert sorted(edges.places) == list(range(len(edges)))
-    assert (edges.node[edges.places] == np.repeat(edges.order, np.diff(edges.start))).all()
+    assert sorted(edges.slot) == list(range(len(edges)))
+    assert (edges.node[edges.slot] == np.repeat(edges.order, np.diff(edges.start))).all()
     assert (np.diff(edges.order // block) >= 0).all()

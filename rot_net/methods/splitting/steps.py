@@ -5,7 +5,6 @@ them that are attacked, w. The middle of inbox and outbox is an amount (or a cut
 price (or an amount) scaled by η. Sources and attackers only reflect what they hear.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from rot_net.model.jit import Floats, Index, Ints, Sizes, bind, in_pieces, take
 from rot_net.model.node_data import NodeData
 
 WEIGHTS = -10, 6  # log₂ of the factors on an edge's step
+_NOTHING: Floats = np.empty(0)
 TICKS_PER_ROUND = 3  # In free pacing it takes several ticks for a proposal to come back.
 
 
@@ -33,9 +33,9 @@ class Trader(Step):
         super().__init__(data)
         self.eta = 0.0  # in units of utility: an edge's own η is this over its size
         self.size: Sizes = data.size
-        self.inbox = self.outbox = self.amounts = self._price = np.empty(0)
+        self.inbox = self.outbox = self.amounts = self._price = _NOTHING
         self._priced: Ints = np.empty(0, np.intp)
-        self.run: Callable[..., None]
+        self.run: Any = None  # the kernel, with its arrays
 
     def node_prices(self) -> Floats:
         price = np.zeros(len(self.data.nodes))
@@ -46,19 +46,21 @@ class Trader(Step):
         """Lay the edges in play out for the kernel."""
         data, active = self.data, how.active
         self.active, self.eta, self.inbox, self.outbox = active, how.eta, how.inbox, np.zeros(len(how.inbox))
+        self.run = self.amounts = self.sizes = _NOTHING
         columns: list[Any] = [data.utility, *((data.shape, data.threshold, data.capacity) * data.shaped)]
         utility, *curves = active.by_node(*columns)
         low, high, self._price = (take(column, active.order) for column in (data.low, data.high, self.node_prices()))
         self._priced, self.amounts = active.order, np.zeros(len(active))
-        plain, pull = take(self.size, active.playing), np.zeros(len(active), np.float32)
-        self.sizes = active.sizes(self.size)  # by link
-        pull[active.hit_slot] = self.PULL / plain[active.hit_slot]
-        steps = take(self.sizes / (1.0 + self.sizes * pull) if len(active.hit) else self.sizes, active.places)
+        steps, pull = active.sizes(self.size), np.empty(0, np.float32)
+        if data.role == "target":
+            self.sizes, pull = steps, np.zeros(len(active), np.float32)
+            pull[active.hit_slot] = self.PULL / take(self.size, take(active.playing, active.hit_slot))
+            steps, pull = steps / (1.0 + steps * pull), take(pull, active.slot)
         self.run = bind(
             kernels.trade_shaped if curves else kernels.trade, data.compiled,
             *([kernels.Curves(curves[0], curves[1], curves[2], np.empty(len(active)))] if curves else []),
             kernels.Nodes(active.start, low, high, self._price),
-            kernels.Edges(active.slot, attack_slot, utility, steps, take(pull, active.places), self.amounts),
+            kernels.Edges(active.slot, attack_slot, utility, take(steps, active.slot), pull, self.amounts),
             kernels.Buffers(self.inbox, anchor, self.outbox), float(data.attack_cost),
         )  # fmt: skip
 
@@ -85,7 +87,7 @@ class Source(Trader, SourceStep):
 
     def prices_of(self, offers: Floats) -> Floats:
         """α = η(r − b), on the edges in play."""
-        return self.eta * (offers - self.outbox) / self.sizes
+        return self.eta * (offers - self.outbox) / self.active.sizes(self.size)
 
     def offer(self) -> tuple[Floats, Floats]:
         data, offers = self.data, self.active.by_link(self.amounts)
@@ -119,31 +121,38 @@ class Target(Trader, TargetStep):
             away[count:] * self._hit_sizes / self.eta,
         )
 
-    def restart(self, how: Restart) -> None:
+    def _carried_over(self, how: Restart) -> State:
         """Edges that stay keep their state. One that enters starts at 0, at its last price."""
         active, count = how.active, len(how.active)
-        before = (self.active, self._state()) if self.eta else None
-        if how.inbox is not self.inbox:
-            attack_slot = np.zeros(count, np.uint32)
-            attack_slot[active.hit_slot] = np.arange(count, len(how.inbox), dtype=np.uint32)
-            self._anchor = np.zeros(len(how.inbox))
-            self.arrange(how, self._anchor, take(attack_slot, active.places))
-            self._hit_sizes = take(self.size, take(active.playing, active.hit_slot))
-            self.sent = self.outbox[:count], self.outbox[count:]
         prices = np.zeros(count) if how.prices is None else -take(how.prices, active.playing)
         self._start = state = State(np.zeros(count), prices, np.zeros(len(active.hit)), np.zeros(len(active.hit)))
-        if before:
-            old, kept = before
+        if self.eta:
+            kept = self._state()
             for columns, ours, theirs, length in (
-                ((0, 1), active.playing, old.playing, len(self.size)),
-                ((2, 3), active.hit, old.hit, len(self.data.attacked)),
+                ((0, 1), active.playing, self.active.playing, len(self.size)),
+                ((2, 3), active.hit, self.active.hit, len(self.data.attacked)),
             ):
                 now, then = common(ours, theirs, length)
                 for column in columns:
                     state[column][now] = take(kept[column], then)
+        return state
+
+    def restart(self, how: Restart) -> None:
+        active, count = how.active, len(how.active)
+        if anew := how.inbox is not self.inbox:
+            self.run = self._anchor = self.amounts = _NOTHING  # The old layout goes before the new one is made.
+        state = self._carried_over(how)
+        if anew:
+            attack_slot = np.zeros(count, np.uint32)
+            attack_slot[active.hit_slot] = np.arange(count, len(how.inbox), dtype=np.uint32)
+            self._anchor, self.sent = np.zeros(len(how.inbox)), (_NOTHING, _NOTHING)
+            self.arrange(how, self._anchor, take(attack_slot, active.slot))
+            self._hit_sizes = take(self.size, take(active.playing, active.hit_slot))
+            self.sent = self.outbox[:count], self.outbox[count:]
         self.eta = how.eta
-        middle = np.concatenate([state.amounts, state.cuts])
-        away = np.concatenate([state.prices * self.sizes / how.eta, state.felt * how.eta / self._hit_sizes])
+        middle, away = self._anchor, self.inbox
+        middle[:count], away[:count] = state.amounts, state.prices * self.sizes / how.eta
+        middle[count:], away[count:] = state.cuts, state.felt * how.eta / self._hit_sizes
         np.subtract(middle, away, out=self.outbox)
         self._anchor[:] = np.add(middle, away, out=self.inbox)
         self._since_anchor, self._per_round = 0, TICKS_PER_ROUND if how.free else 1
@@ -173,7 +182,7 @@ class Target(Trader, TargetStep):
         Most edges of a large network have an amount that is fixed by one end. With short steps they no longer soak
         up a source's corrections, which then reach the few edges that can give way.
         """
-        amounts, prices = self._moved
+        (amounts, prices), self._moved = self._moved, (_NOTHING, _NOTHING)
         # An edge that has hardly moved keeps its step.
         floor = self.sizes * (1e-3 * (amounts.sum() + prices.sum()) / (self.sizes.sum() or 1.0)) + 1e-300
         change = np.rint(np.log2(np.minimum(np.maximum((amounts + floor) / (prices + floor), 2.0**-8), 2.0**8)) / 4)
