@@ -13,6 +13,7 @@ from rot_net.model.game import Game, Side
 from rot_net.model.jit import Floats, Mask, take
 
 ROUNDING = 1e-9  # a shortfall below this share of the need is taken for rounding
+SHIP_ALL = " To ship all there is, add --allow-shortfall."
 _UNITS = 2**30  # SciPy's maximum flow works in 32-bit integers
 
 
@@ -41,7 +42,7 @@ class Shortage:
             f"No plan exists: {listing(names)} {wants} at least {self.need:.10g}, but {limit}. "
             f"The shortfall is {self.need - self.available:.10g}."
         )
-        return f"{said} To ship all there is, add --allow-shortfall." if self.of_targets else said
+        return said + SHIP_ALL if self.of_targets else said
 
 
 def _check(game: Game, own: Side, other: Side, needy: Mask, most: Floats | None = None) -> Shortage | None:
@@ -177,5 +178,5 @@ def why_not_whole(game: Game) -> str | None:
     shortage = find_shortage(tight)
     if shortage is None:
         return None
-    said = shortage.explain(tight).removesuffix(" To ship all there is, add --allow-shortfall.")
+    said = shortage.explain(tight).removesuffix(SHIP_ALL)
     return said.replace("No plan exists:", "No whole plan exists: in whole units,")

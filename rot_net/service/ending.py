@@ -11,8 +11,10 @@ from rot_net.audit.tally import Verdict
 from rot_net.audit.verify import answer_of, left_of, verify
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
+from rot_net.model.feasibility import SHIP_ALL, admit
 from rot_net.model.game import Game, Layout
 from rot_net.model.settings import Settings
+from rot_net.model.split import nodes_of
 from rot_net.protocol.audit_log import Entry, best_plans
 from rot_net.protocol.peer import Cause
 from rot_net.protocol.reports import Report
@@ -92,8 +94,19 @@ def _ending(got: Gathered, settings: Settings) -> tuple[Status, str | None, list
     return Status.UNREACHABLE, " ".join(complaints[Cause.SILENCE][:1]) or blamed.reason, [*got.put_out, *blamed.names]
 
 
+def why_no_plan(game: Game, services: list[Row], lost: list[str], tol: float) -> str | None:
+    """Why the network that is left has no plan, if it has none."""
+    refusal = admit(game.without_nodes(*nodes_of(game, services, lost)), tol).refusal if lost else None
+    if refusal is None:
+        return None
+    return refusal.replace("No plan exists:", f"No plan exists without {listing(lost)}:").removesuffix(SHIP_ALL)
+
+
 def conclude(got: Gathered, layout: Layout, settings: Settings, game: Game | None) -> Outcome:
     status, reason, lost = _ending(got, settings)
+    if game and status in (Status.NOT_CONVERGED, Status.INFEASIBLE):
+        refusal = why_no_plan(game, got.details["services"], lost, settings.tol)
+        status, reason = (Status.INFEASIBLE, refusal) if refusal else (status, reason)
     out = lost if status != Status.UNREACHABLE else got.put_out
     plans = best_plans({name: entries for name, entries in got.logs.items() if name not in out})
     left = [report for name, report in got.reports.items() if name not in out and name not in got.absent]

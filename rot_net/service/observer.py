@@ -18,7 +18,7 @@ from rot_net.protocol.conduct import EPOCHS_PER_PUT_OUT
 from rot_net.protocol.peer import State
 from rot_net.protocol.reports import LinkCounts, Orders, Report
 from rot_net.service.core import ENDED
-from rot_net.service.ending import Gathered, conclude
+from rot_net.service.ending import Gathered, conclude, why_no_plan
 from rot_net.service.examiner import Examiner
 from rot_net.service.hooks import Hooks
 
@@ -176,6 +176,15 @@ class Observer:
             self._records_due |= {name: -inf for name in names if name in self.reports and name not in absent}
         return bool(self._records_due)
 
+    def _stop_if_no_plan(self) -> bool:
+        """The services can take thousands of rounds to find out that their minimums are out of reach."""
+        settings, missed = self.config.settings, {peer for report in self.reports.values() for peer in report.silent}
+        lost = [*self.put_out, *sorted((self.gone & missed) - self.attackers - set(self.put_out))]
+        game = self.examiner.game if self.examiner and settings.on_lost == "replan" else None
+        if game and (refusal := why_no_plan(game, self.config.services, lost, settings.tol)):
+            self.cut_short = Status.INFEASIBLE, refusal
+        return self.cut_short is not None
+
     def advance(self) -> bool:
         """Act on what has been heard. Returns whether there are new orders."""
         if self._records_due:
@@ -186,12 +195,13 @@ class Observer:
                 self.put_out += liars
                 self._pending = set(self.defenders) - self.gone - set(self.put_out)
                 self._fronts, self._halved, self._audit_logs = {}, (inf, 0), {}
+                self._stop_if_no_plan()
             else:
                 self.cut_short = Status.DISPUTED, " ".join(f"{self.proof[name]['what']}." for name in liars)
             return True
         if self._stalled:
             self._stalled = False
-            if not self.cut_short and self._ask_for_records(self.defenders):
+            if not self.cut_short and (self._stop_if_no_plan() or self._ask_for_records(self.defenders)):
                 return True
         if not self._all_ended():
             return False

@@ -150,3 +150,14 @@ def test_liar_that_raises_ends_the_run_with_its_traceback():
 def test_bad_lie_is_refused(event, said):
     with pytest.raises(rot_net.InputError, match=said):
         simulate(events=[{"at": "0s", "action": "lie", "node": "t3"} | event])
+
+
+@pytest.mark.parametrize("runtime", ["virtual", "local"])
+@pytest.mark.parametrize("event", [{"action": "lie", "how": "false-tally"}, {"action": "leave"}])
+def test_rest_that_has_no_plan_is_told_so_soon(event, runtime):
+    problem = rot_net.Problem([[1, 900], [700, 2]], supply=[9.99, 5], demand=[5, 5])
+    network = {"delay": "1ms", "events": [{"at": "0s", "node": "s2", **event}]}
+    result = rot_net.negotiate(problem, runtime=runtime, network=network, on_lost="replan", patience=2)
+    assert (result.status, result.lost, result.rounds < 2000) == ("infeasible", ["s2"], True)
+    assert result.reason.startswith("No plan exists without s2: t1 and t2 need at least 10")
+    assert rot_net.verify(problem, result).ok
