@@ -131,6 +131,7 @@ class Link(Recovery):
 
     def transmit(self, pieces: list[Piece], size: int, flags: int, now: float, copies: int = 1) -> None:
         self.spoke, self.owes_ack = now, False
+        self.unanswered += size * copies
         run, number, incarnation = self._stamp
         echo = self.offset if self.largest else 0.0  # The peer's round trip is its clock, less `now`, less this.
         while copies:

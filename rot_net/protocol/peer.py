@@ -130,7 +130,7 @@ class Peer:
 
         link.on_packet_received(serial, sent, now - sent - echo if largest else 0.0, size, now)
         if largest != link.largest_told:
-            link.largest_told, link.reached = largest, now
+            link.largest_told, link.reached, link.unanswered = largest, now, 0
         link.received += 1
         link.delay_sum += now - sent
         link.loss, link.pace = loss / 255, pace if pace > 0 else 0.0

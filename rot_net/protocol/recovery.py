@@ -13,6 +13,8 @@ copies, the window and the pieces that a long message is cut into. Loss does not
 
 from math import ceil, inf, log, sqrt
 
+from rot_net.protocol.wire import OVERHEAD
+
 INITIAL_PROBE_TIMEOUT = 0.1
 GRANULARITY = 0.001
 TIME_THRESHOLD = 9 / 8
@@ -59,6 +61,7 @@ class Recovery:
         # Towards the peer, as it reports them:
         self.loss = self.pace = 0.0  # a share; seconds a byte
         self.largest_acked = self.largest_told = 0
+        self.unanswered = 0  # bytes sent since `reached`
         # Towards us:
         self.loss_seen, self.pace_seen = 0, 0.0  # out of 255; seconds a byte
         self.largest = self._last_serial = 0
@@ -182,7 +185,7 @@ class Recovery:
 
     def spare(self, size: int) -> bool:
         """Whether so many bytes are small beside what the link carries in a round trip."""
-        return size <= SMALL and 4 * size * self.pace <= max(self.min_rtt, GRANULARITY)
+        return size + self.unanswered <= SMALL and 4 * size * self.pace <= max(self.min_rtt, GRANULARITY)
 
     def copies(self, size: int, now: float) -> int:
         patience, loss = self.shared.patience, max(self.loss, self.loss_seen / 255 if self.largest < 60 else 0.0)
@@ -194,4 +197,6 @@ class Recovery:
         if (quiet := (now - self.reached) / patience) > 1 / 5:  # It may be heavy loss that nobody has measured.
             wanted, span = max(wanted, int(1.5 * MOST_COPIES * quiet)), patience / PINGS_PER_PATIENCE
         room = span / (2 * size * self.pace) if self.pace else inf
+        if size > OVERHEAD:  # The pace may be unknown, so only bare probes go on being copied with no answer.
+            room = min(room, (SMALL - self.unanswered) / size)
         return max(int(min(wanted, room, MOST_COPIES)), 1)
