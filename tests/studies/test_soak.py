@@ -5,7 +5,8 @@ from rot_net.studies.soak import trial
 
 @pytest.mark.parametrize("lying", [False, True])
 @pytest.mark.parametrize(
-    "seed", [*range(1, 9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 467, 730, 781, 905, *range(9, 40)))]
+    "seed",
+    [*range(1, 9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 467, 730, 781, 905, *range(9, 40)))],
 )
 def test_soak(seed, lying):
     assert trial(seed, lying).failure is None, f"replay with: rot-net soak --runs 1 --seed {seed}{' --liars' * lying}"
