@@ -54,7 +54,8 @@ def warm() -> None:
     """Load the libraries and the compiled kernels, which a timing of the solve alone leaves out."""
     for name in ("geographic:3e4", "capacitated:3e3"):
         solved(game_named(name), 1e-2, "splitting")
-    solved(game_named("dense:1e4:honest"))
+    for name in ("dense:1e4:honest", "geographic:4e4"):
+        solved(game_named(name))
 
 
 def ours(name: str, tol: float = TOL, repeats: int = 1) -> Figures:

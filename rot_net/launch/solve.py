@@ -15,7 +15,7 @@ from rot_net.methods.interface import Method
 from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game
-from rot_net.model.jit import numba_failure
+from rot_net.model.jit import announcing, numba_failure
 from rot_net.model.node_data import COMPILE_FROM
 from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
@@ -25,6 +25,7 @@ from rot_net.protocol.direct import negotiate_directly, warm_up
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact
 from rot_net.solvers.central import allowed
+from rot_net.solvers.newton import stages
 
 CENTRAL = ("auto", "conic")
 PATIENT_ROUNDS = 3000  # `auto` tries another method if the gap has not halved in so many rounds
@@ -83,9 +84,9 @@ class _Solver:
             )
         return found
 
-    def central(self, answers: Iterator[tuple[str, Answer]]) -> Outcome:
+    def central(self, answers: Iterator[tuple[str, Answer]], bracket: Bracket | None = None) -> Outcome:
         """Take a central solver's answers until one passes the audit. `verify` makes the same checks."""
-        game, tol, bracket = self.game, self.settings.tol, Bracket(self.game)
+        game, tol, bracket = self.game, self.settings.tol, bracket or Bracket(self.game)
         best: tuple[Verdict, Answer, str] | None = None
         for name, raw in answers:
             answer = allowed(bracket, raw)
@@ -117,6 +118,15 @@ class _Solver:
     def simplex(self) -> Outcome:
         return self.central(exact.answers(self.game, self.hooks.on_note))
 
+    def newton(self) -> Outcome:
+        before = perf_counter()
+        with announcing(self.hooks.on_note):
+            stages.rehearse()
+            self.started += perf_counter() - before
+            bracket = Bracket(self.game)
+            answers = stages.answers(bracket, self.settings.tol, lambda: bool(self.cut_short()))
+            return self.central((("newton", answer) for answer in answers), bracket)
+
     def conic(self) -> Outcome:
         from rot_net.solvers.conic import attempts, clarabel_answer
 
@@ -131,11 +141,13 @@ class _Solver:
         if settings.max_rounds is not None or settings.eta is not None or game.lowers_thresholds:
             return self.negotiate(default)
         ways: list[Callable[[], Outcome]] = [partial(self.negotiate, default, impatient=True), self.conic]
-        if exact.applies(game):  # It cannot be cut short, so with a timeout only a small problem starts with it.
-            ways.insert(
-                0 if exact.is_quickest(game) and (self.timeout is None or game.edge_count < exact.BRIEF) else 1,
-                self.simplex,
-            )
+        # The simplex cannot be cut short, so with a timeout only a small problem starts with it.
+        brief = self.timeout is None or game.edge_count < exact.BRIEF
+        simplex_first = exact.applies(game) and brief and exact.is_quickest(game)
+        if exact.applies(game):
+            ways.insert(0 if simplex_first else 1, self.simplex)
+        if not simplex_first and stages.suits(game):
+            ways.insert(0, self.newton)
         if not exact.applies(game) and game.edge_count >= COMPILE_FROM and (failure := numba_failure()):
             self.hooks.on_note(f"Warning: Numba cannot be loaded ({failure}), so the slower conic solver takes over.")
             ways.reverse()

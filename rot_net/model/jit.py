@@ -37,7 +37,7 @@ def helper(function: Function) -> Function:
 
 @cache
 def _source_digest() -> str:
-    """Of the files that hold helpers."""
+    """Of the files that hold helpers for kernels in other files."""
     package = Path(__file__).parent.parent
     files = sorted(path for folder in ("model", "audit", "methods") for path in (package / folder).rglob("*.py"))
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in files)):08x}"
@@ -61,11 +61,12 @@ def _compile(kernel: FunctionType) -> Any:
     from numba.extending import register_jitable
 
     while _helpers:
-        register_jitable(error_model="numpy")(_helpers.pop())
+        register_jitable(error_model="numpy", _nrt=False)(_helpers.pop())
     # Numba's cache watches the kernel's own file only, so a changed helper must change the name.
     twin = FunctionType(kernel.__code__, kernel.__globals__)
     twin.__qualname__ = f"{kernel.__name__}_{_source_digest()}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    # No kernel makes an array, so none needs Numba's counting of references.
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     try:
         return njit(cache=True, **options)(twin)
     except RuntimeError:  # No folder to cache in.

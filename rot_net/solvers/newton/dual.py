@@ -1,0 +1,105 @@
+"""The dual function of one stage, in the sources' prices, and its Newton step."""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rot_net.audit.bracket import Answer, Bracket
+from rot_net.model.jit import Floats, Ints, bind, in_pieces, take
+from rot_net.model.node_data import NEVER
+from rot_net.solvers.newton.kernels import Hessian, Response, Scratch, Targets, conjugate_gradients, respond
+
+TWO_THREADS_FROM = 30_000  # edges. It is two on every machine, so that the sums do not depend on the machine.
+STEP_PRECISION, MOST_CG_STEPS = 0.04, 300
+PAIRS_AN_EDGE = 2  # the most terms off the Hessian's diagonal that a thread works out
+
+
+class Point(NamedTuple):
+    prices: Floats
+    value: float
+    excess: Floats  # per source: its load beyond the bound that its price stands for. It is minus the gradient.
+    regret: float  # what the targets could gain if nothing held them near the centre
+    hessian: Hessian
+
+
+def _buffers(sources: int, edges: int, degree: int) -> tuple[Hessian, Scratch, Floats]:
+    """What one thread writes to. The last is for the sources' loads."""
+
+    def new(size: int, kind: type = np.float64) -> Any:
+        return np.zeros(size + 64, kind)[32:-32]  # so that no two threads share a line of the processor's cache
+
+    room, slots = PAIRS_AN_EDGE * max(edges, 25_000), 1 << max(16 * sources, min(sources**2, 50_000)).bit_length()
+    hessian = Hessian(new(sources), new(room, np.uint32), new(room, np.uint32), new(room))
+    scratch = Scratch(new(degree, np.uint32), new(degree), new(degree), new(degree), new(degree), new(slots, np.uint32))
+    return hessian, scratch, new(sources)
+
+
+class Dual:
+    def __init__(self, bracket: Bracket) -> None:
+        game, sources, targets = bracket.game, bracket.source, bracket.target
+        self.game, self.evaluations, node, edges = game, 0, targets.node, game.edge_count
+        # A max that no best plan comes near is lowered, so that every one is finite.
+        self.low, self.high = sources.low, np.minimum(sources.high, 2 * sources.reach)
+        in_order = (node[1:] >= node[:-1]).all()
+        self._order: Ints | slice = slice(None) if in_order else np.argsort(node, kind="stable").astype(np.int32)
+        degree = np.bincount(node, minlength=len(targets.nodes))
+        start = np.concatenate([[0], np.cumsum(degree)]).astype(np.uint32)
+        self.targets = Targets(
+            start, np.array(targets.low), np.minimum(targets.high, 2 * targets.reach),
+            np.sqrt(game.budget), sources.node[self._order].astype(np.uint32),
+            (sources.utility + targets.utility)[self._order],
+            np.full(edges, NEVER) if game.minimize else np.maximum(targets.utility[self._order], 0.0),
+        )  # fmt: skip
+        self._response = Response(*(np.zeros(size) for size in (edges, edges, edges, len(degree), len(degree))))
+        self._cuts = [0, len(degree)]
+        if edges >= TWO_THREADS_FROM:
+            work = np.cumsum(degree + np.where(game.budget > 0, 40, 5))
+            self._cuts.insert(1, int(np.searchsorted(work, work[-1] // 2)))
+        self._threads = [_buffers(len(self.low), edges, int(degree.max())) for _ in self._cuts[1:]]
+
+    def at(self, prices: Floats, softness: float, precision: float) -> Point:
+        """Have every target respond to these prices, and meet its bounds to that precision."""
+        found = [(0.0, 0.0, 0)] * len(self._threads)
+
+        def work(piece: int, _: int) -> None:
+            hessian, scratch, load = self._threads[piece]
+            hessian.diagonal[:] = load[:] = 0.0
+            kernel = bind(respond, True, self.targets, self._response, hessian, scratch, load)
+            found[piece] = kernel(*self._cuts[piece : piece + 2], self.game.attack_cost, prices, softness, precision)
+
+        in_pieces(work, list(range(len(self._cuts))))
+        self.evaluations += 1
+        (values, regrets, counts), (hessians, _, loads) = zip(*found, strict=True), zip(*self._threads, strict=True)
+        diagonals, *entries = zip(*hessians, strict=True)
+        joined = (np.concatenate([one[:count] for one, count in zip(each, counts, strict=True)]) for each in entries)
+        load = reduce(np.add, loads)
+        bound = np.where(prices > 0, self.high, np.where(prices < 0, self.low, np.clip(load, self.low, self.high)))
+        value = sum(values) + float((prices * bound).sum())
+        return Point(prices, value, load - bound, sum(regrets), Hessian(reduce(np.add, diagonals, np.zeros(len(load))), *joined))
+
+    def step(self, point: Point, radius: Floats, softness: float) -> Floats:
+        """Newton's step, damped so that a price whose load does not answer to it moves by its radius."""
+        damping = np.abs(point.excess) / radius + 1e-9 * self.high / softness + 1 / NEVER
+        hessian = point.hessian._replace(diagonal=np.maximum(point.hessian.diagonal, 0.0) + damping)
+        free = (point.prices != 0) | (point.excess != 0) | (self.low == self.high)
+        step, direction, image = np.zeros((3, len(radius)))
+        solver = bind(conjugate_gradients, True, hessian, free / hessian.diagonal, point.excess.copy())
+        solver(step, direction, image, STEP_PRECISION, MOST_CG_STEPS)
+        return np.asarray(step)
+
+    def moved(self, point: Point, step: Floats) -> Floats:
+        """A price stops at 0, where the function has a corner."""
+        side, prices = np.where(point.prices != 0, point.prices, point.excess), point.prices + step
+        return np.where((prices * side < 0) & (self.low < self.high), 0.0, prices)
+
+    def recentre(self) -> None:
+        """The last plan becomes the centre."""
+        self._response = self._response._replace(centre=self._response.plan, plan=self._response.centre)
+
+    def answer(self, last: Point) -> Answer:
+        sources, response = self.game.sources, self._response
+        plan, cuts = np.empty(len(response.plan)), np.empty(len(response.plan))
+        plan[self._order], cuts[self._order] = response.plan, response.cuts
+        prices = take(last.prices, sources.node) - sources.utility
+        return Answer(plan, prices, cuts, None, (last.prices, response.rate.copy()), self.evaluations)
