@@ -26,6 +26,9 @@ Mask = NDArray[np.bool_]
 Item = TypeVar("Item", bound=np.generic)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# No kernel makes an array or an array expression, so Numba need not count references or look for one.
+OPTIONS = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
+
 _helpers: list[Callable[..., Any]] = []
 
 
@@ -61,12 +64,11 @@ def _compile(kernel: FunctionType) -> Any:
     from numba.extending import register_jitable
 
     while _helpers:
-        register_jitable(error_model="numpy", _nrt=False)(_helpers.pop())
+        register_jitable(**OPTIONS)(_helpers.pop())
     # Numba's cache watches the kernel's own file only, so a changed helper must change the name.
     twin = FunctionType(kernel.__code__, kernel.__globals__)
     twin.__qualname__ = f"{kernel.__name__}_{_source_digest()}"
-    # No kernel makes an array, so none needs Numba's counting of references.
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+    options = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
     try:
         return njit(cache=True, **options)(twin)
     except RuntimeError:  # No folder to cache in.
