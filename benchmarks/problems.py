@@ -61,12 +61,13 @@ def warm() -> None:
 def ours(name: str, tol: float = TOL, repeats: int = 1) -> Figures:
     """The quickest of so many solves, each of a fresh copy of the problem."""
     warm()
-    before, times = resident_memory(), []
+    before, times, peak = resident_memory(), [], 0.0
     for _ in range(repeats):
         game = game_named(name)
         started = perf_counter()
         outcome = solved(game, tol)
         times.append(perf_counter() - started)
-    figures = {"seconds": min(times), "rounds": outcome.rounds, "peak": peak_memory(), "edges": game.edge_count}
+        peak = peak or peak_memory()  # of one solve
+    figures = {"seconds": min(times), "rounds": outcome.rounds, "peak": peak, "edges": game.edge_count}
     assert verify_asked(game, outcome, None, allow_shortfall=False).ok
     return figures | {"growth": figures["peak"] - before, "method": outcome.options["method"], "value": outcome.value}

@@ -30,7 +30,7 @@ def _best_effort(solver: str, name: str, limit: float) -> Figures | str:
 def _attacked_rows(names: list[str], solvers: tuple[str, ...], limit: float) -> Iterator[list[str]]:
     for name in names:
         runs = [_best_effort(solver, name, limit) for solver in solvers]
-        own = fresh(ours, name, TOL, 3) or {}
+        own = fresh(ours, name, TOL, 5) or {}
         times = [np.inf if isinstance(run, str) else run["seconds"] for run in runs]
         ratios = [f"{one / own['seconds']:.0f}×" if one < np.inf else "–" for one in (times[0], min(times[:2]))]
         cells = [run if isinstance(run, str) else f"{run['seconds']:.3g} s" for run in runs]
@@ -48,7 +48,7 @@ def attacked(public: Path | None, limit: float, quick: bool) -> None:
 
 
 def _repeats(name: str) -> int:
-    return 1 if "1e6" in name else 3 if "1e5" in name else 9
+    return 3 if "1e6" in name else 5 if "1e5" in name or "dotmark" in name else 25
 
 
 @cache
@@ -80,7 +80,7 @@ def honest(public: Path | None, quick: bool) -> None:
 
 
 def _growth_row(family: str, sizes: tuple[str, ...]) -> list[str]:
-    runs = [fresh(ours, f"{family}:{size}", TOL, 1 if size == "1e6" else 3) or {} for size in sizes]
+    runs = [_own(f"{family}:{size}") for size in sizes]
     ratio = max(larger["seconds"] / smaller["seconds"] for smaller, larger in pairwise(runs))
     cells = [
         f"{run['seconds']:.2g} s, {run['rounds']:,} rounds" if run["rounds"] else f"{run['seconds']:.2g} s, simplex"

@@ -44,17 +44,19 @@ class Dual:
         in_order = (node[1:] >= node[:-1]).all()
         self._order: Ints | slice = slice(None) if in_order else np.argsort(node, kind="stable").astype(np.int32)
         degree = np.bincount(node, minlength=len(targets.nodes))
-        start = np.concatenate([[0], np.cumsum(degree)]).astype(np.uint32)
         self.targets = Targets(
-            start, np.array(targets.low), np.minimum(targets.high, 2 * targets.reach),
-            np.sqrt(game.budget), sources.node[self._order].astype(np.uint32),
-            (sources.utility + targets.utility)[self._order],
-            np.full(edges, NEVER) if game.minimize else np.maximum(targets.utility[self._order], 0.0),
-        )  # fmt: skip
+            start=np.concatenate([[0], np.cumsum(degree)]).astype(np.uint32),
+            low=np.array(targets.low),
+            high=np.minimum(targets.high, 2 * targets.reach),
+            depth=np.sqrt(game.budget),
+            source=np.ascontiguousarray(sources.node[self._order], np.int32).view(np.uint32),
+            worth=(sources.utility + targets.utility)[self._order],
+            limit=np.full(edges, NEVER) if game.minimize else np.maximum(targets.utility[self._order], 0.0),
+        )
         self._response = Response(*(np.zeros(size) for size in (edges, edges, edges, len(degree), len(degree))))
         self._cuts = [0, len(degree)]
         if edges >= TWO_THREADS_FROM:
-            work = np.cumsum(degree + np.where(game.budget > 0, 40, 5))
+            work = np.cumsum(degree + np.where(game.budget > 0, 40, 5))  # An attack costs as much as many edges.
             self._cuts.insert(1, int(np.searchsorted(work, work[-1] // 2)))
         self._threads = [_buffers(len(self.low), edges, int(degree.max())) for _ in self._cuts[1:]]
 
@@ -76,7 +78,9 @@ class Dual:
         load = reduce(np.add, loads)
         bound = np.where(prices > 0, self.high, np.where(prices < 0, self.low, np.clip(load, self.low, self.high)))
         value = sum(values) + float((prices * bound).sum())
-        return Point(prices, value, load - bound, sum(regrets), Hessian(reduce(np.add, diagonals, np.zeros(len(load))), *joined))
+        return Point(
+            prices, value, load - bound, sum(regrets), Hessian(reduce(np.add, diagonals, np.zeros(len(load))), *joined)
+        )
 
     def step(self, point: Point, radius: Floats, softness: float) -> Floats:
         """Newton's step, damped so that a price whose load does not answer to it moves by its radius."""
@@ -98,8 +102,11 @@ class Dual:
         self._response = self._response._replace(centre=self._response.plan, plan=self._response.centre)
 
     def answer(self, last: Point) -> Answer:
+        """It may share arrays that the next evaluation writes over."""
         sources, response = self.game.sources, self._response
-        plan, cuts = np.empty(len(response.plan)), np.empty(len(response.plan))
-        plan[self._order], cuts[self._order] = response.plan, response.cuts
+        plan, cuts = response.plan, response.cuts
+        if not isinstance(self._order, slice):
+            plan, cuts = np.empty(len(plan)), np.empty(len(plan))
+            plan[self._order], cuts[self._order] = response.plan, response.cuts
         prices = take(last.prices, sources.node) - sources.utility
         return Answer(plan, prices, cuts, None, (last.prices, response.rate.copy()), self.evaluations)
