@@ -60,7 +60,7 @@ def paper_round() -> Figures:
 
 def real() -> None:
     rows = []
-    for name, runtime, tol in (("sparse:1e6", "processes", 1e-4), ("capacitated:3e4", "local", 1e-6)):
+    for name, runtime, tol in (("sparse:1e6", "processes", 1e-6), ("capacitated:3e4", "local", 1e-6)):
         alone, across = fresh(ours, name, tol) or {}, fresh(run, name, runtime, 4, tol) or {}
         times = f"{across['seconds']:.2g} s", f"{across['seconds'] / alone['seconds']:.1f}×", f"{across['whole']:.2g} s"
         rows.append(

@@ -113,23 +113,25 @@ def files(name: str) -> Figures:
     return dict(zip(("read", "solve", "seconds"), np.diff(times).tolist(), strict=True))
 
 
+def _first_run(problem: Path) -> list[str]:
+    """With nothing compiled, and then again."""
+    pairs = []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as folder:
+            pairs.append([command_seconds("solve", problem, repeats=1, NUMBA_CACHE_DIR=folder) for _ in range(2)])
+    first, second = np.median(pairs, axis=0)
+    return [
+        f"`rot-net solve {problem.stem}`: first run; second",
+        f"{first:.1f} s; {second:.1f} s: {first / second:.1f}×",
+    ]
+
+
 def commands(public: Path | None) -> None:
     rows = [
         [f"`rot-net {' '.join(words)}`", f"{command_seconds(*words):.2f} s"]
         for words in (["--help"], ["solve", "paper"], ["solve", "cannery"])
     ]
-    if public:
-        with tempfile.TemporaryDirectory() as folder:
-            first, second = (
-                command_seconds("solve", public / "capa-attacked.toml", repeats=1, NUMBA_CACHE_DIR=folder)
-                for _ in range(2)
-            )
-        rows.append(
-            [
-                "`rot-net solve capa-attacked`: first run; second",
-                f"{first:.1f} s; {second:.1f} s: {first / second:.1f}×",
-            ]
-        )
+    rows += [_first_run(public / f"{name}-attacked.toml") for name in ("capa", "allegheny")] if public else []
     run = fresh(files, "sparse:1e6") or {}
     rows.append(
         ["sparse:1e6: reading its files; shadow prices and `--out`", f"{run['read']:.1f} s; {run['seconds']:.1f} s"]

@@ -5,10 +5,13 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
+from time import perf_counter
 from typing import Any
+from unittest.mock import patch
 
 from benchmarks.harness import print_table, typical
 from benchmarks.network import negotiated, paper_round
@@ -67,11 +70,33 @@ def _throughput(folder: Path) -> tuple[float, float]:
     return packets / seconds, seconds
 
 
+def _defences(name: str) -> str:
+    """The usual run against one with no record, and with the checks on what neighbours say taken out."""
+    unchecked: dict[str, Callable[..., object]] = {
+        "rot_net.protocol.negotiator.fault_in": lambda *_: None,
+        "rot_net.protocol.negotiator.check_sums": lambda _peer, _kind, sums: sums,
+        "rot_net.protocol.sides.within": lambda _: True,
+        "rot_net.protocol.messages.within": lambda _: True,
+        "rot_net.audit.exchange.Statement.objection": lambda *_: None,
+    }
+    runs: dict[bool, list[tuple[int, int, float]]] = {True: [], False: []}
+    for defended in (True, False) * 9:
+        with ExitStack() as patches:
+            for target, replacement in () if defended else unchecked.items():
+                patches.enter_context(patch(target, replacement))
+            started, launch = perf_counter(), Launch("virtual", holds_topology=defended)
+            run = negotiated(name, launch, Settings(), delay="20ms", jitter="5ms")
+            runs[defended].append((run.rounds, run.messages["sent"], perf_counter() - started))
+    return ", ".join(f"{ours / bare:.2f}×" for ours, bare in zip(min(runs[True]), min(runs[False]), strict=True))
+
+
 def _wall_clock_rows() -> Iterator[list[str]]:
     paper = typical(paper_round)
     ratio = f"{paper['seconds'] / paper['bare']:.1f}× bare pyzmq's {1e3 * paper['bare']:.2f} ms"
     yield ["a round of `paper` in nine processes", f"{1e3 * paper['seconds']:.2f} ms, {ratio}"]
     yield ["a small service's memory", f"{paper['memory'] / 1e6:.0f} MB"]
+    for name in ("paper", "thirty"):
+        yield [f"the defences against liars on `{name}`: rounds, packets, time", _defences(f"{name}.toml")]
     root = Path(__file__).parent.parent
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=root, capture_output=True)
