@@ -75,8 +75,8 @@ def _defences(name: str) -> str:
     unchecked: dict[str, Callable[..., object]] = {
         "rot_net.protocol.negotiator.fault_in": lambda *_: None,
         "rot_net.protocol.negotiator.check_sums": lambda _peer, _kind, sums: sums,
-        "rot_net.protocol.sides.within": lambda _: True,
-        "rot_net.protocol.messages.within": lambda _: True,
+        "rot_net.protocol.sides.within": lambda *_: True,
+        "rot_net.protocol.messages.within": lambda *_: True,
         "rot_net.audit.exchange.Statement.objection": lambda *_: None,
     }
     runs: dict[bool, list[tuple[int, int, float]]] = {True: [], False: []}
