@@ -29,8 +29,10 @@ def by_newton(game, tol=1e-6):
 
 
 def linear(game):
+    """And with no attack where a capacity may bind."""
     sources, targets = (replace(side, shape=None, threshold=None) for side in (game.sources, game.targets))
-    return replace(game, sources=sources, targets=targets, capacity=None)
+    game = replace(game, sources=sources, targets=targets)
+    return replace(game, budget=game.budget * ~dual.capped_targets(game))
 
 
 @pytest.mark.parametrize("make", [random_game, mixed_game])
@@ -49,12 +51,12 @@ def test_newton_certifies_the_papers_value_at_any_tolerance(on_small_games, tol)
     assert by_newton(game_of("paper"), tol).value == pytest.approx(PAPER, rel=max(tol, 1e-6))
 
 
-@pytest.mark.parametrize("capacity", [None, 1e9])
+@pytest.mark.parametrize("capacity", [None, 1e9, 2.0])
 @pytest.mark.parametrize("seed", range(8))
 def test_newton_gives_the_same_shadow_prices(on_small_games, seed, capacity):
     game = generate("sparse", 100, seed)
     game.targets.high[0] = game.sources.high[0] = 0
-    game = replace(game, capacity=capacity and np.full(game.edge_count, capacity))
+    game = linear(replace(game, capacity=capacity and np.full(game.edge_count, capacity)))
     ours, reference = (
         one.pricing.found.shadow_prices
         for one in (by_newton(game, 1e-9), solve(game, "splitting", Settings(tol=1e-9), Hooks()))
@@ -62,9 +64,10 @@ def test_newton_gives_the_same_shadow_prices(on_small_games, seed, capacity):
     assert all(ours[side] == pytest.approx(reference[side], abs=2e-3) for side in ours)
 
 
+@pytest.mark.parametrize("capacity", [None, 2.5])
 @pytest.mark.parametrize("seed", range(10))
-def test_the_hessian_is_the_derivative_of_the_loads(seed):
-    game = generate("sparse", 60, seed)
+def test_the_hessian_is_the_derivative_of_the_loads(seed, capacity):
+    game = linear(replace(generate("sparse", 60, seed), capacity=capacity and np.full(60, capacity)))
     game = replace(game, targets=replace(game.targets, utility=game.targets.utility / (1 + seed)))  # so that L binds
     function, random = dual.Dual(Bracket(game)), np.random.default_rng(seed)
     prices, nudge = random.uniform(3, 9, 5), 1e-6 * random.normal(size=5)
@@ -96,7 +99,15 @@ def test_auto_takes_newton_for_a_large_attacked_game_in_any_order_of_edges(famil
     assert by_newton(shuffled).value == near(by_newton(game).value)
 
 
-def test_a_capacity_that_may_bind_is_left_to_the_splitting(on_small_games):
+@pytest.mark.parametrize("seed", range(3))
+def test_newton_gives_the_capacitated_family_its_exact_whole_plan(on_small_games, seed):
+    game = generate("capacitated", 3000, seed)
+    [(_, highs)] = [answer for answer in exact.answers(game) if answer[0] == "highs"]
+    outcome = by_newton(game)
+    assert (outcome.value, (outcome.amounts % 1).any()) == (round(-game.targets.utility @ highs.plan), False)
+
+
+def test_a_capacity_on_an_attacked_edge_is_left_to_the_splitting(on_small_games):
     game = replace(game_of("paper"), capacity=np.full(10, 1.0))
     assert solve(game, "auto", Settings(), Hooks()).options["method"] == "splitting"
 

@@ -1,14 +1,16 @@
 """The dual function of one stage, in the sources' prices, and its Newton step."""
 
+from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rot_net.audit.bracket import Answer, Bracket
-from rot_net.model.jit import Floats, Ints, bind, in_pieces, take
+from rot_net.model.game import Game
+from rot_net.model.jit import Floats, Ints, Mask, bind, in_pieces, take
 from rot_net.model.node_data import NEVER
-from rot_net.solvers.newton.kernels import Hessian, Response, Scratch, Targets, conjugate_gradients, respond
+from rot_net.solvers.newton.kernels import CAPPED, Hessian, Response, Scratch, Targets, conjugate_gradients, respond
 
 TWO_THREADS_FROM = 30_000  # edges. It is two on every machine, so that the sums do not depend on the machine.
 STEP_PRECISION, MOST_CG_STEPS = 0.04, 300
@@ -23,6 +25,14 @@ class Point(NamedTuple):
     hessian: Hessian
 
 
+def capped_targets(game: Game) -> Mask:
+    """Those with an edge whose capacity is less than both of its ends allow."""
+    capped = np.zeros(len(game.budget), np.bool_)
+    if game.capacity is not None:
+        capped[game.targets.node[game.capacity < replace(game, capacity=None).most()]] = True
+    return capped
+
+
 def _buffers(sources: int, edges: int, degree: int) -> tuple[Hessian, Scratch, Floats]:
     """What one thread writes to. The last is for the sources' loads."""
 
@@ -31,8 +41,8 @@ def _buffers(sources: int, edges: int, degree: int) -> tuple[Hessian, Scratch, F
 
     room, slots = PAIRS_AN_EDGE * max(edges, 25_000), 1 << max(16 * sources, min(sources**2, 50_000)).bit_length()
     hessian = Hessian(new(sources), new(room, np.uint32), new(room, np.uint32), new(room))
-    scratch = Scratch(new(degree, np.uint32), new(degree), new(degree), new(degree), new(degree), new(slots, np.uint32))
-    return hessian, scratch, new(sources)
+    scratch = [new(degree, np.uint32), *(new(degree) for _ in range(5)), new(slots, np.uint32)]
+    return hessian, Scratch(*scratch), new(sources)
 
 
 class Dual:
@@ -44,19 +54,25 @@ class Dual:
         in_order = (node[1:] >= node[:-1]).all()
         self._order: Ints | slice = slice(None) if in_order else np.argsort(node, kind="stable").astype(np.int32)
         degree = np.bincount(node, minlength=len(targets.nodes))
+        limit = np.full(edges, NEVER) if game.minimize else np.maximum(targets.utility, 0.0)
+        depth = np.sqrt(game.budget)
+        if game.capacity is not None:
+            capped = capped_targets(game)
+            depth[capped] = CAPPED
+            np.minimum(game.capacity, NEVER, out=limit, where=take(capped, node))
         self.targets = Targets(
             start=np.concatenate([[0], np.cumsum(degree)]).astype(np.uint32),
             low=np.array(targets.low),
             high=np.minimum(targets.high, 2 * targets.reach),
-            depth=np.sqrt(game.budget),
+            depth=depth,
             source=np.ascontiguousarray(sources.node[self._order], np.int32).view(np.uint32),
             worth=(sources.utility + targets.utility)[self._order],
-            limit=np.full(edges, NEVER) if game.minimize else np.maximum(targets.utility[self._order], 0.0),
+            limit=limit[self._order],
         )
         self._response = Response(*(np.zeros(size) for size in (edges, edges, edges, len(degree), len(degree))))
         self._cuts = [0, len(degree)]
         if edges >= TWO_THREADS_FROM:
-            work = np.cumsum(degree + np.where(game.budget > 0, 40, 5))  # An attack costs as much as many edges.
+            work = np.cumsum(degree + np.where(depth > 0, 40, 5))  # A search costs as much as many edges.
             self._cuts.insert(1, int(np.searchsorted(work, work[-1] // 2)))
         self._threads = [_buffers(len(self.low), edges, int(degree.max())) for _ in self._cuts[1:]]
 
@@ -84,7 +100,7 @@ class Dual:
 
     def step(self, point: Point, radius: Floats, softness: float) -> Floats:
         """Newton's step, damped so that a price whose load does not answer to it moves by its radius."""
-        damping = np.abs(point.excess) / radius + 1e-9 * self.high / softness + 1 / NEVER
+        damping = np.abs(point.excess) / np.maximum(radius, 1e-12 * softness) + 1e-9 * self.high / softness + 1 / NEVER
         hessian = point.hessian._replace(diagonal=np.maximum(point.hessian.diagonal, 0.0) + damping)
         free = (point.prices != 0) | (point.excess != 0) | (self.low == self.high)
         step, direction, image = np.zeros((3, len(radius)))

@@ -4,6 +4,8 @@ A target takes the amounts x that maximise  (w − p)·x − max over u of u·(x
 With θ the multiplier of those bounds and b = w − p + ε·centre − θ, the attack is u = min(L, τ·(b − εc)₊) for the
 largest τ ≤ 1 that the budget allows, and x = (b₊ − u)/ε. That leaves one equation, in θ.
 
+A capacity acts as an attack with an endless budget and no L, whose c is the capacity. A target has one or the other.
+
 Conditions are joined with & and |, because each branch adds to the time that compiling takes.
 """
 
@@ -12,7 +14,7 @@ from typing import NamedTuple
 
 from rot_net.model.jit import Floats, Index, helper
 
-MOST_TRIES, TINY = 60, 1e-100
+MOST_TRIES, TINY, CAPPED = 60, 1e-100, 1e100
 
 
 class Targets(NamedTuple):
@@ -21,10 +23,10 @@ class Targets(NamedTuple):
     start: Index
     low: Floats
     high: Floats  # finite
-    depth: Floats  # √κ
+    depth: Floats  # √κ, or CAPPED
     source: Index
     worth: Floats  # w
-    limit: Floats  # L
+    limit: Floats  # L, or the capacity
 
 
 class Response(NamedTuple):
@@ -50,6 +52,7 @@ class Scratch(NamedTuple):
     edge: Index
     margin: Floats
     limit: Floats
+    toll: Floats  # εc
     attacked: Floats  # b − εc where the cut follows it, or else 0
     gives: Floats  # ε times the fall in x as θ rises
     seen: Index  # by a hash of two sources, where their entry may be
@@ -65,19 +68,32 @@ class Found(NamedTuple):
 
 
 @helper
+def _below(margin: Floats, capacity: Floats, best: float, pull: float, most: float, theta: float) -> float:
+    """Lower θ until edges with these capacities would take too much, or else all that they can."""
+    while True:
+        total, roomy = 0.0, False
+        for i in range(len(capacity)):
+            one = max(margin[i] - best - theta, 0.0)
+            total, roomy = total + min(one, pull * capacity[i]), roomy | (one < pull * capacity[i])
+        if (total >= most) | (not roomy) | (theta < -CAPPED):
+            return theta if total >= most else min(theta, -best)
+        theta *= 3.0
+
+
+@helper
 def _search(
-    scratch: Scratch, used: int, depth: float, toll: float, least: float, most: float, zero: float, lower: float,
+    scratch: Scratch, used: int, depth: float, least: float, most: float, zero: float, lower: float,
     guess: float, precision: float,
 ) -> Found:  # fmt: skip
-    """Find θ by Newton's method within a bracket, so that ε·Σx is between `least` and `most`. `toll` is εc."""
-    margin, limit, attacked, gives = scratch.margin, scratch.limit, scratch.attacked, scratch.gives
+    """Find θ by Newton's method within a bracket, so that ε·Σx is between `least` and `most`."""
+    _, margin, limit, toll, attacked, gives, _ = scratch
     theta, upper, tries = zero if (least < most) & (lower <= zero) else guess, 0.0, 0
     while True:
         tau, free, before, again = 0.0, 0.0, -1, depth > 0.0
         while again:
             capped, left, free, again = 0, depth * depth, 0.0, False
             for i in range(used):
-                over, again = max(margin[i] - theta - toll, 0.0), again | (limit[i] < depth)
+                over, again = max(margin[i] - theta - toll[i], 0.0), again | (limit[i] < depth)
                 full = tau * over >= limit[i]
                 left, capped, free = left - full * limit[i] * limit[i], capped + full, free + (not full) * over * over
             tau = max(tau, sqrt(max(left, 0.0) / free)) if free > max(left, 0.0) else 1.0
@@ -85,7 +101,7 @@ def _search(
         total = along = slope = 0.0
         for i in range(used):
             one = max(margin[i] - theta, 0.0)
-            over = max(one - toll, 0.0)
+            over = max(one - toll[i], 0.0)
             total += one - min(tau * over, limit[i])
             attacked[i] = over = over * (tau * over < limit[i])
             gives[i] = give = (one > 0.0) - tau * (over > 0.0)
@@ -94,7 +110,7 @@ def _search(
         slope += curve * along * along
         wanted = most if theta > zero else least if theta < zero else min(max(total, least), most)
         excess, tries = total - wanted, tries + 1
-        if (abs(excess) <= precision * wanted + 1e-15 * depth) | (tries == MOST_TRIES):
+        if (abs(excess) <= precision * wanted + 1e-15 * abs(theta)) | (tries == MOST_TRIES):
             return Found(theta, tau, curve, along, slope, wanted / max(total, TINY))
         lower, upper = (theta, upper) if excess > 0.0 else (lower, theta)
         theta = guess if (theta == zero) & (lower < guess) & (guess < upper) else theta + excess / max(slope, TINY)
@@ -128,7 +144,7 @@ def respond(
     """
     start, lows, highs, depths, source, worth, limits = targets
     centre, plan, cuts, lead, rate = response
-    edge, margin, limit, attacked, gives, _ = scratch
+    edge, margin, limit, toll, attacked, gives, _ = scratch
     dual, regret, count, room = 0.0, 0.0, 0, len(hessian.entry)
     for t in range(first, last):
         begin, end, low, high, depth = start[t], start[t + 1], lows[t], highs[t], depths[t]
@@ -137,6 +153,8 @@ def respond(
             margin[e - begin] = one = worth[e] - prices[source[e]] + pull * centre[e]
             best, plan[e] = max(best, one), 0.0
         lower = -softness - depth  # At any θ below this, the best edge alone would take too much.
+        if depth == CAPPED:
+            lower = _below(margin, limits[begin:end], best, pull, softness, -softness - 1.2 * max(lead[t], 0.0))
         lower = max(lower, -best) if low == 0.0 else lower
         for e in range(begin, end):
             one = margin[e - begin] - best
@@ -154,20 +172,21 @@ def respond(
             continue
 
         for i in range(used):
-            limit[i] = limits[edge[i]]
+            most = limits[edge[i]]
+            limit[i], toll[i] = (CAPPED, pull * most) if depth == CAPPED else (most, pull * cost)
         guess = -lead[t] if (lower < -lead[t]) & (lead[t] > 0.0) & (depth > 0.0) else lower
         theta, tau, curve, along, slope, scale = _search(
-            scratch, used, depth, pull * cost, softness * (low / high), softness, -best, lower, guess, precision
+            scratch, used, depth, softness * (low / high), softness, -best, lower, guess, precision
         )
         held = 1.0 / slope if (slope > 0.0) & ((theta != -best) | (low == high)) else 0.0
         lead[t], top, gained, kept, loose = -theta, theta + best, 0.0, 0, high / softness
         for i in range(used):
             e, one, over = edge[i], max(margin[i] - theta, 0.0), attacked[i]
-            cuts[e] = cut = min(tau * max(one - pull * cost, 0.0), limit[i])
-            plan[e] = amount = (one - cut) * loose * scale
-            left = margin[i] + best - cut
+            cut = min(tau * max(one - toll[i], 0.0), limit[i])
+            amount, left = (one - cut) * loose * scale, margin[i] + best - cut
+            plan[e], cuts[e] = amount, cut * (depth != CAPPED)
             load[source[e]] += amount
-            dual += (left - 0.5 * pull * amount) * amount + cost * cut
+            dual += (left - 0.5 * pull * amount) * amount + toll[i] * loose * cut
             top, gained = max(top, left - pull * centre[e]), gained + (left - pull * centre[e]) * amount
             across = gives[i] + curve * along * over
             hessian.diagonal[source[e]] += (gives[i] + curve * over * over - held * across * across) * loose

@@ -4,7 +4,6 @@ That makes the dual function smooth enough for Newton's method. The audit judges
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,7 +13,7 @@ from rot_net.model.game import Game
 from rot_net.model.generate import generate
 from rot_net.model.jit import Floats, numba_failure
 from rot_net.model.node_data import COMPILE_FROM, NEVER
-from rot_net.solvers.newton.dual import Dual, Point
+from rot_net.solvers.newton.dual import Dual, Point, capped_targets
 from rot_net.solvers.newton.kernels import Targets
 
 NEWTON_FROM = COMPILE_FROM  # edges
@@ -29,11 +28,11 @@ MOST_SHORTENINGS = 8
 
 
 def suits(game: Game) -> bool:
-    """Whether the game is linear, has no capacity that could bind, and is one on which this beats the splitting."""
+    """Whether the game is linear, has no capacity on an attacked edge, and is one on which this beats the splitting."""
     sources, targets = game.sources, game.targets
     if sources.shape is not None or targets.shape is not None or game.edge_count < NEWTON_FROM:
         return False
-    if game.capacity is not None and (game.capacity < replace(game, capacity=None).most()).any():
+    if game.budget[capped_targets(game)].any():
         return False
     return len(sources.names) <= MOST_SOURCES_A_TARGET * len(targets.names) and not numba_failure()
 
