@@ -100,7 +100,10 @@ class Dual:
 
     def step(self, point: Point, radius: Floats, softness: float) -> Floats:
         """Newton's step, damped so that a price whose load does not answer to it moves by its radius."""
-        damping = np.abs(point.excess) / np.maximum(radius, 1e-12 * softness) + 1e-9 * self.high / softness + 1 / NEVER
+        off = np.abs(point.excess)
+        # Sources that trade only among themselves can move together for nothing. This much holds them all.
+        common = (1e-6 + 0.3 * off.sum() / (self.high.sum() + 1 / NEVER)) / softness
+        damping = off / np.maximum(radius, 1e-12 * softness) + common * self.high + 1 / NEVER
         hessian = point.hessian._replace(diagonal=np.maximum(point.hessian.diagonal, 0.0) + damping)
         free = (point.prices != 0) | (point.excess != 0) | (self.low == self.high)
         step, direction, image = np.zeros((3, len(radius)))
