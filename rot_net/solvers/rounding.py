@@ -4,6 +4,7 @@ With whole bounds, a network's best plan for linear utilities is whole. So each 
 and one to go down by, each at what it truly adds with the rest as they are, and an exact solver chooses among them.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -51,10 +52,11 @@ def _worth(bracket: Bracket, plan: Floats, amounts: Floats) -> Floats:
 def _best_between(bracket: Bracket, tight: Game, plan: Floats, levels: list[Floats]) -> Floats | None:
     """The best whole plan from levels[0] up to levels[-1], for a worth that is linear between levels."""
     levels = [np.clip(level, 0.0, np.minimum(tight.most(), 2.0**52)) for level in levels]
-    worth = [_worth(bracket, plan, level) for level in levels]
-    room, gain = np.diff(levels, axis=0).ravel(), np.diff(worth, axis=0).ravel()
+    movable = np.flatnonzero(levels[-1] > levels[0])
+    room = np.diff([level[movable] for level in levels], axis=0).ravel()
+    gain = np.diff([_worth(bracket, plan, level)[movable] for level in levels], axis=0).ravel()
     steps = np.flatnonzero(room > 0)
-    edge = steps % len(plan)
+    edge = np.tile(movable, len(levels) - 1)[steps]
 
     def rest(side: Side, utility: Floats) -> Side:
         base = np.bincount(side.node, levels[0], len(side.names))
@@ -97,17 +99,25 @@ def _undecided(bracket: Bracket, answer: Answer, fractional: Mask) -> Mask:
     return undecided
 
 
-def whole_plan(game: Game, answer: Answer) -> Floats | None:
-    bracket, tight, plan = Bracket(game), rounded_inwards(game), answer.plan
-    below, above, everything = np.floor(plan + DUST), np.ceil(plan - DUST), np.ceil(plan + game.size)
-    tries = [[below, above]]
-    if linear := exact.applies(game):
+def _tries(bracket: Bracket, answer: Answer) -> Iterator[list[Floats]]:
+    """Levels to search between, the narrowest first."""
+    game, plan = bracket.game, answer.plan
+    below, above = np.floor(plan + DUST), np.ceil(plan - DUST)
+    if exact.applies(game):
         undecided = _undecided(bracket, answer, below != above)
-        tries = [[np.where(undecided, 0.0, below), np.where(undecided, everything, above)]]
+        yield [np.where(undecided, 0.0, below), np.where(undecided, np.ceil(plan + game.size), above)]
+    else:
+        yield [below, above]
     # Bounds that are not whole, or minimums that were just missed, may need more room than rounding gives.
-    tries += [[below - 1, below, below + 1, below + 2], [0 * plan, below, above, everything]]
-    best = next((found for levels in tries if (found := _best_between(bracket, tight, plan, levels)) is not None), None)
-    if best is None or linear or game.edge_count > MOST_EDGES_SEARCHED:
+    yield [below - 1, below, below + 1, below + 2]
+    yield [0 * plan, below, above, np.ceil(plan + game.size)]
+
+
+def whole_plan(game: Game, answer: Answer) -> Floats | None:
+    bracket, tight = Bracket(game), rounded_inwards(game)
+    found = (_best_between(bracket, tight, answer.plan, levels) for levels in _tries(bracket, answer))
+    best = next((plan for plan in found if plan is not None), None)
+    if best is None or exact.applies(game) or game.edge_count > MOST_EDGES_SEARCHED:
         return best
     guarantee = bracket.exposure(best).guarantee
     for _ in range(MOST_STEPS):
