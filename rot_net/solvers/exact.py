@@ -17,7 +17,7 @@ from rot_net.model.jit import Floats, Ints, numba_failure, take
 
 BRIEF = 50_000  # edges that take well under a second
 HOPELESS = 1e7  # A cost this many times the usual would leave the others too few digits.
-MOST_NODES = 30_000  # With more, in POT's form, the splitting is quicker.
+MOST_NODES = 30_000  # With more, in POT's form, Newton's method is quicker.
 
 
 def applies(game: Game) -> bool:
@@ -25,7 +25,7 @@ def applies(game: Game) -> bool:
 
 
 def is_quickest(game: Game) -> bool:
-    """The simplex's time grows with the square of the nodes, and the splitting's with the edges."""
+    """The simplex's time grows with the square of the nodes, and the other methods' with the edges."""
     capped = 0 if game.capacity is None else int((game.capacity < game.size).sum())
     nodes = len(game.sources.names) + len(game.targets.names) + 2 * capped
     return nodes <= MOST_NODES or numba_failure() is not None

@@ -78,13 +78,13 @@ class Dual:
 
     def at(self, prices: Floats, softness: float, precision: float) -> Point:
         """Have every target respond to these prices, and meet its bounds to that precision."""
-        found = [(0.0, 0.0, 0)] * len(self._threads)
+        found, cost = [(0.0, 0.0, 0)] * len(self._threads), float(self.game.attack_cost)
 
         def work(piece: int, _: int) -> None:
             hessian, scratch, load = self._threads[piece]
             hessian.diagonal[:] = load[:] = 0.0
             kernel = bind(respond, True, self.targets, self._response, hessian, scratch, load)
-            found[piece] = kernel(*self._cuts[piece : piece + 2], self.game.attack_cost, prices, softness, precision)
+            found[piece] = kernel(*self._cuts[piece : piece + 2], cost, prices, softness, precision)
 
         in_pieces(work, list(range(len(self._cuts))))
         self.evaluations += 1
@@ -94,9 +94,8 @@ class Dual:
         load = reduce(np.add, loads)
         bound = np.where(prices > 0, self.high, np.where(prices < 0, self.low, np.clip(load, self.low, self.high)))
         value = sum(values) + float((prices * bound).sum())
-        return Point(
-            prices, value, load - bound, sum(regrets), Hessian(reduce(np.add, diagonals, np.zeros(len(load))), *joined)
-        )
+        hessian = Hessian(reduce(np.add, diagonals, np.zeros(len(load))), *joined)
+        return Point(prices, value, load - bound, sum(regrets), hessian)
 
     def step(self, point: Point, radius: Floats, softness: float) -> Floats:
         """Newton's step, damped so that a price whose load does not answer to it moves by its radius."""

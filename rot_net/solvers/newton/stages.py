@@ -18,7 +18,7 @@ from rot_net.solvers.newton.kernels import Targets
 
 NEWTON_FROM = COMPILE_FROM  # edges
 MOST_SOURCES_A_TARGET = 2  # With more, the splitting is quicker.
-MOST_EVALUATIONS = 600  # The benchmark families take 20 to 250.
+MOST_EVALUATIONS = 600  # The benchmark families take 20 to 200.
 # The constants below sit on a flat optimum over those families. A softness is in units of the typical lead.
 FIRST_SOFTNESS, SLOW_SOFTNESS, LEAST_SOFTNESS = 3.4, 0.04, 1e-5
 SHRINK, SLOW_SHRINK = 2.0, 1.3  # of the softness, from stage to stage
