@@ -60,7 +60,9 @@ def find_prices(game: Game, answer: Answer, blur: float) -> Prices:
     theta = [multipliers(sides[0], -answer.prices, hints[0]), multipliers(sides[1], answer.prices, hints[1])]
     potential, root = np.concatenate([theta[0], -theta[1], [0.0]]), count + len(game.targets.names)
     source, target, (up, down) = sides[0].node, count + sides[1].node, _marginals(bracket, answer, dust)
-    full = [total >= data.high * (1 - blur) for total, data in zip(totals, sides, strict=True)]
+    full = [
+        (total >= data.high * (1 - blur)) | (data.low == data.high) for total, data in zip(totals, sides, strict=True)
+    ]
     bare = [(total <= data.low * (1 + blur)) & (data.low > 0) for total, data in zip(totals, sides, strict=True)]
     roomy: Mask = plan < (np.inf if game.capacity is None else game.capacity) - dust
     used = plan > dust

@@ -110,8 +110,8 @@ def show_outcome(outcome: Outcome) -> None:
     out.print(headline, style="bold green" if solved else "bold yellow")
     for sentence in sentences(outcome):
         out.print(printable(sentence), soft_wrap=not out.is_terminal)
-    if outcome.options:
-        out.print(effort(outcome), style="dim")
+    if spent := effort(outcome):
+        out.print(spent, style="dim")
 
 
 def show_verification(found: "Verification", outcome: Outcome) -> None:

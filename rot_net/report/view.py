@@ -109,7 +109,7 @@ def view_of(
     return {key: getattr(outcome, key) for key in figures} | {
         "status": outcome.status.value,
         "sentences": sentences(outcome),
-        "effort": effort(outcome) if outcome.options else "",
+        "effort": effort(outcome),
         "minimize": layout.minimize,
         "history": history[:: -max(len(history) // MOST_POINTS, 1)][::-1],
         "graph": _graph(outcome, states or {}, faults or {}),

@@ -148,6 +148,8 @@ def sentences(outcome: Outcome) -> list[str]:
 
 def effort(outcome: Outcome) -> str:
     options, sent = outcome.options, outcome.messages["sent"]
+    if "method" not in options:  # It was refused before any ran.
+        return ""
     clock = " on the simulated clock" if options.get("runtime") == "virtual" else ""
     said = f"{outcome.rounds:,} rounds of {options.get('method')} in {outcome.seconds:.3g}s{clock}"
     if options.get("method") in ("simplex", "highs"):

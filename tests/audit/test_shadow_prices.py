@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rot_net
-from rot_net.model.generate import random_game
+from rot_net.model.generate import generate, random_game
 from rot_net.report.words import sentences
 from tests.helpers import problem_of, simulate
 
@@ -46,3 +46,9 @@ def test_price_that_is_not_unique_is_that_of_one_more_unit_and_is_flagged():
 def test_reduced_cost_is_what_a_unit_on_an_unused_edge_costs():
     result = rot_net.solve(rot_net.Problem([[1, 9], [4, 2]], supply=5, demand=2))
     assert result.reduced_costs.tolist() == [0, 7, 3, 0]
+
+
+def test_an_exact_demand_binds_even_when_a_loose_tolerance_leaves_it_short():
+    result = rot_net.solve(problem_of(generate("geographic", 30_000)), tol=0.1)
+    assert result.violation > 1e-3
+    assert set(result.pricing.found.binds["targets"].values()) == {"demand"}

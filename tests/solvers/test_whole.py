@@ -70,3 +70,9 @@ def test_totals_within_the_tolerance_are_balanced_with_a_note(tol, status):
     problem = rot_net.Problem([[1], [2], [3]], supply=33.33333, demand=100)
     for result in (rot_net.solve(problem, tol=tol), simulate(problem, tol=tol)):
         assert (result.status, "balanced" in " ".join(result.notes)) == (status, status == "solved")
+
+
+def test_a_refusal_claims_no_rounds(tmp_path):
+    rot_net.Problem([[1.0]], supply=[2], demand=[1.5]).save(tmp_path / "t.toml")
+    done = cli("solve", tmp_path / "t.toml", "--whole")
+    assert (done.returncode, done.stdout.splitlines()[-1].startswith("No whole plan exists")) == (1, True)
