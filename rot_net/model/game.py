@@ -133,11 +133,10 @@ class Game:
         capacity = None if self.capacity is None else self.capacity[edges]
         return replace(self, sources=self.sources.on(edges), targets=self.targets.on(edges), capacity=capacity)
 
-    def cut_limit(self, edges: Ints) -> Floats:
+    def cut_limit(self, edges: Ints | slice) -> Floats:
         """L: how far the attacker may cut these edges."""
-        if self.minimize:
-            return np.full(len(edges), np.inf)
-        return np.maximum(self.targets.utility[edges], 0.0)
+        utility = self.targets.utility[edges]
+        return np.full(len(utility), np.inf) if self.minimize else np.maximum(utility, 0.0)
 
     @cached_property
     def size(self) -> Sizes:

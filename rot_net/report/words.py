@@ -151,7 +151,7 @@ def effort(outcome: Outcome) -> str:
     if "method" not in options:  # It was refused before any ran.
         return ""
     clock = " on the simulated clock" if options.get("runtime") == "virtual" else ""
-    said = f"{outcome.rounds:,} rounds of {options.get('method')} in {outcome.seconds:.3g}s{clock}"
-    if options.get("method") in ("simplex", "highs"):
+    said = f"{outcome.rounds:,} rounds of {options['method']} in {outcome.seconds:.3g}s{clock}"
+    if options["method"] in ("simplex", "highs"):
         said = f"{'HiGHS' if options['method'] == 'highs' else 'network simplex'} in {outcome.seconds:.3g}s"
     return f"{said}; {sent:,} messages, {outcome.messages['dropped']:,} dropped" if sent else said

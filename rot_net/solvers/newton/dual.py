@@ -1,7 +1,6 @@
 """The dual function of one stage, in the sources' prices, and its Newton step."""
 
 from dataclasses import replace
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,20 +53,19 @@ class Dual:
         in_order = (node[1:] >= node[:-1]).all()
         self._order: Ints | slice = slice(None) if in_order else np.argsort(node, kind="stable").astype(np.int32)
         degree = np.bincount(node, minlength=len(targets.nodes))
-        limit = np.full(edges, NEVER) if game.minimize else np.maximum(targets.utility, 0.0)
-        depth = np.sqrt(game.budget)
+        limit, depth = game.cut_limit(slice(None)), np.sqrt(game.budget)
         if game.capacity is not None:
             capped = capped_targets(game)
             depth[capped] = CAPPED
-            np.minimum(game.capacity, NEVER, out=limit, where=take(capped, node))
+            np.copyto(limit, game.capacity, where=take(capped, node))
         self.targets = Targets(
             start=np.concatenate([[0], np.cumsum(degree)]).astype(np.uint32),
-            low=np.array(targets.low),
+            low=np.ascontiguousarray(targets.low),
             high=np.minimum(targets.high, 2 * targets.reach),
             depth=depth,
             source=np.ascontiguousarray(sources.node[self._order], np.int32).view(np.uint32),
             worth=(sources.utility + targets.utility)[self._order],
-            limit=limit[self._order],
+            limit=np.minimum(limit, NEVER, out=limit)[self._order],
         )
         self._response = Response(*(np.zeros(size) for size in (edges, edges, edges, len(degree), len(degree))))
         self._cuts = [0, len(degree)]
@@ -91,10 +89,10 @@ class Dual:
         (values, regrets, counts), (hessians, _, loads) = zip(*found, strict=True), zip(*self._threads, strict=True)
         diagonals, *entries = zip(*hessians, strict=True)
         joined = (np.concatenate([one[:count] for one, count in zip(each, counts, strict=True)]) for each in entries)
-        load = reduce(np.add, loads)
+        load = np.sum(loads, axis=0)
         bound = np.where(prices > 0, self.high, np.where(prices < 0, self.low, np.clip(load, self.low, self.high)))
         value = sum(values) + float((prices * bound).sum())
-        hessian = Hessian(reduce(np.add, diagonals, np.zeros(len(load))), *joined)
+        hessian = Hessian(np.sum(diagonals, axis=0), *joined)
         return Point(prices, value, load - bound, sum(regrets), hessian)
 
     def step(self, point: Point, radius: Floats, softness: float) -> Floats:

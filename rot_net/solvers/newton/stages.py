@@ -28,7 +28,7 @@ MOST_SHORTENINGS = 8
 
 
 def suits(game: Game) -> bool:
-    """Whether the game is linear, has no capacity on an attacked edge, and is one on which this beats the splitting."""
+    """Whether the game is linear, has no capacity that could bind at an attacked target, and is quicker this way."""
     sources, targets = game.sources, game.targets
     if sources.shape is not None or targets.shape is not None or game.edge_count < NEWTON_FROM:
         return False
