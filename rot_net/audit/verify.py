@@ -8,7 +8,7 @@ from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.result import Outcome, Status
 from rot_net.audit.tally import Verdict
 from rot_net.model.errors import InputError, listing
-from rot_net.model.feasibility import admit, find_shortage, rounded_inwards
+from rot_net.model.feasibility import admit, find_shortage, why_not_whole
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats, Mask
 from rot_net.model.settings import Settings
@@ -134,7 +134,8 @@ def verify(whole: Game, outcome: Outcome, tol: float | None = None) -> Verificat
     if game is not whole:
         found.notes.append(f"The result is for the network without {listing(outcome.lost)}, and was checked as that.")
     if outcome.status == Status.INFEASIBLE:
-        feasible = find_shortage(rounded_inwards(game) if outcome.options.get("whole") else game) is None
+        whole_only = outcome.options.get("whole") or game.whole
+        feasible = (why_not_whole(game) if whole_only else find_shortage(game)) is None
         return Verification(["the result says that no plan exists, but one does"] if feasible else [], found.notes)
     if outcome.layout.minimize != game.minimize:
         raise InputError("the result is for another problem: one minimises costs, and the other maximises utilities.")

@@ -5,16 +5,22 @@ and the other way round (Mendelsohn and Dulmage). Each is a maximum flow, and it
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rot_net.model.errors import listing
 from rot_net.model.game import Game, Side
 from rot_net.model.jit import Floats, Mask, take
+from rot_net.model.max_flow import find_cut
 
 ROUNDING = 1e-9  # a shortfall below this share of the need is taken for rounding
+MOST_EDGES_TO_CHOOSE = 200_000  # Past this, a linear program takes too long to choose who goes short.
 SHIP_ALL = " To ship all there is, add --allow-shortfall."
-_UNITS = 2**30  # SciPy's maximum flow works in 32-bit integers
+CHOSEN_BEFOREHAND = (
+    "Edge capacities limit what can be shipped, so how much each target goes short was fixed beforehand. "
+    "The plan is the best for those amounts, and other amounts might do better."
+)
 
 
 @dataclass(frozen=True)
@@ -45,14 +51,12 @@ class Shortage:
         return said + SHIP_ALL if self.of_targets else said
 
 
-def _check(game: Game, own: Side, other: Side, needy: Mask, most: Floats | None = None) -> Shortage | None:
-    """Test one set of nodes, in floating point."""
+def _balance(game: Game, own: Side, other: Side, needy: Mask, most: Floats | None = None) -> Shortage:
+    """What one set of nodes needs, and what can reach it."""
     into = needy[own.node]
     capacity = np.inf if game.capacity is None else game.capacity[into]
     through = np.bincount(other.node[into], np.broadcast_to(capacity, int(into.sum())), len(other.names))
     need, available = float(own.low[needy].sum()), float(np.minimum(through, other.high).sum())
-    if need - available <= ROUNDING * need:
-        return None
     return Shortage(own is game.targets, needy, (through > 0) & (through >= other.high), need, available, most)
 
 
@@ -65,59 +69,93 @@ def _equal_shares_do(game: Game, own: Side, other: Side) -> bool:
     return bool((np.bincount(other.node, share, len(other.names)) <= other.high).all())
 
 
-def _shortage(game: Game, own: Side, other: Side) -> Shortage | None:
+def _shortage(game: Game, own: Side, other: Side, worst: bool) -> Shortage | None:
     if not own.low.any():
         return None
     if game.capacity is None and game.edge_count == len(own.names) * len(other.names):
-        return _check(game, own, other, own.low > 0)
+        found = _balance(game, own, other, own.low > 0)
+        return found if found.need - found.available > ROUNDING * found.need else None
     if _equal_shares_do(game, own, other):
         return None
+    cut = find_cut(own.low * (1 - ROUNDING), own, other, game.capacity, worst)
+    return None if cut is None else _balance(game, own, other, cut.needy, cut.received)
 
+
+def find_shortage(game: Game, worst: bool = False) -> Shortage | None:
+    """Some nodes that cannot get their minimums, if there are any. `ship_all` needs the `worst` shortage."""
+    return _shortage(game, game.targets, game.sources, worst) or _shortage(game, game.sources, game.targets, worst)
+
+
+def _best_totals(game: Game, shortage: Shortage, full: Mask, shared: Mask) -> Floats | None:
+    """What each needy target gets when the `full` edges are full, and the `shared` ones are used to the best effect.
+
+    It takes the utilities as linear and unattacked. None if the linear program does not ship all there is.
+    """
+    from scipy.optimize import linprog
     from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
-    wanted = own.low[own.node] if game.capacity is None else np.minimum(own.low[own.node], game.capacity)
-    supply = np.minimum(other.high, np.bincount(other.node, wanted, len(other.names)))
-    unit = max(own.low.max(), supply.max()) / _UNITS
-    needs, givers = len(own.names), len(other.names)
-    start, end = needs + givers, needs + givers + 1
-    tails = np.concatenate([np.full(needs, start), own.node, needs + np.arange(givers)])
-    heads = np.concatenate([np.arange(needs), needs + other.node, np.full(givers, end)])
-    # Needs are rounded down and room is rounded up, so a shortage found here is real.
-    room = np.full(game.edge_count, np.inf) if game.capacity is None else game.capacity
-    limits = np.concatenate([np.floor(own.low / unit), np.ceil(room / unit), np.ceil(supply / unit)])
-    graph = csr_array((np.minimum(limits, _UNITS + 1).astype(np.int32), (tails, heads)), shape=(end + 1, end + 1))
-    flow = maximum_flow(graph, start, end).flow
-    needy = np.zeros(end + 1, np.bool_)
-    needy[breadth_first_order((graph - flow) > 0, start, return_predecessors=False)] = True
-    # A need too small for the integers to see is tested on its own.
-    alone = own.low * (1 - ROUNDING) > np.bincount(own.node, np.minimum(wanted, other.high[other.node]), needs)
-    most = unit * flow[[start]].toarray()[0, :needs]
-    return _check(game, own, other, needy[:needs] | alone, most) or _check(game, own, other, alone, most)
+    assert game.capacity is not None
+    part, unit = game.on(shared), shortage.need
+    sources, targets, edges = part.sources, part.targets, np.arange(part.edge_count)
+    by_source, by_target = (
+        csr_array((np.ones(len(edges)), (side.node, edges)), shape=(len(side.names), len(edges)))
+        for side in (sources, targets)
+    )
+    fixed = np.bincount(game.targets.node[full], game.capacity[full], len(targets.names))
+    stock = np.where(shortage.drained, sources.high, 0.0)
+    worth = sources.utility + targets.utility
+    most = part.most()
+    limits: Any = {
+        "A_ub": by_target,
+        "b_ub": np.maximum(targets.low - fixed, 0.0) / unit,
+        "A_eq": by_source,
+        "b_eq": stock / unit,
+        "bounds": np.stack([np.zeros(len(edges)), most / unit], 1),
+        "options": {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    }
+    found: Any = linprog(-worth / (np.abs(worth).max() or 1.0), **limits)
+    if not found.success:
+        return None
+    amounts = np.clip(found.x * unit, 0.0, most)
+    if not np.allclose(by_source @ amounts, stock, rtol=ROUNDING, atol=0.0):
+        return None
+    totals: Floats = np.minimum(fixed + by_target @ amounts, targets.low)
+    return totals
 
 
-def find_shortage(game: Game) -> Shortage | None:
-    return _shortage(game, game.targets, game.sources) or _shortage(game, game.sources, game.targets)
+def _fixed_totals(game: Game, shortage: Shortage, full: Mask, shared: Mask) -> tuple[Floats, str | None]:
+    """What each needy target gets in a plan that ships all there is, and a note unless no choice is better."""
+    assert shortage.most is not None
+    if np.bincount(game.sources.node[shared]).max(initial=0) <= 1:  # No source has a choice.
+        return shortage.most, None
+    # Bounds are told to others, so they must not depend on private utilities.
+    best = None if game.private or shared.sum() > MOST_EDGES_TO_CHOOSE else _best_totals(game, shortage, full, shared)
+    if best is None:
+        return shortage.most, CHOSEN_BEFOREHAND
+    linear = game.sources.shape is None and game.targets.shape is None
+    return best, None if linear and not game.budget[shortage.needy].any() else CHOSEN_BEFOREHAND
 
 
-def ship_all(game: Game, shortage: Shortage) -> Game:
-    """The game whose plans meet as much of the targets' minimums as can be met.
+def ship_all(game: Game, shortage: Shortage) -> tuple[Game, str | None]:
+    """The game whose plans meet as much of the targets' minimums as can be met, and a note if it leaves some out.
 
-    In each such plan the drained sources send all they have to the needy targets, which take no more
-    than their minimums. The plan is still free to choose who goes short.
+    In each such plan the drained sources send all they have to the needy targets, which take no more than their
+    minimums, and the other edges to those targets are full. If there are no others, the plan is still free to choose
+    who goes short. No bound on a node can keep an edge full, so if there are, the choice is made here.
     """
     sources, targets, needy = game.sources, game.targets, shortage.needy
-    low = np.where(needy, 0.0, targets.low)
-    into = needy[targets.node]
-    if shortage.most is not None and (into & ~shortage.drained[sources.node]).any():
-        # Edge capacities are in the way too, and no bound on a node can keep an edge full.
-        low = np.where(needy, shortage.most * (1 - 1e-7), low)
+    low, note = np.where(needy, 0.0, targets.low), None
+    into, from_drained = needy[targets.node], shortage.drained[sources.node]
+    full = into & ~from_drained
+    if game.capacity is not None and game.capacity[full].any():
+        totals, note = _fixed_totals(game, shortage, full, into & from_drained)
+        low = np.where(needy, totals * (1 - 1e-7), low)
     bounded = replace(
         game,
         sources=replace(sources, low=np.where(shortage.drained, sources.high, sources.low)),
         targets=replace(targets, low=low, high=np.where(needy, targets.low, targets.high)),
     )
-    return bounded.on(into | ~shortage.drained[sources.node])
+    return bounded.on(into | ~from_drained), note
 
 
 @dataclass(frozen=True)
@@ -132,7 +170,7 @@ class Admitted:
 def admit(game: Game, tol: float, allow_shortfall: bool = False) -> Admitted:
     """Check that a plan exists. Minimums that are out of reach by less than `tol` are lowered by that much."""
     _ = game.size  # refuses an unbounded game
-    played, note, short, shortage = game, None, False, find_shortage(game)
+    played, note, short, shortage = game, None, False, find_shortage(game, allow_shortfall)
     for _ in range(20):
         if shortage is None:
             break
@@ -146,10 +184,12 @@ def admit(game: Game, tol: float, allow_shortfall: bool = False) -> Admitted:
                 "That is within the tolerance, so the totals are taken as balanced."
             )
         elif allow_shortfall and shortage.of_targets and not short:
-            played, short = ship_all(played, shortage), True
+            played, caveat = ship_all(played, shortage)
+            note = " ".join(filter(None, [note, caveat])) or None
+            short = True
         else:
             break
-        shortage = find_shortage(played)
+        shortage = find_shortage(played, allow_shortfall)
     return Admitted(game, played, shortage.explain(played) if shortage else None, note, short)
 
 
