@@ -9,7 +9,7 @@ import os
 import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
@@ -17,6 +17,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from rot_net.model.kernel_cache import forgive_faults
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]  # 32 bits where there is one for every edge
@@ -70,9 +72,12 @@ def _compile(kernel: FunctionType) -> Any:
     twin.__qualname__ = f"{kernel.__name__}_{_source_digest()}"
     options = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
     try:
-        return njit(cache=True, **options)(twin)
-    except RuntimeError:  # No folder to cache in.
+        compiled = njit(cache=True, **options)(twin)
+    except (RuntimeError, OSError):  # No folder to cache in.
         return njit(**options)(twin)
+    with suppress(AttributeError):  # It has none if NUMBA_DISABLE_JIT is set.
+        forgive_faults(compiled._cache)
+    return compiled
 
 
 @contextmanager
