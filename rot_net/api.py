@@ -17,8 +17,9 @@ from scipy.sparse import csr_array
 from rot_net.audit import verify as verifying
 from rot_net.audit.result import Outcome, Row
 from rot_net.audit.verify import Verification
-from rot_net.files.results import read_result, tracing, write_result
+from rot_net.files.results import read_result, tracing
 from rot_net.files.spreadsheet import amounts_on_edges, read_plan
+from rot_net.files.staging import staged
 from rot_net.files.table import table_of_rows
 from rot_net.files.text import Reading
 from rot_net.files.topology import read_network
@@ -34,8 +35,8 @@ from rot_net.network import units
 from rot_net.network.faults import read_changes
 from rot_net.problem import LOG, Problem, load
 from rot_net.protocol.liars import Liar
+from rot_net.report.saving import stage_result
 from rot_net.report.words import price_rows
-from rot_net.report.workbook import write_workbook
 from rot_net.service.hooks import Hooks
 from rot_net.studies.assess import assess as assess_game
 
@@ -98,9 +99,9 @@ class Result(Outcome):
         return _pandas().DataFrame(price_rows(self), columns=["node", "role", "bound", "price", "unique"])
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write result.json, plan.csv and plan.xlsx into a folder."""
-        write_result(Path(folder), self)
-        write_workbook(Path(folder), self)
+        """Write result.json, plan.csv and plan.xlsx into a folder, in place of an earlier result's files."""
+        with staged(Path(folder)) as stage:
+            stage_result(stage, self, report=False)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:

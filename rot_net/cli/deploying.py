@@ -88,7 +88,8 @@ def node(
 ) -> None:
     """Run one service, or the observer, from its own file."""
     from rot_net.cli.node import run_observer, run_service
-    from rot_net.cli.solving import Output, exit_with
+    from rot_net.cli.output import Output
+    from rot_net.cli.solving import exit_with
     from rot_net.methods.registry import find_method
     from rot_net.model.plugin import Plugin
     from rot_net.protocol.liars import Liar

@@ -1,7 +1,7 @@
 """import, generate and examples."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument
 
@@ -9,16 +9,18 @@ from rot_net.cli import options as shared
 from rot_net.cli.options import option
 from rot_net.model.errors import InputError
 
+if TYPE_CHECKING:
+    from rot_net.files.topology import Topology
+
 TopologyOut = Annotated[Path | None, option(None, "The topology file to write.", "FILE")]
 
 
 def import_table(given: shared.Input, out: TopologyOut = None, force: shared.Force = False) -> None:
     """Turn a spreadsheet into a topology file, for further editing."""
-    from rot_net.files.writer import write_topology
     from rot_net.report.terminal import Progress
 
     topology = given.read(Progress().note)
-    print(*write_topology(_toml(out, Path(given.topology).stem), topology, force), sep="\n")
+    _save(_toml(out, Path(given.topology).stem), topology, force)
 
 
 def generate(
@@ -29,12 +31,24 @@ def generate(
 ) -> None:  # fmt: skip
     """Write a seeded random topology."""
     from rot_net.files.topology import Topology
-    from rot_net.files.writer import write_topology
     from rot_net.model.generate import generate as generate_game
     from rot_net.network.units import count
 
     game = generate_game(family, int(count(edges, "--edges")), seed)
-    print(*write_topology(_toml(out, family), Topology(game), force), sep="\n")
+    _save(_toml(out, family), Topology(game), force)
+
+
+def _save(path: Path, topology: "Topology", force: bool) -> None:
+    """A large topology is several files, which must all be of the same one."""
+    from rot_net.files.staging import staged
+    from rot_net.files.writer import write_topology
+
+    with staged(path.parent) as stage:
+        files = [path.with_name(draft.name) for draft in write_topology(stage.draft / path.name, topology, True)]
+        for file in files:
+            if file.exists() and not force:
+                raise InputError(f"{file}: the file exists. Give another --out, or --force to replace it.")
+    print(*files, sep="\n")
 
 
 def _toml(out: Path | None, stem: str) -> Path:

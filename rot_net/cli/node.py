@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rot_net.audit.result import Status, conclusion
-from rot_net.cli.solving import Output
+from rot_net.cli.output import Output
 from rot_net.model.errors import listing
 from rot_net.protocol.peer import Cause, State
 from rot_net.protocol.reports import Report

@@ -3,9 +3,7 @@
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
-from importlib.util import find_spec
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Annotated
@@ -14,6 +12,7 @@ from typer import Argument, Exit
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option, seconds
+from rot_net.cli.output import Output, mention_others
 from rot_net.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -36,48 +35,6 @@ def interruptible() -> Iterator[Event]:
     finally:
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)
-
-
-@dataclass(frozen=True)
-class Output:
-    json: shared.Json = False
-    out: shared.Out = None
-
-    def check(self, given: shared.Input | None = None) -> None:
-        """Find out now, not after a long run, that its result cannot be saved."""
-        inputs = (
-            [Path(file).resolve() for file in (given.topology, given.sources, given.targets) if file] if given else []
-        )
-        if self.out and (self.out / "plan.csv").resolve() in inputs:
-            raise InputError(
-                f"--out: {self.out / 'plan.csv'} is this run's input, and would be replaced. Give another folder."
-            )
-        if self.out:
-            from rot_net.files.text import make_folder
-
-            make_folder(self.out)
-
-    def deliver(self, outcome: "Outcome", trace: Path | None = None, silently: bool = False) -> None:
-        if self.json and not silently:
-            from rot_net.files.results import to_json
-
-            sys.stdout.buffer.write(to_json(outcome))
-            sys.stdout.flush()
-        elif not silently:
-            from rot_net.report.terminal import show_outcome
-
-            show_outcome(outcome)
-        if self.out:
-            from rot_net.files.results import write_result
-            from rot_net.report.html import write_report
-            from rot_net.report.workbook import write_workbook
-
-            write_result(self.out, outcome)
-            write_report(self.out, outcome, trace)
-            if (
-                find_spec("openpyxl") and (path := write_workbook(self.out, outcome)).name != "plan.xlsx"
-            ):  # A container lacks it.
-                print(f"{self.out / 'plan.xlsx'} is your own file, so the plan is in {path.name}.", file=sys.stderr)
 
 
 def exit_with(status: str) -> Exit:
@@ -131,37 +88,35 @@ def run(
     chosen = find_method(method)
     check_privacy(privacy.privacy, privacy.sensitivity)
     delivered: list[Outcome] = []
-    with progress() as shown:
-        topology = given.read(shown.note)
-        output.check(given)
+    with ExitStack() as saving:
+        with progress() as shown:
+            topology = given.read(shown.note)
+            output.check(given)
+            stage, trace = (None, trace) if watch else saving.enter_context(output.holding_back(trace))
 
-        def deliver(outcome: "Outcome") -> None:
-            shown.clear()
-            output.deliver(outcome, silently=output.json and bool(delivered))  # --json promises one object
-            delivered.append(outcome)
+            def deliver(outcome: "Outcome") -> None:
+                shown.clear()
+                if not (output.json and delivered):  # --json promises one object
+                    output.show(outcome)
+                output.save(outcome)
+                delivered.append(outcome)
 
-        def watched(prepared: PreparedRun, finish: Callable[["Outcome"], "Outcome"]) -> "Outcome":
-            from rot_net.report.server import run_watched
+            def watched(prepared: PreparedRun, finish: Callable[["Outcome"], "Outcome"]) -> "Outcome":
+                from rot_net.report.server import run_watched
 
-            return run_watched(prepared, hooks, port, finish, deliver)
+                return run_watched(prepared, hooks, port, finish, deliver)
 
-        with interruptible() as cancel, tracing(trace) if trace else nullcontext() as write:
-            hooks = Hooks(cancel, shown.note, shown.audit, write)
-            scenario = topology.scenario.overridden(changes)
-            game = with_privacy(topology.game, privacy.privacy, privacy.sensitivity)
-            outcome = negotiate(
-                game,
-                scenario,
-                settings,
-                chosen,
-                launch,
-                hooks,
-                limits.allow_shortfall,
-                whole,
-                watched if watch else None,
-            )
-    if not delivered:
-        output.deliver(outcome, trace)
+            with interruptible() as cancel, tracing(trace) if trace else nullcontext() as write:
+                hooks = Hooks(cancel, shown.note, shown.audit, write)
+                scenario = topology.scenario.overridden(changes)
+                game = with_privacy(topology.game, privacy.privacy, privacy.sensitivity)
+                runner = watched if watch else None
+                outcome = negotiate(
+                    game, scenario, settings, chosen, launch, hooks, limits.allow_shortfall, whole, runner
+                )
+        if not delivered:
+            output.show(outcome)
+            output.save(outcome, trace, stage)
     raise exit_with(outcome.status)
 
 
@@ -238,4 +193,5 @@ def assess(
         from rot_net.report.html import write_assessment_report
 
         write_assessment_report(out, vars(assessment))
+        mention_others(out, "result.json", "sweep.csv")
     raise exit_with(assessment.status)

@@ -5,12 +5,13 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Exit
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option, seconds
+from rot_net.cli.output import mention_others
 from rot_net.cli.solving import interruptible
 from rot_net.model.errors import InputError
 
@@ -33,6 +34,24 @@ def _tracked(items: Iterable[Item], total: int, what: str) -> Iterator[Item]:
         yield item
 
 
+def _save_sweep(file: Path, rows: list[dict[str, Any]], with_report: bool) -> None:
+    from rot_net.files.staging import staged
+    from rot_net.files.text import write_file
+    from rot_net.report.html import report_title, write_sweep_report
+    from rot_net.report.sweeps import curves_csv, curves_of, sweep_csv
+
+    folder = file.parent
+    if file.name == "sweep.csv" and report_title(folder) == "Sweep":  # It would show the sweep that is being replaced.
+        with_report = True
+    with staged(folder) as stage:
+        write_file(stage.draft / file.name, sweep_csv(rows))
+        if with_report:
+            write_file(stage.draft / "curves.csv", curves_csv(curves_of(rows)))
+            write_sweep_report(stage.draft, rows, curves_of(rows))
+    if with_report:
+        mention_others(folder, "result.json")
+
+
 def sweep(
     given: shared.Input, limits: shared.Limits, services: shared.Services,
     loss: Annotated[str | None, option(GRID, "As in 0,10%,30%.", "SHARES")] = None,
@@ -48,13 +67,12 @@ def sweep(
     out: Annotated[Path | None, option(None, "A folder for sweep.csv and report.html, or a .csv file.", "PATH")] = None,
 ) -> None:  # fmt: skip
     """Run a grid of faults on the simulated clock, on all cores. One CSV row per run."""
-    from rot_net.files.text import make_folder, write_file
+    from rot_net.files.text import make_folder
     from rot_net.launch.prepare import Launch
     from rot_net.launch.run import checked
     from rot_net.methods.registry import find_method
     from rot_net.model.privacy import check_privacy
-    from rot_net.report.html import write_sweep_report
-    from rot_net.report.sweeps import curves_csv, curves_of, summarise, sweep_csv, sweep_table
+    from rot_net.report.sweeps import summarise, sweep_csv, sweep_table
     from rot_net.report.terminal import Progress, console, show_outcome
     from rot_net.service.hooks import Hooks
     from rot_net.studies import sweep as sweeps
@@ -101,10 +119,7 @@ def sweep(
     with interruptible() as cancel:
         rows = list(_tracked(sweeps.sweep(admitted.game, points, cancel), len(points), "runs"))
     if file:
-        write_file(file, sweep_csv(rows))
-        if file != out:
-            write_file(file.parent / "curves.csv", curves_csv(curves_of(rows)))
-            write_sweep_report(file.parent, rows, curves_of(rows))
+        _save_sweep(file, rows, with_report=file != out)
     else:
         sys.stdout.write(sweep_csv(rows))
     console(stderr=not file).print(sweep_table(summarise(rows)))

@@ -129,6 +129,15 @@ def tracing(path: Path) -> Iterator[Callable[[Row], None]]:
         yield write
 
 
+def is_trace(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            header = orjson.loads(file.readline(1000))
+    except (OSError, ValueError):
+        return False
+    return isinstance(header, dict) and header.get("kind") == "trace"
+
+
 def read_trace(path: Path) -> Iterator[Row]:
     try:
         with path.open("rb") as file:

@@ -19,6 +19,7 @@ import numpy as np
 import yaml
 
 from rot_net.files.own_data import with_own_data
+from rot_net.files.staging import Stage, staged
 from rot_net.files.text import make_folder, read_bytes, write_file
 from rot_net.files.topology import Topology, shipped
 from rot_net.files.writer import write_topology
@@ -206,18 +207,38 @@ def _stack(extras: dict[str, _Extras]) -> dict[str, Any]:
     } | ({"volumes": _noise_volumes(extras)} if _noise_volumes(extras) else {})
 
 
-def _copy_build_context(folder: Path) -> None:
+def _copy_build_context(stage: Stage) -> None:
     package, dockerfile = Path(__file__).resolve().parent.parent, shipped("nodes") / "Dockerfile"
-    if (folder / "rot_net").resolve() != package:
-        shutil.copytree(
-            package, folder / "rot_net", ignore=shutil.ignore_patterns("__pycache__", "_data"), dirs_exist_ok=True
-        )
-    write_file(folder / "nodes" / "Dockerfile", dockerfile.read_bytes())
-    write_file(folder / ".dockerignore", "*\n!rot_net\n**/__pycache__\n")
+    if (stage.folder / "rot_net").resolve() != package:
+        shutil.copytree(package, stage.draft / "rot_net", ignore=shutil.ignore_patterns("__pycache__", "_data"))
+    write_file(stage.draft / "nodes" / "Dockerfile", dockerfile.read_bytes())
+    write_file(stage.draft / ".dockerignore", "*\n!rot_net\n**/__pycache__\n")
+
+
+def _earlier_deployment(folder: Path) -> list[Path]:
+    """The Compose file or stack that rot-net wrote here before, and the files in nodes/ that it names.
+
+    The parties' spreadsheets are left out, since a user may have no other copy.
+    """
+    found = []
+    for main in (folder / "stack.yml", folder / "docker-compose.yml"):
+        text = main.read_text(encoding="utf-8", errors="replace") if main.is_file() else ""
+        if text.startswith(_HEADING):
+            ours = r"\./nodes/([a-z0-9-]+\.toml|method\.py|[a-z0-9-]+-liar\.py|topology-[a-z]+\.csv)"
+            found += [main, *(folder / "nodes" / name for name in re.findall(ours, text))]
+    return found
 
 
 def deploy(prepared: PreparedRun, folder: Path, swarm: bool, sheets: dict[str, Path]) -> list[str]:
     """`sheets` has the own spreadsheets of some services. Returns the commands that start it."""
+    with staged(folder) as stage:
+        stage.outdated += _earlier_deployment(folder)
+        return _write_deployment(prepared, stage, swarm, sheets)
+
+
+def _write_deployment(prepared: PreparedRun, stage: Stage, swarm: bool, sheets: dict[str, Path]) -> list[str]:
+    """Keys outlast a deployment, so they alone go straight into the folder."""
+    folder, nodes = stage.folder, stage.draft / "nodes"
     if prepared.service_events:
         raise InputError(
             "containers take a scenario's link faults, pauses and lies. Remove its crashes, and use `docker kill`."
@@ -226,7 +247,6 @@ def deploy(prepared: PreparedRun, folder: Path, swarm: bool, sheets: dict[str, P
     if main.exists() and not main.read_bytes().startswith(_HEADING.encode()):
         raise InputError(f"{main}: the file exists, and rot-net did not write it. Give another --out.")
     hosts, keys = slugs(prepared.configs), None
-    make_folder(folder / "nodes")
     if swarm:
         make_folder(folder / "keys")
         write_file(folder / "keys" / ".gitignore", "*\n")
@@ -237,21 +257,21 @@ def deploy(prepared: PreparedRun, folder: Path, swarm: bool, sheets: dict[str, P
         for host, own in _service_files(prepared, hosts, keys, sheets).items()
     }
     if prepared.examiner:
-        for file in write_topology(folder / "nodes" / _TOPOLOGY, Topology(prepared.examiner.game), overwrite=True):
+        for file in write_topology(nodes / _TOPOLOGY, Topology(prepared.examiner.game), overwrite=True):
             contents[file.name], extras[OBSERVER].files[file.name] = file.read_bytes(), f"/topology/{file.name}"
     for name, content in contents.items():
         if swarm and len(content) > MOST_CONFIG_BYTES:
             raise InputError(f"{name} has {len(content):,} bytes, and a Swarm config holds {MOST_CONFIG_BYTES:,}.")
     for name, content in contents.items():
-        write_file(folder / "nodes" / name, content)
-        (folder / "nodes" / name).chmod(0o644)  # The container's user is not the owner.
-    _copy_build_context(folder)
+        write_file(nodes / name, content)
+        (nodes / name).chmod(0o644)  # The container's user is not the owner.
+    _copy_build_context(stage)
     arguments, quoting = (
         _build_arguments(prepared, sheets.values()),
         type("Quoting", (_Quoting,), {"names": frozenset(extras)}),
     )
     document = _stack(extras) if swarm else _compose(prepared, hosts, extras, arguments)
-    write_file(main, _HEADING + yaml.dump(document, Dumper=quoting, sort_keys=False))
+    write_file(stage.draft / main.name, _HEADING + yaml.dump(document, Dumper=quoting, sort_keys=False))
     if not swarm:
         return ["docker-compose up"]
     extra = (

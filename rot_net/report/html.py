@@ -1,5 +1,6 @@
 """Puts a page together from the files in web/: whole in one file for a report, or by reference for the live page."""
 
+import re
 from base64 import b64encode
 from importlib.util import find_spec
 from pathlib import Path
@@ -39,6 +40,16 @@ def page(title: str, data: Row, scripts: tuple[str, ...], inline: bool) -> str:
     return Template((WEB / "page.html").read_text(encoding="utf-8")).substitute(
         title=title, style=(WEB / "style.css").read_text(encoding="utf-8"), data=escaped, library=library, script=own
     )
+
+
+def report_title(folder: Path) -> str | None:
+    """Which kind of page the folder's report.html is: Report, Sweep or Assessment. None if it is not one of ours."""
+    try:
+        with (folder / "report.html").open("rb") as file:
+            found = re.search(rb"<title>rot_net: (\w+)</title>", file.read(2000))
+    except OSError:
+        return None
+    return found[1].decode() if found else None
 
 
 def write_report(folder: Path, outcome: Outcome, trace: Path | None = None, start: float = 0.0) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from rot_net.audit.result import Outcome, assemble
 from rot_net.audit.tally import Share
-from rot_net.files.text import Reading, make_folder, write_file
+from rot_net.files.staging import staged
+from rot_net.files.text import Reading, write_file
 from rot_net.files.topology import examples, read_topology
 from rot_net.launch.prepare import Launch
 from rot_net.launch.run import negotiate, solve
@@ -127,7 +128,6 @@ def _plans(game: Game, runs: dict[str, Run]) -> Chart:
 
 def _save(charts: list[Chart], title: str, path: Path) -> None:
     write_file(path, as_png(title, charts))
-    console().print(str(path), soft_wrap=True)
 
 
 def _case(game: Game, runtime: str, title: str, stem: Path) -> dict[str, Run]:
@@ -169,8 +169,8 @@ def _values(game: Game, runs: dict[str, Run]) -> list[str]:
     return [*figures, *(", ".join(f"{round(shift, 3) + 0:g}" for shift in victim) for victim in shifts)]
 
 
-def reproduce(folder: Path, runtime: str) -> None:
-    make_folder(folder)
+def _draw_cases(folder: Path, runtime: str) -> list[list[str]]:
+    """Returns the rows of the table of values."""
     rows = []
     for name, (example, title) in CASES.items():
         Progress().note(f"Negotiating {title}.")
@@ -182,6 +182,15 @@ def reproduce(folder: Path, runtime: str) -> None:
         rows += [[name, *row] for row in zip(labels, _values(game, runs), expected, strict=True)]
         if name == "printed":
             _cycling(game, runtime, runs["under attack"], folder / "algorithm-1-cycles.png")
+    return rows
+
+
+def reproduce(folder: Path, runtime: str) -> None:
+    with staged(folder) as stage:
+        rows = _draw_cases(stage.draft, runtime)
+        figures = stage.places()
+    for path in figures:
+        console().print(str(path), soft_wrap=True)
     console().print(
         "", table("Our values beside the paper's", ["case", "figure", "negotiated", "the paper's case"], rows, 2)
     )

@@ -1,8 +1,10 @@
 """plan.xlsx: the plan as a matrix and as a list, the shadow prices and the summary."""
 
 import io
+import re
 import zipfile
 from collections.abc import Iterable
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -68,8 +70,19 @@ def _sheets(outcome: Outcome) -> dict[str, Iterable[list[Any]]]:
     }
 
 
-def write_workbook(folder: Path, outcome: Outcome) -> Path:
-    """A plan.xlsx that is the user's own, or that the user has saved since, stays. This one then gets a number."""
+def workbooks_of_ours(folder: Path) -> list[Path]:
+    """Those that an earlier run wrote here, and that nobody has saved or renamed since."""
+    named = (path for path in folder.glob("plan*.xlsx") if re.fullmatch(r"plan(-[1-9]\d{0,3})?", path.stem))
+    return [path for path in named if _is_ours(path)]
+
+
+def free_workbook_name(folder: Path) -> str:
+    """A plan.xlsx that is the user's own, or that the user has saved since, stays. The new one then gets a number."""
+    paths = (folder / (f"plan-{number}.xlsx" if number > 1 else "plan.xlsx") for number in count(1))
+    return next(path.name for path in paths if not path.exists() or _is_ours(path))
+
+
+def write_workbook(folder: Path, outcome: Outcome, name: str = "plan.xlsx") -> None:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.styles import Font
@@ -95,6 +108,4 @@ def write_workbook(folder: Path, outcome: Outcome) -> Path:
         for number, row in enumerate(rows):
             sheet.append([cell(sheet, value, number == 0) for value in row])
     book.save(content := io.BytesIO())
-    paths = (folder / (f"plan-{number}.xlsx" if number > 1 else "plan.xlsx") for number in range(1, 10_000))
-    write_file(path := next(path for path in paths if not path.exists() or _is_ours(path)), content.getvalue())
-    return path
+    write_file(folder / name, content.getvalue())
