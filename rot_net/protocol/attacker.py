@@ -17,7 +17,7 @@ from rot_net.model import shapes
 from rot_net.model.active import ActiveEdges
 from rot_net.model.jit import Floats, Mask
 from rot_net.model.node_data import NEVER, NodeData
-from rot_net.protocol.guard import call, checked
+from rot_net.protocol.guard import call, checked, lend
 from rot_net.protocol.messages import Dispute, floats, packed, raw
 from rot_net.protocol.wire import Payload
 
@@ -93,14 +93,16 @@ class AttackerPlay:
     def __init__(self, threat: NodeData, method: type[Method], free: bool) -> None:
         self.threat, self._free, self.era = threat, free, 0
         kind = method.threshold_attacker if threat.lowers_thresholds and len(threat.node) else None
-        self._step = call(kind or method.attacker, threat)
+        kind = kind or method.attacker
+        self._step = call(kind, lend(threat, kind))
 
     def restart(self, eta: float, in_play: Mask | None) -> None:
         if in_play is not None or not self.era:
             self.active = ActiveEdges(self.threat, in_play)
+            self._steps_active = lend(self.active, type(self._step))
             self.attack, self.inbox = attack_on(self.threat, self.active), np.zeros(len(self.active))
         self.era += 1
-        call(self._step.restart, Restart(eta, self.active, self.inbox, free=self._free))
+        call(self._step.restart, Restart(eta, self._steps_active, self.inbox, free=self._free))
 
     def read_restart(self, peer: str, payload: Payload) -> float:
         """Returns the number of links."""

@@ -1,6 +1,7 @@
 """Calls a method's code, and checks what it returns, so that a fault in it ends the run with its own traceback."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from rot_net.model.plugin import users_traceback
 from rot_net.protocol.messages import LARGEST, tame
 
 Returned = TypeVar("Returned")
+Lent = TypeVar("Lent")
 _FLOAT = np.dtype(np.float64)
 
 
@@ -25,6 +27,12 @@ def call(function: Callable[..., Returned], *arguments: Any) -> Returned:
         return function(*arguments)
     except (Exception, SystemExit) as error:
         raise Failure(f"{_name(function)} raised an error.\n{users_traceback(error)}") from error
+
+
+def lend(item: Lent, borrower: type) -> Lent:
+    """What to hand to a step or a liar. A user's class gets a copy, so that it cannot edit what the audit reads."""
+    is_built_in = borrower.__module__.startswith("rot_net.")
+    return item if is_built_in else deepcopy(item)
 
 
 def _name(function: Any) -> str:

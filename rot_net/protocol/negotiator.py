@@ -119,7 +119,7 @@ class Negotiator(Speaker):
 
     def on_new_data(self) -> None:
         if self.side:
-            self.side.data.utility[:] = self._new_side().data.utility
+            self.side.set_utility(self._new_side().data.utility)
 
     def _new_side(self) -> Side:
         data = self.data.without(self.lost)

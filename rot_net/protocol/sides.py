@@ -16,7 +16,7 @@ from rot_net.model.jit import Floats, Mask, take
 from rot_net.model.node_data import NEVER, NodeData, Spans, spans
 from rot_net.model.settings import Settings
 from rot_net.protocol.attacker import AttackerPlay, restart_message, terms_of, unpack_bits
-from rot_net.protocol.guard import call, checked, pair
+from rot_net.protocol.guard import call, checked, lend, pair
 from rot_net.protocol.messages import TICK_HEADER, Dispute, Kind, floats, packed, raw, within
 from rot_net.protocol.tasks import ANY_LENGTH, Expect, Script
 from rot_net.protocol.wire import Payload
@@ -41,6 +41,7 @@ def _joined(payloads: Mapping[str, Payload], order: Spans) -> Floats:
 class Side:
     active: ActiveEdges
     step: Step
+    _steps_data: NodeData
 
     def __init__(self, data: NodeData, method: type[Method], settings: Settings, send: Send, networked: bool) -> None:
         self.data, self.method, self.settings, self.send, self.networked = data, method, settings, send, networked
@@ -63,13 +64,20 @@ class Side:
         """Restart the step, on these edges or else on the same as before."""
         if in_play is not None or not self.eta:
             self.active = active = ActiveEdges(self.data, in_play, weights)
+            self._steps_active = lend(active, type(self.step))
             self.inbox = np.zeros(len(active) + len(active.hit))
             self.from_partners = self.inbox[: len(active)]
             self._slots = {peer: raw(self.inbox[span]) for peer, span in active.spans.items()}
             self._byte_spans = [(peer, slice(8 * span.start, 8 * span.stop)) for peer, span in active.spans.items()]
             self.proposals = Expect(_PROPOSAL, _lengths(active.spans))
         self.eta = eta
-        call(self.step.restart, Restart(eta, self.active, self.inbox, self.prices, self.free))
+        prices = lend(self.prices, type(self.step))
+        call(self.step.restart, Restart(eta, self._steps_active, self.inbox, prices, self.free))
+
+    def set_utility(self, utility: Floats) -> None:
+        """Act on these utilities from now on, as a liar does."""
+        self.data.utility[:] = utility
+        self._steps_data.utility[:] = utility
 
     def hear(self, payloads: Mapping[str, Payload]) -> None:
         slots = self._slots
@@ -122,7 +130,8 @@ class Side:
 class SourceSide(Side):
     def __init__(self, data: NodeData, method: type[Method], settings: Settings, send: Send, networked: bool) -> None:
         super().__init__(data, method, settings, send, networked)
-        self.step = self._step = call(method.source, data)
+        self._steps_data = lend(data, method.source)
+        self.step = self._step = call(method.source, self._steps_data)
 
     def restart(self, verdict: Verdict) -> Script[None]:
         in_play, weights = None, None
@@ -177,7 +186,8 @@ class TargetSide(Side):
     ) -> None:  # fmt: skip
         super().__init__(as_the_step_sees(data), method, settings, send, networked)
         self.full, self._stood_in, self._stand_in = data, stood_in, stand_in
-        self.step = self._step = call(method.target, self.data)
+        self._steps_data = lend(self.data, method.target)
+        self.step = self._step = call(method.target, self._steps_data)
         self._threats = {peer: data.threat(peer) for peer in data.attack_links}
         self._gain: audit.Gain | None = None
         self._weights: Weights | None = None

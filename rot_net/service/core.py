@@ -21,7 +21,7 @@ from rot_net.network.faults import Changes, Channel, Faults, at_time, flipped
 from rot_net.network.timeline import Schedule
 from rot_net.protocol.audit_log import Entry
 from rot_net.protocol.conduct import peer_for
-from rot_net.protocol.guard import call
+from rot_net.protocol.guard import call, lend
 from rot_net.protocol.liars import Liar, built_in_liar
 from rot_net.protocol.messages import Kind
 from rot_net.protocol.negotiator import Negotiator
@@ -187,7 +187,7 @@ class ServiceCore:
             lie: self._liars.get(lie) or built_in_liar(*lie[2:], speaker.true_data, self._random) for lie in lies
         }
         if own:
-            liars[own.name] = self._liars.get(own.name) or call(own.kind, speaker.true_data, self._random)
+            liars[own.name] = self._liars.get(own.name) or call(own.kind, lend(speaker.true_data, own.kind), self._random)
         if liars != self._liars:
             self._liars = liars
             speaker.set_liars(liars.values())
