@@ -28,6 +28,8 @@ def deploy(
     """Write a file for each service, and a Compose file or a Swarm stack that runs them."""
     import shlex
 
+    import numpy as np
+
     from rot_net.launch.deploy import deploy as write_deployment
     from rot_net.launch.prepare import Launch, prepare, service_of
     from rot_net.launch.run import checked
@@ -57,6 +59,8 @@ def deploy(
         show_outcome(refusal)
         raise Exit(1)
     game = admitted.game
+    if sheets and not game.minimize:  # The topology's utilities are placeholders, so no size may rest on them.
+        game.require_bounds(np.isinf(game.most()))
     if not game.minimize and (sheets or game.most().max(initial=0.0) <= LARGEST_SIZED):  # so that --data can come later
         game = game.for_any_utilities()
     prepared = prepare(game, topology.scenario.overridden(faults.changes()), settings, chosen, launch)

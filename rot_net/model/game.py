@@ -122,11 +122,45 @@ class Game:
         return most if self.capacity is None else np.minimum(most, self.capacity, out=most)
 
     def for_any_utilities(self) -> Self:
-        """The game to play when utilities may change. An edge that nothing limits gets its size as a capacity."""
-        capacity, unlimited = self.capacity, np.isinf(self.most())
-        if unlimited.any():
-            capacity = np.where(unlimited, self.size, np.inf if capacity is None else capacity).astype(np.float64)
+        """The same game, with edge sizes that follow from the bounds alone, so they tell nothing that is private.
+
+        A linear edge that nothing limits cannot gain, or the problem would be unbounded. So it is used only to meet
+        a minimum, and that becomes its capacity. How far a shaped one gains depends on its utilities, so it needs
+        a bound if they are private.
+        """
+        unlimited = np.isinf(self.most())
+        if not unlimited.any():
+            return replace(self, sized_by_bounds=True)
+        shaped = np.zeros(self.edge_count, np.bool_)
+        private = np.zeros(self.edge_count, np.bool_)
+        for side in (self.sources, self.targets):
+            shaped |= side.shape is not None and side.shape != shapes.LINEAR
+            private |= side.privacy is not None and side.privacy[side.node] > 0
+        self.require_bounds(unlimited & shaped & private)
+        _ = self.size  # This refuses an edge that gains without limit.
+        enough = self._needed()
+        for edge in np.flatnonzero(unlimited & shaped):
+            enough[edge] = max(enough[edge], self._gains_until(int(edge), np.inf))
+        capacity = np.where(unlimited, enough, np.inf if self.capacity is None else self.capacity)
         return replace(self, capacity=capacity, sized_by_bounds=True)
+
+    def require_bounds(self, unlimited: Mask) -> None:
+        """Refuse these edges, whose sizes could only come from utilities that their owners keep to themselves."""
+        if unlimited.any():
+            raise InputError(
+                f"nothing limits the amount {self.describe_edge(int(np.argmax(unlimited)))}. Both ends are told "
+                "an edge's size, and here it would have to come from utilities that are private. "
+                "Give one of them a max, or the edge a capacity."
+            )
+
+    def describe_edge(self, edge: int) -> str:
+        source = self.sources.names[self.sources.node[edge]]
+        target = self.targets.names[self.targets.node[edge]]
+        return f'from "{source}" to "{target}"'
+
+    def _needed(self) -> Floats:
+        """Per edge, the larger of its two ends' minimums."""
+        return np.maximum(take(self.sources.low, self.sources.node), take(self.targets.low, self.targets.node))
 
     def on(self, edges: Mask | Ints) -> Self:
         """The same nodes, with only these edges."""
@@ -155,14 +189,11 @@ class Game:
         else:
             gains_until = np.array([self._gains_until(edge, limit) for edge, limit in enumerate(most)])
         if (gains_until < most).any():
-            needed = np.maximum(take(sources.low, sources.node), take(targets.low, targets.node))
-            np.minimum(most, np.maximum(gains_until, needed), out=most)
+            np.minimum(most, np.maximum(gains_until, self._needed()), out=most)
         if np.isinf(most).any():
-            edge = int(np.argmax(most))
             raise InputError(
-                f'the problem is unbounded: every unit from "{sources.names[sources.node[edge]]}" to '
-                f'"{targets.names[targets.node[edge]]}" gains, and nothing limits how many. '
-                "Give one of them a max, or the edge a capacity."
+                f"the problem is unbounded: every unit {self.describe_edge(int(np.argmax(most)))} gains, "
+                "and nothing limits how many. Give one of them a max, or the edge a capacity."
             )
         if not most.all():
             most[most == 0] = np.median(most[most > 0]) if most.any() else 1.0

@@ -3,10 +3,8 @@
 All that it sends then follows from the noisy ones, so no number of rounds, repeats or restarts reveals more.
 """
 
-import os
 from dataclasses import replace
 from fractions import Fraction
-from hashlib import sha256
 from math import ceil, floor, log2
 from pathlib import Path
 from random import Random, SystemRandom
@@ -16,6 +14,7 @@ import numpy as np
 from rot_net.model.errors import InputError
 from rot_net.model.game import LARGEST_NUMBER, Game, Side
 from rot_net.model.jit import Floats
+from rot_net.model.kept_noise import KeptNoise
 from rot_net.model.node_data import NodeData
 
 GRID_BITS = 40  # Noisy utilities lie on a grid this many bits finer than the sensitivity.
@@ -89,24 +88,17 @@ def _draw(data: NodeData, seed: int | None) -> Floats:
 
 
 def with_noise(data: NodeData, folder: Path, seed: int | None) -> NodeData:
-    """The data to negotiate on. The draw is kept in `folder`, since a second would spend ε again."""
-    if not data.privacy.any() or (data.minimize and data.role == "source" and not data.utility.any()):
-        # In a cost problem the targets hold the costs.
+    """The data to negotiate on. The draw is kept in `folder`, since a second would spend ε again.
+
+    Whether there is noise follows from `privacy` alone, and never from the utilities.
+    """
+    if not data.privacy.any():
         return data
-    scales = np.divide(data.sensitivity, data.privacy, out=np.zeros(len(data.nodes)), where=data.privacy > 0)[data.node]
-    drawn_for = sha256(f"{data.name} {seed}".encode() + data.utility.tobytes() + scales.tobytes()).hexdigest()
-    file = folder / f"noisy-{drawn_for[:32]}"
-    try:
-        if not file.exists():
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            draft = file.with_suffix(f".{os.getpid()}")
-            with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as out:
-                out.write(_draw(data, seed).tobytes())
-                out.flush()
-                os.fsync(out.fileno())
-            draft.replace(file)
-        noisy = np.clip(np.frombuffer(file.read_bytes()).reshape(len(scales)), -LARGEST_NUMBER, LARGEST_NUMBER)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{file}: cannot keep the noise there: {getattr(error, 'strerror', error)}.") from error
+    kept = KeptNoise(folder, data, seed)
+    noisy = kept.find()
+    if noisy is None:
+        noisy = _draw(data, seed)
+        kept.add(noisy)
+    noisy = np.clip(noisy, -LARGEST_NUMBER, LARGEST_NUMBER)
     # A curved utility that is negative would not be concave.
     return replace(data, utility=np.where(data.shape != 0, np.maximum(noisy, 0.0), noisy) if data.shaped else noisy)

@@ -1,0 +1,103 @@
+"""Nothing that others see depends on a private number, except through the noise."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import rot_net
+from rot_net.model import privacy
+from rot_net.model.split import split
+from tests.helpers import ROOT, cli, game_of, simulate
+
+PRIVATE = ["--privacy", 1, "--sensitivity", 1]
+
+
+def with_open_edge(**worth):
+    """Nothing limits the edge from a to x."""
+    edges = [{"source": "a", "target": "x", **worth}, {"source": "a", "target": "y", "target_utility": 3}]
+    return rot_net.Problem.from_rows(edges, [{"name": "a"}], [{"name": "x", "min": 3}, {"name": "y", "max": 100}])
+
+
+@pytest.mark.parametrize("utility", [4.1, 4.2])
+@pytest.mark.parametrize("shape", [{"target_shape": "log"}, {"target_shape": "threshold", "target_threshold": 5}])
+def test_shaped_edge_that_nothing_limits_needs_a_bound(tmp_path, utility, shape):
+    with_open_edge(target_utility=utility, source_utility=-1, **shape).save(tmp_path / "t.toml")
+    done = cli("deploy", tmp_path / "t.toml", *PRIVATE, "--out", tmp_path / "out")
+    assert done.returncode == 2
+    assert 'nothing limits the amount from "a" to "x"' in done.stderr
+    with pytest.raises(rot_net.InputError, match="Give one of them a max"):
+        simulate(tmp_path / "t.toml", privacy=1, sensitivity=1)
+
+
+def test_files_of_the_others_are_the_same_whatever_a_partys_utilities_are(tmp_path):
+    """The size of an edge that needs nothing once came from the other edges' sizes, and so from their utilities."""
+    files = []
+    for utility in (-3, 3):
+        edges = [
+            {"source": "a", "target": "x", "target_utility": -1},
+            {"source": "a", "target": "y", "target_utility": utility},
+        ]
+        problem = rot_net.Problem.from_rows(edges, [{"name": "a"}], [{"name": "x"}, {"name": "y", "max": 100}])
+        problem.save(tmp_path / "t.toml")
+        assert cli("deploy", tmp_path / "t.toml", *PRIVATE, "--out", tmp_path).returncode == 0
+        files.append([(tmp_path / "nodes" / f"{name}.toml").read_text() for name in ("a", "x", "observer")])
+    assert files[0] == files[1]
+
+
+def test_placeholder_never_limits_an_edge_for_a_partys_own_data(tmp_path):
+    with_open_edge(target_utility=0).save(tmp_path / "t.toml")
+    (tmp_path / "mine.csv").write_text("a,5\n")
+    done = cli("deploy", tmp_path / "t.toml", "--data", f"x={tmp_path / 'mine.csv'}", "--out", tmp_path)
+    assert (done.returncode, "nothing limits" in done.stderr) == (2, True)
+
+
+def private_data(problem, name):
+    return next(data for data in split(privacy.with_privacy(game_of(problem), 10, 2), 99) if data.name == name)
+
+
+def test_source_whose_costs_are_all_0_adds_noise_too(tmp_path):
+    source = private_data("cannery", "Seattle")
+    assert not source.utility.any()
+    assert privacy.with_noise(source, tmp_path, None).utility.all()
+
+
+def test_kept_noise_has_one_name_whatever_the_utilities_and_remembers_each_table(tmp_path):
+    data = private_data("private", "t2")
+    first = privacy.with_noise(data, tmp_path, None).utility
+    [file] = tmp_path.iterdir()
+    privacy.with_noise(replace(data, utility=data.utility + 1), tmp_path, None)
+    assert list(tmp_path.iterdir()) == [file]
+    assert file.stat().st_mode & 0o077 == 0
+    assert privacy.with_noise(data, tmp_path, None).utility.tolist() == first.tolist()
+
+
+def test_noise_that_was_kept_in_format_1_is_still_used(tmp_path):
+    [stored] = (ROOT / "tests/stored/format-2/noise").iterdir()
+    shutil.copy(stored, tmp_path)
+    for _ in range(2):
+        noisy = privacy.with_noise(private_data("private", "t2"), tmp_path, None).utility
+        assert noisy.tolist() == np.frombuffer(stored.read_bytes()).tolist()
+        assert not (tmp_path / stored.name).exists()
+
+
+def test_damaged_noise_is_reported_and_not_drawn_again(tmp_path):
+    data = private_data("private", "t2")
+    privacy.with_noise(data, tmp_path, None)
+    [file] = tmp_path.iterdir()
+    file.write_bytes(file.read_bytes()[:-3])
+    with pytest.raises(rot_net.InputError, match="cannot keep the noise"):
+        privacy.with_noise(data, tmp_path, None)
+
+
+def test_open_edges_between_parties_with_no_secret_need_no_bound():
+    edges = [
+        {"source": "a", "target": "x", "target_utility": 4, "source_utility": -1, "target_shape": "log"},
+        {"source": "a", "target": "y", "target_utility": 3},
+        {"source": "a", "target": "z", "target_utility": -1},
+    ]
+    targets = [{"name": "x"}, {"name": "y", "max": 2, "privacy": 1e6, "sensitivity": 1}, {"name": "z"}]
+    problem = rot_net.Problem.from_rows(edges, [{"name": "a"}], targets)
+    result = simulate(problem)
+    assert (result.status, result.amounts.tolist()) == ("solved", pytest.approx([3, 2, 0], abs=0.01))
