@@ -2,10 +2,6 @@
 
 import re
 import shutil
-import signal
-import socket
-import subprocess
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -15,57 +11,10 @@ import rot_net
 from rot_net.files.own_data import with_own_data
 from rot_net.model.split import split
 from rot_net.service.service_file import read_service_file
-from tests.helpers import CASES, COMMAND, ROOT, cli, game_of, near, problem_of
+from tests.deployments import logs_of, started
+from tests.helpers import CASES, ROOT, cli, game_of, near, problem_of
 
 STORED = ROOT / "tests/stored/format-1-more"
-
-
-@contextmanager
-def started(folder, flags=None):
-    """Each service of a deployment for Compose, on loopback. Yields their processes by host."""
-    hosts = [file.stem for file in folder.glob("*.toml") if file.stem not in ("observer", "topology")]
-    with ExitStack() as stack:
-        ports = {}
-        for host in (*hosts, "observer"):  # A socket that is bound but never listens keeps its port for ZeroMQ.
-            holder = stack.enter_context(socket.socket())
-            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            holder.bind(("127.0.0.1", 0))
-            ports[host] = holder.getsockname()[1]
-        nodes = {}
-        for host in hosts:
-            text = (folder / f"{host}.toml").read_text().replace("0.0.0.0:7000", f"{host}:7000")
-            text = re.sub(r"([\w-]+):7000", lambda found: f"127.0.0.1:{ports[found[1]]}", text)
-            (folder / f"{host}.toml").write_text(
-                text.replace("/keys/own/", f"keys/{host}/").replace('"/keys/', '"keys/')
-            )
-            command = [
-                *COMMAND,
-                "node",
-                folder / f"{host}.toml",
-                "--delay",
-                "0",
-                "--jitter",
-                "0",
-                *(flags or {}).get(host, ()),
-            ]
-            nodes[host] = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
-            stack.callback(nodes[host].kill)
-        yield nodes
-
-
-def logs_of(nodes):
-    """What each defender says until it has ended."""
-    logs = {}
-    for host, node in nodes.items():
-        for line in () if host.startswith("attacker") else node.stdout:
-            logs[host] = logs.get(host, "") + line
-            if re.search(": (solved after|disputed|unreachable|not_converged|failed)", line):
-                break
-    for host, node in nodes.items():
-        node.send_signal(signal.SIGTERM)
-        logs[host] = logs.get(host, "") + node.stdout.read()
-        node.wait(60)
-    return logs
 
 
 def plan_in(logs):
