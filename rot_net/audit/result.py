@@ -12,6 +12,7 @@ from rot_net.audit.shadow_prices import Pricing
 from rot_net.audit.tally import Action, Share, Verdict
 from rot_net.model.game import Game, Layout
 from rot_net.model.jit import Floats
+from rot_net.model.losses import Losses
 from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
 
@@ -56,6 +57,7 @@ class Outcome:
     events: list[Row] = field(default_factory=list)
     attacked: list[str] = field(default_factory=list)  # the compromised targets
     lost: list[str] = field(default_factory=list)
+    lost_links: list[list[str]] = field(default_factory=list)  # each is a source's service and a target's
     shortfall: list[Row] = field(default_factory=list)
     stood_in: list[Row] = field(default_factory=list)  # targets that took their attacker's step
     accused: list[str] = field(default_factory=list)
@@ -66,6 +68,13 @@ class Outcome:
     rounding: Row | None = None  # what a whole plan cost
     pricing: Pricing = field(default_factory=Pricing)
     node_prices: tuple[Floats, Floats] | None = None  # the multipliers, as hints that save `verify` a search
+
+    @property
+    def losses(self) -> Losses:
+        """What the plan does without. A run that ends as unreachable names who was silent, but gives nothing up."""
+        if self.status == Status.UNREACHABLE:
+            return Losses([])
+        return Losses(self.lost, [(source, target) for source, target in self.lost_links])
 
     @property
     def shadow_prices(self) -> dict[str, dict[str, float | None]] | None:

@@ -12,7 +12,7 @@ from rot_net.model.feasibility import admit, find_shortage, why_not_whole
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats, Mask
 from rot_net.model.settings import Settings
-from rot_net.model.split import components, nodes_of
+from rot_net.model.split import components
 
 ROUNDING = 1e-9  # as a share of the numbers that were added up
 MOST_SHOWN = 10  # failures of one kind
@@ -110,9 +110,7 @@ def answer_of(game: Game, outcome: Outcome) -> tuple[Answer, list[str]]:
 
 def left_of(game: Game, outcome: Outcome) -> Game:
     """The network that the result says it is for."""
-    if not outcome.lost or outcome.status == Status.UNREACHABLE:
-        return game
-    return game.without_nodes(*nodes_of(game, outcome.services, outcome.lost))
+    return outcome.losses.left_of(game, outcome.services)
 
 
 def _within_tolerance(bracket: Bracket, answer: Answer, verdict: Verdict, tol: float) -> bool:
@@ -132,7 +130,7 @@ def verify(whole: Game, outcome: Outcome, tol: float | None = None) -> Verificat
     tol = tol or float(outcome.options.get("tol", 1e-6))
     solved = outcome.status in (Status.SOLVED, Status.ROUNDED)
     if game is not whole:
-        found.notes.append(f"The result is for the network without {listing(outcome.lost)}, and was checked as that.")
+        found.notes.append(f"The result is for the network without {outcome.losses}, and was checked as that.")
     if outcome.status == Status.INFEASIBLE:
         whole_only = outcome.options.get("whole") or game.whole
         feasible = (why_not_whole(game) if whole_only else find_shortage(game)) is None

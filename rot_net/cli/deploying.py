@@ -87,6 +87,9 @@ def node(
     method: Annotated[str | None, option(shared.TALKS, "The deployment's own method.", "FILE.py")] = None,
     liar: Annotated[str | None, option(shared.TALKS, "Your own attack, run by this service.", "FILE.py")] = None,
     data: Annotated[Path | None, option(shared.PRIVACY, "This party's utilities or costs, by partner.", "FILE")] = None,
+    obey_observer: Annotated[
+        bool, flag(shared.PRIVACY, "--obey-observer", "Let the observer order faults and lies, and see the record.")
+    ] = False,
     json: shared.Json = False,
     out: shared.Out = None,
 ) -> None:
@@ -116,12 +119,13 @@ def node(
             config, schedule=replace(config.schedule, defaults=config.schedule.defaults | changes),
             settings=replace(config.settings, **longer),
             liar=Plugin.of(liar.removeprefix(f"{config.data.name}="), Liar, "--liar") if liar else None,
+            obeys=obey_observer or (config.watch and not data),
         )  # fmt: skip
         status = run_service(replace(own, config=config), own.secret(file.parent), once)
     else:
         assert own.network is not None
-        if data or liar:
-            raise InputError(f"{file}: this is the observer's file, which takes no --data or --liar.")
+        if data or liar or obey_observer:
+            raise InputError(f"{file}: this is the observer's file, which takes no --data, --liar or --obey-observer.")
         output = Output(json, out)
         output.check()
         network = replace(own.network, settings=replace(own.network.settings, **longer))

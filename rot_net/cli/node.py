@@ -57,6 +57,9 @@ def run_service(own: ServiceFile, secret: str, once: bool) -> Status:
     status, logged, leaving = Status.INTERRUPTED, ("", 0, 0), None
     dismissed = asyncio.Event()
 
+    def say(line: str) -> None:
+        print(printable(f"{config.data.name}: {line}"), flush=True)
+
     def log(report: Report) -> None:
         nonlocal status, logged, leaving
         if logged == (report.state, report.epoch, report.generation):
@@ -65,6 +68,8 @@ def run_service(own: ServiceFile, secret: str, once: bool) -> Status:
         if report.verdict:
             status = conclusion([report.verdict], config.settings, "")[0]
             lines = [f"{status} after {report.verdict.rounds:,.0f} rounds, with a gap of {report.verdict.gap:.1e}"]
+            if report.silent and config.data.role != "attacker":
+                lines.append(f"that is for the network without its links to {listing(report.silent)}")
         elif report.state == State.HALTED:
             status = _HALTS[Cause(report.cause)]
             silence = f"{listing(report.silent) or 'a service further away'} stayed silent"
@@ -76,13 +81,14 @@ def run_service(own: ServiceFile, secret: str, once: bool) -> Status:
                 "its file holds no budget, so the certificate rests on the attacker's word for it"
             ] * report.told_terms
         for line in (*lines, *_share_lines(own, report)):
-            print(printable(f"{config.data.name}: {line}"), flush=True)
+            say(line)
         if leaving:
             leaving.cancel()
         if once and report.entries is not None:  # Neighbours may still need its last messages repeated.
             leaving = asyncio.get_running_loop().call_later(config.settings.patience / 2, dismissed.set)
 
-    _until_signalled(serve(config, Connections(secret, own.contacts, own.listen), own.observer, dismissed, True, log))
+    connections = Connections(secret, own.contacts, own.listen)
+    _until_signalled(serve(config, connections, own.observer, dismissed, True, log, say))
     return status
 
 

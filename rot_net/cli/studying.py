@@ -135,6 +135,8 @@ def soak(
     runs: Annotated[int, option(None, "How many schedules.", "N", min=1, max=10_000_000)] = 1000,
     seed: Annotated[int, option(None, "Of the first.", "N", min=0, max=2**62)] = 0,
     liars: Annotated[bool, flag(None, "--liars", "One or two services lie in each.")] = False,
+    cut_links: Annotated[bool, flag(None, "--cut-links", "Some links stay cut, and the rest replan.")] = False,
+    no_observer: Annotated[bool, flag(None, "--no-observer", "Judge each service by its own ending.")] = False,
 ) -> None:
     """Check random problems under random schedules of every fault against a central solver."""
     from statistics import median
@@ -144,20 +146,17 @@ def soak(
 
     counts, failures = Counter[tuple[str, str, str]](), 0
     fates: dict[tuple[str, str], list[int | None]] = {}
+    one_trial = partial(trial, lying=liars, cutting=cut_links, observed=not no_observer)
+    flags = " --liars" * liars + " --cut-links" * cut_links + " --no-observer" * no_observer
     with interruptible() as cancel:
-        for done in _tracked(
-            in_parallel(partial(trial, lying=liars), range(seed, seed + runs), cancel), runs, "schedules"
-        ):
+        for done in _tracked(in_parallel(one_trial, range(seed, seed + runs), cancel), runs, "schedules"):
             counts[done.pacing, "heals" if done.heals else "never heals", done.status] += 1
             for how, fate, rounds in done.lies:
                 fates.setdefault((how, fate), []).append(rounds)
             if done.failure:
                 failures += 1
-                print(
-                    f"FAILED: {done.failure}\n  replay with: rot-net soak --runs 1 --seed "
-                    f"{done.seed}{' --liars' * liars}",
-                    flush=True,
-                )
+                replay = f"rot-net soak --runs 1 --seed {done.seed}{flags}"
+                print(f"FAILED: {done.failure}\n  replay with: {replay}", flush=True)
     for (pacing, heals, status), count in sorted(counts.items()):
         print(f"{count:6,}  {pacing}, {heals}: {status}")
     for (how, fate), found in sorted(fates.items()):

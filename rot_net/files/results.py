@@ -23,7 +23,7 @@ _MOST_BYTES = 16 << 30
 _FIGURES = ("value", "bound", "gap", "violation", "under_attack", "without_attack", "rounds", "seconds")
 _DETAILS = ("messages", "options", "attacked", "lost", "shortfall", "history", "services", "links", "events")
 # A result may lack these.
-_LATER = ("stood_in", "accused", "evidence", "notes", "privacy", "detection", "rounding")
+_LATER = ("lost_links", "stood_in", "accused", "evidence", "notes", "privacy", "detection", "rounding")
 
 
 def to_json(outcome: Outcome) -> bytes:

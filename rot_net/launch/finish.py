@@ -59,7 +59,7 @@ def _rounded(game: Game, outcome: Outcome, tol: float, asked: bool) -> Outcome:
     answer, options = answer_of(game, outcome)[0], outcome.options | ({"whole": True} if asked else {})
     if (answer.plan == np.floor(answer.plan)).all() and not outcome.violation:
         return replace(outcome, options=options)
-    if outcome.lost and (refusal := why_not_whole(game)):
+    if outcome.losses and (refusal := why_not_whole(game)):
         return replace(outcome, status=Status.INFEASIBLE, reason=refusal, options=options)
     plan = whole_plan(game, answer)
     if plan is None or breaches(game, plan, 1e-9, 1e-9):

@@ -1,5 +1,6 @@
 """Prepares a networked run: what each service is told, what the observer is told, and what will befall them."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
@@ -18,6 +19,7 @@ from rot_net.model.split import node_count, node_labels, split
 from rot_net.network.faults import values_of
 from rot_net.network.scenario import Scenario
 from rot_net.network.timeline import ServiceEvent, Timeline, plan_timeline
+from rot_net.protocol.confirmation import confirmation_depth
 from rot_net.protocol.liars import Liar
 from rot_net.protocol.recovery import SMALLEST_PIECE
 from rot_net.protocol.wire import number
@@ -112,6 +114,9 @@ def prepare(game: Game, scenario: Scenario, settings: Settings, method: Plugin[M
     timeline = plan_timeline(scenario, _members(game, parts) if scenario.names_nodes else {}, neighbours)
     patience = _patience(scenario, timeline, parts, launch) if launch.patience is None else launch.patience
     settings = replace(settings, method=method.name, patience=patience)
+    if launch.runtime == "containers" or not launch.holds_topology:
+        roles = Counter(data.role for data in parts)
+        settings = replace(settings, confirmations=confirmation_depth(roles["source"], roles["target"]))
     # Keys keep runs apart on real sockets; this catches a service with a file from another deployment.
     run = number(f"{nodes} {game.edge_count} {len(parts)} {settings.method} {settings.pacing}")
     replays = launch.holds_topology and method.built_in and not game.private

@@ -21,6 +21,7 @@ class Settings:
     audit_every: int | None = None  # rounds; by default the referee decides
     on_lost: str = "unreachable"
     patience: float = 10.0  # seconds of silence after which a neighbour is lost
+    confirmations: int = 0  # steps in which services confirm the final verdict; 0 where a launcher verifies it
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -34,3 +35,5 @@ class Settings:
             raise InputError(f"max-rounds must be at least 1, and at most 10^15, not {self.max_rounds}.")
         if not 0 < self.patience < inf:
             raise InputError(f"patience must be above 0 seconds, not {self.patience:g}.")
+        if not isinstance(self.confirmations, int) or self.confirmations < 0:
+            raise InputError(f"confirmations must be a whole number from 0 up, not {self.confirmations}.")

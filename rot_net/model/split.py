@@ -1,6 +1,6 @@
 """Splits a game into the data of each service."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Ints, Mask, take
+from rot_net.model.jit import Ints, take
 from rot_net.model.node_data import ROLES, NodeData, Role
 
 
@@ -156,17 +156,6 @@ def split(game: Game, services: int | None = None) -> list[NodeData]:
         nodes = [game.targets.names[node] for node in victims[first:last].tolist()]
         parts.append(NodeData(name, "attacker", nodes, links, edges, attacker[hit] - first, **data))
     return parts
-
-
-def nodes_of(game: Game, services: Sequence[Mapping[str, Any]], chosen: Collection[str]) -> tuple[Mask, Mask]:
-    """The sources and the targets that the chosen services hold. Each service's row has its name, role and count."""
-    masks = []
-    for role, side in (("source", game.sources), ("target", game.targets)):
-        rows = [row for row in services if row["role"] == role]
-        if sum(row["nodes"] for row in rows) != len(side.names):
-            raise InputError(f"the result is for another problem: its services do not hold this one's {role}s.")
-        masks.append(np.repeat([row["name"] in chosen for row in rows], [row["nodes"] for row in rows]))
-    return masks[0], masks[1]
 
 
 def components(game: Game) -> Ints:

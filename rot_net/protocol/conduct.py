@@ -66,6 +66,14 @@ class DefenderPeer(Peer):
             self.next_wake = now
             self.guarded(self._begin_epoch, self.epoch, True)
 
+    def replan_if_finished(self, epoch: int, names: Collection[str], now: float) -> None:
+        if self.state is State.FINISHED and self.epoch == epoch:
+            gone = self.speaker.data.links.keys() & set(names)
+            self.lost |= gone
+            self.silent |= gone
+            self.now = self.next_wake = now
+            self.guarded(self._begin_epoch, epoch + 1)
+
     def give_up(self, name: str, complaint: str) -> None:
         if self._replaceable(self.links[name]):
             self.speaker.stand_in(name, "silent")
@@ -98,7 +106,7 @@ class DefenderPeer(Peer):
         self._epochs += 1
         if self._epochs > MOST_EPOCHS or epoch % EPOCHS_PER_PUT_OUT > EPOCHS_PER_PUT_OUT // 2:
             if self.state is State.NEGOTIATING:
-                raise Dispute(link.name, "keeps starting the negotiation again")
+                raise Dispute(link.name, "keeps starting the negotiation again", relayed=True)
         else:
             self._begin_epoch(epoch)
 
@@ -135,8 +143,8 @@ class DefenderPeer(Peer):
             self.lost.update(silent)
             return self._begin_epoch(self.epoch + 1)
         if partners and now - max(link.advanced for link in partners) > LONGEST_WAIT * patience + self._grace:
-            awaited = [name for kind in speaker.tasks.waiting if kind > 0 for name in speaker.tasks.missing(kind)]
-            raise Dispute((awaited or [partners[0].name])[0], "is alive, but keeps the negotiation waiting")
+            awaited = speaker.awaited() or [partners[0].name]
+            raise Dispute(awaited[0], "is alive, but keeps the negotiation waiting", relayed=True)
         for link in self._attackers:
             overdue = now - link.ticked > ATTACKERS_SHARE * patience + 4 * link.smoothed_rtt
             if link.name in speaker.stood_in:

@@ -10,7 +10,7 @@ from rot_net.audit.tally import Action, Tally, Verdict
 from rot_net.model.jit import Floats
 from rot_net.model.node_data import NodeData
 
-_FIELDS = {"tally": Tally._fields, "verdict": Verdict._fields}
+_FIELDS = {"tally": Tally._fields, "verdict": Verdict._fields, "accept": (*Verdict._fields, "last")}
 
 
 @dataclass
@@ -18,7 +18,7 @@ class Message:
     """One message on its way out. A tally's or verdict's numbers also go by name: message["bound"]."""
 
     to: str
-    kind: str  # proposal, welcome, declaration, plan, tally, verdict, wave or terms
+    kind: str  # proposal, welcome, declaration, plan, tally, verdict, accept, wave or terms
     round: int
     values: Floats
 
@@ -80,6 +80,10 @@ class Inflate(Liar):
 class FalseTally(Liar):
     """It pads the value and the bound alike, and hides every objection below it."""
 
+    def __init__(self, data: NodeData, random: Random) -> None:
+        super().__init__(data, random)
+        self._misled: set[str] = set()  # It tells these that it accepts the padded verdict.
+
     def rewrite(self, message: Message) -> Message:
         if message.kind == "tally":
             padding = 0.05 * message["gross"] + 1.0
@@ -87,7 +91,8 @@ class FalseTally(Liar):
             message["bound"] += padding
             message["regret"] = message["objection"] = 0.0
             message.values[len(Tally._fields) :] = 0.0
-        elif message.kind == "verdict":
+        elif message.kind == "verdict" or (message.kind == "accept" and message.to in self._misled):
+            self._misled.add(message.to)
             for name in ("value", "bound"):
                 message[name] += 0.01 * message["scale"]
         return message

@@ -36,13 +36,16 @@ class Kind(IntEnum):
     TALLY = 9
     CUTS = 10  # an attacker's answer
     TERMS = 11  # what an attacker may do
+    ACCEPT = 12  # a step of the confirmation
 
 
 class Dispute(Exception):
-    """A neighbour sent what no honest one could have."""
+    """A neighbour sent what no honest one could have. If that was `relayed`, it may only have passed a lie on."""
 
-    def __init__(self, peer: str, what: str) -> None:
-        self.peer, self.what = peer, what
+    def __init__(self, peer: str, what: str, relayed: bool = False) -> None:
+        self.peer = peer
+        self.what = what
+        self.relayed = relayed
 
 
 def longest_payload(edges: int) -> int:
@@ -81,12 +84,16 @@ def floats(peer: str, payload: Payload, most: float = LARGEST) -> Floats:
 
 
 def numbers(peer: str, payload: Payload) -> list[float]:
-    return floats(peer, payload, LARGEST_SUM).tolist()  # type: ignore[no-any-return]
+    """A census, a tally or a verdict. Many services have had a hand in those."""
+    values = np.frombuffer(payload)
+    if not within(values, LARGEST_SUM):
+        raise Dispute(peer, "sent figures that are not finite, or are absurdly large", relayed=True)
+    return values.tolist()  # type: ignore[no-any-return]
 
 
 def check_sums(peer: str, kind: type[Census] | type[Tally], merged: list[float]) -> list[float]:
     fields, sums = len(kind._fields), SUMS[kind]
     negative = any(value < 0 and name not in _SIGNED for name, value in zip(kind._fields, merged, strict=False))
     if negative or any(abs(rest) > 1e-15 * abs(merged[i % sums]) for i, rest in enumerate(merged[fields:])):
-        raise Dispute(peer, f"sent a {kind.__name__.lower()} that nothing adds up to")
+        raise Dispute(peer, f"sent a {kind.__name__.lower()} that nothing adds up to", relayed=True)
     return merged

@@ -4,7 +4,8 @@ Two scripts run side by side. One plays the rounds. The other takes an audit fro
 its verdict, which takes effect a fixed number of rounds later, however long it took. A final verdict ends both.
 
 It takes no verdict on trust. It checks each before it passes it on, and accepts `solved` only if its own
-bounds hold and its own regret is small.
+bounds hold and its own regret is small. Where no launcher verifies the result, it ends only once the others have
+confirmed that they accept it too.
 """
 
 from collections.abc import Collection
@@ -16,6 +17,7 @@ from rot_net.audit.referee import MOST_ROUNDS, Referee, fault_in
 from rot_net.audit.tally import Action, Census, Tally, Verdict, merge, total
 from rot_net.protocol.attacker import ASK_FOR_TERMS, victim_with_terms
 from rot_net.protocol.audit_log import AuditLog, Entry
+from rot_net.protocol.confirmation import Confirmation
 from rot_net.protocol.election import Election, Tree
 from rot_net.protocol.messages import TALLY_BYTES, VERDICT_BYTES, Dispute, Kind, check_sums, numbers, packed
 from rot_net.protocol.sides import Side, SourceSide, TargetSide
@@ -23,6 +25,7 @@ from rot_net.protocol.speaker import Speaker
 from rot_net.protocol.tasks import ANY_LENGTH, SELF, Expect, Script, Tasks
 from rot_net.protocol.wire import Payload, number
 
+_ACCEPT = int(Kind.ACCEPT)
 _JUDGED, _TICKED = -1, -2  # what its scripts tell each other
 _PROPOSAL, _CUTS, _VERDICT, _LAST_KIND = int(Kind.PROPOSAL), int(Kind.CUTS), int(Kind.VERDICT), int(max(Kind))
 
@@ -34,6 +37,7 @@ class Negotiator(Speaker):
         self.side: Side | None = None
         self.lost: frozenset[str] = frozenset()
         self.epoch = 0
+        self._confirmation: Confirmation | None = None  # of the audit that is open
         # For each attacker whose step this target takes itself: from which round, and why.
         self.stood_in: dict[str, tuple[int, str]] = {}
         if not self.networked:
@@ -47,7 +51,17 @@ class Negotiator(Speaker):
 
     @property
     def ticks(self) -> bool:
-        return self.side is not None and self.side.free and self.side.era > 0 and self.verdict is None
+        return self.side is not None and self.side.free and self.side.era > 0 and not self._has_accepted
+
+    @property
+    def _has_accepted(self) -> bool:
+        return self._confirmation is not None and self._confirmation.verdict is not None
+
+    def awaited(self) -> list[str]:
+        """The neighbours from which a message is due."""
+        if self._confirmation and self._has_accepted:
+            return self._confirmation.awaited
+        return [name for kind in self.tasks.waiting if kind > 0 for name in self.tasks.missing(kind)]
 
     def stragglers(self) -> list[str]:
         """Those that a round waits for, once most of it has come."""
@@ -67,6 +81,7 @@ class Negotiator(Speaker):
             self.log.clear()
         self.tasks.stop()
         self._audits = 0
+        self._confirmation = None
         self.epoch, self.lost, self.verdict, self.tasks = epoch, frozenset(lost), None, Tasks()
         self._tree, self._ticks_until = Tree(float(number(self.data.name))), 0
         self.tasks.run(self._play())
@@ -74,7 +89,14 @@ class Negotiator(Speaker):
     def deliver(self, peer: str, kind: int, payload: Payload) -> None:
         if self.room > 0:
             self.note(("deliver", peer, kind, payload), len(payload))
-        if peer in self._attackers and not self.needs_terms:
+        if kind == _ACCEPT and peer not in self._attackers:
+            if self._confirmation is None:
+                raise Dispute(peer, "accepted a final verdict that this service was not given", relayed=True)
+            self._confirmation.receive(peer, payload)
+            self._finish_if_confirmed()
+        elif self._has_accepted:
+            pass  # These are the rounds that went on beside the last audit.
+        elif peer in self._attackers and not self.needs_terms:
             if peer not in self.stood_in:
                 try:
                     if kind != _CUTS:
@@ -98,7 +120,7 @@ class Negotiator(Speaker):
         self._stand_in(peer, why)
 
     def _stand_in(self, peer: str, why: str) -> None:
-        if peer not in self.stood_in and self.verdict is None:
+        if peer not in self.stood_in and not self._has_accepted:
             self.stood_in[peer] = self.rounds, why
             if _CUTS in self.tasks.waiting and peer in self.tasks.missing(_CUTS):
                 self.tasks.deliver(peer, _CUTS, b"")
@@ -106,6 +128,8 @@ class Negotiator(Speaker):
     def tick(self) -> None:
         if self.room > 0:
             self.note(("tick",))
+        if not self.ticks:
+            return
         assert self.side is not None
         self.side.advance()
         if 0 < self._ticks_until <= self.side.rounds:
@@ -155,7 +179,7 @@ class Negotiator(Speaker):
                 yield from side.play(int(verdict.next_rounds))
             lag = min(int(verdict.lag), (self.settings.max_rounds or MOST_ROUNDS) - side.rounds)
             self.tasks.run(self._audit(side))
-            if not side.free and self.verdict is None:
+            if not side.free and not self._has_accepted:
                 yield from side.play(lag)
             yield Expect(_JUDGED, {SELF: 0})
             verdict = self._judged
@@ -165,6 +189,7 @@ class Negotiator(Speaker):
         statement = yield from side.audit()
         terms = [statement.terms[0]._replace(rounds=rounds), *statement.terms[1:]]
         self._audits += 1
+        confirmation = self._confirmation = Confirmation(side.data.links, self.settings.confirmations, self.send)
         own = total(terms)
         audit = self.epoch, self._audits, int(tree.root)
         self.log.open(Entry(audit, statement.share, None, own.utility - own.damage, own.bound, list(side.data.links)))
@@ -180,14 +205,23 @@ class Negotiator(Speaker):
             verdict = Verdict(*numbers(tree.parent, heard[tree.parent]))
             self._checked(verdict, statement, rounds)
         self.log.close(verdict, is_root=tree.parent is None)
-        for peer in (*tree.children, *(side.data.attack_links if verdict.final and self.networked else ())):
+        for peer in tree.children:
             self.send(peer, Kind.VERDICT, packed(verdict))
         self._judged = verdict
+        confirmation.judged(verdict)
         if verdict.final:
-            self.verdict = verdict
             self.tasks.stop()
+            self._finish_if_confirmed()
         else:
+            self._confirmation = None
             self.tasks.deliver(SELF, _JUDGED, b"")
+
+    def _finish_if_confirmed(self) -> None:
+        assert self._confirmation is not None
+        if self._confirmation.confirmed and self.verdict is None:
+            self.verdict = self._judged
+            for peer in self.data.attack_links if self.networked else ():
+                self.send(peer, Kind.VERDICT, packed(self.verdict))
 
     def _checked(self, verdict: Verdict, statement: Statement | None, rounds: int = 0) -> Verdict:
         before = self._judged if statement else None
@@ -196,5 +230,5 @@ class Negotiator(Speaker):
             objection = statement.objection(verdict, self.settings.tol)
             fault = objection and f"called the plan solved, though for {self.data.name} {objection}"
         if fault:
-            raise Dispute(self._tree.parent or "", fault)
+            raise Dispute(self._tree.parent or "", fault, relayed=True)
         return verdict

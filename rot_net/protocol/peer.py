@@ -83,6 +83,9 @@ class Peer:
         if self.name in names:
             self.state = State.STOPPED
 
+    def replan_if_finished(self, epoch: int, names: Collection[str], now: float) -> None:
+        """These partners never finished that epoch. An attacker has nothing to do about it."""
+
     def post(self, name: str, kind: int, payload: Payload) -> None:
         """The speaker's port."""
         link = self.links[name]
@@ -190,8 +193,11 @@ class Peer:
             self.complaint = trouble.at(self.name, self.speaker.rounds)
         else:
             self.complaint = f"{self.name} says that {trouble.peer} {trouble.what}."
+            if trouble.relayed:
+                self.complaint += f" That may have begun further away, and {trouble.peer} only passed it on."
             found = {"link": [self.name, trouble.peer], "by": self.name, "round": self.speaker.rounds}
-            self.evidence.append({"kind": "link", **found, "what": f"{trouble.peer} {trouble.what}"})
+            what = f"{trouble.peer} {trouble.what}"
+            self.evidence.append({"kind": "link", **found, "what": what, "relayed": trouble.relayed})
         self._halt(Cause.FAILURE if isinstance(trouble, Failure) else Cause.DISPUTE)
 
     def _halt(self, cause: Cause) -> None:

@@ -52,6 +52,8 @@ class Report:
     told_terms: bool = False  # it has its budget from its attacker
     noisy: int = 0  # how many of its nodes added noise
     record: list[Event] | None = None  # when the observer has asked for it
+    obeys: bool = True  # whether it takes orders beyond the word to start
+    lied: bool = False  # a scenario or an order has made it lie in this run
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class Orders:
     lies: list[tuple[float, float, str, float]] = field(default_factory=list)  # likewise: from, until, how, by
     show_record: bool = False
     put_out: list[str] = field(default_factory=list)
+    # If it has finished this epoch, it is to give up these partners, which have gone or given it up.
+    give_up: tuple[int, list[str]] | None = None
 
 
 def _plain(item: Any) -> Any:
@@ -148,6 +152,7 @@ def read_report(data: Payload, layout: Layout) -> Report:
                     "link": list(map(str, row["link"])),
                     "round": int(row["round"]),
                     "what": str(row["what"]),
+                    "relayed": bool(row["relayed"]),
                 }
                 for row in got["evidence"]
             ],
@@ -155,6 +160,8 @@ def read_report(data: Payload, layout: Layout) -> Report:
             bool(got["told_terms"]),
             int(got["noisy"]),
             got["record"] and [tuple(event) for event in got["record"]],
+            bool(got["obeys"]),
+            bool(got["lied"]),
         )
     except _MALFORMED as error:
         raise BadPacket("malformed") from error
@@ -162,6 +169,9 @@ def read_report(data: Payload, layout: Layout) -> Report:
 
 def read_orders(data: Payload) -> Orders:
     try:
-        return Orders(**unpack(data))
+        orders = Orders(**unpack(data))
+        if orders.seconds is not None and not abs(orders.seconds) < 1e12:
+            raise ValueError("not a time")
+        return orders
     except _MALFORMED as error:
         raise BadPacket("malformed") from error

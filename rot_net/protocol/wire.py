@@ -9,7 +9,7 @@ Piece = tuple[int, int, Payload]  # its place in the stream, its kind, its bytes
 # flags, loss, epoch, run, sender, incarnation, serial, largest, ack, later acks, sent, echo, pace, pieces
 Packet = tuple[int, int, int, int, int, int, int, int, int, int, float, float, float, list[Piece]]
 
-VERSION = 2  # In every version it is a packet's first byte, and the CRC-32 its last four.
+VERSION = 3  # In every version it is a packet's first byte, and the CRC-32 its last four.
 HEADER = Struct("<BBBIIIQIIIIddf")
 PIECE = Struct("<IBI")
 OVERHEAD = HEADER.size + 4

@@ -5,8 +5,9 @@ the token, so it is served only under a loopback host name, which defeats DNS re
 server, whose port other machines can reach, wants the token for every request.
 """
 
+import asyncio
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from math import inf
@@ -19,7 +20,7 @@ from rot_net.audit.result import Outcome, Row, Status, assemble
 from rot_net.files.results import plan_csv, to_json
 from rot_net.launch.prepare import PreparedRun
 from rot_net.launch.session import Session, launched
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, listing, unknown
 from rot_net.network.faults import READERS, read_changes
 from rot_net.network.scenario import read_lie
 from rot_net.network.units import duration
@@ -31,6 +32,13 @@ from rot_net.service.remote import run_loop
 
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+WAIT_FOR_REPORT = 5.0  # seconds that an order waits to learn whether its service takes any
+
+
+class Refused(Exception):
+    """A service does not take the order."""
 
 
 def _json(item: object, status: int = 200) -> web.Response:
@@ -67,6 +75,8 @@ class _Routes:
             response = await handler(request)
         except InputError as error:
             response = _json({"error": str(error)}, 400)
+        except Refused as refusal:
+            response = _json({"error": str(refusal)}, 403)
         response.headers.update(
             {"X-Frame-Options": "DENY", "X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
         )
@@ -139,13 +149,28 @@ class _Routes:
             raise InputError("no link joins these services.")
         return links, f" {'↔' if between else '→'} ".join(name or "*" for name in ends) if any(ends) else "all links"
 
+    async def _check_obeyed(self, names: Collection[str]) -> Row:
+        """Give an order to all of these services or to none. Returns what to add to the answer."""
+        observer, deadline = self.session.observer, clock() + WAIT_FOR_REPORT
+        while not observer.obeys.keys() >= set(names) and clock() < deadline:
+            await asyncio.sleep(0.05)
+        if refusing := observer.refusing(names):
+            raise Refused(
+                f"{listing(refusing)} refused, so nothing was changed. A service that has its own --data, or whose "
+                "file has watch = false, takes no orders unless its operator starts it with --obey-observer."
+            )
+        unheard = [name for name in names if name not in observer.obeys]
+        return {"unheard": unheard} if unheard else {}
+
     async def lie(self, request: web.Request) -> web.Response:
         body, services = await _body(request, ["node", "how", "by", "for"]), self.session.observer.config.neighbours
         if not isinstance(body.get("node"), str) or body["node"] not in services:
             raise InputError(unknown("service", body.get("node"), services))
         how, by = read_lie(body, "lie")
-        self.session.start_lie(body["node"], how, by, duration(body["for"], "for") if "for" in body else inf)
-        return _json({"node": body["node"], "how": how})
+        seconds = duration(body["for"], "for") if "for" in body else inf
+        doubts = await self._check_obeyed([body["node"]])
+        self.session.start_lie(body["node"], how, by, seconds)
+        return _json({"node": body["node"], "how": how} | doubts)
 
     async def change(self, request: web.Request) -> web.Response:
         body = await _body(request, ["from", "to", "between", "cut", *READERS])
@@ -157,12 +182,14 @@ class _Routes:
         if not changes:
             raise InputError("nothing to set. Add cut, or a fault such as delay or loss.")
         links, where = self._chosen(body)
+        doubts = await self._check_obeyed(sorted({sender for sender, _ in links}))
         self.session.set_faults(links, changes, action, f"{action} {where}")
-        return _json({"links": len(links)})
+        return _json({"links": len(links)} | doubts)
 
     async def again(self, _: web.Request) -> web.Response:
+        doubts = await self._check_obeyed(self.session.observer.config.neighbours)
         self.session.again()
-        return _json({"run": self.session.observer.generation + 2})
+        return _json({"run": self.session.observer.generation + 2} | doubts)
 
 
 @asynccontextmanager

@@ -29,9 +29,10 @@ def _disputes(outcome: Outcome) -> list[str]:
         if row["kind"] == "data":
             said.append(f"Accused: in round {row['round']:,}, {row['what']}. Its own record shows it.")
         elif not set(row["link"]) & set(outcome.accused):
-            said.append(
-                f"{row['by']} says that in round {row['round']:,}, {row['what']}. Either of the two may be lying."
-            )
+            doubt = "Either of the two may be lying."
+            if row.get("relayed"):
+                doubt = "The liar may be either of the two, or a service further away."
+            said.append(f"{row['by']} says that in round {row['round']:,}, {row['what']}. {doubt}")
     return said
 
 
@@ -135,8 +136,8 @@ def sentences(outcome: Outcome) -> list[str]:
         if outcome.status == Status.DISPUTED and outcome.amounts.any():
             return [*said, "The plan exceeds no honest node's max, and nothing more is certified."]
         return said + ["It ended before the first audit, so there is no plan."] * (outcome.status != Status.INFEASIBLE)
-    if outcome.lost and outcome.status != Status.UNREACHABLE:
-        said.append(f"Lost for good: {listing(outcome.lost)}. What follows is for the network that is left.")
+    if outcome.losses:
+        said.append(f"Lost for good: {outcome.losses}. What follows is for the network that is left.")
     said += [*_worth(outcome), *outcome.notes, *(_privacy(outcome.privacy) if outcome.privacy else ())]
     if outcome.status != Status.SOLVED and (outcome.violation or 0) > outcome.options.get("tol", 0):
         said.append(f"It still misses a minimum by {100 * (outcome.violation or 0):.3g}%.")

@@ -10,7 +10,6 @@ from rot_net.model.settings import Settings
 
 class Blame(NamedTuple):
     names: list[str]
-    clean: bool  # each of them is gone or wholly cut off, so the rest is a network of its own
     reason: str
 
 
@@ -34,4 +33,4 @@ def blame(
         clauses.append(f"{name} was out of touch with {listing(others)}")
         broken = {link for link in broken if name not in link}
     said = f"{listing(clauses, most=4)} for {settings.patience:.3g}s." if clauses else "A service was stopped."
-    return Blame(names, (absent | isolated).issuperset(names), said)
+    return Blame(names, said)

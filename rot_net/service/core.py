@@ -19,7 +19,7 @@ from rot_net.model.privacy import with_noise
 from rot_net.model.settings import Settings
 from rot_net.network.faults import Changes, Channel, Faults, at_time, flipped
 from rot_net.network.timeline import Schedule
-from rot_net.protocol.audit_log import Entry
+from rot_net.protocol.audit_log import AuditLog, Entry
 from rot_net.protocol.conduct import peer_for
 from rot_net.protocol.guard import call, lend
 from rot_net.protocol.liars import Liar, built_in_liar
@@ -51,6 +51,7 @@ class ServiceConfig:
     liar: Plugin[Liar] | None = None
     noise_folder: Path = Path()
     noise_seed: int | None = None
+    obeys: bool = True  # whether it takes the observer's orders: see obedience.py
 
 
 @lru_cache(maxsize=256)
@@ -77,7 +78,7 @@ class ServiceCore:
         self.config, self.generation, self._carry = config, generation, carry
         data = with_noise(config.data, config.noise_folder, config.noise_seed)
         self._noisy = 0 if data is config.data else int((data.privacy > 0).sum())
-        run, room = config.run + generation, 0 if self._noisy else config.record_bytes
+        run, room = config.run + generation, config.record_bytes if config.obeys and not self._noisy else 0
         self.peer = peer_for(data, config.method.kind, config.settings, self._emit, run, incarnation, room)
         speaker = self.peer.speaker
         self._negotiator = speaker if isinstance(speaker, Negotiator) else None
@@ -88,6 +89,7 @@ class ServiceCore:
         self.channels = {name: Channel(faults, self._random) for name in data.neighbours}
         self._lies, self._liars = list(config.schedule.lies), dict[object, Liar]()
         self._next_traced, self._owes_record = 0.0, False
+        self._lied = False
         self.urgent = False  # there is news for the observer
         self.next_wake = self._next_change = inf
         self._origin = self._ended_at = 0.0
@@ -106,6 +108,11 @@ class ServiceCore:
     def started(self) -> bool:
         return self._asleep_since != -inf
 
+    @property
+    def audit_log(self) -> AuditLog | None:
+        """An attacker has none."""
+        return self._negotiator.log if self._negotiator else None
+
     def start(self, now: float, seconds: float = 0.0, grace: float = 0.0) -> None:
         """Join a run that began `seconds` ago."""
         if self.started or self.peer.state is State.STOPPED:
@@ -120,6 +127,8 @@ class ServiceCore:
             self._next_change = now if self.started else inf
         if len(orders.put_out) > len(self.peer.put_out):
             self.peer.replan_without(orders.put_out, now)
+        if orders.give_up:
+            self.peer.replan_if_finished(*orders.give_up, now)
         if orders.stop:
             self.peer.stop()
         self._owes_log |= orders.resend
@@ -183,11 +192,14 @@ class ServiceCore:
     def _follow_lies(self, now: float) -> None:
         speaker, own = self.peer.speaker, self.config.liar
         lies = [lie for lie in self._lies if self._origin + lie[0] <= now < self._origin + lie[1]]
+        self._lied |= bool(lies)
         liars: dict[object, Liar] = {
             lie: self._liars.get(lie) or built_in_liar(*lie[2:], speaker.true_data, self._random) for lie in lies
         }
         if own:
-            liars[own.name] = self._liars.get(own.name) or call(own.kind, lend(speaker.true_data, own.kind), self._random)
+            liars[own.name] = self._liars.get(own.name) or call(
+                own.kind, lend(speaker.true_data, own.kind), self._random
+            )
         if liars != self._liars:
             self._liars = liars
             speaker.set_liars(liars.values())
@@ -257,6 +269,8 @@ class ServiceCore:
             told_terms=bool(self.config.data.attack_links) and not len(self.config.data.budget),
             noisy=self._noisy,
             record=list(peer.speaker.record) if self._owes_record else None,
+            obeys=self.config.obeys,
+            lied=self._lied,
         )
         for (name, out), back in zip(self.channels.items(), peer.links.values(), strict=True):
             counts = out.sent, out.dropped, out.duplicated, out.corrupted, out.bytes, back.received, back.delay_sum

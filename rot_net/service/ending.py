@@ -1,7 +1,6 @@
 """From the services' last reports to an outcome."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,28 +12,15 @@ from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
 from rot_net.model.feasibility import SHIP_ALL, admit
 from rot_net.model.game import Game, Layout
+from rot_net.model.losses import Losses
 from rot_net.model.settings import Settings
-from rot_net.model.split import nodes_of
 from rot_net.protocol.audit_log import Entry, best_plans
 from rot_net.protocol.peer import Cause
-from rot_net.protocol.reports import Report
 from rot_net.service.blame import blame
+from rot_net.service.gathered import Gathered
 
 Plans = list[tuple[Verdict, dict[str, Entry]]]
 _FIGURES = ("value", "bound", "gap", "violation", "under_attack", "without_attack")
-
-
-class Gathered(NamedTuple):
-    """Of sources and targets only. Attackers have no say in how a run ends."""
-
-    reports: dict[str, Report]
-    logs: dict[str, list[Entry]]
-    neighbours: dict[str, list[str]]
-    absent: set[str]  # never gave a last report
-    down: set[str]
-    put_out: list[str]
-    cut_short: tuple[Status, str] | None
-    details: Row
 
 
 def _inconsistency(plans: Plans, services: int, edges: int) -> str | None:
@@ -59,61 +45,74 @@ def _inconsistency(plans: Plans, services: int, edges: int) -> str | None:
     )
 
 
-def _ending(got: Gathered, settings: Settings) -> tuple[Status, str | None, list[str]]:
-    """The status, the reason, and who is lost."""
+def _ending(got: Gathered, settings: Settings) -> tuple[Status, str | None, Losses]:
+    """The status, the reason, and what is lost."""
     reports = {name: report for name, report in got.reports.items() if name not in got.put_out}
-    silent = {name: report.silent for name, report in reports.items() if name not in got.down}
-    neighbours = {
-        name: [peer for peer in peers if peer not in got.put_out]
-        for name, peers in got.neighbours.items()
-        if name not in got.put_out
-    }
-    blamed = blame(got.absent, silent, neighbours, settings)
-    lost = [*got.put_out, *(blamed.names if settings.on_lost == "replan" and blamed.clean else [])]
+    replans = settings.on_lost == "replan"
+    evicted = Losses(got.put_out)
+    losses = got.losses() if replans else evicted
+    blamed = blame(got.absent, got.silent, got.remaining, settings)
     finals = [
         report.verdict
         for name, report in reports.items()
-        if report.verdict and name not in lost and name not in got.absent
+        if report.verdict and name not in losses.services and name not in got.absent
     ]
+    all_finished = 0 < len(finals) == len(got.neighbours) - len(losses.services)
     complaints = {
         cause: [one.complaint for one in reports.values() if one.cause == cause and one.complaint] for cause in Cause
     }
     if got.cut_short and got.cut_short[0] == Status.DISPUTED:
-        return *got.cut_short, got.put_out
-    if finals and len(finals) == len(got.neighbours) - len(lost) and set(blamed.names) <= set(lost):
-        return *conclusion(finals, settings, advice_for(settings.method)), lost
+        return *got.cut_short, evicted
+    if all_finished and not (got.unaware() if replans else blamed.names):
+        return *conclusion(finals, settings, advice_for(settings.method)), losses
     if complaints[Cause.FAILURE]:
-        return Status.FAILED, complaints[Cause.FAILURE][0], lost
+        return Status.FAILED, complaints[Cause.FAILURE][0], losses
     if complaints[Cause.DISPUTE]:
-        return Status.DISPUTED, " ".join(complaints[Cause.DISPUTE][:3]), got.put_out
+        return Status.DISPUTED, " ".join(complaints[Cause.DISPUTE][:3]), evicted
     if got.cut_short:
-        return *got.cut_short, lost
-    unheard = [peer for names in silent.values() for peer in names if peer not in got.neighbours]
+        return *got.cut_short, losses
+    unheard = [peer for names in got.silent.values() for peer in names if peer not in got.neighbours]
     if unheard and not blamed.names:
-        return Status.UNREACHABLE, f"{listing(unheard)} stayed silent, and only it holds its target's budget.", unheard
-    return Status.UNREACHABLE, " ".join(complaints[Cause.SILENCE][:1]) or blamed.reason, [*got.put_out, *blamed.names]
+        reason = f"{listing(unheard)} stayed silent, and only it holds its target's budget."
+        return Status.UNREACHABLE, reason, Losses(unheard)
+    reason = " ".join(complaints[Cause.SILENCE][:1]) or blamed.reason
+    return Status.UNREACHABLE, reason, Losses([*got.put_out, *blamed.names])
 
 
-def why_no_plan(game: Game, services: list[Row], lost: list[str], tol: float) -> str | None:
+def why_no_plan(game: Game, services: list[Row], losses: Losses, tol: float) -> str | None:
     """Why the network that is left has no plan, if it has none."""
-    refusal = admit(game.without_nodes(*nodes_of(game, services, lost)), tol).refusal if lost else None
+    refusal = admit(losses.left_of(game, services), tol).refusal if losses else None
     if refusal is None:
         return None
-    return refusal.replace("No plan exists:", f"No plan exists without {listing(lost)}:").removesuffix(SHIP_ALL)
+    return refusal.replace("No plan exists:", f"No plan exists without {losses}:").removesuffix(SHIP_ALL)
 
 
-def conclude(got: Gathered, layout: Layout, settings: Settings, game: Game | None) -> Outcome:
-    status, reason, lost = _ending(got, settings)
+def _doubt(got: Gathered, plans: Plans, outcome: Outcome, game: Game | None) -> str | None:
+    """Why a run that the services call solved cannot be reported as that."""
+    if doubt := _inconsistency(plans, len(got.neighbours) - len(outcome.lost), len(outcome.layout.source)):
+        return doubt
+    if game and (failures := verify(game, outcome).failures):
+        return f"The result does not pass verification: {failures[0]}."
+    liars = [name for name in got.made_to_lie if name not in outcome.lost]
+    if liars and (game is None or outcome.privacy):
+        return f"{listing(liars)} was told to lie, and this observer does not hold the numbers to verify the result."
+    return None
+
+
+def conclude(got: Gathered, details: Row, layout: Layout, settings: Settings, game: Game | None) -> Outcome:
+    status, reason, losses = _ending(got, settings)
     if game and status in (Status.NOT_CONVERGED, Status.INFEASIBLE):
-        refusal = why_no_plan(game, got.details["services"], lost, settings.tol)
-        status, reason = (Status.INFEASIBLE, refusal) if refusal else (status, reason)
-    out = lost if status != Status.UNREACHABLE else got.put_out
+        if refusal := why_no_plan(game, details["services"], losses, settings.tol):
+            status, reason = Status.INFEASIBLE, refusal
+        elif status == Status.INFEASIBLE:
+            status, reason = Status.DISPUTED, "The services say that no plan exists, but one does."
+    out = losses.services if status != Status.UNREACHABLE else got.put_out
     plans = best_plans({name: entries for name, entries in got.logs.items() if name not in out})
     left = [report for name, report in got.reports.items() if name not in out and name not in got.absent]
-    rounds = [row["rounds"] for row in got.details["history"][-1:]] + [
+    rounds = [row["rounds"] for row in details["history"][-1:]] + [
         int(one.verdict.rounds) for one in left if one.verdict
     ]
-    more: Row = got.details | {
+    more: Row = details | {
         "seconds": max((one.seconds for one in left), default=0.0),
         "rounds": max(rounds, default=0),
     }
@@ -123,13 +122,12 @@ def conclude(got: Gathered, layout: Layout, settings: Settings, game: Game | Non
             "attacker declared. Run `rot-net deploy` again to put it in their files, or `rot-net verify` to check it."
         ]
     if noisy := sum(report.noisy for report in got.reports.values()):
-        more["privacy"] = {"private": True, "noisy_nodes": noisy} | got.details["options"].get("privacy", {})
+        more["privacy"] = {"private": True, "noisy_nodes": noisy} | details["options"].get("privacy", {})
     shares = [entry.share for _, held in plans for entry in held.values()]
-    outcome = assemble(layout, status, reason, shares, [verdict for verdict, _ in plans], **more, lost=lost)
+    more |= {"lost": losses.services, "lost_links": [list(link) for link in losses.links]}
+    outcome = assemble(layout, status, reason, shares, [verdict for verdict, _ in plans], **more)
     if status == Status.SOLVED:
-        doubt = _inconsistency(plans, len(got.neighbours) - len(lost), len(layout.source))
-        if not doubt and game and (failures := verify(game, outcome).failures):
-            doubt = f"The result does not pass verification: {failures[0]}."
+        doubt = _doubt(got, plans, outcome, game)
         if not doubt:
             return outcome
         outcome = replace(outcome, status=Status.DISPUTED, reason=doubt)

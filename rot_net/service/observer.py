@@ -5,6 +5,7 @@ way, it examines the services' records, names a liar, and under `replan` puts it
 """
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from math import inf
 
@@ -18,8 +19,9 @@ from rot_net.protocol.conduct import EPOCHS_PER_PUT_OUT
 from rot_net.protocol.peer import State
 from rot_net.protocol.reports import LinkCounts, Orders, Report
 from rot_net.service.core import ENDED
-from rot_net.service.ending import Gathered, conclude, why_no_plan
+from rot_net.service.ending import conclude, why_no_plan
 from rot_net.service.examiner import Examiner
+from rot_net.service.gathered import Gathered
 from rot_net.service.hooks import Hooks
 
 RESEND_AFTER = 2.0  # seconds without a log or a record that should have come
@@ -49,6 +51,7 @@ class Observer:
         self.live_faults: defaultdict[str, dict[str, Changes]] = defaultdict(dict)
         self.heard: dict[str, float] = {}
         self.addresses: dict[str, str] = {}
+        self.obeys: dict[str, bool] = {}  # for each service that has reported: whether it takes orders
         self.dismissed = False
         self._reset()
 
@@ -65,6 +68,7 @@ class Observer:
         self.put_out: list[str] = []
         self.proof: dict[str, Row] = {}  # against each service that is accused
         self._pending = set(self.defenders)
+        self._give_up: dict[str, tuple[int, list[str]]] = {}  # see Orders.give_up
         self._records_due: dict[str, float] = {}  # when each was last asked for
         self._examined: object = None  # the state of the run whose ending has been examined
         self._halved = inf, 0  # the gap, and the round
@@ -83,8 +87,13 @@ class Observer:
     def not_up(self) -> set[str]:
         return self.config.neighbours.keys() - self.reports.keys() - self.gone
 
+    def refusing(self, names: Iterable[str]) -> list[str]:
+        """Those of these services that are known to take no orders."""
+        return [name for name in names if not self.obeys.get(name, True)]
+
     def hear(self, name: str, report: Report, now: float) -> None:
         self.heard[name] = now
+        self.obeys[name] = report.obeys
         if report.generation != self.generation:
             if report.generation < self.generation:
                 return
@@ -116,6 +125,8 @@ class Observer:
             self._audit_logs[name] = stamp, report.entries
         complete = report.state in ENDED and name in self._audit_logs and self._audit_logs[name][0] == stamp
         current = report.epoch >= len(self.put_out) * EPOCHS_PER_PUT_OUT
+        if name in self._give_up and self._give_up[name][0] == report.epoch and not self.cut_short:
+            complete = False
         (self._pending.discard if complete and (current or self.cut_short) else self._pending.add)(name)
         if before and before.epoch != report.epoch:
             for lost in (name, *report.silent):
@@ -168,22 +179,38 @@ class Observer:
             list(self.live_lies.get(name, ())),
             show_record,
             list(self.put_out),
+            self._give_up.get(name),
         )
 
     def _ask_for_records(self, names: list[str]) -> bool:
         if self.examiner and self.examiner.method:
-            absent = self.down | self.proof.keys()
+            absent = self.down | self.proof.keys() | set(self.refusing(names))
             self._records_due |= {name: -inf for name in names if name in self.reports and name not in absent}
         return bool(self._records_due)
 
     def _stop_if_no_plan(self) -> bool:
         """The services can take thousands of rounds to find out that their minimums are out of reach."""
-        settings, missed = self.config.settings, {peer for report in self.reports.values() for peer in report.silent}
-        lost = [*self.put_out, *sorted((self.gone & missed) - self.attackers - set(self.put_out))]
-        game = self.examiner.game if self.examiner and settings.on_lost == "replan" else None
-        if game and (refusal := why_no_plan(game, self.config.services, lost, settings.tol)):
-            self.cut_short = Status.INFEASIBLE, refusal
+        if self.examiner and self.config.settings.on_lost == "replan":
+            gathered = self._gather(absent=self.gone - self.attackers - set(self.put_out))
+            if gathered.agrees_on_losses:
+                settings = self.config.settings
+                refusal = why_no_plan(self.examiner.game, self.config.services, gathered.losses(), settings.tol)
+                self.cut_short = (Status.INFEASIBLE, refusal) if refusal else None
         return self.cut_short is not None
+
+    def _order_replans(self) -> bool:
+        """A link that broke as the run ended leaves one end with a plan that the other never had. That end goes on."""
+        if self.config.settings.on_lost != "replan" or self.cut_short:
+            return False
+        unaware = self._gather(self._absent()).unaware()
+        orders = {
+            name: (self.reports[name].epoch, partners)
+            for name, partners in unaware.items()
+            if name not in self.down and self.obeys[name]
+        }
+        self._give_up |= orders
+        self._pending |= orders.keys()
+        return bool(orders)
 
     def advance(self) -> bool:
         """Act on what has been heard. Returns whether there are new orders."""
@@ -191,7 +218,8 @@ class Observer:
             return False
         liars = [name for name in self.proof if name not in self.attackers and name not in self.put_out]
         if liars and not self.cut_short:
-            if self.config.settings.on_lost == "replan" and len(self.put_out) + len(liars) < len(self.defenders):
+            rest = set(self.defenders) - {*self.put_out, *liars}
+            if self.config.settings.on_lost == "replan" and rest and not self.refusing(rest):
                 self.put_out += liars
                 self._pending = set(self.defenders) - self.gone - set(self.put_out)
                 self._fronts, self._halved, self._audit_logs = {}, (inf, 0), {}
@@ -205,6 +233,8 @@ class Observer:
                 return True
         if not self._all_ended():
             return False
+        if self._order_replans():
+            return True
         state = [
             (report.incarnation, report.epoch) for name, report in self.reports.items() if name not in self.attackers
         ]
@@ -290,6 +320,7 @@ class Observer:
                     "by": name,
                     "round": rounds,
                     "what": f"{peer} sent cuts that do not follow from its terms",
+                    "relayed": False,
                 }
                 for peer, (rounds, why) in report.stood_in.items()
                 if why == "wrong"
@@ -316,21 +347,25 @@ class Observer:
             ],
         }
 
-    def _conclude(self) -> Outcome:
+    def _absent(self) -> set[str]:
+        """The sources and targets that never gave a last report."""
+        absent = {name for name in self.defenders if name in self.gone or name in self._pending}
+        finished = {name for name, report in self.reports.items() if report.state == State.FINISHED}
+        return absent - set(self.put_out) - (finished - self._pending)
+
+    def _gather(self, absent: set[str]) -> Gathered:
         reports = {name: report for name, report in self.reports.items() if name not in self.attackers}
-        absent = {name for name in self.defenders if name in self.gone or name in self._pending} - set(self.put_out)
-        absent -= {
-            name for name, report in reports.items() if report.state == State.FINISHED and name not in self._pending
-        }
         neighbours = {
             name: [peer for peer in self.config.neighbours[name] if peer not in self.attackers]
             for name in self.defenders
         }
         logs = {name: entries for name, (_, entries) in self._audit_logs.items()}
-        gathered = Gathered(reports, logs, neighbours, absent, self.down, self.put_out, self.cut_short, self.details())
-        return conclude(
-            gathered, self.config.layout, self.config.settings, self.examiner.game if self.examiner else None
-        )
+        made_to_lie = {*self.live_lies, *(name for name, report in reports.items() if report.lied)}
+        return Gathered(reports, logs, neighbours, absent, self.down, self.put_out, self.cut_short, sorted(made_to_lie))
+
+    def _conclude(self) -> Outcome:
+        game = self.examiner.game if self.examiner else None
+        return conclude(self._gather(self._absent()), self.details(), self.config.layout, self.config.settings, game)
 
     def outcome(self) -> Outcome:
         if self._ending is None or self._ending.status != Status.SOLVED or not self.done:

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Callable, Coroutine
-from dataclasses import replace
 from functools import cache
 from typing import Any, TypeVar
 
@@ -14,6 +13,7 @@ from rot_net.protocol.reports import Report, pack, read_orders
 from rot_net.protocol.wire import BadPacket, Payload, other_version
 from rot_net.service.core import ServiceConfig
 from rot_net.service.live import Connections, Service, clock
+from rot_net.service.obedience import Obedience
 
 OBSERVER = "observer"
 WAIT_FOR_OBSERVER = 3.0  # seconds before a service that may start alone does so
@@ -33,6 +33,7 @@ _warn_once = cache(logging.getLogger("rot_net").warning)
 async def serve(
     config: ServiceConfig, connections: Connections, observer: Contact | None, dismissed: asyncio.Event,
     independent: bool = False, on_report: Callable[[Report], None] | None = None,
+    log: Callable[[str], None] = lambda _: None,
 ) -> None:  # fmt: skip
     """Run until `dismissed` is set.
 
@@ -42,6 +43,7 @@ async def serve(
     warm_up([config.data], _warn_once if independent else lambda _: None)
     sockets = Sockets()
     heard = sockets.loop.time()
+    obedience = Obedience(config.obeys, log)
 
     def obey(_: str, data: Payload) -> bool:
         nonlocal heard
@@ -52,7 +54,7 @@ async def serve(
                 _warn_once(other_version("The observer", refusal.args[1]))
             return False
         heard = sockets.loop.time()
-        service.obey(replace(orders, addresses={}) if independent else orders)
+        service.obey(obedience.admit(orders) if independent else orders)
         if orders.dismiss and not independent:
             dismissed.set()
         return True

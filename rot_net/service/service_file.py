@@ -18,12 +18,15 @@ from rot_net.network.faults import Faults, at_time
 from rot_net.network.keys import Contact, is_key, new_secret, public_key, read_secret
 from rot_net.network.scenario import read_lie
 from rot_net.network.timeline import Schedule
+from rot_net.protocol.confirmation import confirmation_depth
 from rot_net.service import format_1
 from rot_net.service.core import ServiceConfig
 from rot_net.service.data_tables import Table, check_keys, data_of, tables_of
 from rot_net.service.observer import ObserverConfig
 
-FORMAT = 2
+FORMAT = 3
+# Files before format 3 do not say how large the network is. This many steps are enough for 8 services on one side.
+ASSUMED_CONFIRMATIONS = confirmation_depth(8, 8)
 _OWN = ("listen", "secret_key_file", "publish_key_to", "page", "private_page", "topology", "any_utilities")
 _SECTIONS = ("service", "nodes", "links", "edges", "network", "negotiation", "faults", "contacts", "observer")
 _SETTINGS = [one.name for one in fields(Settings)]
@@ -136,6 +139,7 @@ def _picked(table: Table, keys: Iterable[str]) -> Table:
 def _service_file(document: Table, folder: Path, method: Plugin[Method] | None) -> ServiceFile:
     check_keys(document, _SECTIONS)
     service, negotiation = dict(document["service"]), document["negotiation"]
+    negotiation = {"confirmations": ASSUMED_CONFIRMATIONS} | negotiation
     check_keys(negotiation, [*_SETTINGS, *_RUN])
     settings, own = (
         Settings(**_picked(negotiation, _SETTINGS)),

@@ -1,6 +1,7 @@
 """Random problems under random schedules of every fault, checked against a central solver."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from random import Random
 from typing import Any
 
@@ -8,18 +9,24 @@ import numpy as np
 
 from rot_net.audit.result import Outcome, Status
 from rot_net.audit.verify import breaches, verify
-from rot_net.launch.prepare import Launch
+from rot_net.launch.prepare import Launch, PreparedRun
 from rot_net.launch.run import negotiate, solve
+from rot_net.launch.virtual import Simulation
 from rot_net.methods.registry import DEFAULT, find_method
 from rot_net.model.game import Game
 from rot_net.model.generate import mixed_game, random_game
+from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
-from rot_net.model.split import node_count, nodes_of, split
+from rot_net.model.split import node_count, split
 from rot_net.network.faults import DISTRIBUTIONS, TRACED
 from rot_net.network.scenario import read_scenario
 from rot_net.protocol.liars import LIES
+from rot_net.service.core import ServiceCore
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact
+from rot_net.studies.unobserved import FakesAnEnding, disagreement
+
+ROUNDS_WITH_A_LIAR = 400  # With no observer, nothing but this limit ends a run that a liar keeps from converging.
 
 
 @dataclass(frozen=True)
@@ -96,7 +103,7 @@ def _fault_in(game: Game, outcome: Outcome, must_solve: bool, liars: set[str]) -
         return f"ended {outcome.status}: {outcome.reason}" if must_solve or outcome.status == Status.FAILED else None
     if failures := verify(game, outcome).failures:
         return failures[0]
-    left = game.without_nodes(*nodes_of(game, outcome.services, outcome.lost))
+    left = outcome.losses.left_of(game, outcome.services)
     if not left.edge_count:
         return None if outcome.value == 0 else f"value {outcome.value} with no edge left"
     reference = solve(left, "auto" if exact.applies(left) else "conic", Settings(), Hooks())
@@ -118,10 +125,39 @@ def _fate(outcome: Outcome, liar: str) -> tuple[str, int | None]:
     return "harmless" if outcome.status == Status.SOLVED else "not named", None
 
 
-def trial(seed: int, lying: bool = False) -> Trial:
+def _lasting_cuts(random: Random, links: list[tuple[str, str]]) -> list[dict[str, Any]]:
+    """One to three links that stay cut, in one direction or both."""
+    events = []
+    for _ in range(random.randint(1, 3)):
+        one, other = random.sample(random.choice(links), 2)
+        ends: dict[str, Any] = random.choice([{"between": [one, other]}, {"from": one, "to": other}])
+        events.append({"at": f"{random.uniform(0, 2):.3f}s", "action": "partition", **ends})
+    return events
+
+
+def _lie_events(random: Random, lies: dict[str, str]) -> list[dict[str, Any]]:
+    events = []
+    for node, how in lies.items():
+        lasting = {"for": f"{random.uniform(0.2, 3):.3f}s"} if random.random() < 0.2 else {}
+        events.append({"at": f"{random.uniform(0, 1):.3f}s", "action": "lie", "node": node, "how": how} | lasting)
+    return events
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    game: Game
+    network: dict[str, Any]
+    settings: Settings
+    launch: Launch
+    heals: bool
+    lies: dict[str, str]  # how each liar lies
+
+
+def _schedule(seed: int, lying: bool, cutting: bool) -> _Schedule:
     random = Random(seed)
     game = mixed_game(seed, 4) if seed % 2 else random_game(seed, most_nodes=4, shaped=random.random() < 0.2)
-    heals, pacing = random.random() < 0.85, random.choice(["lockstep", "free"])
+    heals = random.random() < 0.85
+    pacing = random.choice(["lockstep", "free"])
     on_lost = "unreachable" if heals and not lying else random.choice(["unreachable", "replan"])
     services = random.randint(3, node_count(game) + 1) if heals and random.random() < 0.3 else node_count(game)
     links = [(data.name, peer) for data in split(game, services) for peer in data.links]
@@ -129,22 +165,51 @@ def trial(seed: int, lying: bool = False) -> Trial:
     lies = {
         random.choice(random.choice(links)): random.choice(list(LIES)) for _ in range(random.choice([1, 1, 2]) * lying)
     }
-    for node, how in lies.items():
-        lasting = {"for": f"{random.uniform(0.2, 3):.3f}s"} if random.random() < 0.2 else {}
-        network["events"].append(
-            {"at": f"{random.uniform(0, 1):.3f}s", "action": "lie", "node": node, "how": how} | lasting
-        )
+    network["events"] += _lie_events(random, lies)
+    if cutting:
+        network["events"] += _lasting_cuts(random, links)
+    settings = Settings(pacing=pacing, on_lost="replan" if cutting else on_lost)
+    return _Schedule(game, network, settings, Launch("virtual", services, seed), heals and not cutting, lies)
+
+
+def _observed(schedule: _Schedule, cutting: bool) -> tuple[Outcome, str | None]:
+    game, scenario = schedule.game, read_scenario(schedule.network)
+    outcome = negotiate(game, scenario, schedule.settings, find_method(DEFAULT), schedule.launch, Hooks())
+    must_solve = not schedule.lies and (schedule.heals or (cutting and outcome.status != Status.INFEASIBLE))
+    return outcome, _fault_in(game, outcome, must_solve, set(schedule.lies))
+
+
+def _unobserved(schedule: _Schedule) -> tuple[Outcome, str | None]:
+    """Nobody verifies the result or gives an order. Each service is judged by how it ends by itself."""
+    cores: dict[str, ServiceCore] = {}
+
+    def run(prepared: PreparedRun, _finish: Callable[[Outcome], Outcome]) -> Outcome:
+        configs = {name: replace(config, obeys=False) for name, config in prepared.configs.items()}
+        simulation = Simulation(replace(prepared, configs=configs), Hooks())
+        outcome = simulation.run()
+        cores.update({name: host.core for name, host in simulation.hosts.items() if host.core})
+        return outcome
+
+    network, launch = schedule.network, replace(schedule.launch, holds_topology=False)
+    if launch.seed % 3:  # The built-in lies are mostly caught at once, so most liars fake an ending instead.
+        network = network | {"events": [event for event in network["events"] if event["action"] != "lie"]}
+        launch = replace(launch, liars=dict.fromkeys(schedule.lies, Plugin("fakes-an-ending", FakesAnEnding)))
+    game, method = schedule.game, find_method(DEFAULT)
+    settings = replace(schedule.settings, max_rounds=ROUNDS_WITH_A_LIAR) if schedule.lies else schedule.settings
+    outcome = negotiate(game, read_scenario(network), settings, method, launch, Hooks(), runner=run)
+    failure = disagreement(cores, schedule.lies)
+    if not failure and not schedule.lies:
+        failure = _fault_in(game, outcome, schedule.heals, set())
+    return outcome, failure
+
+
+def trial(seed: int, lying: bool = False, cutting: bool = False, observed: bool = True) -> Trial:
+    """One schedule. With `cutting`, some links stay cut and the services must plan without them."""
+    schedule = _schedule(seed, lying, cutting)
+    pacing = schedule.settings.pacing
     try:
-        settings, launch = Settings(pacing=pacing, on_lost=on_lost), Launch("virtual", services, seed)
-        outcome = negotiate(game, read_scenario(network), settings, find_method(DEFAULT), launch, Hooks())
-        failure = _fault_in(game, outcome, heals and not lying, set(lies))
-        return Trial(
-            seed,
-            pacing,
-            heals,
-            outcome.status.value,
-            failure,
-            tuple((how, *_fate(outcome, node)) for node, how in lies.items()),
-        )
+        outcome, failure = _observed(schedule, cutting) if observed else _unobserved(schedule)
     except Exception as error:  # A crash is a failure like any other, and must name its seed.
-        return Trial(seed, pacing, heals, "crashed", repr(error))
+        return Trial(seed, pacing, schedule.heals, "crashed", repr(error))
+    fates = [(how, *_fate(outcome, node)) for node, how in schedule.lies.items()] if observed else []
+    return Trial(seed, pacing, schedule.heals, outcome.status.value, failure, tuple(fates))

@@ -99,8 +99,8 @@ def tampering(kind, **fields):
 def test_honest_nodes_refuse_bad_figures_by_themselves_and_name_only_the_link(liar):
     outcome = unobserved(liar, "s1")
     assert (outcome.status, outcome.accused) == ("disputed", [])
-    assert all("s1" in row["link"] and row["kind"] == "link" for row in outcome.evidence)
-    assert outcome.evidence
+    assert all(row["kind"] == "link" and ("s1" in row["link"] or row["relayed"]) for row in outcome.evidence)
+    assert any("s1" in row["link"] for row in outcome.evidence)
 
 
 def test_padded_tally_is_not_solved_even_where_nobody_holds_the_topology():

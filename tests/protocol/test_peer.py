@@ -87,7 +87,7 @@ def test_peer_of_another_version_is_named_at_once_with_both_numbers():
     data = in_version(1, encode(pair.wire[0][1]))
     pair.target.receive("sources:1", data, len(data), 1.0)
     assert pair.target.state is State.HALTED
-    assert "sources:1 speaks wire version 1, and this service version 2" in pair.target.complaint
+    assert "sources:1 speaks wire version 1, and this service version 3" in pair.target.complaint
 
 
 def test_duplicates_change_nothing():

@@ -10,3 +10,9 @@ from rot_net.studies.soak import trial
 )
 def test_soak(seed, lying):
     assert trial(seed, lying).failure is None, f"replay with: rot-net soak --runs 1 --seed {seed}{' --liars' * lying}"
+
+
+@pytest.mark.parametrize("kind", [{"cutting": True}, {"lying": True, "observed": False}], ids=str)
+@pytest.mark.parametrize("seed", [1, 2, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 16))])
+def test_soak_with_links_that_stay_cut_and_with_no_observer(seed, kind):
+    assert trial(seed, **kind).failure is None

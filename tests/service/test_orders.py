@@ -1,0 +1,38 @@
+"""An observer need not use our routes, so the service itself must refuse."""
+
+import pytest
+
+from rot_net.protocol.reports import Orders
+from rot_net.service.obedience import Obedience
+
+EVERY_ORDER = Orders(
+    generation=3,
+    seconds=1.5,
+    stop=True,
+    resend=True,
+    dismiss=True,
+    addresses={"t1": "127.0.0.1:1"},
+    faults={"t1": {"loss": 1.0}},
+    lies=[(0.0, 9.0, "inflate", 3.0)],
+    show_record=True,
+    put_out=["t1"],
+    give_up=(0, ["t1"]),
+)
+
+
+def test_service_that_does_not_obey_takes_only_the_word_to_start_and_to_send_its_share_again():
+    assert Obedience(False, print).admit(EVERY_ORDER) == Orders(seconds=1.5, resend=True)
+
+
+def test_service_that_obeys_still_takes_no_address_and_no_dismissal():
+    admitted = Obedience(True, print).admit(EVERY_ORDER)
+    assert (admitted.lies, admitted.addresses, admitted.dismiss) == (EVERY_ORDER.lies, {}, False)
+
+
+@pytest.mark.parametrize(("obeys", "word"), [(True, "obeyed"), (False, "refused")])
+def test_each_order_is_logged_once(obeys, word):
+    log = []
+    obedience = Obedience(obeys, log.append)
+    obedience.admit(EVERY_ORDER)
+    obedience.admit(EVERY_ORDER)
+    assert [line.split()[0] for line in log] == [word] * 7
