@@ -102,7 +102,7 @@ def sheet_of(book: Book, title: str) -> Sheet:
         (
             number,
             [
-                calculator.value((title, number, at)) if isinstance(cell, Formula) else cell
+                calculator.shown((title, number, at)) if isinstance(cell, Formula) else cell
                 for at, cell in enumerate(cells, 1)
             ],
         )

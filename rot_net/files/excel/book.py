@@ -8,11 +8,13 @@ import re
 import warnings
 import zipfile
 from dataclasses import dataclass, field
+from datetime import date, datetime, time, timedelta
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from rot_net.files.cells import folded, is_blank
-from rot_net.files.excel.functions import Cell
 from rot_net.files.excel.syntax import read_area
+from rot_net.files.excel.values import Cell, Days
 from rot_net.model.errors import InputError
 
 MOST_UNPACKED_BYTES = 2 << 30
@@ -36,6 +38,8 @@ class Book:
     names: dict[tuple[str, str], str] = field(default_factory=dict)  # by sheet (or "") and name in lower case
     stale: bool = False  # It asks to be calculated when it is opened.
     hides_a_model: bool = False  # It has Solver's names, in a format whose formulas are not read.
+    in_excel: bool = False  # Excel saved it, so its formulas follow Excel's rules where LibreOffice's differ.
+    epoch: datetime = datetime(1899, 12, 30)  # the day from which it counts dates
 
     def title(self, wanted: str) -> str | None:
         return (
@@ -53,6 +57,22 @@ class Book:
 
     def extent(self, title: str) -> tuple[int, int]:
         return max(self.sheets[title], default=0), max(map(len, self.sheets[title].values()), default=0)
+
+    def stored(self, value: Any) -> Any:
+        """What a formula sees in a cell: a date or a time is a number of days, however it is shown."""
+        if not isinstance(value, date | time | timedelta):
+            return value
+        from openpyxl.utils.datetime import to_excel
+
+        days = Days(to_excel(value, self.epoch))
+        days.shown = value
+        return days
+
+    @cached_property
+    def is_calculated(self) -> bool:
+        """Whether its saved values are a spreadsheet's own results, and so can test ours."""
+        cells = (cell for rows in self.sheets.values() for row in rows.values() for cell in row)
+        return any(isinstance(cell, Formula) and self.trusts(cell) for cell in cells)
 
     def trusts(self, formula: Formula) -> bool:
         """A program that writes formulas without calculating them saves a 0 or nothing, and marks the book stale."""
@@ -72,12 +92,10 @@ def _read_xlsx(book: Book, data: bytes, archive: zipfile.ZipFile) -> None:
 
     written: Any = load_workbook(io.BytesIO(data), read_only=True)
     values: Any = None
-    book.stale = bool(
-        re.search(
-            rb'fullCalcOnLoad="(1|true)"',
-            archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b"",
-        )
-    )
+    settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
+    book.stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)"', settings))
+    book.in_excel = b'appName="xl"' in settings and not book.stale
+    book.epoch = written.epoch
     book.names = {("", name.lower()): one.attr_text for name, one in written.defined_names.items()}
     for sheet in written.worksheets:
         sheet.reset_dimensions()

@@ -1,77 +1,113 @@
 """Computes a workbook's cells: as numbers and text, or as linear forms in Solver's variable cells."""
 
+import math
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from rot_net.files.excel.book import Book, Formula
-from rot_net.files.excel.functions import FUNCTIONS, NOT_LINEAR, Cell, Linear, apply, block, number
-from rot_net.files.excel.syntax import MOST_NESTING, Area, FormulaError, LimitError, Tree, column_name, parse, walk
+from rot_net.files.excel.functions import functions
+from rot_net.files.excel.syntax import (
+    MOST_NESTING,
+    Area,
+    FormulaError,
+    LimitError,
+    Tree,
+    column_name,
+    parse,
+    walk,
+    with_parts,
+)
+from rot_net.files.excel.values import NOT_LINEAR, Cell, Days, Linear, apply, block, is_numeric, number
 from rot_net.model.errors import InputError
 
 LONGEST_CHAIN = 1000  # formulas, each of which needs the next
 MOST_READS = 5_000_000  # cells, over all formulas
 MOST_NAMES = 8  # that stand for each other in turn
+LONG_RANGE = 16_000  # rows or columns, past which a range's empty end is not read
+AGREEMENT = 1e-7  # the share of its parts' sizes by which a result may differ from the saved one
+ERRORS = frozenset({"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#N/A", "#SPILL!", "#CALC!"})
 _ANYWHERE = ("INDIRECT", "OFFSET")  # These may read any cell.
+
+
+def _constants(value: Any) -> list[Any]:
+    """What a result holds besides its variables, without blanks."""
+    return [one.constant if isinstance(one, Linear) else one for one in block(value).flat if one is not None]
 
 
 class Calculator:
     def __init__(self, book: Book, variables: Collection[Cell] = ()) -> None:
-        self.book, self._has_variables = book, bool(variables)
+        self.book = book
+        self._has_variables = bool(variables)
+        self._functions = functions(book.in_excel)
         self._known: dict[Cell, Any] = {cell: Linear({cell: 1.0}) for cell in variables}
         self._depths: dict[Cell, int] = {}
         self._reads = 0
+        self._extents = {title: book.extent(title) for title in book.sheets}
+        for title, row, column in variables:  # A variable cell may be blank.
+            height, width = self._extents[title]
+            self._extents[title] = max(height, row), max(width, column)
 
     def name_of(self, cell: Cell) -> str:
         return f"{cell[0]}!" * (len(self.book.sheets) > 1) + f"{column_name(cell[2])}{cell[1]}"
 
-    def tree(self, formula: str, sheet: str) -> Tree:
-        """With each defined name replaced by what it stands for."""
+    def tree(self, formula: str, cell: Cell) -> Tree:
+        """The formula of this cell, with each defined name replaced by what it stands for there."""
+        shift = cell[1] - 1, cell[2] - 1  # A name is saved as it is seen from A1.
 
         def resolved(tree: Tree, names: int, depth: int) -> Tree:
             self._spend(1)
             if depth > 3 * MOST_NESTING:
                 raise LimitError(f"is nested more deeply than the limit of {MOST_NESTING}")
-            if tree[0] == "name":
-                if names == MOST_NAMES:
-                    raise LimitError(f"uses names that are circular, or chained past the limit of {MOST_NAMES}")
-                if (meaning := self.book.defined(*tree[1:])) is None:
-                    raise FormulaError(f'uses the unknown name "{tree[2]}"')
-                return resolved(parse(meaning, tree[1]), names + 1, depth)
-            if tree[0] == "operators":
-                return (
-                    tree[0],
-                    resolved(tree[1], names, depth + 1),
-                    [(sign, resolved(part, names, depth + 1)) for sign, part in tree[2]],
-                )
-            return (
-                (*tree[:-1], [resolved(part, names, depth + 1) for part in tree[-1]])
-                if tree[0] in ("call", "union")
-                else tree
-            )
+            if tree[0] != "name":
+                return with_parts(tree, lambda part: resolved(part, names, depth + 1))
+            if names == MOST_NAMES:
+                raise LimitError(f"uses names that are circular, or chained past the limit of {MOST_NAMES}")
+            if (meaning := self.book.defined(*tree[1:])) is None:
+                raise FormulaError(f'uses the unknown name "{tree[2]}"')
+            return resolved(parse(meaning, tree[1], shift), names + 1, depth)
 
-        return resolved(parse(formula, sheet), 0, 0)
+        return resolved(parse(formula, cell[0]), 0, 0)
+
+    def shortened(self, tree: Tree, blanks: int = 1) -> Tree:
+        """With each long range ended a few `blanks` past the cells in use. Ranges of one length stay of one length."""
+        titles = {self._title(node[1]) for node in walk(tree) if node[0] == "area"}
+        height, width = (max((self._extents[title][axis] for title in titles), default=0) for axis in (0, 1))
+
+        def end(first: int, last: int, used: int) -> int:
+            return min(last, first + used - 1 + blanks) if last - first > LONG_RANGE else last
+
+        def short(node: Tree) -> Tree:
+            if node[0] != "area":
+                return with_parts(node, short)
+            area = node[1]
+            bottom = end(area.top, area.bottom, height)
+            return "area", area._replace(bottom=bottom, right=end(area.left, area.right, width))
+
+        return short(tree)
 
     def _spend(self, reads: int) -> None:
         self._reads += reads
         if self._reads > MOST_READS:
             raise LimitError(f"takes the workbook past the limit of {MOST_READS:,} cells read by formulas")
 
-    def cells(self, area: Area) -> list[list[Cell]]:
-        """A whole row or column ends where the sheet does."""
+    def _title(self, area: Area) -> str:
         title = self.book.title(area.sheet)
         if title is None:
             raise FormulaError(f'refers to "{area.sheet}", which is no sheet of this workbook')
-        bottom, right = (
-            max(first, used) if last - first > 16_000 else last
-            for first, last, used in zip(area[1:3], area[3:], self.book.extent(title), strict=True)
-        )
-        self._spend((bottom - area.top + 1) * (right - area.left + 1))
-        return [[(title, row, column) for column in range(area.left, right + 1)] for row in range(area.top, bottom + 1)]
+        return title
+
+    def cells(self, area: Area) -> list[list[Cell]]:
+        title = self._title(area)
+        rows = range(area.top, area.bottom + 1)
+        columns = range(area.left, area.right + 1)
+        self._spend(len(rows) * len(columns))
+        return [[(title, row, column) for column in columns] for row in rows]
 
     def _needs(self, tree: Tree) -> list[Cell]:
-        return [cell for node in walk(tree) if node[0] == "area" for row in self.cells(node[1]) for cell in row]
+        areas = [node[1] for node in walk(self.shortened(tree)) if node[0] == "area"]
+        return [cell for area in areas for row in self.cells(area) for cell in row]
 
     def value(self, cell: Cell) -> Any:
         """Formulas are taken from a list, not by recursion, so that a long chain cannot overflow the stack."""
@@ -80,16 +116,16 @@ class Calculator:
             now = waiting[-1]
             written = None if now in self._known else self.book.cell(now)
             if not isinstance(written, Formula):
-                self._known.setdefault(waiting.pop(), written)
+                self._known.setdefault(waiting.pop(), self.book.stored(written))
                 continue
             try:
                 if now in opened:
                     self._known[now] = self._compute(now, written, *opened.pop(now))
                     continue
                 if not self._has_variables and self.book.trusts(written):
-                    self._known[now] = written.saved
+                    self._known[now] = self._saved(now)
                     continue
-                tree = self.tree(written.text, now[0])
+                tree = self.tree(written.text, now)
                 opened[now] = tree, (needs := self._needs(tree))
                 if any(one in opened for one in needs):
                     raise LimitError("is circular: it depends on itself")
@@ -99,8 +135,33 @@ class Calculator:
             except FormulaError as error:
                 if isinstance(error, LimitError) or self._has_variables or not self.book.may_use(written):
                     raise self._refusal(now, written, error) from None
-                self._known[now] = written.saved
+                self._known[now] = self._saved(now)
         return self._known[cell]
+
+    def shown(self, cell: Cell) -> Any:
+        """A cell's value as its reader sees it: a date or a time is not turned into a number."""
+        value = self.value(cell)
+        return value.shown if isinstance(value, Days) else value
+
+    def _saved(self, cell: Cell) -> Any:
+        written = self.book.cell(cell)
+        return self.book.stored(written.saved if isinstance(written, Formula) else written)
+
+    def _check(self, cell: Cell, value: Any) -> None:
+        """With the saved values of the variable cells put in, our reading of a formula must give its saved value."""
+        saved = self._saved(cell)
+        if saved is None or isinstance(value, str) or not self.book.is_calculated:
+            return
+        form = value if isinstance(value, Linear) else Linear({}, value)
+        amounts = {variable: self._saved(variable) for variable in form.terms}
+        parts = [form.terms[variable] * amount for variable, amount in amounts.items() if is_numeric(amount)]
+        parts.append(form.constant)
+        ours = math.fsum(parts)
+        if not is_numeric(saved) or abs(ours - saved) > AGREEMENT * (math.fsum(map(abs, parts)) + abs(saved)) + 1e-12:
+            raise FormulaError(
+                f"comes to {ours:.10g} as rot-net reads it, but was saved as {saved!r}. Recalculate and save the "
+                "workbook; if they still differ, write the formula more plainly"
+            )
 
     def _refusal(self, cell: Cell, formula: Formula, error: FormulaError) -> InputError:
         unsaved = (
@@ -120,25 +181,37 @@ class Calculator:
             self._has_variables and any(node[0] == "call" and node[1] in _ANYWHERE for node in walk(tree))
         )
         if fixed and self.book.trusts(formula):
-            return formula.saved
+            return self._saved(cell)
         try:
-            found = block(self.evaluate(tree))
-            if formula.offset is None and found.size > 1:
-                raise FormulaError("gives a range where one value is due")
-            value = found[formula.offset or (0, 0)]
-            return 0.0 if value is None else value
-        except (FormulaError, IndexError) as error:
+            value = self._result(formula, tree)
+            self._check(cell, value)
+        except FormulaError as error:
             if fixed and self.book.may_use(formula) and not isinstance(error, LimitError):
-                return formula.saved
-            raise error if isinstance(error, FormulaError) else FormulaError("gives too few values") from None
+                return self._saved(cell)
+            raise
+        return value
+
+    def _result(self, formula: Formula, tree: Tree) -> Any:
+        found = block(self.evaluate(tree))
+        if formula.offset is None and found.size > 1:
+            raise FormulaError("gives a range where one value is due")
+        try:
+            value = found[formula.offset or (0, 0)]
+        except IndexError:
+            raise FormulaError("gives too few values") from None
+        return 0.0 if value is None else value
 
     def evaluate(self, tree: Tree) -> Any:
+        short = self.shortened(tree)
         try:
-            return self._evaluate(tree)
+            found = self._evaluate(short)
+            if short != tree and _constants(found) != _constants(self._evaluate(self.shortened(tree, blanks=2))):
+                raise FormulaError("depends on how many blank cells a very long range has. Shorten the range")
         except (ArithmeticError, ValueError, TypeError, IndexError) as error:
             if isinstance(error, InputError):
                 raise
             raise FormulaError("gives an error") from None
+        return found
 
     def _evaluate(self, tree: Tree) -> Any:
         kind = tree[0]
@@ -149,9 +222,7 @@ class Calculator:
                 [self._known[cell] if cell in self._known else self.value(cell) for cell in row]
                 for row in self.cells(tree[1])
             ]
-            if broken := [
-                one for row in rows for one in row if isinstance(one, str) and one[:1] == "#" and one[-1:] in "!?A"
-            ]:
+            if broken := [one for row in rows for one in row if isinstance(one, str) and one in ERRORS]:
                 raise FormulaError(f"reads a cell that holds {broken[0]}")
             return rows[0][0] if len(rows) == len(rows[0]) == 1 else np.array(rows, object)
         if kind == "union":
@@ -170,8 +241,8 @@ class Calculator:
         if name == "IF" and len(parts) in (2, 3):
             return self._evaluate([*parts, ("value", False)][1 if number(self._evaluate(parts[0])) else 2])
         arguments = [self._evaluate(part) for part in parts]
-        if name in FUNCTIONS:
+        if name in self._functions:
             self._spend(block(arguments[0]).size * block(arguments[-1]).shape[1] if name == "MMULT" else 0)
-            return FUNCTIONS[name](*arguments)
+            return self._functions[name](*arguments)
         varies = any(isinstance(one, Linear) for argument in arguments for one in block(argument).flat)
         raise FormulaError(NOT_LINEAR if varies else f"uses {name}, which rot-net does not compute")

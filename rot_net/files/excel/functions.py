@@ -1,112 +1,16 @@
-"""The operators and functions that a transport model needs, on values that may be linear in Solver's variables."""
+"""The functions that a transport model needs, on values that may be linear in Solver's variables."""
 
 import math
-import operator
-import re
 from collections.abc import Callable, Iterable
-from fnmatch import fnmatchcase
+from decimal import ROUND_HALF_UP, Decimal
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
+from rot_net.files.excel.criteria import criterion_test, wildcard_test
 from rot_net.files.excel.syntax import FormulaError
-
-Cell = tuple[str, int, int]  # sheet, row, column
-NOT_LINEAR = "is not a plain sum of the variable cells times numbers, so the model is not a transport problem"
-_COMPARISONS = {
-    "=": operator.eq,
-    "<>": operator.ne,
-    "<": operator.lt,
-    ">": operator.gt,
-    "<=": operator.le,
-    ">=": operator.ge,
-}
-
-
-class Linear:
-    """constant + Σ coefficient·variable."""
-
-    def __init__(self, terms: dict[Cell, float], constant: float = 0.0) -> None:
-        self.terms, self.constant = terms, constant
-
-    def times(self, factor: float) -> "Linear":
-        return Linear({cell: factor * one for cell, one in self.terms.items()}, factor * self.constant)
-
-
-def block(value: Any) -> np.ndarray:
-    return value if isinstance(value, np.ndarray) else np.full((1, 1), value, object)
-
-
-def plain(value: Any) -> Any:
-    """One value that does not depend on the variables."""
-    if block(value).size != 1:
-        raise FormulaError("has a range where one value is due")
-    if isinstance(value := block(value)[0, 0], Linear):
-        raise FormulaError(NOT_LINEAR)
-    return value
-
-
-def number(value: Any) -> float:
-    try:
-        return float(plain(value) or 0.0)
-    except (ValueError, TypeError):
-        raise FormulaError(f'takes "{plain(value)}" for a number') from None
-
-
-def total(values: Iterable[Any]) -> Linear | float:
-    """As in a spreadsheet, text counts for nothing."""
-    terms: dict[Cell, float] = {}
-    constants = []
-    for value in values:
-        if isinstance(value, Linear):
-            constants.append(value.constant)
-            for cell, coefficient in value.terms.items():
-                terms[cell] = terms.get(cell, 0.0) + coefficient
-        elif _is_number(value):
-            constants.append(value)
-    return Linear(terms, math.fsum(constants)) if terms else math.fsum(constants)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-def _key(value: Any, other: Any = 0.0) -> tuple[int, Any]:
-    """Numbers come before text, and text is compared without its case."""
-    value = ("" if isinstance(other, str) else 0.0) if value is None else plain(value)
-    return (1, value.casefold()) if isinstance(value, str) else (2 * isinstance(value, bool), number(value))
-
-
-def _text(value: Any) -> str:
-    value = plain(value)
-    return "" if value is None else f"{value:.15g}" if _is_number(value) else str(value)
-
-
-def _times(one: Any, other: Any) -> Any:
-    one, other = (other, one) if isinstance(other, Linear) else (one, other)
-    return one.times(number(other)) if isinstance(one, Linear) else number(one) * number(other)
-
-
-def _apply(sign: str, one: Any, other: Any) -> Any:
-    if sign in _COMPARISONS:
-        return _COMPARISONS[sign](_key(one, other), _key(other, one))
-    if sign in "+-":
-        return total([_times(one, 1.0), _times(other, 1.0 if sign == "+" else -1.0)])
-    if sign == "/":
-        return one.times(1 / number(other)) if isinstance(one, Linear) else number(one) / number(other)
-    return (
-        _times(one, other)
-        if sign == "*"
-        else (_text(one) + _text(other))[:32_767]
-        if sign == "&"
-        else math.pow(number(one), number(other))
-    )
-
-
-def apply(sign: str, one: Any, other: Any) -> Any:
-    if not isinstance(one, np.ndarray) and not isinstance(other, np.ndarray):
-        return _apply(sign, one, other)
-    return np.frompyfunc(lambda left, right: _apply(sign, left, right), 2, 1)(block(one), block(other))
+from rot_net.files.excel.values import Linear, block, is_numeric, number, order, plain, text, times, total
 
 
 def _flat(arguments: Iterable[Any]) -> list[Any]:
@@ -114,59 +18,68 @@ def _flat(arguments: Iterable[Any]) -> list[Any]:
 
 
 def _numbers(*arguments: Any) -> list[float]:
-    return [value for value in map(plain, _flat(arguments)) if _is_number(value)]
+    return [float(value) for value in map(plain, _flat(arguments)) if is_numeric(value)]
 
 
-def _product(values: Iterable[Any]) -> Any:
-    found: Any = 1.0
-    for value in values:
-        found = _times(found, value if isinstance(value, Linear) or _is_number(value) else 0.0)
-    return found
+def _counts(value: Any) -> bool:
+    return isinstance(value, Linear) or is_numeric(value)
+
+
+def _product(*arguments: Any) -> Any:
+    """Blanks and text are left out, and the product of nothing is 0."""
+    factors = list(filter(_counts, _flat(arguments)))
+    return reduce(times, factors, 1.0) if factors else 0.0
 
 
 def _sumproduct(*arguments: Any) -> Any:
     if len({block(one).shape for one in arguments}) != 1:
         raise FormulaError("multiplies ranges of different shapes")
-    return total(map(_product, zip(*(block(one).flat for one in arguments), strict=True)))
+    rows = zip(*(block(one).flat for one in arguments), strict=True)
+    return total(reduce(times, factors, 1.0) for factors in rows if all(map(_counts, factors)))
 
 
-def _test(criterion: Any) -> Callable[[Any], bool]:
-    sign, wanted = "=", plain(criterion) or 0.0
-    if isinstance(wanted, str):
-        found = re.fullmatch(r"(<=|>=|<>|<|>|=)?(.*)", wanted, re.DOTALL)
-        assert found is not None
-        sign, wanted = found[1] or "=", float(found[2]) if re.fullmatch(r"-?\d+\.?\d*", found[2]) else found[2]
-
-    def passes(value: Any) -> bool:
-        if isinstance(wanted, str) and sign in ("=", "<>"):
-            return fnmatchcase(_text(value).casefold(), wanted.casefold().replace("[", "[[]")) == (sign == "=")
-        if sign == "=" and isinstance(value, str):
-            return value == _text(wanted)
-        comparable = value is not None and _key(value)[0] == _key(wanted)[0]
-        return bool(_COMPARISONS[sign](_key(value), _key(wanted))) if comparable else sign == "<>"
-
-    return passes
+def _meets(cells: Any, criterion: Any, in_excel: bool) -> list[bool]:
+    values = list(map(plain, block(cells).flat))
+    return list(map(criterion_test(criterion, values, in_excel), values))
 
 
-def _sumifs(values: Any, *pairs: Any) -> Any:
+def _sumifs(values: Any, *pairs: Any, in_excel: bool) -> Any:
     if {block(one).shape for one in pairs[::2]} != {block(values).shape}:
         raise FormulaError("compares ranges of different shapes")
     chosen = np.ones(block(values).size, np.bool_)
     for cells, criterion in zip(pairs[::2], pairs[1::2], strict=True):
-        chosen &= list(map(_test(criterion), block(cells).flat))
+        chosen &= _meets(cells, criterion, in_excel)
     return total(block(values).ravel()[chosen])
 
 
+def _sumif(cells: Any, criterion: Any, values: Any = None, *, in_excel: bool) -> Any:
+    return _sumifs(cells if values is None else values, cells, criterion, in_excel=in_excel)
+
+
+def _countif(cells: Any, criterion: Any, *, in_excel: bool) -> float:
+    return float(sum(_meets(cells, criterion, in_excel)))
+
+
 def _match(wanted: Any, cells: Any, how: Any = 1.0) -> float:
-    keys = [None if cell is None else _key(cell) for cell in block(cells).flat]
-    places = [
-        at
-        for at, key in enumerate(keys, 1)
-        if key == _key(wanted) or (number(how) > 0 and key and key[0] == _key(wanted)[0] and key < _key(wanted))
-    ]
-    if not places or number(how) < 0:
-        raise FormulaError(f'does not find "{_text(wanted)}"')
-    return float(places[-1] if number(how) else places[0])
+    """The place of the first equal cell or, unless `how` is 0, of the last one that is not past it."""
+    wanted = plain(wanted)
+    direction = int(np.sign(number(how)))
+    alike = {
+        place: cell
+        for place, cell in enumerate(map(plain, block(cells).flat), 1)
+        if cell is not None and isinstance(cell, str) == isinstance(wanted, str)
+    }
+    if direction:
+        values = list(alike.values())
+        if direction in map(order, values, values[1:]):
+            raise FormulaError("looks for the nearest value in cells that are not sorted")
+        places = [place for place, cell in alike.items() if order(cell, wanted) != direction][-1:]
+    else:
+        fits = wildcard_test(wanted) if isinstance(wanted, str) else lambda cell: order(cell, wanted) == 0
+        places = [place for place, cell in alike.items() if fits(cell)]
+    if not places:
+        raise FormulaError(f'does not find "{text(wanted)}"')
+    return float(places[0])
 
 
 def _index(cells: Any, row: Any, column: Any = None) -> Any:
@@ -178,7 +91,7 @@ def _index(cells: Any, row: Any, column: Any = None) -> Any:
 
 
 def _vlookup(wanted: Any, cells: Any, column: Any, near: Any = True) -> Any:
-    return _index(cells, _match(wanted, block(cells)[:, :1], near), column)
+    return _index(cells, _match(wanted, block(cells)[:, :1], bool(number(near))), column)
 
 
 def _mmult(one: Any, other: Any) -> Any:
@@ -187,29 +100,44 @@ def _mmult(one: Any, other: Any) -> Any:
 
 
 def _round(value: Any, digits: Any = 0.0) -> float:
-    scale = 10.0 ** int(number(digits))
-    return math.copysign(math.floor(round(abs(number(value)) * scale, 9) + 0.5), number(value)) / scale
+    """A half goes away from zero. It is judged by the 15 digits that a spreadsheet shows, so 1.005 is one."""
+    places = int(number(digits))
+    shown = Decimal(f"{number(value):.15g}")
+    return float(shown.scaleb(places).to_integral_value(ROUND_HALF_UP).scaleb(-places))
 
 
-FUNCTIONS: dict[str, Any] = {
+def _without_truths(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, for which TRUE and FALSE in a range are blanks."""
+    blanked = np.frompyfunc(lambda value: None if isinstance(value, bool) else value, 1, 1)
+    return lambda *arguments: function(*(blanked(one) if isinstance(one, np.ndarray) else one for one in arguments))
+
+
+_OVER_RANGES: dict[str, Callable[..., Any]] = {
     "SUM": lambda *arguments: total(_flat(arguments)),
     "SUMPRODUCT": _sumproduct,
-    "SUMIF": lambda cells, criterion, values=None: _sumifs(cells if values is None else values, cells, criterion),
-    "SUMIFS": _sumifs,
-    "PRODUCT": lambda *arguments: _product(
-        one for one in _flat(arguments) if isinstance(one, Linear) or _is_number(one)
-    ),
-    "COUNTIF": lambda cells, criterion: float(sum(map(_test(criterion), map(plain, block(cells).flat)))),
+    "PRODUCT": _product,
+    "MIN": lambda *arguments: min(_numbers(*arguments), default=0.0),
+    "MAX": lambda *arguments: max(_numbers(*arguments), default=0.0),
+    "AVERAGE": lambda *arguments: math.fsum(_numbers(*arguments)) / len(_numbers(*arguments)),
+}
+_WITH_CRITERIA: dict[str, Callable[..., Any]] = {"SUMIF": _sumif, "SUMIFS": _sumifs, "COUNTIF": _countif}
+_OTHERS: dict[str, Callable[..., Any]] = {
     "MMULT": _mmult,
     "TRANSPOSE": lambda cells: block(cells).T,
     "INDEX": _index,
     "MATCH": _match,
     "VLOOKUP": _vlookup,
     "HLOOKUP": lambda wanted, cells, *rest: _vlookup(wanted, block(cells).T, *rest),
-    "MIN": lambda *arguments: min(_numbers(*arguments), default=0.0),
-    "MAX": lambda *arguments: max(_numbers(*arguments), default=0.0),
-    "AVERAGE": lambda *arguments: math.fsum(_numbers(*arguments)) / len(_numbers(*arguments)),
     "ABS": lambda value: abs(number(value)),
     "SQRT": lambda value: math.sqrt(number(value)),
     "ROUND": _round,
+    "TRUE": lambda: True,
+    "FALSE": lambda: False,
 }
+
+
+def functions(in_excel: bool) -> dict[str, Callable[..., Any]]:
+    """The functions by name, as LibreOffice computes them, or as Excel does where the two differ."""
+    over_ranges = {name: _without_truths(one) if in_excel else one for name, one in _OVER_RANGES.items()}
+    with_criteria = {name: partial(one, in_excel=in_excel) for name, one in _WITH_CRITERIA.items()}
+    return {**over_ranges, **with_criteria, **_OTHERS}

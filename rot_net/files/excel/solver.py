@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 from rot_net.files.excel.book import Book, Formula
 from rot_net.files.excel.calculator import Calculator
-from rot_net.files.excel.functions import Cell, Linear, apply, block, number
 from rot_net.files.excel.syntax import FormulaError, Tree, walk
+from rot_net.files.excel.values import Cell, Linear, apply, block, number
 from rot_net.model.errors import InputError
 
 AT_MOST, EQUAL, AT_LEAST, INTEGER, BINARY = range(1, 6)
 MAXIMISE, MINIMISE = 1, 2
+TICKED = 1
 
 
 class Limit(NamedTuple):
@@ -22,6 +23,7 @@ class Limit(NamedTuple):
     low: float
     high: float
     cell: Cell  # on the constraint's left
+    right: Cell | None = None  # on its right, unless that is a number or a formula
 
 
 @dataclass
@@ -33,6 +35,7 @@ class Model:
     limits: list[Limit] = field(default_factory=list)
     whole: set[Cell] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
+    idle: list[Cell] = field(default_factory=list)  # constraints that hold whatever the variables are
 
     def refusal(self, cell: Cell, why: str) -> InputError:
         return InputError(f"{self.calculator.book.place}, cell {self.calculator.name_of(cell)}: {why}")
@@ -65,7 +68,7 @@ class _Names:
         try:
             if not written or "#REF" in written:
                 raise FormulaError("is missing, or refers to cells that have been deleted")
-            return self.calculator.tree(written, self.sheet)
+            return self.calculator.tree(written, (self.sheet, 1, 1))
         except FormulaError as error:
             raise self.refusal(name, error) from None
 
@@ -82,11 +85,14 @@ class _Names:
             raise self.refusal(name, "is not a small whole number")
         return int(value)
 
+    def is_range(self, name: str) -> bool:
+        return all(node[0] in ("area", "union") for node in walk(self.tree(name)))
+
     def cells(self, name: str) -> list[Cell]:
-        tree = self.tree(name)
-        if any(node[0] not in ("area", "union") for node in walk(tree)):
+        if not self.is_range(name):
             raise self.refusal(name, "is not a range of cells")
         try:
+            tree = self.calculator.shortened(self.tree(name), blanks=0)
             areas = [node[1] for node in walk(tree) if node[0] == "area"][::-1]
             return [cell for area in areas for row in self.calculator.cells(area) for cell in row]
         except FormulaError as error:
@@ -116,9 +122,9 @@ def _only_total(model: Model, sheet: str) -> Cell:
     return cell
 
 
-def _add_limit(model: Model, cell: Cell, left: Any, relation: int, right: Any) -> None:
+def _add_limit(model: Model, cell: Cell, relation: int, right: Any, right_cell: Cell | None) -> None:
     try:
-        difference = apply("-", left, right)
+        difference = apply("-", model.calculator.value(cell), right)
     except FormulaError as error:
         raise model.refusal(cell, f"its constraint {error}.") from None
     terms = (
@@ -128,6 +134,7 @@ def _add_limit(model: Model, cell: Cell, left: Any, relation: int, right: Any) -
     if not terms:
         if (constant > 1e-9 and relation != AT_LEAST) or (constant < -1e-9 and relation != AT_MOST):
             raise model.refusal(cell, "its constraint involves no variable cell, and does not hold.")
+        model.idle.append(cell)
         return
     factor = next(iter(terms.values()))
     if any(abs(one - factor) > 1e-12 * abs(factor) for one in terms.values()):
@@ -138,9 +145,56 @@ def _add_limit(model: Model, cell: Cell, left: Any, relation: int, right: Any) -
         )
         raise model.refusal(cell, f"its constraint {how}, so the model is not a transport problem.")
     bound, relation = 0.0 - constant / factor, relation if factor > 0 else AT_LEAST + AT_MOST - relation
-    model.limits.append(
-        Limit(frozenset(terms), -inf if relation == AT_MOST else bound, inf if relation == AT_LEAST else bound, cell)
-    )
+    low = -inf if relation == AT_MOST else bound
+    high = inf if relation == AT_LEAST else bound
+    model.limits.append(Limit(frozenset(terms), low, high, cell, right_cell))
+
+
+def _add_constraint(model: Model, names: _Names, index: int) -> None:
+    cells = names.cells(f"lhs{index}")
+    relation = names.setting(f"rel{index}")
+    if relation in (INTEGER, BINARY) and set(model.variables).issuperset(cells):
+        model.whole.update(cells)
+        model.limits += [Limit(frozenset([one]), 0.0, 1.0, one) for one in cells if relation == BINARY]
+        return
+    if relation not in (AT_MOST, EQUAL, AT_LEAST):
+        raise model.refusal(cells[0], "its constraint is of a kind that no transport problem has.")
+    name = f"rhs{index}"
+    rights: list[tuple[Any, Cell | None]]
+    if names.is_range(name):
+        rights = [(model.calculator.value(cell), cell) for cell in names.cells(name)]
+    else:
+        rights = [(value, None) for value in block(names.value(name)).flat]
+    if len(rights) not in (1, len(cells)):
+        raise names.refusal(name, f"has {len(rights)} cells, and its left side {len(cells)}")
+    for cell, (right, right_cell) in zip(cells, rights * (len(cells) // len(rights)), strict=True):
+        _add_limit(model, cell, relation, right, right_cell)
+
+
+def _follow_integer_settings(model: Model, names: _Names) -> None:
+    """LibreOffice can make every variable whole, and Excel can ignore the constraints that make them so."""
+    if names.setting("int", 0) == TICKED:
+        model.whole.update(model.variables)
+    elif model.whole and names.setting("rlx", 0) == TICKED:
+        model.whole.clear()
+        model.notes.append('Solver is set to "Ignore Integer Constraints", so amounts need not be whole')
+
+
+def _refuse_negative_amounts(model: Model, names: _Names) -> None:
+    """Solver's option to keep variables from being negative holds only for those with no lower bound of their own."""
+    bounds = [limit for limit in model.limits if len(limit.variables) == 1]
+    floored = {cell for limit in bounds if limit.low >= 0 for cell in limit.variables}
+    for limit in bounds:
+        if -inf < limit.low < 0 and limit.cell in limit.variables - floored:
+            raise model.refusal(
+                limit.cell,
+                f"Solver may take it down to {limit.low:.10g}, and no route carries less than 0. Bound it by 0.",
+            )
+    unbounded = [cell for cell in model.variables if cell not in floored]
+    if unbounded and names.setting("neg", TICKED) != TICKED:
+        raise model.refusal(
+            unbounded[0], 'Solver may make it negative. Tick "Make Unconstrained Variables Non-Negative", and save.'
+        )
 
 
 def read_model(book: Book, sheet: str) -> Model:
@@ -165,24 +219,7 @@ def read_model(book: Book, sheet: str) -> Model:
     model.goal = goal.terms
 
     for index in range(1, names.setting("num", 0) + 1):  # Names with higher numbers are left over from deleted ones.
-        cells, relation = names.cells(f"lhs{index}"), names.setting(f"rel{index}")
-        if relation in (INTEGER, BINARY) and set(variables).issuperset(cells):
-            model.whole.update(cells)
-            model.limits += [Limit(frozenset([one]), 0.0, 1.0, one) for one in cells if relation == BINARY]
-            continue
-        if relation not in (AT_MOST, EQUAL, AT_LEAST):
-            raise model.refusal(cells[0], "its constraint is of a kind that no transport problem has.")
-        rights = list(block(names.value(f"rhs{index}")).flat)
-        if len(rights) not in (1, len(cells)):
-            raise names.refusal(f"rhs{index}", f"has {len(rights)} cells, and its left side {len(cells)}")
-        for one, right in zip(cells, rights * (len(cells) // len(rights)), strict=True):
-            _add_limit(model, one, model.calculator.value(one), relation, right)
-    if names.setting("neg", 1) != 1:
-        floors = {
-            one for limit in model.limits if len(limit.variables) == 1 and limit.low >= 0 for one in limit.variables
-        }
-        for one in [one for one in variables if one not in floors][:1]:
-            raise model.refusal(
-                one, 'Solver may make it negative. Tick "Make Unconstrained Variables Non-Negative", and save.'
-            )
+        _add_constraint(model, names, index)
+    _follow_integer_settings(model, names)
+    _refuse_negative_amounts(model, names)
     return model

@@ -1,7 +1,7 @@
 """Parses a spreadsheet formula into a tree. Nothing in it is ever run as code."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 MOST_NESTING = 64  # Excel's own limit
@@ -46,17 +46,27 @@ def _sheet_and_rest(text: str, sheet: str) -> tuple[str, str]:
     return (title[1:-1].replace("''", "'") if title[:1] == "'" else title) if bang else sheet, rest
 
 
-def read_area(text: str, sheet: str) -> Area:
+def _places(parts: list[tuple[str, int]], shift: int, last: int) -> list[int]:
+    """Rows or columns, each with its "$" or without. Those without it are shifted, and wrap round the sheet."""
+    return [place if fixed or not shift else (place - 1 + shift) % last + 1 for fixed, place in parts] or [1, last]
+
+
+def _column_number(letters: str) -> int:
+    return sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+
+
+def read_area(text: str, sheet: str, shift: tuple[int, int] = (0, 0)) -> Area:
     sheet, rest = _sheet_and_rest(text, sheet)
-    rows, columns = [int(one) for one in re.findall(r"\d+", rest)], []
-    for letters in re.findall("[A-Z]+", rest.upper()):
-        columns.append(sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(letters))))
-    rows, columns = rows or [1, LAST_ROW], columns or [1, LAST_COLUMN]
+    numbered = [(fixed, int(digits)) for fixed, digits in re.findall(r"(\$?)(\d+)", rest)]
+    lettered = [(fixed, _column_number(letters)) for fixed, letters in re.findall(r"(\$?)([A-Z]+)", rest.upper())]
+    rows = _places(numbered, shift[0], LAST_ROW)
+    columns = _places(lettered, shift[1], LAST_COLUMN)
     return Area(sheet, min(rows), min(columns), max(rows), max(columns))
 
 
 class _Parser:
-    def __init__(self, formula: str, sheet: str) -> None:
+    def __init__(self, formula: str, sheet: str, shift: tuple[int, int]) -> None:
+        self._shift = shift
         if len(formula) > MOST_CHARACTERS:
             raise LimitError(f"is longer than the limit of {MOST_CHARACTERS:,} characters")
         self._sheet, self._tokens, at, formula = sheet, [], 0, formula.strip().removeprefix("=")
@@ -110,7 +120,7 @@ class _Parser:
             parts = self.several(depth + 1, ")")
             return parts[0] if len(parts) == 1 else ("union", parts)
         if kind == "area":
-            return "area", read_area(text, self._sheet)
+            return "area", read_area(text, self._sheet, self._shift)
         if kind == "name":
             truth = {"TRUE": True, "FALSE": False}.get(text.upper())
             return ("name", *_sheet_and_rest(text, self._sheet)) if truth is None else ("value", truth)
@@ -119,9 +129,19 @@ class _Parser:
         return "value", text[1:-1].replace('""', '"') if kind == "text" else float(text)
 
 
-def parse(formula: str, sheet: str) -> Tree:
-    parts = _Parser(formula, sheet).several(0, "")
+def parse(formula: str, sheet: str, shift: tuple[int, int] = (0, 0)) -> Tree:
+    """References with no "$" are moved by `shift` rows and columns."""
+    parts = _Parser(formula, sheet, shift).several(0, "")
     return parts[0] if len(parts) == 1 else ("union", parts)
+
+
+def with_parts(tree: Tree, change: Callable[[Tree], Tree]) -> Tree:
+    """The same node, with each of its own parts changed."""
+    if tree[0] == "operators":
+        return tree[0], change(tree[1]), [(sign, change(part)) for sign, part in tree[2]]
+    if tree[0] in ("call", "union"):
+        return *tree[:-1], list(map(change, tree[-1]))
+    return tree
 
 
 def walk(tree: Tree) -> Iterator[Tree]:

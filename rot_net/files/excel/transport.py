@@ -12,10 +12,10 @@ from typing import Any
 
 from rot_net.files.build import build_game
 from rot_net.files.cells import folded, is_number, name_of
-from rot_net.files.excel.functions import Cell, Linear
 from rot_net.files.excel.solver import Limit, Model
+from rot_net.files.excel.values import Cell, Linear
 from rot_net.files.table import Table
-from rot_net.model.errors import InputError
+from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import rounded_inwards, why_not_whole
 from rot_net.model.game import Game
 
@@ -44,7 +44,7 @@ def _labels(model: Model) -> Iterator[Label]:
     def at(row: int | None, column: int | None) -> Label:
         def label(cell: Cell) -> str:
             with suppress(InputError):  # A formula that cannot be followed is no label.
-                value: Any = model.calculator.value((cell[0], row or cell[1], column or cell[2]))
+                value: Any = model.calculator.shown((cell[0], row or cell[1], column or cell[2]))
                 return "" if isinstance(value, Linear | bool) else name_of(value)
             return ""
 
@@ -121,6 +121,20 @@ def _is_implied(limit: Limit, sides: list[dict[Cell, Limit]]) -> bool:
     return limit.low <= least * (1 + 1e-12) and limit.high >= most * (1 - 1e-12)
 
 
+def _account_for_idle_constraints(model: Model, sides: list[dict[Cell, Limit]]) -> None:
+    """A constraint with no variable may be one that was misread. It is harmless only if no node lacks a limit."""
+    if not model.idle:
+        return
+    if any(len(side) < len(model.variables) for side in sides):
+        raise model.refusal(
+            model.idle[0],
+            "its constraint involves no variable cell, and some variables are left without a limit. Check its formula "
+            "and the labels that it looks for, or delete the constraint.",
+        )
+    cells = listing(list(map(model.calculator.name_of, model.idle)))
+    model.notes.append(f"the constraint on {cells} involves no variable cell, and always holds")
+
+
 def game_of(model: Model) -> Game:
     variables, limits, place = model.variables, _merged(model), model.calculator.book.place
     is_matrix = all(len({cell[axis] for cell in variables}) > 1 for axis in (1, 2))
@@ -146,6 +160,7 @@ def game_of(model: Model) -> Game:
             )
         else:
             capacity[cell] = limit.high
+    _account_for_idle_constraints(model, sides)
     for axis, side in enumerate(sides, 1):  # A row or column with no constraint is a node with no bounds.
         loose = defaultdict(list)
         for cell in (cell for cell in variables if cell not in side):

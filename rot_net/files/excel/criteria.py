@@ -1,0 +1,74 @@
+"""Which cells meet a criterion of SUMIF, SUMIFS or COUNTIF, such as ">50%" or "North*"."""
+
+import re
+from collections.abc import Callable
+from fnmatch import fnmatchcase
+from typing import Any
+
+from rot_net.files.excel.syntax import FormulaError
+from rot_net.files.excel.values import COMPARISONS, Days, is_numeric, order, plain, text, typed_number
+
+Test = Callable[[Any], bool]
+_SIGN = re.compile(r"<=|>=|<>|<|>|=|")
+# Whether these are dates or amounts of money depends on the language that the spreadsheet is set to.
+_LOCAL_NUMBER = re.compile(r"\d+[/.-]\w+[/.-]\d+|[$€£] ?[\d.,]+|[\d.,]+ ?[$€£]|\d+,\d+|[\d:]+ ?[AaPp][Mm]")
+
+
+def wildcard_test(pattern: str) -> Test:
+    """Whether a cell's text fits: "*" is any run of characters, "?" is any one, and "~" makes either a plain one."""
+
+    def translated(found: re.Match[str]) -> str:
+        return f"[{found[0][-1]}]"
+
+    shell_pattern = re.sub(r"~[*?~]|\[", translated, pattern.casefold())
+
+    def fits(value: Any) -> bool:
+        written = str(value.shown) if isinstance(value, Days) else text(value)
+        return value is not None and fnmatchcase(written.casefold(), shell_pattern)
+
+    return fits
+
+
+def _equality_test(wanted: Any, in_excel: bool) -> Test:
+    if wanted == "":
+        return lambda value: value is None or value == ""
+    amount = typed_number(wanted) if isinstance(wanted, str) else wanted
+    if amount is None:
+        fits = wildcard_test(wanted)
+        return lambda value: (isinstance(value, str) or not in_excel) and fits(value)
+
+    def is_equal(value: Any) -> bool:
+        if not isinstance(value, str):
+            return value is not None and order(value, amount) == 0
+        if in_excel:
+            return typed_number(value) == amount
+        return isinstance(wanted, str) and order(value, wanted) == 0
+
+    return is_equal
+
+
+def _order_test(sign: str, wanted: str) -> Test:
+    amount = typed_number(wanted)
+    if amount is not None:
+        return lambda value: is_numeric(value) and COMPARISONS[sign](order(value, amount), 0)
+    return lambda value: isinstance(value, str) and COMPARISONS[sign](order(value, wanted), 0)
+
+
+def criterion_test(criterion: Any, cells: list[Any], in_excel: bool) -> Test:
+    """The test that a criterion puts to these cells.
+
+    Excel differs from LibreOffice twice: it finds the number 7 in the text "007", and its wildcards fit only text.
+    """
+    criterion = plain(criterion)
+    if not isinstance(criterion, str):
+        return _equality_test(criterion or 0.0, in_excel)
+    sign = _SIGN.findall(criterion)[0]
+    wanted = criterion.removeprefix(sign)
+    if typed_number(wanted) is None and _LOCAL_NUMBER.fullmatch(wanted) and any(map(is_numeric, cells)):
+        raise FormulaError(f'has the criterion "{criterion}", whose meaning depends on the spreadsheet\'s language')
+    if not wanted and sign in ("=", "<>"):
+        return lambda value: (value is None) == (sign == "=")
+    if sign not in ("", "=", "<>"):
+        return _order_test(sign, text(wanted))
+    is_equal = _equality_test(wanted, in_excel)
+    return lambda value: is_equal(value) != (sign == "<>")
