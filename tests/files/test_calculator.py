@@ -14,7 +14,7 @@ from rot_net.files.excel.calculator import Calculator
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.skipif(not shutil.which("soffice"), reason="LibreOffice Calc (soffice) is not installed"),
+    pytest.mark.skipif(not shutil.which("soffice"), reason="LibreOffice Calc is not installed"),
 ]
 
 NUMBERS = [0, 1, -2, 0.5, 0.75, 3.3, 999, 1000, 4210]

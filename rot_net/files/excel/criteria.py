@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from datetime import timedelta
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -14,6 +15,16 @@ _SIGN = re.compile(r"<=|>=|<>|<|>|=|")
 _LOCAL_NUMBER = re.compile(r"\d+[/.-]\w+[/.-]\d+|[$€£] ?[\d.,]+|[\d.,]+ ?[$€£]|\d+,\d+|[\d:]+ ?[AaPp][Mm]")
 
 
+def _displayed(value: Any) -> str:
+    """As a cell shows it. A duration is in hours, such as 30:00:00, and has no word for days."""
+    if not isinstance(value, Days):
+        return text(value)
+    if not isinstance(value.shown, timedelta):
+        return str(value.shown)
+    minutes, seconds = divmod(round(value.shown.total_seconds()), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+
+
 def wildcard_test(pattern: str) -> Test:
     """Whether a cell's text fits: "*" is any run of characters, "?" is any one, and "~" makes either a plain one."""
 
@@ -23,8 +34,7 @@ def wildcard_test(pattern: str) -> Test:
     shell_pattern = re.sub(r"~[*?~]|\[", translated, pattern.casefold())
 
     def fits(value: Any) -> bool:
-        written = str(value.shown) if isinstance(value, Days) else text(value)
-        return value is not None and fnmatchcase(written.casefold(), shell_pattern)
+        return value is not None and fnmatchcase(_displayed(value).casefold(), shell_pattern)
 
     return fits
 
