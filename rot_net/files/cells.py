@@ -19,6 +19,13 @@ _SPELLINGS = {
 }
 
 
+class Covered(str):
+    """A cell that lies under a merged number. It is blank, except where a number is due."""
+
+    number: Any
+    merged: str  # the range, as in "C2:D2"
+
+
 def is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 

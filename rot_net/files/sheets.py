@@ -9,9 +9,10 @@ from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
-from rot_net.files.cells import is_blank
+from rot_net.files.cells import Covered, is_blank, is_number
 from rot_net.files.excel.book import OLD_MARK, ZIP_MARK, Book, Formula, open_book
 from rot_net.files.excel.calculator import Calculator
+from rot_net.files.excel.syntax import Area, column_name
 from rot_net.files.long_lists import plain_columns
 from rot_net.files.text import Reading, decode, read_bytes
 from rot_net.model.errors import InputError, listing, unknown
@@ -95,21 +96,38 @@ def _delimiter(sample: str) -> str:
     return best if evenness(best) else " " if re.search(r"\d +\d.* +\d", sample) else ","
 
 
+def _cover(rows: dict[int, list[Any]], merge: Area, width: int) -> None:
+    """Mark the cells that a merged number lies over, which would otherwise be read as no route or no limit."""
+    first = rows.get(merge.top, [])[merge.left - 1 : merge.left]
+    if not first or not is_number(first[0]):
+        return
+    covered = Covered()
+    covered.number = first[0]
+    covered.merged = f"{column_name(merge.left)}{merge.top}:{column_name(merge.right)}{merge.bottom}"
+    right = min(merge.right, width)
+    for number in filter(rows.__contains__, range(merge.top, merge.bottom + 1)):
+        cells = rows[number]
+        cells += [None] * (right - len(cells))
+        cells[merge.left - 1 : right] = [covered] * (right - merge.left + 1)
+    rows[merge.top][merge.left - 1] = covered.number
+
+
 def sheet_of(book: Book, title: str) -> Sheet:
     """With each formula's value: the saved one, unless that may be a placeholder."""
     calculator = Calculator(book)
-    rows = [
-        (
-            number,
-            [
-                calculator.shown((title, number, at)) if isinstance(cell, Formula) else cell
-                for at, cell in enumerate(cells, 1)
-            ],
-        )
+    rows = {
+        number: [
+            calculator.shown((title, number, at)) if isinstance(cell, Formula) else cell
+            for at, cell in enumerate(cells, 1)
+        ]
         for number, cells in sorted(book.sheets[title].items())
-    ]
+    }
+    height, width = book.extent(title)
+    for merge in book.merges:
+        if merge.sheet == title:
+            _cover(rows, merge._replace(bottom=min(merge.bottom, height)), width)
     named = len(table_titles(book)) > 1 and "#" not in book.place
-    return Sheet(book.place + f"#{title}" * named, [row for row in rows if not all(map(is_blank, row[1]))])
+    return Sheet(book.place + f"#{title}" * named, [row for row in rows.items() if not all(map(is_blank, row[1]))])
 
 
 def table_titles(book: Book) -> list[str]:

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rot_net.files.cells import decimal_mark, is_blank, is_no_route, name_of, spelled
+from rot_net.files.cells import Covered, decimal_mark, is_blank, is_no_route, name_of, spelled
 from rot_net.files.text import from_text
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import LARGEST_NUMBER
 from rot_net.model.jit import Floats, Ints, Mask
 
-EDGE_NUMBERS = ("cost", "target_utility", "source_utility", "capacity", "target_threshold", "source_threshold")
+PRICES = ("cost", "target_utility", "source_utility")
+EDGE_NUMBERS = (*PRICES, "capacity", "target_threshold", "source_threshold")
 EDGE_KEYS = ("source", "target", *EDGE_NUMBERS, "target_shape", "source_shape")
 SOURCE_KEYS = ("name", "min", "max", "supply", "demand", "privacy", "sensitivity")
 SHARES = ("detection", "false_alarm")  # These may be written as percentages.
@@ -60,6 +61,7 @@ class Table:
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
     raw: set[str] = field(default_factory=set)  # Coded columns whose values are still as the file has them
+    merged: dict[str, None] = field(default_factory=dict)  # ranges whose number was taken for each of their cells
     _plain: dict[str, Floats | None] = field(default_factory=dict)
 
     def __contains__(self, key: str) -> bool:
@@ -140,7 +142,22 @@ class Table:
                 self.notes += [note] if note else []
         return self.decimal
 
+    def _uncovered(self, key: str, row: int, cell: Covered) -> Any:
+        """A merged price holds for each of its cells. A merged limit may be shared, unless it is all one node's."""
+        owner = "source" if key in ("supply", "capacity") or key.startswith("source") else "target"
+        names = self.text(owner).codes if owner in self else None
+        is_one_nodes = names is not None and row > 0 and names[row] == names[row - 1]
+        if key not in PRICES and not is_one_nodes:
+            raise InputError(
+                f"{self.at(row)}: the {key} is in the merged cells {cell.merged}, so it could be each one's or shared. "
+                "Unmerge them, and give each its own."
+            )
+        self.merged[cell.merged] = None
+        return cell.number
+
     def _number(self, key: str, row: int, cell: Any, mark: str) -> float:
+        if isinstance(cell, Covered):
+            cell = self._uncovered(key, row, cell)
         if is_no_route(cell) if self.from_sheet and key in EDGE_NUMBERS else is_blank(cell):
             return np.nan
         number = None

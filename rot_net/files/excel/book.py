@@ -13,7 +13,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from rot_net.files.cells import folded, is_blank
-from rot_net.files.excel.syntax import read_area
+from rot_net.files.excel.merges import ods_merges, xlsx_merges
+from rot_net.files.excel.syntax import Area, read_area
 from rot_net.files.excel.values import Cell, Days
 from rot_net.model.errors import InputError
 
@@ -38,6 +39,7 @@ class Book:
     names: dict[tuple[str, str], str] = field(default_factory=dict)  # by sheet (or "") and name in lower case
     stale: bool = False  # It asks to be calculated when it is opened.
     hides_a_model: bool = False  # It has Solver's names, in a format whose formulas are not read.
+    merges: list[Area] = field(default_factory=list)
     in_excel: bool = False  # Excel saved it, so its formulas follow Excel's rules where LibreOffice's differ.
     epoch: datetime = datetime(1899, 12, 30)  # the day from which it counts dates
 
@@ -64,7 +66,7 @@ class Book:
             return value
         from openpyxl.utils.datetime import to_excel
 
-        days = Days(to_excel(value, self.epoch))
+        days = Days(to_excel(value, self.epoch))  # type: ignore[no-untyped-call]
         days.shown = value
         return days
 
@@ -99,6 +101,7 @@ def _read_xlsx(book: Book, data: bytes, archive: zipfile.ZipFile) -> None:
     book.names = {("", name.lower()): one.attr_text for name, one in written.defined_names.items()}
     for sheet in written.worksheets:
         sheet.reset_dimensions()
+        book.merges += xlsx_merges(archive.read(sheet._worksheet_path), sheet.title)
         book.names |= {(sheet.title, name.lower()): one.attr_text for name, one in sheet.defined_names.items()}
         book.hidden |= {sheet.title} if sheet.sheet_state != "visible" else set()
         formulas: dict[tuple[int, int], tuple[str, tuple[int, int] | None]] = {}
@@ -131,10 +134,11 @@ def _read_xlsx(book: Book, data: bytes, archive: zipfile.ZipFile) -> None:
 def _read_xls(book: Book, data: bytes) -> None:
     import xlrd
 
-    old = xlrd.open_workbook(file_contents=data, ragged_rows=True, logfile=io.StringIO())
+    old = xlrd.open_workbook(file_contents=data, ragged_rows=True, formatting_info=True, logfile=io.StringIO())
     book.hides_a_model = "solver_adj" in old.name_map
     for sheet in old.sheets():
         book.hidden |= {sheet.name} if sheet.visibility else set()
+        book.merges += [Area(sheet.name, top + 1, left + 1, end, right) for top, end, left, right in sheet.merged_cells]
         book.sheets[sheet.name] = _numbered(
             [
                 xlrd.error_text_from_code.get(cell.value) if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
@@ -164,6 +168,7 @@ def _read_ods(book: Book, data: bytes, archive: zipfile.ZipFile) -> None:
         below *= b"</table:table>" not in row
         if height * width > MOST_ODS_CELLS:
             raise InputError(f"{book.place}: a sheet spans more cells than the limit of {MOST_ODS_CELLS:,}.")
+    book.merges = ods_merges(content)
     opened = CalamineWorkbook.from_filelike(io.BytesIO(data))
     for sheet in opened.sheets_metadata:
         book.hidden |= {sheet.name} if sheet.visible != SheetVisibleEnum.Visible else set()
