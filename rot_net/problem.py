@@ -14,7 +14,7 @@ from rot_net.files.build import REPEATED, build_game, with_attack, with_stealth
 from rot_net.files.labelled import aligned
 from rot_net.files.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS
 from rot_net.files.text import Reading
-from rot_net.files.topology import Topology, read_topology
+from rot_net.files.topology import Topology, on_sheet, read_topology
 from rot_net.files.writer import write_topology
 
 LOG = logging.getLogger("rot_net")
@@ -146,10 +146,22 @@ def load(
     table: int | None = None,
     columns: Mapping[str, str] | None = None,
     ignore_solver: bool = False,
+    sheet: str | None = None,
+    supplier: str | None = None,
 ) -> Problem:
     """Open a topology, an example, a workbook, a table or a DIMACS file. The "rot_net" logger is told how."""
     reading = Reading(
-        encoding, decimal, amounts, capacity_of, maximize, LOG.info, assign, table, columns or {}, ignore_solver
+        encoding=encoding,
+        decimal=decimal,
+        amounts=amounts,
+        capacity_of=capacity_of,
+        maximize=maximize,
+        note=LOG.info,
+        assign=assign,
+        table=table,
+        columns=columns or {},
+        ignore_solver=ignore_solver,
+        supplier=supplier,
     )
     tables = [None if table is None else Path(table) for table in (sources, targets)]
-    return Problem._of(read_topology(Path(path), reading, *tables))
+    return Problem._of(read_topology(on_sheet(Path(path), sheet), reading, *tables))

@@ -90,6 +90,7 @@ class Input:
         option(TABLES, "What a list's column means, as in cost=Freight. Repeatable.", "MEANING=HEADER"),
     ] = None
     ignore_solver: Annotated[bool, flag(TABLES, "--ignore-solver", "Read the sheet, not Solver's model.")] = False
+    supplier: Annotated[str | None, option(TABLES, "A node on the supplying side of Solver's model.", "NAME")] = None
     attack: Annotated[
         list[str] | None, option(ATTACK, "Compromise a target, or all with '*'. Repeatable.", "NAME=BUDGET")
     ] = None
@@ -116,17 +117,16 @@ class Input:
             self.table,
             by_node(self.column, "--column", "cost=Freight"),
             self.ignore_solver,
+            self.supplier,
         )
 
     def read(self, note: Callable[[str], None]) -> "Topology":
         from rot_net.files.build import with_attack, with_stealth
-        from rot_net.files.topology import read_topology
+        from rot_net.files.topology import on_sheet, read_topology
 
         if self.attack and self.no_attack:
             raise InputError("--attack and --no-attack contradict each other.")
-        if self.sheet and not self.topology.lower().endswith((".xlsx", ".xlsm", ".xls", ".ods")):
-            raise InputError(f"--sheet: {self.topology} is not a workbook.")
-        name = f"{self.topology}#{self.sheet}" if self.sheet else self.topology
+        name = on_sheet(self.topology, self.sheet)
         topology = read_topology(name, self.reading(note), self.sources, self.targets)
         game = with_attack(topology.game, "--attack", by_node(self.attack, "--attack", "Chicago=15"))
         noises = by_node(self.report_noise, "--report-noise", "Chicago=2.5")

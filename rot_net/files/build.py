@@ -1,9 +1,9 @@
 """From tables of edges, sources and targets to a game. Every check on a user's numbers is here."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from itertools import repeat
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,17 @@ REPEATED = {
     "target": {"demand": "demand", "target_min": "min", "target_max": "max"}
     | {key: key for key in ("attack_budget", "report_noise", "detection", "false_alarm")},
 }
+
+
+@dataclass(frozen=True, eq=False)
+class GuessedGame(Game):
+    """A game whose file does not prove which side supplies. It takes no attacker, who might land on the wrong side."""
+
+    doubt: str = ""
+
+    @classmethod
+    def of(cls, game: Game, doubt: str) -> Self:
+        return cls(**{field.name: getattr(game, field.name) for field in fields(game)}, doubt=doubt)
 
 
 def _first_rows(codes: Ints, count: int) -> NDArray[np.int64]:
@@ -228,6 +239,8 @@ def plain_number(value: object, place: str, key: str) -> float:
 
 
 def _targets_named(game: Game, name: str, place: str) -> Ints | slice:
+    if isinstance(game, GuessedGame):
+        raise InputError(f"{game.doubt}. An attack is on targets, so it depends on the answer.")
     if name == "*" and name not in game.targets.names:
         return slice(None)
     return look_up(Table(place, {"target": [name]}, 1, lambda _: "attack", True), "target", game.targets.names)

@@ -1,7 +1,8 @@
 """The words that people put in a header."""
 
 import re
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 from rot_net.files.cells import folded, name_of
 
@@ -107,3 +108,44 @@ def is_total(cell: Any) -> bool:
 def hinted(cell: Any, words: dict[str, str]) -> set[str]:
     """What the single words of a longer header mean."""
     return {words[word] for word in header_word(cell).split() if word in words}
+
+
+def _words(listed: str) -> set[str]:
+    return set(map(header_word, listed.split(",")))
+
+
+SUPPLIES, RECEIVES = 1, -1
+_PLAIN_ROLES = {
+    SUPPLIES: _words("supply, supplied, supplier, source, origin, sender, outflow"),
+    RECEIVES: _words(f"{DEMAND_WORDS}, demanded, needed, received, receiver, destination, customer, inflow"),
+}
+_LONE_ROLES = {"from": SUPPLIES, "out": SUPPLIES, "sent": SUPPLIES, "to": RECEIVES, "in": RECEIVES}
+# Warehouses and their like are left out: they receive as often as they supply.
+_HINTED_ROLES = {
+    SUPPLIES: _words(f"{SUPPLY_WORDS}, plant, factory, mill, mine, farm, vendor, shipper"),
+    RECEIVES: _words("market, store, client, sink, recipient, retailer, shop, outlet, target"),
+}
+
+
+class Leaning(NamedTuple):
+    """What some labels say of a side: SUPPLIES, RECEIVES, or 0 if they say both or neither."""
+
+    plain: int  # by words such as "demand"
+    hinted: int  # by words such as "capacity" or "shop"
+
+
+def _roles(label: str, known: dict[int, set[str]]) -> set[int]:
+    words = {header_word(word) for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", label)}
+    return {role for role, listed in known.items() if words & listed}
+
+
+def leaning(headings: Iterable[str], hints: Iterable[str] = ()) -> Leaning:
+    """Even a plain word is only a hint if it is among the `hints`."""
+    plain: set[int] = set()
+    hinted: set[int] = set()
+    for labels, found in ((headings, plain), (hints, hinted)):
+        for label in labels:
+            found |= _roles(label, _PLAIN_ROLES)
+            hinted |= _roles(label, _HINTED_ROLES)
+            found.add(_LONE_ROLES.get(folded(label).removeprefix("total ").strip(":"), 0))
+    return Leaning(sum(plain), sum(hinted))

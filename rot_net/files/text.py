@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 from rot_net.model.errors import InputError, unknown
 
 MOST_TOML_BYTES = 256 << 20
+LAYOUT_ANSWERS = ("amounts", "capacity_of", "assign", "table", "columns")  # of a Reading, for plain tables only
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -35,12 +36,20 @@ class Reading:
     table: int | None = None  # which of a sheet's several tables holds the costs
     columns: Mapping[str, str] = field(default_factory=dict)  # a list's header for each meaning
     ignore_solver: bool = False
+    supplier: str | None = None  # a node on the side of Solver's model that supplies
 
     def __post_init__(self) -> None:
         choices = {"decimal": ("point", "comma"), "amounts": ("first", "last"), "capacity_of": ("edges", "sources")}
         for name, known in choices.items():
             if getattr(self, name) not in (None, *known):
                 raise InputError(f"--{name.replace('_', '-')}: {unknown('value', getattr(self, name), known)}")
+
+    def overruled(self, why: str, *names: str) -> None:
+        """Say of each of these answers, if it was given, that the file leaves it nothing to settle."""
+        for name in names:
+            if getattr(self, name):
+                flag = "column" if name == "columns" else name.replace("_", "-")
+                self.note(f"--{flag} has no effect: {why}.")
 
 
 def read_bytes(path: Path, most: int) -> bytes:
@@ -57,6 +66,8 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 def decode(data: bytes, place: str, reading: Reading) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), reading.encoding)
+    if encoding != reading.encoding:
+        reading.overruled(f"{place} begins with a mark that says it is {encoding}", "encoding")
     if encoding is None and (head := data[:2000]).count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:

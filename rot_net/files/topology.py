@@ -115,6 +115,15 @@ def _read_toml(path: Path, reading: Reading) -> Topology:
     return Topology(replace(game, whole=game.whole or whole), scenario, network)
 
 
+def on_sheet(name: str | Path, sheet: str | None) -> str | Path:
+    """A workbook's name with the sheet that is to be read, if one was asked for."""
+    if not sheet:
+        return name
+    if not str(name).lower().endswith((".xlsx", ".xlsm", ".xls", ".ods")):
+        raise InputError(f"--sheet: {name} is not a workbook.")
+    return f"{name}#{sheet}"
+
+
 def read_topology(
     name: str | Path, reading: Reading, sources: Path | None = None, targets: Path | None = None
 ) -> Topology:
@@ -129,6 +138,7 @@ def read_topology(
         raise InputError(f"{path}: --sources and --targets go with an edge list. A topology names its own tables.")
     if reading.assign:
         raise InputError(f"{path}: --assign goes with a bare matrix, and this file has amounts of its own.")
+    reading.overruled(f"{path} names its own sources", "supplier")
     topology = Topology(read_dimacs(path, reading)) if path.suffix.lower() == ".min" else _read_toml(path, reading)
     if reading.maximize and topology.game.minimize:
         raise InputError(f"{path}: --maximize was given, but the topology holds costs.")

@@ -13,7 +13,7 @@ from rot_net.files.headers import DEMAND_WORDS, EDGE_WORDS, SUPPLY_WORDS, hinted
 from rot_net.files.sheets import chosen_title, not_empty, open_file, sheet_of, split_sheet, table_titles
 from rot_net.files.spreadsheet import described, read_edges, read_nodes
 from rot_net.files.table import Table
-from rot_net.files.text import Reading
+from rot_net.files.text import LAYOUT_ANSWERS, Reading
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game
 
@@ -24,9 +24,12 @@ _WAY_OUT = "To read the sheet as a plain table instead, give --ignore-solver."
 def _solver_game(book: Book, title: str, reading: Reading) -> Game:
     try:
         model = read_model(book, title)
-        game = game_of(model)
+        game = game_of(model, reading.supplier)
     except InputError as error:
+        if str(error).startswith("--"):  # The fault is a flag's, not the model's.
+            raise
         raise InputError(f"{error} {_WAY_OUT}") from None
+    reading.overruled(f"{book.place} is read by its Solver model (else --ignore-solver)", *LAYOUT_ANSWERS)
     if reading.maximize and game.minimize:
         raise InputError(f"{book.place}: --maximize was given, but Solver's model minimises. {_WAY_OUT}")
     notes = [
