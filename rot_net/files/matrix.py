@@ -42,10 +42,29 @@ def _edges(matrix: Matrix, sheet: Sheet, reading: Reading) -> Table:
     return matrix.edges(sheet, *matrix.decimal(sheet, reading))
 
 
+def _without_titles(whole: Grid, place: str) -> Grid:
+    """A row with one cell is a title or a note, unless that is a number: a row's only cost, or the matrix's size."""
+    dense = whole.dense()
+    if not dense.cells.size:
+        return whole
+    if any(is_units(cells) for cells in (dense.cells[0, 1:], dense.cells[1:, 0])):
+        return dense
+    rows = [row for row in range(len(whole.rows)) if len(whole.filled(row)) > 1 or is_number(whole.filled(row)[0])]
+    if len(whole.filled(rows[0])) == 1 and is_number(whole.cells[rows[0], 0]):
+        first = name_of(whole.cells[rows[0], 0])
+        has_header = not is_number(dense.cells[0, 0]) and counts_up(dense.cells[0, 1:])
+        if first != str(len(rows) - 1 - has_header):
+            raise InputError(
+                f"{place}, {whole.rows[rows[0]]}: {first} stands alone, and is not the number of rows under it. If it "
+                'is a size, the matrix is cut short. If it is a cost, put "-" in the rest of its row.'
+            )
+        rows = rows[1:]
+    return whole.keep_rows(rows).without_empty_columns()
+
+
 def read_bare(sheet: Sheet, reading: Reading) -> Table:
     """Its first row and column may be labels."""
-    whole = grid_of(sheet)
-    grid = whole.dense() if whole.dense().cells.size else whole
+    grid = _without_titles(grid_of(sheet), sheet.place)
     corner, firsts = grid.cells[0, 0], (grid.cells[0, 1:], grid.cells[1:, 0])
     wordy = [is_units(cells) for cells in firsts]
     # Numbers are labels beside a corner that is no cost: if they count up, or the corner is spare.

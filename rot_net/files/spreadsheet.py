@@ -8,14 +8,15 @@ import numpy as np
 from rot_net.files.build import REPEATED, build_game, look_up, refuse_duplicates
 from rot_net.files.cells import folded, is_blank, is_number, name_of
 from rot_net.files.grid import is_units
-from rot_net.files.headers import EDGE_WORDS, PLAN_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word
+from rot_net.files.headers import EDGE_WORDS, PLAN_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word, hinted
 from rot_net.files.lists import WORTH, find_list
 from rot_net.files.matrix import as_assignment, read_bare, read_labelled
 from rot_net.files.sheets import DELIMITERS, Sheet, open_sheet
 from rot_net.files.table import Table
 from rot_net.files.tableau import read_tableau
 from rot_net.files.text import Reading
-from rot_net.model.errors import InputError, unknown
+from rot_net.files.wrapped import unwrapped
+from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import Game, Layout
 from rot_net.model.jit import Floats
 
@@ -43,12 +44,19 @@ def read_nodes(sheet: Sheet, role: str, reading: Reading, strict: bool) -> Table
     table = find_list(sheet, words, ("name",), reading, strict, [key], guess_names=not strict)
     if table is None or (not strict and len(table.columns) < 2):
         raise _missing_header(sheet, f"a name and a {key} (or min and max)")
+    other = "demand" if role == "source" else "supply"
+    if not strict and any(header_word(cell) == other for cell in rows[0]) and key not in table:
+        reading.note(f'{sheet.place} is read as the {role}s, but its header says "{other}". Are two files swapped?')
     return table
 
 
 def _settle_capacity(edges: Table, reading: Reading, has_sources: bool) -> None:
     """Where nothing else limits the sources, a "capacity" that repeats with each of them is their supply."""
     if "capacity" not in edges or has_sources or any(column in edges for column in REPEATED["source"]):
+        if "capacity" not in edges:
+            reading.overruled(f'{edges.place} has no column "capacity" for its edges', "capacity_of")
+        elif reading.capacity_of == "sources":
+            reading.overruled("the sources have limits of their own, so a capacity is an edge's", "capacity_of")
         return
     if reading.capacity_of is None:
         capacity, source = edges.numbers("capacity"), edges.text("source").codes
@@ -102,30 +110,83 @@ def described(game: Game) -> str:
     return f"{'costs to minimise' if game.minimize else 'utilities to maximise'}: {counts}"
 
 
-def read_edges(sheet: Sheet, reading: Reading, sources: Table | None, targets: Table | None, strict: bool) -> Game:
-    """An edge list, a tableau or a matrix, with the tables of nodes that came separately."""
+def _check_columns(sheet: Sheet, reading: Reading, has_other_tables: bool) -> None:
+    """Each --column must give a known meaning to a header that is there. A header that says otherwise is noted."""
     for key, header in reading.columns.items():
         if not any(header_word(key) in words for words in (EDGE_WORDS, SOURCE_WORDS)):
             raise InputError(f"--column: {unknown('meaning', key, [*EDGE_WORDS.values(), 'name'])}")
         headers = [
             name_of(cell) for _, cells in islice(sheet.rows(), 40) for cell in cells[:200] if not is_number(cell)
         ]
-        if folded(header) not in map(folded, headers) and not (sources or targets):
+        if folded(header) not in map(folded, headers) and not has_other_tables:
             raise InputError(f"--column: {sheet.place}: {unknown('header', header, headers)}")
-    layout, edges, sources, targets = _tables(sheet, reading, sources, targets, strict)
+        given, own = (EDGE_WORDS.get(header_word(word)) for word in (key, header))
+        if given and own not in (None, "value", given):
+            reading.note(f'--column {key}={header} contradicts the header, by which "{header}" is the {own}.')
+
+
+def _settle_worth(edges: Table, reading: Reading) -> None:
+    """Numbers that the file calls neither costs nor utilities are what --maximize says."""
     if "value" in edges:
         if edges.columns.keys() & {"cost", "target_utility"}:
-            raise InputError(f"{sheet.place}: two columns could be what an edge is worth. Rename or remove one.")
+            raise InputError(f"{edges.place}: two columns could be what an edge is worth. Rename or remove one.")
         edges.rename("value", "target_utility" if reading.maximize else "cost")
     elif reading.maximize and "cost" in edges:
-        raise InputError(f'{sheet.place}: --maximize was given, but the file holds costs. Call the column "utility".')
-    _settle_capacity(edges, reading, sources is not None)
-    game = build_game(edges, sources, targets)
+        raise InputError(f'{edges.place}: --maximize was given, but the file holds costs. Call the column "utility".')
+
+
+def _note_contrary_title(sheet: Sheet, reading: Reading) -> None:
+    """A matrix's title or corner may say what its numbers are."""
+    firsts = [next(cell for cell in cells if not is_blank(cell)) for _, cells in islice(sheet.rows(), 2)]
+    for title in firsts:
+        said = hinted(title, EDGE_WORDS) & {"cost", "target_utility"}
+        if reading.maximize and said == {"cost"} and "price" not in header_word(title):
+            reading.note(f'--maximize contradicts {sheet.place}, whose heading "{name_of(title)}" speaks of costs.')
+        elif not reading.maximize and said == {"target_utility"}:
+            reading.note(f'{sheet.place} is headed "{name_of(title)}", but is read as costs. Is --maximize missing?')
+
+
+def _refuse_without_amounts(game: Game, tables: list[Table]) -> None:
+    """If nothing has to be shipped, the cheapest plan is to ship nothing, and that is never what was meant."""
+    minimums = {"demand", "min", "source_min", "target_min"}
+    if game.minimize and (game.targets.utility <= 0).all() and not any(one.columns.keys() & minimums for one in tables):
+        raise InputError(
+            f"{tables[0].place}: there are costs but no demands, so the cheapest plan would ship nothing. Give the "
+            "amounts with --sources FILE and --targets FILE, or in columns headed supply and demand, or give --assign."
+        )
+
+
+def _note_reading(sheet: Sheet, layout: str, game: Game, tables: list[Table], reading: Reading) -> None:
+    edges = tables[0]
     if closed := edges.length - game.edge_count:
         edges.notes.append(f"{closed:,} blank or marked as no route")
-    notes = dict.fromkeys(note for table in (edges, sources, targets) if table for note in table.notes)
+    if edges.merged:
+        edges.notes.append(f"the number in the merged cells {listing(list(edges.merged))} taken for each of them")
+    if not reading.assign and np.isinf(game.sources.high).all():
+        edges.notes.append("no supply is limited (else --sources)")
+    notes = dict.fromkeys(note for table in tables for note in table.notes)
     separated = [f"separated by {DELIMITERS.get(sheet.delimiter, 'spaces')}"] if sheet.delimiter else []
     reading.note("; ".join([f"{sheet.place}: read as {layout} of {described(game)}", *separated, *notes]) + ".")
+    unused = ["columns"] if layout == "a tableau" else ["amounts", "table"]
+    reading.overruled(f"{sheet.place} is read as {layout}", "supplier", *unused)
+
+
+def read_edges(sheet: Sheet, reading: Reading, sources: Table | None, targets: Table | None, strict: bool) -> Game:
+    """An edge list, a tableau or a matrix, with the tables of nodes that came separately."""
+    has_other_tables = bool(sources or targets)
+    _check_columns(sheet, reading, has_other_tables)
+    if not has_other_tables:
+        sheet = unwrapped(sheet, reading)
+    layout, edges, sources, targets = _tables(sheet, reading, sources, targets, strict)
+    if layout != "an edge list":
+        _note_contrary_title(sheet, reading)
+    _settle_worth(edges, reading)
+    _settle_capacity(edges, reading, sources is not None)
+    game = build_game(edges, sources, targets)
+    tables = [table for table in (edges, sources, targets) if table]
+    if not reading.assign and not (strict and has_other_tables):
+        _refuse_without_amounts(game, tables)
+    _note_reading(sheet, layout, game, tables, reading)
     return as_assignment(game, sheet.place) if reading.assign else game
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.files.cells import is_blank, is_no_route, is_number, spelled
+from rot_net.files.cells import Covered, is_blank, is_no_route, is_number, name_of, spelled
 from rot_net.files.grid import Axis, Grid, Matrix, counts_up, grid_of, is_units, label_row
 from rot_net.files.headers import DEMAND_WORDS, SUPPLY_WORDS, header_word, is_total, vocabulary
 from rot_net.files.other_tables import choose_costs
@@ -168,8 +168,35 @@ def _by_layout(grid: Grid, reading: Reading) -> tuple[Matrix, str]:
         )
     end = 0 if where == "first" else -1
     side, margin = columns.pop(end), rows.pop(end)
-    note = f"supplies taken from the {where} column and demands from the {where} row (see --amounts)"
-    return Matrix(grid, Axis(rows, left, side), Axis(columns, top, margin)), note
+    return _oriented(Matrix(grid, Axis(rows, left, side), Axis(columns, top, margin)), where)
+
+
+def _headed(grid: Grid, axis: Axis, row: int | None) -> tuple[str, str | None]:
+    """A row's label, and whether it says "supply" or "demand"."""
+    label = "" if axis.labels is None or row is None else name_of(grid.cells[row, axis.labels])
+    return label, _MARGINS.get(header_word(label))
+
+
+def _oriented(matrix: Matrix, where: str) -> tuple[Matrix, str]:
+    """The amounts were found by their place, but whatever labels there are must agree. One label tells the sides."""
+    grid, down, across = matrix.grid, matrix.down, matrix.across
+    for own, axis in ((grid, down), (grid.flipped, across)):
+        for node in axis.nodes:
+            label, meaning = _headed(own, axis, node)
+            if meaning:
+                raise InputError(
+                    f'{own.rows[node]} is headed "{label}", but with --amounts {where} it would hold costs. A tableau '
+                    "has its supply down one column and its demand along one row: lay it out so, or give the amounts "
+                    "with --sources and --targets."
+                )
+    label, of_row = _headed(grid, down, across.amounts)
+    _, of_column = _headed(grid.flipped, across, down.amounts)
+    if of_row and of_row == of_column:
+        raise InputError(f'both margins are headed "{label}". Head one Supply and the other Demand.')
+    if of_row == "supply" or of_column == "demand":
+        note = f"supplies taken from the {where} row and demands from the {where} column, as their label says"
+        return Matrix(grid.flipped, across, down), note
+    return matrix, f"supplies taken from the {where} column and demands from the {where} row (see --amounts)"
 
 
 def read_tableau(sheet: Sheet, reading: Reading, labelled_only: bool = False) -> tuple[Table, Table, Table] | None:
@@ -179,11 +206,14 @@ def read_tableau(sheet: Sheet, reading: Reading, labelled_only: bool = False) ->
         if tableaux := _by_keywords(grid):
             amounts, costs, notes, blocks = choose_costs(grid, tableaux, reading)
             _refuse_rows_after(grid, amounts, blocks)
+            if reading.amounts != ("first" if (amounts.down.amounts or 0) < min(amounts.across.nodes) else "last"):
+                reading.overruled(f"it contradicts the labels Supply and Demand in {sheet.place}", "amounts")
         elif labelled_only:
             return None
         else:
             amounts, note = _by_layout(grid, reading)
             costs, notes = amounts, [note]
+            reading.overruled(f"{sheet.place} is read as one table", "table")
     except InputError as error:
         raise InputError(f"{sheet.place}{',' if str(error).startswith('row') else ':'} {error}") from None
     sides = (amounts.grid, amounts.down, "s", "supply"), (amounts.grid.flipped, amounts.across, "t", "demand")
@@ -202,7 +232,8 @@ def read_tableau(sheet: Sheet, reading: Reading, labelled_only: bool = False) ->
                 decimal=decimal,
             )
         )
-        nodes[-1].refuse(np.array(list(map(is_blank, numbers)), np.bool_), f"the {key} is missing.")
+        missing = [is_blank(cell) and not isinstance(cell, Covered) for cell in numbers]
+        nodes[-1].refuse(np.array(missing, np.bool_), f"the {key} is missing.")
     edges = costs.edges(sheet, decimal, notes + doubts)
     if costs is not amounts:  # Its rows and columns are in the order of the tableau's, and may have no labels.
         named = amounts.edges(sheet, decimal, [])

@@ -23,22 +23,45 @@ def solved(tmp_path, content, name="t.csv", **reading):
     return rot_net.solve(rot_net.load(tmp_path / name, **reading))
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+def loaded(name, flags):
+    """The input, opened with the keywords that stand for the command's flags."""
+    if flags == ["--assign"]:
+        return rot_net.load(INPUTS / name, assign=True)
+    given = dict(zip(flags[::2], flags[1::2], strict=True))
+    attack = given.pop("--attack", None)
+    reading = {flag[2:]: INPUTS / value if value.endswith(".csv") else value for flag, value in given.items()}
+    problem = rot_net.load(INPUTS / name, **reading)
+    if attack:
+        target, budget = attack.split("=")
+        return problem.with_attack({target: float(budget)})
+    return problem
+
+
+# Where an input may be either solved or refused, these are the ones that we refuse.
+REFUSED = {
+    "solver-fixed-charge.xlsx": "cell B19:",
+    "negative-floor.xlsx": "cell B6: Solver may take it down to",
+    "lanes.csv": "costs but no demands.*--sources",
+    "two-columns.xlsx": "A tableau has its supply down one column",
+}
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED if name not in REFUSED])
 def test_input_gives_its_expected_answer(name):
     expected = EXPECTED[name]
-    flags = expected["flags"]
-    reading = (
-        {"assign": True}
-        if flags == ["--assign"]
-        else {key[2:]: INPUTS / file for key, file in zip(flags[::2], flags[1::2], strict=True)}
-    )
-    if "refused_naming" in expected:
-        with pytest.raises(rot_net.InputError, match=f"cell {expected['refused_naming']}:"):
-            rot_net.load(INPUTS / name)
-        return
-    result = rot_net.solve(rot_net.load(INPUTS / name, **reading))
+    problem = loaded(name, expected["flags"])
+    result = rot_net.solve(problem)
     assert (result.status, result.value) == ("solved", pytest.approx(expected["value"], rel=expected.get("within", 0)))
     assert not expected.get("whole") or not (result.amounts % 1).any()
+    assert problem.sources == expected.get("source_names", problem.sources)
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_input_is_refused_with_its_cause(name):
+    expected = EXPECTED[name]
+    with pytest.raises(rot_net.InputError, match=REFUSED[name]) as refusal:
+        loaded(name, expected["flags"])
+    assert expected.get("refused_naming", expected.get("or_refused_naming")) in str(refusal.value)
 
 
 COSTS, PLAN = ",A,B\nx,1,4\ny,3,2\n", ",A,B,Supply\nx,6,2,9\ny,0,5,5\nDemand,6,7\n"
