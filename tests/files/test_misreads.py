@@ -20,6 +20,7 @@ from tests.files.test_solver_models import small
 from tests.helpers import INPUTS
 
 LIST = "from,to,cost,capacity,supply,demand\nx,A,1,9,9,6\nx,B,4,8,9,7\ny,A,3,7,5,6\ny,B,2,6,5,7\n"
+SWAPPED = {"source": "to", "target": "from", "supply": "demand", "demand": "supply"}
 
 
 @pytest.fixture(autouse=True)
@@ -144,7 +145,7 @@ def test_merged_cost_holds_for_each_cell_and_a_merged_demand_is_refused(tmp_path
     ("content", "reading", "said"),
     [
         (LIST, {"columns": {"cost": "capacity", "capacity": "cost"}}, "--column cost=capacity contradicts the header"),
-        (LIST, {"columns": {"source": "to", "target": "from", "supply": "demand", "demand": "supply"}}, "contradicts"),
+        (LIST, {"columns": SWAPPED}, "--column source=to contradicts the header"),
         (LIST, {"amounts": "first"}, "--amounts has no effect"),
         (LIST, {"capacity_of": "sources"}, "--capacity-of has no effect"),
         (TABLEAU, {"amounts": "first"}, "--amounts has no effect: it contradicts the labels"),
