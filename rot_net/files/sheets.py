@@ -50,6 +50,8 @@ class Sheet:
 
 class TextSheet(Sheet):
     def __init__(self, place: str, text: str) -> None:
+        if text.startswith("```"):  # A code fence, from a chat or a README. Its lines stay, so rows keep their numbers.
+            text = re.sub(r"(?m)^```\w*", "", text)
         self.place, self._text = place, text
         if text.count("\n") > MOST_EDGES + 100:
             raise InputError(f"{place}: the file has more rows than the limit of {MOST_EDGES:,}.")
