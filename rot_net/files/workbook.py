@@ -32,6 +32,8 @@ def _solver_game(book: Book, title: str, reading: Reading) -> Game:
     reading.overruled(f"{book.place} is read by its Solver model (else --ignore-solver)", *LAYOUT_ANSWERS)
     if reading.maximize and game.minimize:
         raise InputError(f"{book.place}: --maximize was given, but Solver's model minimises. {_WAY_OUT}")
+    if not book.is_calculated:
+        model.notes.append("not checked against saved values, since no calculated plan is saved")
     notes = [
         f"{book.place}: read Solver's model on {title}, of {described(game)}",
         *["whole amounts"] * game.whole,
@@ -67,6 +69,9 @@ def read_own_file(path: Path, reading: Reading, sources: Table | None, targets: 
             title := chosen_title(book, wanted, models, "Solver models")
         ) in models:
             return _solver_game(book, title, reading)
+    if not reading.ignore_solver and (book.hides_a_model or sheets_with_models(book)):
+        why = "tables of amounts were given" if sources or targets else "another sheet was asked for"
+        reading.note(f"{book.place}: its Solver model is not read, since {why}.")
     titles = table_titles(book)
     roles = {
         title: _role_of(book, title)

@@ -5,12 +5,14 @@ import subprocess
 from datetime import date, datetime, time, timedelta
 from random import Random
 
+import numpy as np
 import pytest
 from openpyxl import Workbook
 
 import rot_net
 from rot_net.files.excel.book import open_book
 from rot_net.files.excel.calculator import Calculator
+from tests.files.test_solver_models import random_workbook
 
 pytestmark = [
     pytest.mark.slow,
@@ -67,13 +69,13 @@ def random_formula(random):
     )
 
 
-def recalculated(path):
-    """A copy of the workbook that LibreOffice has calculated and saved."""
-    folder = path.parent / "calculated"
-    profile = f"-env:UserInstallation={(path.parent / 'profile').as_uri()}"
-    command = ["soffice", profile, "--headless", "--convert-to", "xlsx", "--outdir", folder, path]
+def recalculated(*paths):
+    """Copies of the workbooks, which LibreOffice has calculated and saved."""
+    folder = paths[0].parent / "calculated"
+    profile = f"-env:UserInstallation={(folder.parent / 'profile').as_uri()}"
+    command = ["soffice", profile, "--headless", "--convert-to", "xlsx", "--outdir", folder, *paths]
     subprocess.run(command, check=True, capture_output=True, timeout=600)
-    return folder / path.name
+    return [folder / path.name for path in paths]
 
 
 def test_calculator_agrees_with_libreoffice(tmp_path):
@@ -89,7 +91,7 @@ def test_calculator_agrees_with_libreoffice(tmp_path):
             formulas[sheet.title, row, 5] = formula
     written.save(path := tmp_path / "formulas.xlsx")
     ours = Calculator(open_book("ours", path.read_bytes()))
-    theirs = open_book("theirs", recalculated(path).read_bytes())
+    theirs = open_book("theirs", recalculated(path)[0].read_bytes())
 
     differences = []
     for cell, formula in formulas.items():
@@ -101,3 +103,16 @@ def test_calculator_agrees_with_libreoffice(tmp_path):
         if isinstance(expected, str) or found != pytest.approx(float(expected), rel=1e-12, abs=1e-12):
             differences.append(f"{cell[0]}: ={formula} is {found}, and {expected} in LibreOffice")
     assert not differences, "\n".join(differences)
+
+
+def test_models_that_libreoffice_saved_pass_the_check_and_keep_their_value(tmp_path):
+    paths = [tmp_path / f"{seed}.xlsx" for seed in range(20)]
+    for seed, path in enumerate(paths):
+        numbers = np.random.default_rng(seed)
+        cost = numbers.integers(1, 30, (3, 4))
+        supply = numbers.integers(50, 99, 3)
+        demand = numbers.integers(5, 20, 4)
+        random_workbook(Random(seed), cost, supply, demand, maximise=False).save(path)
+    for written, saved in zip(paths, recalculated(*paths), strict=True):
+        assert open_book("saved", saved.read_bytes()).is_calculated
+        assert rot_net.solve(saved).value == pytest.approx(rot_net.solve(written).value)

@@ -16,7 +16,7 @@ from openpyxl import Workbook
 import rot_net
 from rot_net.cli.options import Input
 from tests.files.test_inputs import COSTS, ROWS, TABLEAU, solved
-from tests.files.test_solver_models import small
+from tests.files.test_solver_models import save_model, small
 from tests.helpers import INPUTS
 
 LIST = "from,to,cost,capacity,supply,demand\nx,A,1,9,9,6\nx,B,4,8,9,7\ny,A,3,7,5,6\ny,B,2,6,5,7\n"
@@ -171,6 +171,32 @@ def test_swapped_tables_of_amounts_are_said(tmp_path, caplog):
     (tmp_path / "d.csv").write_text("name,demand\nA,6\nB,7\n")
     solved(tmp_path, COSTS, sources=tmp_path / "d.csv", targets=tmp_path / "s.csv")
     assert 'd.csv is read as the sources, but its header says "demand"' in caplog.text
+
+
+def test_code_fence_is_no_node(tmp_path):
+    (tmp_path / "s.csv").write_text("```csv\nname,supply\nx,9\ny,5\n```\n")
+    (tmp_path / "d.csv").write_text("name,demand\nA,6\nB,7\n")
+    (tmp_path / "e.csv").write_text("from,to,cost\nx,A,1\ny,B,2\n")
+    problem = rot_net.load(tmp_path / "e.csv", sources=tmp_path / "s.csv", targets=tmp_path / "d.csv")
+    assert problem.sources == ["x", "y"]
+
+
+def test_model_with_no_saved_values_is_said_to_be_unchecked(tmp_path, caplog):
+    rot_net.load(INPUTS / "postcodes.xlsx")
+    assert "not checked" not in caplog.text
+    rot_net.load(small(tmp_path))
+    assert "not checked against saved values" in caplog.text
+
+
+def test_model_that_tables_of_amounts_replace_is_said_to_be_unread(tmp_path, caplog):
+    book = Workbook()
+    for cells in ROWS[:3]:
+        book.active.append(cells[:3])
+    save_model(book, book.active, "$E$2:$F$3", "$G$1", []).save(tmp_path / "m.xlsx")
+    (tmp_path / "s.csv").write_text("name,supply\nx,9\ny,5\n")
+    (tmp_path / "d.csv").write_text("name,demand\nA,6\nB,7\n")
+    rot_net.load(tmp_path / "m.xlsx", sources=tmp_path / "s.csv", targets=tmp_path / "d.csv")
+    assert "its Solver model is not read" in caplog.text
 
 
 def test_load_takes_every_reading_flag_of_the_command():
