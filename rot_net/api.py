@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -24,6 +24,7 @@ from rot_net.files.table import table_of_rows
 from rot_net.files.text import Reading
 from rot_net.files.topology import read_network
 from rot_net.launch import run as launch
+from rot_net.launch.options import arguments_to_repeat, as_given
 from rot_net.launch.prepare import Launch, check_runtime
 from rot_net.methods.registry import DEFAULT, Choice, find_method
 from rot_net.model.errors import InputError, unknown
@@ -32,7 +33,7 @@ from rot_net.model.plugin import Plugin
 from rot_net.model.privacy import with_privacy
 from rot_net.model.settings import Settings
 from rot_net.network import units
-from rot_net.network.faults import read_changes
+from rot_net.network.faults import READERS, read_changes
 from rot_net.problem import LOG, Problem, load
 from rot_net.protocol.liars import Liar
 from rot_net.report.saving import stage_result
@@ -108,6 +109,13 @@ class Result(Outcome):
         """Read a result.json, or the folder that holds one."""
         return cls(**vars(read_result(Path(path))))
 
+    def repeat(self, problem: Problem | str | PathLike[str], **changes: Any) -> "Result":
+        """Run again as `options` record. `changes` are arguments of `solve` or `negotiate`, which replace those."""
+        arguments = arguments_to_repeat(self.options, changes)
+        if self.options["command"] == "solve":
+            return solve(problem, **arguments)
+        return negotiate(problem, **arguments)
+
     def __repr__(self) -> str:
         return f"Result(status={self.status.value!r}, value={self.value}, gap={self.gap}, rounds={self.rounds})"
 
@@ -147,6 +155,7 @@ class _Options(TypedDict, total=False):
     method: Choice  # "splitting", "paper", or a Method of your own, or its file
     pacing: str  # "lockstep" or "free"
     network: Mapping[str, Any]  # replaces the topology's [network] section
+    faults: Mapping[str, Any]  # on every link, on top of `network`: any of its keys that set a fault
     delay: Seconds
     jitter: Seconds
     loss: float | str  # 0.1 or "10%"
@@ -167,6 +176,16 @@ class _Options(TypedDict, total=False):
     noise_seed: int | None
 
 
+def _faults(table: Mapping[str, Any], named: Row) -> Row:
+    """The faults on every link, as a topology would have them."""
+    for key in table.keys() - READERS.keys():
+        raise InputError(f"faults: {unknown('key', key, READERS)}")
+    for key in table.keys() & named.keys():
+        raise InputError(f"{key} is given twice: by itself, and in faults. Keep one of them.")
+    times = {key: f"{_seconds(value, key)}s" for key, value in named.items() if key != "loss"}
+    return {**table, **named, **times}
+
+
 def _prepared(problem: Problem | str | PathLike[str], given: _Options, cancel: Event) -> Callable[[], Result]:
     options: dict[str, Any] = dict(given)
     for key in options.keys() - _Options.__annotations__.keys():
@@ -176,16 +195,17 @@ def _prepared(problem: Problem | str | PathLike[str], given: _Options, cancel: E
         return {key: options[key] for key in keys if options.get(key) is not None}
 
     topology = _problem(problem)._topology
-    scenario = topology.scenario
+    scenario, network = topology.scenario, topology.network
     if "network" in options:
-        scenario, _ = read_network(dict(options["network"]), Path(), "network", Reading(note=LOG.info))
-    times = {key: _seconds(value, key) for key, value in picked("delay", "jitter").items()}
-    scenario = scenario.overridden(read_changes(picked("loss"), "") | times)
+        scenario, network = read_network(dict(options["network"]), Path(), "network", Reading(note=LOG.info))
+    faults = _faults(options.get("faults") or {}, picked("delay", "jitter", "loss"))
+    scenario = scenario.overridden(read_changes(faults, ""))
     settings = Settings(**picked("pacing", "on_lost", "tol", "eta", "max_rounds"))
     limits: dict[str, Any] = {key: _seconds(value, key) for key, value in picked("timeout", "patience").items()}
     trace = options.get("trace")
     liars = {name: Plugin.of(liar, Liar, "liars") for name, liar in (options.get("liars") or {}).items()}
     how = Launch(**picked("runtime", "services", "seed", "noise_seed"), **limits, trace=trace is not None, liars=liars)
+    how = replace(how, recorded=as_given(network, faults, options.get("privacy"), options.get("sensitivity")))
     method = find_method(options.get("method") or DEFAULT)
     game = with_privacy(topology.game, options.get("privacy"), options.get("sensitivity"))
     check_runtime(how.runtime)

@@ -31,6 +31,7 @@ def deploy(
     import numpy as np
 
     from rot_net.launch.deploy import deploy as write_deployment
+    from rot_net.launch.options import as_given
     from rot_net.launch.prepare import Launch, prepare, service_of
     from rot_net.launch.run import checked
     from rot_net.methods.registry import find_method
@@ -54,6 +55,8 @@ def deploy(
         "containers", services.services, services.seed, patience=seconds(services.patience, "--patience"), watch=True,
         liars=shared.liars(liars), noise_seed=privacy.noise_seed, holds_topology=examine,
     )  # fmt: skip
+    recorded = as_given(topology.network, faults.written(), privacy.privacy, privacy.sensitivity)
+    launch = replace(launch, recorded=recorded | {"allow_shortfall": limits.allow_shortfall})
     admitted, refusal = checked(game, limits.tol, Hooks(on_note=note), limits.allow_shortfall)
     if refusal:
         show_outcome(refusal)
@@ -104,7 +107,8 @@ def node(
     from rot_net.service.service_file import read_service_file
 
     own = read_service_file(file, find_method(method) if method else None)
-    changes = shared.Faults(delay=delay, jitter=jitter, loss=loss).changes()
+    faults = shared.Faults(delay=delay, jitter=jitter, loss=loss)
+    changes = faults.changes()
     longer: dict[str, Any] = {} if patience is None else {"patience": seconds(patience, "--patience")}
     if config := own.config:
         if data:
@@ -129,6 +133,8 @@ def node(
         output = Output(json, out)
         output.check()
         network = replace(own.network, settings=replace(own.network.settings, **longer))
+        recorded = {"faults": network.options.get("faults", {}) | faults.written()} | longer
+        network = replace(network, options=network.options | recorded)
         own = replace(own, network=network, topology=own.topology and str(file.parent / own.topology))
         status = run_observer(own, own.secret(file.parent), once, page_port, output)
     raise exit_with(status) if once else Exit()

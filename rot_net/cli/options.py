@@ -151,16 +151,20 @@ class Faults:
 
     link_trace: Annotated[Path | None, option(FAULTS, "Recorded delay, loss or rate, over time.", "FILE")] = None
 
-    def changes(self) -> "Changes":
-        from rot_net.network.faults import read_changes
-
-        given = {key: value for key, value in vars(self).items() if value is not None}
+    def written(self) -> dict[str, Any]:
+        """As a topology's [network] section would have them."""
+        given = {key: value for key, value in vars(self).items() if value is not None and key != "link_trace"}
         if self.link_trace:
             from rot_net.files.link_tables import read_link_trace
             from rot_net.files.text import Reading
 
             given["trace"] = read_link_trace(self.link_trace, Reading())
-        return read_changes(given, "--")
+        return given
+
+    def changes(self) -> "Changes":
+        from rot_net.network.faults import read_changes
+
+        return read_changes(self.written(), "--")
 
 
 @dataclass(frozen=True)

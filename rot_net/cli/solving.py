@@ -4,9 +4,10 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import fields, replace
 from pathlib import Path
 from threading import Event
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit
 
@@ -41,6 +42,14 @@ def exit_with(status: str) -> Exit:
     return Exit(0 if status in ("solved", "rounded") else 1)
 
 
+def _input_options(given: shared.Input) -> dict[str, Any]:
+    """The problem's file, and the flags that read or changed it."""
+    from rot_net.launch.options import plain
+
+    values = vars(given)
+    return plain({"input": {one.name: values[one.name] for one in fields(given) if values[one.name] != one.default}})
+
+
 def run(
     given: shared.Input,
     output: Output,
@@ -62,6 +71,7 @@ def run(
 ) -> None:
     """Negotiate the plan between services, over a network with faults."""
     from rot_net.files.results import tracing
+    from rot_net.launch.options import as_given
     from rot_net.launch.prepare import Launch, PreparedRun, check_runtime
     from rot_net.launch.run import negotiate
     from rot_net.methods.registry import find_method
@@ -92,6 +102,8 @@ def run(
         with progress() as shown:
             topology = given.read(shown.note)
             output.check(given)
+            recorded = as_given(topology.network, faults.written(), privacy.privacy, privacy.sensitivity)
+            launch = replace(launch, recorded=recorded | _input_options(given))
             stage, trace = (None, trace) if watch else saving.enter_context(output.holding_back(trace))
 
             def deliver(outcome: "Outcome") -> None:
@@ -138,7 +150,7 @@ def solve(
             outcome = launch.solve(
                 game, method, settings, Hooks(cancel, shown.note, shown.audit), limit, limits.allow_shortfall, whole
             )
-    output.deliver(outcome)
+    output.deliver(replace(outcome, options=outcome.options | _input_options(given)))
     raise exit_with(outcome.status)
 
 

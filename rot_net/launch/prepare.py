@@ -7,7 +7,8 @@ from math import inf
 
 import numpy as np
 
-from rot_net.audit.result import attacked_names
+from rot_net.audit.result import Row, attacked_names
+from rot_net.launch.options import common_options, plain
 from rot_net.methods.interface import Method
 from rot_net.methods.registry import check_method
 from rot_net.model.errors import InputError, unknown
@@ -48,6 +49,7 @@ class Launch:
     liars: Mapping[str, Plugin[Liar]] = field(default_factory=dict)
     noise_seed: int | None = None
     holds_topology: bool = True  # whether the observer does
+    recorded: Row = field(default_factory=dict)  # more for the result's options, which only the caller knows
 
     def __post_init__(self) -> None:
         for name, value, least in (("seed", self.seed, -(2**62)), ("noise-seed", self.noise_seed or 0, 0)):
@@ -101,6 +103,19 @@ def service_of(name: str, flag: str, game: Game, parts: list[NodeData]) -> str:
     return homes[name]
 
 
+def _options(settings: Settings, launch: Launch) -> Row:
+    """How it is run, for the result. A deployment keeps them in the observer's file, so they hold no party's number."""
+    deployed = launch.runtime == "containers"
+    options = common_options("deploy" if deployed else "run", settings.method, settings, launch.timeout)
+    options |= {key: getattr(settings, key) for key in ("method", "pacing", "on_lost", "patience")}
+    options |= {key: getattr(launch, key) for key in ("runtime", "seed", "services", "noise_seed")}
+    options["liars"] = {node: liar.name for node, liar in launch.liars.items()}
+    options = plain(options | launch.recorded)
+    if deployed:  # TOML has no null, and the seed of the noise would give the noise away.
+        return {key: value for key, value in options.items() if value is not None and key != "noise_seed"}
+    return options
+
+
 def prepare(game: Game, scenario: Scenario, settings: Settings, method: Plugin[Method], launch: Launch) -> PreparedRun:
     check_method(method, settings.pacing, game.lowers_thresholds)
     if launch.noise_seed is not None and not game.private:
@@ -143,13 +158,7 @@ def prepare(game: Game, scenario: Scenario, settings: Settings, method: Plugin[M
             | ({"until": event.until} if event.until < inf else {})
             for event in scenario.events
         ],
-        {
-            "method": settings.method,
-            "tol": settings.tol,
-            "pacing": settings.pacing,
-            "runtime": launch.runtime,
-            "seed": launch.seed,
-        }
+        _options(settings, launch)
         | ({"privacy": privacy} if privacy else {})
         | ({"sized_by_bounds": True} if game.sized_by_bounds else {}),
     )

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from rot_net.audit.result import Outcome, Status, assemble
 from rot_net.launch.finish import finish
+from rot_net.launch.options import common_options
 from rot_net.launch.solve import solve_feasible, solve_method
 from rot_net.methods.interface import Method
 from rot_net.methods.registry import Choice
@@ -52,9 +53,12 @@ def solve(
 ) -> Outcome:  # fmt: skip
     chosen, whole = solve_method(method), whole or game.whole
     admitted, refusal = checked(game, settings.tol, hooks, allow_shortfall, whole)
+    options = common_options("solve", chosen if isinstance(chosen, str) else chosen.name, settings, timeout)
+    options |= {"allow_shortfall": bool(allow_shortfall), "asked_whole": bool(whole)}
     if refusal:
-        return refusal
+        return replace(refusal, options=options | refusal.options)
     outcome = solve_feasible(admitted.game, chosen, settings, timeout, hooks)
+    outcome = replace(outcome, options=options | outcome.options)
     return finish(admitted, outcome, whole, quietly_whole=is_naturally_whole(admitted.game))
 
 
@@ -111,9 +115,11 @@ def negotiate(
     if whole and game.private:
         raise InputError("a whole plan is rounded with every party's true utilities, so it does not go with privacy.")
     admitted, refusal = checked(game, settings.tol, hooks, allow_shortfall, whole)
-    prepared = prepare(admitted.game, scenario, settings, method, launch)
-    if refusal:
-        return refusal
+    recorded = {"allow_shortfall": bool(allow_shortfall), "asked_whole": bool(whole)}
+    prepared = prepare(admitted.game, scenario, settings, method, replace(launch, recorded=launch.recorded | recorded))
+    if refusal:  # No method has run.
+        options = {key: value for key, value in prepared.observer.options.items() if key != "method"}
+        return replace(refusal, options=options | refusal.options)
     if launch.runtime == "processes":
         pickle.dumps((method, launch.liars))  # Say now if they cannot go to another process.
     warm_up((config.data for config in prepared.configs.values()), hooks.on_note)
