@@ -108,6 +108,7 @@ def sweep(
         settings,
         launch,
         sweeps.Axes(faults, methods, listed(pacing), seeds, lies, epsilons, sensitivity),
+        Progress().note,
     )
     admitted, refusal = checked(topology.game, limits.tol, Hooks(on_note=Progress().note), limits.allow_shortfall)
     if refusal:

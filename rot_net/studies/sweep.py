@@ -1,6 +1,6 @@
 """Many seeded runs of one topology, over a grid of faults, methods, pacings, lies and privacy."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
@@ -65,14 +65,26 @@ def _with_lie(scenario: Scenario, lie: str) -> Scenario:
     return replace(scenario, events=tuple(replace(event, how=how) if event.how else event for event in scenario.events))
 
 
-def grid(scenario: Scenario, settings: Settings, launch: Launch, axes: Axes) -> list[Point]:
-    """Every combination, but for free pacing with a method that has none. Privacy is compared with no privacy."""
+def _methods_and_pacings(axes: Axes, note: Callable[[str], None]) -> list[tuple[Plugin[Method], str]]:
+    """The pairs that can run. If none can, all are kept, so that preparing the first one refuses the sweep."""
+    pairs = list(product(axes.methods, axes.pacings))
+    skipped = [(method, pacing) for method, pacing in pairs if pacing == "free" and not method.kind.free_pacing]
+    if len(skipped) == len(pairs):
+        return pairs
+    for method, _ in skipped:
+        note(f"Skipping the method {method.name} with free pacing: it works in rounds, so it needs lockstep pacing.")
+    return [pair for pair in pairs if pair not in skipped]
+
+
+def grid(
+    scenario: Scenario, settings: Settings, launch: Launch, axes: Axes, note: Callable[[str], None]
+) -> list[Point]:
+    """Every combination that can run, with a `note` of the others. Privacy is compared with no privacy."""
     networks = [
         scenario.overridden(read_changes(dict(zip(axes.faults, values, strict=True)), "--"))
         for values in product(*axes.faults.values())
     ]
-    pairs = list(product(axes.methods, axes.pacings))
-    pairs = [(method, pacing) for method, pacing in pairs if pacing != "free" or method.kind.free_pacing] or pairs
+    pairs = _methods_and_pacings(axes, note)
     lies: list[Row] = [{"lie": lie} for lie in axes.lies] or [{}]
     privacies: list[Row] = [{"privacy": one} for one in (*axes.privacies, None)] if axes.privacies else [{}]
     if not 1 <= axes.seeds * len(networks) * len(pairs) * len(lies) * len(privacies) <= MOST_RUNS:
