@@ -100,6 +100,7 @@ def node(
     from rot_net.cli.node import run_observer, run_service
     from rot_net.cli.output import Output
     from rot_net.cli.solving import exit_with
+    from rot_net.launch.open_files import ensure_open_files
     from rot_net.methods.registry import find_method
     from rot_net.model.plugin import Plugin
     from rot_net.protocol.liars import Liar
@@ -107,6 +108,9 @@ def node(
     from rot_net.service.service_file import read_service_file
 
     own = read_service_file(file, find_method(method) if method else None)
+    # A connection takes one file, and the end that dials has a socket of its own for it.
+    dialled = sum(bool(contact.address) for contact in own.contacts.values())
+    ensure_open_files(len(own.contacts) + dialled, "or deploy with fewer --services")
     faults = shared.Faults(delay=delay, jitter=jitter, loss=loss)
     changes = faults.changes()
     longer: dict[str, Any] = {} if patience is None else {"patience": seconds(patience, "--patience")}

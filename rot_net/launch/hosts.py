@@ -9,8 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from threading import Thread
 
+from rot_net.launch.open_files import ensure_open_files
 from rot_net.launch.prepare import PreparedRun
-from rot_net.model.errors import InputError
 from rot_net.model.game import Layout
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.transport import Listener, Sockets
@@ -20,6 +20,7 @@ from rot_net.service.live import Connections, Service
 
 Hear = Callable[[str, Report], None]
 REPORT_ALLOWANCE = 32 << 20  # bytes, for counts, trace records and a service's record
+_FEWER_FILES = "lower --services, or use --runtime virtual"
 
 
 class Hosts:
@@ -73,32 +74,13 @@ def _connections(prepared: PreparedRun) -> tuple[dict[str, Connections], dict[st
     }, contacts
 
 
-def _ensure_descriptors(needed: int) -> None:
-    if sys.platform == "win32":
-        return
-    import resource
-
-    needed += 100
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft != resource.RLIM_INFINITY and soft < needed + 1000:
-        with suppress(ValueError, OSError):
-            wanted = needed + 1000 if hard == resource.RLIM_INFINITY else min(needed + 1000, hard)
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-            soft = wanted
-        if soft < needed:
-            raise InputError(
-                f"this run needs {needed:,} open files, and the limit is {soft:,}. Raise it (ulimit -n {needed}), "
-                "lower --services, or use --runtime virtual."
-            )
-
-
 class LocalHosts(Hosts):
     """Every service on this loop. They talk to each other over ZeroMQ, and to the observer directly."""
 
     def __init__(self, sockets: Sockets, hear: Hear, prepared: PreparedRun) -> None:
         # A link takes two ends of a connection and a DEALER's mailbox; a listener takes two.
         ends = sum(map(len, prepared.observer.neighbours.values()))
-        _ensure_descriptors(3 * ends // 2 + 2 * len(prepared.configs))
+        ensure_open_files(3 * ends // 2 + 2 * len(prepared.configs), _FEWER_FILES)
         self._sockets, self._hear, self._prepared, self.misfits = sockets, hear, prepared, {}
         self._connections, _ = _connections(prepared)
         self._services: dict[str, Service] = {}
@@ -132,7 +114,8 @@ class ProcessHosts(Hosts):
     """A child process for each service. Its config and its secret key reach it through a pipe."""
 
     def __init__(self, sockets: Sockets, hear: Hear, prepared: PreparedRun) -> None:
-        _ensure_descriptors(2 * len(prepared.configs) + 2 * max(map(len, prepared.observer.neighbours.values())))
+        most_links = max(map(len, prepared.observer.neighbours.values()))
+        ensure_open_files(2 * len(prepared.configs) + 2 * most_links, _FEWER_FILES)
         self._prepared, secret = prepared, new_secret()
         self._connections, contacts = _connections(prepared)
         super().__init__(sockets, hear, prepared.observer.layout, "127.0.0.1:0", secret, contacts)
