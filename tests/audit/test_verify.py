@@ -1,9 +1,12 @@
 import json
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 import rot_net
+from rot_net.model.split import split
 from tests.helpers import CASES, EXPECTED, PAPER, ROOT, cli, near, simulate
 
 
@@ -69,7 +72,20 @@ def test_edges_are_matched_by_name_and_a_shortfall_needs_its_flag():
     ]
 
 
-def test_launcher_does_not_say_solved_if_verification_fails(monkeypatch):
-    monkeypatch.setattr("rot_net.audit.attack.Attack.best_response", lambda self, felt: 0 * felt + self.data.limit / 9)
-    for result in (rot_net.solve("paper", method="splitting", max_rounds=400), simulate(max_rounds=400)):
-        assert result.status != "solved"
+@pytest.mark.parametrize(
+    ("run", "status"),
+    [(partial(rot_net.solve, method="splitting"), "not_converged"), (simulate, "disputed")],
+    ids=["solve", "negotiate"],
+)
+def test_launcher_does_not_say_solved_if_verification_fails(monkeypatch, run, status):
+    """Every service is dealt doubled utilities. They agree on that game, so only the launcher can tell."""
+
+    def doubled(game, *arguments):
+        return split(replace(game, sources=replace(game.sources, utility=2 * game.sources.utility)), *arguments)
+
+    monkeypatch.setattr("rot_net.launch.solve.split", doubled)
+    monkeypatch.setattr("rot_net.launch.prepare.split", doubled)
+    monkeypatch.setattr("rot_net.service.examiner.split", doubled)
+    result = run("paper")
+    assert result.status == status
+    assert result.reason.startswith("The result does not pass verification: the value is given as")

@@ -91,7 +91,11 @@ def test_peer_of_another_version_is_named_at_once_with_both_numbers():
 
 
 def test_duplicates_change_nothing():
-    assert Pair().run(lambda packet: [encode(packet)] * 2) == Pair().run()
+    pair = Pair()
+    verdict = pair.run(lambda packet: [encode(packet)] * 2)
+    assert pair.tampered > 0
+    assert verdict.value == pytest.approx(-153.675, rel=1e-5)
+    assert verdict == Pair().run()
 
 
 def test_restarted_peer_rejoins_in_a_new_epoch():
