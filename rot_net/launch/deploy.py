@@ -139,9 +139,12 @@ def _service_files(
 
 
 def _build_arguments(prepared: PreparedRun, sheets: Iterable[Path]) -> dict[str, str]:
-    compiled = any(config.data.compiled for config in prepared.configs.values())
-    readers = {_READERS[suffix] for sheet in sheets if (suffix := sheet.suffix.lower()) in _READERS}
-    packages = " ".join(["numba"] * compiled + sorted(readers))
+    needed = {_READERS[suffix] for sheet in sheets if (suffix := sheet.suffix.lower()) in _READERS}
+    if any(config.data.compiled for config in prepared.configs.values()):
+        needed.add("numba")
+    if prepared.examiner:  # It checks by a maximum flow whether what is left of the network has a plan.
+        needed.add("scipy")
+    packages = " ".join(sorted(needed))
     return {"BASE_IMAGE": "${BASE_IMAGE:-python:3.13-slim}"} | ({"EXTRA_PACKAGES": packages} if packages else {})
 
 
