@@ -3,9 +3,11 @@
 from dataclasses import replace
 from zlib import crc32
 
+import msgpack
 import numpy as np
 import pytest
 
+import rot_net
 from rot_net.audit.exchange import Statement
 from rot_net.audit.referee import Referee, fault_in
 from rot_net.audit.tally import Action, Census, Tally, Verdict, merged_length
@@ -14,9 +16,11 @@ from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
 from rot_net.protocol.attacker import terms_of
-from rot_net.protocol.conduct import EPOCHS_PER_PUT_OUT
+from rot_net.protocol.conduct import EPOCHS_PER_PUT_OUT, LONGEST_WAIT
 from rot_net.protocol.election import Election, Tree
 from rot_net.protocol.follower import Follower
+from rot_net.protocol.guard import Failure
+from rot_net.protocol.guard import pair as checked_pair
 from rot_net.protocol.messages import Dispute, Kind, check_sums, numbers, packed
 from rot_net.protocol.negotiator import Negotiator
 from rot_net.protocol.peer import Cause
@@ -24,7 +28,7 @@ from rot_net.protocol.reports import read_orders
 from rot_net.protocol.sides import SourceSide
 from rot_net.protocol.tasks import MOST_WAITING, Tasks
 from rot_net.protocol.wire import MORE, BadPacket, decode, encode
-from tests.helpers import game_of
+from tests.helpers import game_of, simulate
 from tests.protocol.test_peer import Pair, altered
 
 PARTS = {data.name: data for data in split(game_of("paper"), 99)}
@@ -60,6 +64,10 @@ def test_true_verdicts_pass():
 )
 def test_verdict_that_no_referee_gives_is_refused(changes, said):
     assert said in fault(SOLVED._replace(**changes))
+
+
+def test_opening_step_must_be_in_range():
+    assert "the rules do not allow" in fault(OPENING._replace(eta=1e-200), before=None)
 
 
 def test_verdict_must_follow_an_audit_and_keep_to_the_limit_of_rounds():
@@ -203,3 +211,31 @@ def test_lost_neighbour_is_not_heard_again():
 def test_malformed_orders_are_refused():
     with pytest.raises(BadPacket, match="malformed"):
         read_orders(b"\xc1")
+
+
+def test_orders_of_another_version_are_refused():
+    with pytest.raises(BadPacket, match="other_version"):
+        read_orders(msgpack.packb([1, {}]))
+
+
+def test_neighbour_that_is_heard_but_never_moves_on_is_disputed():
+    target = Pair().target
+    late = 2 * LONGEST_WAIT * target.settings.patience
+    target.links["sources:1"].heard = late
+    target.wake(late)
+    assert "keeps the negotiation waiting" in target.complaint
+
+
+def test_offer_that_is_no_pair_is_a_failure_of_the_method():
+    with pytest.raises(Failure, match="must return a pair"):
+        checked_pair(nowhere, [1, 2, 3])
+
+
+def test_liar_that_returns_no_message_fails_the_run():
+    class Garbler(rot_net.Liar):
+        def rewrite(self, message):
+            return replace(message, to="nobody")
+
+    result = simulate(liars={"t3": Garbler})
+    assert result.status == "failed"
+    assert "returned what is no message" in result.reason
