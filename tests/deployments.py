@@ -11,7 +11,7 @@ from tests.helpers import COMMAND
 ENDING = ": (solved after|disputed|unreachable|not_converged|failed)"
 
 
-def _reserve_port(stack):
+def reserve_port(stack):
     """A socket that is bound but never listens keeps its port for ZeroMQ."""
     holder = stack.enter_context(socket.socket())
     holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -19,8 +19,7 @@ def _reserve_port(stack):
     return holder.getsockname()[1]
 
 
-def _move_to_loopback(file, ports):
-    host = file.stem
+def move_to_loopback(file, host, ports):
     text = file.read_text().replace("0.0.0.0:7000", f"{host}:7000").replace("0.0.0.0:8080", "127.0.0.1:0")
     text = re.sub(r"([\w-]+):7000", lambda found: f"127.0.0.1:{ports[found[1]]}", text)
     file.write_text(text.replace("/keys/own/", f"keys/{host}/").replace('"/keys/', '"keys/'))
@@ -31,11 +30,11 @@ def started(folder, flags=None, observer=False):
     """Each service of a deployment for Compose. Yields their processes by host."""
     hosts = [file.stem for file in folder.glob("*.toml") if file.stem not in ("observer", "topology")]
     with ExitStack() as stack:
-        ports = {host: _reserve_port(stack) for host in (*hosts, "observer")}
+        ports = {host: reserve_port(stack) for host in (*hosts, "observer")}
         nodes = {}
         for host in [*hosts, "observer"] if observer else hosts:
             file = folder / f"{host}.toml"
-            _move_to_loopback(file, ports)
+            move_to_loopback(file, host, ports)
             no_delay = [] if host == "observer" else ["--delay", "0", "--jitter", "0"]
             command = [*COMMAND, "node", file, *no_delay, *(flags or {}).get(host, ())]
             errors = subprocess.PIPE if host == "observer" else None

@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import socket
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
@@ -16,6 +15,7 @@ import yaml
 from packaging.requirements import Requirement
 
 import rot_net
+from tests.deployments import move_to_loopback, reserve_port
 from tests.helpers import CASES, PAPER, ROOT, cli, http, near
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="it links to installed packages")]
@@ -60,10 +60,8 @@ class Deployment:
             if source.startswith("./"):
                 (root / place[1:]).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy(self.folder / source, root / place[1:])
-        text = (root / "node.toml").read_text().replace("0.0.0.0:7000", f"{host}:7000")
-        text = re.sub(r"([\w-]+):7000", lambda found: f"127.0.0.1:{ports[found[1]]}", text)
-        text = text.replace("0.0.0.0:8080", "127.0.0.1:0").replace("/keys/own/", f"/keys/{host}/")
-        text = text.replace('"/keys/', '"../keys/').replace('"/topology/', '"topology/')
+        move_to_loopback(root / "node.toml", host, ports)
+        text = (root / "node.toml").read_text().replace('"keys/', '"../keys/').replace('"/topology/', '"topology/')
         (root / "node.toml").write_text(text.replace('"/noise"', f'"{root}/noise"'))
         words = self.services[host].get("command", ["node", "/node.toml"])
         return [f"{root}{word}" if word.startswith("/") else word for word in words]
@@ -72,12 +70,7 @@ class Deployment:
     def running(self, *observer_flags):
         """Yields the observer's process."""
         with ExitStack() as stack:
-            ports = {}
-            for host in self.services:  # A socket that is bound but never listens keeps its port for ZeroMQ.
-                holder = stack.enter_context(socket.socket())
-                holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                holder.bind(("127.0.0.1", 0))
-                ports[host] = holder.getsockname()[1]
+            ports = {host: reserve_port(stack) for host in self.services}
             nodes = {}
             for host in self.services:
                 flags = observer_flags if host == "observer" else ()
