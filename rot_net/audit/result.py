@@ -57,7 +57,8 @@ class Outcome:
     events: list[Row] = field(default_factory=list)
     attacked: list[str] = field(default_factory=list)  # the compromised targets
     lost: list[str] = field(default_factory=list)
-    lost_links: list[list[str]] = field(default_factory=list)  # each is a source's service and a target's
+    # Each is a source's service and a target's. It is given by keyword, so that the other fields keep their places.
+    lost_links: list[list[str]] = field(default_factory=list, kw_only=True)
     shortfall: list[Row] = field(default_factory=list)
     stood_in: list[Row] = field(default_factory=list)  # targets that took their attacker's step
     accused: list[str] = field(default_factory=list)
