@@ -17,6 +17,7 @@ from rot_net.model.settings import Settings
 from rot_net.model.split import split
 from rot_net.protocol.attacker import terms_of
 from rot_net.protocol.conduct import EPOCHS_PER_PUT_OUT, LONGEST_WAIT
+from rot_net.protocol.confirmation import Confirmation
 from rot_net.protocol.election import Election, Tree
 from rot_net.protocol.follower import Follower
 from rot_net.protocol.guard import Failure
@@ -239,3 +240,11 @@ def test_liar_that_returns_no_message_fails_the_run():
     result = simulate(liars={"t3": Garbler})
     assert result.status == "failed"
     assert "returned what is no message" in result.reason
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [(SOLVED, SOLVED._replace(value=6.0)), (OPENING, OPENING)])
+def test_partner_must_have_accepted_the_same_verdict_and_a_final_one(ours, theirs):
+    confirmation = Confirmation(["s1"], 3, nowhere)
+    confirmation.receive("s1", packed([*theirs, 0.0]))
+    with pytest.raises(Dispute, match="accepted another verdict"):
+        confirmation.judged(ours)
