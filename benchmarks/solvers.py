@@ -12,9 +12,9 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.harness import Figures, command_seconds, fresh, print_table
 from benchmarks.problems import TOL, game_named, ours, solved, warm
-from rot_net.files.results import write_result
-from rot_net.files.topology import Topology
-from rot_net.files.writer import write_topology
+from rot_net.files.formats.results import write_result
+from rot_net.files.formats.topology import Topology
+from rot_net.files.formats.writer import write_topology
 from rot_net.model.generate import FAMILIES
 
 

@@ -17,12 +17,12 @@ from scipy.sparse import csr_array
 from rot_net.audit import verify as verifying
 from rot_net.audit.result import Outcome, Row
 from rot_net.audit.verify import Verification
-from rot_net.files.results import read_result, tracing
-from rot_net.files.spreadsheet import amounts_on_edges, read_plan
+from rot_net.files.formats.results import read_result, tracing
+from rot_net.files.formats.topology import read_network
 from rot_net.files.staging import staged
-from rot_net.files.table import table_of_rows
+from rot_net.files.tables.spreadsheet import amounts_on_edges, read_plan
+from rot_net.files.tables.table import table_of_rows
 from rot_net.files.text import Reading
-from rot_net.files.topology import read_network
 from rot_net.launch import run as launch
 from rot_net.launch.options import arguments_to_repeat, as_given
 from rot_net.launch.prepare import Launch, check_runtime

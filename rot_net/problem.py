@@ -9,13 +9,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from rot_net.files.arrays import table_of_records, tables_of_matrices
-from rot_net.files.build import REPEATED, build_game, with_attack, with_stealth
-from rot_net.files.labelled import aligned
-from rot_net.files.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS
+from rot_net.files.formats.topology import Topology, on_sheet, read_topology
+from rot_net.files.formats.writer import write_topology
+from rot_net.files.tables.arrays import table_of_records, tables_of_matrices
+from rot_net.files.tables.build import REPEATED, build_game, with_attack, with_stealth
+from rot_net.files.tables.labelled import aligned
+from rot_net.files.tables.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS
 from rot_net.files.text import Reading
-from rot_net.files.topology import Topology, on_sheet, read_topology
-from rot_net.files.writer import write_topology
 
 LOG = logging.getLogger("rot_net")
 

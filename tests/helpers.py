@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import rot_net
-from rot_net.files.topology import Topology
+from rot_net.files.formats.topology import Topology
 
 ROOT = Path(__file__).parent.parent
 CASES = Path(__file__).parent / "cases"

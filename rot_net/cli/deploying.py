@@ -116,7 +116,7 @@ def node(
     longer: dict[str, Any] = {} if patience is None else {"patience": seconds(patience, "--patience")}
     if config := own.config:
         if data:
-            from rot_net.files.own_data import with_own_data
+            from rot_net.files.tables.own_data import with_own_data
 
             config = replace(
                 config, data=with_own_data(config.data, own.partners, own.any_utilities, data, Progress().note)

@@ -10,7 +10,7 @@ from rot_net.cli.options import option
 from rot_net.model.errors import InputError
 
 if TYPE_CHECKING:
-    from rot_net.files.topology import Topology
+    from rot_net.files.formats.topology import Topology
 
 TopologyOut = Annotated[Path | None, option(None, "The topology file to write.", "FILE")]
 
@@ -30,7 +30,7 @@ def generate(
     out: TopologyOut = None, force: shared.Force = False,
 ) -> None:  # fmt: skip
     """Write a seeded random topology."""
-    from rot_net.files.topology import Topology
+    from rot_net.files.formats.topology import Topology
     from rot_net.model.generate import generate as generate_game
     from rot_net.network.units import count
 
@@ -40,8 +40,8 @@ def generate(
 
 def _save(path: Path, topology: "Topology", force: bool) -> None:
     """A large topology is several files, which must all be of the same one."""
+    from rot_net.files.formats.writer import write_topology
     from rot_net.files.staging import staged
-    from rot_net.files.writer import write_topology
 
     with staged(path.parent) as stage:
         files = [path.with_name(draft.name) for draft in write_topology(stage.draft / path.name, topology, True)]
@@ -62,7 +62,7 @@ def _toml(out: Path | None, stem: str) -> Path:
 
 def examples() -> None:
     """List the installed example topologies."""
-    from rot_net.files.topology import examples as installed
+    from rot_net.files.formats.topology import examples as installed
 
     for name, path in installed().items():
         print(f"{name:15}{path.read_text(encoding='utf-8').partition(chr(10))[0].removeprefix('# ')}")

@@ -13,8 +13,8 @@ from rot_net.model.errors import InputError
 from rot_net.network import units
 
 if TYPE_CHECKING:
+    from rot_net.files.formats.topology import Topology
     from rot_net.files.text import Reading
-    from rot_net.files.topology import Topology
     from rot_net.model.plugin import Plugin
     from rot_net.model.settings import Settings
     from rot_net.network.faults import Changes
@@ -121,8 +121,8 @@ class Input:
         )
 
     def read(self, note: Callable[[str], None]) -> "Topology":
-        from rot_net.files.build import with_attack, with_stealth
-        from rot_net.files.topology import on_sheet, read_topology
+        from rot_net.files.formats.topology import on_sheet, read_topology
+        from rot_net.files.tables.build import with_attack, with_stealth
 
         if self.attack and self.no_attack:
             raise InputError("--attack and --no-attack contradict each other.")
@@ -155,7 +155,7 @@ class Faults:
         """As a topology's [network] section would have them."""
         given = {key: value for key, value in vars(self).items() if value is not None and key != "link_trace"}
         if self.link_trace:
-            from rot_net.files.link_tables import read_link_trace
+            from rot_net.files.formats.link_tables import read_link_trace
             from rot_net.files.text import Reading
 
             given["trace"] = read_link_trace(self.link_trace, Reading())

@@ -54,7 +54,7 @@ class Output:
 
     def show(self, outcome: "Outcome") -> None:
         if self.json:
-            from rot_net.files.results import to_json
+            from rot_net.files.formats.results import to_json
 
             sys.stdout.buffer.write(to_json(outcome))
             sys.stdout.flush()

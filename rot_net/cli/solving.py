@@ -70,7 +70,7 @@ def run(
     port: Annotated[int, option(None, "Of the live page; 0 for any.", "N", min=0, max=65535)] = 0,
 ) -> None:
     """Negotiate the plan between services, over a network with faults."""
-    from rot_net.files.results import tracing
+    from rot_net.files.formats.results import tracing
     from rot_net.launch.options import as_given
     from rot_net.launch.prepare import Launch, PreparedRun, check_runtime
     from rot_net.launch.run import negotiate
@@ -164,7 +164,7 @@ def verify(
     import orjson
 
     from rot_net.audit.verify import verify_asked
-    from rot_net.files.results import read_result
+    from rot_net.files.formats.results import read_result
     from rot_net.report.terminal import Progress, show_verification
 
     game, outcome = given.read(Progress().note).game, read_result(result)
@@ -187,7 +187,7 @@ def assess(
     """Show what resilience buys: each plan with and without its worst attack, and against bolder attackers."""
     import orjson
 
-    from rot_net.files.spreadsheet import read_plan
+    from rot_net.files.tables.spreadsheet import read_plan
     from rot_net.model.settings import Settings
     from rot_net.report.terminal import progress, show_assessment
     from rot_net.service.hooks import Hooks

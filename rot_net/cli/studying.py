@@ -187,7 +187,7 @@ def report(
     start: Annotated[str, option(None, "Where in the trace the diagram begins.", "TIME")] = "0",
 ) -> None:
     """Make report.html again from saved results."""
-    from rot_net.files.results import read_result
+    from rot_net.files.formats.results import read_result
     from rot_net.report.html import write_report, write_sweep_report
     from rot_net.report.sweeps import CONDITIONS, CURVE_COLUMNS, read_sweep
 

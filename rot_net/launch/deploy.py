@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 import yaml
 
-from rot_net.files.own_data import with_own_data
+from rot_net.files.formats.topology import Topology, shipped
+from rot_net.files.formats.writer import write_topology
 from rot_net.files.staging import Stage, staged
+from rot_net.files.tables.own_data import with_own_data
 from rot_net.files.text import make_folder, read_bytes, write_file
-from rot_net.files.topology import Topology, shipped
-from rot_net.files.writer import write_topology
 from rot_net.launch.prepare import PreparedRun
 from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, write_secret

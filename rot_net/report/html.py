@@ -9,7 +9,7 @@ from string import Template
 import orjson
 
 from rot_net.audit.result import Outcome, Row
-from rot_net.files.results import read_trace
+from rot_net.files.formats.results import read_trace
 from rot_net.files.text import write_file
 from rot_net.model.errors import InputError
 from rot_net.report.sweeps import summarise

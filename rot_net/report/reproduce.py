@@ -8,9 +8,9 @@ import numpy as np
 
 from rot_net.audit.result import Outcome, assemble
 from rot_net.audit.tally import Share
+from rot_net.files.formats.topology import examples, read_topology
 from rot_net.files.staging import staged
 from rot_net.files.text import Reading, write_file
-from rot_net.files.topology import examples, read_topology
 from rot_net.launch.prepare import Launch
 from rot_net.launch.run import negotiate, solve
 from rot_net.methods.registry import find_method

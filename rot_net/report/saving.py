@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from rot_net.audit.result import Outcome
-from rot_net.files.results import is_trace, write_result
+from rot_net.files.formats.results import is_trace, write_result
 from rot_net.files.staging import Stage
 from rot_net.report.html import report_title, write_report
 from rot_net.report.workbook import free_workbook_name, workbooks_of_ours, write_workbook

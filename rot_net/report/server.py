@@ -17,7 +17,7 @@ import orjson
 from aiohttp import web
 
 from rot_net.audit.result import Outcome, Row, Status, assemble
-from rot_net.files.results import plan_csv, to_json
+from rot_net.files.formats.results import plan_csv, to_json
 from rot_net.launch.prepare import PreparedRun
 from rot_net.launch.session import Session, launched
 from rot_net.model.errors import InputError, listing, unknown

@@ -8,7 +8,7 @@ import numpy as np
 from rich.table import Table
 
 from rot_net.audit.result import Row
-from rot_net.files.sheets import open_sheet
+from rot_net.files.tables.sheets import open_sheet
 from rot_net.files.text import Reading, as_text, from_text
 from rot_net.model.errors import InputError
 from rot_net.report.terminal import table

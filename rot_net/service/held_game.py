@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rot_net.files.formats.topology import read_topology
 from rot_net.files.text import Reading
-from rot_net.files.topology import read_topology
 from rot_net.methods.registry import BUILT_IN, find_method
 from rot_net.model.errors import InputError
 from rot_net.service.examiner import Examiner

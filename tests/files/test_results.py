@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import rot_net
-from rot_net.files.results import read_trace
+from rot_net.files.formats.results import read_trace
 from rot_net.files.text import replacing
 from tests.helpers import CASES, PAPER, ROOT, near
 

@@ -6,7 +6,7 @@ import pytest
 from openpyxl import Workbook
 
 import rot_net
-from rot_net.files import sheets
+from rot_net.files.tables import sheets
 from tests.helpers import near
 
 # One problem in every form: Köln sends 1000 to A at 1.5 and 200 to B at 4; Lyon sends 600 to B at 2.25.

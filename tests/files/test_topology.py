@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import rot_net
-from rot_net.files import sheets, writer
+from rot_net.files.formats import writer
+from rot_net.files.tables import sheets
 from tests.helpers import CASES, EXPECTED, near
 
 GOOD = """

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import rot_net
-from rot_net.files.results import read_trace
+from rot_net.files.formats.results import read_trace
 from tests.helpers import COMMAND, PAPER, cli, near, wait_until
 
 pytestmark = pytest.mark.slow

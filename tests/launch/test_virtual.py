@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import rot_net
-from rot_net.files.results import read_trace
+from rot_net.files.formats.results import read_trace
 from rot_net.model.generate import generate
 from tests.helpers import CASES, PAPER, THIRTY, cli, near, problem_of, simulate, within_maximums
 

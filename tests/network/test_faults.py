@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rot_net import InputError
-from rot_net.files.link_tables import read_link_trace
+from rot_net.files.formats.link_tables import read_link_trace
 from rot_net.files.text import Reading
 from rot_net.network.faults import Channel, Faults, read_changes
 

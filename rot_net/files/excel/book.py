@@ -12,10 +12,10 @@ from datetime import date, datetime, time, timedelta
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from rot_net.files.cells import folded, is_blank
 from rot_net.files.excel.merges import ods_merges, xlsx_merges
 from rot_net.files.excel.syntax import Area, read_area
 from rot_net.files.excel.values import Cell, Days
+from rot_net.files.tables.cells import folded, is_blank
 from rot_net.model.errors import InputError
 
 MOST_UNPACKED_BYTES = 2 << 30

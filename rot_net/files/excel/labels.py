@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from rot_net.files.cells import folded, is_number, name_of
 from rot_net.files.excel.solver import Model
 from rot_net.files.excel.values import Cell, Linear
+from rot_net.files.tables.cells import folded, is_number, name_of
 from rot_net.model.errors import InputError
 
 REACH = 40  # rows or columns from the variables, within which labels are looked for

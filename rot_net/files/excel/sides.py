@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rot_net.files.cells import folded
 from rot_net.files.excel.labels import heading, label_in, naming_cells
 from rot_net.files.excel.solver import Limit, Model
-from rot_net.files.headers import RECEIVES, SUPPLIES, Leaning, leaning
+from rot_net.files.tables.cells import folded
+from rot_net.files.tables.headers import RECEIVES, SUPPLIES, Leaning, leaning
 from rot_net.model.errors import InputError, listing, unknown
 
 

@@ -9,13 +9,13 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
-from rot_net.files.build import GuessedGame, build_game
-from rot_net.files.cells import is_number
 from rot_net.files.excel.labels import label_in, lines_around
 from rot_net.files.excel.sides import Side, choose_sides, side_of
 from rot_net.files.excel.solver import Limit, Model
 from rot_net.files.excel.values import Cell
-from rot_net.files.table import Table
+from rot_net.files.tables.build import GuessedGame, build_game
+from rot_net.files.tables.cells import is_number
+from rot_net.files.tables.table import Table
 from rot_net.model.errors import listing
 from rot_net.model.feasibility import rounded_inwards, why_not_whole
 from rot_net.model.game import Game

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from rot_net.files.build import look_up
-from rot_net.files.cells import is_blank, is_number
-from rot_net.files.headers import EDGE_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word, hinted, vocabulary
-from rot_net.files.lists import find_list
-from rot_net.files.sheets import Sheet, open_sheet
-from rot_net.files.table import Table
+from rot_net.files.tables.build import look_up
+from rot_net.files.tables.cells import is_blank, is_number
+from rot_net.files.tables.headers import EDGE_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word, hinted, vocabulary
+from rot_net.files.tables.lists import find_list
+from rot_net.files.tables.sheets import Sheet, open_sheet
+from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing
 from rot_net.model.node_data import NodeData

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from rot_net.files.cells import decimal_mark, is_blank, is_no_route, is_number, name_of
-from rot_net.files.sheets import Sheet
-from rot_net.files.table import Coded, Table
+from rot_net.files.tables.cells import decimal_mark, is_blank, is_no_route, is_number, name_of
+from rot_net.files.tables.sheets import Sheet
+from rot_net.files.tables.table import Coded, Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError
 from rot_net.model.game import MOST_EDGES

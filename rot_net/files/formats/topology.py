@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from rot_net.files.build import build_game, with_attack
-from rot_net.files.dimacs import read_dimacs
-from rot_net.files.link_tables import read_link_trace, read_round_trips
-from rot_net.files.sheets import open_sheet, split_sheet
-from rot_net.files.spreadsheet import read_edges, read_nodes
-from rot_net.files.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
+from rot_net.files.formats.dimacs import read_dimacs
+from rot_net.files.formats.link_tables import read_link_trace, read_round_trips
+from rot_net.files.tables.build import build_game, with_attack
+from rot_net.files.tables.sheets import open_sheet, split_sheet
+from rot_net.files.tables.spreadsheet import read_edges, read_nodes
+from rot_net.files.tables.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
+from rot_net.files.tables.workbook import read_own_file
 from rot_net.files.text import Reading, check_format, read_toml
-from rot_net.files.workbook import read_own_file
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import Game
 from rot_net.network.scenario import Scenario, read_scenario

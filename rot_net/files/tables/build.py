@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from rot_net.files.cells import folded
-from rot_net.files.table import SHARES, Coded, Table, table_of_rows
+from rot_net.files.tables.cells import folded
+from rot_net.files.tables.table import SHARES, Coded, Table, table_of_rows
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import LARGEST_NUMBER, MOST_EDGES, Game, Side

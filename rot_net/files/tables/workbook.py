@@ -5,14 +5,14 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from rot_net.files.cells import is_blank, is_number
 from rot_net.files.excel.book import Book
 from rot_net.files.excel.solver import read_model, sheets_with_models
 from rot_net.files.excel.transport import game_of
-from rot_net.files.headers import DEMAND_WORDS, EDGE_WORDS, SUPPLY_WORDS, hinted, vocabulary
-from rot_net.files.sheets import chosen_title, not_empty, open_file, sheet_of, split_sheet, table_titles
-from rot_net.files.spreadsheet import described, read_edges, read_nodes
-from rot_net.files.table import Table
+from rot_net.files.tables.cells import is_blank, is_number
+from rot_net.files.tables.headers import DEMAND_WORDS, EDGE_WORDS, SUPPLY_WORDS, hinted, vocabulary
+from rot_net.files.tables.sheets import chosen_title, not_empty, open_file, sheet_of, split_sheet, table_titles
+from rot_net.files.tables.spreadsheet import described, read_edges, read_nodes
+from rot_net.files.tables.table import Table
 from rot_net.files.text import LAYOUT_ANSWERS, Reading
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game

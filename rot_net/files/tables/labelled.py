@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.files.cells import name_of
+from rot_net.files.tables.cells import name_of
 from rot_net.model.errors import InputError, listing, unknown
 
 Labels = list[str] | None

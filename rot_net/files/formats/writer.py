@@ -8,9 +8,9 @@ import numpy as np
 import orjson
 import tomli_w
 
-from rot_net.files.table import Coded
+from rot_net.files.formats.topology import FORMAT, Topology
+from rot_net.files.tables.table import Coded
 from rot_net.files.text import as_text, replacing, write_file
-from rot_net.files.topology import FORMAT, Topology
 from rot_net.model import shapes
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game, Side

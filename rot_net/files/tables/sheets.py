@@ -9,11 +9,11 @@ from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
-from rot_net.files.cells import Covered, is_blank, is_number
 from rot_net.files.excel.book import OLD_MARK, ZIP_MARK, Book, Formula, open_book
 from rot_net.files.excel.calculator import Calculator
 from rot_net.files.excel.syntax import Area, column_name
-from rot_net.files.long_lists import plain_columns
+from rot_net.files.tables.cells import Covered, is_blank, is_number
+from rot_net.files.tables.long_lists import plain_columns
 from rot_net.files.text import Reading, decode, read_bytes
 from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import MOST_EDGES

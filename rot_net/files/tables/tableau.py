@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.files.cells import Covered, is_blank, is_no_route, is_number, name_of, spelled
-from rot_net.files.grid import Axis, Grid, Matrix, counts_up, grid_of, is_units, label_row
-from rot_net.files.headers import DEMAND_WORDS, SUPPLY_WORDS, header_word, is_total, vocabulary
-from rot_net.files.other_tables import choose_costs
-from rot_net.files.sheets import Sheet
-from rot_net.files.table import Table
+from rot_net.files.tables.cells import Covered, is_blank, is_no_route, is_number, name_of, spelled
+from rot_net.files.tables.grid import Axis, Grid, Matrix, counts_up, grid_of, is_units, label_row
+from rot_net.files.tables.headers import DEMAND_WORDS, SUPPLY_WORDS, header_word, is_total, vocabulary
+from rot_net.files.tables.other_tables import choose_costs
+from rot_net.files.tables.sheets import Sheet
+from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError
 

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from rot_net.files.build import build_game
-from rot_net.files.sheets import MOST_TEXT_BYTES
-from rot_net.files.table import Table
+from rot_net.files.tables.build import build_game
+from rot_net.files.tables.sheets import MOST_TEXT_BYTES
+from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading, decode, read_bytes
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game

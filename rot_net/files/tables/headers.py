@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from rot_net.files.cells import folded, name_of
+from rot_net.files.tables.cells import folded, name_of
 
 HEADER_WITHIN = 40  # rows that are not empty
 

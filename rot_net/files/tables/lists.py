@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.files.cells import folded, is_blank, is_no_route, is_number, name_of
-from rot_net.files.headers import HEADER_WITHIN, header_word, hinted, is_total
-from rot_net.files.sheets import Sheet
-from rot_net.files.table import TEXT_KEYS, Coded, Table
+from rot_net.files.tables.cells import folded, is_blank, is_no_route, is_number, name_of
+from rot_net.files.tables.headers import HEADER_WITHIN, header_word, hinted, is_total
+from rot_net.files.tables.sheets import Sheet
+from rot_net.files.tables.table import TEXT_KEYS, Coded, Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing, unknown
 

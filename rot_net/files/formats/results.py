@@ -10,10 +10,10 @@ import orjson
 
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.audit.shadow_prices import Prices, Pricing
-from rot_net.files.spreadsheet import amounts_on_edges
-from rot_net.files.table import Coded, Table
+from rot_net.files.formats.writer import csv_pieces
+from rot_net.files.tables.spreadsheet import amounts_on_edges
+from rot_net.files.tables.table import Coded, Table
 from rot_net.files.text import check_format, read_bytes, replacing, write_file
-from rot_net.files.writer import csv_pieces
 from rot_net.model.errors import InputError
 from rot_net.model.game import Layout
 

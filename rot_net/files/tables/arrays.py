@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rot_net.files.cells import name_of
-from rot_net.files.table import TEXT_KEYS, Coded, Table, table_of_rows
+from rot_net.files.tables.cells import name_of
+from rot_net.files.tables.table import TEXT_KEYS, Coded, Table, table_of_rows
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import MOST_EDGES

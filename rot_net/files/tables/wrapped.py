@@ -4,8 +4,8 @@ from itertools import chain
 from math import prod
 from typing import Any
 
-from rot_net.files.cells import is_blank, is_number
-from rot_net.files.sheets import NumberedRow, Sheet
+from rot_net.files.tables.cells import is_blank, is_number
+from rot_net.files.tables.sheets import NumberedRow, Sheet
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError
 

@@ -5,17 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from rot_net.files.build import REPEATED, build_game, look_up, refuse_duplicates
-from rot_net.files.cells import folded, is_blank, is_number, name_of
-from rot_net.files.grid import is_units
-from rot_net.files.headers import EDGE_WORDS, PLAN_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word, hinted
-from rot_net.files.lists import WORTH, find_list
-from rot_net.files.matrix import as_assignment, read_bare, read_labelled
-from rot_net.files.sheets import DELIMITERS, Sheet, open_sheet
-from rot_net.files.table import Table
-from rot_net.files.tableau import read_tableau
+from rot_net.files.tables.build import REPEATED, build_game, look_up, refuse_duplicates
+from rot_net.files.tables.cells import folded, is_blank, is_number, name_of
+from rot_net.files.tables.grid import is_units
+from rot_net.files.tables.headers import EDGE_WORDS, PLAN_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word, hinted
+from rot_net.files.tables.lists import WORTH, find_list
+from rot_net.files.tables.matrix import as_assignment, read_bare, read_labelled
+from rot_net.files.tables.sheets import DELIMITERS, Sheet, open_sheet
+from rot_net.files.tables.table import Table
+from rot_net.files.tables.tableau import read_tableau
+from rot_net.files.tables.wrapped import unwrapped
 from rot_net.files.text import Reading
-from rot_net.files.wrapped import unwrapped
 from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import Game, Layout
 from rot_net.model.jit import Floats

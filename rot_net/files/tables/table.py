@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rot_net.files.cells import Covered, decimal_mark, is_blank, is_no_route, name_of, spelled
+from rot_net.files.tables.cells import Covered, decimal_mark, is_blank, is_no_route, name_of, spelled
 from rot_net.files.text import from_text
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import LARGEST_NUMBER

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rot_net.files.cells import folded, is_blank, is_no_route, is_number, name_of
-from rot_net.files.grid import Axis, Grid, Matrix, counts_up, grid_of, is_units
-from rot_net.files.headers import HEADER_WITHIN, is_total
-from rot_net.files.sheets import Sheet
-from rot_net.files.table import Table
+from rot_net.files.tables.cells import folded, is_blank, is_no_route, is_number, name_of
+from rot_net.files.tables.grid import Axis, Grid, Matrix, counts_up, grid_of, is_units
+from rot_net.files.tables.headers import HEADER_WITHIN, is_total
+from rot_net.files.tables.sheets import Sheet
+from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import admit

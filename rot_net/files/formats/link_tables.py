@@ -5,9 +5,9 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from rot_net.files.cells import folded, is_blank, is_no_route, is_number, name_of, spelled
-from rot_net.files.headers import HEADER_WITHIN
-from rot_net.files.sheets import open_sheet
+from rot_net.files.tables.cells import folded, is_blank, is_no_route, is_number, name_of, spelled
+from rot_net.files.tables.headers import HEADER_WITHIN
+from rot_net.files.tables.sheets import open_sheet
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, unknown
 from rot_net.network.faults import TRACED, read_changes

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.files.table import Coded
+from rot_net.files.tables.table import Coded
 
 CHUNK = 4 << 20  # characters
 

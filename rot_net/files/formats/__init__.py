@@ -1,0 +1,1 @@
+"""Files with a defined format: topologies, results, traces, recorded links and DIMACS."""

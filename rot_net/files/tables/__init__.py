@@ -1,0 +1,1 @@
+"""Users' own tables, in whatever layout they were saved: lists, matrices and tableaus."""
