@@ -73,10 +73,10 @@ def _throughput(folder: Path) -> tuple[float, float]:
 def _defences(name: str) -> str:
     """The usual run against one with no record, and with the checks on what neighbours say taken out."""
     unchecked: dict[str, Callable[..., object]] = {
-        "rot_net.protocol.negotiator.fault_in": lambda *_: None,
-        "rot_net.protocol.negotiator.check_sums": lambda _peer, _kind, sums: sums,
-        "rot_net.protocol.sides.within": lambda *_: True,
-        "rot_net.protocol.messages.within": lambda *_: True,
+        "rot_net.protocol.negotiation.negotiator.fault_in": lambda *_: None,
+        "rot_net.protocol.negotiation.negotiator.check_sums": lambda _peer, _kind, sums: sums,
+        "rot_net.protocol.negotiation.sides.within": lambda *_: True,
+        "rot_net.protocol.negotiation.messages.within": lambda *_: True,
         "rot_net.audit.exchange.Statement.objection": lambda *_: None,
     }
     runs: dict[bool, list[tuple[int, int, float]]] = {True: [], False: []}

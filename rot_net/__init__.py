@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
     from rot_net.model.errors import InputError
     from rot_net.problem import Problem, load
-    from rot_net.protocol.liars import Liar
+    from rot_net.protocol.byzantine.liars import Liar
 
 __all__ = [
     "AttackerStep", "InputError", "Liar", "Method", "Problem", "Result", "SourceStep", "Status", "TargetStep", "assess",
@@ -22,7 +22,7 @@ __version__ = "0.2.0"
 
 _HOMES = {"InputError": "model.errors", "Status": "audit.result", "Problem": "problem", "load": "problem"}
 _HOMES |= dict.fromkeys(("AttackerStep", "Method", "SourceStep", "TargetStep"), "methods.interface")
-_HOMES |= {"Liar": "protocol.liars"}
+_HOMES |= {"Liar": "protocol.byzantine.liars"}
 
 
 def __getattr__(name: str) -> Any:

@@ -35,7 +35,7 @@ from rot_net.model.settings import Settings
 from rot_net.network import units
 from rot_net.network.faults import READERS, read_changes
 from rot_net.problem import LOG, Problem, load
-from rot_net.protocol.liars import Liar
+from rot_net.protocol.byzantine.liars import Liar
 from rot_net.report.saving import stage_result
 from rot_net.report.words import price_rows
 from rot_net.service.hooks import Hooks

@@ -55,5 +55,5 @@ def test_a_service_imports_nothing_heavy():
 
 
 def test_protocol_names_no_method():
-    files = (ROOT / "rot_net/protocol").glob("*.py")
+    files = (ROOT / "rot_net/protocol").rglob("*.py")
     assert [file.name for file in files if re.search("splitting|paper", file.read_text(), re.IGNORECASE)] == []

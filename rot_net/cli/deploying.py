@@ -103,7 +103,7 @@ def node(
     from rot_net.launch.open_files import ensure_open_files
     from rot_net.methods.registry import find_method
     from rot_net.model.plugin import Plugin
-    from rot_net.protocol.liars import Liar
+    from rot_net.protocol.byzantine.liars import Liar
     from rot_net.report.terminal import Progress
     from rot_net.service.service_file import read_service_file
 

@@ -12,12 +12,12 @@ import numpy as np
 from rot_net.audit.result import Status, conclusion
 from rot_net.cli.output import Output
 from rot_net.model.errors import listing
-from rot_net.protocol.peer import Cause, State
-from rot_net.protocol.reports import Report
+from rot_net.protocol.peers.peer import Cause, State
 from rot_net.report.words import figure, printable
 from rot_net.service.core import ENDED
 from rot_net.service.live import Connections
 from rot_net.service.remote import run_loop, serve
+from rot_net.service.reports import Report
 from rot_net.service.service_file import ServiceFile
 
 MOST_LINES = 1000

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from rot_net.model.plugin import Plugin
     from rot_net.model.settings import Settings
     from rot_net.network.faults import Changes
-    from rot_net.protocol.liars import Liar
+    from rot_net.protocol.byzantine.liars import Liar
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
@@ -61,7 +61,7 @@ def by_node(entries: list[str] | None, name: str, example: str) -> dict[str, str
 
 def liars(entries: list[str] | None) -> dict[str, "Plugin[Liar]"]:
     from rot_net.model.plugin import Plugin
-    from rot_net.protocol.liars import Liar
+    from rot_net.protocol.byzantine.liars import Liar
 
     return {node: Plugin.of(file, Liar, "--liar") for node, file in by_node(entries, "--liar", "t3=mine.py").items()}
 

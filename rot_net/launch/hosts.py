@@ -14,9 +14,9 @@ from rot_net.launch.prepare import PreparedRun
 from rot_net.model.game import Layout
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.transport import Listener, Sockets
-from rot_net.protocol.reports import Orders, Report, pack, read_report
-from rot_net.protocol.wire import BadPacket, Payload, other_version
+from rot_net.protocol.links.wire import BadPacket, Payload, other_version
 from rot_net.service.live import Connections, Service
+from rot_net.service.reports import Orders, Report, pack, read_report
 
 Hear = Callable[[str, Report], None]
 REPORT_ALLOWANCE = 32 << 20  # bytes, for counts, trace records and a service's record

@@ -20,12 +20,12 @@ from rot_net.model.split import node_count, node_labels, split
 from rot_net.network.faults import values_of
 from rot_net.network.scenario import Scenario
 from rot_net.network.timeline import ServiceEvent, Timeline, plan_timeline
-from rot_net.protocol.confirmation import confirmation_depth
-from rot_net.protocol.liars import Liar
-from rot_net.protocol.recovery import SMALLEST_PIECE
-from rot_net.protocol.wire import number
+from rot_net.protocol.byzantine.examiner import Examiner
+from rot_net.protocol.byzantine.liars import Liar
+from rot_net.protocol.links.recovery import SMALLEST_PIECE
+from rot_net.protocol.links.wire import number
+from rot_net.protocol.negotiation.confirmation import confirmation_depth
 from rot_net.service.core import ServiceConfig
-from rot_net.service.examiner import Examiner
 from rot_net.service.observer import ObserverConfig
 
 RUNTIMES = ("processes", "local", "virtual")

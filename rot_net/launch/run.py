@@ -22,7 +22,7 @@ from rot_net.model.game import Game
 from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 from rot_net.network.scenario import Scenario
-from rot_net.protocol.direct import warm_up
+from rot_net.protocol.negotiation.direct import warm_up
 from rot_net.service.hooks import Hooks
 from rot_net.solvers.rounding import is_naturally_whole
 

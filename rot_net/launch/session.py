@@ -11,12 +11,12 @@ from rot_net.launch.prepare import PreparedRun
 from rot_net.network.faults import Changes
 from rot_net.network.timeline import ServiceEvent
 from rot_net.network.transport import Sockets
-from rot_net.protocol.reports import Report
 from rot_net.service.core import ENDED
 from rot_net.service.hooks import Hooks
 from rot_net.service.live import clock
 from rot_net.service.observer import Observer
 from rot_net.service.remote import START_GRACE, wait_for
+from rot_net.service.reports import Report
 
 STOP_GRACE = 3.0  # seconds that services get to hand in their plans when a run is cut short
 ATTACKERS_GRACE = 10.0  # seconds that attackers get to come up, once all others have

@@ -20,8 +20,8 @@ from rot_net.model.node_data import COMPILE_FROM
 from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
-from rot_net.protocol.audit_log import best_plans
-from rot_net.protocol.direct import negotiate_directly, warm_up
+from rot_net.protocol.negotiation.audit_log import best_plans
+from rot_net.protocol.negotiation.direct import negotiate_directly, warm_up
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact
 from rot_net.solvers.central import allowed

@@ -10,11 +10,11 @@ from typing import Any
 from rot_net.audit.result import INTERRUPTED, Outcome, timed_out
 from rot_net.launch.prepare import PreparedRun
 from rot_net.network.timeline import ServiceEvent
-from rot_net.protocol.reports import Orders
-from rot_net.protocol.wire import Packet
+from rot_net.protocol.links.wire import Packet
 from rot_net.service.core import ServiceCore
 from rot_net.service.hooks import Hooks
 from rot_net.service.observer import Observer
+from rot_net.service.reports import Orders
 
 # Services take a time of 0 for "never", so the simulated clock starts later.
 EPOCH = 1024.0
@@ -52,7 +52,7 @@ class Simulation:
             ServiceCore(self.prepared.configs[name], self._lives[name], carry, life=self._lives[name]),
             inf,
         )
-        host.core.obey(Orders(put_out=self.observer.put_out), self.now)
+        host.core.obey(Orders(evicted=self.observer.evicted), self.now)
         host.core.start(self.now, self.now - EPOCH)
         self._attend(host, host.core)
 

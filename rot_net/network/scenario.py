@@ -8,7 +8,7 @@ from typing import Any, Self
 from rot_net.model.errors import InputError, unknown
 from rot_net.network import units
 from rot_net.network.faults import READERS, Changes, read_changes
-from rot_net.protocol.liars import LIES, Inflate
+from rot_net.protocol.byzantine.liars import LIES, Inflate
 
 LINK_ACTIONS = ("partition", "heal", "change")
 NODE_ACTIONS = ("pause", "crash", "restart", "leave", "lie")

@@ -18,7 +18,7 @@ from rot_net.model.game import Game
 from rot_net.model.jit import Floats
 from rot_net.model.settings import Settings
 from rot_net.network.scenario import Scenario
-from rot_net.protocol.audit_log import Entry
+from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.report.chart import DASHES, Bars, Chart, Line, as_png
 from rot_net.report.terminal import Progress, console, table
 from rot_net.report.words import figure

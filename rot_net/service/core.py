@@ -19,15 +19,15 @@ from rot_net.model.privacy import with_noise
 from rot_net.model.settings import Settings
 from rot_net.network.faults import Changes, Channel, Faults, at_time, flipped
 from rot_net.network.timeline import Schedule
-from rot_net.protocol.audit_log import AuditLog, Entry
-from rot_net.protocol.conduct import peer_for
-from rot_net.protocol.guard import call, lend
-from rot_net.protocol.liars import Liar, built_in_liar
-from rot_net.protocol.messages import Kind
-from rot_net.protocol.negotiator import Negotiator
-from rot_net.protocol.peer import State
-from rot_net.protocol.reports import LinkCounts, Orders, Report
-from rot_net.protocol.wire import ASK, MORE, Packet, Payload, encode
+from rot_net.protocol.byzantine.liars import Liar, built_in_liar
+from rot_net.protocol.links.wire import ASK, MORE, Packet, Payload, encode
+from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
+from rot_net.protocol.negotiation.guard import call, lend
+from rot_net.protocol.negotiation.messages import Kind
+from rot_net.protocol.negotiation.negotiator import Negotiator
+from rot_net.protocol.peers.defender import peer_for
+from rot_net.protocol.peers.peer import State
+from rot_net.service.reports import LinkCounts, Orders, Report
 
 HELD_PER_LINK = 64  # packets that wait while a service is paused or not yet started
 MOST_EDGES_WATCHED = 200_000
@@ -80,8 +80,8 @@ class ServiceCore:
         self._noisy = 0 if data is config.data else int((data.privacy > 0).sum())
         run, room = config.run + generation, config.record_bytes if config.obeys and not self._noisy else 0
         self.peer = peer_for(data, config.method.kind, config.settings, self._emit, run, incarnation, room)
-        speaker = self.peer.speaker
-        self._negotiator = speaker if isinstance(speaker, Negotiator) else None
+        machine = self.peer.machine
+        self._negotiator = machine if isinstance(machine, Negotiator) else None
         if self._negotiator:
             self._negotiator.log.on_verdict = self._on_verdict
         self._random = Random(f"{config.seed}/{data.name}/{generation}/{life}")
@@ -125,8 +125,8 @@ class ServiceCore:
         if orders.faults != self._live or lies != self._lies:
             self._live, self._lies, self._next_traced = orders.faults, lies, 0.0  # type: ignore[assignment]
             self._next_change = now if self.started else inf
-        if len(orders.put_out) > len(self.peer.put_out):
-            self.peer.replan_without(orders.put_out, now)
+        if len(orders.evicted) > len(self.peer.evicted):
+            self.peer.replan_without(orders.evicted, now)
         if orders.give_up:
             self.peer.replan_if_finished(*orders.give_up, now)
         if orders.stop:
@@ -190,19 +190,19 @@ class ServiceCore:
                 self.peer.receive(*self._held.popleft(), now)
 
     def _follow_lies(self, now: float) -> None:
-        speaker, own = self.peer.speaker, self.config.liar
+        machine, own = self.peer.machine, self.config.liar
         lies = [lie for lie in self._lies if self._origin + lie[0] <= now < self._origin + lie[1]]
         self._lied |= bool(lies)
         liars: dict[object, Liar] = {
-            lie: self._liars.get(lie) or built_in_liar(*lie[2:], speaker.true_data, self._random) for lie in lies
+            lie: self._liars.get(lie) or built_in_liar(*lie[2:], machine.true_data, self._random) for lie in lies
         }
         if own:
             liars[own.name] = self._liars.get(own.name) or call(
-                own.kind, lend(speaker.true_data, own.kind), self._random
+                own.kind, lend(machine.true_data, own.kind), self._random
             )
         if liars != self._liars:
             self._liars = liars
-            speaker.set_liars(liars.values())
+            machine.set_liars(liars.values())
 
     def _refresh(self, name: str, seconds: float) -> float:
         """Set a link's faults. Returns when its trace next changes them."""
@@ -222,7 +222,7 @@ class ServiceCore:
             self._trace.append({
                 "time": round(self.peer.now - self._origin, 9), "from": self.config.data.name, "to": name,
                 "kind": kinds[0], "kinds": kinds, "epoch": packet[2], "sequence": pieces[0][0] if pieces else 0,
-                "round": self.peer.speaker.rounds, "bytes": size,
+                "round": self.peer.machine.rounds, "bytes": size,
                 "fate": "dropped" if not copies else "delivered" if copies[0][1] < 0 else "corrupted",
                 "delays": [round(delay, 9) for delay, _ in copies],
             })  # fmt: skip
@@ -255,7 +255,7 @@ class ServiceCore:
             self._ended_at if ended or not self.started else now - self._origin,
             address,
             sorted(peer.silent),
-            peer.speaker.verdict if peer.state is State.FINISHED else None,
+            peer.machine.verdict if peer.state is State.FINISHED else None,
             self._judged,
             self._latest,
             (negotiator.log.entries() if negotiator else []) if ended and self._owes_log else None,
@@ -268,7 +268,7 @@ class ServiceCore:
             stood_in=dict(negotiator.stood_in) if negotiator else {},
             told_terms=bool(self.config.data.attack_links) and not len(self.config.data.budget),
             noisy=self._noisy,
-            record=list(peer.speaker.record) if self._owes_record else None,
+            record=list(peer.machine.record) if self._owes_record else None,
             obeys=self.config.obeys,
             lied=self._lied,
         )

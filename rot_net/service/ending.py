@@ -14,8 +14,8 @@ from rot_net.model.feasibility import SHIP_ALL, admit
 from rot_net.model.game import Game, Layout
 from rot_net.model.losses import Losses
 from rot_net.model.settings import Settings
-from rot_net.protocol.audit_log import Entry, best_plans
-from rot_net.protocol.peer import Cause
+from rot_net.protocol.negotiation.audit_log import Entry, best_plans
+from rot_net.protocol.peers.peer import Cause
 from rot_net.service.blame import blame
 from rot_net.service.gathered import Gathered
 
@@ -47,9 +47,9 @@ def _inconsistency(plans: Plans, services: int, edges: int) -> str | None:
 
 def _ending(got: Gathered, settings: Settings) -> tuple[Status, str | None, Losses]:
     """The status, the reason, and what is lost."""
-    reports = {name: report for name, report in got.reports.items() if name not in got.put_out}
+    reports = {name: report for name, report in got.reports.items() if name not in got.evicted}
     replans = settings.on_lost == "replan"
-    evicted = Losses(got.put_out)
+    evicted = Losses(got.evicted)
     losses = got.losses() if replans else evicted
     blamed = blame(got.absent, got.silent, got.remaining, settings)
     finals = [
@@ -76,7 +76,7 @@ def _ending(got: Gathered, settings: Settings) -> tuple[Status, str | None, Loss
         reason = f"{listing(unheard)} stayed silent, and only it holds its target's budget."
         return Status.UNREACHABLE, reason, Losses(unheard)
     reason = " ".join(complaints[Cause.SILENCE][:1]) or blamed.reason
-    return Status.UNREACHABLE, reason, Losses([*got.put_out, *blamed.names])
+    return Status.UNREACHABLE, reason, Losses([*got.evicted, *blamed.names])
 
 
 def why_no_plan(game: Game, services: list[Row], losses: Losses, tol: float) -> str | None:
@@ -106,7 +106,7 @@ def conclude(got: Gathered, details: Row, layout: Layout, settings: Settings, ga
             status, reason = Status.INFEASIBLE, refusal
         elif status == Status.INFEASIBLE:
             status, reason = Status.DISPUTED, "The services say that no plan exists, but one does."
-    out = losses.services if status != Status.UNREACHABLE else got.put_out
+    out = losses.services if status != Status.UNREACHABLE else got.evicted
     plans = best_plans({name: entries for name, entries in got.logs.items() if name not in out})
     left = [report for name, report in got.reports.items() if name not in out and name not in got.absent]
     rounds = [row["rounds"] for row in details["history"][-1:]] + [

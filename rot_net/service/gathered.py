@@ -5,9 +5,9 @@ from functools import cached_property
 
 from rot_net.audit.result import Status
 from rot_net.model.losses import Losses
-from rot_net.protocol.audit_log import Entry
-from rot_net.protocol.peer import State
-from rot_net.protocol.reports import Report
+from rot_net.protocol.negotiation.audit_log import Entry
+from rot_net.protocol.peers.peer import State
+from rot_net.service.reports import Report
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Gathered:
     neighbours: dict[str, list[str]]  # sources first
     absent: set[str]  # never gave a last report
     down: set[str]
-    put_out: list[str]
+    evicted: list[str]
     cut_short: tuple[Status, str] | None
     made_to_lie: list[str]  # by the scenario, or by the observer's order
 
@@ -27,9 +27,9 @@ class Gathered:
     def remaining(self) -> dict[str, list[str]]:
         """The partners of each service, without those that were put out."""
         return {
-            name: [peer for peer in peers if peer not in self.put_out]
+            name: [peer for peer in peers if peer not in self.evicted]
             for name, peers in self.neighbours.items()
-            if name not in self.put_out
+            if name not in self.evicted
         }
 
     @cached_property
@@ -38,7 +38,7 @@ class Gathered:
         return {
             name: report.silent
             for name, report in self.reports.items()
-            if name not in self.down and name not in self.put_out
+            if name not in self.down and name not in self.evicted
         }
 
     def _gave_up(self, name: str, peer: str) -> bool:
@@ -69,7 +69,7 @@ class Gathered:
 
         One whose only partners are lost was not cut off itself, so it stays, and its minimum still counts.
         """
-        lost = dict.fromkeys([*self.put_out, *sorted(self.absent)])
+        lost = dict.fromkeys([*self.evicted, *sorted(self.absent)])
         for name in sorted(self.remaining, key=lambda one: (-len(self.remaining[one]), one)):
             partners = [peer for peer in self.remaining[name] if peer not in lost]
             if partners and all(self._is_broken(name, peer) for peer in partners):

@@ -9,7 +9,7 @@ from rot_net.files.formats.topology import read_topology
 from rot_net.files.text import Reading
 from rot_net.methods.registry import BUILT_IN, find_method
 from rot_net.model.errors import InputError
-from rot_net.service.examiner import Examiner
+from rot_net.protocol.byzantine.examiner import Examiner
 from rot_net.service.observer import ObserverConfig
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from threading import Event
 
 from rot_net.audit.result import Row
-from rot_net.protocol.audit_log import Entry
+from rot_net.protocol.negotiation.audit_log import Entry
 
 
 def _ignore(*_: object) -> None:

@@ -8,9 +8,9 @@ from math import inf
 
 from rot_net.network.keys import Contact
 from rot_net.network.transport import Dialler, Listener, Sockets
-from rot_net.protocol.reports import Orders, Report
-from rot_net.protocol.wire import Packet, Payload, encode
+from rot_net.protocol.links.wire import Packet, Payload, encode
 from rot_net.service.core import ServiceConfig, ServiceCore
+from rot_net.service.reports import Orders, Report
 
 # Steady, yet comparable between processes, so that a receiver can tell how long a packet took.
 _WALL_CLOCK = time.time() - time.monotonic()

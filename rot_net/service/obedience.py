@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from rot_net.protocol.reports import Orders
+from rot_net.service.reports import Orders
 
 # Every order that changes what a service sends or who its partners are, or that asks for its record.
 _ORDERS = {
@@ -12,7 +12,7 @@ _ORDERS = {
     "faults": "change the faults on its links",
     "lies": "lie",
     "show_record": "hand over its record",
-    "put_out": "evict",
+    "evicted": "evict",
     "give_up": "give up partners",
 }
 _NO_ORDERS = Orders()

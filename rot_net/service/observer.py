@@ -14,15 +14,15 @@ from rot_net.audit.tally import Share, Verdict
 from rot_net.model.game import Layout
 from rot_net.model.settings import Settings
 from rot_net.network.faults import Changes
-from rot_net.protocol.audit_log import Entry
-from rot_net.protocol.conduct import EPOCHS_PER_PUT_OUT
-from rot_net.protocol.peer import State
-from rot_net.protocol.reports import LinkCounts, Orders, Report
+from rot_net.protocol.byzantine.examiner import Examiner
+from rot_net.protocol.negotiation.audit_log import Entry
+from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION
+from rot_net.protocol.peers.peer import State
 from rot_net.service.core import ENDED
 from rot_net.service.ending import conclude, why_no_plan
-from rot_net.service.examiner import Examiner
 from rot_net.service.gathered import Gathered
 from rot_net.service.hooks import Hooks
+from rot_net.service.reports import LinkCounts, Orders, Report
 
 RESEND_AFTER = 2.0  # seconds without a log or a record that should have come
 # Records are examined when the best gap has not halved in this many rounds, nor in the last 2/3 of all.
@@ -65,7 +65,7 @@ class Observer:
         self.down: set[str] = set()  # crashed, though perhaps not for good
         self.cut_short: tuple[Status, str] | None = None
         self.live_lies: defaultdict[str, list[tuple[float, float, str, float]]] = defaultdict(list)
-        self.put_out: list[str] = []
+        self.evicted: list[str] = []
         self.proof: dict[str, Row] = {}  # against each service that is accused
         self._pending = set(self.defenders)
         self._give_up: dict[str, tuple[int, list[str]]] = {}  # see Orders.give_up
@@ -116,7 +116,7 @@ class Observer:
         if self.hooks.on_trace:
             for record in report.trace:
                 self.hooks.on_trace(record)
-        if name not in self.attackers and name not in self.put_out:
+        if name not in self.attackers and name not in self.evicted:
             self._hear_defender(name, report, before)
 
     def _hear_defender(self, name: str, report: Report, before: Report | None) -> None:
@@ -124,7 +124,7 @@ class Observer:
         if report.entries is not None:
             self._audit_logs[name] = stamp, report.entries
         complete = report.state in ENDED and name in self._audit_logs and self._audit_logs[name][0] == stamp
-        current = report.epoch >= len(self.put_out) * EPOCHS_PER_PUT_OUT
+        current = report.epoch >= len(self.evicted) * EPOCHS_PER_EVICTION
         if name in self._give_up and self._give_up[name][0] == report.epoch and not self.cut_short:
             complete = False
         (self._pending.discard if complete and (current or self.cut_short) else self._pending.add)(name)
@@ -178,7 +178,7 @@ class Observer:
             dict(self.live_faults.get(name, {})),
             list(self.live_lies.get(name, ())),
             show_record,
-            list(self.put_out),
+            list(self.evicted),
             self._give_up.get(name),
         )
 
@@ -191,7 +191,7 @@ class Observer:
     def _stop_if_no_plan(self) -> bool:
         """The services can take thousands of rounds to find out that their minimums are out of reach."""
         if self.examiner and self.config.settings.on_lost == "replan":
-            gathered = self._gather(absent=self.gone - self.attackers - set(self.put_out))
+            gathered = self._gather(absent=self.gone - self.attackers - set(self.evicted))
             if gathered.agrees_on_losses:
                 settings = self.config.settings
                 refusal = why_no_plan(self.examiner.game, self.config.services, gathered.losses(), settings.tol)
@@ -216,12 +216,12 @@ class Observer:
         """Act on what has been heard. Returns whether there are new orders."""
         if self._records_due:
             return False
-        liars = [name for name in self.proof if name not in self.attackers and name not in self.put_out]
+        liars = [name for name in self.proof if name not in self.attackers and name not in self.evicted]
         if liars and not self.cut_short:
-            rest = set(self.defenders) - {*self.put_out, *liars}
+            rest = set(self.defenders) - {*self.evicted, *liars}
             if self.config.settings.on_lost == "replan" and rest and not self.refusing(rest):
-                self.put_out += liars
-                self._pending = set(self.defenders) - self.gone - set(self.put_out)
+                self.evicted += liars
+                self._pending = set(self.defenders) - self.gone - set(self.evicted)
                 self._fronts, self._halved, self._audit_logs = {}, (inf, 0), {}
                 self._stop_if_no_plan()
             else:
@@ -265,7 +265,7 @@ class Observer:
         finished = {
             name: report
             for name, report in self.reports.items()
-            if report.state == State.FINISHED and name not in self.gone | self.attackers and name not in self.put_out
+            if report.state == State.FINISHED and name not in self.gone | self.attackers and name not in self.evicted
         }
         return all(
             finished[peer].epoch == report.epoch
@@ -351,7 +351,7 @@ class Observer:
         """The sources and targets that never gave a last report."""
         absent = {name for name in self.defenders if name in self.gone or name in self._pending}
         finished = {name for name, report in self.reports.items() if report.state == State.FINISHED}
-        return absent - set(self.put_out) - (finished - self._pending)
+        return absent - set(self.evicted) - (finished - self._pending)
 
     def _gather(self, absent: set[str]) -> Gathered:
         reports = {name: report for name, report in self.reports.items() if name not in self.attackers}
@@ -361,7 +361,7 @@ class Observer:
         }
         logs = {name: entries for name, (_, entries) in self._audit_logs.items()}
         made_to_lie = {*self.live_lies, *(name for name, report in reports.items() if report.lied)}
-        return Gathered(reports, logs, neighbours, absent, self.down, self.put_out, self.cut_short, sorted(made_to_lie))
+        return Gathered(reports, logs, neighbours, absent, self.down, self.evicted, self.cut_short, sorted(made_to_lie))
 
     def _conclude(self) -> Outcome:
         game = self.examiner.game if self.examiner else None

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 
 from rot_net.network.keys import Contact
 from rot_net.network.transport import Dialler, Sockets
-from rot_net.protocol.direct import warm_up
-from rot_net.protocol.reports import Report, pack, read_orders
-from rot_net.protocol.wire import BadPacket, Payload, other_version
+from rot_net.protocol.links.wire import BadPacket, Payload, other_version
+from rot_net.protocol.negotiation.direct import warm_up
 from rot_net.service.core import ServiceConfig
 from rot_net.service.live import Connections, Service, clock
 from rot_net.service.obedience import Obedience
+from rot_net.service.reports import Report, pack, read_orders
 
 OBSERVER = "observer"
 WAIT_FOR_OBSERVER = 3.0  # seconds before a service that may start alone does so

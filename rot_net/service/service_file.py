@@ -18,7 +18,7 @@ from rot_net.network.faults import Faults, at_time
 from rot_net.network.keys import Contact, is_key, new_secret, public_key, read_secret
 from rot_net.network.scenario import read_lie
 from rot_net.network.timeline import Schedule
-from rot_net.protocol.confirmation import confirmation_depth
+from rot_net.protocol.negotiation.confirmation import confirmation_depth
 from rot_net.service import format_1
 from rot_net.service.core import ServiceConfig
 from rot_net.service.data_tables import Table, check_keys, data_of, tables_of

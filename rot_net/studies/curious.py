@@ -12,7 +12,7 @@ import numpy as np
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats
 from rot_net.model.node_data import NodeData, spans
-from rot_net.protocol.liars import Liar, Message
+from rot_net.protocol.byzantine.liars import Liar, Message
 
 
 class CuriousNeighbour:

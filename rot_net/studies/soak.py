@@ -20,7 +20,7 @@ from rot_net.model.settings import Settings
 from rot_net.model.split import node_count, split
 from rot_net.network.faults import DISTRIBUTIONS, TRACED
 from rot_net.network.scenario import read_scenario
-from rot_net.protocol.liars import LIES
+from rot_net.protocol.byzantine.liars import LIES
 from rot_net.service.core import ServiceCore
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact

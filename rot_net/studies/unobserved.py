@@ -8,9 +8,9 @@ import numpy as np
 
 from rot_net.audit.tally import Action
 from rot_net.model.node_data import NodeData
-from rot_net.protocol.audit_log import Entry
-from rot_net.protocol.liars import Liar, Message
-from rot_net.protocol.peer import State
+from rot_net.protocol.byzantine.liars import Liar, Message
+from rot_net.protocol.negotiation.audit_log import Entry
+from rot_net.protocol.peers.peer import State
 from rot_net.service.core import ServiceCore
 
 
@@ -53,7 +53,7 @@ def disagreement(cores: Mapping[str, ServiceCore], liars: Collection[str]) -> st
     """
     honest = {name: core for name, core in cores.items() if name not in liars and core.audit_log}
     for name, core in honest.items():
-        verdict = core.peer.speaker.verdict
+        verdict = core.peer.machine.verdict
         if core.peer.state is not State.FINISHED or verdict is None or verdict.action != Action.SOLVED:
             continue
         same_epoch = {other: one for other, one in honest.items() if one.peer.epoch == core.peer.epoch}

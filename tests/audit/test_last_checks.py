@@ -9,7 +9,7 @@ import rot_net
 from rot_net.audit.tally import Action, Verdict
 from rot_net.audit.verify import breaches, verify
 from rot_net.launch import finish
-from rot_net.protocol.audit_log import Entry
+from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.service.ending import _inconsistency
 from rot_net.solvers import exact
 from tests.helpers import game_of

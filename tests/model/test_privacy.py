@@ -10,7 +10,7 @@ from scipy import stats
 import rot_net
 from rot_net.model import privacy
 from rot_net.model.split import split
-from rot_net.protocol.peer import Peer
+from rot_net.protocol.peers.peer import Peer
 from tests.helpers import CASES, cli, game_of, problem_of, simulate, within_maximums
 
 PRIVATE = {"privacy": 10, "sensitivity": 2}
@@ -54,7 +54,7 @@ def test_noise_ignores_the_seed_unless_asked_and_then_says_that_it_is_not_privat
 def test_tables_with_the_same_noisy_utilities_send_identical_payloads(monkeypatch):
     game, sent = game_of("paper"), []
     monkeypatch.setattr(privacy, "_draw", lambda data, seed: 3.0 + data.edges % 4)
-    monkeypatch.setattr("rot_net.protocol.peer.Peer.post", _recording(sent))
+    monkeypatch.setattr("rot_net.protocol.peers.peer.Peer.post", _recording(sent))
     other = replace(
         game,
         sources=replace(game.sources, utility=-9 * game.sources.utility),

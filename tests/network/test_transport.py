@@ -20,8 +20,8 @@ from rot_net.model.settings import Settings
 from rot_net.network import backlog
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.transport import Dialler, Listener, Sockets
-from rot_net.protocol.messages import Kind
-from rot_net.protocol.wire import encode, number
+from rot_net.protocol.links.wire import encode, number
+from rot_net.protocol.negotiation.messages import Kind
 from rot_net.service.hooks import Hooks
 
 

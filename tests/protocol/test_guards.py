@@ -15,20 +15,20 @@ from rot_net.methods.splitting.steps import Splitting
 from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
-from rot_net.protocol.attacker import terms_of
-from rot_net.protocol.conduct import EPOCHS_PER_PUT_OUT, LONGEST_WAIT
-from rot_net.protocol.confirmation import Confirmation
-from rot_net.protocol.election import Election, Tree
-from rot_net.protocol.follower import Follower
-from rot_net.protocol.guard import Failure
-from rot_net.protocol.guard import pair as checked_pair
-from rot_net.protocol.messages import Dispute, Kind, check_sums, numbers, packed
-from rot_net.protocol.negotiator import Negotiator
-from rot_net.protocol.peer import Cause
-from rot_net.protocol.reports import read_orders
-from rot_net.protocol.sides import SourceSide
-from rot_net.protocol.tasks import MOST_WAITING, Tasks
-from rot_net.protocol.wire import MORE, BadPacket, decode, encode
+from rot_net.protocol.links.wire import MORE, BadPacket, decode, encode
+from rot_net.protocol.negotiation.attacker import terms_of
+from rot_net.protocol.negotiation.confirmation import Confirmation
+from rot_net.protocol.negotiation.election import Election, Tree
+from rot_net.protocol.negotiation.follower import Follower
+from rot_net.protocol.negotiation.guard import Failure
+from rot_net.protocol.negotiation.guard import pair as checked_pair
+from rot_net.protocol.negotiation.messages import Dispute, Kind, check_sums, numbers, packed
+from rot_net.protocol.negotiation.negotiator import Negotiator
+from rot_net.protocol.negotiation.sides import SourceSide
+from rot_net.protocol.negotiation.tasks import MOST_WAITING, Tasks
+from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION, LONGEST_WAIT
+from rot_net.protocol.peers.peer import Cause
+from rot_net.service.reports import read_orders
 from tests.helpers import game_of, simulate
 from tests.protocol.test_peer import Pair, altered
 
@@ -195,7 +195,7 @@ def test_message_in_pieces_cannot_grow_without_end():
 
 def test_neighbour_that_keeps_starting_again_is_disputed():
     pair = Pair()
-    data = altered(opening_packet(pair), epoch=EPOCHS_PER_PUT_OUT - 1)
+    data = altered(opening_packet(pair), epoch=EPOCHS_PER_EVICTION - 1)
     pair.target.receive("sources:1", data, len(data), 1.0)
     assert pair.target.cause == Cause.DISPUTE
 

@@ -11,7 +11,7 @@ from rot_net.methods.registry import find_method
 from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 from rot_net.network.scenario import read_scenario
-from rot_net.protocol.liars import LIES
+from rot_net.protocol.byzantine.liars import LIES
 from rot_net.service.hooks import Hooks
 from tests.helpers import PAPER, ROOT, cli_json, game_of, near, problem_of, simulate, within_maximums
 

@@ -8,11 +8,11 @@ import pytest
 from rot_net.methods.splitting.steps import Splitting
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
-from rot_net.protocol.conduct import peer_for
-from rot_net.protocol.messages import Kind
-from rot_net.protocol.peer import Cause, State
-from rot_net.protocol.reports import Report, pack, read_report
-from rot_net.protocol.wire import BadPacket, encode
+from rot_net.protocol.links.wire import BadPacket, encode
+from rot_net.protocol.negotiation.messages import Kind
+from rot_net.protocol.peers.defender import peer_for
+from rot_net.protocol.peers.peer import Cause, State
+from rot_net.service.reports import Report, pack, read_report
 from tests.helpers import game_of
 
 FIELDS = "flags loss epoch run sender incarnation serial largest ack later sent echo pace pieces"
@@ -40,7 +40,7 @@ class Pair:
             self.tampered += proposes
             for data in (*(tamper(packet) if proposes else ()), encode(packet)):
                 receiver.receive(sender, data, len(data), 1.0)
-        return self.target.speaker.verdict
+        return self.target.machine.verdict
 
 
 def altered(packet, payload=None, **changes):
@@ -101,7 +101,7 @@ def test_duplicates_change_nothing():
 def test_restarted_peer_rejoins_in_a_new_epoch():
     pair = Pair()
     pair.run(most=30)
-    pair.source = pair.peer(pair.source.speaker.data, 6)
+    pair.source = pair.peer(pair.source.machine.data, 6)
     pair.source.start(1.0)
     assert pair.run().value == pytest.approx(-153.675, rel=1e-5)
     assert pair.source.epoch == pair.target.epoch == 1

@@ -57,7 +57,7 @@ def test_claim_that_no_plan_exists_is_checked(observer):
 
 
 def keeps_a_record(config):
-    return ServiceCore(replace(config, record_bytes=1000), 1, carry=print).peer.speaker.room > 0
+    return ServiceCore(replace(config, record_bytes=1000), 1, carry=print).peer.machine.room > 0
 
 
 def test_service_keeps_no_record_if_it_refuses_orders_or_adds_noise(tmp_path):

@@ -2,8 +2,8 @@
 
 import pytest
 
-from rot_net.protocol.reports import Orders
 from rot_net.service.obedience import Obedience
+from rot_net.service.reports import Orders
 
 EVERY_ORDER = Orders(
     generation=3,
@@ -15,7 +15,7 @@ EVERY_ORDER = Orders(
     faults={"t1": {"loss": 1.0}},
     lies=[(0.0, 9.0, "inflate", 3.0)],
     show_record=True,
-    put_out=["t1"],
+    evicted=["t1"],
     give_up=(0, ["t1"]),
 )
 

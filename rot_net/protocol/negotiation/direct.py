@@ -17,10 +17,10 @@ from rot_net.model.jit import announcing, numba_failure
 from rot_net.model.node_data import COMPILE_FROM, NodeData
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
-from rot_net.protocol.audit_log import Entry
-from rot_net.protocol.guard import Failure
-from rot_net.protocol.negotiator import Negotiator
-from rot_net.protocol.wire import Payload
+from rot_net.protocol.links.wire import Payload
+from rot_net.protocol.negotiation.audit_log import Entry
+from rot_net.protocol.negotiation.guard import Failure
+from rot_net.protocol.negotiation.negotiator import Negotiator
 
 
 def negotiate_directly(

@@ -13,17 +13,17 @@ from rot_net.audit.tally import Verdict
 from rot_net.methods.interface import Method
 from rot_net.model.node_data import NodeData
 from rot_net.model.settings import Settings
-from rot_net.protocol.guard import Failure, call, checked
-from rot_net.protocol.liars import Liar, Message
-from rot_net.protocol.messages import TICK_HEADER, Kind, raw
-from rot_net.protocol.wire import Payload
+from rot_net.protocol.byzantine.liars import Liar, Message
+from rot_net.protocol.links.wire import Payload
+from rot_net.protocol.negotiation.guard import Failure, call, checked
+from rot_net.protocol.negotiation.messages import TICK_HEADER, Kind, raw
 
-Event = tuple[Any, ...]  # the name of a method of Speaker, or "sent", and then its arguments
+Event = tuple[Any, ...]  # the name of a method of StateMachine, or "sent", and then its arguments
 EVENT_BYTES = 150  # what an event takes beside its payload
 _PROPOSALS = (Kind.PROPOSAL, Kind.TICK, Kind.CUTS)
 
 
-class Speaker:
+class StateMachine:
     def __init__(
         self, data: NodeData, method: type[Method], settings: Settings, port: Callable[[str, int, Payload], None],
         networked: bool = True, record_bytes: int = 0,

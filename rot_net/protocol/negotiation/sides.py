@@ -15,11 +15,11 @@ from rot_net.model.active import ActiveEdges, Weights, common
 from rot_net.model.jit import Floats, Mask, take
 from rot_net.model.node_data import NEVER, NodeData, Spans, spans
 from rot_net.model.settings import Settings
-from rot_net.protocol.attacker import AttackerPlay, restart_message, terms_of, unpack_bits
-from rot_net.protocol.guard import call, checked, lend, pair
-from rot_net.protocol.messages import TICK_HEADER, Dispute, Kind, floats, packed, raw, within
-from rot_net.protocol.tasks import ANY_LENGTH, Expect, Script
-from rot_net.protocol.wire import Payload
+from rot_net.protocol.links.wire import Payload
+from rot_net.protocol.negotiation.attacker import AttackerPlay, restart_message, terms_of, unpack_bits
+from rot_net.protocol.negotiation.guard import call, checked, lend, pair
+from rot_net.protocol.negotiation.messages import TICK_HEADER, Dispute, Kind, floats, packed, raw, within
+from rot_net.protocol.negotiation.tasks import ANY_LENGTH, Expect, Script
 
 RELAXATION = 0.9  # ρ: how far a tick moves the inbox towards its message
 MOST_WEIGHT = 30

@@ -15,22 +15,22 @@ from typing import Any
 from rot_net.audit.exchange import Statement
 from rot_net.audit.referee import MOST_ROUNDS, Referee, fault_in
 from rot_net.audit.tally import Action, Census, Tally, Verdict, merge, total
-from rot_net.protocol.attacker import ASK_FOR_TERMS, victim_with_terms
-from rot_net.protocol.audit_log import AuditLog, Entry
-from rot_net.protocol.confirmation import Confirmation
-from rot_net.protocol.election import Election, Tree
-from rot_net.protocol.messages import TALLY_BYTES, VERDICT_BYTES, Dispute, Kind, check_sums, numbers, packed
-from rot_net.protocol.sides import Side, SourceSide, TargetSide
-from rot_net.protocol.speaker import Speaker
-from rot_net.protocol.tasks import ANY_LENGTH, SELF, Expect, Script, Tasks
-from rot_net.protocol.wire import Payload, number
+from rot_net.protocol.links.wire import Payload, number
+from rot_net.protocol.negotiation.attacker import ASK_FOR_TERMS, victim_with_terms
+from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
+from rot_net.protocol.negotiation.confirmation import Confirmation
+from rot_net.protocol.negotiation.election import Election, Tree
+from rot_net.protocol.negotiation.messages import TALLY_BYTES, VERDICT_BYTES, Dispute, Kind, check_sums, numbers, packed
+from rot_net.protocol.negotiation.sides import Side, SourceSide, TargetSide
+from rot_net.protocol.negotiation.state_machine import StateMachine
+from rot_net.protocol.negotiation.tasks import ANY_LENGTH, SELF, Expect, Script, Tasks
 
 _ACCEPT = int(Kind.ACCEPT)
 _JUDGED, _TICKED = -1, -2  # what its scripts tell each other
 _PROPOSAL, _CUTS, _VERDICT, _LAST_KIND = int(Kind.PROPOSAL), int(Kind.CUTS), int(Kind.VERDICT), int(max(Kind))
 
 
-class Negotiator(Speaker):
+class Negotiator(StateMachine):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.log, self.tasks = AuditLog(), Tasks()

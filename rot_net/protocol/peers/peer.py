@@ -1,4 +1,4 @@
-"""One service's protocol: it joins its speaker to its links. The caller passes `now` and reads `next_wake`."""
+"""One service's protocol: it joins its machine to its links. The caller passes `now` and reads `next_wake`."""
 
 from collections import Counter
 from collections.abc import Callable, Collection
@@ -9,12 +9,12 @@ from typing import Any
 from rot_net.audit.result import Row
 from rot_net.model.node_data import NodeData
 from rot_net.model.settings import Settings
-from rot_net.protocol.guard import Failure
-from rot_net.protocol.link import Emit, Link
-from rot_net.protocol.messages import Dispute, Kind, longest_payload
-from rot_net.protocol.recovery import LARGEST_PIECE, Shared
-from rot_net.protocol.speaker import Speaker
-from rot_net.protocol.wire import ASK, ENDING, PROBE, BadPacket, Packet, Payload, decode, number, other_version
+from rot_net.protocol.links.link import Emit, Link
+from rot_net.protocol.links.recovery import LARGEST_PIECE, Shared
+from rot_net.protocol.links.wire import ASK, ENDING, PROBE, BadPacket, Packet, Payload, decode, number, other_version
+from rot_net.protocol.negotiation.guard import Failure
+from rot_net.protocol.negotiation.messages import Dispute, Kind, longest_payload
+from rot_net.protocol.negotiation.state_machine import StateMachine
 
 _TICK, _TAG = int(Kind.TICK), (1 << 32) - 1
 
@@ -39,7 +39,7 @@ class Cause(IntEnum):
 class Peer:
     """What defenders and attackers have in common."""
 
-    speaker: Speaker
+    machine: StateMachine
 
     def __init__(self, data: NodeData, settings: Settings, emit: Emit, run: int, incarnation: int) -> None:
         self.name, self.settings, self.incarnation, self._run = data.name, settings, incarnation, run & _TAG
@@ -53,7 +53,7 @@ class Peer:
         self.state, self.cause, self.epoch = State.WAITING, Cause.NONE, 0
         self.silent: set[str] = set()
         self.lost: set[str] = set()
-        self.put_out: frozenset[str] = frozenset()
+        self.evicted: frozenset[str] = frozenset()
         self.evidence: list[Row] = []
         self.complaint = ""  # why it halted, if that is more than silence
         self.rejected: Counter[str] = Counter()
@@ -79,7 +79,7 @@ class Peer:
 
     def replan_without(self, names: Collection[str], now: float) -> None:
         """The observer has put these services out."""
-        self.put_out = frozenset(names)
+        self.evicted = frozenset(names)
         if self.name in names:
             self.state = State.STOPPED
 
@@ -87,7 +87,7 @@ class Peer:
         """These partners never finished that epoch. An attacker has nothing to do about it."""
 
     def post(self, name: str, kind: int, payload: Payload) -> None:
-        """The speaker's port."""
+        """The machine's port."""
         link = self.links[name]
         if kind == _TICK:
             link.tick(payload, self.now)
@@ -113,7 +113,7 @@ class Peer:
             self.now = now
             if incarnation != link.incarnation:
                 # Incarnations come from clocks, and a service's new host may be behind its old one.
-                if sender in self.put_out or (
+                if sender in self.evicted or (
                     incarnation < link.incarnation and now - link.heard < self.settings.patience / 2
                 ):
                     raise BadPacket("stale")
@@ -156,7 +156,7 @@ class Peer:
                         self._relax(link, serial, payload)
                 for kind, payload in messages:
                     if self.state is State.NEGOTIATING:
-                        self.speaker.deliver(sender, kind, payload)
+                        self.machine.deliver(sender, kind, payload)
             else:
                 self.rejected["stale"] += 1
         except BadPacket as refusal:
@@ -178,7 +178,7 @@ class Peer:
     def _relax(self, link: Link, serial: int, payload: Payload) -> None:
         # Many ticks at once are in flight on a slow link. In full, they would add up to no damping at all.
         share = min(4 * (self.now - link.ticked) / link.smoothed_rtt, 1.0) if link.smoothed_rtt else 1.0
-        if self.speaker.relax(link.name, share, payload):
+        if self.machine.relax(link.name, share, payload):
             link.tick_serial, link.ticked = serial, self.now
 
     def guarded(self, action: Callable[..., object], *arguments: Any) -> None:
@@ -190,12 +190,12 @@ class Peer:
 
     def _on_trouble(self, trouble: Dispute | Failure) -> None:
         if isinstance(trouble, Failure):
-            self.complaint = trouble.at(self.name, self.speaker.rounds)
+            self.complaint = trouble.at(self.name, self.machine.rounds)
         else:
             self.complaint = f"{self.name} says that {trouble.peer} {trouble.what}."
             if trouble.relayed:
                 self.complaint += f" That may have begun further away, and {trouble.peer} only passed it on."
-            found = {"link": [self.name, trouble.peer], "by": self.name, "round": self.speaker.rounds}
+            found = {"link": [self.name, trouble.peer], "by": self.name, "round": self.machine.rounds}
             what = f"{trouble.peer} {trouble.what}"
             self.evidence.append({"kind": "link", **found, "what": what, "relayed": trouble.relayed})
         self._halt(Cause.FAILURE if isinstance(trouble, Failure) else Cause.DISPUTE)
@@ -211,9 +211,9 @@ class Peer:
         raise NotImplementedError
 
     def _flush(self) -> None:
-        """Send what is due, now that the speaker has said all that it can."""
+        """Send what is due, now that the machine has said all that it can."""
         now, soonest = self.now, self.next_wake
-        self.shared.messages = 2 * self.speaker.links or self.shared.messages
+        self.shared.messages = 2 * self.machine.links or self.shared.messages
         for link in self._unsent:
             link.flush(now)
             if soonest > now + 2.5 * link.smoothed_rtt and link.flight:  # No probe is due sooner than that.

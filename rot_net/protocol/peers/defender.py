@@ -19,22 +19,22 @@ from statistics import median
 from rot_net.methods.interface import Method
 from rot_net.model.node_data import NodeData
 from rot_net.model.settings import Settings
-from rot_net.protocol.follower import Follower
-from rot_net.protocol.link import Emit, Link
-from rot_net.protocol.messages import Dispute, Kind
-from rot_net.protocol.negotiator import Negotiator
-from rot_net.protocol.peer import Cause, Peer, State
+from rot_net.protocol.links.link import Emit, Link
+from rot_net.protocol.negotiation.follower import Follower
+from rot_net.protocol.negotiation.messages import Dispute, Kind
+from rot_net.protocol.negotiation.negotiator import Negotiator
+from rot_net.protocol.peers.peer import Cause, Peer, State
 
 SHORTEST_TICK = 0.002
 ATTACKERS_SHARE = 0.1  # of the patience: how long an attacker may hold its victim up, beyond doubling the run's time
 LONGEST_WAIT = 30  # times the patience, with partners that are alive and say nothing new
 MOST_EPOCHS = 1000
-EPOCHS_PER_PUT_OUT = 1 << 20  # Only the observer's word moves a service on to the next block of epochs.
+EPOCHS_PER_EVICTION = 1 << 20  # Only the observer's word moves a service on to the next block of epochs.
 _CUTS = int(Kind.CUTS)
 
 
 class DefenderPeer(Peer):
-    speaker: Negotiator
+    machine: Negotiator
 
     def __init__(self, data: NodeData, settings: Settings, emit: Emit, run: int, incarnation: int) -> None:
         super().__init__(data, settings, emit, run, incarnation)
@@ -45,7 +45,7 @@ class DefenderPeer(Peer):
         self._asking: list[str] = []
 
     def _replaceable(self, link: Link) -> bool:
-        return link in self._attackers and not self.speaker.needs_terms
+        return link in self._attackers and not self.machine.needs_terms
 
     def start(self, now: float, grace: float = 0.0) -> None:
         super().start(now, grace)
@@ -60,15 +60,15 @@ class DefenderPeer(Peer):
 
     def replan_without(self, names: Collection[str], now: float) -> None:
         super().replan_without(names, now)
-        self.now, self.epoch = now, len(names) * EPOCHS_PER_PUT_OUT
-        self.lost.update(name for name in names if name in self.speaker.data.links)
+        self.now, self.epoch = now, len(names) * EPOCHS_PER_EVICTION
+        self.lost.update(name for name in names if name in self.machine.data.links)
         if self.state not in (State.WAITING, State.STOPPED):
             self.next_wake = now
             self.guarded(self._begin_epoch, self.epoch, True)
 
     def replan_if_finished(self, epoch: int, names: Collection[str], now: float) -> None:
         if self.state is State.FINISHED and self.epoch == epoch:
-            gone = self.speaker.data.links.keys() & set(names)
+            gone = self.machine.data.links.keys() & set(names)
             self.lost |= gone
             self.silent |= gone
             self.now = self.next_wake = now
@@ -76,7 +76,7 @@ class DefenderPeer(Peer):
 
     def give_up(self, name: str, complaint: str) -> None:
         if self._replaceable(self.links[name]):
-            self.speaker.stand_in(name, "silent")
+            self.machine.stand_in(name, "silent")
         else:
             super().give_up(name, complaint)
 
@@ -90,21 +90,21 @@ class DefenderPeer(Peer):
         for link in self.links.values():
             link.reset(epoch)
             link.advanced = self.now
-        self.speaker.begin(epoch, self.lost, afresh)
+        self.machine.begin(epoch, self.lost, afresh)
 
     def _on_restart(self, link: Link, epoch: int) -> None:
         if self._replaceable(link):
             link.reset(self.epoch)
-            self.speaker.stand_in(link.name, "restarted")
+            self.machine.stand_in(link.name, "restarted")
             return
         self.lost.discard(link.name)
         self.silent.discard(link.name)
-        same_block = epoch // EPOCHS_PER_PUT_OUT == self.epoch // EPOCHS_PER_PUT_OUT
+        same_block = epoch // EPOCHS_PER_EVICTION == self.epoch // EPOCHS_PER_EVICTION
         self._join(link, max(epoch * same_block, self.epoch) + 1)
 
     def _join(self, link: Link, epoch: int) -> None:
         self._epochs += 1
-        if self._epochs > MOST_EPOCHS or epoch % EPOCHS_PER_PUT_OUT > EPOCHS_PER_PUT_OUT // 2:
+        if self._epochs > MOST_EPOCHS or epoch % EPOCHS_PER_EVICTION > EPOCHS_PER_EVICTION // 2:
             if self.state is State.NEGOTIATING:
                 raise Dispute(link.name, "keeps starting the negotiation again", relayed=True)
         else:
@@ -113,7 +113,7 @@ class DefenderPeer(Peer):
     def _on_epoch(self, link: Link, epoch: int) -> bool:
         if (
             epoch > self.epoch
-            and epoch // EPOCHS_PER_PUT_OUT == self.epoch // EPOCHS_PER_PUT_OUT
+            and epoch // EPOCHS_PER_EVICTION == self.epoch // EPOCHS_PER_EVICTION
             and link not in self._attackers
         ):
             self._join(link, epoch)
@@ -121,7 +121,7 @@ class DefenderPeer(Peer):
 
     def _on_halted(self, link: Link, cause: Cause) -> None:
         if self._replaceable(link):
-            self.speaker.stand_in(link.name, "silent")
+            self.machine.stand_in(link.name, "silent")
         elif self.state is State.NEGOTIATING:
             self._halt(cause)
 
@@ -134,26 +134,26 @@ class DefenderPeer(Peer):
         )
 
     def _on_time(self) -> None:
-        speaker, now, patience = self.speaker, self.now, self.settings.patience
+        machine, now, patience = self.machine, self.now, self.settings.patience
         partners = [link for link in self.links.values() if link.name not in self.lost and not self._replaceable(link)]
         if silent := [link.name for link in partners if self._is_silent(link)]:
             self.silent.update(silent)
-            if self.settings.on_lost != "replan" or not speaker.data.links.keys() >= set(silent):
+            if self.settings.on_lost != "replan" or not machine.data.links.keys() >= set(silent):
                 return self._halt(Cause.SILENCE)
             self.lost.update(silent)
             return self._begin_epoch(self.epoch + 1)
         if partners and now - max(link.advanced for link in partners) > LONGEST_WAIT * patience + self._grace:
-            awaited = speaker.awaited() or [partners[0].name]
+            awaited = machine.awaited() or [partners[0].name]
             raise Dispute(awaited[0], "is alive, but keeps the negotiation waiting", relayed=True)
         for link in self._attackers:
             overdue = now - link.ticked > ATTACKERS_SHARE * patience + 4 * link.smoothed_rtt
-            if link.name in speaker.stood_in:
+            if link.name in machine.stood_in:
                 continue
-            if (overdue and self._next_tick < inf) or (now >= self._deadline() and link.name in speaker.stragglers()):
-                speaker.stand_in(link.name, "late" if now - link.heard < ATTACKERS_SHARE * patience / 2 else "silent")
+            if (overdue and self._next_tick < inf) or (now >= self._deadline() and link.name in machine.stragglers()):
+                machine.stand_in(link.name, "late" if now - link.heard < ATTACKERS_SHARE * patience / 2 else "silent")
         if now >= self._next_tick:
             self._next_tick = inf
-            speaker.tick()
+            machine.tick()
             self._next_tick = now + self._tick_length()
         self.next_wake = min(self.next_wake, self._next_tick, self._deadline())
         return None
@@ -171,16 +171,16 @@ class DefenderPeer(Peer):
         return max(median(trips) / 2 if trips else 0.0, SHORTEST_TICK)
 
     def _settle(self) -> None:
-        speaker, now = self.speaker, self.now
+        machine, now = self.machine, self.now
         if self.state is State.NEGOTIATING:
-            if speaker.verdict:
+            if machine.verdict:
                 self.state = State.FINISHED
-            elif self._free and self._next_tick == inf and speaker.ticks:
+            elif self._free and self._next_tick == inf and machine.ticks:
                 self._next_tick = now + self._tick_length()
                 self.next_wake = min(self.next_wake, self._next_tick)
                 for link in self._attackers:
                     link.ticked = now
-            if self._attackers and (_CUTS in speaker.tasks.waiting) != (self._held_since < inf):
+            if self._attackers and (_CUTS in machine.tasks.waiting) != (self._held_since < inf):
                 self._held += max(now - self._held_since, 0.0)
                 self._held_since = now if self._held_since == inf else inf
                 self.next_wake = min(self.next_wake, self._deadline())
@@ -190,7 +190,7 @@ class DefenderPeer(Peer):
             self._flush()
 
     def _ask_stragglers(self) -> None:
-        late = self.speaker.stragglers() if self.state is State.NEGOTIATING else []
+        late = self.machine.stragglers() if self.state is State.NEGOTIATING else []
         if self._unsent:  # The round has moved on, so the same neighbour may be late for another message.
             before, self._asking = self._asking, []
         else:
@@ -208,7 +208,7 @@ class DefenderPeer(Peer):
 class AttackerPeer(Peer):
     """Each link follows its target's epochs, apart from the others."""
 
-    speaker: Follower
+    machine: Follower
 
     def __init__(self, data: NodeData, settings: Settings, emit: Emit, run: int, incarnation: int) -> None:
         super().__init__(data, settings, emit, run, incarnation)
@@ -217,7 +217,7 @@ class AttackerPeer(Peer):
     def _on_restart(self, link: Link, epoch: int) -> None:
         link.reset(epoch)
         self._halted.pop(link.name, None)
-        self.speaker.begin_link(link.name)
+        self.machine.begin_link(link.name)
         self.state, self.cause, self.epoch = State.NEGOTIATING, Cause.NONE, epoch
         for one in self.links.values():
             one.ending = 0
@@ -234,15 +234,15 @@ class AttackerPeer(Peer):
         self.silent = {name for name, link in self.links.items() if self._is_silent(link)}
 
     def _settle(self) -> None:
-        speaker = self.speaker
-        any_ended = speaker.verdicts or self._halted or self.silent or not self.links
+        machine = self.machine
+        any_ended = machine.verdicts or self._halted or self.silent or not self.links
         if (
             any_ended
             and self.state is State.NEGOTIATING
-            and len(speaker.verdicts.keys() | self._halted.keys() | self.silent) == len(self.links)
+            and len(machine.verdicts.keys() | self._halted.keys() | self.silent) == len(self.links)
         ):
-            speaker.verdict = next(iter(speaker.verdicts.values()), None)
-            self.state = State.HALTED if self.links and not speaker.verdict else State.FINISHED
+            machine.verdict = next(iter(machine.verdicts.values()), None)
+            self.state = State.HALTED if self.links and not machine.verdict else State.FINISHED
             self.cause = max(self._halted.values(), default=Cause.SILENCE) if self.state is State.HALTED else Cause.NONE
         if self._unsent:
             self._flush()
@@ -259,8 +259,8 @@ def peer_for(
 ) -> DefenderPeer | AttackerPeer:
     if data.role == "attacker":
         attacker = AttackerPeer(data, settings, emit, run, incarnation)
-        attacker.speaker = Follower(data, method, settings, attacker.post, record_bytes=record_bytes)
+        attacker.machine = Follower(data, method, settings, attacker.post, record_bytes=record_bytes)
         return attacker
     defender = DefenderPeer(data, settings, emit, run, incarnation)
-    defender.speaker = Negotiator(data, method, settings, defender.post, record_bytes=record_bytes)
+    defender.machine = Negotiator(data, method, settings, defender.post, record_bytes=record_bytes)
     return defender

@@ -13,7 +13,7 @@ copies, the window and the pieces that a long message is cut into. Loss does not
 
 from math import ceil, inf, log, sqrt
 
-from rot_net.protocol.wire import OVERHEAD
+from rot_net.protocol.links.wire import OVERHEAD
 
 INITIAL_PROBE_TIMEOUT = 0.1
 GRANULARITY = 0.001

@@ -17,12 +17,12 @@ from rot_net.model.game import Game
 from rot_net.model.node_data import NodeData
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
-from rot_net.protocol.follower import Follower
-from rot_net.protocol.guard import Failure
-from rot_net.protocol.messages import Dispute, Kind
-from rot_net.protocol.negotiator import Negotiator
-from rot_net.protocol.speaker import Event, Speaker
-from rot_net.protocol.wire import Payload
+from rot_net.protocol.links.wire import Payload
+from rot_net.protocol.negotiation.follower import Follower
+from rot_net.protocol.negotiation.guard import Failure
+from rot_net.protocol.negotiation.messages import Dispute, Kind
+from rot_net.protocol.negotiation.negotiator import Negotiator
+from rot_net.protocol.negotiation.state_machine import Event, StateMachine
 
 EVENTS = ("begin", "begin_link", "deliver", "relax", "stand_in", "tick")
 _WORDS = {Kind.TICK: "proposal", Kind.CUTS: "proposal", Kind.EDGES: "choice of edges", Kind.WAVE: "census"}
@@ -51,8 +51,8 @@ class Examiner:
         """The first message that does not follow from the service's data, as evidence."""
         assert self.method is not None
         data, due = self._data[name], deque[tuple[str, int, Payload, int]]()
-        speaker: Speaker = (Follower if data.role == "attacker" else Negotiator)(
-            data, self.method, self._settings, lambda to, kind, payload: due.append((to, kind, payload, speaker.rounds))
+        machine: StateMachine = (Follower if data.role == "attacker" else Negotiator)(
+            data, self.method, self._settings, lambda to, kind, payload: due.append((to, kind, payload, machine.rounds))
         )
 
         def caught(what: str, rounds: int) -> Row:
@@ -64,7 +64,7 @@ class Examiner:
                     peer, kind, payload = arguments
                     word = _WORDS.get(kind, Kind(kind).name.lower())
                     if not due or due[0][:2] != (peer, kind):
-                        return caught(f"sent {peer} a {word} that was not due", speaker.rounds)
+                        return caught(f"sent {peer} a {word} that was not due", machine.rounds)
                     *_, expected, rounds = due.popleft()
                     if not _alike(kind, bytes(payload), expected):
                         return caught(f"sent {peer} a {word} that does not follow from its data", rounds)
@@ -72,7 +72,7 @@ class Examiner:
                     return caught(f"kept back a message for {due[0][0]}", due[0][3])
                 elif action in EVENTS:
                     with suppress(Dispute, Failure):  # The service stopped at the same point.
-                        getattr(speaker, action)(*arguments)
+                        getattr(machine, action)(*arguments)
             except (TypeError, ValueError, KeyError, AttributeError, AssertionError, IndexError):
-                return caught("showed a record that makes no sense", speaker.rounds)
+                return caught("showed a record that makes no sense", machine.rounds)
         return None

@@ -7,9 +7,9 @@ from collections import deque
 from collections.abc import Callable
 from math import inf
 
-from rot_net.protocol.messages import Kind
-from rot_net.protocol.recovery import SMALLEST_PIECE, Recovery, Sent, Shared
-from rot_net.protocol.wire import ASK, MORE, OVERHEAD, PIECE, PROBE, BadPacket, Packet, Payload, Piece
+from rot_net.protocol.links.recovery import SMALLEST_PIECE, Recovery, Sent, Shared
+from rot_net.protocol.links.wire import ASK, MORE, OVERHEAD, PIECE, PROBE, BadPacket, Packet, Payload, Piece
+from rot_net.protocol.negotiation.messages import Kind
 
 AHEAD = 32  # pieces that may wait for an earlier one
 _TICK, _PIECE = int(Kind.TICK), PIECE.size

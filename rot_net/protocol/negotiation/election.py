@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from rot_net.audit.tally import Census, Verdict, merge, merged_length
-from rot_net.protocol.messages import WAVE_BYTES, Dispute, Kind, check_sums, numbers, packed
-from rot_net.protocol.tasks import MOST_WAITING, Expect, Script
-from rot_net.protocol.wire import Payload
+from rot_net.protocol.links.wire import Payload
+from rot_net.protocol.negotiation.messages import WAVE_BYTES, Dispute, Kind, check_sums, numbers, packed
+from rot_net.protocol.negotiation.tasks import MOST_WAITING, Expect, Script
 
 _OUT, _BACK, _HOME = range(3)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from rot_net.model.jit import Floats
 from rot_net.model.plugin import users_traceback
-from rot_net.protocol.messages import LARGEST, tame
+from rot_net.protocol.negotiation.messages import LARGEST, tame
 
 Returned = TypeVar("Returned")
 Lent = TypeVar("Lent")

@@ -8,9 +8,9 @@ import numpy as np
 
 from rot_net.audit.tally import Verdict
 from rot_net.model.game import Layout
-from rot_net.protocol.audit_log import Entry
-from rot_net.protocol.speaker import Event
-from rot_net.protocol.wire import VERSION, BadPacket, Payload
+from rot_net.protocol.links.wire import VERSION, BadPacket, Payload
+from rot_net.protocol.negotiation.audit_log import Entry
+from rot_net.protocol.negotiation.state_machine import Event
 
 _DTYPES = ("<f8", "<i4", "|i1", "<f4")  # an array's extension code is its place here
 
@@ -69,7 +69,7 @@ class Orders:
     faults: dict[str, dict[str, Any]] = field(default_factory=dict)  # set from the live page, per neighbour
     lies: list[tuple[float, float, str, float]] = field(default_factory=list)  # likewise: from, until, how, by
     show_record: bool = False
-    put_out: list[str] = field(default_factory=list)
+    evicted: list[str] = field(default_factory=list)
     # If it has finished this epoch, it is to give up these partners, which have gone or given it up.
     give_up: tuple[int, list[str]] | None = None
 

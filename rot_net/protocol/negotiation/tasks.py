@@ -8,8 +8,8 @@ from collections import defaultdict, deque
 from collections.abc import Generator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
-from rot_net.protocol.messages import Dispute, Kind
-from rot_net.protocol.wire import Payload
+from rot_net.protocol.links.wire import Payload
+from rot_net.protocol.negotiation.messages import Dispute, Kind
 
 MOST_WAITING = 4096  # messages of one kind from one neighbour
 ANY_LENGTH = -1

@@ -5,13 +5,22 @@ from typing import Any
 import numpy as np
 
 from rot_net.audit.tally import Verdict
-from rot_net.protocol.attacker import ASK_FOR_TERMS, AttackerPlay, terms_of, with_terms
-from rot_net.protocol.messages import TICK_HEADER, VERDICT_BYTES, Dispute, Kind, floats, numbers, packed, raw
-from rot_net.protocol.speaker import Speaker
-from rot_net.protocol.wire import Payload
+from rot_net.protocol.links.wire import Payload
+from rot_net.protocol.negotiation.attacker import ASK_FOR_TERMS, AttackerPlay, terms_of, with_terms
+from rot_net.protocol.negotiation.messages import (
+    TICK_HEADER,
+    VERDICT_BYTES,
+    Dispute,
+    Kind,
+    floats,
+    numbers,
+    packed,
+    raw,
+)
+from rot_net.protocol.negotiation.state_machine import StateMachine
 
 
-class Follower(Speaker):
+class Follower(StateMachine):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._plays: dict[str, AttackerPlay] = {}

@@ -17,9 +17,9 @@ from rot_net.model import shapes
 from rot_net.model.active import ActiveEdges
 from rot_net.model.jit import Floats, Mask
 from rot_net.model.node_data import NEVER, NodeData
-from rot_net.protocol.guard import call, checked, lend
-from rot_net.protocol.messages import Dispute, floats, packed, raw
-from rot_net.protocol.wire import Payload
+from rot_net.protocol.links.wire import Payload
+from rot_net.protocol.negotiation.guard import call, checked, lend
+from rot_net.protocol.negotiation.messages import Dispute, floats, packed, raw
 
 _TERMS = ("edges", "budget", "limit", "utility", "shape", "threshold", "capacity")
 ASK_FOR_TERMS = bytes(8)

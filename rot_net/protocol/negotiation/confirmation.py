@@ -10,8 +10,8 @@ from collections import Counter
 from collections.abc import Callable, Collection
 
 from rot_net.audit.tally import Verdict
-from rot_net.protocol.messages import VERDICT_BYTES, Dispute, Kind, packed
-from rot_net.protocol.wire import Payload
+from rot_net.protocol.links.wire import Payload
+from rot_net.protocol.negotiation.messages import VERDICT_BYTES, Dispute, Kind, packed
 
 _MORE = packed([0.0])
 _LAST = packed([1.0])

@@ -1,0 +1,1 @@
+"""Byzantine nodes: how one is played, and how one is named from its record."""
