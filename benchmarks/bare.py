@@ -29,13 +29,20 @@ def turns_of(trace: list[Row]) -> dict[str, Turns]:
 
 
 def _service(
-    name: str, turns: Turns, listens: bool, folder: "dict[str, int]", keys: tuple[bytes, bytes], ready: Barrier,
+    name: str,
+    turns: Turns,
+    listens: bool,
+    folder: "dict[str, int]",
+    keys: tuple[bytes, bytes],
+    ready: Barrier,
     times: "Queue[float]",
-) -> None:  # fmt: skip
+) -> None:
     context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
     peers = sorted({peer for _, packets in turns for peer, _ in packets})
     socket = context.socket(zmq.ROUTER)
-    socket.routing_id, socket.curve_secretkey, socket.router_mandatory = name.encode(), keys[1], True
+    socket.routing_id = name.encode()
+    socket.curve_secretkey = keys[1]
+    socket.router_mandatory = True
     if listens:
         socket.curve_server = True
         folder[name] = socket.bind_to_random_port("tcp://127.0.0.1")
@@ -44,7 +51,9 @@ def _service(
         if listens:
             socket.recv_multipart()
         else:
-            socket.curve_publickey, socket.curve_serverkey, socket.probe_router = keys[0], keys[0], True
+            socket.curve_publickey = keys[0]
+            socket.curve_serverkey = keys[0]
+            socket.probe_router = True
             socket.connect(f"tcp://127.0.0.1:{folder[peer]}")
     plan = [(waits, [(peer.encode(), bytes(size)) for peer, size in packets]) for waits, packets in turns]
     ready.wait()
@@ -62,9 +71,12 @@ def _service(
 
 def exchange(turns: dict[str, Turns], listeners: set[str]) -> float:
     """Seconds until the last service is through."""
-    spawn, keys = multiprocessing.get_context("spawn"), zmq.curve_keypair()
+    spawn = multiprocessing.get_context("spawn")
+    keys = zmq.curve_keypair()
     with spawn.Manager() as manager:
-        folder, ready, times = manager.dict(), spawn.Barrier(len(turns)), spawn.Queue()
+        folder = manager.dict()
+        ready = spawn.Barrier(len(turns))
+        times = spawn.Queue()
         services = [
             spawn.Process(target=_service, args=(name, own, name in listeners, folder, keys, ready, times), daemon=True)
             for name, own in turns.items()

@@ -28,7 +28,8 @@ def negotiated(name: str, launch: Launch, settings: Settings, hooks: Hooks | Non
 
 
 def run(name: str, runtime: str, services: int | None, tol: float) -> Figures:
-    game, started = game_named(name), perf_counter()
+    game = game_named(name)
+    started = perf_counter()
     launch = Launch(runtime, services or node_count(game))
     outcome = negotiate(game, read_scenario({}), Settings(tol=tol), find_method(DEFAULT), launch, Hooks())
     assert outcome.status == "solved", outcome.reason
@@ -61,7 +62,8 @@ def paper_round() -> Figures:
 def real() -> None:
     rows = []
     for name, runtime, tol in (("sparse:1e6", "processes", 1e-6), ("capacitated:3e4", "local", 1e-6)):
-        alone, across = fresh(ours, name, tol) or {}, fresh(run, name, runtime, 4, tol) or {}
+        alone = fresh(ours, name, tol) or {}
+        across = fresh(run, name, runtime, 4, tol) or {}
         times = f"{across['seconds']:.2g} s", f"{across['seconds'] / alone['seconds']:.1f}×", f"{across['whole']:.2g} s"
         rows.append(
             [f"{name} to {tol:.0e}", runtime, across["rounds"], f"{across['bytes'] / across['edges']:.0f}", *times]

@@ -29,14 +29,27 @@ def _scs(game: Game, tol: float) -> Answer:
 def _qoco(game: Game, tol: float) -> Answer:
     import qoco
 
-    program, solver = Program(game), qoco.QOCO()
-    fixed, rows, cones = program.cone_rows["zero"], program.A.tocsr(), program.second_order
+    program = Program(game)
+    solver = qoco.QOCO()
+    fixed = program.cone_rows["zero"]
+    rows = program.A.tocsr()
+    cones = program.second_order
     equal = (csc_matrix(rows[:fixed]), program.b[:fixed]) if fixed else (None, None)
     solver.setup(
-        len(program.q), len(program.b) - fixed, fixed, None, program.q, *equal,
-        csc_matrix(rows[fixed:]), program.b[fixed:], program.cone_rows["nonnegative"], len(cones), cones,
-        abstol=tol, reltol=tol,
-    )  # fmt: skip
+        len(program.q),
+        len(program.b) - fixed,
+        fixed,
+        None,
+        program.q,
+        *equal,
+        csc_matrix(rows[fixed:]),
+        program.b[fixed:],
+        program.cone_rows["nonnegative"],
+        len(cones),
+        cones,
+        abstol=tol,
+        reltol=tol,
+    )
     found = solver.solve()
     return program.answer(found.x, np.concatenate([found.y[:fixed], found.z]), found.iters)
 
@@ -48,15 +61,19 @@ def conic(solver: str, name: str, own_tol: float) -> Figures:
     print("go", flush=True)
     started = perf_counter()
     answer = {"Clarabel": clarabel_answer, "QOCO": _qoco, "SCS": _scs}[solver](game, own_tol)
-    figures, bracket = {"seconds": perf_counter() - started, "peak": peak_memory()}, Bracket(game)
+    figures = {"seconds": perf_counter() - started, "peak": peak_memory()}
+    bracket = Bracket(game)
     return figures | {"passed": bracket.judge(allowed(bracket, answer)).merit <= TOL}
 
 
 def _or_tools(game: Game) -> float:
     from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 
-    sources, targets, solver = game.sources, game.targets, SimpleMinCostFlow()
-    count, spare = len(sources.names), len(sources.names) + len(targets.names)
+    sources = game.sources
+    targets = game.targets
+    solver = SimpleMinCostFlow()
+    count = len(sources.names)
+    spare = len(sources.names) + len(targets.names)
     # All that the sources have goes to a spare node, straight or through a target's room beyond its min.
     tails = np.concatenate([sources.node, np.arange(spare)])
     heads = np.concatenate([count + targets.node, np.full(spare, spare)])
@@ -72,7 +89,9 @@ def _or_tools(game: Game) -> float:
 
 
 def _highs(game: Game) -> float:
-    count, blocks, limits = game.edge_count, [], []
+    count = game.edge_count
+    blocks = []
+    limits = []
     for side in (game.sources, game.targets):
         sums = csr_array((np.ones(count), (side.node, np.arange(count))), shape=(len(side.names), count))
         blocks += [sums, -sums[side.low > 0]]
@@ -89,13 +108,18 @@ def _highs(game: Game) -> float:
 def _pot(game: Game) -> float:
     from ot import emd
 
-    sources, targets, cost = game.sources, game.targets, -game.sources.utility - game.targets.utility
+    sources = game.sources
+    targets = game.targets
+    cost = -game.sources.utility - game.targets.utility
     if sources.low.any():  # Both sides are exact, and the matrix is complete.
         return float(emd(sources.high, targets.high, cost.reshape(len(sources.names), -1), 2**60, log=True)[1]["cost"])
-    down, across, loose = len(sources.names), len(targets.names), np.flatnonzero(targets.low == 0)
+    down = len(sources.names)
+    across = len(targets.names)
+    loose = np.flatnonzero(targets.low == 0)
     rows = np.concatenate([sources.node, np.arange(down + 1), np.full(len(loose), down)])
     columns = np.concatenate([targets.node, np.full(down + 1, across), loose])
-    shift, total = 1 - min(cost.min(), 0), sources.high.sum() + targets.high.sum()
+    shift = 1 - min(cost.min(), 0)
+    total = sources.high.sum() + targets.high.sum()
     costs = coo_array((np.concatenate([cost, np.zeros(len(rows) - len(cost))]) + shift, (rows, columns)))
     masses = np.append(sources.high, targets.high.sum()) / total, np.append(targets.high, sources.high.sum()) / total
     return float(total * (emd(*masses, costs, 2**60, log=True)[1]["cost"] - shift))
@@ -104,7 +128,8 @@ def _pot(game: Game) -> float:
 def exact(solver: str, name: str, repeats: int) -> Figures:
     run = {"OR-Tools": _or_tools, "HiGHS": _highs, "POT": _pot}[solver]
     run(game_named("dense:100:honest"))
-    game, times = game_named(name), []
+    game = game_named(name)
+    times = []
     print("go", flush=True)
     for _ in range(repeats):
         started = perf_counter()

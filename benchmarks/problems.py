@@ -20,7 +20,8 @@ TOL = 1e-6
 
 
 def _between(supply: np.ndarray, demand: np.ndarray, cost: np.ndarray) -> Game:
-    supply, demand = supply / supply.sum(), demand / demand.sum()
+    supply = supply / supply.sum()
+    demand = demand / demand.sum()
     source, target = (ends.ravel().astype(np.int32) for ends in np.indices(cost.shape))
     names = [str(place) for place in range(len(supply))]
     sides = Side(names, supply, supply, source, np.zeros(cost.size)), Side(names, demand, demand, target, -cost.ravel())
@@ -61,7 +62,9 @@ def warm() -> None:
 def ours(name: str, tol: float = TOL, repeats: int = 1) -> Figures:
     """The quickest of so many solves, each of a fresh copy of the problem."""
     warm()
-    before, times, peak = resident_memory(), [], 0.0
+    before = resident_memory()
+    times = []
+    peak = 0.0
     for _ in range(repeats):
         game = game_named(name)
         started = perf_counter()

@@ -84,7 +84,8 @@ def _defences(name: str) -> str:
         with ExitStack() as patches:
             for target, replacement in () if defended else unchecked.items():
                 patches.enter_context(patch(target, replacement))
-            started, launch = perf_counter(), Launch("virtual", holds_topology=defended)
+            started = perf_counter()
+            launch = Launch("virtual", holds_topology=defended)
             run = negotiated(name, launch, Settings(), delay="20ms", jitter="5ms")
             runs[defended].append((run.rounds, run.messages["sent"], perf_counter() - started))
     return ", ".join(f"{ours / bare:.2f}×" for ours, bare in zip(min(runs[True]), min(runs[False]), strict=True))
@@ -104,7 +105,8 @@ def _wall_clock_rows() -> Iterator[list[str]]:
             return
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder)
-        now, then = _throughput(root), _throughput(Path(folder))
+        now = _throughput(root)
+        then = _throughput(Path(folder))
     yield ["virtual packets a second on `thirty` with no loss", f"{now[0]:,.0f}, {now[0] / then[0]:.2f}× {RELEASE}'s"]
     yield ["that whole run", f"{now[1]:.2f} s, {now[1] / then[1]:.2f}× {RELEASE}'s time"]
 

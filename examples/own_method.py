@@ -22,7 +22,8 @@ class Source(rot_net.SourceStep):
 
     def step(self, inbox):
         """Hear the prices, and answer with where the offers are heading."""
-        data, before = self.data, self.amounts
+        data = self.data
+        before = self.amounts
         self.prices = inbox.copy()
         gradient = data.utility * data.slopes(before) + self.prices
         self.amounts = data.project(before + STEP * gradient)
@@ -41,7 +42,8 @@ class Target(rot_net.TargetStep):
 
     def step(self, from_sources, from_attacker):
         """Move the prices, then the amounts. Sources get the prices, and the attacker the amounts."""
-        data, before = self.data, self.amounts
+        data = self.data
+        before = self.amounts
         self.prices += PRICE_STEP * (self.heading - from_sources)
         utility = data.utility.copy()
         utility[data.attacked] -= from_attacker

@@ -15,9 +15,22 @@ if TYPE_CHECKING:
     from rot_net.protocol.byzantine.liars import Liar
 
 __all__ = [
-    "AttackerStep", "InputError", "Liar", "Method", "Problem", "Result", "SourceStep", "Status", "TargetStep", "assess",
-    "load", "negotiate", "negotiate_async", "solve", "verify",
-]  # fmt: skip
+    "AttackerStep",
+    "InputError",
+    "Liar",
+    "Method",
+    "Problem",
+    "Result",
+    "SourceStep",
+    "Status",
+    "TargetStep",
+    "assess",
+    "load",
+    "negotiate",
+    "negotiate_async",
+    "solve",
+    "verify",
+]
 __version__ = "0.2.0"
 
 _HOMES = {"InputError": "model.errors", "Status": "audit.result", "Problem": "problem", "load": "problem"}

@@ -57,7 +57,8 @@ class Result(Outcome):
         return self.layout.targets
 
     def _matrix(self, values: Floats, keep_zeros: bool = False) -> "csr_array[np.float64]":
-        layout, edges = self.layout, slice(None) if keep_zeros else values != 0
+        layout = self.layout
+        edges = slice(None) if keep_zeros else values != 0
         shape = len(layout.sources), len(layout.targets)
         return csr_array((values[edges], (layout.source[edges], layout.target[edges])), shape=shape)
 
@@ -136,15 +137,23 @@ def _seconds(value: Seconds | None, name: str) -> float | None:
 
 
 def solve(
-    problem: Problem | str | PathLike[str], *, method: Choice = "auto", tol: float = 1e-6, eta: float | None = None,
-    max_rounds: int | None = None, timeout: Seconds | None = None, allow_shortfall: bool = False, whole: bool = False,
-) -> Result:  # fmt: skip
+    problem: Problem | str | PathLike[str],
+    *,
+    method: Choice = "auto",
+    tol: float = 1e-6,
+    eta: float | None = None,
+    max_rounds: int | None = None,
+    timeout: Seconds | None = None,
+    allow_shortfall: bool = False,
+    whole: bool = False,
+) -> Result:
     """The plan that is best under the worst attack, with no network.
 
     `method` is auto, splitting, conic or paper, or a Method of your own, or its file.
     """
     settings = Settings(eta=eta, tol=tol, max_rounds=max_rounds)
-    game, hooks = _problem(problem)._topology.game, Hooks(on_note=LOG.info)
+    game = _problem(problem)._topology.game
+    hooks = Hooks(on_note=LOG.info)
     return Result(
         **vars(launch.solve(game, method, settings, hooks, _seconds(timeout, "timeout"), allow_shortfall, whole))
     )
@@ -195,7 +204,8 @@ def _prepared(problem: Problem | str | PathLike[str], given: _Options, cancel: E
         return {key: options[key] for key in keys if options.get(key) is not None}
 
     topology = _problem(problem)._topology
-    scenario, network = topology.scenario, topology.network
+    scenario = topology.scenario
+    network = topology.network
     if "network" in options:
         scenario, network = read_network(dict(options["network"]), Path(), "network", Reading(note=LOG.info))
     faults = _faults(options.get("faults") or {}, picked("delay", "jitter", "loss"))
@@ -251,7 +261,8 @@ def assess(
     tol: float = 1e-8,
 ) -> list[Row]:
     """Score the resilient plan, the one that ignores the attacker, and `plan` (rows, or a file of them)."""
-    game, own = _problem(problem)._topology.game, None
+    game = _problem(problem)._topology.game
+    own = None
     if isinstance(plan, str | PathLike):
         own = read_plan(Path(plan), game.layout, Reading(note=LOG.info))
     elif plan is not None:
@@ -264,9 +275,12 @@ def assess(
 
 
 def verify(
-    problem: Problem | str | PathLike[str], result: Result | str | PathLike[str], *, tol: float | None = None,
+    problem: Problem | str | PathLike[str],
+    result: Result | str | PathLike[str],
+    *,
+    tol: float | None = None,
     allow_shortfall: bool = False,
-) -> Verification:  # fmt: skip
+) -> Verification:
     """Check a result's claims against the problem alone. `tol` replaces the tolerance that the result claims."""
     outcome = result if isinstance(result, Outcome) else read_result(Path(result))
     return verifying.verify_asked(_problem(problem)._topology.game, outcome, tol, allow_shortfall)

@@ -57,10 +57,15 @@ class Problem:
         their labels, which become the names.
         """
         edges = {
-            "cost": cost, "target_utility": target_utility, "source_utility": source_utility, "capacity": capacity,
-            "target_shape": target_shape, "source_shape": source_shape, "target_threshold": target_threshold,
+            "cost": cost,
+            "target_utility": target_utility,
+            "source_utility": source_utility,
+            "capacity": capacity,
+            "target_shape": target_shape,
+            "source_shape": source_shape,
+            "target_threshold": target_threshold,
             "source_threshold": source_threshold,
-        }  # fmt: skip
+        }
         of_sources = {"name": sources, "supply": supply, "min": source_min, "max": source_max}
         of_targets = {
             "name": targets,
@@ -83,9 +88,14 @@ class Problem:
 
     @classmethod
     def from_rows(
-        cls, edges: Iterable[Any], sources: Iterable[Any] | None = None, targets: Iterable[Any] | None = None, *,
-        attack_cost: float = 0.0, attack_thresholds: bool = False,
-    ) -> Self:  # fmt: skip
+        cls,
+        edges: Iterable[Any],
+        sources: Iterable[Any] | None = None,
+        targets: Iterable[Any] | None = None,
+        *,
+        attack_cost: float = 0.0,
+        attack_thresholds: bool = False,
+    ) -> Self:
         """From a topology's three tables, each a list of dicts, a structured array or a data frame.
 
         Tuples are read as (source, target, cost), (name, supply) and (name, demand).
@@ -107,10 +117,15 @@ class Problem:
         return list(self._topology.game.targets.names)
 
     def with_attack(
-        self, budgets: Mapping[str, float] | None = None, *, cost: float | None = None, thresholds: bool | None = None,
-        report_noise: Mapping[str, float] | None = None, detection: float | None = None,
+        self,
+        budgets: Mapping[str, float] | None = None,
+        *,
+        cost: float | None = None,
+        thresholds: bool | None = None,
+        report_noise: Mapping[str, float] | None = None,
+        detection: float | None = None,
         false_alarm: float | None = None,
-    ) -> Self:  # fmt: skip
+    ) -> Self:
         """A copy in which these targets have these attack budgets κ. The name "*" means every target.
 
         In place of a budget, a target may have a `report_noise`, with the `detection` that its attacker accepts.

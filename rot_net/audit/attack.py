@@ -36,8 +36,13 @@ def _stretch(limits: Limits, most: float, inbox: Floats, outbox: Floats, cut: Fl
     """
     start, slot, budget, limit = limits
     for n in range(first, last):
-        begin, end = start[n], start[n + 1]
-        stretch, left, free, capped, before = 0.0, budget[n], 0.0, 0, -1
+        begin = start[n]
+        end = start[n + 1]
+        stretch = 0.0
+        left = budget[n]
+        free = 0.0
+        capped = 0
+        before = -1
         for e in range(begin, end):
             cut[e] = max(inbox[slot[e]], 0.0)
             free += cut[e] * cut[e]
@@ -58,7 +63,8 @@ class Attack:
     """What one attacker may do to the edges in play."""
 
     def __init__(self, data: NodeData, active: ActiveEdges) -> None:
-        self.data, self.active = data, active
+        self.data = data
+        self.active = active
         self._limits = Limits(active.start, active.slot, take(data.budget, active.order), *active.by_node(data.limit))
 
     def kernel(self, most: float, inbox: Floats, outbox: Floats, cuts: Floats) -> Callable[..., None]:
@@ -79,7 +85,8 @@ class Attack:
 
     def terms(self, offer: AttackOffer, felt: Floats) -> tuple[Floats, Tally, Share]:
         """The cuts at which the victim is to price its edges, the attack's terms, and the attack to report."""
-        cuts, cost = self.project(offer.cuts), self.data.attack_cost
+        cuts = self.project(offer.cuts)
+        cost = self.data.attack_cost
         terms = Tally(
             damage=float((self.best_response(felt) * (felt - cost)).sum()),
             loss=float((cuts * felt).sum()),

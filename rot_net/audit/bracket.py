@@ -59,15 +59,20 @@ class Bracket:
         self.threat = self.target.threat(next(iter(self.target.attack_links))) if len(self.target.attacked) else None
 
     def exposure(self, plan: Floats) -> Exposure:
-        felt, threat = self.target.felt(plan), self.threat
-        own, other = self.target.utility * felt, self.source.utility * self.source.felt(plan)
-        worth, loss = own + other, np.zeros(len(plan))
-        guarantee, gross = float(worth.sum()), float(np.abs(own).sum() + np.abs(other).sum())
+        felt = self.target.felt(plan)
+        threat = self.threat
+        own = self.target.utility * felt
+        other = self.source.utility * self.source.felt(plan)
+        worth = own + other
+        loss = np.zeros(len(plan))
+        guarantee = float(worth.sum())
+        gross = float(np.abs(own).sum() + np.abs(other).sum())
         if threat and threat.lowers_thresholds:
             from rot_net.audit.threshold_attack import ThresholdAttack
             from rot_net.model.active import ActiveEdges
 
-            attack, edges = ThresholdAttack(threat, ActiveEdges(threat)), threat.edges
+            attack = ThresholdAttack(threat, ActiveEdges(threat))
+            edges = threat.edges
             worst = attack.relax(plan[edges])
             loss[edges] = own[edges] - attack.worth(plan[edges], worst.cut, worst.drop)
             guarantee += float(worst.guarantee.sum() - own[edges].sum())
@@ -80,14 +85,17 @@ class Bracket:
 
     def under(self, answer: Answer) -> NodeData:
         """The targets' data under the answer's attack."""
-        target, drops = self.target, answer.drops
+        target = self.target
+        drops = answer.drops
         if self.threat is None:
             return target
         lowered = target.threshold if drops is None or not target.shaped else target.threshold - drops
         return replace(target, utility=target.utility - answer.cuts, threshold=lowered)
 
     def bound(self, answer: Answer) -> float:
-        source, target, hints = self.source, self.under(answer), answer.hints or (None, None)
+        source = self.source
+        target = self.under(answer)
+        hints = answer.hints or (None, None)
         gains = terms.best_gain(source, answer.prices, hints[0]).total
         gains += terms.best_gain(target, answer.prices, hints[1]).total
         spent = answer.cuts.sum() + (0.0 if answer.drops is None else answer.drops.sum()) if self.threat else 0.0
@@ -95,9 +103,11 @@ class Bracket:
 
     def judge(self, answer: Answer) -> Verdict:
         """The figures of a plan that exceeds no max, against an attack that is allowed."""
-        plan, game = answer.plan, self.game
+        plan = answer.plan
+        game = self.game
         used = np.flatnonzero(plan)
-        exposure, attacked = self.exposure(plan), self.under(answer)
+        exposure = self.exposure(plan)
+        attacked = self.under(answer)
         loss = (
             self.target.utility * self.target.felt(plan) - attacked.utility * attacked.felt(plan)
             if self.threat
@@ -110,9 +120,14 @@ class Bracket:
         ]
         utility = float(exposure.worth.sum())
         tally = Tally(
-            utility, utility - exposure.guarantee, float(loss.sum()), self.bound(answer), exposure.gross,
-            float(plan.sum()), violation=max([0.0, *(float(one.max()) for one in missed)]),
-        )  # fmt: skip
+            utility,
+            utility - exposure.guarantee,
+            float(loss.sum()),
+            self.bound(answer),
+            exposure.gross,
+            float(plan.sum()),
+            violation=max([0.0, *(float(one.max()) for one in missed)]),
+        )
         verdict = score(tally, Census(fineness=1e100))
         if verdict.gap < 1e-11 or not game.edge_count:
             return verdict

@@ -76,14 +76,17 @@ def declare(data: NodeData, active: ActiveEdges, offers: Floats, welcomed: Float
     What a min depends on is met first, and all alike. Of the rest, what is offered past its welcome moves to edges
     with room: left where it was, it would be scaled away by its target, and the value would lag far behind the bound.
     """
-    node, needed = active.node, np.maximum(-welcomed, 0.0)
+    node = active.node
+    needed = np.maximum(-welcomed, 0.0)
     if any_needed := needed.any():
         wanted = audit.totals(data, node, needed)
         spared = audit.totals(data, node, offers * (needed > 0)) - wanted  # It keeps its total, if it can.
-        offers, welcomed = offers * (needed == 0), np.maximum(welcomed, 0.0)
+        offers = offers * (needed == 0)
+        welcomed = np.maximum(welcomed, 0.0)
     over = np.maximum(offers - welcomed, 0.0)
     under = over - (offers - welcomed)
-    excess, room = audit.totals(data, node, over), audit.totals(data, node, under)
+    excess = audit.totals(data, node, over)
+    room = audit.totals(data, node, under)
     filled = np.minimum(excess + np.maximum(spared, 0.0) if any_needed else excess, room)
     offers += _shares(filled, room, node) * under - _shares(np.minimum(excess, filled), excess, node) * over
     if any_needed:
@@ -109,13 +112,20 @@ def source_statement(
 
 
 def target_statement(
-    data: NodeData, active: ActiveEdges, plan: Floats, prices: Floats, hint: Floats | None,
-    attacks: Sequence[tuple[Attack, AttackOffer]], tol: float,
-) -> tuple[Statement, audit.Gain]:  # fmt: skip
+    data: NodeData,
+    active: ActiveEdges,
+    plan: Floats,
+    prices: Floats,
+    hint: Floats | None,
+    attacks: Sequence[tuple[Attack, AttackOffer]],
+    tol: float,
+) -> tuple[Statement, audit.Gain]:
     """`attacks` has an entry for each link to an attacker."""
     cut_edges = take(data.attacked, active.hit)
-    felt, cuts = audit.heights(data, cut_edges, take(plan, active.hit_slot)), np.empty(len(cut_edges))
-    terms, share = [], {"amount": (take(data.edges, active.playing), plan), "price": (data.edges, prices)}
+    felt = audit.heights(data, cut_edges, take(plan, active.hit_slot))
+    cuts = np.empty(len(cut_edges))
+    terms = []
+    share = {"amount": (take(data.edges, active.playing), plan), "price": (data.edges, prices)}
     for (attack, offer), span in zip(attacks, active.attack_spans.values(), strict=True):
         cuts[span], harm, reported = attack.terms(offer, felt[span])
         terms.append(harm)
@@ -124,5 +134,6 @@ def target_statement(
             share[key] = np.concatenate([before[0], edges]), np.concatenate([before[1], values])
     own = audit.plan_terms(data, active.playing, active.node, plan)
     own = own._replace(flow=float(plan.sum()), playing=float(active.sizes(data.size).sum()))
-    paid, gain = -take(prices, active.playing) * plan, audit.best_gain(data, prices, hint, cut_edges, cuts)
+    paid = -take(prices, active.playing) * plan
+    gain = audit.best_gain(data, prices, hint, cut_edges, cuts)
     return _statement(data, [own._replace(bound=gain.total), *terms], paid, share | _hints(data, gain), tol), gain

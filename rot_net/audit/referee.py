@@ -22,7 +22,8 @@ MOST_ROUNDS_UNAUDITED = 200
 MOST_ROUNDS = 2_000_000  # unless max_rounds says otherwise
 # Rounds that go on while a tally climbs the tree. Where computing takes longer than talking, there are none.
 LAG = 4
-SMALLEST_ETA, LARGEST_ETA = 1e-70, 1e70
+SMALLEST_ETA = 1e-70
+LARGEST_ETA = 1e70
 
 
 class Traits(Protocol):
@@ -42,15 +43,24 @@ def score(tally: Tally, census: Census) -> Verdict:
     value = tally.utility - tally.damage
     floor = max(tally.gross + tally.damage, max(tally.flow, census.typical_size) / (census.fineness or 1.0))
     return Verdict(
-        action=Action.GO_ON, eta=0.0, next_rounds=0, rounds=tally.rounds, value=value, bound=tally.bound,
-        scale=max(abs(value), 1e-3 * floor, 1e-200), violation=tally.violation, without_attack=tally.utility,
+        action=Action.GO_ON,
+        eta=0.0,
+        next_rounds=0,
+        rounds=tally.rounds,
+        value=value,
+        bound=tally.bound,
+        scale=max(abs(value), 1e-3 * floor, 1e-200),
+        violation=tally.violation,
+        without_attack=tally.utility,
         under_attack=tally.utility - tally.loss,
-    )  # fmt: skip
+    )
 
 
 class Referee:
     def __init__(self, settings: Settings, method: Traits, census: Census, networked: bool) -> None:
-        self.settings, self.method, self.census = settings, method, census
+        self.settings = settings
+        self.method = method
+        self.census = census
         overlaps = networked and settings.pacing == "lockstep" and not settings.audit_every
         self._lag = LAG if overlaps and census.edges < CHOOSY_FROM else 0
         if not method.adapts_eta:
@@ -65,12 +75,14 @@ class Referee:
         self._halved_at = census.rounds
         self._best = self._halved_from = inf
         self._margin = 0.0
-        self._last, self._rounds_to_go = (inf, 0.0), inf
+        self._last = (inf, 0.0)
+        self._rounds_to_go = inf
         self._plan_restart(census.rounds)
 
     def opening(self) -> Verdict:
         """A large network opens with no edge in play and an audit, whose prices choose the first edges."""
-        rounds, settings = self.census.rounds, self.settings
+        rounds = self.census.rounds
+        settings = self.settings
         choosy = self.method.sets_aside and settings.pacing == "lockstep" and self.census.edges >= CHOOSY_FROM
         if choosy:
             self._restart_at = rounds
@@ -86,16 +98,23 @@ class Referee:
 
     def judge(self, tally: Tally) -> Verdict:
         verdict = score(tally, self.census)
-        action, margin = self._ending(tally, verdict), NEVER
+        action = self._ending(tally, verdict)
+        margin = NEVER
         best = action in (Action.SOLVED, Action.NO_SADDLE) or verdict.merit <= self._best
         self._best = min(self._best, verdict.merit)
         if action == Action.GO_ON and tally.rounds >= self._restart_at and self.method.adapts_eta:
-            action, margin = Action.RESTART, self._restart(tally, verdict)
+            action = Action.RESTART
+            margin = self._restart(tally, verdict)
         self._forecast(verdict)
         return verdict._replace(
-            action=action, eta=self.eta, next_rounds=self._next_rounds(tally.rounds, self._lag), margin=margin,
-            best=best, lag=self._lag, links=self.census.links,
-        )  # fmt: skip
+            action=action,
+            eta=self.eta,
+            next_rounds=self._next_rounds(tally.rounds, self._lag),
+            margin=margin,
+            best=best,
+            lag=self._lag,
+            links=self.census.links,
+        )
 
     def _ending(self, tally: Tally, verdict: Verdict) -> Action:
         settings = self.settings
@@ -114,14 +133,16 @@ class Referee:
         if settings.max_rounds is not None:
             return Action.GO_ON
         if verdict.merit < self._halved_from / 2:
-            self._halved_from, self._halved_at = verdict.merit, tally.rounds
+            self._halved_from = verdict.merit
+            self._halved_at = tally.rounds
         if tally.rounds - self._halved_at > max(self.method.stall_rounds, 0.75 * tally.rounds):
             return Action.STALLED
         return Action.GO_ON
 
     def _forecast(self, verdict: Verdict) -> None:
         """When the tolerance will be met at the present rate, so that an audit can come then and not much later."""
-        (merit, rounds), self._last = self._last, (verdict.merit, verdict.rounds)
+        (merit, rounds) = self._last
+        self._last = (verdict.merit, verdict.rounds)
         self._rounds_to_go = inf
         if self.settings.tol < verdict.merit < merit < inf:
             rate = log(merit / verdict.merit) / max(verdict.rounds - rounds, 1)
@@ -168,7 +189,8 @@ class Referee:
 
 def fault_in(verdict: Verdict, before: Verdict | None, rounds: int, settings: Settings, method: Traits) -> str | None:
     """What shows that no referee gave this verdict on the audit of round `rounds`. The opening has none `before`."""
-    action, limit = verdict.action, settings.max_rounds or MOST_ROUNDS
+    action = verdict.action
+    limit = settings.max_rounds or MOST_ROUNDS
     counts = (action, len(Action) - 1), (verdict.lag, LAG), (verdict.rounds, 2e15), (verdict.links, 1e15)
     counts += ((verdict.next_rounds, settings.audit_every or MOST_ROUNDS_UNAUDITED),)  # type: ignore[assignment]
     if not all(0 <= count <= most and count == int(count) for count, most in counts) or verdict.scale <= 0:

@@ -90,7 +90,8 @@ class Outcome:
         return None if found is None else found.reduced_costs
 
     def _rows(self, **columns: Floats) -> list[Row]:
-        layout, used = self.layout, np.flatnonzero(np.any([column != 0 for column in columns.values()], axis=0))
+        layout = self.layout
+        used = np.flatnonzero(np.any([column != 0 for column in columns.values()], axis=0))
         sources = map(layout.sources.__getitem__, layout.source[used].tolist())
         targets = map(layout.targets.__getitem__, layout.target[used].tolist())
         rows: list[Row] = [

@@ -34,8 +34,12 @@ def multipliers(data: NodeData, price: Floats, hint: Floats | None) -> Floats:
 
 def _marginals(bracket: Bracket, answer: Answer, dust: Floats) -> tuple[Floats, Floats]:
     """Per edge, what a little more gains, and what a little less loses."""
-    plan, source, target, threat = answer.plan, bracket.source, bracket.under(answer), bracket.threat
-    up, down = target.utility.copy(), target.utility.copy()
+    plan = answer.plan
+    source = bracket.source
+    target = bracket.under(answer)
+    threat = bracket.threat
+    up = target.utility.copy()
+    down = target.utility.copy()
     if threat and not threat.lowers_thresholds:
         # Where no edge repays an attack, the cut on one that is about to is 0 on the way down, and full on the way up.
         edges = threat.edges
@@ -43,7 +47,8 @@ def _marginals(bracket: Bracket, answer: Answer, dust: Floats) -> tuple[Floats, 
         poised = (np.abs(gain) <= dust[edges]) & (threat.totals(gain > dust[edges]) == 0)[threat.node]
         down[edges[poised]] = bracket.target.utility[edges[poised]]
         up[edges[poised]] = down[edges[poised]] - np.minimum(threat.limit, np.sqrt(threat.budget)[threat.node])[poised]
-    more, less = plan + dust, np.maximum(plan - dust, 0.0)
+    more = plan + dust
+    less = np.maximum(plan - dust, 0.0)
     gained = up * target.slopes(more) + source.utility * source.slopes(more)
     return gained, down * target.slopes(less) + source.utility * source.slopes(less)
 
@@ -53,13 +58,19 @@ def find_prices(game: Game, answer: Answer, blur: float) -> Prices:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
 
-    bracket, plan, hints = Bracket(game), answer.plan, answer.hints or (None, None)
-    sides, count = (bracket.source, bracket.under(answer)), len(game.sources.names)
+    bracket = Bracket(game)
+    plan = answer.plan
+    hints = answer.hints or (None, None)
+    sides = (bracket.source, bracket.under(answer))
+    count = len(game.sources.names)
     totals = [data.totals(plan) for data in sides]
     dust = blur * np.maximum(np.minimum(totals[0][sides[0].node], totals[1][sides[1].node]), 1e-3 * game.size)
     theta = [multipliers(sides[0], -answer.prices, hints[0]), multipliers(sides[1], answer.prices, hints[1])]
-    potential, root = np.concatenate([theta[0], -theta[1], [0.0]]), count + len(game.targets.names)
-    source, target, (up, down) = sides[0].node, count + sides[1].node, _marginals(bracket, answer, dust)
+    potential = np.concatenate([theta[0], -theta[1], [0.0]])
+    root = count + len(game.targets.names)
+    source = sides[0].node
+    target = count + sides[1].node
+    (up, down) = _marginals(bracket, answer, dust)
     full = [
         (total >= data.high * (1 - blur)) | (data.low == data.high) for total, data in zip(totals, sides, strict=True)
     ]
@@ -81,10 +92,12 @@ def find_prices(game: Game, answer: Answer, blur: float) -> Prices:
     tails, heads, weights = (np.concatenate(column) for column in zip(*arcs, strict=True))
     reduced = np.maximum(weights + potential[tails] - potential[heads], 1e-300)
     graph: Any = csr_array((reduced, (tails, heads)), shape=(root + 1, root + 1))
-    highest, lowest = potential + dijkstra(graph, indices=[root])[0], potential - dijkstra(graph.T, indices=[root])[0]
+    highest = potential + dijkstra(graph, indices=[root])[0]
+    lowest = potential - dijkstra(graph.T, indices=[root])[0]
 
     typical = float(np.median(np.abs(up[used]))) if used.any() else 0.0
-    sign, noise = -1.0 if game.minimize else 1.0, max(10 * blur, 1e-9) * (typical or 1.0)
+    sign = -1.0 if game.minimize else 1.0
+    noise = max(10 * blur, 1e-9) * (typical or 1.0)
     ranges = (lowest[:count], highest[:count]), (-highest[count:root], -lowest[count:root])
     found = Prices(
         {}, {}, {}, sign * np.where(used & roomy, 0.0, up - theta[0][sides[0].node] - theta[1][sides[1].node]) + 0.0
@@ -106,7 +119,8 @@ class Pricing:
     """Finds the prices when they are first asked for, so that those who want only a plan do not wait."""
 
     def __init__(self, known: Prices | None = None, asked: tuple[Game, Answer, float, Layout] | None = None) -> None:
-        self._known, self._asked = known, asked
+        self._known = known
+        self._asked = asked
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Pricing) or self.found is None or other.found is None:

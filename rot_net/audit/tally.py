@@ -121,7 +121,8 @@ def merge(own: Sequence[Census] | Sequence[Tally], children: Sequence[Sequence[f
     The result lists the fields, then twice what rounding took off each sum. Three floats hold a sum
     exactly enough that it does not depend on the shape of the tree, which the network's timing decides.
     """
-    sums, fields = SUMS[type(own[0])], len(own[0])
+    sums = SUMS[type(own[0])]
+    fields = len(own[0])
     rows = [
         [value if -(NEVER**2) < value < NEVER**2 else NEVER for value in terms] + [0.0] * (2 * sums) for terms in own
     ]

@@ -61,12 +61,14 @@ def going_rates(data: NodeData, weight: Floats, price: Floats) -> Floats:
     span = np.maximum(largest(data, np.abs(weight) + np.abs(price)), 0.0) * 2
     # The bisection is over the bits of a float, so that a huge cost on one edge costs the others no digits.
     sign = np.where(data.totals(best_amounts(data, weight, price)) < data.low, -1.0, 1.0)
-    lower, upper = np.zeros(len(span), np.int64), span.view(np.int64)
+    lower = np.zeros(len(span), np.int64)
+    upper = span.view(np.int64)
     for _ in range(63):
         middle = lower + (upper - lower) // 2
         total = data.totals(best_amounts(data, weight, price + (sign * middle.view(np.float64))[data.node]))
         further = sign * total > sign * wanted
-        lower, upper = np.where(further, middle, lower), np.where(further, upper, middle)
+        lower = np.where(further, middle, lower)
+        upper = np.where(further, upper, middle)
     return sign * upper.view(np.float64)
 
 
@@ -97,7 +99,8 @@ def best_gain(
     For any λ that is at most λ·(max or min) + Σ max over π of [(δ − u)·φ(π) − (α + λ)·π]. The best margin is
     the exact λ for linear edges with no capacity. For others `hint` is tried too, or the best λ is searched for.
     """
-    weight, paid = data.utility, data.role == "source"
+    weight = data.utility
+    paid = data.role == "source"
     margin = first_unit(data, weight) + prices if paid else first_unit(data, weight) - prices
     if cut_edges is not None and cuts is not None and len(cuts):
         left = take(weight, cut_edges) - cuts
@@ -148,7 +151,8 @@ def make_room(data: NodeData, gain: Gain, in_play: Mask) -> None:
         np.maximum.at(best, data.node[left], gain.margin[left])
         enters = (gain.margin[left] >= best[data.node[left]]) | (tries == MOST_TRIES)
         in_play[left[enters]] = True
-        have, left = have + room(data, left[enters]), left[~enters]
+        have = have + room(data, left[enters])
+        left = left[~enters]
 
 
 def plan_terms(data: NodeData, playing: Ints, node: Ints, plan: Floats) -> Tally:

@@ -61,7 +61,9 @@ def _leave(shape: int, utility: float, limit: float, cost: float, nu: float, amo
 @helper
 def _pull_in_box(utility: float, threshold: float, cost: float, nu: float) -> tuple[float, float, float]:
     """B, and its u and v: the best of the four sides of the box, and of the stationary point within."""
-    best, best_cut, best_drop = inf, 0.0, 0.0
+    best = inf
+    best_cut = 0.0
+    best_drop = 0.0
     for side in range(5):
         if side < 2:
             cut = side * utility
@@ -75,7 +77,9 @@ def _pull_in_box(utility: float, threshold: float, cost: float, nu: float) -> tu
             cut = min(max((threshold - drop - cost) / (2.0 * nu), 0.0), utility)
         worth = (utility - cut) * (threshold - drop) + cost * (cut + drop) + nu * (cut * cut + drop * drop)
         if worth < best:
-            best, best_cut, best_drop = worth, cut, drop
+            best = worth
+            best_cut = cut
+            best_drop = drop
     return best, best_cut, best_drop
 
 
@@ -83,7 +87,8 @@ def _least_prices(utility: Floats, threshold: Floats, budget: Floats, cost: floa
     """Per edge, the ν below which `_pull_in_box` would spend more than the whole budget on it."""
     for e in range(len(least)):
         size = (abs(utility[e]) + threshold[e] + sqrt(budget[e])) / sqrt(budget[e])
-        lower, upper = 1e-14 * size, size
+        lower = 1e-14 * size
+        upper = size
         for _trial in range(52):
             nu = sqrt(lower * upper)
             _, cut, drop = _pull_in_box(abs(utility[e]), threshold[e], cost, nu)
@@ -96,11 +101,19 @@ def _least_prices(utility: Floats, threshold: Floats, budget: Floats, cost: floa
 
 @helper
 def _propose(
-    shape: int, utility: float, limit: float, most: float, cost: float, nu: float, pulled: float, heard: float,
+    shape: int,
+    utility: float,
+    limit: float,
+    most: float,
+    cost: float,
+    nu: float,
+    pulled: float,
+    heard: float,
     sigma: float,
-) -> tuple[float, float]:  # fmt: skip
+) -> tuple[float, float]:
     """The π in [0, most] with the largest min(A, B) + m·π − σ(π − c)²/2, and the coin's weight on A."""
-    floor, curve = -heard - sigma * cost, THRESHOLD if shape == LINEAR else shape
+    floor = -heard - sigma * cost
+    curve = THRESHOLD if shape == LINEAR else shape
     upper, _ = edge_amount(curve, inf, most, utility, sigma, floor, -cost / (2.0 * nu), 1.0 / (2.0 * nu), limit)
     if _leave(shape, utility, limit, cost, nu, upper)[0] <= pulled:
         return upper, 1.0
@@ -118,9 +131,16 @@ def _propose(
 
 
 def _relaxed(
-    start: Index, slot: Index, budget: Floats, edges: _Edges, cost: float, sigma: Floats, heard: Floats, out: Relaxed,
+    start: Index,
+    slot: Index,
+    budget: Floats,
+    edges: _Edges,
+    cost: float,
+    sigma: Floats,
+    heard: Floats,
+    out: Relaxed,
     moves: bool,
-) -> None:  # fmt: skip
+) -> None:
     """Find each node's ν by bisection, and with it G. If `moves`, π takes its proximal step as well."""
     shape, threshold, utility, most, least = edges
     amount, cut, drop, guarantee = out
@@ -128,19 +148,25 @@ def _relaxed(
         size = cost
         for i in range(start[n], start[n + 1]):
             size = max(size, most[slot[i]], abs(utility[slot[i]]))
-        lower, upper = 1e-14 * size / sqrt(budget[n]), 1e6 * size / sqrt(budget[n])
+        lower = 1e-14 * size / sqrt(budget[n])
+        upper = 1e6 * size / sqrt(budget[n])
         for trial in range(53):
             nu = sqrt(lower) * sqrt(upper) if trial < 52 else upper
-            total, spent = -nu * budget[n], 0.0
+            total = -nu * budget[n]
+            spent = 0.0
             for i in range(start[n], start[n + 1]):
                 e = slot[i]
                 limit = min(max(utility[e], 0.0), sqrt(budget[n]))
-                pulled, pulled_cut, pulled_drop, pulled_spent = inf, 0.0, 0.0, 0.0
+                pulled = inf
+                pulled_cut = 0.0
+                pulled_drop = 0.0
+                pulled_spent = 0.0
                 if shape[e] == THRESHOLD:
                     pulled, pulled_cut, pulled_drop = _pull_in_box(utility[e], threshold[e], cost, max(nu, least[e]))
                     pulled_spent = pulled_cut * pulled_cut + pulled_drop * pulled_drop
                     if nu < least[e]:  # No attack spends more than κ on one edge, so B falls no faster than that.
-                        pulled, pulled_spent = pulled - (least[e] - nu) * budget[n], budget[n]
+                        pulled = pulled - (least[e] - nu) * budget[n]
+                        pulled_spent = budget[n]
                 coin = 0.0
                 if moves:
                     amount[e], coin = _propose(
@@ -151,7 +177,8 @@ def _relaxed(
                     coin = 1.0
                 total += min(left, pulled)
                 spent += coin * left_cut * left_cut + (1.0 - coin) * pulled_spent
-                cut[e], drop[e] = coin * left_cut + (1.0 - coin) * pulled_cut, (1.0 - coin) * pulled_drop
+                cut[e] = coin * left_cut + (1.0 - coin) * pulled_cut
+                drop[e] = (1.0 - coin) * pulled_drop
             guarantee[n] = total
             if spent > budget[n] * (1.0 + 1e-14):
                 lower = nu
@@ -164,14 +191,16 @@ class ThresholdAttack(Attack):
 
     def __init__(self, data: NodeData, active: ActiveEdges) -> None:
         super().__init__(data, active)
-        least, most = np.zeros(len(active)), np.minimum(data.capacity, data.size)
+        least = np.zeros(len(active))
+        most = np.minimum(data.capacity, data.size)
         arrays = data.utility, data.threshold, data.budget[data.node]
         bind(_least_prices, data.compiled, *arrays, float(data.attack_cost), least)()
         self._edges = _Edges(data.shape, data.threshold, data.utility, most, least)
 
     def relax(self, amount: Floats, sigma: Floats | None = None) -> Relaxed:
         """G at a plan. With `sigma`, `amount` is what was heard, and the plan is the proximal step from it."""
-        data, active = self.data, self.active
+        data = self.data
+        active = self.active
         found = Relaxed(amount.copy(), np.zeros(len(active)), np.zeros(len(active)), np.zeros(len(active.order)))
         fixed = active.start, active.slot, data.budget[active.order], self._edges, float(data.attack_cost)
         bind(_relaxed, data.compiled, *fixed, amount if sigma is None else sigma, amount, found, sigma is not None)()
@@ -201,7 +230,8 @@ class ThresholdAttack(Attack):
         bounds = [self._term(offer.cuts, *attack) for attack in attacks]
         first = (bounds[0] <= bounds[1])[self.data.node]
         cut, drop = (np.where(first, one, other) for one, other in zip(*attacks, strict=True))
-        bound, worth = float(np.minimum(bounds[0], bounds[1]).sum()), self.worth(felt)
+        bound = float(np.minimum(bounds[0], bounds[1]).sum())
+        worth = self.worth(felt)
         utility = float(worth.sum())
         terms = Tally(
             utility=utility,
@@ -222,6 +252,7 @@ def as_the_step_sees(data: NodeData) -> NodeData:
     """A target's data, without the utilities that G stands for."""
     if not data.lowers_thresholds or not len(data.attacked):
         return data
-    utility, shape = data.utility.copy(), data.shape.copy()
+    utility = data.utility.copy()
+    shape = data.shape.copy()
     utility[data.attacked] = shape[data.attacked] = 0
     return replace(data, utility=utility, shape=shape)

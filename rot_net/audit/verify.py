@@ -81,7 +81,8 @@ def _attack_breaches(game: Game, cuts: Floats, drops: Floats) -> list[str]:
 
 def answer_of(game: Game, outcome: Outcome) -> tuple[Answer, list[str]]:
     """The result's columns on the game's edges, matched by name, and what does not match."""
-    layout, sign = outcome.layout, 1.0 if game.minimize else -1.0
+    layout = outcome.layout
+    sign = 1.0 if game.minimize else -1.0
     columns = [outcome.amounts, outcome.edge_prices, sign * outcome.shifts, -outcome.threshold_shifts]
     if layout.source is game.sources.node and layout.target is game.targets.node:
         return Answer(*columns, outcome.node_prices), []  # type: ignore[call-arg, arg-type]
@@ -117,7 +118,8 @@ def _within_tolerance(bracket: Bracket, answer: Answer, verdict: Verdict, tol: f
     """Parts of a network that no edge joins are audited apart, so their values do not cancel in the gap's scale."""
     if verdict.gap <= tol * (1 + 1e-6):
         return True
-    game, part = bracket.game, components(bracket.game)
+    game = bracket.game
+    part = components(bracket.game)
     scales = [
         Bracket(game.on(edges)).judge(Answer(*(None if one is None else one[edges] for one in answer[:4]))).scale  # type: ignore[arg-type]
         for edges in (np.flatnonzero(part == one).astype(np.int32) for one in np.unique(part)[:1000])
@@ -126,7 +128,8 @@ def _within_tolerance(bracket: Bracket, answer: Answer, verdict: Verdict, tol: f
 
 
 def verify(whole: Game, outcome: Outcome, tol: float | None = None) -> Verification:
-    game, found = left_of(whole, outcome), Verification()
+    game = left_of(whole, outcome)
+    found = Verification()
     tol = tol or float(outcome.options.get("tol", 1e-6))
     solved = outcome.status in (Status.SOLVED, Status.ROUNDED)
     if game is not whole:
@@ -148,7 +151,8 @@ def verify(whole: Game, outcome: Outcome, tol: float | None = None) -> Verificat
         found.failures += ["the result is called solved, but gives no value"] * solved
         return replace(found, notes=[*found.notes, "The result claims no value."])
 
-    bracket, sign = Bracket(game), -1.0 if game.minimize else 1.0
+    bracket = Bracket(game)
+    sign = -1.0 if game.minimize else 1.0
     verdict = bracket.judge(answer)
     found.value = sign * verdict.value + 0.0
     added = np.abs(game.sources.utility) + np.abs(game.targets.utility) + np.abs(answer.cuts)
@@ -160,7 +164,8 @@ def verify(whole: Game, outcome: Outcome, tol: float | None = None) -> Verificat
             "The parties negotiated on noisy utilities, which only they know. So the result's value, bound and attack "
             "cannot be checked. The plan's bounds and its true guarantee can."
         )
-        claims, claimed = {"true_value": verdict.value}, {"true_value": outcome.privacy.get("true_value")}
+        claims = {"true_value": verdict.value}
+        claimed = {"true_value": outcome.privacy.get("true_value")}
     for key, true in claims.items():
         if claimed[key] is not None and not abs(sign * claimed[key] - true) <= slack:
             found.failures.append(f"the {key} is given as {claimed[key]:.10g}, but is {sign * true:.10g}")
@@ -169,7 +174,8 @@ def verify(whole: Game, outcome: Outcome, tol: float | None = None) -> Verificat
 
     assert answer.drops is not None
     found.failures += _attack_breaches(game, answer.cuts, answer.drops)
-    found.bound, found.gap = sign * verdict.bound + 0.0, verdict.gap
+    found.bound = sign * verdict.bound + 0.0
+    found.gap = verdict.gap
     slack += ROUNDING * (float((np.abs(answer.prices) * answer.plan).sum()) + abs(verdict.bound))
     if outcome.bound is not None and not sign * outcome.bound >= verdict.bound - slack:
         found.failures.append(

@@ -14,17 +14,23 @@ LARGEST_SIZED = 1e7  # Past this a max is likely to stand for "no limit", and sa
 
 
 def deploy(
-    given: shared.Input, faults: shared.Faults, limits: shared.Limits, services: shared.Services,
-    privacy: shared.Privacy, out: Annotated[Path, option(None, "The folder to write.", "DIR")],
+    given: shared.Input,
+    faults: shared.Faults,
+    limits: shared.Limits,
+    services: shared.Services,
+    privacy: shared.Privacy,
+    out: Annotated[Path, option(None, "The folder to write.", "DIR")],
     swarm: Annotated[bool, flag(None, "--swarm", "Write a stack for Docker Swarm, with its keys.")] = False,
-    method: shared.Method = "splitting", pacing: shared.Pacing = "lockstep", liars: shared.Liars = None,
+    method: shared.Method = "splitting",
+    pacing: shared.Pacing = "lockstep",
+    liars: shared.Liars = None,
     data: Annotated[
         list[str] | None, option(shared.PRIVACY, "A party's own spreadsheet. Repeatable.", "NODE=FILE")
     ] = None,
     examine: Annotated[
         bool, flag(None, "--examine", "Give the observer the whole topology, to verify and to name liars.")
     ] = False,
-) -> None:  # fmt: skip
+) -> None:
     """Write a file for each service, and a Compose file or a Swarm stack that runs them."""
     import shlex
 
@@ -39,12 +45,11 @@ def deploy(
     from rot_net.report.terminal import Progress, show_outcome
     from rot_net.service.hooks import Hooks
 
-    settings, chosen, note = (
-        limits.settings(pacing=pacing, on_lost=services.on_lost),
-        find_method(method),
-        Progress().note,
-    )
-    topology, sheets = given.read(note), shared.by_node(data, "--data", "t3=mine.xlsx")
+    settings = limits.settings(pacing=pacing, on_lost=services.on_lost)
+    chosen = find_method(method)
+    note = Progress().note
+    topology = given.read(note)
+    sheets = shared.by_node(data, "--data", "t3=mine.xlsx")
     if sheets and examine:
         raise InputError("--examine gives the observer all the data, and --data keeps some from it. Choose one.")
     game = with_privacy(topology.game, privacy.privacy, privacy.sensitivity)
@@ -52,9 +57,15 @@ def deploy(
         examine = True
         note("Some service lies, so the observer gets the whole topology, as with --examine.")
     launch = Launch(
-        "containers", services.services, services.seed, patience=seconds(services.patience, "--patience"), watch=True,
-        liars=shared.liars(liars), noise_seed=privacy.noise_seed, holds_topology=examine,
-    )  # fmt: skip
+        "containers",
+        services.services,
+        services.seed,
+        patience=seconds(services.patience, "--patience"),
+        watch=True,
+        liars=shared.liars(liars),
+        noise_seed=privacy.noise_seed,
+        holds_topology=examine,
+    )
     recorded = as_given(topology.network, faults.written(), privacy.privacy, privacy.sensitivity)
     launch = replace(launch, recorded=recorded | {"allow_shortfall": limits.allow_shortfall})
     admitted, refusal = checked(game, limits.tol, Hooks(on_note=note), limits.allow_shortfall)
@@ -124,11 +135,12 @@ def node(
         elif config.data.role != "attacker" and len(config.data.utility) != len(config.data.node):
             raise InputError(f"{file}: it holds no utilities or costs. Give this party's spreadsheet with --data.")
         config = replace(
-            config, schedule=replace(config.schedule, defaults=config.schedule.defaults | changes),
+            config,
+            schedule=replace(config.schedule, defaults=config.schedule.defaults | changes),
             settings=replace(config.settings, **longer),
             liar=Plugin.of(liar.removeprefix(f"{config.data.name}="), Liar, "--liar") if liar else None,
             obeys=obey_observer or (config.watch and not data),
-        )  # fmt: skip
+        )
         status = run_service(replace(own, config=config), own.secret(file.parent), once)
     else:
         assert own.network is not None

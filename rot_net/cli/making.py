@@ -27,8 +27,9 @@ def generate(
     family: Annotated[str, Argument(help="sparse, dense, study, geographic, clustered or capacitated.")],
     edges: Annotated[str, option(None, "About how many, as in 100000 or 1e6.", "N")] = "1000",
     seed: Annotated[int, option(None, "The same seed gives the same file.", "N", min=0)] = 0,
-    out: TopologyOut = None, force: shared.Force = False,
-) -> None:  # fmt: skip
+    out: TopologyOut = None,
+    force: shared.Force = False,
+) -> None:
     """Write a seeded random topology."""
     from rot_net.files.formats.topology import Topology
     from rot_net.model.generate import generate as generate_game

@@ -26,7 +26,8 @@ _HALTS = {Cause.SILENCE: Status.UNREACHABLE, Cause.DISPUTE: Status.DISPUTED, Cau
 
 def _until_signalled(main: Coroutine[Any, Any, None]) -> None:
     async def guarded() -> None:
-        task, loop = asyncio.ensure_future(main), asyncio.get_running_loop()
+        task = asyncio.ensure_future(main)
+        loop = asyncio.get_running_loop()
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: loop.call_soon_threadsafe(task.cancel))
         with suppress(asyncio.CancelledError):
@@ -37,7 +38,8 @@ def _until_signalled(main: Coroutine[Any, Any, None]) -> None:
 
 def _share_lines(own: ServiceFile, report: Report) -> list[str]:
     assert own.config is not None
-    data, audited = own.config.data, [entry for entry in report.entries or () if entry.verdict]
+    data = own.config.data
+    audited = [entry for entry in report.entries or () if entry.verdict]
     if not audited:
         return []
     edges, amounts = audited[-1].share["shipped" if data.role == "source" else "amount"]
@@ -54,7 +56,9 @@ def run_service(own: ServiceFile, secret: str, once: bool) -> Status:
     """It logs each change of state, and its own share of the plan."""
     config = own.config
     assert config is not None
-    status, logged, leaving = Status.INTERRUPTED, ("", 0, 0), None
+    status = Status.INTERRUPTED
+    logged = ("", 0, 0)
+    leaving = None
     dismissed = asyncio.Event()
 
     def say(line: str) -> None:
@@ -64,7 +68,8 @@ def run_service(own: ServiceFile, secret: str, once: bool) -> Status:
         nonlocal status, logged, leaving
         if logged == (report.state, report.epoch, report.generation):
             return
-        logged, lines = (report.state, report.epoch, report.generation), [f"{report.state}, epoch {report.epoch}"]
+        logged = (report.state, report.epoch, report.generation)
+        lines = [f"{report.state}, epoch {report.epoch}"]
         if report.verdict:
             status = conclusion([report.verdict], config.settings, "")[0]
             lines = [f"{status} after {report.verdict.rounds:,.0f} rounds, with a gap of {report.verdict.gap:.1e}"]
@@ -101,7 +106,9 @@ def run_observer(own: ServiceFile, secret: str, once: bool, page_port: int | Non
     from rot_net.service.hooks import Hooks
     from rot_net.service.observer import Observer
 
-    network, shown, status = own.network, Progress(), Status.INTERRUPTED
+    network = own.network
+    shown = Progress()
+    status = Status.INTERRUPTED
     assert network is not None
     examiner = None
     if own.topology:

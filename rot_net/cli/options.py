@@ -66,8 +66,12 @@ def liars(entries: list[str] | None) -> dict[str, "Plugin[Liar]"]:
     return {node: Plugin.of(file, Liar, "--liar") for node, file in by_node(entries, "--liar", "t3=mine.py").items()}
 
 
-TABLES, ATTACK, FAULTS, STOPPING = "Reading tables", "Attacker", "Faults on every link", "Stopping"
-TALKS, PRIVACY = "Negotiation", "Privacy"
+TABLES = "Reading tables"
+ATTACK = "Attacker"
+FAULTS = "Faults on every link"
+STOPPING = "Stopping"
+TALKS = "Negotiation"
+PRIVACY = "Privacy"
 
 
 @dataclass(frozen=True)

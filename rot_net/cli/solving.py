@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 @contextmanager
 def interruptible() -> Iterator[Event]:
     """Ctrl-C or SIGTERM sets the event, so that a run can hand in its best plan. A second ends the process."""
-    cancel, numbers = Event(), (signal.SIGINT, signal.SIGTERM)
+    cancel = Event()
+    numbers = (signal.SIGINT, signal.SIGTERM)
 
     def interrupt(*_: object) -> None:
         cancel.set()
@@ -82,8 +83,10 @@ def run(
     if watch and runtime == "virtual":
         raise InputError("--watch needs real time: use --runtime processes or local.")
     check_runtime(runtime)
-    settings, changes = limits.settings(pacing=pacing, on_lost=services.on_lost), faults.changes()
-    limit, patience = seconds(timeout, "--timeout"), seconds(services.patience, "--patience")
+    settings = limits.settings(pacing=pacing, on_lost=services.on_lost)
+    changes = faults.changes()
+    limit = seconds(timeout, "--timeout")
+    patience = seconds(services.patience, "--patience")
     launch = Launch(
         runtime,
         services.services,
@@ -133,16 +136,20 @@ def run(
 
 
 def solve(
-    given: shared.Input, output: Output, limits: shared.Limits,
+    given: shared.Input,
+    output: Output,
+    limits: shared.Limits,
     method: Annotated[str, option(shared.TALKS, "auto (the quickest), conic, or as for run.", "NAME|FILE.py")] = "auto",
-    timeout: shared.Timeout = None, whole: shared.Whole = False,
-) -> None:  # fmt: skip
+    timeout: shared.Timeout = None,
+    whole: shared.Whole = False,
+) -> None:
     """Find the same plan with no network, as quickly as this machine can."""
     from rot_net.launch import run as launch
     from rot_net.report.terminal import progress
     from rot_net.service.hooks import Hooks
 
-    settings, limit = limits.settings(), seconds(timeout, "--timeout")
+    settings = limits.settings()
+    limit = seconds(timeout, "--timeout")
     with progress() as shown:
         game = given.read(shown.note).game
         output.check(given)
@@ -155,11 +162,12 @@ def solve(
 
 
 def verify(
-    given: shared.Input, result: Annotated[Path, Argument(help="A result.json, or the folder that holds one.")],
+    given: shared.Input,
+    result: Annotated[Path, Argument(help="A result.json, or the folder that holds one.")],
     tol: Annotated[float | None, option(None, "In place of the tolerance that the result claims.", "X")] = None,
     allow_shortfall: Annotated[bool, flag(None, "--allow-shortfall", "The plan may ship all there is.")] = False,
     json: shared.Json = False,
-) -> None:  # fmt: skip
+) -> None:
     """Check a result's claims against the topology alone."""
     import orjson
 
@@ -167,7 +175,8 @@ def verify(
     from rot_net.files.formats.results import read_result
     from rot_net.report.terminal import Progress, show_verification
 
-    game, outcome = given.read(Progress().note).game, read_result(result)
+    game = given.read(Progress().note).game
+    outcome = read_result(result)
     found = verify_asked(game, outcome, tol, allow_shortfall)
     if json:
         sys.stdout.buffer.write(
@@ -181,9 +190,10 @@ def verify(
 def assess(
     given: shared.Input,
     plan: Annotated[Path | None, option(None, "Your own plan: columns source, target and amount.", "FILE")] = None,
-    tol: Annotated[float, option(None, "On the gap and on each minimum.", "X")] = 1e-8, json: shared.Json = False,
+    tol: Annotated[float, option(None, "On the gap and on each minimum.", "X")] = 1e-8,
+    json: shared.Json = False,
     out: Annotated[Path | None, option(None, "Write report.html here, with the frontier drawn.", "DIR")] = None,
-) -> None:  # fmt: skip
+) -> None:
     """Show what resilience buys: each plan with and without its worst attack, and against bolder attackers."""
     import orjson
 

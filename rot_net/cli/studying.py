@@ -53,7 +53,9 @@ def _save_sweep(file: Path, rows: list[dict[str, Any]], with_report: bool) -> No
 
 
 def sweep(
-    given: shared.Input, limits: shared.Limits, services: shared.Services,
+    given: shared.Input,
+    limits: shared.Limits,
+    services: shared.Services,
     loss: Annotated[str | None, option(GRID, "As in 0,10%,30%.", "SHARES")] = None,
     delay: Annotated[str | None, option(GRID, "As in 5ms,50ms.", "TIMES")] = None,
     jitter: Annotated[str | None, option(GRID, "As in 0,5ms.", "TIMES")] = None,
@@ -61,11 +63,13 @@ def sweep(
     pacing: Annotated[str, option(GRID, "Of lockstep and free.", "PACINGS")] = "lockstep",
     lie: Annotated[str | None, option(GRID, "As in none,t3=noise,t3=stubborn.", "LIES")] = None,
     privacy: Annotated[str | None, option(GRID, "Each party's epsilon, as in 1,5,10,50.", "EPSILONS")] = None,
-    sensitivity: shared.Sensitivity = None, noise_seed: shared.NoiseSeed = None, liars: shared.Liars = None,
+    sensitivity: shared.Sensitivity = None,
+    noise_seed: shared.NoiseSeed = None,
+    liars: shared.Liars = None,
     seeds: Annotated[int, option(None, "Runs of each combination, from --seed up.", "N")] = 10,
     timeout: shared.Timeout = None,
     out: Annotated[Path | None, option(None, "A folder for sweep.csv and report.html, or a .csv file.", "PATH")] = None,
-) -> None:  # fmt: skip
+) -> None:
     """Run a grid of faults on the simulated clock, on all cores. One CSV row per run."""
     from rot_net.files.text import make_folder
     from rot_net.launch.prepare import Launch
@@ -99,7 +103,8 @@ def sweep(
         raise InputError(f'--privacy: cannot read "{privacy}". Write it like 1,5,10,50.') from error
     for epsilon in epsilons or [None]:  # type: ignore[list-item]
         check_privacy(epsilon, sensitivity)
-    methods, lies = [find_method(one) for one in listed(method)], listed(lie) if lie else []
+    methods = [find_method(one) for one in listed(method)]
+    lies = listed(lie) if lie else []
     if len({one.name for one in methods}) < len(methods):
         raise InputError("--method: two files have the same name, so their rows could not be told apart.")
     settings = limits.settings(on_lost=services.on_lost)
@@ -145,7 +150,8 @@ def soak(
     from rot_net.studies.pool import in_parallel
     from rot_net.studies.soak import trial
 
-    counts, failures = Counter[tuple[str, str, str]](), 0
+    counts = Counter[tuple[str, str, str]]()
+    failures = 0
     fates: dict[tuple[str, str], list[int | None]] = {}
     one_trial = partial(trial, lying=liars, cutting=cut_links, observed=not no_observer)
     flags = " --liars" * liars + " --cut-links" * cut_links + " --no-observer" * no_observer

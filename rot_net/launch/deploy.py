@@ -29,7 +29,8 @@ from rot_net.network.keys import Contact, write_secret
 from rot_net.service.service_file import ServiceFile, service_text
 
 OBSERVER = "observer"
-PORT, PAGE_PORT = 7000, 8080
+PORT = 7000
+PAGE_PORT = 8080
 MOST_CONFIG_BYTES = 500_000  # Swarm's limit
 _READERS = {".xlsx": "openpyxl", ".xlsm": "openpyxl", ".xls": "xlrd", ".ods": "python-calamine"}
 _TOPOLOGY = "topology.toml"
@@ -39,7 +40,8 @@ _SETTINGS = {f"ROT_NET_{name}": f"${{{name}:-}}" for name in ("DELAY", "JITTER",
 
 def slugs(names: Iterable[str]) -> dict[str, str]:
     """A distinct host name for each service."""
-    taken, found = {OBSERVER, "localhost", "own", "tasks", "topology"}, {}
+    taken = {OBSERVER, "localhost", "own", "tasks", "topology"}
+    found = {}
     for name in names:
         base = re.sub(r"[^a-z0-9]+", "-", name.lower())[:30].strip("-")
         slug = base = base if base[:1].isalpha() else f"node-{base}".strip("-")
@@ -80,9 +82,11 @@ def _extras(
     prepared: PreparedRun, hosts: dict[str, str], sheets: dict[str, Path]
 ) -> tuple[dict[str, _Extras], dict[str, bytes]]:
     """For each host, and the contents of those files. No name of a user's file reaches the YAML but as a slug."""
-    extras, contents = {host: _Extras() for host in (OBSERVER, *hosts.values())}, {}
+    extras = {host: _Extras() for host in (OBSERVER, *hosts.values())}
+    contents = {}
     for name, config in prepared.configs.items():
-        host, extra = hosts[name], extras[hosts[name]]
+        host = hosts[name]
+        extra = extras[hosts[name]]
         extra.keeps_noise = bool(config.data.privacy.any())
         given = {
             "method": ("method.py", config.method.file),
@@ -94,7 +98,8 @@ def _extras(
             shipped_files["data"] = f"{host}-data{suffix}", read_bytes(sheets[name], 1 << 30), "data"
         for flag, (stored, content, stem) in shipped_files.items():
             place = f"/{flag}/{re.sub(r'[^A-Za-z0-9_-]', '_', stem)}{Path(stored).suffix}"
-            contents[stored], extra.files[stored] = content, place
+            contents[stored] = content
+            extra.files[stored] = place
             extra.flags += [f"--{flag}", place]
     return extras, contents
 
@@ -103,7 +108,8 @@ def _service_files(
     prepared: PreparedRun, hosts: dict[str, str], keys: dict[str, str] | None, sheets: dict[str, Path]
 ) -> dict[str, ServiceFile]:
     """`keys` has each host's public key, or is None if they publish their own."""
-    layout, sized = prepared.observer.layout, bool(prepared.observer.options.get("sized_by_bounds"))
+    layout = prepared.observer.layout
+    sized = bool(prepared.observer.options.get("sized_by_bounds"))
 
     def contact(host: str, dialled: bool) -> Contact:
         address = f"{host}:{PORT}" if dialled else ""
@@ -132,9 +138,14 @@ def _service_files(
         )
     contacts = {name: contact(host, False) for name, host in hosts.items()}
     observer = ServiceFile(
-        f"0.0.0.0:{PORT}", contacts=contacts, network=prepared.observer, page=f"0.0.0.0:{PAGE_PORT}",
-        private_page=bool(keys), topology=f"/topology/{_TOPOLOGY}" if prepared.examiner else "", **own,
-    )  # fmt: skip
+        f"0.0.0.0:{PORT}",
+        contacts=contacts,
+        network=prepared.observer,
+        page=f"0.0.0.0:{PAGE_PORT}",
+        private_page=bool(keys),
+        topology=f"/topology/{_TOPOLOGY}" if prepared.examiner else "",
+        **own,
+    )
     return files | {OBSERVER: observer}
 
 
@@ -192,13 +203,17 @@ def _stack(extras: dict[str, _Extras]) -> dict[str, Any]:
     deploy = {"endpoint_mode": "dnsrr", "restart_policy": {"condition": "on-failure", "delay": "1s"}}
     services: dict[str, Any] = {
         host: {
-            "image": "${IMAGE:-rot-net}", "init": True, "environment": _SETTINGS, "deploy": deploy,
+            "image": "${IMAGE:-rot-net}",
+            "init": True,
+            "environment": _SETTINGS,
+            "deploy": deploy,
             "configs": [{"source": name, "target": at} for name, at in ({host: "/node.toml"} | extra.files).items()],
             "secrets": [{"source": host, "target": "key", "uid": "10001", "mode": 0o400}],
-            **extra.settings(), **({"volumes": [f"noise-{host}:/noise"]} if extra.keeps_noise else {}),
+            **extra.settings(),
+            **({"volumes": [f"noise-{host}:/noise"]} if extra.keeps_noise else {}),
         }
         for host, extra in extras.items()
-    }  # fmt: skip
+    }
     services[OBSERVER]["ports"] = [{"target": PAGE_PORT, "published": f"${{PORT:-{PAGE_PORT}}}", "mode": "host"}]
     services[OBSERVER]["environment"] = _SETTINGS | {"ROT_NET_PAGE_PORT": f"${{PORT:-{PAGE_PORT}}}"}
     return {
@@ -211,7 +226,8 @@ def _stack(extras: dict[str, _Extras]) -> dict[str, Any]:
 
 
 def _copy_build_context(stage: Stage) -> None:
-    package, dockerfile = Path(__file__).resolve().parent.parent, shipped("nodes") / "Dockerfile"
+    package = Path(__file__).resolve().parent.parent
+    dockerfile = shipped("nodes") / "Dockerfile"
     if (stage.folder / "rot_net").resolve() != package:
         shutil.copytree(package, stage.draft / "rot_net", ignore=shutil.ignore_patterns("__pycache__", "_data"))
     write_file(stage.draft / "nodes" / "Dockerfile", dockerfile.read_bytes())
@@ -241,7 +257,8 @@ def deploy(prepared: PreparedRun, folder: Path, swarm: bool, sheets: dict[str, P
 
 def _write_deployment(prepared: PreparedRun, stage: Stage, swarm: bool, sheets: dict[str, Path]) -> list[str]:
     """Keys outlast a deployment, so they alone go straight into the folder."""
-    folder, nodes = stage.folder, stage.draft / "nodes"
+    folder = stage.folder
+    nodes = stage.draft / "nodes"
     if prepared.service_events:
         raise InputError(
             "containers take a scenario's link faults, pauses and lies. Remove its crashes, and use `docker kill`."
@@ -249,7 +266,8 @@ def _write_deployment(prepared: PreparedRun, stage: Stage, swarm: bool, sheets: 
     main = folder / ("stack.yml" if swarm else "docker-compose.yml")
     if main.exists() and not main.read_bytes().startswith(_HEADING.encode()):
         raise InputError(f"{main}: the file exists, and rot-net did not write it. Give another --out.")
-    hosts, keys = slugs(prepared.configs), None
+    hosts = slugs(prepared.configs)
+    keys = None
     if swarm:
         make_folder(folder / "keys")
         write_file(folder / "keys" / ".gitignore", "*\n")
@@ -261,7 +279,8 @@ def _write_deployment(prepared: PreparedRun, stage: Stage, swarm: bool, sheets: 
     }
     if prepared.examiner:
         for file in write_topology(nodes / _TOPOLOGY, Topology(prepared.examiner.game), overwrite=True):
-            contents[file.name], extras[OBSERVER].files[file.name] = file.read_bytes(), f"/topology/{file.name}"
+            contents[file.name] = file.read_bytes()
+            extras[OBSERVER].files[file.name] = f"/topology/{file.name}"
     for name, content in contents.items():
         if swarm and len(content) > MOST_CONFIG_BYTES:
             raise InputError(f"{name} has {len(content):,} bytes, and a Swarm config holds {MOST_CONFIG_BYTES:,}.")
@@ -269,10 +288,8 @@ def _write_deployment(prepared: PreparedRun, stage: Stage, swarm: bool, sheets: 
         write_file(nodes / name, content)
         (nodes / name).chmod(0o644)  # The container's user is not the owner.
     _copy_build_context(stage)
-    arguments, quoting = (
-        _build_arguments(prepared, sheets.values()),
-        type("Quoting", (_Quoting,), {"names": frozenset(extras)}),
-    )
+    arguments = _build_arguments(prepared, sheets.values())
+    quoting = type("Quoting", (_Quoting,), {"names": frozenset(extras)})
     document = _stack(extras) if swarm else _compose(prepared, hosts, extras, arguments)
     write_file(stage.draft / main.name, _HEADING + yaml.dump(document, Dumper=quoting, sort_keys=False))
     if not swarm:

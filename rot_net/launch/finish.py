@@ -46,7 +46,8 @@ def _true_optimum(game: Game) -> float | None:
 
 def _privacy(game: Game, outcome: Outcome) -> Row:
     sign = -1.0 if game.minimize else 1.0
-    value, best = sign * Bracket(game).exposure(answer_of(game, outcome)[0].plan).guarantee + 0.0, _true_optimum(game)
+    value = sign * Bracket(game).exposure(answer_of(game, outcome)[0].plan).guarantee + 0.0
+    best = _true_optimum(game)
     return {
         "true_value": value,
         "true_optimum": best,
@@ -56,7 +57,8 @@ def _privacy(game: Game, outcome: Outcome) -> Row:
 
 def _rounded(game: Game, outcome: Outcome, tol: float, asked: bool) -> Outcome:
     """Unless it was `asked` for, a whole plan replaces the other only if it is `solved` too."""
-    answer, options = answer_of(game, outcome)[0], outcome.options | ({"whole": True} if asked else {})
+    answer = answer_of(game, outcome)[0]
+    options = outcome.options | ({"whole": True} if asked else {})
     if (answer.plan == np.floor(answer.plan)).all() and not outcome.violation:
         return replace(outcome, options=options)
     if outcome.losses and (refusal := why_not_whole(game)):
@@ -78,7 +80,8 @@ def _rounded(game: Game, outcome: Outcome, tol: float, asked: bool) -> Outcome:
 
 
 def finish(admitted: Admitted, outcome: Outcome, whole: bool = False, quietly_whole: bool = False) -> Outcome:
-    game, tol = left_of(admitted.game, outcome), outcome.options.get("tol", 0.0)
+    game = left_of(admitted.game, outcome)
+    tol = outcome.options.get("tol", 0.0)
     more: Row = {"attacked": attacked_names(admitted.game), "notes": [*outcome.notes, *filter(None, [admitted.note])]}
     if outcome.privacy and outcome.value is not None:
         more["privacy"] = outcome.privacy | _privacy(game, outcome)

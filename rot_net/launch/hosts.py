@@ -81,7 +81,10 @@ class LocalHosts(Hosts):
         # A link takes two ends of a connection and a DEALER's mailbox; a listener takes two.
         ends = sum(map(len, prepared.observer.neighbours.values()))
         ensure_open_files(3 * ends // 2 + 2 * len(prepared.configs), _FEWER_FILES)
-        self._sockets, self._hear, self._prepared, self.misfits = sockets, hear, prepared, {}
+        self._sockets = sockets
+        self._hear = hear
+        self._prepared = prepared
+        self.misfits = {}
         self._connections, _ = _connections(prepared)
         self._services: dict[str, Service] = {}
 
@@ -116,7 +119,8 @@ class ProcessHosts(Hosts):
     def __init__(self, sockets: Sockets, hear: Hear, prepared: PreparedRun) -> None:
         most_links = max(map(len, prepared.observer.neighbours.values()))
         ensure_open_files(2 * len(prepared.configs) + 2 * most_links, _FEWER_FILES)
-        self._prepared, secret = prepared, new_secret()
+        self._prepared = prepared
+        secret = new_secret()
         self._connections, contacts = _connections(prepared)
         super().__init__(sockets, hear, prepared.observer.layout, "127.0.0.1:0", secret, contacts)
         self._observer = Contact(public_key(secret), address=self._listener.address)
@@ -131,9 +135,12 @@ class ProcessHosts(Hosts):
         # The name is only a label for `ps`. A session of its own leaves Ctrl-C to the launcher.
         self._children[name] = child = subprocess.Popen(
             [sys.executable, "-P", "-m", "rot_net.launch.child", name.replace("\0", "")[:200]],
-            stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, bufsize=0, start_new_session=True,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            bufsize=0,
+            start_new_session=True,
             env=os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
-        )  # fmt: skip
+        )
         Thread(target=_feed, args=(child, len(data).to_bytes(8) + data), daemon=True).start()
 
     def crash(self, name: str) -> None:

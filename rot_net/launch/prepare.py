@@ -121,7 +121,8 @@ def prepare(game: Game, scenario: Scenario, settings: Settings, method: Plugin[M
     if launch.noise_seed is not None and not game.private:
         raise InputError("--noise-seed has no effect without --privacy.")
     game = game.for_any_utilities() if game.private else game
-    nodes, services = node_count(game), launch.services
+    nodes = node_count(game)
+    services = launch.services
     if services is None:
         services = nodes if nodes <= MOST_NODES_UNGROUPED or scenario.names_nodes or launch.liars else GROUPED_SERVICES
     parts = split(game, services)
@@ -140,11 +141,20 @@ def prepare(game: Game, scenario: Scenario, settings: Settings, method: Plugin[M
     liars = {service_of(name, "--liar", game, parts): liar for name, liar in launch.liars.items()}
     configs = {
         data.name: ServiceConfig(
-            data, settings, method, timeline.schedules[data.name], run, launch.seed, launch.trace, launch.watch,
-            record_bytes, liars.get(data.name), noise_seed=launch.noise_seed,
+            data,
+            settings,
+            method,
+            timeline.schedules[data.name],
+            run,
+            launch.seed,
+            launch.trace,
+            launch.watch,
+            record_bytes,
+            liars.get(data.name),
+            noise_seed=launch.noise_seed,
         )
         for data in parts
-    }  # fmt: skip
+    }
     spent = [side.privacy.max() for side in (game.sources, game.targets) if side.privacy is not None]
     privacy = {"epsilon": float(np.max(spent)), "private": launch.noise_seed is None} if spent else {}
     config = ObserverConfig(

@@ -48,10 +48,16 @@ def checked(
 
 
 def solve(
-    game: Game, method: Choice, settings: Settings, hooks: Hooks, timeout: float | None = None,
-    allow_shortfall: bool = False, whole: bool = False,
-) -> Outcome:  # fmt: skip
-    chosen, whole = solve_method(method), whole or game.whole
+    game: Game,
+    method: Choice,
+    settings: Settings,
+    hooks: Hooks,
+    timeout: float | None = None,
+    allow_shortfall: bool = False,
+    whole: bool = False,
+) -> Outcome:
+    chosen = solve_method(method)
+    whole = whole or game.whole
     admitted, refusal = checked(game, settings.tol, hooks, allow_shortfall, whole)
     options = common_options("solve", chosen if isinstance(chosen, str) else chosen.name, settings, timeout)
     options |= {"allow_shortfall": bool(allow_shortfall), "asked_whole": bool(whole)}
@@ -105,9 +111,16 @@ def keeping_noise(prepared: "PreparedRun") -> Iterator["PreparedRun"]:
 
 
 def negotiate(
-    game: Game, scenario: Scenario, settings: Settings, method: Plugin[Method], launch: "Launch", hooks: Hooks,
-    allow_shortfall: bool = False, whole: bool = False, runner: Runner | None = None,
-) -> Outcome:  # fmt: skip
+    game: Game,
+    scenario: Scenario,
+    settings: Settings,
+    method: Plugin[Method],
+    launch: "Launch",
+    hooks: Hooks,
+    allow_shortfall: bool = False,
+    whole: bool = False,
+    runner: Runner | None = None,
+) -> Outcome:
     """`runner` replaces the usual way of running what has been prepared."""
     from rot_net.launch.prepare import prepare
 

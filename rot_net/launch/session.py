@@ -26,17 +26,20 @@ POLL = 0.05
 
 class Session:
     def __init__(
-        self, observer: Observer, hosts: Callable[[Sockets, Hear], Hosts], service_events: Sequence[ServiceEvent] = (),
-        timeout: float | None = None, guarded: bool = True,
-    ) -> None:  # fmt: skip
-        self.observer, self.hooks, self._service_events, self._timeout = (
-            observer,
-            observer.hooks,
-            service_events,
-            timeout,
-        )
+        self,
+        observer: Observer,
+        hosts: Callable[[Sockets, Hear], Hosts],
+        service_events: Sequence[ServiceEvent] = (),
+        timeout: float | None = None,
+        guarded: bool = True,
+    ) -> None:
+        self.observer = observer
+        self.hooks = observer.hooks
+        self._service_events = service_events
+        self._timeout = timeout
         self.outcome: Outcome | None = None
-        self._news, self._wants_again = asyncio.Event(), False
+        self._news = asyncio.Event()
+        self._wants_again = False
         self._sockets = Sockets(guarded)
         try:
             self.hosts = hosts(self._sockets, self._hear)
@@ -45,7 +48,8 @@ class Session:
             raise
 
     def _hear(self, name: str, report: Report) -> None:
-        observer, now = self.observer, clock()
+        observer = self.observer
+        now = clock()
         moved = report.address != observer.addresses.get(name, "")
         observer.hear(name, report, now)
         self._order([name, *observer.config.neighbours[name]] if moved else [name])
@@ -63,7 +67,8 @@ class Session:
 
     async def _gather(self) -> None:
         """Start everyone, and wait until they are up, so that all begin at one moment."""
-        observer, deadline = self.observer, clock() + START_GRACE
+        observer = self.observer
+        deadline = clock() + START_GRACE
         for name in observer.config.neighbours:
             if not self.hooks.cancel.is_set():
                 self.hosts.start(name)
@@ -82,7 +87,9 @@ class Session:
 
     async def _conduct(self) -> Outcome:
         await self._gather()
-        observer, service_events, give_up = self.observer, deque(self._service_events), None
+        observer = self.observer
+        service_events = deque(self._service_events)
+        give_up = None
         while not self._wants_again:
             if observer.advance():
                 self._order()
@@ -134,7 +141,8 @@ class Session:
                 if self.hooks.cancel.is_set():
                     return
                 await self._pause()
-            self._wants_again, self.outcome = False, None
+            self._wants_again = False
+            self.outcome = None
             self.observer.again()
 
     def again(self) -> None:

@@ -33,7 +33,10 @@ PATIENT_ROUNDS = 3000  # `auto` tries another method if the gap has not halved i
 
 class _Solver:
     def __init__(self, game: Game, settings: Settings, timeout: float | None, hooks: Hooks) -> None:
-        self.game, self.settings, self.timeout, self.hooks = game, settings, timeout, hooks
+        self.game = game
+        self.settings = settings
+        self.timeout = timeout
+        self.hooks = hooks
         self.history: list[Row] = []
         self.started = perf_counter()
 
@@ -49,10 +52,8 @@ class _Solver:
         self.hooks.on_audit(self.history[-1])
 
     def stamped(self, found: Outcome, method: str) -> Outcome:
-        rounds, options = (
-            self.history[-1]["rounds"] if self.history else 0,
-            {"method": method, "tol": self.settings.tol},
-        )
+        rounds = self.history[-1]["rounds"] if self.history else 0
+        options = {"method": method, "tol": self.settings.tol}
         return replace(
             found, history=self.history, rounds=rounds, seconds=perf_counter() - self.started, options=options
         )
@@ -86,7 +87,9 @@ class _Solver:
 
     def central(self, answers: Iterator[tuple[str, Answer]], bracket: Bracket | None = None) -> Outcome:
         """Take a central solver's answers until one passes the audit. `verify` makes the same checks."""
-        game, tol, bracket = self.game, self.settings.tol, bracket or Bracket(self.game)
+        game = self.game
+        tol = self.settings.tol
+        bracket = bracket or Bracket(self.game)
         best: tuple[Verdict, Answer, str] | None = None
         for name, raw in answers:
             answer = allowed(bracket, raw)
@@ -137,7 +140,9 @@ class _Solver:
 
     def auto(self) -> Outcome:
         """The quickest method first, and another if it stalls."""
-        game, settings, default = self.game, self.settings, find_method(DEFAULT)
+        game = self.game
+        settings = self.settings
+        default = find_method(DEFAULT)
         if settings.max_rounds is not None or settings.eta is not None or game.lowers_thresholds:
             return self.negotiate(default)
         ways: list[Callable[[], Outcome]] = [partial(self.negotiate, default, impatient=True), self.conic]

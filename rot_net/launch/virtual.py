@@ -26,13 +26,15 @@ class _Host:
     __slots__ = ("armed", "core", "name")
 
     def __init__(self, name: str) -> None:
-        self.name, self.armed = name, inf
+        self.name = name
+        self.armed = inf
         self.core: ServiceCore | None = None
 
 
 class Simulation:
     def __init__(self, prepared: PreparedRun, hooks: Hooks) -> None:
-        self.prepared, self.hooks = prepared, hooks
+        self.prepared = prepared
+        self.hooks = hooks
         self.observer = Observer(prepared.observer, hooks, prepared.examiner)
         self.hosts = {name: _Host(name) for name in prepared.configs}
         self.now = EPOCH
@@ -42,16 +44,17 @@ class Simulation:
         self._lives = Counter[str]()
 
     def _boot(self, host: _Host) -> None:
-        agenda, order, hosts, name = self._agenda, self._order, self.hosts, host.name
+        agenda = self._agenda
+        order = self._order
+        hosts = self.hosts
+        name = host.name
 
         def carry(peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
             heappush(agenda, (self.now + delay, next(order), hosts[peer], name, packet, size))
 
         self._lives[name] += 1
-        host.core, host.armed = (
-            ServiceCore(self.prepared.configs[name], self._lives[name], carry, life=self._lives[name]),
-            inf,
-        )
+        host.core = ServiceCore(self.prepared.configs[name], self._lives[name], carry, life=self._lives[name])
+        host.armed = inf
         host.core.obey(Orders(evicted=self.observer.evicted), self.now)
         host.core.start(self.now, self.now - EPOCH)
         self._attend(host, host.core)
@@ -84,13 +87,17 @@ class Simulation:
         return self.observer.done
 
     def run(self) -> Outcome:
-        observer, agenda, timeout = self.observer, self._agenda, self.prepared.launch.timeout
+        observer = self.observer
+        agenda = self._agenda
+        timeout = self.prepared.launch.timeout
         for event in self.prepared.service_events:
             heappush(agenda, (EPOCH + event.at, next(self._order), self.hosts[event.service], event, None, 0))
         for host in self.hosts.values():
             self._boot(host)
         last, deadline = (inf, inf) if timeout is None else (EPOCH + timeout, monotonic() + timeout)
-        tracing, done, steps = self.hooks.on_trace is not None, self._done(), 0
+        tracing = self.hooks.on_trace is not None
+        done = self._done()
+        steps = 0
         while agenda and not done:
             now, _, host, cause, packet, size = heappop(agenda)
             steps += 1
@@ -98,7 +105,8 @@ class Simulation:
                 observer.cut_short = INTERRUPTED if self.hooks.cancel.is_set() else timed_out(timeout or 0.0)
                 self.now = min(now, last)
                 break
-            self.now, core = now, host.core
+            self.now = now
+            core = host.core
             if packet is not None and core:
                 core.receive(cause, packet, size, now)
             elif cause is None and core and now == host.armed:

@@ -73,13 +73,15 @@ class AttackerStep(Step):
 
     def __init__(self, data: NodeData) -> None:
         super().__init__(data)
-        self._cuts, self._gain = np.zeros(len(data.node)), np.zeros(len(data.node))
+        self._cuts = np.zeros(len(data.node))
+        self._gain = np.zeros(len(data.node))
         self._attack: Attack | None = None
 
     def step(self, inbox: Floats) -> Floats:
         data = self.data
         self._attack = self._attack or Attack(data, ActiveEdges(data))
-        before, self._gain = self._gain, inbox - data.attack_cost
+        before = self._gain
+        self._gain = inbox - data.attack_cost
         stride = 0.5 * np.sqrt(data.budget)[data.node] / data.size
         self._cuts = self._attack.project(self._cuts + stride * (2.0 * self._gain - before))
         return self._cuts

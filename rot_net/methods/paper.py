@@ -16,7 +16,8 @@ class _Consensus:
     """π and α on a service's edges: equations (24) and (25)."""
 
     def __init__(self, edges: int) -> None:
-        self.plan, self.price_over_eta = np.zeros(edges), np.zeros(edges)
+        self.plan = np.zeros(edges)
+        self.price_over_eta = np.zeros(edges)
 
     def update(self, requests: Floats, offers: Floats) -> None:
         self.plan = 0.5 * (requests + offers)
@@ -31,7 +32,8 @@ class _Unscaled(Trader):
     def restart(self, how: Restart) -> None:
         self.size = np.ones(len(self.data.node), np.float32)
         super().restart(how)
-        self._consensus, self._opened = _Consensus(len(self.active)), False
+        self._consensus = _Consensus(len(self.active))
+        self._opened = False
 
 
 class PaperSource(_Unscaled, Source):
@@ -72,6 +74,8 @@ class PaperTarget(_Unscaled, Target):
 
 
 class Paper(Method):
-    source, target, attacker = PaperSource, PaperTarget, PaperAttacker
+    source = PaperSource
+    target = PaperTarget
+    attacker = PaperAttacker
     stall_rounds = 1_000
     advice = "The paper's Algorithm 1 often cycles: try a larger --eta, or --method splitting."

@@ -47,8 +47,10 @@ def _arrange(node: Ints, attacked: Mask) -> tuple[Ints, Index, Index]:
     if len(listed) > 1:
         kind = listed // BLOCK * KINDS + 2 * np.minimum(take(degree, listed), KINDS // 2 - 1) + take(attacked, listed)
         listed = take(listed, _stable_order(kind, (len(attacked) // BLOCK + 1) * KINDS))
-    start, rank = np.zeros(len(listed) + 1, np.uint32), np.empty(len(attacked), np.int32)
-    start[1:], rank[listed] = take(degree, listed).cumsum(), np.arange(len(listed))
+    start = np.zeros(len(listed) + 1, np.uint32)
+    rank = np.empty(len(attacked), np.int32)
+    start[1:] = take(degree, listed).cumsum()
+    rank[listed] = np.arange(len(listed))
     return listed, start, _stable_order(take(rank, node), len(listed)).astype(np.uint32)
 
 
@@ -68,7 +70,8 @@ class ActiveEdges:
             place[self.playing] = np.arange(len(self.playing), dtype=np.int32)
             place = take(place, data.attacked)
             self.hit = np.flatnonzero(place >= 0)
-            self.hit_slot, victim = take(place, self.hit).astype(np.intp), data.budget > 0
+            self.hit_slot = take(place, self.hit).astype(np.intp)
+            victim = data.budget > 0
         self.attack_spans = _spans_within(self.hit, data.attack_links)
 
         self.order, self.start, self.slot = _arrange(self.node, victim)

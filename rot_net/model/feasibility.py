@@ -56,7 +56,8 @@ def _balance(game: Game, own: Side, other: Side, needy: Mask, most: Floats | Non
     into = needy[own.node]
     capacity = np.inf if game.capacity is None else game.capacity[into]
     through = np.bincount(other.node[into], np.broadcast_to(capacity, int(into.sum())), len(other.names))
-    need, available = float(own.low[needy].sum()), float(np.minimum(through, other.high).sum())
+    need = float(own.low[needy].sum())
+    available = float(np.minimum(through, other.high).sum())
     return Shortage(own is game.targets, needy, (through > 0) & (through >= other.high), need, available, most)
 
 
@@ -95,8 +96,11 @@ def _best_totals(game: Game, shortage: Shortage, full: Mask, shared: Mask) -> Fl
     from scipy.sparse import csr_array
 
     assert game.capacity is not None
-    part, unit = game.on(shared), shortage.need
-    sources, targets, edges = part.sources, part.targets, np.arange(part.edge_count)
+    part = game.on(shared)
+    unit = shortage.need
+    sources = part.sources
+    targets = part.targets
+    edges = np.arange(part.edge_count)
     by_source, by_target = (
         csr_array((np.ones(len(edges)), (side.node, edges)), shape=(len(side.names), len(edges)))
         for side in (sources, targets)
@@ -143,9 +147,13 @@ def ship_all(game: Game, shortage: Shortage) -> tuple[Game, str | None]:
     minimums, and the other edges to those targets are full. If there are no others, the plan is still free to choose
     who goes short. No bound on a node can keep an edge full, so if there are, the choice is made here.
     """
-    sources, targets, needy = game.sources, game.targets, shortage.needy
-    low, note = np.where(needy, 0.0, targets.low), None
-    into, from_drained = needy[targets.node], shortage.drained[sources.node]
+    sources = game.sources
+    targets = game.targets
+    needy = shortage.needy
+    low = np.where(needy, 0.0, targets.low)
+    note = None
+    into = needy[targets.node]
+    from_drained = shortage.drained[sources.node]
     full = into & ~from_drained
     if game.capacity is not None and game.capacity[full].any():
         totals, note = _fixed_totals(game, shortage, full, into & from_drained)
@@ -170,12 +178,16 @@ class Admitted:
 def admit(game: Game, tol: float, allow_shortfall: bool = False) -> Admitted:
     """Check that a plan exists. Minimums that are out of reach by less than `tol` are lowered by that much."""
     _ = game.size  # refuses an unbounded game
-    played, note, short, shortage = game, None, False, find_shortage(game, allow_shortfall)
+    played = game
+    note = None
+    short = False
+    shortage = find_shortage(game, allow_shortfall)
     for _ in range(20):
         if shortage is None:
             break
         key = "targets" if shortage.of_targets else "sources"
-        side, asked = getattr(played, key), getattr(game, key).low
+        side = getattr(played, key)
+        asked = getattr(game, key).low
         low = np.where(shortage.needy, side.low * (shortage.available / shortage.need), side.low)
         if not short and (low >= asked * (1 - tol)).all():
             played = replace(played, **{key: replace(side, low=low)})
@@ -212,7 +224,8 @@ def why_not_whole(game: Game) -> str | None:
     tight = rounded_inwards(game)
     for side, asked in ((tight.sources, game.sources), (tight.targets, game.targets)):
         for node in np.flatnonzero(side.low > side.high)[:1]:
-            low, high = asked.low[node], asked.high[node]
+            low = asked.low[node]
+            high = asked.high[node]
             total = f"exactly {low:.10g}" if low == high else f"between {low:.10g} and {high:.10g}"
             return f"No whole plan exists: the total of {side.names[node]} must be {total}, which no whole number is."
     shortage = find_shortage(tight)

@@ -90,7 +90,8 @@ class Game:
 
     @property
     def layout(self) -> Layout:
-        sources, targets = self.sources, self.targets
+        sources = self.sources
+        targets = self.targets
         return Layout(sources.names, targets.names, sources.node, targets.node, self.minimize)
 
     @property
@@ -180,7 +181,9 @@ class Game:
         are told it, and the rounding keeps each one's exact limit from the other. The edges of a compromised
         target share one size, so that the attacker's step is a plain projection.
         """
-        sources, targets, most = self.sources, self.targets, self.most()
+        sources = self.sources
+        targets = self.targets
+        most = self.most()
         # Past the point where an edge stops gaining, it is used only to meet a minimum.
         if self.sized_by_bounds:
             gains_until = most
@@ -202,7 +205,8 @@ class Game:
             np.maximum.at(largest, targets.node, most)
             np.maximum(most, (largest * (self.budget > 0))[targets.node], out=most)
         # Adding a full mantissa, then clearing it, rounds up to a power of two.
-        bits, mantissa = np.maximum(most, 1 / LARGEST_NUMBER, out=most).view(np.int64), (1 << 52) - 1
+        bits = np.maximum(most, 1 / LARGEST_NUMBER, out=most).view(np.int64)
+        mantissa = (1 << 52) - 1
         bits += mantissa
         bits &= ~mantissa
         return most.astype(np.float32)

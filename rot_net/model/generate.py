@@ -9,7 +9,9 @@ from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import MOST_EDGES, Game, Side
 
 FAMILIES = ("sparse", "dense", "study", "geographic", "clustered", "capacitated")
-SOURCES_PER_TARGET, TARGETS_PER_SOURCE, NEAREST = 5, 10, 10
+SOURCES_PER_TARGET = 5
+TARGETS_PER_SOURCE = 10
+NEAREST = 10
 
 
 def _names(prefix: str, count: int) -> list[str]:
@@ -30,7 +32,8 @@ def _cost_game(
 ) -> Game:
     """`source` and `cost` have a row for each target. A supply is `slack` times what equal sharing would ask of it."""
     targets, degree = source.shape
-    target, scale = np.repeat(np.arange(targets, dtype=np.int32), degree), 10.0**digits
+    target = np.repeat(np.arange(targets, dtype=np.int32), degree)
+    scale = 10.0**digits
     supply = np.ceil(scale * slack * np.bincount(source.ravel(), demand[target] / degree, sources)) / scale
     return Game(
         Side(_names("s", sources), np.zeros(sources), supply, source.ravel().astype(np.int32), np.zeros(len(target))),
@@ -95,14 +98,20 @@ def generate(family: str, edges: int, seed: int = 0) -> Game:
         return random.uniform(low, high, count).round(4)
 
     if family == "study":
-        delta, gamma = uniform(6, 11, len(target)), uniform(7, 12, len(target))
-        target_max, source_max = uniform(5, 10, targets), uniform(67, 75, sources) * targets / 30
-        attacked, kappa = 0.1, 40.0
+        delta = uniform(6, 11, len(target))
+        gamma = uniform(7, 12, len(target))
+        target_max = uniform(5, 10, targets)
+        source_max = uniform(67, 75, sources) * targets / 30
+        attacked = 0.1
+        kappa = 40.0
     else:
-        delta, gamma = uniform(4, 16, len(target)), uniform(3, 12, len(target))
-        target_max, source_max = uniform(2, 10, targets), random.uniform(0.5, 1.5, sources)
+        delta = uniform(4, 16, len(target))
+        gamma = uniform(3, 12, len(target))
+        target_max = uniform(2, 10, targets)
+        source_max = random.uniform(0.5, 1.5, sources)
         source_max = (source_max * 0.8 * target_max.sum() / source_max.sum()).round(4)
-        attacked, kappa = 0.3, 15.0
+        attacked = 0.3
+        kappa = 15.0
     budget = np.zeros(targets)
     budget[random.choice(targets, round(attacked * targets), replace=False)] = kappa
     return Game(
@@ -120,8 +129,10 @@ def random_game(seed: int, most_nodes: int = 6, shaped: bool = False) -> Game:
     linked = random.random(counts) < random.uniform(0.3, 0.9)
     linked[0, 0] = True
     ends = [end.astype(np.int32) for end in np.nonzero(linked)]
-    edges, minimize = len(ends[0]), bool(random.random() < 0.35) and not shaped
-    amount, money = 10.0 ** int(random.integers(-2, 4)), 10.0 ** int(random.integers(-2, 3))
+    edges = len(ends[0])
+    minimize = bool(random.random() < 0.35) and not shaped
+    amount = 10.0 ** int(random.integers(-2, 4))
+    money = 10.0 ** int(random.integers(-2, 3))
     if shaped:
         amount = 1.0  # The logarithm fixes the unit.
     witness = amount * random.uniform(0, 3, edges) * (random.random(edges) < 0.7)  # a feasible plan
@@ -155,7 +166,9 @@ def mixed_game(seed: int, most_nodes: int = 6) -> Game:
     """A small feasible game that mixes capacities, minimums, exact demands, ties, bad scaling, shapes and attack."""
     random = np.random.default_rng([seed, 1])
     game = random_game(seed, most_nodes, shaped=random.random() < 0.25)
-    sources, targets, edges = game.sources, game.targets, game.edge_count
+    sources = game.sources
+    targets = game.targets
+    edges = game.edge_count
 
     def sometimes(chance: float) -> bool:
         return bool(random.random() < chance)
@@ -180,11 +193,10 @@ def mixed_game(seed: int, most_nodes: int = 6) -> Game:
             utility = np.sign(utility) * np.abs(utility).max() * random.integers(1, 3, edges)
         return replace(side, low=low, high=high, utility=utility * spread)
 
-    ties, spread = sometimes(0.25), 10.0 ** random.uniform(-2, 2, edges) if sometimes(0.25) else 1.0
-    sources, targets = (
-        bounded(sources, random.choice([0.0, 0.0, 0.3, 1.0])),
-        bounded(targets, random.choice([0.0, 0.5, 1.0])),
-    )
+    ties = sometimes(0.25)
+    spread = 10.0 ** random.uniform(-2, 2, edges) if sometimes(0.25) else 1.0
+    sources = bounded(sources, random.choice([0.0, 0.0, 0.3, 1.0]))
+    targets = bounded(targets, random.choice([0.0, 0.5, 1.0]))
     capacity = None
     if sometimes(0.5):  # Some bind, some never do, and some are absent.
         capacity = np.ceil(witness + random.choice([0.0, 1.0, 1e6, np.inf], edges) * scale[targets.node].clip(max=1))

@@ -129,7 +129,8 @@ class NodeData:
         for _ in range(60):
             middle = 0.5 * (lower + upper)
             over = self.totals(np.clip(amounts - middle[self.node], 0.0, most)) > wanted
-            lower, upper = np.where(over, middle, lower), np.where(over, upper, middle)
+            lower = np.where(over, middle, lower)
+            upper = np.where(over, upper, middle)
         nearest: Floats = np.clip(amounts - upper[self.node], 0.0, most)
         return nearest
 
@@ -156,12 +157,21 @@ class NodeData:
         edges = spans(self.links)[peer] if own else self.attacked[spans(self.attack_links)[peer]]
         present = np.zeros(len(self.nodes), np.bool_)
         present[self.node[edges]] = True
-        victims, node = np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[self.node[edges]]
+        victims = np.flatnonzero(present)
+        node = (np.cumsum(present, dtype=np.int32) - 1)[self.node[edges]]
         columns = self._on(edges, "size", "limit", *(_PER_EDGE[3:] if self.lowers_thresholds else ()))
         if not own:
             columns["limit"] = np.full(len(node), np.inf) if self.minimize else np.maximum(self.utility[edges], 0.0)
         return NodeData(
-            self.name if own else peer, "attacker", [self.nodes[one] for one in victims.tolist()],
-            {peer if own else self.name: len(node)}, self.edges[edges], node, attack_cost=self.attack_cost,
-            lowers_thresholds=self.lowers_thresholds, budget=self.budget[victims], in_compiled=self.compiled, **columns,
-        )  # fmt: skip
+            self.name if own else peer,
+            "attacker",
+            [self.nodes[one] for one in victims.tolist()],
+            {peer if own else self.name: len(node)},
+            self.edges[edges],
+            node,
+            attack_cost=self.attack_cost,
+            lowers_thresholds=self.lowers_thresholds,
+            budget=self.budget[victims],
+            in_compiled=self.compiled,
+            **columns,
+        )

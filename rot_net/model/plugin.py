@@ -26,7 +26,8 @@ def users_traceback(error: BaseException) -> str:
 
 def _class_in(path: Path, source: bytes, base: type[Base], flag: str) -> type[Base]:
     module = ModuleType(f"rot_net_plugin_{sha256(source).hexdigest()[:12]}")
-    module.__file__, sys.modules[module.__name__] = str(path), module
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
     sys.path.append(str(path.parent))  # It may import files that lie beside it.
     try:
         exec(compile(source, path, "exec"), vars(module))

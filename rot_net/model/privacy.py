@@ -59,19 +59,22 @@ def discrete_laplace(scale: int, random: Random) -> int:
     OpenDP's sampler rests too. It uses whole numbers only: floating-point Laplace leaks through its low bits.
     """
     while True:
-        rest, whole = random.randrange(scale), 0
+        rest = random.randrange(scale)
+        whole = 0
         if not _bernoulli_exp(rest, scale, random):
             continue
         while _bernoulli_exp(1, 1, random):
             whole += 1
-        size, negative = rest + scale * whole, random.randrange(2)
+        size = rest + scale * whole
+        negative = random.randrange(2)
         if size or not negative:
             return -size if negative else size
 
 
 def _draw(data: NodeData, seed: int | None) -> Floats:
     random = SystemRandom() if seed is None else Random(f"{seed}/{data.name}")
-    noisy, degrees = data.utility.copy(), np.bincount(data.node, minlength=len(data.nodes)).tolist()
+    noisy = data.utility.copy()
+    degrees = np.bincount(data.node, minlength=len(data.nodes)).tolist()
     grids = {}
     for node in np.flatnonzero(data.privacy).tolist():
         # Rounding to the grid can move each utility by a step more, so that counts as sensitivity too.

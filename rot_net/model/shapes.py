@@ -54,19 +54,28 @@ def kink(shape: int, threshold: float) -> float:
 
 @helper
 def edge_amount(
-    shape: int, threshold: float, capacity: float, utility: float, eta: float, floor: float, cut: float,
-    pull: float, limit: float,
-) -> tuple[float, float]:  # fmt: skip
+    shape: int,
+    threshold: float,
+    capacity: float,
+    utility: float,
+    eta: float,
+    floor: float,
+    cut: float,
+    pull: float,
+    limit: float,
+) -> tuple[float, float]:
     """Solve (δ − û(a))·φ′(a) = floor + ηa for a in [0, capacity], with û = clip(cut + pull·φ(a), 0, limit).
 
     Returns a, and how fast it falls as `floor` rises.
     """
-    lower, upper = 0.0, min(capacity, (utility * slope(shape, threshold, 0.0) - floor) / eta)
+    lower = 0.0
+    upper = min(capacity, (utility * slope(shape, threshold, 0.0) - floor) / eta)
     if upper <= 0.0:
         return 0.0, 0.0
     # Try 0, both sides of the kink and the upper end. Between them the equation is smooth.
     corner = kink(shape, threshold)
-    amount, overshot = 0.0, False
+    amount = 0.0
+    overshot = False
     for trial in range(100):
         raw = cut + pull * height(shape, threshold, amount)
         weight = utility - min(max(raw, 0.0), limit)
@@ -80,7 +89,8 @@ def edge_amount(
         if excess > 0.0:
             lower = amount
         else:
-            upper, overshot = amount, True
+            upper = amount
+            overshot = True
         if trial < 2 and lower < corner <= upper:
             amount = corner * (1.0 - 1e-15) if trial == 0 else corner
             continue

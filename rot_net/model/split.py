@@ -22,7 +22,8 @@ def node_count(game: Game) -> int:
 
 def node_labels(game: Game) -> dict[Role, list[str]]:
     """A name for every node that no other has, even where a source and a target share theirs."""
-    sources, targets = game.sources.names, game.targets.names
+    sources = game.sources.names
+    targets = game.targets.names
     shared = set(sources).intersection(targets)
 
     def labels(role: Role, names: list[str]) -> list[str]:
@@ -63,7 +64,8 @@ class _Grouping:
 def _groupings(game: Game, services: int) -> dict[Role, _Grouping]:
     counts = _group_counts(game, services)
     sizes = (len(game.sources.names), len(game.targets.names), int(np.count_nonzero(game.budget)))
-    groupings, labels = {}, None
+    groupings = {}
+    labels = None
     for role, nodes in zip(ROLES, sizes, strict=True):
         if counts[role] == nodes > 0:
             labels = labels or node_labels(game)
@@ -82,7 +84,8 @@ def _by_link(
     if len(own.services) == len(other.services) == 1:  # A slice shares the game's arrays.
         yield slice(None), {other.services[0]: len(own_node)} if len(own_node) else {}
         return
-    mine, theirs = own.of(own_node), other.of(other_node)
+    mine = own.of(own_node)
+    theirs = other.of(other_node)
     key = mine.astype(np.int64) * len(other.services) + theirs
     key = key.astype(np.min_scalar_type(len(own.services) * len(other.services)))  # for the radix sort
     order = np.argsort(key, kind="stable").astype(np.int32)
@@ -162,7 +165,8 @@ def components(game: Game) -> Ints:
     """Per edge, a label that it shares with all the edges that a path joins it to."""
     label = np.arange(len(game.sources.names), dtype=np.int32)
     while True:
-        lowest, before = np.full(len(game.targets.names), len(label), np.int32), label.copy()
+        lowest = np.full(len(game.targets.names), len(label), np.int32)
+        before = label.copy()
         np.minimum.at(lowest, game.targets.node, label[game.sources.node])
         np.minimum.at(label, game.sources.node, lowest[game.targets.node])
         label = label[label]

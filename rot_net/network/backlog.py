@@ -22,7 +22,10 @@ class Backlog:
     """Of a listener's port, or of a line to one address."""
 
     def __init__(self, who: str, frame_limit: int, port: int = 0, peer: tuple[str, int] | None = None) -> None:
-        self.who, self._limit, self._port, self._peer = who, ALLOWANCE + 3 * frame_limit, port, peer
+        self.who = who
+        self._limit = ALLOWANCE + 3 * frame_limit
+        self._port = port
+        self._peer = peer
         self.delivered = self.ended = 0  # bytes since the last check; connections
         self.held_up = False  # between the last two checks, bytes came for a frame that is not yet whole
         self._held = 0
@@ -37,7 +40,8 @@ class Backlog:
         }
         fresh = {peer: max(received - self._received.get(peer, 0), 0) for peer, (_, received) in own.items()}
         self._received = {peer: received for peer, (_, received) in own.items()}
-        self._held, self.delivered = max(self._held + sum(fresh.values()) - self.delivered, 0), 0
+        self._held = max(self._held + sum(fresh.values()) - self.delivered, 0)
+        self.delivered = 0
         self._recent = {peer: count + self._recent.get(peer, 0) * (self._held > 0) for peer, count in fresh.items()}
         self.held_up = self._held > 1024 and any(fresh.values())
         if self._held > self._limit and own:
@@ -46,9 +50,12 @@ class Backlog:
                 own[peer][0].shutdown(socket.SHUT_RDWR)
             logging.getLogger("rot_net").warning(
                 "Ended the connection with %s at %s:%d: it had sent %d MiB of a message with no end.",
-                self.who, *peer, self._held >> 20,
-            )  # fmt: skip
-            self._held, self.ended = max(self._held - self._recent[peer], 0), self.ended + 1
+                self.who,
+                *peer,
+                self._held >> 20,
+            )
+            self._held = max(self._held - self._recent[peer], 0)
+            self.ended = self.ended + 1
 
 
 def _connections() -> Iterator[tuple[socket.socket, int, tuple[str, int], int]]:

@@ -12,7 +12,9 @@ from rot_net.network import units
 
 DISTRIBUTIONS = ("uniform", "normal", "pareto")
 # As netem's table: Pareto(3) less its mean of 1.5, scaled by 4/3, and ending at 4.
-PARETO_SHAPE, PARETO_SCALE, PARETO_END = 3.0, 4 / 3, 4.0
+PARETO_SHAPE = 3.0
+PARETO_SCALE = 4 / 3
+PARETO_END = 4.0
 TRACED = ("delay", "loss", "rate")
 
 Changes = dict[str, Any]  # some fields of Faults. One that a trace sets is a table of times, values and period.
@@ -97,7 +99,8 @@ def values_of(changes: Changes, key: str) -> list[float]:
 
 def at_time(changes: Changes, seconds: float) -> tuple[Changes, float]:
     """The settings so long after the start, and when a trace next changes them."""
-    settled, until = dict(changes), inf
+    settled = dict(changes)
+    until = inf
     for key in TRACED:
         if isinstance(trace := changes.get(key), dict):
             loops, within = divmod(seconds + 1e-7, trace["period"])
@@ -141,14 +144,17 @@ class Channel:
     """One directed link, with its counts."""
 
     def __init__(self, faults: Faults, random: Random) -> None:
-        self._random, self._bad = random, False
+        self._random = random
+        self._bad = False
         self._held: list[float] = []  # when each packet leaves; those that have left are cleared out when it is full
         self._last = 0.0  # when the rate will have let out all that waits
         self.sent = self.dropped = self.duplicated = self.corrupted = self.bytes = 0
         self.set(faults)
 
     def set(self, faults: Faults) -> None:
-        self.faults, self._chain, self.perfect = faults, faults.chain, faults == _PERFECT
+        self.faults = faults
+        self._chain = faults.chain
+        self.perfect = faults == _PERFECT
 
     def carry(self, size: int, now: float) -> list[tuple[float, int]]:
         """The copies of a packet that arrive: each one's delay, and which of its bits is flipped, or -1."""
@@ -156,7 +162,8 @@ class Channel:
         self.bytes += size
         if self.perfect:
             return [(0.0, -1)]
-        faults, chance = self.faults, self._random.random
+        faults = self.faults
+        chance = self._random.random
         loss = faults.loss
         if self._chain:
             enter, leave, bad_loss, good_loss = self._chain
@@ -176,7 +183,8 @@ class Channel:
 
     def _enqueue(self, size: int, now: float) -> float:
         """How long the link holds a packet; negative if it is full."""
-        faults, random = self.faults, self._random
+        faults = self.faults
+        random = self._random
         if len(self._held) >= faults.queue:
             self._held = [leaves for leaves in self._held if leaves > now]
             if len(self._held) >= faults.queue:

@@ -32,7 +32,8 @@ class Rule:
     by: float = Inflate.by
 
     def describe(self) -> str:
-        senders, receivers = ", ".join(self.senders), ", ".join(self.receivers)
+        senders = ", ".join(self.senders)
+        receivers = ", ".join(self.receivers)
         if self.how:
             return f"lie {senders} ({self.how})"
         if self.receivers == EVERYONE and (self.both_ways or self.action in NODE_ACTIONS):
@@ -104,7 +105,8 @@ def _rule(row: Mapping[str, Any], place: str, action: str) -> Rule:
 def read_lie(row: Mapping[str, Any], place: str) -> tuple[str, float]:
     if "how" not in row:
         raise InputError(f'{place}: lie needs "how": one of {", ".join(LIES)}.')
-    how, by = row["how"], row.get("by", Inflate.by)
+    how = row["how"]
+    by = row.get("by", Inflate.by)
     if not isinstance(how, str) or how not in LIES:
         raise InputError(f"{place}: {unknown('lie', how, LIES)}")
     if "by" in row and how != "inflate":
@@ -119,7 +121,8 @@ def _event(written: object, place: str) -> Rule:
     for key in ("at", "action"):
         if key not in row:
             raise InputError(f'{place}: "{key}" is missing.')
-    action, at = row["action"], units.duration(row["at"], f"{place}, at")
+    action = row["action"]
+    at = units.duration(row["at"], f"{place}, at")
     if action not in LINK_ACTIONS + NODE_ACTIONS:
         raise InputError(f"{place}: {unknown('action', action, LINK_ACTIONS + NODE_ACTIONS)}")
     if "for" in row and action in ("heal", "restart", "leave"):
@@ -144,7 +147,8 @@ def _round_trips(written: object, regions: Iterable[str], place: str) -> dict[tu
     trips = {}
     for one in regions:
         for other in regions:
-            row, column = labels[one], labels[other]
+            row = labels[one]
+            column = labels[other]
             trip = matrix.get(row, {}).get(column, matrix.get(column, {}).get(row))
             if trip is not None:
                 trips[one, other] = units.duration(trip, f"{place}, {one} to {other}")

@@ -63,7 +63,8 @@ class _Finder:
             self._regions[region].add(service)
 
     def find(self, names: Sequence[str], place: str) -> set[str]:
-        services, nodes = set(), set()
+        services = set()
+        nodes = set()
         for name in names:
             if name in self._members or name in self._regions:
                 services |= {name} if name in self._members else self._regions[name]
@@ -131,7 +132,8 @@ def plan_timeline(
         (rule, finder.find(rule.senders, rule.place), finder.find(rule.receivers, rule.place))
         for rule in (*scenario.links, *scenario.events)
     ]
-    schedules, used = {}, set[str]()
+    schedules = {}
+    used = set[str]()
     for service, peers in neighbours.items():
         changes = []
         for peer in peers:

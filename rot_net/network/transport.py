@@ -28,7 +28,9 @@ Receiver = Callable[[str, bytes | memoryview], bool]  # returns whether the fram
 
 QUEUE = 256  # frames, per peer and direction
 BATCH = 64  # frames read before the loop's other work gets a turn
-_NOBLOCK, _MORE, _POLLIN = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.POLLIN)
+_NOBLOCK = int(zmq.NOBLOCK)
+_MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
+_POLLIN = int(zmq.POLLIN)
 _poll: Callable[..., list[tuple[Any, int]]] = zmq.backend.zmq_poll
 _send: Callable[..., object] = zmq.backend.Socket.send  # without the wrapper, which serves draft sockets
 
@@ -56,7 +58,9 @@ class Sockets:
 
     def open(self, kind: int, read_one: Callable[[], None]) -> Socket:
         opened = self._context.socket(kind)
-        opened.linger, opened.sndhwm, opened.rcvhwm = 0, QUEUE, QUEUE
+        opened.linger = 0
+        opened.sndhwm = QUEUE
+        opened.rcvhwm = QUEUE
         self._readers[opened] = read_one
         self.loop.add_reader(opened.fileno(), self._drain, opened)
         self.check_soon(opened)
@@ -77,10 +81,12 @@ class Sockets:
 
     def _drain(self, ready: Socket | None) -> None:
         """Read all that waits on this socket, and on any that the reading sends on."""
-        unchecked, was_due = self._unchecked, self._check_is_due and ready is not None
+        unchecked = self._unchecked
+        was_due = self._check_is_due and ready is not None
         if ready is not None:
             unchecked.add(ready)
-        self._check_is_due, frames = True, 0
+        self._check_is_due = True
+        frames = 0
         try:
             while unchecked and frames < BATCH:
                 # One poll rearms every descriptor. A failed read would too, but its exception costs more.
@@ -132,7 +138,9 @@ class Listener:
         most_early: int = 0,
     ) -> None:
         """Up to `most_early` frames wait for each peer that has not dialled yet."""
-        self._sockets, self._contacts, self._receive = sockets, contacts, receive
+        self._sockets = sockets
+        self._contacts = contacts
+        self._receive = receive
         self._names = list(contacts)
         self._by_key = {contact.key: index for index, contact in enumerate(contacts.values()) if contact.key}
         self._routes: dict[str, bytes] = {}
@@ -143,8 +151,11 @@ class Listener:
         self._domain = os.urandom(8).hex().encode()
         sockets.authenticators[self._domain] = self._admit
         self._socket = router = sockets.open(zmq.ROUTER, self._read_one)
-        router.curve_server, router.curve_secretkey, router.zap_domain = True, secret.encode(), self._domain
-        router.maxmsgsize, router.backlog = _frame_limit(longest), 1024
+        router.curve_server = True
+        router.curve_secretkey = secret.encode()
+        router.zap_domain = self._domain
+        router.maxmsgsize = _frame_limit(longest)
+        router.backlog = 1024
         host, _, port = address.rpartition(":")
         try:
             router.bind(f"tcp://{host}:{port if port != '0' else '*'}")
@@ -170,16 +181,20 @@ class Listener:
 
     def _read_one(self) -> None:
         router = self._socket
-        route, frame = router.recv(_NOBLOCK), router.recv(_NOBLOCK, copy=False)
-        name, body = self._names[int(frame.get("User-Id"))], frame.buffer
+        route = router.recv(_NOBLOCK)
+        frame = router.recv(_NOBLOCK, copy=False)
+        name = self._names[int(frame.get("User-Id"))]
+        body = frame.buffer
         self._backlog.delivered += len(body) + FRAME_OVERHEAD
         if greeting := not body and not frame.more and route != self._greeted.get(name):
             self._greeted[name] = route
         while frame.more:
-            frame, body = router.recv(_NOBLOCK, copy=False), memoryview(b"")
+            frame = router.recv(_NOBLOCK, copy=False)
+            body = memoryview(b"")
             self._backlog.delivered += len(frame) + FRAME_OVERHEAD
         # Answers take the route of the newest valid frame, so a restarted peer is found at once.
-        known, self._routes[name] = self._routes.get(name, route), route
+        known = self._routes.get(name, route)
+        self._routes[name] = route
         for early in self._early.pop(name, ()):
             self.send(name, early)
         if greeting or not self._receive(name, body):
@@ -218,8 +233,13 @@ class Dialler:
         longest: int,
         redial: float,
     ) -> None:
-        self._sockets, self._secret, self._public = sockets, secret, public_key(secret)
-        self.contacts, self._receive, self._longest, self._redial = contacts, receive, longest, redial
+        self._sockets = sockets
+        self._secret = secret
+        self._public = public_key(secret)
+        self.contacts = contacts
+        self._receive = receive
+        self._longest = longest
+        self._redial = redial
         self._lines = {name: _Line(wait=redial) for name in contacts}
         self._lookups: dict[str, asyncio.Task[None]] = {}
         self.refused = self.endless = 0
@@ -231,15 +251,18 @@ class Dialler:
         """
         now = self._sockets.loop.time()
         for name, line in self._lines.items():
-            contact, backlog = self.contacts[name], line.socket and self._sockets.backlogs[line.socket]
+            contact = self.contacts[name]
+            backlog = line.socket and self._sockets.backlogs[line.socket]
             if backlog:
-                self.endless, backlog.ended = self.endless + backlog.ended, 0
+                self.endless = self.endless + backlog.ended
+                backlog.ended = 0
                 if backlog.held_up:  # A long frame is still coming.
                     line.heard = now
             wanted = contact.address, contact.current_key()
             if all(wanted) and name not in self._lookups and (wanted != line.dialled or now > line.heard + line.wait):
                 line.wait = min(1.5 * line.wait, 4 * self._redial) if wanted == line.dialled else self._redial
-                line.dialled, line.heard = wanted, now
+                line.dialled = wanted
+                line.heard = now
                 host, _, port = contact.address.rpartition(":")
                 if host.replace(".", "").isdigit():
                     self._dial(name, host, port)
@@ -257,19 +280,23 @@ class Dialler:
             del self._lookups[name]
 
     def _dial(self, name: str, host: str, port: str) -> None:
-        line, sockets = self._lines[name], self._sockets
+        line = self._lines[name]
+        sockets = self._sockets
 
         def read_one() -> None:
             frame = dealer.recv(_NOBLOCK)
             backlog.delivered += len(frame) + FRAME_OVERHEAD
             if self._receive(name, frame):
-                line.heard, line.wait = sockets.loop.time(), self._redial
+                line.heard = sockets.loop.time()
+                line.wait = self._redial
 
         if line.socket is not None:
             sockets.shut(line.socket)
         line.socket = dealer = sockets.open(zmq.DEALER, read_one)
-        dealer.curve_secretkey, dealer.curve_publickey = self._secret.encode(), self._public.encode()
-        dealer.curve_serverkey, dealer.maxmsgsize = line.dialled[1].encode(), _frame_limit(self._longest)
+        dealer.curve_secretkey = self._secret.encode()
+        dealer.curve_publickey = self._public.encode()
+        dealer.curve_serverkey = line.dialled[1].encode()
+        dealer.maxmsgsize = _frame_limit(self._longest)
         dealer.routing_id = b"r" + os.urandom(15)  # Unguessable, so no other client can take over the route.
         dealer.probe_router = True  # An empty frame gives the listener its route, whatever the emulated link loses.
         sockets.backlogs[dealer] = backlog = Backlog(name, _frame_limit(self._longest), peer=(host, int(port)))

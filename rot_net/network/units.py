@@ -19,7 +19,8 @@ def _quantity(value: object, place: str, units: Mapping[str, float], example: st
     found = None if isinstance(value, bool) else _QUANTITY.fullmatch(str(value))
     if found is None or abs(float(found[1])) > _LARGEST:
         raise InputError(f'{place}: cannot read "{value}". Write it like {example}.')
-    amount, unit = float(found[1]), found[2].lower()
+    amount = float(found[1])
+    unit = found[2].lower()
     if amount < 0:
         raise InputError(f"{place}: {value} is negative.")
     if unit not in units and (unit or amount):

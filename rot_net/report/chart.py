@@ -10,7 +10,10 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 WIDTH, HEIGHT, FINE = 715, 620, 2  # of one chart; it is drawn FINE times as large, to smooth its lines
-LEFT, RIGHT, TOP, BOTTOM = 85, 25, 85, 175
+LEFT = 85
+RIGHT = 25
+TOP = 85
+BOTTOM = 175
 DASHES = {"solid": (1e9, 0), "dashed": (9, 6), "dotted": (2.5, 4)}
 
 
@@ -50,7 +53,9 @@ def _ticks(low: float, high: float, whole: bool = False) -> list[float]:
 
 class _Canvas:
     def __init__(self, image: Image.Image, left: int) -> None:
-        self._image, self._pen, self._left = image, ImageDraw.Draw(image), left
+        self._image = image
+        self._pen = ImageDraw.Draw(image)
+        self._left = left
 
     def _at(self, x: float, y: float) -> tuple[float, float]:
         return FINE * (self._left + x), FINE * y
@@ -104,10 +109,8 @@ def _draw(canvas: _Canvas, chart: Chart) -> None:
     for tick in () if chart.categories else x_ticks:
         canvas.text(across(tick), base + 10, f"{tick:g}", "mt")
     for index, (one, height) in enumerate(zip(chart.series, heights, strict=True)):
-        x, y = (
-            LEFT + index // ceil(len(heights) / 2) * (WIDTH - LEFT) / 2,
-            base + 78 + 20 * (index % ceil(len(heights) / 2)),
-        )
+        x = LEFT + index // ceil(len(heights) / 2) * (WIDTH - LEFT) / 2
+        y = base + 78 + 20 * (index % ceil(len(heights) / 2))
         if isinstance(one, Line):
             drawn = np.isfinite(height)
             canvas.line(across(np.asarray(one.x)[drawn]), down(height[drawn]), one.colour, dash=one.dash)

@@ -63,17 +63,16 @@ def _negotiate(game: Game, runtime: str, settings: Settings) -> Run:
     def keep(entry: Entry) -> None:
         shares[entry.audit[1]].append(entry.share)
 
-    method, launch = find_method(settings.method), Launch(runtime, watch=True)
+    method = find_method(settings.method)
+    launch = Launch(runtime, watch=True)
     outcome = negotiate(game, Scenario(), settings, method, launch, Hooks(on_share=keep))
     rounds = [assemble(game.layout, outcome.status, None, shares[audit]) for audit in sorted(shares)]
     return Run(outcome, np.array([one.amounts for one in rounds]), np.array([one.shifts for one in rounds]))
 
 
 def _utility(runs: dict[str, Run], optima: dict[str, Outcome]) -> Chart:
-    chart, last = (
-        Chart("1a. Social utility", "round", "utility, without the attacker's cost"),
-        max(run.rounds[-1] for run in runs.values()),
-    )
+    chart = Chart("1a. Social utility", "round", "utility, without the attacker's cost")
+    last = max(run.rounds[-1] for run in runs.values())
     for (label, run), colour in zip(runs.items(), (BLUE, VERMILION), strict=True):
         central = optima[label].under_attack or 0.0
         chart.series.append(Line(f"{label}, negotiated", colour, run.rounds, run.series("under_attack")))
@@ -94,23 +93,20 @@ def _ends(game: Game, edge: int) -> str:
 
 
 def _attack(game: Game, run: Run) -> Chart:
-    chart, victims = Chart("2a. The attacker's strategy", "round", SHIFT), np.flatnonzero(game.budget).tolist()
+    chart = Chart("2a. The attacker's strategy", "round", SHIFT)
+    victims = np.flatnonzero(game.budget).tolist()
     for edge in sorted(
         np.flatnonzero(game.budget[game.targets.node]).tolist(), key=lambda edge: game.targets.node[edge]
     ):
-        colour, dash = (
-            (GREEN, PURPLE, ORANGE)[victims.index(game.targets.node[edge])],
-            list(DASHES)[game.sources.node[edge]],
-        )
+        colour = (GREEN, PURPLE, ORANGE)[victims.index(game.targets.node[edge])]
+        dash = list(DASHES)[game.sources.node[edge]]
         chart.series.append(Line(_ends(game, edge), colour, run.rounds, run.shifts[:, edge], dash))
     return chart
 
 
 def _plans(game: Game, runs: dict[str, Run]) -> Chart:
-    chart, places = (
-        Chart("2b. Transport plans", "target (compromised in red)", "amount received"),
-        np.arange(len(game.budget)),
-    )
+    chart = Chart("2b. Transport plans", "target (compromised in red)", "amount received")
+    places = np.arange(len(game.budget))
     chart.categories = [
         (name, VERMILION if budget else "black") for name, budget in zip(game.targets.names, game.budget, strict=True)
     ]
@@ -152,10 +148,8 @@ def _cycling(game: Game, runtime: str, splitting: Run, path: Path) -> None:
         for eta, colour in ((1, VERMILION), (5, GREEN))
     } | {"splitting": (splitting, BLUE)}
     edge = int(np.flatnonzero(game.budget[game.targets.node])[0])
-    gaps, shifts = (
-        Chart("The audited gap", "round", "relative gap", True),
-        Chart(f"The attack on {_ends(game, edge)}", "round", SHIFT),
-    )
+    gaps = Chart("The audited gap", "round", "relative gap", True)
+    shifts = Chart(f"The attack on {_ends(game, edge)}", "round", SHIFT)
     for label, (run, colour) in runs.items():
         gaps.series.append(Line(label, colour, run.rounds, run.series("gap")))
         shifts.series.append(Line(label, colour, run.rounds[:120], run.shifts[:120, edge]))

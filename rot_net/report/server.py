@@ -59,7 +59,10 @@ async def _body(request: web.Request, keys: list[str]) -> Row:
 
 class _Routes:
     def __init__(self, session: Session, private: bool, finish: Callable[[Outcome], Outcome]) -> None:
-        self.session, self.private, self.finish, self.token = session, private, finish, secrets.token_urlsafe(24)
+        self.session = session
+        self.private = private
+        self.finish = finish
+        self.token = secrets.token_urlsafe(24)
         self._finished: tuple[Any, Any] = None, None  # the session's outcome, and the same once finished
 
     @web.middleware
@@ -84,7 +87,8 @@ class _Routes:
 
     def _outcome(self) -> Outcome:
         """The result, or what the services have reported so far in its shape."""
-        session, observer = self.session, self.session.observer
+        session = self.session
+        observer = self.session.observer
         if session.outcome:
             if self._finished[0] is not session.outcome:
                 self._finished = session.outcome, self.finish(session.outcome)
@@ -109,7 +113,8 @@ class _Routes:
         return web.FileResponse(plotly_script())
 
     async def state(self, _: web.Request) -> web.Response:
-        observer, now = self.session.observer, clock()
+        observer = self.session.observer
+        now = clock()
         states = {name: "paused" if report.paused else report.state for name, report in observer.reports.items()}
         quiet = [name for name, heard in observer.heard.items() if now - heard > 2.0]
         view = view_of(self._outcome(), states | dict.fromkeys([*observer.down, *quiet], "down"), self._faults())
@@ -151,7 +156,8 @@ class _Routes:
 
     async def _check_obeyed(self, names: Collection[str]) -> Row:
         """Give an order to all of these services or to none. Returns what to add to the answer."""
-        observer, deadline = self.session.observer, clock() + WAIT_FOR_REPORT
+        observer = self.session.observer
+        deadline = clock() + WAIT_FOR_REPORT
         while not observer.obeys.keys() >= set(names) and clock() < deadline:
             await asyncio.sleep(0.05)
         if refusing := observer.refusing(names):
@@ -163,7 +169,8 @@ class _Routes:
         return {"unheard": unheard} if unheard else {}
 
     async def lie(self, request: web.Request) -> web.Response:
-        body, services = await _body(request, ["node", "how", "by", "for"]), self.session.observer.config.neighbours
+        body = await _body(request, ["node", "how", "by", "for"])
+        services = self.session.observer.config.neighbours
         if not isinstance(body.get("node"), str) or body["node"] not in services:
             raise InputError(unknown("service", body.get("node"), services))
         how, by = read_lie(body, "lie")
@@ -174,11 +181,13 @@ class _Routes:
 
     async def change(self, request: web.Request) -> web.Response:
         body = await _body(request, ["from", "to", "between", "cut", *READERS])
-        changes, action = read_changes(body, ""), "change"
+        changes = read_changes(body, "")
+        action = "change"
         if "cut" in body:
             if not isinstance(body["cut"], bool):
                 raise InputError("cut must be true or false.")
-            changes["cut"], action = body["cut"], "partition" if body["cut"] else "heal"
+            changes["cut"] = body["cut"]
+            action = "partition" if body["cut"] else "heal"
         if not changes:
             raise InputError("nothing to set. Add cut, or a fault such as delay or loss.")
         links, where = self._chosen(body)
@@ -194,9 +203,12 @@ class _Routes:
 
 @asynccontextmanager
 async def serving(
-    session: Session, address: str, private: bool = False, shown_port: int | None = None,
+    session: Session,
+    address: str,
+    private: bool = False,
+    shown_port: int | None = None,
     finish: Callable[[Outcome], Outcome] = lambda outcome: outcome,
-) -> AsyncIterator[None]:  # fmt: skip
+) -> AsyncIterator[None]:
     routes = _Routes(session, private, finish)
     app = web.Application(middlewares=[routes.guard], client_max_size=65_536)
     pages = {"/": routes.page, "/plotly.js": routes.chart_script, "/plan.csv": routes.plan}

@@ -78,7 +78,8 @@ def table(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]], tex
 
 def _edge_table(outcome: Outcome, title: str, columns: dict[str, np.ndarray]) -> Table:
     """The largest rows, in the file's order. Dust from the iteration is left out."""
-    layout, size = outcome.layout, np.max([np.abs(column) for column in columns.values()], axis=0)
+    layout = outcome.layout
+    size = np.max([np.abs(column) for column in columns.values()], axis=0)
     edges = np.flatnonzero(size > 1e-6 * size.max())
     shown = np.sort(edges[np.argsort(-size[edges], kind="stable")[:MOST_ROWS]])
     rows = (
@@ -93,14 +94,16 @@ def _edge_table(outcome: Outcome, title: str, columns: dict[str, np.ndarray]) ->
 
 
 def show_outcome(outcome: Outcome) -> None:
-    out, tables = console(), []
+    out = console()
+    tables = []
     if outcome.amounts.any():
         tables.append(_edge_table(outcome, "Plan", {"amount": outcome.amounts}))
     if outcome.shifts.any() or outcome.threshold_shifts.any():
         lowered = {"threshold shift": outcome.threshold_shifts} if outcome.threshold_shifts.any() else {}
         tables.append(_edge_table(outcome, "Attack", {"shift": outcome.shifts, **lowered}))
     if outcome.shortfall:
-        keys, short = ("wanted", "received", "shortfall"), outcome.shortfall
+        keys = ("wanted", "received", "shortfall")
+        short = outcome.shortfall
         rows = ([row["target"], *(figure(row[key], 5) for key in keys)] for row in short[:MOST_ROWS])
         tables.append(table("Shortfall", ["target", *keys], rows, 1, len(short) - MOST_ROWS))
     for drawn in tables:
@@ -134,11 +137,10 @@ def _frontier(assessment: "Assessment") -> Table:
         "naive": "naive",
         "half_noise": "resilient, with half the noise",
     }
-    keys, values = (
-        list(assessment.frontier[0]),
-        [row[key] or 0.0 for row in assessment.frontier for key in ("resilient", "naive")],
-    )
-    low, span = min(values), (max(values) - min(values)) or 1.0
+    keys = list(assessment.frontier[0])
+    values = [row[key] or 0.0 for row in assessment.frontier for key in ("resilient", "naive")]
+    low = min(values)
+    span = (max(values) - min(values)) or 1.0
 
     def line(row: Row) -> list[str]:
         marks = {round(24 * ((row[key] or 0.0) - low) / span): key[0].upper() for key in ("naive", "resilient")}
@@ -151,7 +153,8 @@ def _frontier(assessment: "Assessment") -> Table:
 
 
 def show_assessment(assessment: "Assessment") -> None:
-    out, plans = console(), assessment.plans
+    out = console()
+    plans = assessment.plans
     if assessment.reason:
         out.print(f"{assessment.status}: {printable(assessment.reason)}", soft_wrap=True)
     if not plans:

@@ -29,10 +29,8 @@ def _bands(names: list[str], node: Any) -> tuple[list[str], Any]:
 
 def _heat(layout: Layout, amounts: Floats, attacked: Sequence[str]) -> Row:
     used = np.flatnonzero(amounts > 1e-6 * amounts.max(initial=0.0))
-    (rows, row), (columns, column) = (
-        _bands(layout.sources, layout.source[used]),
-        _bands(layout.targets, layout.target[used]),
-    )
+    (rows, row) = _bands(layout.sources, layout.source[used])
+    (columns, column) = _bands(layout.targets, layout.target[used])
     cells = np.bincount(row * len(columns) + column, amounts[used], len(rows) * len(columns))
     victims = set(attacked)
     marked = (
@@ -54,7 +52,8 @@ def _largest(layout: Layout, size: Floats, **columns: Floats) -> Row:
 
 def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[str, str], Row]) -> Row | None:
     """The services, or with no network the nodes, and the flow between each pair."""
-    layout, victims = outcome.layout, set(outcome.attacked)
+    layout = outcome.layout
+    victims = set(outcome.attacked)
     names = {"source": layout.sources, "target": layout.targets, "attacker": outcome.attacked}
     if len(outcome.services or [*layout.sources, *layout.targets, *outcome.attacked]) > MOST_SERVICES_DRAWN:
         return None
@@ -65,7 +64,8 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
     homes = {role: np.zeros(len(held), np.int64) for role, held in names.items()}
     first = dict.fromkeys(names, 0)
     for index, service in enumerate(services):
-        role, count = service["role"], service["nodes"]
+        role = service["role"]
+        count = service["nodes"]
         held = names[role][first[role] : first[role] + count]
         homes[role][first[role] : first[role] + count] = index
         first[role] += count
@@ -101,7 +101,9 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
 def view_of(
     outcome: Outcome, states: Mapping[str, str] | None = None, faults: Mapping[tuple[str, str], Row] | None = None
 ) -> Row:
-    layout, history, prices = outcome.layout, outcome.history, outcome.pricing.found
+    layout = outcome.layout
+    history = outcome.history
+    prices = outcome.pricing.found
     binding = sum(map(len, prices.binds.values())) if prices else 0
     figures = ("value", "bound", "gap", "rounds", "seconds", "messages", "options", "events")
     shifted = np.maximum(np.abs(outcome.shifts), np.abs(outcome.threshold_shifts))

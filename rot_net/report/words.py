@@ -38,7 +38,8 @@ def _disputes(outcome: Outcome) -> list[str]:
 
 def _worth(outcome: Outcome) -> list[str]:
     assert outcome.value is not None and outcome.without_attack is not None and outcome.under_attack is not None
-    minimize, value = outcome.layout.minimize, figure(outcome.value)
+    minimize = outcome.layout.minimize
+    value = figure(outcome.value)
     plan = "The plan" if outcome.status in (Status.SOLVED, Status.ROUNDED) else "The best plan found"
     plan = f"On the noisy utilities, t{plan[1:]}" if outcome.privacy else plan
     if not outcome.attacked:
@@ -75,7 +76,8 @@ def price_rows(outcome: Outcome, most: int | None = None) -> list[Row]:
     found = outcome.pricing.found
     if found is None:
         return []
-    prices, doubtful = found.shadow_prices, {side: set(names) for side, names in found.not_unique.items()}
+    prices = found.shadow_prices
+    doubtful = {side: set(names) for side, names in found.not_unique.items()}
     nodes = [(side, name) for side, bounds in found.binds.items() for name in bounds]
     order = np.argsort([-abs(prices[side][name] or 0.0) for side, name in nodes], kind="stable")
     return [
@@ -91,7 +93,8 @@ def price_rows(outcome: Outcome, most: int | None = None) -> list[Row]:
 
 
 def _prices(outcome: Outcome) -> list[str]:
-    said, what = [], "cost" if outcome.layout.minimize else "guarantee" if outcome.attacked else "utility"
+    said = []
+    what = "cost" if outcome.layout.minimize else "guarantee" if outcome.attacked else "utility"
     for row in price_rows(outcome, 3):
         if row["price"]:
             bound = "supply" if row["role"] == "source" and row["bound"] != "min" else row["bound"]
@@ -148,7 +151,8 @@ def sentences(outcome: Outcome) -> list[str]:
 
 
 def effort(outcome: Outcome) -> str:
-    options, sent = outcome.options, outcome.messages["sent"]
+    options = outcome.options
+    sent = outcome.messages["sent"]
     if "method" not in options:  # It was refused before any ran.
         return ""
     clock = " on the simulated clock" if options.get("runtime") == "virtual" else ""

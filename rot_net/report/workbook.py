@@ -15,7 +15,8 @@ from rot_net.files.text import write_file
 from rot_net.report.words import price_rows, printable, sentences
 
 MOST_ROWS, MOST_PRICES = 20_000, 2000  # plan.csv and result.json have them all
-MOST_MATRIX_CELLS, MOST_MATRIX_COLUMNS = 40_000, 1000
+MOST_MATRIX_CELLS = 40_000
+MOST_MATRIX_COLUMNS = 1000
 _AUTHOR = "rot-net"
 
 
@@ -29,15 +30,15 @@ def _is_ours(path: Path) -> bool:
 
 
 def _sheets(outcome: Outcome) -> dict[str, Iterable[list[Any]]]:
-    layout, amounts, reduced = outcome.layout, outcome.amounts, outcome.reduced_costs
+    layout = outcome.layout
+    amounts = outcome.amounts
+    reduced = outcome.reduced_costs
     sheets: dict[str, Iterable[list[Any]]] = {}
     if len(layout.sources) * len(layout.targets) <= MOST_MATRIX_CELLS and len(layout.targets) <= MOST_MATRIX_COLUMNS:
         matrix = np.full((len(layout.sources), len(layout.targets)), None, object)
         matrix[layout.source, layout.target] = amounts.tolist()
-        sent, received = (
-            np.bincount(layout.source, amounts, len(matrix)),
-            np.bincount(layout.target, amounts, len(layout.targets)),
-        )
+        sent = np.bincount(layout.source, amounts, len(matrix))
+        received = np.bincount(layout.target, amounts, len(layout.targets))
         rows = [[name, *cells, total] for name, cells, total in zip(layout.sources, matrix, sent.tolist(), strict=True)]
         sheets["Plan"] = [[None, *layout.targets, "Total"], *rows, ["Total", *received.tolist(), float(amounts.sum())]]
 
@@ -104,7 +105,8 @@ def write_workbook(folder: Path, outcome: Outcome, name: str = "plan.xlsx") -> N
 
     for title, rows in _sheets(outcome).items():
         sheet = book.create_sheet(title)
-        sheet.freeze_panes, sheet.column_dimensions["A"].width = "A2", 18
+        sheet.freeze_panes = "A2"
+        sheet.column_dimensions["A"].width = 18
         for number, row in enumerate(rows):
             sheet.append([cell(sheet, value, number == 0) for value in row])
     book.save(content := io.BytesIO())

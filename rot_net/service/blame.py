@@ -21,7 +21,8 @@ def blame(
     isolated = {
         name for link in broken for name in link if all(frozenset((name, peer)) in broken for peer in neighbours[name])
     }
-    names, clauses = sorted(absent), []
+    names = sorted(absent)
+    clauses = []
     if names:
         clauses.append(f"{listing(names)} stayed silent")
     broken = {link for link in broken if absent.isdisjoint(link)}

@@ -75,10 +75,13 @@ class ServiceCore:
         life: int = 0,
     ) -> None:
         """`carry` takes each packet that survives its link. `life` varies the seed."""
-        self.config, self.generation, self._carry = config, generation, carry
+        self.config = config
+        self.generation = generation
+        self._carry = carry
         data = with_noise(config.data, config.noise_folder, config.noise_seed)
         self._noisy = 0 if data is config.data else int((data.privacy > 0).sum())
-        run, room = config.run + generation, config.record_bytes if config.obeys and not self._noisy else 0
+        run = config.run + generation
+        room = config.record_bytes if config.obeys and not self._noisy else 0
         self.peer = peer_for(data, config.method.kind, config.settings, self._emit, run, incarnation, room)
         machine = self.peer.machine
         self._negotiator = machine if isinstance(machine, Negotiator) else None
@@ -87,8 +90,10 @@ class ServiceCore:
         self._random = Random(f"{config.seed}/{data.name}/{generation}/{life}")
         faults = _faults(at_time(config.schedule.defaults, 0.0)[0])
         self.channels = {name: Channel(faults, self._random) for name in data.neighbours}
-        self._lies, self._liars = list(config.schedule.lies), dict[object, Liar]()
-        self._next_traced, self._owes_record = 0.0, False
+        self._lies = list(config.schedule.lies)
+        self._liars = dict[object, Liar]()
+        self._next_traced = 0.0
+        self._owes_record = False
         self._lied = False
         self.urgent = False  # there is news for the observer
         self.next_wake = self._next_change = inf
@@ -117,7 +122,10 @@ class ServiceCore:
         """Join a run that began `seconds` ago."""
         if self.started or self.peer.state is State.STOPPED:
             return
-        self._origin, self._asleep_since, self._next_change, self._grace = now - seconds, now, now, grace
+        self._origin = now - seconds
+        self._asleep_since = now
+        self._next_change = now
+        self._grace = grace
         self.wake(now)
 
     def obey(self, orders: Orders, now: float) -> None:
@@ -161,14 +169,18 @@ class ServiceCore:
         soonest = peer.next_wake if self._asleep_since is None else inf
         self.next_wake = soonest if soonest < self._next_change else self._next_change
         if peer.state is not self._told[0] or peer.epoch != self._told[1]:
-            self._told, self.urgent = (peer.state, peer.epoch), True
-            self._owes_log, self._ended_at = peer.state in ENDED, now - self._origin if self.started else 0.0
+            self._told = (peer.state, peer.epoch)
+            self.urgent = True
+            self._owes_log = peer.state in ENDED
+            self._ended_at = now - self._origin if self.started else 0.0
 
     def _follow_schedule(self, now: float) -> None:
-        origin, pauses = self._origin, self.config.schedule.pauses
+        origin = self._origin
+        pauses = self.config.schedule.pauses
         while self._changes and origin + self._changes[0][0] <= now:
             _, name, changes = self._changes.popleft()
-            self._scheduled[name], self._next_traced = changes, 0.0
+            self._scheduled[name] = changes
+            self._next_traced = 0.0
         if origin + self._next_traced <= now:
             self._next_traced = min([self._refresh(name, now - origin) for name in self.channels], default=inf)
         moments = [self._changes[0][0] if self._changes else inf, self._next_traced]
@@ -190,7 +202,8 @@ class ServiceCore:
                 self.peer.receive(*self._held.popleft(), now)
 
     def _follow_lies(self, now: float) -> None:
-        machine, own = self.peer.machine, self.config.liar
+        machine = self.peer.machine
+        own = self.config.liar
         lies = [lie for lie in self._lies if self._origin + lie[0] <= now < self._origin + lie[1]]
         self._lied |= bool(lies)
         liars: dict[object, Liar] = {
@@ -219,13 +232,21 @@ class ServiceCore:
             pieces = packet[-1]
             kinds = [sys.intern(Kind(kind & ~MORE).name.lower()) for _, kind, _ in pieces]
             kinds = ["proposal" if kind == "cuts" else kind for kind in kinds] or ["ask" if packet[0] & ASK else "ping"]
-            self._trace.append({
-                "time": round(self.peer.now - self._origin, 9), "from": self.config.data.name, "to": name,
-                "kind": kinds[0], "kinds": kinds, "epoch": packet[2], "sequence": pieces[0][0] if pieces else 0,
-                "round": self.peer.machine.rounds, "bytes": size,
-                "fate": "dropped" if not copies else "delivered" if copies[0][1] < 0 else "corrupted",
-                "delays": [round(delay, 9) for delay, _ in copies],
-            })  # fmt: skip
+            self._trace.append(
+                {
+                    "time": round(self.peer.now - self._origin, 9),
+                    "from": self.config.data.name,
+                    "to": name,
+                    "kind": kinds[0],
+                    "kinds": kinds,
+                    "epoch": packet[2],
+                    "sequence": pieces[0][0] if pieces else 0,
+                    "round": self.peer.machine.rounds,
+                    "bytes": size,
+                    "fate": "dropped" if not copies else "delivered" if copies[0][1] < 0 else "corrupted",
+                    "delays": [round(delay, 9) for delay, _ in copies],
+                }
+            )
 
     def _on_verdict(self, entry: Entry, is_root: bool) -> None:
         assert entry.verdict is not None
@@ -242,11 +263,14 @@ class ServiceCore:
         self.urgent |= is_root or self._latest is not None
 
     def drain_trace(self) -> list[Row]:
-        trace, self._trace = self._trace, []
+        trace = self._trace
+        self._trace = []
         return trace
 
     def report(self, now: float, address: str = "") -> Report:
-        peer, ended, negotiator = self.peer, self.peer.state in ENDED, self._negotiator
+        peer = self.peer
+        ended = self.peer.state in ENDED
+        negotiator = self._negotiator
         report = Report(
             peer.incarnation,
             self.generation,
@@ -277,6 +301,9 @@ class ServiceCore:
             report.links[name] = LinkCounts(*counts)
         if self.config.watch:
             report = replace(report, faults={name: asdict(channel.faults) for name, channel in self.channels.items()})
-        self.urgent, self._owes_log, self._judged, self._latest = False, False, [], None
+        self.urgent = False
+        self._owes_log = False
+        self._judged = []
+        self._latest = None
         self._owes_record = False
         return report

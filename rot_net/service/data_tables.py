@@ -15,9 +15,12 @@ from rot_net.model.privacy import check_privacy
 Table = dict[str, Any]
 # A node's key, its column in NodeData, and what it is when left out.
 _NODE_KEYS = {
-    "min": ("low", 0.0), "max": ("high", np.inf), "attack_budget": ("budget", 0.0), "privacy": ("privacy", 0.0),
+    "min": ("low", 0.0),
+    "max": ("high", np.inf),
+    "attack_budget": ("budget", 0.0),
+    "privacy": ("privacy", 0.0),
     "sensitivity": ("sensitivity", 0.0),
-}  # fmt: skip
+}
 _EDGE_NUMBERS = ("size", "utility", "threshold", "capacity", "limit")
 _SERVICE_KEYS = ("name", "role", "attack_cost", "lowers_thresholds", "minimize", "first_node")
 
@@ -59,7 +62,9 @@ def _checked(key: str, written: Any, length: int) -> Any:
 
 def data_of(document: Table) -> tuple[NodeData, list[str]]:
     """The data, and the name at the other end of each edge. The utilities may be left out, to come from --data."""
-    service, nodes, edges = document["service"], document["nodes"], document.get("edges", {})
+    service = document["service"]
+    nodes = document["nodes"]
+    edges = document.get("edges", {})
     check_keys(service, (*_SERVICE_KEYS, "listen", "secret_key_file", "publish_key_to"))
     check_keys(edges, ("number", "node", "partner", "cost", "shape", *_EDGE_NUMBERS))
     for row in nodes:
@@ -67,12 +72,11 @@ def data_of(document: Table) -> tuple[NodeData, list[str]]:
         check_privacy(row.get("privacy"), row.get("sensitivity"), "")
     if service["role"] not in ROLES:
         raise ValueError(unknown("role", service["role"], ROLES))
-    names, number = [str(row["name"]) for row in nodes], np.array(edges.get("number", ()), np.int32)
-    count, place, attacker = (
-        len(number),
-        {name: index for index, name in enumerate(names)},
-        service["role"] == "attacker",
-    )
+    names = [str(row["name"]) for row in nodes]
+    number = np.array(edges.get("number", ()), np.int32)
+    count = len(number)
+    place = {name: index for index, name in enumerate(names)}
+    attacker = service["role"] == "attacker"
     node = np.array([place[name] for name in edges.get("node", ())], np.int32)
     columns = {key: _checked(key, edges[key], count) for key in (*_EDGE_NUMBERS, "cost") if key in edges}
     columns["size"] = columns.get("size", np.empty(0)).astype(np.float32)
@@ -96,9 +100,15 @@ def data_of(document: Table) -> tuple[NodeData, list[str]]:
     order = np.lexsort((number, link)).astype(np.int32)
     counts = Counter(link.tolist())
     data = NodeData(
-        nodes=names, links=dict(document.get("links", {})), edges=number, node=node, attacked=order[link[order] >= 0],
-        attack_links={peer: counts[index] for peer, index in peers.items()}, **service, **columns,
-    )  # fmt: skip
+        nodes=names,
+        links=dict(document.get("links", {})),
+        edges=number,
+        node=node,
+        attacked=order[link[order] >= 0],
+        attack_links={peer: counts[index] for peer, index in peers.items()},
+        **service,
+        **columns,
+    )
     budgets = data.budget if attacker else data.budget[data.node[data.attacked]] if len(data.budget) else np.ones(1)
     if (data.low > data.high).any() or not data.size.all() or not budgets.all() or (attacker and not len(budgets)):
         raise ValueError("a min is above its max, or a size or a budget is 0")

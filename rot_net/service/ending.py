@@ -103,9 +103,11 @@ def conclude(got: Gathered, details: Row, layout: Layout, settings: Settings, ga
     status, reason, losses = _ending(got, settings)
     if game and status in (Status.NOT_CONVERGED, Status.INFEASIBLE):
         if refusal := why_no_plan(game, details["services"], losses, settings.tol):
-            status, reason = Status.INFEASIBLE, refusal
+            status = Status.INFEASIBLE
+            reason = refusal
         elif status == Status.INFEASIBLE:
-            status, reason = Status.DISPUTED, "The services say that no plan exists, but one does."
+            status = Status.DISPUTED
+            reason = "The services say that no plan exists, but one does."
     out = losses.services if status != Status.UNREACHABLE else got.evicted
     plans = best_plans({name: entries for name, entries in got.logs.items() if name not in out})
     left = [report for name, report in got.reports.items() if name not in out and name not in got.absent]

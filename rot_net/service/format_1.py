@@ -11,8 +11,11 @@ _OWN = ("listen", "secret_key_file", "publish_key_to")
 
 def _service(old: Table) -> Table:
     brief = old.pop("brief")
-    part, schedule = brief["part"], brief.get("schedule", {})
-    names, node, attacked = part["nodes"], part.get("node", []), part.get("attacked", [])
+    part = brief["part"]
+    schedule = brief.get("schedule", {})
+    names = part["nodes"]
+    node = part.get("node", [])
+    attacked = part.get("attacked", [])
     nodes: list[Table] = [{"name": name} for name in names]
     for before, now in (("low", "min"), ("high", "max"), ("budget", "attack_budget")):
         for row, value in zip(nodes, part[before], strict=True) if before in part else ():
@@ -28,10 +31,13 @@ def _service(old: Table) -> Table:
         key: schedule[key] for key in ("changes", "pauses") if key in schedule
     }
     return {
-        "service": service, "nodes": nodes, "links": part.get("links", {}), "edges": edges,
+        "service": service,
+        "nodes": nodes,
+        "links": part.get("links", {}),
+        "edges": edges,
         "negotiation": brief["settings"] | {key: brief[key] for key in ("run", "watch", "trace") if key in brief},
         "faults": faults | {"seed": brief.get("seed", 0)},
-    }  # fmt: skip
+    }
 
 
 def _observer(old: Table) -> Table:

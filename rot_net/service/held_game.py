@@ -14,7 +14,9 @@ from rot_net.service.observer import ObserverConfig
 
 
 def read_examiner(path: Path, network: ObserverConfig) -> Examiner:
-    game, layout, settings = read_topology(path, Reading()).game, network.layout, network.settings
+    game = read_topology(path, Reading()).game
+    layout = network.layout
+    settings = network.settings
     names = (game.sources.names, game.targets.names) == (layout.sources, layout.targets)
     if not (
         names and np.array_equal(game.sources.node, layout.source) and np.array_equal(game.targets.node, layout.target)

@@ -34,7 +34,9 @@ class Service:
     def __init__(
         self, config: ServiceConfig, connections: Connections, sockets: Sockets, tell: Callable[[Report], None]
     ) -> None:
-        self.config, self._tell, self._loop = config, tell, sockets.loop
+        self.config = config
+        self._tell = tell
+        self._loop = sockets.loop
         self._timer: asyncio.TimerHandle | None = None
         self._armed = inf
         self._closed = False
@@ -107,7 +109,8 @@ class Service:
         return valid
 
     def _wake(self) -> None:
-        now, self._armed = max(clock(), self._armed), inf
+        now = max(clock(), self._armed)
+        self._armed = inf
         self.core.wake(now)
         self._attend()
 

@@ -44,7 +44,9 @@ class ObserverConfig:
 
 class Observer:
     def __init__(self, config: ObserverConfig, hooks: Hooks, examiner: Examiner | None = None) -> None:
-        self.config, self.hooks, self.examiner = config, hooks, examiner
+        self.config = config
+        self.hooks = hooks
+        self.examiner = examiner
         self.attackers = {row["name"] for row in config.services if row["role"] == "attacker"}
         self.defenders = [name for name in config.neighbours if name not in self.attackers]
         self.generation = 0
@@ -137,11 +139,13 @@ class Observer:
                 figures(list(self._fronts.values()), self.config.layout.minimize) | {"seconds": seconds}
             )
             self.hooks.on_audit(self.history[-1])
-            (merit, since), rounds = self._halved, self.history[-1]["rounds"]
+            (merit, since) = self._halved
+            rounds = self.history[-1]["rounds"]
             if verdict.merit < merit / 2 or rounds < since:
                 self._halved = verdict.merit, rounds
             elif rounds - since > max(SUSPICIOUS_ROUNDS, 2 * since):
-                self._halved, self._stalled = (merit, rounds), True
+                self._halved = (merit, rounds)
+                self._stalled = True
         if report.latest:
             self.latest_shares[name] = report.latest.share
             if self.hooks.on_share:
@@ -161,9 +165,11 @@ class Observer:
             self.crashed(name, for_good=True)
 
     def orders(self, name: str, now: float) -> Orders:
-        report, resend = self.reports.get(name), False
+        report = self.reports.get(name)
+        resend = False
         if report and report.state in ENDED and name in self._pending and now > self._asked.get(name, 0) + RESEND_AFTER:
-            resend, self._asked[name] = True, now
+            resend = True
+            self._asked[name] = now
         if show_record := now > self._records_due.get(name, inf) + RESEND_AFTER * (
             1 + len(self.config.layout.source) / 1e4
         ):
@@ -222,7 +228,9 @@ class Observer:
             if self.config.settings.on_lost == "replan" and rest and not self.refusing(rest):
                 self.evicted += liars
                 self._pending = set(self.defenders) - self.gone - set(self.evicted)
-                self._fronts, self._halved, self._audit_logs = {}, (inf, 0), {}
+                self._fronts = {}
+                self._halved = (inf, 0)
+                self._audit_logs = {}
                 self._stop_if_no_plan()
             else:
                 self.cut_short = Status.DISPUTED, " ".join(f"{self.proof[name]['what']}." for name in liars)
@@ -291,12 +299,21 @@ class Observer:
         rows = []
         for name, peers in self.config.neighbours.items():
             for peer in peers:
-                out, back = total(name, peer), total(peer, name)
-                rows.append({
-                    "from": name, "to": peer, "sent": out.sent, "dropped": out.dropped, "duplicated": out.duplicated,
-                    "corrupted": out.corrupted, "bytes": out.bytes, "received": back.received,
-                    "delay": back.delay_sum / back.received if back.received else None,
-                })  # fmt: skip
+                out = total(name, peer)
+                back = total(peer, name)
+                rows.append(
+                    {
+                        "from": name,
+                        "to": peer,
+                        "sent": out.sent,
+                        "dropped": out.dropped,
+                        "duplicated": out.duplicated,
+                        "corrupted": out.corrupted,
+                        "bytes": out.bytes,
+                        "received": back.received,
+                        "delay": back.delay_sum / back.received if back.received else None,
+                    }
+                )
         return rows
 
     def _messages(self, links: list[Row]) -> Row:
@@ -329,7 +346,8 @@ class Observer:
 
     def details(self) -> Row:
         """The fields of an outcome that exist while it still runs."""
-        config, links = self.config, self.link_rows()
+        config = self.config
+        links = self.link_rows()
         return {
             "options": config.options,
             "history": self.history,

@@ -31,10 +31,14 @@ _warn_once = cache(logging.getLogger("rot_net").warning)
 
 
 async def serve(
-    config: ServiceConfig, connections: Connections, observer: Contact | None, dismissed: asyncio.Event,
-    independent: bool = False, on_report: Callable[[Report], None] | None = None,
+    config: ServiceConfig,
+    connections: Connections,
+    observer: Contact | None,
+    dismissed: asyncio.Event,
+    independent: bool = False,
+    on_report: Callable[[Report], None] | None = None,
     log: Callable[[str], None] = lambda _: None,
-) -> None:  # fmt: skip
+) -> None:
     """Run until `dismissed` is set.
 
     A launcher's service starts on the observer's word, learns addresses from it and is dismissed by it. An

@@ -76,7 +76,8 @@ def service_text(own: ServiceFile) -> str:
     service = _filled({key: getattr(own, key) for key in _OWN})
     document: Table = {"format": FORMAT}
     if config := own.config:
-        tables, schedule = tables_of(config.data, own.partners), config.schedule
+        tables = tables_of(config.data, own.partners)
+        schedule = config.schedule
         columns = _columns("edges", tables.pop("edges"))
         noise = {"noise_folder": str(config.noise_folder)} if config.data.privacy.any() else {}
         document |= tables | {"service": tables["service"] | service | noise}
@@ -89,7 +90,8 @@ def service_text(own: ServiceFile) -> str:
         document["faults"] = _filled({"seed": config.seed, "everywhere": schedule.defaults} | timed)
     else:
         assert own.network is not None
-        network, layout = own.network, own.network.layout
+        network = own.network
+        layout = own.network.layout
         document |= {"service": {"role": "observer"} | service, "negotiation": _filled(asdict(network.settings))}
         ends = {"source": layout.source.tolist(), "target": layout.target.tolist(), "minimize": layout.minimize}
         described = {key: getattr(network, key) for key in ("services", "attacked", "events", "neighbours", "options")}
@@ -138,13 +140,12 @@ def _picked(table: Table, keys: Iterable[str]) -> Table:
 
 def _service_file(document: Table, folder: Path, method: Plugin[Method] | None) -> ServiceFile:
     check_keys(document, _SECTIONS)
-    service, negotiation = dict(document["service"]), document["negotiation"]
+    service = dict(document["service"])
+    negotiation = document["negotiation"]
     negotiation = {"confirmations": ASSUMED_CONFIRMATIONS} | negotiation
     check_keys(negotiation, [*_SETTINGS, *_RUN])
-    settings, own = (
-        Settings(**_picked(negotiation, _SETTINGS)),
-        {key: service.pop(key) for key in _OWN if key in service},
-    )
+    settings = Settings(**_picked(negotiation, _SETTINGS))
+    own = {key: service.pop(key) for key in _OWN if key in service}
     own["contacts"] = {name: _contact(name, one, folder) for name, one in document.get("contacts", {}).items()}
     own["observer"] = _contact("observer", document["observer"], folder) if "observer" in document else None
     peers: Sequence[str]
@@ -158,14 +159,20 @@ def _service_file(document: Table, folder: Path, method: Plugin[Method] | None) 
     else:
         noise_folder = folder / service.pop("noise_folder", "noise")
         data, own["partners"] = data_of(document | {"service": service})
-        faults, peers = document.get("faults", {}), data.neighbours
+        faults = document.get("faults", {})
+        peers = data.neighbours
         if method and method.name != settings.method:
             settings = replace(settings, method=method.name)
             negotiation = negotiation | {"run": negotiation["run"] + 7919}  # It must not talk to the file's own method.
         own["config"] = ServiceConfig(
-            data, settings, _method(settings, method, data.lowers_thresholds), _schedule(faults),
-            seed=faults.get("seed", 0), noise_folder=noise_folder, **_picked(negotiation, _RUN),
-        )  # fmt: skip
+            data,
+            settings,
+            _method(settings, method, data.lowers_thresholds),
+            _schedule(faults),
+            seed=faults.get("seed", 0),
+            noise_folder=noise_folder,
+            **_picked(negotiation, _RUN),
+        )
         if method and not method.built_in:  # Nobody could check its record.
             own["config"] = replace(own["config"], record_bytes=0)
     if set(peers) != own["contacts"].keys():

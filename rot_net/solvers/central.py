@@ -21,7 +21,9 @@ def _top_up(plan: Floats, data: NodeData, lack: Floats, other: NodeData) -> None
 
 def allowed(bracket: Bracket, answer: Answer) -> Answer:
     """Scale the plan down until it exceeds no max, and the attack until it is within its budget."""
-    game, threat, plan = bracket.game, bracket.threat, answer.plan
+    game = bracket.game
+    threat = bracket.threat
+    plan = answer.plan
     used = np.flatnonzero(plan > 0)
     amounts = plan[used] if game.capacity is None else np.minimum(plan[used], game.capacity[used])
     for data in (bracket.source, bracket.target):

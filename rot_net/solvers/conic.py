@@ -67,7 +67,8 @@ class Program:
         # A max that no best plan comes near would only spoil the conditioning.
         reach = np.bincount(side.node, self.game.size, len(side.names))
         high = np.minimum(side.high, 2 * np.maximum(reach, side.low))
-        fixed, linked = side.low == high, reach > 0
+        fixed = side.low == high
+        linked = reach > 0
         for name, cone, chosen, sign, bound in (
             ("fixed", "zero", fixed, -1.0, high),
             ("max", "nonnegative", ~fixed, -1.0, high),
@@ -86,7 +87,8 @@ class Program:
             if side.threshold is None or not len(edges):
                 continue
             felt[edges] = self._variables(-side.utility[edges] / self._money)
-            terms, constant = [], np.zeros((len(edges), len(pattern)))
+            terms = []
+            constant = np.zeros((len(edges), len(pattern)))
             for offset, (of_height, of_amount, of_threshold, plain) in enumerate(pattern):
                 rows = len(pattern) * np.arange(len(edges)) + offset
                 terms += [(rows, felt[edges], of_height), (rows, edges, of_amount)]
@@ -99,11 +101,14 @@ class Program:
         edges = np.flatnonzero(game.budget[game.targets.node] > 0).astype(np.int32)
         self._attacked = edges = edges[np.argsort(game.targets.node[edges], kind="stable")]
         victims, first, degree = np.unique(game.targets.node[edges], return_index=True, return_counts=True)
-        radius, limit = np.sqrt(game.budget[victims]), game.cut_limit(edges)
+        radius = np.sqrt(game.budget[victims])
+        limit = game.cut_limit(edges)
         limited = np.flatnonzero(limit < np.repeat(radius, degree))
-        excess, norm = self._variables(np.zeros(len(edges))), self._variables(radius / self._money)
+        excess = self._variables(np.zeros(len(edges)))
+        norm = self._variables(radius / self._money)
         slack = self._variables(limit[limited] / self._money)
-        rows, groups = np.arange(len(edges)), np.arange(len(victims))
+        rows = np.arange(len(edges))
+        groups = np.arange(len(victims))
         terms = [(rows, excess, 1.0), (limited, slack, 1.0), (rows, felt[edges], -1.0)]
         self._add("cut", "nonnegative", terms, np.full(len(edges), game.attack_cost / self._amount))
         self._add("slack", "nonnegative", [(np.arange(len(slack)), slack, 1.0)], np.zeros(len(slack)))
@@ -114,20 +119,25 @@ class Program:
     def _assemble(self) -> None:
         self._rows: dict[str, slice] = {}
         self.cone_rows = dict.fromkeys(CONE_ORDER, 0)
-        entries, constants, first = [], [], 0
+        entries = []
+        constants = []
+        first = 0
         for name, block in sorted(self._blocks.items(), key=lambda item: CONE_ORDER.index(item[1].cone)):
             entries += [(first + rows, columns, np.full(len(rows), -by)) for rows, columns, by in block.terms if by]
             constants.append(block.constant)
             self._rows[name] = slice(first, first + len(block.constant))
             self.cone_rows[block.cone] += len(block.constant)
             first += len(block.constant)
-        self.q, self.b = np.concatenate(self._costs), np.concatenate(constants)
+        self.q = np.concatenate(self._costs)
+        self.b = np.concatenate(constants)
         rows, columns, values = (np.concatenate(column) for column in zip(*entries, strict=True))
         self.A = csc_matrix(coo_array((values, (rows, columns)), shape=(first, len(self.q))), dtype=np.float64)
 
     def answer(self, x: Floats, duals: Floats, rounds: int) -> Answer:
-        game, count = self.game, self.game.edge_count
-        x, duals = np.nan_to_num(x, posinf=0, neginf=0), np.nan_to_num(duals, posinf=0, neginf=0) * self._money
+        game = self.game
+        count = self.game.edge_count
+        x = np.nan_to_num(x, posinf=0, neginf=0)
+        duals = np.nan_to_num(duals, posinf=0, neginf=0) * self._money
         prices = {"source": np.zeros(len(game.sources.names)), "target": np.zeros(len(game.targets.names))}
         for name, (chosen, sign) in self._bounds.items():
             prices[name.split()[0]][chosen] += sign * duals[self._rows[name]]
@@ -147,7 +157,8 @@ class Program:
 def clarabel_answer(game: Game, tol: float, rounds: int | None = None, stop: Callable[[], bool] = bool) -> Answer:
     import clarabel
 
-    program, settings = Program(game), clarabel.DefaultSettings()
+    program = Program(game)
+    settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
     settings.max_iter = min(rounds or 200, 10_000)
@@ -164,10 +175,13 @@ def clarabel_answer(game: Game, tol: float, rounds: int | None = None, stop: Cal
 
 def _widened(answer: Answer, game: Game, kept: Ints) -> Answer:
     """An answer on some edges, as one on all of them."""
-    plan, cuts = np.zeros(game.edge_count), np.zeros(game.edge_count)
+    plan = np.zeros(game.edge_count)
+    cuts = np.zeros(game.edge_count)
     assert answer.hints is not None
     prices = answer.hints[0][game.sources.node] - game.sources.utility
-    plan[kept], cuts[kept], prices[kept] = answer.plan, answer.cuts, answer.prices
+    plan[kept] = answer.plan
+    cuts[kept] = answer.cuts
+    prices[kept] = answer.prices
     return answer._replace(plan=plan, cuts=cuts, prices=prices)
 
 

@@ -48,10 +48,8 @@ def _emd(
     shift = costs.min()
     arcs = tails.view(np.uint64), heads.view(np.uint64), np.subtract(costs, shift, out=costs)
     rows, columns, flows, _, u, v, _ = emd_c_sparse(supply / unit, demand / unit, *arcs, 2**62)
-    keys, used = (
-        tails * len(demand) + heads,
-        rows.astype(np.int64) * len(demand) + columns.astype(np.int64),
-    )
+    keys = tails * len(demand) + heads
+    used = rows.astype(np.int64) * len(demand) + columns.astype(np.int64)
     flow = np.zeros(len(keys))
     if len(used):
         order = np.argsort(used)
@@ -66,9 +64,13 @@ def _emd(
 
 def _network_simplex(game: Game, kept: Ints | slice, parallel: bool) -> Answer:
     """A spare node on each side takes up, at no cost, what the others leave unused."""
-    sources, targets = game.sources, game.targets
-    supply, demand = _masses(game, sources), _masses(game, targets)
-    spare_source, spare_target, count = len(supply), len(demand), len(sources.node[kept])
+    sources = game.sources
+    targets = game.targets
+    supply = _masses(game, sources)
+    demand = _masses(game, targets)
+    spare_source = len(supply)
+    spare_target = len(demand)
+    count = len(sources.node[kept])
     loose = np.flatnonzero(sources.low < supply), np.flatnonzero(targets.low < demand)
     tails = np.concatenate([sources.node[kept], loose[0], np.full(len(loose[1]) + 1, spare_source)], dtype=np.int64)
     heads = np.concatenate(
@@ -81,17 +83,20 @@ def _network_simplex(game: Game, kept: Ints | slice, parallel: bool) -> Answer:
         np.where(side.low > 0, mass - side.low, np.inf)[nodes]
         for side, mass, nodes in zip((sources, targets), (supply, demand), loose, strict=True)
     ]
-    capped, room = count + np.flatnonzero(np.isfinite(np.concatenate(rooms))), np.concatenate(rooms)
+    capped = count + np.flatnonzero(np.isfinite(np.concatenate(rooms)))
+    room = np.concatenate(rooms)
     room = room[capped - count]
     if game.capacity is not None:  # Parallel edges, as rounding makes, need their pairs whatever their capacity.
         capacity = game.capacity[kept]
         tight = np.flatnonzero(parallel | (capacity < np.minimum(supply[tails[:count]], demand[heads[:count]])))
-        capped, room = np.concatenate([tight, capped]), np.concatenate([capacity[tight], room])
+        capped = np.concatenate([tight, capped])
+        room = np.concatenate([capacity[tight], room])
     new_sources, new_targets = (spare + 1 + np.arange(len(capped)) for spare in (spare_source, spare_target))
     ins = heads[capped]
     heads[capped] = new_targets
     if len(capped):
-        tails, heads = np.concatenate([tails, new_sources, new_sources]), np.concatenate([heads, new_targets, ins])
+        tails = np.concatenate([tails, new_sources, new_sources])
+        heads = np.concatenate([heads, new_targets, ins])
         costs = np.concatenate([costs, np.zeros(2 * len(capped))])
     total = supply.sum(), demand.sum()
     masses = np.concatenate([supply, [2 * total[1]], room]), np.concatenate([demand, [total[0] + total[1]], room])
@@ -121,11 +126,13 @@ def _highs(game: Game, kept: Ints | slice) -> Answer | None:
     from scipy.sparse import csr_array, vstack
 
     part = game.on(np.arange(game.edge_count, dtype=np.int32)[kept])
-    worth, sides = part.sources.utility + part.targets.utility, (part.sources, part.targets)
+    worth = part.sources.utility + part.targets.utility
+    sides = (part.sources, part.targets)
     unit, money = (
         2.0 ** np.round(np.log2(np.median(one[one > 0]) if one.any() else 1.0)) for one in (game.size, np.abs(worth))
     )
-    blocks, limits = [], []
+    blocks = []
+    limits = []
     for side, whole in zip(sides, (game.sources, game.targets), strict=True):
         sums = csr_array((np.ones(len(worth)), (side.node, np.arange(len(worth)))), shape=(len(side.names), len(worth)))
         blocks += [sums, -sums]

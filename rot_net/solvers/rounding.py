@@ -32,17 +32,17 @@ def is_naturally_whole(game: Game) -> bool:
 
 def _worth(bracket: Bracket, plan: Floats, amounts: Floats) -> Floats:
     """Per edge, its part of the guarantee if it alone were to carry `amounts` and the rest of the plan stayed."""
-    source, target, threat = bracket.source, bracket.target, bracket.threat
+    source = bracket.source
+    target = bracket.target
+    threat = bracket.threat
     felt = target.felt(amounts)
     worth = source.utility * source.felt(amounts) + target.utility * felt
     if threat:
         edges = threat.edges
         before, after = (np.maximum(one[edges] - threat.attack_cost, 0.0) for one in (target.felt(plan), felt))
         # The attack takes √κ·‖φ(π) − c‖, but from no edge more than its limit allows.
-        rest, radius = (
-            np.maximum(threat.totals(before**2)[threat.node] - before**2, 0.0),
-            np.sqrt(threat.budget)[threat.node],
-        )
+        rest = np.maximum(threat.totals(before**2)[threat.node] - before**2, 0.0)
+        radius = np.sqrt(threat.budget)[threat.node]
         cuts = worst_cuts(threat, before, threat.limit)
         harm = np.minimum(radius * (np.sqrt(rest + after**2) - np.sqrt(rest)), np.minimum(threat.limit, radius) * after)
         worth[edges] -= np.where((cuts >= threat.limit) & (before > 0), cuts * after, harm)
@@ -77,7 +77,8 @@ def _best_between(bracket: Bracket, tight: Game, plan: Floats, levels: list[Floa
 
 def _undecided(bracket: Bracket, answer: Answer, fractional: Mask) -> Mask:
     """With no attacker: the edges that some best plan may use otherwise than this one does."""
-    sides, hints = (bracket.source, bracket.target), answer.hints or (None, None)
+    sides = (bracket.source, bracket.target)
+    hints = answer.hints or (None, None)
     theta = [
         multipliers(data, sign * answer.prices, hint) for data, sign, hint in zip(sides, (-1, 1), hints, strict=True)
     ]
@@ -101,8 +102,10 @@ def _undecided(bracket: Bracket, answer: Answer, fractional: Mask) -> Mask:
 
 def _tries(bracket: Bracket, answer: Answer) -> Iterator[list[Floats]]:
     """Levels to search between, the narrowest first."""
-    game, plan = bracket.game, answer.plan
-    below, above = np.floor(plan + DUST), np.ceil(plan - DUST)
+    game = bracket.game
+    plan = answer.plan
+    below = np.floor(plan + DUST)
+    above = np.ceil(plan - DUST)
     if exact.applies(game):
         undecided = _undecided(bracket, answer, below != above)
         yield [np.where(undecided, 0.0, below), np.where(undecided, np.ceil(plan + game.size), above)]
@@ -114,7 +117,8 @@ def _tries(bracket: Bracket, answer: Answer) -> Iterator[list[Floats]]:
 
 
 def whole_plan(game: Game, answer: Answer) -> Floats | None:
-    bracket, tight = Bracket(game), rounded_inwards(game)
+    bracket = Bracket(game)
+    tight = rounded_inwards(game)
     found = (_best_between(bracket, tight, answer.plan, levels) for levels in _tries(bracket, answer))
     best = next((plan for plan in found if plan is not None), None)
     if best is None or exact.applies(game) or game.edge_count > MOST_EDGES_SEARCHED:
@@ -124,5 +128,6 @@ def whole_plan(game: Game, answer: Answer) -> Floats | None:
         better = _best_between(bracket, tight, best, [best - 1, best, best + 1])
         if better is None or (reached := bracket.exposure(better).guarantee) <= guarantee:
             break
-        best, guarantee = better, reached
+        best = better
+        guarantee = reached
     return best

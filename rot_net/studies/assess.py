@@ -30,8 +30,10 @@ class Assessment:
 
 
 def _scored(name: str, bracket: Bracket, plan: Floats) -> Row:
-    game, exposure = bracket.game, bracket.exposure(plan)
-    sign, loss = -1.0 if game.minimize else 1.0, bracket.target.totals(exposure.loss)
+    game = bracket.game
+    exposure = bracket.exposure(plan)
+    sign = -1.0 if game.minimize else 1.0
+    loss = bracket.target.totals(exposure.loss)
     hurt = [node for node in np.argsort(-loss, kind="stable").tolist() if loss[node] > 0]
     return {
         "plan": name,
@@ -45,7 +47,9 @@ def _scored(name: str, bracket: Bracket, plan: Floats) -> Row:
 
 def _frontier(game: Game, naive: Floats, settings: Settings, hooks: Hooks) -> list[Row]:
     """Both plans' guarantees against bolder and more careful attackers. Each has its own resilient plan."""
-    stealth, sign, rows = game.stealth, -1.0 if game.minimize else 1.0, []
+    stealth = game.stealth
+    sign = -1.0 if game.minimize else 1.0
+    rows = []
     points: list[tuple[Row, Floats]] = [
         ({"budget": share * float(game.budget.max())}, share * game.budget) for share in BUDGETS
     ]

@@ -17,7 +17,8 @@ from rot_net.protocol.byzantine.liars import Liar, Message
 
 class CuriousNeighbour:
     def __init__(self, game: Game) -> None:
-        self._game, self._guess = game, np.full(game.edge_count, np.nan)
+        self._game = game
+        self._guess = np.full(game.edge_count, np.nan)
         guess = self._guess
 
         class Listener(Liar):

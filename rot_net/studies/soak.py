@@ -72,11 +72,16 @@ def random_network(random: Random, links: list[tuple[str, str]], heals: bool) ->
     events = []
     for _ in range(random.randint(0, 5)):
         one, other = random.sample(random.choice(links), 2)
-        what: Any = random.choice([
-            {"action": "partition", "node": one}, {"action": "partition", "between": [one, other]},
-            {"action": "partition", "from": one, "to": other}, {"action": "change", "from": one, **_faults(random)},
-            {"action": "pause", "node": one}, {"action": "crash", "node": one},
-        ])  # fmt: skip
+        what: Any = random.choice(
+            [
+                {"action": "partition", "node": one},
+                {"action": "partition", "between": [one, other]},
+                {"action": "partition", "from": one, "to": other},
+                {"action": "change", "from": one, **_faults(random)},
+                {"action": "pause", "node": one},
+                {"action": "crash", "node": one},
+            ]
+        )
         events.append({"at": f"{random.uniform(0, 3):.3f}s", "for": f"{random.uniform(0.01, 3):.3f}s", **what})
     if not heals:
         node = random.choice(random.choice(links))
@@ -173,7 +178,8 @@ def _schedule(seed: int, lying: bool, cutting: bool) -> _Schedule:
 
 
 def _observed(schedule: _Schedule, cutting: bool) -> tuple[Outcome, str | None]:
-    game, scenario = schedule.game, read_scenario(schedule.network)
+    game = schedule.game
+    scenario = read_scenario(schedule.network)
     outcome = negotiate(game, scenario, schedule.settings, find_method(DEFAULT), schedule.launch, Hooks())
     must_solve = not schedule.lies and (schedule.heals or (cutting and outcome.status != Status.INFEASIBLE))
     return outcome, _fault_in(game, outcome, must_solve, set(schedule.lies))
@@ -190,11 +196,13 @@ def _unobserved(schedule: _Schedule) -> tuple[Outcome, str | None]:
         cores.update({name: host.core for name, host in simulation.hosts.items() if host.core})
         return outcome
 
-    network, launch = schedule.network, replace(schedule.launch, holds_topology=False)
+    network = schedule.network
+    launch = replace(schedule.launch, holds_topology=False)
     if launch.seed % 3:  # The built-in lies are mostly caught at once, so most liars fake an ending instead.
         network = network | {"events": [event for event in network["events"] if event["action"] != "lie"]}
         launch = replace(launch, liars=dict.fromkeys(schedule.lies, Plugin("fakes-an-ending", FakesAnEnding)))
-    game, method = schedule.game, find_method(DEFAULT)
+    game = schedule.game
+    method = find_method(DEFAULT)
     settings = replace(schedule.settings, max_rounds=ROUNDS_WITH_A_LIAR) if schedule.lies else schedule.settings
     outcome = negotiate(game, read_scenario(network), settings, method, launch, Hooks(), runner=run)
     failure = disagreement(cores, schedule.lies)

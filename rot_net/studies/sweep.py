@@ -54,7 +54,8 @@ class Point:
 
 def _with_lie(scenario: Scenario, lie: str) -> Scenario:
     """HOW changes the topology's own lies. NODE=HOW replaces them with one from the start."""
-    honest, (node, _, how) = tuple(event for event in scenario.events if not event.how), lie.rpartition("=")
+    honest = tuple(event for event in scenario.events if not event.how)
+    (node, _, how) = lie.rpartition("=")
     if lie == "none":
         return replace(scenario, events=honest)
     read_lie({"how": how}, "--lie")
@@ -101,7 +102,8 @@ def grid(
 
 def _prepared(game: Game, point: Point) -> PreparedRun:
     epsilon = point.more.get("privacy")
-    game, launch = with_privacy(game, epsilon, epsilon and point.sensitivity), point.launch
+    game = with_privacy(game, epsilon, epsilon and point.sensitivity)
+    launch = point.launch
     launch = launch if game.private or "privacy" not in point.more else replace(launch, noise_seed=None)
     return prepare(game, point.scenario, point.settings, point.method, launch)
 

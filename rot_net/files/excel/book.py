@@ -21,7 +21,8 @@ from rot_net.model.errors import InputError
 MOST_UNPACKED_BYTES = 2 << 30
 MOST_COMPRESSION = 100  # of a workbook that unpacks to over 64 MiB; real ones reach about 20
 MOST_ODS_CELLS = 20_000_000  # of the rectangle that holds a sheet, where a few bytes can repeat a row for ever
-OLD_MARK, ZIP_MARK = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
+OLD_MARK = b"\xd0\xcf\x11\xe0"
+ZIP_MARK = b"PK\x03\x04"
 Rows = dict[int, list[Any]]  # by number
 
 
@@ -113,7 +114,8 @@ def _read_xlsx(book: Book, data: bytes, archive: zipfile.ZipFile) -> None:
                 if isinstance(cell.value, str):
                     formulas[number, cell.column] = cell.value, None
                 else:  # An array formula is written once, for its whole range.
-                    area, text = read_area(cell.value.ref, ""), getattr(cell.value, "text", None) or "=TABLE()"
+                    area = read_area(cell.value.ref, "")
+                    text = getattr(cell.value, "text", None) or "=TABLE()"
                     offsets = (
                         (row, column)
                         for row in range(min(area.bottom - area.top + 1, 2000))
@@ -161,10 +163,8 @@ def _read_ods(book: Book, data: bytes, archive: zipfile.ZipFile) -> None:
     for row in content.split(b"<table:table-row")[1:]:
         below += _repeats(row[: row.find(b">")], b"rows")
         if (last := row.rfind(b"office:value-type")) >= 0:
-            height, width = (
-                below,
-                max(width, _repeats(row[: row.find(b">", last)], b"columns") + row.count(b"-cell", 0, last)),
-            )
+            height = below
+            width = max(width, _repeats(row[: row.find(b">", last)], b"columns") + row.count(b"-cell", 0, last))
         below *= b"</table:table>" not in row
         if height * width > MOST_ODS_CELLS:
             raise InputError(f"{book.place}: a sheet spans more cells than the limit of {MOST_ODS_CELLS:,}.")

@@ -111,7 +111,8 @@ class Calculator:
 
     def value(self, cell: Cell) -> Any:
         """Formulas are taken from a list, not by recursion, so that a long chain cannot overflow the stack."""
-        waiting, opened = [cell], dict[Cell, tuple[Tree, list[Cell]]]()
+        waiting = [cell]
+        opened = dict[Cell, tuple[Tree, list[Cell]]]()
         while waiting:
             now = waiting[-1]
             written = None if now in self._known else self.book.cell(now)

@@ -83,7 +83,8 @@ def _match(wanted: Any, cells: Any, how: Any = 1.0) -> float:
 
 
 def _index(cells: Any, row: Any, column: Any = None) -> Any:
-    cells, at = block(cells), (int(number(row)), int(number(column)))
+    cells = block(cells)
+    at = (int(number(row)), int(number(column)))
     at = at[::-1] if column is None and len(cells) == 1 else at
     if min(at) < 0:
         raise FormulaError("has a negative index")

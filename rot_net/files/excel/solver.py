@@ -12,7 +12,8 @@ from rot_net.files.excel.values import Cell, Linear, apply, block, number
 from rot_net.model.errors import InputError
 
 AT_MOST, EQUAL, AT_LEAST, INTEGER, BINARY = range(1, 6)
-MAXIMISE, MINIMISE = 1, 2
+MAXIMISE = 1
+MINIMISE = 2
 TICKED = 1
 
 
@@ -49,7 +50,9 @@ def sheets_with_models(book: Book) -> list[str]:
 
 class _Names:
     def __init__(self, book: Book, sheet: str) -> None:
-        self.book, self.sheet, self.calculator = book, sheet, Calculator(book)
+        self.book = book
+        self.sheet = sheet
+        self.calculator = Calculator(book)
 
     def refusal(self, name: str, why: object) -> InputError:
         constraint = re.fullmatch(r"(?:lhs|rel|rhs)(\d+)", name)
@@ -101,7 +104,8 @@ class _Names:
 
 def _only_total(model: Model, sheet: str) -> Cell:
     """With no goal Solver takes any plan that fits, so the best by the one formula that prices them all will do."""
-    calculator, found = model.calculator, {}
+    calculator = model.calculator
+    found = {}
     for row, cells in calculator.book.sheets[sheet].items():
         for cell in ((sheet, row, column) for column, one in enumerate(cells, 1) if isinstance(one, Formula)):
             value = calculator.value(cell)
@@ -144,7 +148,8 @@ def _add_limit(model: Model, cell: Cell, relation: int, right: Any, right_cell: 
             else "weighs its variables unequally"
         )
         raise model.refusal(cell, f"its constraint {how}, so the model is not a transport problem.")
-    bound, relation = 0.0 - constant / factor, relation if factor > 0 else AT_LEAST + AT_MOST - relation
+    bound = 0.0 - constant / factor
+    relation = relation if factor > 0 else AT_LEAST + AT_MOST - relation
     low = -inf if relation == AT_MOST else bound
     high = inf if relation == AT_LEAST else bound
     model.limits.append(Limit(frozenset(terms), low, high, cell, right_cell))
@@ -199,7 +204,8 @@ def _refuse_negative_amounts(model: Model, names: _Names) -> None:
 
 def read_model(book: Book, sheet: str) -> Model:
     names = _Names(book, sheet)
-    variables, aim = list(dict.fromkeys(names.cells("adj"))), names.setting("typ", MAXIMISE)
+    variables = list(dict.fromkeys(names.cells("adj")))
+    aim = names.setting("typ", MAXIMISE)
     names.calculator = Calculator(book, variables)
     model = Model(names.calculator, variables, {}, aim == MAXIMISE)
     named = re.search(r"\w", (book.defined(sheet, "solver_opt") or "").replace("#REF", "").rpartition("!")[2])

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 MOST_NESTING = 64  # Excel's own limit
 MOST_CHARACTERS = 32_768
-LAST_ROW, LAST_COLUMN = 1_048_576, 16_384
-_CELL, _SHEET = r"\$?[A-Za-z]{1,3}\$?\d{1,7}", r"(?:'(?:[^']|'')+'|[^\W\d][\w.]*)!"
+LAST_ROW = 1_048_576
+LAST_COLUMN = 16_384
+_CELL = r"\$?[A-Za-z]{1,3}\$?\d{1,7}"
+_SHEET = r"(?:'(?:[^']|'')+'|[^\W\d][\w.]*)!"
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<text>"(?:[^"]|"")*")
     |(?P<call>[A-Za-z_][\w.]*)\(
@@ -69,7 +71,10 @@ class _Parser:
         self._shift = shift
         if len(formula) > MOST_CHARACTERS:
             raise LimitError(f"is longer than the limit of {MOST_CHARACTERS:,} characters")
-        self._sheet, self._tokens, at, formula = sheet, [], 0, formula.strip().removeprefix("=")
+        self._sheet = sheet
+        self._tokens = []
+        at = 0
+        formula = formula.strip().removeprefix("=")
         while at < len(formula):
             if not (found := _TOKEN.match(formula, at)):
                 raise FormulaError(f'cannot be read from "{formula[at : at + 20]}" on')
@@ -86,18 +91,21 @@ class _Parser:
         """A run of operators of one level is one node, so that a long sum does not make a deep tree."""
         if level == len(_LEVELS):
             return self._signed(depth)
-        first, rest = self.expression(depth, level + 1), []
+        first = self.expression(depth, level + 1)
+        rest = []
         while sign := self.take(*_LEVELS[level]):
             rest.append((sign, self.expression(depth, level + 1)))
         return ("operators", first, rest) if rest else first
 
     def _signed(self, depth: int) -> Tree:
-        factor, signed = 1.0, False
+        factor = 1.0
+        signed = False
         while sign := self.take("+", "-"):
             factor, signed = (-factor, True) if sign == "-" else (factor, signed)
         tree = self._operand(depth)
         while self.take("%"):
-            factor, signed = factor / 100, True
+            factor = factor / 100
+            signed = True
         return ("operators", tree, [("*", ("value", factor))]) if signed else tree
 
     def several(self, depth: int, end: str) -> list[Tree]:

@@ -78,10 +78,8 @@ def _two_sides(model: Model, sums: list[Limit], is_matrix: bool) -> list[Members
 def _is_implied(limit: Limit, sides: list[Membership]) -> bool:
     """Whether a limit on the grand total follows from those on the nodes."""
     whole = [set(side.values()) for side in sides if len(side) == len(limit.variables)]
-    least, most = (
-        max([0.0, *(sum(one.low for one in side) for side in whole)]),
-        min([inf, *(sum(one.high for one in side) for side in whole)]),
-    )
+    least = max([0.0, *(sum(one.low for one in side) for side in whole)])
+    most = min([inf, *(sum(one.high for one in side) for side in whole)])
     return limit.low <= least * (1 + 1e-12) and limit.high >= most * (1 - 1e-12)
 
 

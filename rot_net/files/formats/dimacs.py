@@ -35,7 +35,9 @@ def read_dimacs(path: Path, reading: Reading) -> Game:
     lines = _lines(path, reading)
     if len(lines["p"]) != 1:
         raise InputError(f'{path}: a DIMACS file has one line "{_FORMS["p"]}".')
-    (nodes, count), arcs, supply = lines["p"][0][1], lines["a"], dict[float, float]()
+    (nodes, count) = lines["p"][0][1]
+    arcs = lines["a"]
+    supply = dict[float, float]()
     if count != len(arcs):
         raise InputError(f"{path}: its first line promises {count:,} arcs, and it has {len(arcs):,}. Is it cut short?")
     for number, (node, amount) in lines["n"]:

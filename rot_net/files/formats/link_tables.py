@@ -51,7 +51,8 @@ def read_link_trace(path: Path, reading: Reading) -> list[dict[str, str]]:
     if not 1 < len(lines) <= MOST_TRACE_ROWS + 1:
         raise InputError(f"{path}: a trace has a header, and from 1 to {MOST_TRACE_ROWS:,} rows.")
     (number, header), *rows = lines
-    columns, known = {}, ["time", *TRACED]
+    columns = {}
+    known = ["time", *TRACED]
     for index, (key, unit) in enumerate(map(_key, header)):
         if key in known and key not in columns:
             columns[key] = index, unit

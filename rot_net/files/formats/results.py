@@ -46,7 +46,8 @@ def to_json(outcome: Outcome) -> bytes:
 
 
 def plan_csv(outcome: Outcome) -> Iterator[bytes]:
-    layout, used = outcome.layout, np.flatnonzero(outcome.amounts)
+    layout = outcome.layout
+    used = np.flatnonzero(outcome.amounts)
     names = {"source": Coded(layout.source[used], layout.sources), "target": Coded(layout.target[used], layout.targets)}
     return csv_pieces({**names, "amount": outcome.amounts[used]})
 

@@ -104,7 +104,9 @@ def _read_toml(path: Path, reading: Reading) -> Topology:
             else table_of_rows(rows, f"{path}, {role}s", keys)
         )
 
-    sources, targets, edges = nodes("source", SOURCE_KEYS), nodes("target", TARGET_KEYS), given("edges")
+    sources = nodes("source", SOURCE_KEYS)
+    targets = nodes("target", TARGET_KEYS)
+    edges = given("edges")
     if isinstance(edges, Path):
         game = read_edges(open_sheet(edges, reading), reading, sources, targets, strict=True)
     else:

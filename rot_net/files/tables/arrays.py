@@ -100,7 +100,8 @@ def tables_of_matrices(
         if f"{role}_threshold" in columns and f"{role}_shape" in columns:
             unused = ~np.isin(columns[f"{role}_shape"], [shapes.NAMES[code] for code in shapes.WITH_THRESHOLD])
             columns[f"{role}_threshold"] = _with_blanks(columns[f"{role}_threshold"], unused)
-    sources, targets = _nodes(of_sources, shape[0], "source"), _nodes(of_targets, shape[1], "target")
+    sources = _nodes(of_sources, shape[0], "source")
+    targets = _nodes(of_targets, shape[1], "target")
     columns |= {
         "source": Coded(source, sources.columns["name"].values),
         "target": Coded(target, targets.columns["name"].values),

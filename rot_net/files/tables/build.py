@@ -97,10 +97,8 @@ def implied_nodes(edges: Table, role: str) -> Table:
         if column in edges:
             numbers = edges.numbers(column)
             rows = np.flatnonzero(~np.isnan(numbers))
-            first, given = (
-                rows[_first_rows(node[rows], len(names))] if len(rows) else node[:0],
-                np.isin(np.arange(len(names)), node[rows]),
-            )
+            first = rows[_first_rows(node[rows], len(names))] if len(rows) else node[:0]
+            given = np.isin(np.arange(len(names)), node[rows])
             for row in rows[numbers[rows] != numbers[first[node[rows]]]][:1]:
                 earlier = int(first[node[row]])
                 raise InputError(
@@ -118,13 +116,15 @@ def _bounds(table: Table) -> tuple[Floats, Floats]:
     for one, other in (("supply", "max"), ("demand", "min"), ("demand", "max"), ("demand", "supply")):
         meaning = "supply means max" if one == "supply" else "demand sets both min and max"
         table.refuse(given[one] & given[other], f"give {one} or {other}, not both: {meaning}.")
-    low, high = np.nan_to_num(np.fmax(low, demand)), np.fmin(np.fmin(high, supply), np.fmin(demand, np.inf))
+    low = np.nan_to_num(np.fmax(low, demand))
+    high = np.fmin(np.fmin(high, supply), np.fmin(demand, np.inf))
     table.refuse(low > high, lambda row: f"min {low[row]:g} is above max {high[row]:g}.")
     return low, high
 
 
 def _privacy(table: Table) -> dict[str, Any]:
-    privacy, sensitivity = table.numbers("privacy"), table.numbers("sensitivity")
+    privacy = table.numbers("privacy")
+    sensitivity = table.numbers("sensitivity")
     for row in np.flatnonzero(~np.isnan(privacy) | ~np.isnan(sensitivity)).tolist():
         epsilon, rho = (None if np.isnan(one[row]) else float(one[row]) for one in (privacy, sensitivity))
         check_privacy(epsilon, rho, f"{table.at(row)}: ")
@@ -138,7 +138,8 @@ def _privacy(table: Table) -> dict[str, Any]:
 def _threat(table: Table) -> tuple[Floats, Stealth | None]:
     """The budgets: each is given, or follows from the chance of being caught."""
     budget, noise, detection, alarm = (table.numbers(key) for key in ("attack_budget", "report_noise", *SHARES))
-    noisy, derived = ~np.isnan(noise), ~np.isnan(detection)
+    noisy = ~np.isnan(noise)
+    derived = ~np.isnan(detection)
     table.refuse((noisy | derived) & ~np.isnan(budget), "give attack_budget, or report_noise and detection; not both.")
     table.refuse(noisy != derived, "report_noise and detection go together: the budget follows from the two.")
     table.refuse(~np.isnan(alarm) & ~noisy, "false_alarm has no effect without report_noise and detection.")
@@ -161,7 +162,9 @@ def _shapes(edges: Table, role: str, utility: Floats, minimize: bool) -> tuple[A
     shape = np.array([known.get(value.casefold(), -1) for value in values], np.int8)[codes]
     edges.refuse(shape < 0, lambda row: unknown(f"{role}_shape", values[codes[row]], shapes.NAMES))
     threshold = edges.numbers(f"{role}_threshold")
-    needs, has, curved = np.isin(shape, shapes.WITH_THRESHOLD), ~np.isnan(threshold), shape != shapes.LINEAR
+    needs = np.isin(shape, shapes.WITH_THRESHOLD)
+    has = ~np.isnan(threshold)
+    curved = shape != shapes.LINEAR
     edges.refuse(needs & ~has, f"this {role}_shape needs a {role}_threshold.")
     edges.refuse(has & ~needs, f'{role}_threshold has no effect without {role}_shape = "threshold".')
     edges.refuse(curved & minimize, f"a cost is always linear. To use {role}_shape, give utilities.")
@@ -175,7 +178,8 @@ def refuse_duplicates(edges: Table, source: Ints, target: Ints, sources: list[st
         order = np.argsort(key, kind="stable")
         twins = np.flatnonzero(np.diff(key[order]) == 0)
         first = twins[order[twins + 1].argmin()]
-        earlier, row = int(order[first]), int(order[first + 1])
+        earlier = int(order[first])
+        row = int(order[first + 1])
         raise InputError(
             f'{edges.at(row)}: duplicate edge from "{sources[source[row]]}" to "{targets[target[row]]}": '
             f"it is in {edges.locate(earlier)} too."
@@ -205,7 +209,8 @@ def build_game(edges: Table, sources: Table | None, targets: Table | None) -> Ga
     if edges.length > MOST_EDGES:
         raise InputError(f"{edges.place}: {edges.length:,} edges are past the limit of {MOST_EDGES:,}.")
     routes, minimize = _routes(edges)
-    sides, tables = [], []
+    sides = []
+    tables = []
     for role, table in (("source", sources), ("target", targets)):
         for column in REPEATED[role]:
             if table is not None and column in edges:
@@ -225,9 +230,13 @@ def build_game(edges: Table, sources: Table | None, targets: Table | None) -> Ga
     capacity = np.fmin(routes.numbers("capacity"), np.inf) if "capacity" in routes else None
     budget, stealth = _threat(tables[1])
     return Game(
-        sides[0], sides[1], budget, stealth=stealth,
-        capacity=capacity if capacity is not None and np.isfinite(capacity).any() else None, minimize=minimize,
-    )  # fmt: skip
+        sides[0],
+        sides[1],
+        budget,
+        stealth=stealth,
+        capacity=capacity if capacity is not None and np.isfinite(capacity).any() else None,
+        minimize=minimize,
+    )
 
 
 def plain_number(value: object, place: str, key: str) -> float:
@@ -247,9 +256,13 @@ def _targets_named(game: Game, name: str, place: str) -> Ints | slice:
 
 
 def with_stealth(
-    game: Game, place: str, noises: Mapping[str, object], detection: object, false_alarm: object,
+    game: Game,
+    place: str,
+    noises: Mapping[str, object],
+    detection: object,
+    false_alarm: object,
     budgeted: Collection[str] = (),
-) -> Game:  # fmt: skip
+) -> Game:
     """Give these targets a report noise. `detection` and `false_alarm` go to every target that has one."""
     if not noises and detection is None and false_alarm is None:
         return game
@@ -264,9 +277,10 @@ def with_stealth(
     for name in budgeted:
         given[_targets_named(game, name, place)] = True
     columns = {
-        "report_noise": noise, "detection": chance if detection is None else [detection] * count,
+        "report_noise": noise,
+        "detection": chance if detection is None else [detection] * count,
         "false_alarm": alarm if false_alarm is None else [false_alarm] * count,
-    }  # fmt: skip
+    }
     cells = {
         key: [
             one if wanted and (one != 0 or (key == "detection" and detection is not None)) else None
@@ -286,7 +300,8 @@ def with_attack(
 ) -> Game:
     """Add an attacker, or change the one that there is. A budget for "*" goes to every target."""
     if budgets:
-        budget, stealth = game.budget.copy(), game.stealth and Stealth(*(column.copy() for column in game.stealth))
+        budget = game.budget.copy()
+        stealth = game.stealth and Stealth(*(column.copy() for column in game.stealth))
         for name, amount in budgets.items():
             nodes = _targets_named(game, name, place)
             budget[nodes] = plain_number(amount, place, "attack_budget")

@@ -54,7 +54,8 @@ def spelled(text: str, mark: str) -> float | None:
     found = _MONEY.fullmatch(text[1:-1] if bracketed else text) if len(text) < 400 else None
     if found is None:
         return None
-    signs, digits = found[1] + found[2] + found[4] + "-" * bracketed, found[3]
+    signs = found[1] + found[2] + found[4] + "-" * bracketed
+    digits = found[3]
     if _SPACED.fullmatch(digits):
         digits = re.sub(r"[ '’]", "", digits)
     if len(signs) > 1 or not _SPELLINGS[mark].fullmatch(digits):
@@ -78,13 +79,15 @@ def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> tuple[str,
     proof: dict[str, tuple[str, str]] = {}
     doubts: dict[str, tuple[str, str]] = {}
     for place, text in cells:
-        point, comma = spelled(text, "point"), spelled(text, "comma")
+        point = spelled(text, "point")
+        comma = spelled(text, "comma")
         if (point is None) != (comma is None):
             proof.setdefault("point" if comma is None else "comma", (place, text))
         elif point != comma:
             doubts.setdefault("," if "," in text else ".", (place, text))
     if len(proof) == 2:
-        (one, pointed), (other, commaed) = proof["point"], proof["comma"]
+        (one, pointed) = proof["point"]
+        (other, commaed) = proof["comma"]
         raise InputError(
             f'{one}: "{pointed}" has a decimal point, but "{commaed}" ({other}) has a decimal comma. Use one.'
         )

@@ -109,7 +109,9 @@ class Matrix:
         return mark, [doubt] if doubt else []
 
     def edges(self, sheet: Sheet, decimal: str, notes: list[str]) -> Table:
-        grid, down, across = self.grid, self.down, self.across
+        grid = self.grid
+        down = self.down
+        across = self.across
         source, target = (index.ravel().astype(np.int32) for index in np.indices((len(down.nodes), len(across.nodes))))
         columns = {
             "source": Coded(source, down.names(grid, "s")),

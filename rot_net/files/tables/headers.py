@@ -114,7 +114,8 @@ def _words(listed: str) -> set[str]:
     return set(map(header_word, listed.split(",")))
 
 
-SUPPLIES, RECEIVES = 1, -1
+SUPPLIES = 1
+RECEIVES = -1
 _PLAIN_ROLES = {
     SUPPLIES: _words("supply, supplied, supplier, source, origin, sender, outflow"),
     RECEIVES: _words(f"{DEMAND_WORDS}, demanded, needed, received, receiver, destination, customer, inflow"),

@@ -68,7 +68,8 @@ class _Axis:
         of_vectors: list[Labels],
         count: int | None,
     ) -> None:
-        self.role, self.names = role, None if given is None else list(map(name_of, given))
+        self.role = role
+        self.names = None if given is None else list(map(name_of, given))
         first = next((labels for labels in of_matrices if not _is_positions(labels)), None)
         # Names that are not the matrix's own labels rename them, in order.
         self.labels = first if first is not None and not set(first) <= set(self.names or ()) else self.names
@@ -87,7 +88,8 @@ class _Axis:
         known = self.names if set(labels) <= set(self.names) and not set(labels) <= set(self.labels) else self.labels
         if _is_positions(labels) and set(labels) != set(known) and len(labels) == len(known):
             return None
-        place, allowed = {label: at for at, label in enumerate(labels)}, set(known)
+        place = {label: at for at, label in enumerate(labels)}
+        allowed = set(known)
         for label in (label for label in labels if label not in allowed):
             raise InputError(f"{key}: {unknown(self.role, label, known)}")
         if complete and (missing := [f'"{name}"' for name in known if name not in place]):

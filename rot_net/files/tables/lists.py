@@ -72,7 +72,10 @@ class _Inference:
     def __init__(
         self, sheet: Sheet, number: int, header: Sequence[Any], words: Mapping[str, str], places: Places
     ) -> None:
-        self.place, self.header, self.words, self.places = f"{sheet.place}, row {number}", header, dict(words), places
+        self.place = f"{sheet.place}, row {number}"
+        self.header = header
+        self.words = dict(words)
+        self.places = places
         rows = [
             cells
             for at, cells in islice(sheet.rows(), SAMPLE)
@@ -119,7 +122,8 @@ class _Inference:
                 at for at in (*self._free(False), *self._free(True)) if hinted(self.header[at], self.words) == {key}
             ]
             self._settle(key, [at for at in alone if at in self._free(False)] or alone)
-        missing, texts = [key for key in needed if key not in self.places], self._free(False)
+        missing = [key for key in needed if key not in self.places]
+        texts = self._free(False)
         for key, at in zip(missing, texts, strict=True) if len(missing) == len(texts) else ():
             self._settle(key, [at])
         return all(key in self.places for key in needed)
@@ -132,7 +136,8 @@ class _Inference:
         # Beside known headers, an unknown column is more likely a remark than a bound. But costs need a demand.
         by_data = not sure_of_worth or ("cost" in self.places and "demand" in lacking)
         for key in lacking:
-            role, other = _AMOUNTS[key], _AMOUNTS["supply" if key == "demand" else "demand"]
+            role = _AMOUNTS[key]
+            other = _AMOUNTS["supply" if key == "demand" else "demand"]
             free = self._free(True)
             fitting = [at for at in free if self._repeats_with(at, role) and not self._hinting([at], *WORTH)]
             if said := self._hinting(fitting, key, "capacity" * (key == "supply")):
@@ -170,9 +175,14 @@ def _header_row(
 
 
 def find_list(
-    sheet: Sheet, words: Mapping[str, str], needed: tuple[str, ...], reading: Reading, strict: bool,
-    amounts: Sequence[str] | None = None, guess_names: bool = False,
-) -> Table | None:  # fmt: skip
+    sheet: Sheet,
+    words: Mapping[str, str],
+    needed: tuple[str, ...],
+    reading: Reading,
+    strict: bool,
+    amounts: Sequence[str] | None = None,
+    guess_names: bool = False,
+) -> Table | None:
     """The table under the first row that has the `needed` headers. Unless `strict`, other columns are ignored.
 
     With `amounts`, those and the worth of an edge may be inferred; with `guess_names`, the needed columns too.
@@ -180,7 +190,8 @@ def find_list(
     if (row := _header_row(sheet, words, needed, reading, guess_names)) is None:
         return None
     number, header = row
-    places, notes = _by_header(sheet, number, header, words, reading, strict), []
+    places = _by_header(sheet, number, header, words, reading, strict)
+    notes = []
     if amounts is not None and not strict and (guess_names or len(places) < sum(not is_blank(cell) for cell in header)):
         inference = _Inference(sheet, number, header, words, places)
         if not inference.names(needed):
@@ -196,10 +207,16 @@ def find_list(
     kinds: dict[int, type] = {at: str if key in TEXT_KEYS else float for key, at in places.items() if plain}
     numbers, columns = sheet.columns_below(number, len(header), kinds)
     table = Table(
-        sheet.place, {key: columns[at] for key, at in places.items()}, len(numbers), lambda row: f"row {numbers[row]}",
-        True, sheet.delimiter, reading.decimal, notes + [f"ignored {listing(ignored)}"] * bool(ignored),
+        sheet.place,
+        {key: columns[at] for key, at in places.items()},
+        len(numbers),
+        lambda row: f"row {numbers[row]}",
+        True,
+        sheet.delimiter,
+        reading.decimal,
+        notes + [f"ignored {listing(ignored)}"] * bool(ignored),
         {key for key, at in places.items() if isinstance(columns[at], Coded)},
-    )  # fmt: skip
+    )
     for beyond in columns[len(header) :]:
         advice = " Is a comma not quoted?" if sheet.delimiter else " Give each column a header."
         table.refuse(~np.array(list(map(is_blank, beyond))), f"this row has more cells than the header.{advice}")
@@ -221,7 +238,8 @@ def _without_trimmings(table: Table, needed: tuple[str, ...], first_header: Any)
     for row in np.flatnonzero(suspects).tolist():
         label = values[codes[row]]
         cells = [str(table.columns[key][row] or "") for key in others if not isinstance(table.columns[key], tuple)]
-        unnamed, empty = all(one[row] for one in blank[1:]), not "".join(cells).strip()
+        unnamed = all(one[row] for one in blank[1:])
+        empty = not "".join(cells).strip()
         if unnamed and empty and (not label or (len(needed) > 1 and row >= table.length - 3)):
             keep[row] = False
         elif unnamed and is_total(label) and row >= table.length - 3:

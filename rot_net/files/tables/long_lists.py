@@ -45,7 +45,8 @@ def plain_columns(
     """The number of rows from the character `first` on, and the wanted columns: Coded text, or masked numbers."""
     codes = {at: _Codes() for at, kind in kinds.items() if kind is str}
     pieces: dict[int, list[Any]] = {at: [] for at in kinds}
-    last, rows = len(text), 0
+    last = len(text)
+    rows = 0
     while last > first and text[last - 1] in "\r\n":
         last -= 1
     try:
@@ -55,7 +56,8 @@ def plain_columns(
             chunk = text[first:end].replace("\r\n", "\n").removesuffix("\r")
             if "\r" in chunk:
                 return None
-            cells, first = _cells(chunk, delimiter, width), end + 1
+            cells = _cells(chunk, delimiter, width)
+            first = end + 1
             rows += len(cells) // width
             for at, found in pieces.items():
                 column = cells[at::width]

@@ -25,7 +25,8 @@ def _matrix(grid: Grid, top: int | None, left: int | None) -> Matrix:
         def is_node(row: int) -> bool:
             if labels is None or top is None or left is None:
                 return labels is None or not is_total(grid.cells[row, labels])
-            label, cells = grid.cells[row, labels], grid.cells[row, columns]
+            label = grid.cells[row, labels]
+            cells = grid.cells[row, columns]
             if is_blank(label):
                 return any(map(is_number, cells))
             return not is_total(label) and not (len(cells) > 1 and is_units(cells) and not any(map(is_no_route, cells)))
@@ -65,7 +66,8 @@ def _without_titles(whole: Grid, place: str) -> Grid:
 def read_bare(sheet: Sheet, reading: Reading) -> Table:
     """Its first row and column may be labels."""
     grid = _without_titles(grid_of(sheet), sheet.place)
-    corner, firsts = grid.cells[0, 0], (grid.cells[0, 1:], grid.cells[1:, 0])
+    corner = grid.cells[0, 0]
+    firsts = (grid.cells[0, 1:], grid.cells[1:, 0])
     wordy = [is_units(cells) for cells in firsts]
     # Numbers are labels beside a corner that is no cost: if they count up, or the corner is spare.
     word = not (is_number(corner) or is_no_route(corner) or _BROKEN_NUMBER.search(name_of(corner)))
@@ -121,10 +123,8 @@ def as_assignment(game: Game, place: str) -> Game:
     if any(side.low.any() or np.isfinite(side.high).any() for side in (game.sources, game.targets)):
         raise InputError(f"{place}: --assign is for a bare matrix or list, and this has amounts of its own.")
     ones = np.ones(len(game.targets.names))
-    sources, targets = (
-        replace(game.sources, high=np.ones(len(game.sources.names))),
-        replace(game.targets, low=ones, high=ones),
-    )
+    sources = replace(game.sources, high=np.ones(len(game.sources.names)))
+    targets = replace(game.targets, low=ones, high=ones)
     capacity = None if game.capacity is None else np.floor(game.capacity)
     played = admit(replace(game, sources=sources, targets=targets, capacity=capacity), 1e-12, allow_shortfall=True).game
     return replace(played, whole=True)

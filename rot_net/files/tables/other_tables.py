@@ -19,7 +19,9 @@ def _labels(cells: Any) -> list[str]:
 def _runs(cells: Any, wanted: list[str]) -> Iterator[list[int]]:
     """Each stretch of a row that has just these labels, in any order: where each of them is."""
     filled = [at for at, cell in enumerate(cells) if not is_blank(cell)]
-    labels, first, known = _labels([cells[at] for at in filled]), 0, set(wanted)
+    labels = _labels([cells[at] for at in filled])
+    first = 0
+    known = set(wanted)
     while first + len(wanted) <= len(labels):
         stretch = labels[first : first + len(wanted)] if labels[first] in known else []
         if found := len(known) == len(wanted) and set(stretch) == known:
@@ -66,13 +68,16 @@ def _numbers(cells: np.ndarray) -> Floats:
 
 
 def _amounts(tableau: Matrix) -> tuple[Floats, Floats]:
-    cells, down, across = tableau.grid.cells, tableau.down, tableau.across
+    cells = tableau.grid.cells
+    down = tableau.down
+    across = tableau.across
     return _numbers(cells[down.nodes, down.amounts]), _numbers(cells[across.amounts, across.nodes])
 
 
 def _is_plan(block: Matrix, tableau: Matrix) -> bool:
     """Whether its sums fit the amounts, one side's exactly; or it is all zeros, as a plan that is yet to be made."""
-    body, limits = _numbers(block.body), _amounts(tableau)
+    body = _numbers(block.body)
+    limits = _amounts(tableau)
     sums = body.sum(axis=1), body.sum(axis=0)
     within = all((total <= limit * 1.001).all() for total, limit in zip(sums, limits, strict=True))
     exact = any(np.allclose(total, limit, rtol=1e-3) for total, limit in zip(sums, limits, strict=True))
@@ -85,8 +90,10 @@ def choose_costs(
     """The tableau that gives the amounts, the table that gives the costs, notes, and all the tables."""
     blocks = {_cells_of(tableau): (tableau, tableau) for tableau in tableaux}
     for tableau in tableaux:
-        own, flipped = tableau.grid, tableau.grid.flipped
-        down, across = _labels(tableau.down.names(own, "s")), _labels(tableau.across.names(flipped, "t"))
+        own = tableau.grid
+        flipped = tableau.grid.flipped
+        down = _labels(tableau.down.names(own, "s"))
+        across = _labels(tableau.across.names(flipped, "t"))
         if 2 * tableau.body.size > grid.cells.size:
             continue  # There is no room for another.
         alike = [

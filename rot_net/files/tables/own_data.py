@@ -28,13 +28,12 @@ _PARTNERS = {word: key for word, key in (SOURCE_WORDS | TARGET_WORDS).items() if
 
 def _table(sheet: Sheet, data: NodeData) -> tuple[Table, str]:
     """The rows, and the key of their partners' names. With an own node on each row, they have a source and a target."""
-    rows, partner = (
-        [(at, [cell for cell in cells if not is_blank(cell)]) for at, cells in sheet.rows()],
-        "target" if data.role == "source" else "source",
-    )
+    rows = [(at, [cell for cell in cells if not is_blank(cell)]) for at, cells in sheet.rows()]
+    partner = "target" if data.role == "source" else "source"
     ends = {word: key for word, key in EDGE_WORDS.items() if key in ("source", "target")}
     own = {word: key for word, key in _WORTH.items() if not word.startswith(partner)}  # not its partner's utility
-    table, key = find_list(sheet, ends | own, ("source", "target"), Reading(), False, []), partner
+    table = find_list(sheet, ends | own, ("source", "target"), Reading(), False, [])
+    key = partner
     if table is None and len(data.nodes) == 1:
         if len(rows) == 2 and not is_number(rows[0][1][-1]) and len(rows[1][1]) > 2:  # partners along a row
             label, *numbers = ["value", *rows[1][1]][not is_number(rows[1][1][0]) :]
@@ -50,18 +49,16 @@ def _table(sheet: Sheet, data: NodeData) -> tuple[Table, str]:
             for cell in cells
             if not is_number(cell) and (found := hinted(cell, own)) and partner not in header_word(cell)
         }
-        table, key = (
-            find_list(
-                sheet,
-                longer | _PARTNERS | own | vocabulary(value=""),
-                ("name",),
-                Reading(),
-                False,
-                ["value"],
-                guess_names=True,
-            ),
-            "name",
+        table = find_list(
+            sheet,
+            longer | _PARTNERS | own | vocabulary(value=""),
+            ("name",),
+            Reading(),
+            False,
+            ["value"],
+            guess_names=True,
         )
+        key = "name"
     if table is None or len(table.columns.keys() & {"cost", "value"}) != 1:
         wanted = "a partner's name" if len(data.nodes) == 1 else "a source, a target"
         raise InputError(f"{sheet.place}: each row needs {wanted} and one utility or cost, under a header.")

@@ -30,7 +30,8 @@ class Sheet:
     delimiter = ""
 
     def __init__(self, place: str, rows: list[NumberedRow]) -> None:
-        self.place, self._rows = place, rows
+        self.place = place
+        self._rows = rows
 
     def rows(self) -> Iterator[NumberedRow]:
         """Every row that is not empty."""
@@ -52,7 +53,8 @@ class TextSheet(Sheet):
     def __init__(self, place: str, text: str) -> None:
         if text.startswith("```"):  # A code fence, from a chat or a README. Its lines stay, so rows keep their numbers.
             text = re.sub(r"(?m)^```\w*", "", text)
-        self.place, self._text = place, text
+        self.place = place
+        self._text = text
         if text.count("\n") > MOST_EDGES + 100:
             raise InputError(f"{place}: the file has more rows than the limit of {MOST_EDGES:,}.")
         declared = re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text, re.IGNORECASE)
@@ -164,7 +166,8 @@ def split_sheet(path: Path) -> tuple[Path, str | None]:
 
 
 def open_file(path: Path, reading: Reading) -> Book | Sheet:
-    place, data = str(path), read_bytes(split_sheet(path)[0], MOST_TEXT_BYTES)
+    place = str(path)
+    data = read_bytes(split_sheet(path)[0], MOST_TEXT_BYTES)
     return (
         open_book(place, data)
         if data.startswith((OLD_MARK, ZIP_MARK))

@@ -59,7 +59,8 @@ def _settle_capacity(edges: Table, reading: Reading, has_sources: bool) -> None:
             reading.overruled("the sources have limits of their own, so a capacity is an edge's", "capacity_of")
         return
     if reading.capacity_of is None:
-        capacity, source = edges.numbers("capacity"), edges.text("source").codes
+        capacity = edges.numbers("capacity")
+        source = edges.text("source").codes
         given = ~np.isnan(capacity)
         if len(np.unique(np.stack([source[given], capacity[given]]), axis=1).T) != len(np.unique(source)):
             edges.notes.append("capacity taken as each edge's (else --capacity-of sources)")
@@ -77,7 +78,8 @@ def _tables(
     # A tableau may have "From" and "To" over its labels.
     edges = find_list(sheet, EDGE_WORDS, _ENDS, reading, strict)
     if edges is None or not edges.columns.keys() & WORTH:
-        apart, first_row = sources is not None or targets is not None, next(sheet.rows())[1]
+        apart = sources is not None or targets is not None
+        first_row = next(sheet.rows())[1]
         # Two columns of names make a list, and so does a header with a cost in it, unless the margins say otherwise.
         rows = [cells for _, cells in islice(sheet.rows(), 40) if any(map(is_number, cells))]
         listed = sum(map(is_units, islice(zip_longest(*rows), 200))) > 1
@@ -202,10 +204,13 @@ def read_plan(path: Path, layout: Layout, reading: Reading) -> Floats:
 def amounts_on_edges(table: Table, layout: Layout, key: str, signed: bool = False) -> Floats:
     values = np.zeros(len(layout.source))
     if table.length:
-        source, target = look_up(table, "source", layout.sources), look_up(table, "target", layout.targets)
+        source = look_up(table, "source", layout.sources)
+        target = look_up(table, "target", layout.targets)
         refuse_duplicates(table, source, target, layout.sources, layout.targets)
-        amount, width = np.nan_to_num(table.numbers(key, signed)), len(layout.targets)
-        known, wanted = layout.source.astype(np.int64) * width + layout.target, source.astype(np.int64) * width + target
+        amount = np.nan_to_num(table.numbers(key, signed))
+        width = len(layout.targets)
+        known = layout.source.astype(np.int64) * width + layout.target
+        wanted = source.astype(np.int64) * width + target
         order = np.argsort(known)
         edge = order[np.searchsorted(known, wanted, sorter=order).clip(max=len(known) - 1)]
         exists = known[edge] == wanted

@@ -77,7 +77,8 @@ class Table:
             raise InputError(f"{self.at(row)}: {cause if isinstance(cause, str) else cause(row)}")
 
     def rename(self, old: str, new: str) -> None:
-        self.columns[new], self._plain = self.columns.pop(old), {}
+        self.columns[new] = self.columns.pop(old)
+        self._plain = {}
 
     def only(self, keep: Mask) -> Self:
         if keep.all():
@@ -114,7 +115,8 @@ class Table:
                     odd = np.array([isinstance(cell, bool | list | dict | set) for cell in cells], np.bool_)
                     self.refuse(odd, f"{key} must be text.")
                 index: dict[Any, int] = {}
-                codes, values = np.array([index.setdefault(cell, len(index)) for cell in cells], np.int32), list(index)
+                codes = np.array([index.setdefault(cell, len(index)) for cell in cells], np.int32)
+                values = list(index)
             names = list(map(name_of, values))
             column = Coded(
                 codes, [from_text(name) if name[:1] == "'" else name for name in names] if self.from_sheet else names

@@ -46,7 +46,9 @@ def _has_units(grid: Grid, row: int, labels: int) -> bool:
 
 def _between(grid: Grid, first: Place, second: Place) -> Matrix:
     """`first` heads the column of amounts, and `second` labels the row of amounts."""
-    (top, side), (margin, left), (height, width) = first, second, grid.cells.shape
+    (top, side) = first
+    (margin, left) = second
+    (height, width) = grid.cells.shape
     # Under a margin that comes last, anything further is a note.
     leads = all(is_units(grid.cells[row]) for row in range(top + 1, margin))
     last = height if leads else margin
@@ -76,16 +78,18 @@ def _between(grid: Grid, first: Place, second: Place) -> Matrix:
     columns = [
         column
         for column in range(start, beside)
-        if column not in (side, left) and not all(map(is_blank, grid.cells[used, column]))
+        if column not in (side, left)
+        and not all(map(is_blank, grid.cells[used, column]))
         and not is_total(grid.cells[top, column])
         and (is_number(grid.cells[margin, column]) or not is_units(grid.cells[rows, column]))
-    ]  # fmt: skip
+    ]
     return Matrix(grid, Axis(rows, left, side), Axis(columns, top, margin))
 
 
 def _by_keywords(grid: Grid) -> list[Matrix]:
     """Rows are sources if "Supply" heads a column and "Demand" a row; the other way round, the grid is flipped."""
-    margins, found = _margins(grid), []
+    margins = _margins(grid)
+    found = []
     pairs = [
         (one, other)
         for one in margins["supply"]
@@ -167,7 +171,8 @@ def _by_layout(grid: Grid, reading: Reading) -> tuple[Matrix, str]:
             f"last. Say which with --amounts first or --amounts last. {_BARE}"
         )
     end = 0 if where == "first" else -1
-    side, margin = columns.pop(end), rows.pop(end)
+    side = columns.pop(end)
+    margin = rows.pop(end)
     return _oriented(Matrix(grid, Axis(rows, left, side), Axis(columns, top, margin)), where)
 
 
@@ -179,7 +184,9 @@ def _headed(grid: Grid, axis: Axis, row: int | None) -> tuple[str, str | None]:
 
 def _oriented(matrix: Matrix, where: str) -> tuple[Matrix, str]:
     """The amounts were found by their place, but whatever labels there are must agree. One label tells the sides."""
-    grid, down, across = matrix.grid, matrix.down, matrix.across
+    grid = matrix.grid
+    down = matrix.down
+    across = matrix.across
     for own, axis in ((grid, down), (grid.flipped, across)):
         for node in axis.nodes:
             label, meaning = _headed(own, axis, node)
@@ -212,7 +219,8 @@ def read_tableau(sheet: Sheet, reading: Reading, labelled_only: bool = False) ->
             return None
         else:
             amounts, note = _by_layout(grid, reading)
-            costs, notes = amounts, [note]
+            costs = amounts
+            notes = [note]
             reading.overruled(f"{sheet.place} is read as one table", "table")
     except InputError as error:
         raise InputError(f"{sheet.place}{',' if str(error).startswith('row') else ':'} {error}") from None

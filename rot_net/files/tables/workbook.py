@@ -57,7 +57,8 @@ def _role_of(book: Book, title: str) -> str | None:
 
 
 def read_own_file(path: Path, reading: Reading, sources: Table | None, targets: Table | None) -> Game:
-    book, wanted = open_file(path, reading), split_sheet(path)[1]
+    book = open_file(path, reading)
+    wanted = split_sheet(path)[1]
     if not isinstance(book, Book):
         return read_edges(not_empty(book), reading, sources, targets, strict=False)
     if not reading.ignore_solver and not (sources or targets):

@@ -47,9 +47,15 @@ class Buffers(NamedTuple):
 
 
 def trade(
-    nodes: Nodes, arrays: Edges, buffers: Buffers, attack_cost: float, stride: float, anchoring: float, first: int,
+    nodes: Nodes,
+    arrays: Edges,
+    buffers: Buffers,
+    attack_cost: float,
+    stride: float,
+    anchoring: float,
+    first: int,
     last: int,
-) -> None:  # fmt: skip
+) -> None:
     """A source's or target's step, for linear utilities.
 
     a = (ηz + δ − w + σc − θ)₊ / (η + σ), where the node's price θ is the one nearest 0 that puts Σa in
@@ -61,7 +67,9 @@ def trade(
     slot, attack_slot, utility, size, pull, amount = arrays
     inbox, anchor, outbox = buffers
     # The buffers are read and written in flat loops of their own, where the processor can overlap its misses.
-    edges, attacks, eta = range(start[first], start[last]), len(attack_slot) > 0, 1.0 / stride
+    edges = range(start[first], start[last])
+    attacks = len(attack_slot) > 0
+    eta = 1.0 / stride
     for e in edges:
         at = slot[e]
         heard = inbox[at] + anchoring * (anchor[at] - inbox[at])
@@ -72,16 +80,24 @@ def trade(
             outbox[at] = cut = inbox[at] + anchoring * (anchor[at] - inbox[at])
             amount[e] += size[e] * (pull[e] * (attack_cost - heard) - stride * cut)
     for n in range(first, last):
-        begin, end, theta, least, most = start[n], start[n + 1], price[n] * stride, low[n], high[n]
+        begin = start[n]
+        end = start[n + 1]
+        theta = price[n] * stride
+        least = low[n]
+        most = high[n]
         if end - begin == 1:  # as most targets of a large network are, once edges have been set aside
             total = amount[begin]
             goal = total if total > least else least
             goal = goal if goal < most else most
-            price[n], amount[begin] = (total - goal) / size[begin] * eta, goal
+            price[n] = (total - goal) / size[begin] * eta
+            amount[begin] = goal
             continue
-        rate, total, count = 0.0, 0.0, 0.0
+        rate = 0.0
+        total = 0.0
+        count = 0.0
         for e in range(begin, end):
-            wanted, step = amount[e], size[e]
+            wanted = amount[e]
+            step = size[e]
             used = (wanted - theta * step) * STEEP
             used = used if used > 0.0 else 0.0
             used = used if used < 1.0 else 1.0
@@ -97,9 +113,13 @@ def trade(
         while count >= 1.0:
             goal = total if total > least else least
             theta = (total - (goal if goal < most else most)) / rate
-            rate, total, before, count = 0.0, 0.0, count, 0.0
+            rate = 0.0
+            total = 0.0
+            before = count
+            count = 0.0
             for e in range(begin, end):
-                wanted, step = amount[e], size[e]
+                wanted = amount[e]
+                step = size[e]
                 used = (wanted - theta * step) * STEEP
                 used = used if used > 0.0 else 0.0
                 used = used if used < 1.0 else 1.0
@@ -120,9 +140,16 @@ def trade(
 
 
 def trade_shaped(
-    curves: Curves, nodes: Nodes, arrays: Edges, buffers: Buffers, attack_cost: float, stride: float,
-    anchoring: float, first: int, last: int,
-) -> None:  # fmt: skip
+    curves: Curves,
+    nodes: Nodes,
+    arrays: Edges,
+    buffers: Buffers,
+    attack_cost: float,
+    stride: float,
+    anchoring: float,
+    first: int,
+    last: int,
+) -> None:
     """`trade` for concave utilities and capacities.
 
     Each a solves (δ − û(a))·φ′(a) = θ + η(a − z), with û(a) = w + σ(φ(a) − c). On a curved edge û is
@@ -133,7 +160,8 @@ def trade_shaped(
     slot, attack_slot, utility, size, pull, amount = arrays
     inbox, anchor, outbox = buffers
     for n in range(first, last):
-        begin, end = start[n], start[n + 1]
+        begin = start[n]
+        end = start[n + 1]
         attacked = len(attack_slot) > 0 and attack_slot[begin] > 0
         sigma = pull[begin] / stride if attacked else 0.0
         room = 0.0
@@ -147,9 +175,14 @@ def trade_shaped(
                 outbox[at] = inbox[at] + anchoring * (anchor[at] - inbox[at])
                 wanted[e] += size[e] * stride * (sigma * (attack_cost - heard) - outbox[at])
         # Where the total is fixed, the search can start from the last θ.
-        theta, lower, upper, goal, leap = price[n] if low[n] == high[n] else 0.0, -inf, inf, 0.0, 0.0
+        theta = price[n] if low[n] == high[n] else 0.0
+        lower = -inf
+        upper = inf
+        goal = 0.0
+        leap = 0.0
         for trial in range(200):
-            total, fall = 0.0, 0.0
+            total = 0.0
+            fall = 0.0
             for e in range(begin, end):
                 if shape[e] == LINEAR:
                     free = wanted[e] - theta * size[e] * stride

@@ -44,25 +44,35 @@ class Trader(Step):
 
     def arrange(self, how: Restart, anchor: Floats, attack_slot: Index) -> None:
         """Lay the edges in play out for the kernel."""
-        data, active = self.data, how.active
-        self.active, self.eta, self.inbox, self.outbox = active, how.eta, how.inbox, np.zeros(len(how.inbox))
+        data = self.data
+        active = how.active
+        self.active = active
+        self.eta = how.eta
+        self.inbox = how.inbox
+        self.outbox = np.zeros(len(how.inbox))
         self.run = self.amounts = self.sizes = _NOTHING
         columns: list[Any] = [data.utility, *((data.shape, data.threshold, data.capacity) * data.shaped)]
         utility, *curves = active.by_node(*columns)
         low, high, self._price = (take(column, active.order) for column in (data.low, data.high, self.node_prices()))
-        self._priced, self.amounts = active.order, np.zeros(len(active))
-        steps, pull = active.sizes(self.size), np.empty(0, np.float32)
+        self._priced = active.order
+        self.amounts = np.zeros(len(active))
+        steps = active.sizes(self.size)
+        pull = np.empty(0, np.float32)
         if data.role == "target":
-            self.sizes, pull = steps, np.zeros(len(active), np.float32)
+            self.sizes = steps
+            pull = np.zeros(len(active), np.float32)
             pull[active.hit_slot] = self.PULL / take(self.size, take(active.playing, active.hit_slot))
-            steps, pull = steps / (1.0 + steps * pull), take(pull, active.slot)
+            steps = steps / (1.0 + steps * pull)
+            pull = take(pull, active.slot)
         self.run = bind(
-            kernels.trade_shaped if curves else kernels.trade, data.compiled,
+            kernels.trade_shaped if curves else kernels.trade,
+            data.compiled,
             *([kernels.Curves(curves[0], curves[1], curves[2], np.empty(len(active)))] if curves else []),
             kernels.Nodes(active.start, low, high, self._price),
             kernels.Edges(active.slot, attack_slot, utility, take(steps, active.slot), pull, self.amounts),
-            kernels.Buffers(self.inbox, anchor, self.outbox), float(data.attack_cost),
-        )  # fmt: skip
+            kernels.Buffers(self.inbox, anchor, self.outbox),
+            float(data.attack_cost),
+        )
 
 
 class Source(Trader, SourceStep):
@@ -74,7 +84,9 @@ class Source(Trader, SourceStep):
         if how.inbox is self.inbox:
             middle = 0.5 * (self.inbox + self.outbox)
             away = (self.inbox - middle) * (self.eta / how.eta)
-            self.inbox[:], self.outbox[:], self.eta = middle + away, middle - away, how.eta
+            self.inbox[:] = middle + away
+            self.outbox[:] = middle - away
+            self.eta = how.eta
             return
         self.arrange(how, how.inbox, np.empty(0, np.uint32))
         if self.data.low.any():  # With too few edges in play to meet its min, a source cuts its price until more come.
@@ -90,7 +102,8 @@ class Source(Trader, SourceStep):
         return self.eta * (offers - self.outbox) / self.active.sizes(self.size)
 
     def offer(self) -> tuple[Floats, Floats]:
-        data, offers = self.data, self.active.by_link(self.amounts)
+        data = self.data
+        offers = self.active.by_link(self.amounts)
         # At this price the source is just indifferent to an edge: no higher one is free for it.
         prices = take(self.node_prices() - self._discount, data.node)
         prices -= audit.first_unit(data, data.utility)
@@ -112,7 +125,8 @@ class State(NamedTuple):
 
 class Target(Trader, TargetStep):
     def _state(self) -> State:
-        count, middle = len(self.active), 0.5 * (self.inbox + self.outbox)
+        count = len(self.active)
+        middle = 0.5 * (self.inbox + self.outbox)
         away = self.inbox - middle
         return State(
             middle[:count],
@@ -123,7 +137,8 @@ class Target(Trader, TargetStep):
 
     def _carried_over(self, how: Restart) -> State:
         """Edges that stay keep their state. One that enters starts at 0, at its last price."""
-        active, count = how.active, len(how.active)
+        active = how.active
+        count = len(how.active)
         prices = np.zeros(count) if how.prices is None else -take(how.prices, active.playing)
         self._start = state = State(np.zeros(count), prices, np.zeros(len(active.hit)), np.zeros(len(active.hit)))
         if self.eta:
@@ -138,24 +153,30 @@ class Target(Trader, TargetStep):
         return state
 
     def restart(self, how: Restart) -> None:
-        active, count = how.active, len(how.active)
+        active = how.active
+        count = len(how.active)
         if anew := how.inbox is not self.inbox:
             self.run = self._anchor = self.amounts = _NOTHING  # The old layout goes before the new one is made.
         state = self._carried_over(how)
         if anew:
             attack_slot = np.zeros(count, np.uint32)
             attack_slot[active.hit_slot] = np.arange(count, len(how.inbox), dtype=np.uint32)
-            self._anchor, self.sent = np.zeros(len(how.inbox)), (_NOTHING, _NOTHING)
+            self._anchor = np.zeros(len(how.inbox))
+            self.sent = (_NOTHING, _NOTHING)
             self.arrange(how, self._anchor, take(attack_slot, active.slot))
             self._hit_sizes = take(self.size, take(active.playing, active.hit_slot))
             self.sent = self.outbox[:count], self.outbox[count:]
         self.eta = how.eta
-        middle, away = self._anchor, self.inbox
-        middle[:count], away[:count] = state.amounts, state.prices * self.sizes / how.eta
-        middle[count:], away[count:] = state.cuts, state.felt * how.eta / self._hit_sizes
+        middle = self._anchor
+        away = self.inbox
+        middle[:count] = state.amounts
+        away[:count] = state.prices * self.sizes / how.eta
+        middle[count:] = state.cuts
+        away[count:] = state.felt * how.eta / self._hit_sizes
         np.subtract(middle, away, out=self.outbox)
         self._anchor[:] = np.add(middle, away, out=self.inbox)
-        self._since_anchor, self._per_round = 0, TICKS_PER_ROUND if how.free else 1
+        self._since_anchor = 0
+        self._per_round = TICKS_PER_ROUND if how.free else 1
 
     def step(self, from_sources: Floats, from_attacker: Floats) -> tuple[Floats, Floats]:
         anchoring = self._per_round / (self._since_anchor + self._per_round)
@@ -182,7 +203,8 @@ class Target(Trader, TargetStep):
         Most edges of a large network have an amount that is fixed by one end. With short steps they no longer soak
         up a source's corrections, which then reach the few edges that can give way.
         """
-        (amounts, prices), self._moved = self._moved, (_NOTHING, _NOTHING)
+        (amounts, prices) = self._moved
+        self._moved = (_NOTHING, _NOTHING)
         # An edge that has hardly moved keeps its step.
         floor = self.sizes * (1e-3 * (amounts.sum() + prices.sum()) / (self.sizes.sum() or 1.0)) + 1e-300
         change = np.rint(np.log2(np.minimum(np.maximum((amounts + floor) / (prices + floor), 2.0**-8), 2.0**8)) / 4)
@@ -193,12 +215,15 @@ class Target(Trader, TargetStep):
 
 class Attacker(AttackerStep):
     def __init__(self, data: NodeData) -> None:
-        self.data, self.inbox = data, np.empty(0)
+        self.data = data
+        self.inbox = np.empty(0)
 
     def restart(self, how: Restart) -> None:
         if how.inbox is not self.inbox:
-            self.attack, self.inbox = Attack(self.data, how.active), how.inbox
-            self.outbox, self.cuts = np.zeros(len(how.inbox)), np.zeros(len(how.inbox))
+            self.attack = Attack(self.data, how.active)
+            self.inbox = how.inbox
+            self.outbox = np.zeros(len(how.inbox))
+            self.cuts = np.zeros(len(how.inbox))
             self._run = self.attack.kernel(1.0, self.inbox, self.outbox, self.cuts)
 
     def step(self, inbox: Floats) -> Floats:
@@ -213,7 +238,8 @@ class ThresholdAttacker(AttackerStep):
     """It maximises G of audit/threshold_attack.py. Its "cuts" are minus the marginal value of G."""
 
     def __init__(self, data: NodeData) -> None:
-        self.data, self._relaxation = data, ThresholdAttack(data, ActiveEdges(data))
+        self.data = data
+        self._relaxation = ThresholdAttack(data, ActiveEdges(data))
         self._slope = np.zeros(len(data.node))
         self._found = self._relaxation.relax(self._slope)
 
@@ -235,5 +261,8 @@ class ThresholdAttacker(AttackerStep):
 
 
 class Splitting(Method):
-    source, target, attacker, threshold_attacker = Source, Target, Attacker, ThresholdAttacker
+    source = Source
+    target = Target
+    attacker = Attacker
+    threshold_attacker = ThresholdAttacker
     adapts_eta = sets_aside = free_pacing = True

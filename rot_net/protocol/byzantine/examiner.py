@@ -32,7 +32,8 @@ def _alike(kind: int, said: bytes, due: Payload) -> bool:
     """Another processor may round differently."""
     if said == due or len(said) != len(due) or kind == Kind.EDGES:
         return said == due
-    one, other = np.frombuffer(said), np.frombuffer(due)
+    one = np.frombuffer(said)
+    other = np.frombuffer(due)
     scale = np.abs(other).max(where=np.abs(other) < 1e90, initial=0.0)
     with np.errstate(all="ignore"):
         return bool((np.abs(one - other) <= 1e-7 * np.abs(other) + 1e-12 * scale).all())
@@ -41,7 +42,10 @@ def _alike(kind: int, said: bytes, due: Payload) -> bool:
 class Examiner:
     def __init__(self, game: Game, services: int, settings: Settings, method: type[Method] | None) -> None:
         """`method` is None if records cannot be checked: a user's own may be random, and noise is secret."""
-        self.game, self._services, self._settings, self.method = game, services, settings, method
+        self.game = game
+        self._services = services
+        self._settings = settings
+        self.method = method
 
     @cached_property
     def _data(self) -> dict[str, NodeData]:
@@ -50,7 +54,8 @@ class Examiner:
     def examine(self, name: str, record: Sequence[Event]) -> Row | None:
         """The first message that does not follow from the service's data, as evidence."""
         assert self.method is not None
-        data, due = self._data[name], deque[tuple[str, int, Payload, int]]()
+        data = self._data[name]
+        due = deque[tuple[str, int, Payload, int]]()
         machine: StateMachine = (Follower if data.role == "attacker" else Negotiator)(
             data, self.method, self._settings, lambda to, kind, payload: due.append((to, kind, payload, machine.rounds))
         )

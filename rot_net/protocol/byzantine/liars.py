@@ -33,7 +33,8 @@ class Liar:
     """Takes over one service. `data` is its true data, and `random` follows the run's seed."""
 
     def __init__(self, data: NodeData, random: Random) -> None:
-        self.data, self.random = data, random
+        self.data = data
+        self.random = random
 
     def rewrite(self, message: Message) -> Message | Iterable[Message] | None:
         """What goes out in this message's place: it, changed or not, or several, or with None nothing."""
@@ -114,8 +115,12 @@ class FalseVerdict(Liar):
 
 
 LIES: dict[str, type[Liar]] = {
-    "noise": Noise, "stubborn": Stubborn, "inflate": Inflate, "false-tally": FalseTally, "false-verdict": FalseVerdict,
-}  # fmt: skip
+    "noise": Noise,
+    "stubborn": Stubborn,
+    "inflate": Inflate,
+    "false-tally": FalseTally,
+    "false-verdict": FalseVerdict,
+}
 
 
 def built_in_liar(how: str, by: float, data: NodeData, random: Random) -> Liar:

@@ -12,7 +12,8 @@ from rot_net.protocol.links.wire import ASK, MORE, OVERHEAD, PIECE, PROBE, BadPa
 from rot_net.protocol.negotiation.messages import Kind
 
 AHEAD = 32  # pieces that may wait for an earlier one
-_TICK, _PIECE = int(Kind.TICK), PIECE.size
+_TICK = int(Kind.TICK)
+_PIECE = PIECE.size
 Emit = Callable[[str, Packet, int], None]  # the peer, the packet and its size
 
 
@@ -20,13 +21,18 @@ class Link(Recovery):
     def __init__(self, name: str, shared: Shared, emit: Emit, stamp: tuple[int, int, int], longest: int) -> None:
         """`stamp` is our run, number and incarnation; `longest` is the most bytes in a message."""
         super().__init__(shared)
-        self.name, self._emit, self._stamp, self._longest = name, emit, stamp, longest
+        self.name = name
+        self._emit = emit
+        self._stamp = stamp
+        self._longest = longest
         self.number = self.incarnation = 0  # the peer's; the incarnation is 0 until it is first heard
         self.serial = 0  # packets sent, copies and pings included
         self.ending = 0  # flags for every packet
-        self.received, self.delay_sum = 0, 0.0
+        self.received = 0
+        self.delay_sum = 0.0
         self.ticked = self.advanced = 0.0  # when a tick last came, and a new piece
-        self.tick_serial, self._tick_sent = 0, -inf
+        self.tick_serial = 0
+        self._tick_sent = -inf
         self.answered: object = None  # the last probe
         self.queue: deque[tuple[int, Payload, bool]] = deque()
         self._parked: dict[int, tuple[int, Payload]] = {}
@@ -34,11 +40,16 @@ class Link(Recovery):
 
     def meet(self, incarnation: int) -> None:
         """The peer has started, or started again, and counts its packets from 1."""
-        self.incarnation, self.largest, self.tick_serial = incarnation, 0, 0
+        self.incarnation = incarnation
+        self.largest = 0
+        self.tick_serial = 0
 
     def reset(self, epoch: int) -> None:
         """Begin a new stream."""
-        self.epoch, self.ending, self.owes_ack, self.ask_at = epoch, 0, False, inf
+        self.epoch = epoch
+        self.ending = 0
+        self.owes_ack = False
+        self.ask_at = inf
         self._next = self._expected = self._later = self.in_flight = 0
         self._partial = bytearray()
         self.repeats: list[int] = []
@@ -74,12 +85,17 @@ class Link(Recovery):
 
     def flush(self, now: float, flags: int = 0) -> None:
         """Send the repeats, the new messages that the window allows, and an acknowledgement if one is owed."""
-        flight, queue, due = self.flight, self.queue, self.repeats
+        flight = self.flight
+        queue = self.queue
+        due = self.repeats
         lossy = self.loss or self.loss_seen
         if len(queue) == 1 and not (lossy or flight or flags) and len(queue[0][1]) <= SMALLEST_PIECE:  # as most are
             kind, payload, cut = queue.pop()
-            sequence, self.probed, self.in_flight = self._next, now, len(payload)
-            flight[sequence], self._next = Sent(kind, payload, cut, now, self.serial + 1), sequence + 1
+            sequence = self._next
+            self.probed = now
+            self.in_flight = len(payload)
+            flight[sequence] = Sent(kind, payload, cut, now, self.serial + 1)
+            self._next = sequence + 1
             self.transmit([(sequence, kind, payload)], OVERHEAD + _PIECE + len(payload), PROBE * cut, now)
             return
         if lossy and flight and (queue or flags) and self.spare(self.in_flight):  # These ride along for nothing.
@@ -95,7 +111,9 @@ class Link(Recovery):
             kind, payload, cut = queue.popleft()
             if len(payload) > most:
                 queue.appendleft((kind, memoryview(payload)[most:], True))
-                kind, payload, cut = kind | MORE, memoryview(payload)[:most], True
+                kind = kind | MORE
+                payload = memoryview(payload)[:most]
+                cut = True
             flight[self._next] = Sent(kind, payload, cut)
             due.append(self._next)
             self._next += 1
@@ -103,12 +121,17 @@ class Link(Recovery):
         if not due and not flags and not self.owes_ack:
             return
         pieces: list[Piece] = []
-        size, first, cut = OVERHEAD, 0, False
+        size = OVERHEAD
+        first = 0
+        cut = False
         for index, sequence in enumerate(due):
             piece = flight[sequence]
             if pieces and size + len(piece.payload) > most + 2 * SMALLEST_PIECE * (not cut):
                 self._send(pieces, due[first:index], size, flags, cut, now)
-                pieces, size, first, cut = [], OVERHEAD, index, False
+                pieces = []
+                size = OVERHEAD
+                first = index
+                cut = False
             pieces.append((sequence, piece.kind, piece.payload))
             size += _PIECE + len(piece.payload)
             cut = cut or piece.cut
@@ -127,10 +150,12 @@ class Link(Recovery):
             self.probed = now
         for sequence in sequences:
             piece = self.flight[sequence]
-            piece.time, piece.serial = now, self.serial
+            piece.time = now
+            piece.serial = self.serial
 
     def transmit(self, pieces: list[Piece], size: int, flags: int, now: float, copies: int = 1) -> None:
-        self.spoke, self.owes_ack = now, False
+        self.spoke = now
+        self.owes_ack = False
         self.unanswered += size * copies
         run, number, incarnation = self._stamp
         echo = self.offset if self.largest else 0.0  # The peer's round trip is its clock, less `now`, less this.
@@ -138,9 +163,21 @@ class Link(Recovery):
             copies -= 1
             self.serial += 1
             packet = (
-                flags | self.ending, self.loss_seen, self.epoch, run, number, incarnation, self.serial, self.largest,
-                self._expected, self._later, now, echo, self.pace_seen, pieces,
-            )  # fmt: skip
+                flags | self.ending,
+                self.loss_seen,
+                self.epoch,
+                run,
+                number,
+                incarnation,
+                self.serial,
+                self.largest,
+                self._expected,
+                self._later,
+                now,
+                echo,
+                self.pace_seen,
+                pieces,
+            )
             self._emit(self.name, packet, size)
 
     def tick(self, payload: Payload, now: float) -> None:

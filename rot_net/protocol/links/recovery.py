@@ -21,7 +21,9 @@ TIME_THRESHOLD = 9 / 8
 SMALL = 4096  # bytes: no larger packet gets spare copies
 MOST_COPIES = 24
 SPOILT_ROUNDS = 0.4  # the losses in a round, over the whole network, that spare copies may leave
-SMALLEST_PIECE, LARGEST_PIECE, PIECES_PER_WINDOW = 512, 1 << 20, 8
+SMALLEST_PIECE = 512
+LARGEST_PIECE = 1 << 20
+PIECES_PER_WINDOW = 8
 INITIAL_WINDOW = PIECES_PER_WINDOW * SMALLEST_PIECE
 SHORTEST_HORIZON = 0.1  # The window holds three round trips, or this many seconds.
 PINGS_PER_PATIENCE = 16
@@ -36,7 +38,11 @@ class Sent:
     __slots__ = ("cut", "kind", "payload", "serial", "time")
 
     def __init__(self, kind: int, payload: bytes | memoryview, cut: bool, time: float = 0.0, serial: int = 0) -> None:
-        self.kind, self.payload, self.cut, self.time, self.serial = kind, payload, cut, time, serial
+        self.kind = kind
+        self.payload = payload
+        self.cut = cut
+        self.time = time
+        self.serial = serial
 
 
 class Shared:
@@ -76,13 +82,16 @@ class Recovery:
             self._measure_pace(0.97, now - self.heard if serial > self._last_serial else self.heard - now, size)
         elif self.pace_seen:
             self._measure_pace(0.995, 0.0, 0)
-        self.heard, self._last_sent, self._last_serial = now, sent, serial
+        self.heard = now
+        self._last_sent = sent
+        self._last_serial = serial
         self._seen += 1
         shared.seen += 1
         if serial > self.largest:
             if serial > self.largest + 1 and self.largest and len(self._missing) < MEMORY:
                 self._missing.update(dict.fromkeys(range(max(self.largest + 1, serial - LONGEST_GAP), serial), now))
-            self.largest, self.offset = serial, sent - now
+            self.largest = serial
+            self.offset = sent - now
         elif self._missing:
             self._missing.pop(serial, None)
         if 0 < rtt < shared.patience:
@@ -93,7 +102,8 @@ class Recovery:
                 self.rttvar += (abs(self.smoothed_rtt - rtt) - self.rttvar) / 4
                 self.smoothed_rtt += (rtt - self.smoothed_rtt) / 8
             else:
-                self.smoothed_rtt, self.rttvar = rtt, rtt / 4
+                self.smoothed_rtt = rtt
+                self.rttvar = rtt / 4
         if self._missing or shared.lost:
             self._count_losses(now)
 
@@ -106,15 +116,19 @@ class Recovery:
 
     def _count_losses(self, now: float) -> None:
         """A gap counts once it is too old to be reordering."""
-        shared, missing, settled = self.shared, self._missing, now - (self.smoothed_rtt or INITIAL_PROBE_TIMEOUT)
+        shared = self.shared
+        missing = self._missing
+        settled = now - (self.smoothed_rtt or INITIAL_PROBE_TIMEOUT)
         while missing and missing[oldest := next(iter(missing))] <= settled:
             del missing[oldest]
             self._lost += 1
             shared.lost += 1
         if self._seen + self._lost > MEMORY:
-            self._seen, self._lost = self._seen / 2, self._lost / 2
+            self._seen = self._seen / 2
+            self._lost = self._lost / 2
         if shared.seen + shared.lost > 4 * MEMORY:
-            shared.seen, shared.lost = shared.seen / 2, shared.lost / 2 if shared.lost > 0.5 else 0.0
+            shared.seen = shared.seen / 2
+            shared.lost = shared.lost / 2 if shared.lost > 0.5 else 0.0
         usual = shared.lost / (shared.lost + shared.seen)
         self.loss_seen = round(255 * (self._lost + OWN_WEIGHT * usual) / (self._lost + self._seen + OWN_WEIGHT))
 
@@ -188,14 +202,17 @@ class Recovery:
         return size + self.unanswered <= SMALL and 4 * size * self.pace <= max(self.min_rtt, GRANULARITY)
 
     def copies(self, size: int, now: float) -> int:
-        patience, loss = self.shared.patience, max(self.loss, self.loss_seen / 255 if self.largest < 60 else 0.0)
-        wanted, span = 1, self.min_rtt
+        patience = self.shared.patience
+        loss = max(self.loss, self.loss_seen / 255 if self.largest < 60 else 0.0)
+        wanted = 1
+        span = self.min_rtt
         if loss * self.shared.messages > SPOILT_ROUNDS:
             wanted = ceil(log(SPOILT_ROUNDS / self.shared.messages) / log(min(loss, 0.99)))
         if size > SMALL or now - self.heard >= patience:
             return 1
         if (quiet := (now - self.reached) / patience) > 1 / 5:  # It may be heavy loss that nobody has measured.
-            wanted, span = max(wanted, int(1.5 * MOST_COPIES * quiet)), patience / PINGS_PER_PATIENCE
+            wanted = max(wanted, int(1.5 * MOST_COPIES * quiet))
+            span = patience / PINGS_PER_PATIENCE
         room = span / (2 * size * self.pace) if self.pace else inf
         if size > OVERHEAD:  # The pace may be unknown, so only bare probes go on being copied with no answer.
             room = min(room, (SMALL - self.unanswered) / size)

@@ -49,7 +49,8 @@ def decode(data: Payload, longest: int) -> Packet:
         raise BadPacket("malformed")
     if data[0] != VERSION:
         raise BadPacket("other_version", data[0])
-    at, pieces = HEADER.size, []
+    at = HEADER.size
+    pieces = []
     while at + PIECE.size <= end:
         sequence, kind, length = PIECE.unpack_from(data, at)
         at += PIECE.size + length

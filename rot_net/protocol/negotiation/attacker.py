@@ -64,13 +64,13 @@ def victim_with_terms(data: NodeData, terms: dict[str, Payload]) -> NodeData:
     columns: dict[str, Any] = {key: getattr(data, key).copy() for key in ("utility", "shape")} | {
         "budget": np.zeros(len(data.nodes))
     }
-    first, minimize = 0, False
+    first = 0
+    minimize = False
     for peer, count in data.attack_links.items():
-        edges, found = (
-            data.attacked[first : first + count],
-            read_terms(peer, terms[peer], count, data.lowers_thresholds),
-        )
-        columns["budget"][data.node[edges]], minimize = found["budget"], bool(np.isinf(found["limit"]).any())
+        edges = data.attacked[first : first + count]
+        found = read_terms(peer, terms[peer], count, data.lowers_thresholds)
+        columns["budget"][data.node[edges]] = found["budget"]
+        minimize = bool(np.isinf(found["limit"]).any())
         for key in ("utility", "shape") if data.lowers_thresholds else ():
             columns[key][edges] = found[key]
         first += count
@@ -91,7 +91,9 @@ class AttackerPlay:
     attack: Attack
 
     def __init__(self, threat: NodeData, method: type[Method], free: bool) -> None:
-        self.threat, self._free, self.era = threat, free, 0
+        self.threat = threat
+        self._free = free
+        self.era = 0
         kind = method.threshold_attacker if threat.lowers_thresholds and len(threat.node) else None
         kind = kind or method.attacker
         self._step = call(kind, lend(threat, kind))

@@ -53,7 +53,8 @@ def best_plans(logs: Mapping[str, list[Entry]]) -> list[tuple[Verdict, dict[str,
     for service, entries in logs.items():
         for entry in entries:
             holders.get(entry.audit, {})[service] = entry
-    plans, placed = [], set[str]()
+    plans = []
+    placed = set[str]()
     for audit in sorted(verdicts, reverse=True):
         held = holders[audit]
         # A partner that has since lost its log is no sign of a false verdict. One with another plan is.

@@ -24,9 +24,12 @@ from rot_net.protocol.negotiation.negotiator import Negotiator
 
 
 def negotiate_directly(
-    parts: list[NodeData], method: type[Method], settings: Settings, on_verdict: Callable[[Verdict], None],
+    parts: list[NodeData],
+    method: type[Method],
+    settings: Settings,
+    on_verdict: Callable[[Verdict], None],
     stop: Callable[[], bool],
-) -> tuple[list[Verdict] | str | None, dict[str, list[Entry]]]:  # fmt: skip
+) -> tuple[list[Verdict] | str | None, dict[str, list[Entry]]]:
     """Returns the final verdicts, or how the method failed, or None if `stop` came first; and each service's log."""
     mail: deque[tuple[str, str, int, Payload]] = deque()
 

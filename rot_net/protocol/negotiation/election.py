@@ -25,7 +25,9 @@ class Tree:
 
 class Election:
     def __init__(self, tree: Tree, peers: list[str], send: Callable[[str, int, Payload], None]) -> None:
-        self.tree, self.peers, self._send = tree, peers, send
+        self.tree = tree
+        self.peers = peers
+        self._send = send
 
     def _wave(self, peers: Sequence[str], wave: int, values: Sequence[float]) -> None:
         payload = packed([self.tree.root, wave, *values, *[0.0] * (merged_length(Census) - len(values))])
@@ -34,16 +36,19 @@ class Election:
 
     def run(self, own: list[Census]) -> Script[Census | Verdict]:
         """The root ends with the census of all, and the others with its first verdict. Each must then `spread` it."""
-        tree, anyone = self.tree, Expect(Kind.WAVE, dict.fromkeys(self.peers, WAVE_BYTES), any_one=True)
+        tree = self.tree
+        anyone = Expect(Kind.WAVE, dict.fromkeys(self.peers, WAVE_BYTES), any_one=True)
         heard = dict.fromkeys(self.peers, 0)
         while True:
             waiting = dict.fromkeys(peer for peer in self.peers if peer != tree.parent)
             counts: list[list[float]] = []
-            tree.children, answered = [], False
+            tree.children = []
+            answered = False
             self._wave(list(waiting), _OUT, [])
             while True:
                 if not waiting and not answered:
-                    answered, census = True, merge(own, counts)
+                    answered = True
+                    census = merge(own, counts)
                     if tree.parent is None:
                         return Census(*census[: len(Census._fields)])
                     self._wave([tree.parent], _BACK, census)
@@ -55,7 +60,8 @@ class Election:
                 if wave == _HOME:
                     return Verdict(*values[: len(Verdict._fields)])
                 if root < tree.root:
-                    tree.root, tree.parent = root, peer
+                    tree.root = root
+                    tree.parent = peer
                     break
                 if root == tree.root and peer in waiting:
                     del waiting[peer]

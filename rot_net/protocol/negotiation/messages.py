@@ -92,7 +92,8 @@ def numbers(peer: str, payload: Payload) -> list[float]:
 
 
 def check_sums(peer: str, kind: type[Census] | type[Tally], merged: list[float]) -> list[float]:
-    fields, sums = len(kind._fields), SUMS[kind]
+    fields = len(kind._fields)
+    sums = SUMS[kind]
     negative = any(value < 0 and name not in _SIGNED for name, value in zip(kind._fields, merged, strict=False))
     if negative or any(abs(rest) > 1e-15 * abs(merged[i % sums]) for i, rest in enumerate(merged[fields:])):
         raise Dispute(peer, f"sent a {kind.__name__.lower()} that nothing adds up to", relayed=True)

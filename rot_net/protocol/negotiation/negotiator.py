@@ -27,13 +27,17 @@ from rot_net.protocol.negotiation.tasks import ANY_LENGTH, SELF, Expect, Script,
 
 _ACCEPT = int(Kind.ACCEPT)
 _JUDGED, _TICKED = -1, -2  # what its scripts tell each other
-_PROPOSAL, _CUTS, _VERDICT, _LAST_KIND = int(Kind.PROPOSAL), int(Kind.CUTS), int(Kind.VERDICT), int(max(Kind))
+_PROPOSAL = int(Kind.PROPOSAL)
+_CUTS = int(Kind.CUTS)
+_VERDICT = int(Kind.VERDICT)
+_LAST_KIND = int(max(Kind))
 
 
 class Negotiator(StateMachine):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self.log, self.tasks = AuditLog(), Tasks()
+        self.log = AuditLog()
+        self.tasks = Tasks()
         self.side: Side | None = None
         self.lost: frozenset[str] = frozenset()
         self.epoch = 0
@@ -43,7 +47,9 @@ class Negotiator(StateMachine):
         if not self.networked:
             self.stood_in = dict.fromkeys(self.data.attack_links, (0, "absent"))
         self.needs_terms = bool(self.data.attack_links) and not len(self.data.budget)
-        self._attackers, self._audits, self._ticks_until = set(self.data.attack_links), 0, 0
+        self._attackers = set(self.data.attack_links)
+        self._audits = 0
+        self._ticks_until = 0
 
     @property
     def rounds(self) -> int:
@@ -82,8 +88,12 @@ class Negotiator(StateMachine):
         self.tasks.stop()
         self._audits = 0
         self._confirmation = None
-        self.epoch, self.lost, self.verdict, self.tasks = epoch, frozenset(lost), None, Tasks()
-        self._tree, self._ticks_until = Tree(float(number(self.data.name))), 0
+        self.epoch = epoch
+        self.lost = frozenset(lost)
+        self.verdict = None
+        self.tasks = Tasks()
+        self._tree = Tree(float(number(self.data.name)))
+        self._ticks_until = 0
         self.tasks.run(self._play())
 
     def deliver(self, peer: str, kind: int, payload: Payload) -> None:
@@ -168,7 +178,9 @@ class Negotiator(StateMachine):
         )
         verdict = self._referee.opening() if self._referee else self._checked(Verdict(*elected), None)
         election.spread(verdict)
-        side.rounds, self.links, self._judged = int(verdict.rounds), verdict.links, verdict
+        side.rounds = int(verdict.rounds)
+        self.links = verdict.links
+        self._judged = verdict
         while True:
             if verdict.action == Action.RESTART:
                 yield from side.restart(verdict)
@@ -185,7 +197,8 @@ class Negotiator(StateMachine):
             verdict = self._judged
 
     def _audit(self, side: Side) -> Script[None]:
-        tree, rounds = self._tree, side.rounds
+        tree = self._tree
+        rounds = side.rounds
         statement = yield from side.audit()
         terms = [statement.terms[0]._replace(rounds=rounds), *statement.terms[1:]]
         self._audits += 1

@@ -26,7 +26,8 @@ MOST_WEIGHT = 30
 MOST_EXITS = 3  # An edge that keeps coming back stays, so that the edges in play settle.
 TICKS_REMEMBERED = 1024
 Send = Callable[[str, int, Payload], None]
-_PROPOSAL, _CUTS = int(Kind.PROPOSAL), int(Kind.CUTS)
+_PROPOSAL = int(Kind.PROPOSAL)
+_CUTS = int(Kind.CUTS)
 
 
 def _lengths(within: Spans) -> dict[str, int]:
@@ -44,9 +45,14 @@ class Side:
     _steps_data: NodeData
 
     def __init__(self, data: NodeData, method: type[Method], settings: Settings, send: Send, networked: bool) -> None:
-        self.data, self.method, self.settings, self.send, self.networked = data, method, settings, send, networked
+        self.data = data
+        self.method = method
+        self.settings = settings
+        self.send = send
+        self.networked = networked
         self.free = settings.pacing == "free"
-        self.eta, self.rounds = 0.0, 0
+        self.eta = 0.0
+        self.rounds = 0
         self.era = 0  # restarts in this epoch; 0 until it can step
         self.prices: Floats | None = None
 
@@ -89,7 +95,8 @@ class Side:
 
     def tell(self, kind: int, values: Floats) -> None:
         """Send each partner its part."""
-        send, whole = self.send, raw(values)
+        send = self.send
+        whole = raw(values)
         if kind == _PROPOSAL and self.free:
             for peer, span in self._byte_spans:
                 send(peer, Kind.TICK, packed([self.era, self.rounds]) + whole[span])
@@ -134,16 +141,19 @@ class SourceSide(Side):
         self.step = self._step = call(method.source, self._steps_data)
 
     def restart(self, verdict: Verdict) -> Script[None]:
-        in_play, weights = None, None
+        in_play = None
+        weights = None
         if self.chooses_edges():
             heard = yield Expect(Kind.EDGES, dict.fromkeys(self.data.links, ANY_LENGTH))
-            masks, factors = [np.empty(0, np.bool_)], [np.empty(0, np.int8)]
+            masks = [np.empty(0, np.bool_)]
+            factors = [np.empty(0, np.int8)]
             for peer, count in self.data.links.items():  # a bit for each edge, and then a weight for each in play
                 masks.append(unpack_bits(heard[peer][: (count + 7) // 8], count))
                 factors.append(np.frombuffer(heard[peer][(count + 7) // 8 :], np.int8).clip(-MOST_WEIGHT, MOST_WEIGHT))
                 if len(heard[peer]) != (count + 7) // 8 + masks[-1].sum():
                     raise Dispute(peer, "sent a choice of edges of the wrong length")
-            in_play, weights = np.concatenate(masks), np.concatenate(factors)
+            in_play = np.concatenate(masks)
+            weights = np.concatenate(factors)
         self.arrange(verdict.eta, in_play, weights)
         self.era += 1
 
@@ -158,7 +168,10 @@ class SourceSide(Side):
             self.advance()
 
     def audit(self) -> Script[Statement]:
-        data, active, offer, hint = self.data, self.active, self._step.offer, self.hint()
+        data = self.data
+        active = self.active
+        offer = self._step.offer
+        hint = self.hint()
         amounts, prices = pair(offer, call(offer))
         amounts = np.maximum(checked(offer, amounts, len(active), "amounts"), 0.0)
         prices = checked(offer, prices, len(data.node), "prices").copy()
@@ -181,11 +194,19 @@ class TargetSide(Side):
     """It chooses the edges in play, and runs its own copy of each attacker's step. The audit uses only that copy."""
 
     def __init__(
-        self, data: NodeData, method: type[Method], settings: Settings, send: Send, networked: bool,
-        stood_in: Mapping[str, object], stand_in: Callable[[str, str], None],
-    ) -> None:  # fmt: skip
+        self,
+        data: NodeData,
+        method: type[Method],
+        settings: Settings,
+        send: Send,
+        networked: bool,
+        stood_in: Mapping[str, object],
+        stand_in: Callable[[str, str], None],
+    ) -> None:
         super().__init__(as_the_step_sees(data), method, settings, send, networked)
-        self.full, self._stood_in, self._stand_in = data, stood_in, stand_in
+        self.full = data
+        self._stood_in = stood_in
+        self._stand_in = stand_in
         self._steps_data = lend(self.data, method.target)
         self.step = self._step = call(method.target, self._steps_data)
         self._threats = {peer: data.threat(peer) for peer in data.attack_links}
@@ -226,14 +247,16 @@ class TargetSide(Side):
         return in_play
 
     def restart(self, verdict: Verdict) -> Script[None]:
-        data, in_play = self.data, self._choose(verdict.margin) if self.chooses_edges() else None
+        data = self.data
+        in_play = self._choose(verdict.margin) if self.chooses_edges() else None
         weights = None
         if in_play is not None:
             playing = np.flatnonzero(in_play)
             weights = np.zeros(len(playing), np.int8)
             if self._weights is not None:
                 now, then = common(playing, self.active.playing, len(in_play))
-                weights[now], self._weights = self._weights[then], None
+                weights[now] = self._weights[then]
+                self._weights = None
             first = 0
             for peer, span in spans(data.links).items():
                 last = first + int(np.count_nonzero(in_play[span]))
@@ -251,7 +274,8 @@ class TargetSide(Side):
 
     def advance(self) -> None:
         self.rounds += 1
-        step, heard = self._step.step, self._from_attackers
+        step = self._step.step
+        heard = self._from_attackers
         to_sources, to_attackers = pair(step, call(step, self.from_partners, heard))
         self.tell(_PROPOSAL, checked(step, to_sources, len(self.from_partners)))
         if not self._attackers:
@@ -260,7 +284,8 @@ class TargetSide(Side):
         if np.may_share_memory(to_attackers, heard):
             to_attackers = to_attackers.copy()
         for peer, span in self.active.attack_spans.items():
-            told, present = to_attackers[span], peer not in self._stood_in
+            told = to_attackers[span]
+            present = peer not in self._stood_in
             stamp = packed([self.era, self.rounds]) if self.free else b""
             if present:
                 self.send(peer, Kind.TICK if self.free else _PROPOSAL, stamp + raw(told) if stamp else raw(told))
@@ -304,7 +329,8 @@ class TargetSide(Side):
 
     def _declared(self, payloads: Mapping[str, Payload]) -> tuple[Floats, Floats]:
         """The offers on the edges in play, and the prices of all."""
-        offers, prices = [np.empty(0)], [np.empty(0)]
+        offers = [np.empty(0)]
+        prices = [np.empty(0)]
         for peer, span in self.active.spans.items():
             values = floats(peer, payloads[peer]) if self.networked else np.frombuffer(payloads[peer])
             offers.append(values[: span.stop - span.start])
@@ -314,7 +340,11 @@ class TargetSide(Side):
         return np.concatenate(offers), np.concatenate(prices)
 
     def audit(self) -> Script[Statement]:
-        data, active, asked, hint, self._audited = self.data, self.active, self._asked(), self.hint(), self.rounds
+        data = self.data
+        active = self.active
+        asked = self._asked()
+        hint = self.hint()
+        self._audited = self.rounds
         attacks = [attacker.offer() for attacker in self._attackers.values()]
         moved = np.abs(checked(self._step.movement, np.minimum(call(self._step.movement), 1e79), 2)).tolist()
         if self.chooses_edges() and (weights := call(self._step.weights)) is not None:
@@ -331,7 +361,8 @@ class TargetSide(Side):
         statement, self._gain = exchange.target_statement(data, active, plan, prices, hint, attacks, self.settings.tol)
         for (_, offer), span in zip(attacks, active.attack_spans.values(), strict=True):
             busy[active.hit_slot[span][offer.cuts > 0]] = True
-        self.prices, self._busy = prices, active.playing[busy]
+        self.prices = prices
+        self._busy = active.playing[busy]
         statement.terms[0] = statement.terms[0]._replace(moved_amount=moved[0], moved_price=moved[1])
         return statement
 

@@ -25,11 +25,19 @@ _PROPOSALS = (Kind.PROPOSAL, Kind.TICK, Kind.CUTS)
 
 class StateMachine:
     def __init__(
-        self, data: NodeData, method: type[Method], settings: Settings, port: Callable[[str, int, Payload], None],
-        networked: bool = True, record_bytes: int = 0,
-    ) -> None:  # fmt: skip
+        self,
+        data: NodeData,
+        method: type[Method],
+        settings: Settings,
+        port: Callable[[str, int, Payload], None],
+        networked: bool = True,
+        record_bytes: int = 0,
+    ) -> None:
         self.true_data = self.data = data
-        self.method, self.settings, self.networked, self._port = method, settings, networked, port
+        self.method = method
+        self.settings = settings
+        self.networked = networked
+        self._port = port
         self.verdict: Verdict | None = None  # the final one
         self.links = 0.0  # in the whole network, once that is known
         self.record: list[Event] = []
@@ -55,7 +63,8 @@ class StateMachine:
         self.record.append(event)
 
     def set_liars(self, liars: Collection[Liar]) -> None:
-        self._liars, utility = list(liars), self.true_data.utility
+        self._liars = list(liars)
+        utility = self.true_data.utility
         for liar in liars:
             utility = checked(liar.utilities, call(liar.utilities, utility.copy()), len(utility))
         if not np.array_equal(utility, self.data.utility):
@@ -86,7 +95,8 @@ class StateMachine:
                 messages = [one for message in messages for one in _several(call(liar.rewrite, message))]
             found: list[tuple[str, int, Payload]] = []
             for one in messages:
-                same, values = one.kind == name, raw(np.ascontiguousarray(one.values, np.float64).ravel())
+                same = one.kind == name
+                values = raw(np.ascontiguousarray(one.values, np.float64).ravel())
                 if one.to not in self.true_data.neighbours:
                     raise ValueError(f'"{one.to}" is not a neighbour')
                 found.append((one.to, kind if same else Kind[one.kind.upper()], bytes(payload[: skip * same]) + values))

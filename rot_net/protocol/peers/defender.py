@@ -41,7 +41,8 @@ class DefenderPeer(Peer):
         self._attackers = [self.links[name] for name in data.attack_links]
         self._next_tick = self._held_since = inf
         self._began = self._held = 0.0  # `held`: how long it has waited for attackers alone
-        self._epochs, self._free = 0, settings.pacing == "free"
+        self._epochs = 0
+        self._free = settings.pacing == "free"
         self._asking: list[str] = []
 
     def _replaceable(self, link: Link) -> bool:
@@ -60,7 +61,8 @@ class DefenderPeer(Peer):
 
     def replan_without(self, names: Collection[str], now: float) -> None:
         super().replan_without(names, now)
-        self.now, self.epoch = now, len(names) * EPOCHS_PER_EVICTION
+        self.now = now
+        self.epoch = len(names) * EPOCHS_PER_EVICTION
         self.lost.update(name for name in names if name in self.machine.data.links)
         if self.state not in (State.WAITING, State.STOPPED):
             self.next_wake = now
@@ -85,7 +87,10 @@ class DefenderPeer(Peer):
             self.silent &= self.lost
             for link in self.links.values():
                 link.heard = self.now
-        self.state, self.cause, self.complaint, self.epoch = State.NEGOTIATING, Cause.NONE, "", epoch
+        self.state = State.NEGOTIATING
+        self.cause = Cause.NONE
+        self.complaint = ""
+        self.epoch = epoch
         self._next_tick = inf
         for link in self.links.values():
             link.reset(epoch)
@@ -134,7 +139,9 @@ class DefenderPeer(Peer):
         )
 
     def _on_time(self) -> None:
-        machine, now, patience = self.machine, self.now, self.settings.patience
+        machine = self.machine
+        now = self.now
+        patience = self.settings.patience
         partners = [link for link in self.links.values() if link.name not in self.lost and not self._replaceable(link)]
         if silent := [link.name for link in partners if self._is_silent(link)]:
             self.silent.update(silent)
@@ -162,7 +169,8 @@ class DefenderPeer(Peer):
         """When to stop waiting for attackers."""
         if self._held_since == inf:
             return inf
-        allowed, useful = ATTACKERS_SHARE * self.settings.patience, self._held_since - self._began - self._held
+        allowed = ATTACKERS_SHARE * self.settings.patience
+        useful = self._held_since - self._began - self._held
         return self._held_since + min(max(allowed + useful - self._held, 0.0), 2 * allowed)
 
     def _tick_length(self) -> float:
@@ -171,7 +179,8 @@ class DefenderPeer(Peer):
         return max(median(trips) / 2 if trips else 0.0, SHORTEST_TICK)
 
     def _settle(self) -> None:
-        machine, now = self.machine, self.now
+        machine = self.machine
+        now = self.now
         if self.state is State.NEGOTIATING:
             if machine.verdict:
                 self.state = State.FINISHED
@@ -192,7 +201,8 @@ class DefenderPeer(Peer):
     def _ask_stragglers(self) -> None:
         late = self.machine.stragglers() if self.state is State.NEGOTIATING else []
         if self._unsent:  # The round has moved on, so the same neighbour may be late for another message.
-            before, self._asking = self._asking, []
+            before = self._asking
+            self._asking = []
         else:
             before = [name for name in self._asking if name not in late]
         for name in before:
@@ -218,7 +228,9 @@ class AttackerPeer(Peer):
         link.reset(epoch)
         self._halted.pop(link.name, None)
         self.machine.begin_link(link.name)
-        self.state, self.cause, self.epoch = State.NEGOTIATING, Cause.NONE, epoch
+        self.state = State.NEGOTIATING
+        self.cause = Cause.NONE
+        self.epoch = epoch
         for one in self.links.values():
             one.ending = 0
 

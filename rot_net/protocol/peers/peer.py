@@ -16,7 +16,8 @@ from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.messages import Dispute, Kind, longest_payload
 from rot_net.protocol.negotiation.state_machine import StateMachine
 
-_TICK, _TAG = int(Kind.TICK), (1 << 32) - 1
+_TICK = int(Kind.TICK)
+_TAG = (1 << 32) - 1
 
 
 class State(StrEnum):
@@ -42,7 +43,10 @@ class Peer:
     machine: StateMachine
 
     def __init__(self, data: NodeData, settings: Settings, emit: Emit, run: int, incarnation: int) -> None:
-        self.name, self.settings, self.incarnation, self._run = data.name, settings, incarnation, run & _TAG
+        self.name = data.name
+        self.settings = settings
+        self.incarnation = incarnation
+        self._run = run & _TAG
         message = longest_payload(max([0, *data.links.values(), *data.attack_links.values()]))
         self.longest = min(message, LARGEST_PIECE) + message // 6 + 8192  # bytes in a packet; a tick is never cut
         self.shared = Shared(settings.patience, 4.0 * len(data.neighbours) + 4)
@@ -50,19 +54,26 @@ class Peer:
         self.links = {name: Link(name, self.shared, emit, stamp, message) for name in data.neighbours}
         for name, link in self.links.items():
             link.number = number(name) & _TAG
-        self.state, self.cause, self.epoch = State.WAITING, Cause.NONE, 0
+        self.state = State.WAITING
+        self.cause = Cause.NONE
+        self.epoch = 0
         self.silent: set[str] = set()
         self.lost: set[str] = set()
         self.evicted: frozenset[str] = frozenset()
         self.evidence: list[Row] = []
         self.complaint = ""  # why it halted, if that is more than silence
         self.rejected: Counter[str] = Counter()
-        self.next_wake, self.now, self._grace = inf, 0.0, 0.0
+        self.next_wake = inf
+        self.now = 0.0
+        self._grace = 0.0
         self._unsent: dict[Link, None] = {}
 
     def start(self, now: float, grace: float = 0.0) -> None:
         """Begin. A neighbour that has never spoken gets `grace` seconds on top of the usual patience."""
-        self.now, self._grace, self.state, self.next_wake = now, grace, State.NEGOTIATING, now
+        self.now = now
+        self._grace = grace
+        self.state = State.NEGOTIATING
+        self.next_wake = now
         for link in self.links.values():
             link.heard = link.advanced = link.reached = now
 
@@ -133,10 +144,13 @@ class Peer:
 
         link.on_packet_received(serial, sent, now - sent - echo if largest else 0.0, size, now)
         if largest != link.largest_told:
-            link.largest_told, link.reached, link.unanswered = largest, now, 0
+            link.largest_told = largest
+            link.reached = now
+            link.unanswered = 0
         link.received += 1
         link.delay_sum += now - sent
-        link.loss, link.pace = loss / 255, pace if pace > 0 else 0.0
+        link.loss = loss / 255
+        link.pace = pace if pace > 0 else 0.0
         try:
             if epoch == link.epoch or self._on_epoch(link, epoch):
                 if link.flight:
@@ -144,7 +158,8 @@ class Peer:
                     if link.flight or link.queue:
                         self._recover(link, flags, largest)
                 if flags & PROBE and (sent, *pieces[:1]) != link.answered:  # one answer to all its copies
-                    link.owes_ack, link.answered = True, (sent, *pieces[:1])
+                    link.owes_ack = True
+                    link.answered = (sent, *pieces[:1])
                     self._unsent[link] = None
                 if flags >> ENDING:
                     self._on_halted(link, Cause(flags >> ENDING & 3 or 1))
@@ -179,7 +194,8 @@ class Peer:
         # Many ticks at once are in flight on a slow link. In full, they would add up to no damping at all.
         share = min(4 * (self.now - link.ticked) / link.smoothed_rtt, 1.0) if link.smoothed_rtt else 1.0
         if self.machine.relax(link.name, share, payload):
-            link.tick_serial, link.ticked = serial, self.now
+            link.tick_serial = serial
+            link.ticked = self.now
 
     def guarded(self, action: Callable[..., object], *arguments: Any) -> None:
         try:
@@ -201,10 +217,13 @@ class Peer:
         self._halt(Cause.FAILURE if isinstance(trouble, Failure) else Cause.DISPUTE)
 
     def _halt(self, cause: Cause) -> None:
-        self.state, self.cause, self.next_wake = State.HALTED, cause, self.now
+        self.state = State.HALTED
+        self.cause = cause
+        self.next_wake = self.now
         for link in self.links.values():
             link.reset(link.epoch)
-            link.ending, link.spoke = cause << ENDING, -inf
+            link.ending = cause << ENDING
+            link.spoke = -inf
 
     def _settle(self) -> None:
         """See what the last event has changed, and `_flush`."""
@@ -212,7 +231,8 @@ class Peer:
 
     def _flush(self) -> None:
         """Send what is due, now that the machine has said all that it can."""
-        now, soonest = self.now, self.next_wake
+        now = self.now
+        soonest = self.next_wake
         self.shared.messages = 2 * self.machine.links or self.shared.messages
         for link in self._unsent:
             link.flush(now)
@@ -223,7 +243,8 @@ class Peer:
 
     def wake(self, now: float) -> None:
         """Repeat what is due, notice silence, and in free pacing step."""
-        self.now, self.next_wake = now, inf
+        self.now = now
+        self.next_wake = inf
         if self.state is State.NEGOTIATING:
             self.guarded(self._on_time)
         soonest = min([link.wake(now) for name, link in self.links.items() if name not in self.lost], default=inf)

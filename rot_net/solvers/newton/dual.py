@@ -12,7 +12,8 @@ from rot_net.model.node_data import NEVER
 from rot_net.solvers.newton.kernels import CAPPED, Hessian, Response, Scratch, Targets, conjugate_gradients, respond
 
 TWO_THREADS_FROM = 30_000  # edges. It is two on every machine, so that the sums do not depend on the machine.
-STEP_PRECISION, MOST_CG_STEPS = 0.04, 300
+STEP_PRECISION = 0.04
+MOST_CG_STEPS = 300
 PAIRS_AN_EDGE = 2  # the most terms off the Hessian's diagonal that a thread works out
 
 
@@ -38,7 +39,8 @@ def _buffers(sources: int, edges: int, degree: int) -> tuple[Hessian, Scratch, F
     def new(size: int, kind: type = np.float64) -> Any:
         return np.zeros(size + 64, kind)[32:-32]  # so that no two threads share a line of the processor's cache
 
-    room, slots = PAIRS_AN_EDGE * max(edges, 25_000), 1 << max(16 * sources, min(sources**2, 50_000)).bit_length()
+    room = PAIRS_AN_EDGE * max(edges, 25_000)
+    slots = 1 << max(16 * sources, min(sources**2, 50_000)).bit_length()
     hessian = Hessian(new(sources), new(room, np.uint32), new(room, np.uint32), new(room))
     scratch = [new(degree, np.uint32), *(new(degree) for _ in range(5)), new(slots, np.uint32)]
     return hessian, Scratch(*scratch), new(sources)
@@ -46,14 +48,21 @@ def _buffers(sources: int, edges: int, degree: int) -> tuple[Hessian, Scratch, F
 
 class Dual:
     def __init__(self, bracket: Bracket) -> None:
-        game, sources, targets = bracket.game, bracket.source, bracket.target
-        self.game, self.evaluations, node, edges = game, 0, targets.node, game.edge_count
+        game = bracket.game
+        sources = bracket.source
+        targets = bracket.target
+        self.game = game
+        self.evaluations = 0
+        node = targets.node
+        edges = game.edge_count
         # A max that no best plan comes near is lowered, so that every one is finite.
-        self.low, self.high = sources.low, np.minimum(sources.high, 2 * sources.reach)
+        self.low = sources.low
+        self.high = np.minimum(sources.high, 2 * sources.reach)
         in_order = (node[1:] >= node[:-1]).all()
         self._order: Ints | slice = slice(None) if in_order else np.argsort(node, kind="stable").astype(np.int32)
         degree = np.bincount(node, minlength=len(targets.nodes))
-        limit, depth = game.cut_limit(slice(None)), np.sqrt(game.budget)
+        limit = game.cut_limit(slice(None))
+        depth = np.sqrt(game.budget)
         if game.capacity is not None:
             capped = capped_targets(game)
             depth[capped] = CAPPED
@@ -76,7 +85,8 @@ class Dual:
 
     def at(self, prices: Floats, softness: float, precision: float) -> Point:
         """Have every target respond to these prices, and meet its bounds to that precision."""
-        found, cost = [(0.0, 0.0, 0)] * len(self._threads), float(self.game.attack_cost)
+        found = [(0.0, 0.0, 0)] * len(self._threads)
+        cost = float(self.game.attack_cost)
 
         def work(piece: int, _: int) -> None:
             hessian, scratch, load = self._threads[piece]
@@ -86,7 +96,8 @@ class Dual:
 
         in_pieces(work, list(range(len(self._cuts))))
         self.evaluations += 1
-        (values, regrets, counts), (hessians, _, loads) = zip(*found, strict=True), zip(*self._threads, strict=True)
+        (values, regrets, counts) = zip(*found, strict=True)
+        (hessians, _, loads) = zip(*self._threads, strict=True)
         diagonals, *entries = zip(*hessians, strict=True)
         joined = (np.concatenate([one[:count] for one, count in zip(each, counts, strict=True)]) for each in entries)
         load = np.sum(loads, axis=0)
@@ -110,7 +121,8 @@ class Dual:
 
     def moved(self, point: Point, step: Floats) -> Floats:
         """A price stops at 0, where the function has a corner."""
-        side, prices = np.where(point.prices != 0, point.prices, point.excess), point.prices + step
+        side = np.where(point.prices != 0, point.prices, point.excess)
+        prices = point.prices + step
         return np.where((prices * side < 0) & (self.low < self.high), 0.0, prices)
 
     def recentre(self) -> None:
@@ -119,10 +131,13 @@ class Dual:
 
     def answer(self, last: Point) -> Answer:
         """It may share arrays that the next evaluation writes over."""
-        sources, response = self.game.sources, self._response
-        plan, cuts = response.plan, response.cuts
+        sources = self.game.sources
+        response = self._response
+        plan = response.plan
+        cuts = response.cuts
         if not isinstance(self._order, slice):
             plan, cuts = np.empty(len(plan)), np.empty(len(plan))
-            plan[self._order], cuts[self._order] = response.plan, response.cuts
+            plan[self._order] = response.plan
+            cuts[self._order] = response.cuts
         prices = take(last.prices, sources.node) - sources.utility
         return Answer(plan, prices, cuts, None, (last.prices, response.rate.copy()), self.evaluations)

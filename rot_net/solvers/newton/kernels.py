@@ -14,7 +14,9 @@ from typing import NamedTuple
 
 from rot_net.model.jit import Floats, Index, helper
 
-MOST_TRIES, TINY, CAPPED = 60, 1e-100, 1e100
+MOST_TRIES = 60
+TINY = 1e-100
+CAPPED = 1e100
 
 
 class Targets(NamedTuple):
@@ -71,10 +73,12 @@ class Found(NamedTuple):
 def _below(margin: Floats, capacity: Floats, best: float, pull: float, most: float, theta: float) -> float:
     """Lower θ until edges with these capacities would take too much, or else all that they can."""
     while True:
-        total, roomy = 0.0, False
+        total = 0.0
+        roomy = False
         for i in range(len(capacity)):
             one = max(margin[i] - best - theta, 0.0)
-            total, roomy = total + min(one, pull * capacity[i]), roomy | (one < pull * capacity[i])
+            total = total + min(one, pull * capacity[i])
+            roomy = roomy | (one < pull * capacity[i])
         if (total >= most) | (not roomy) | (theta < -CAPPED):
             return theta if total >= most else min(theta, -best)
         theta *= 3.0
@@ -82,20 +86,38 @@ def _below(margin: Floats, capacity: Floats, best: float, pull: float, most: flo
 
 @helper
 def _search(
-    scratch: Scratch, used: int, depth: float, least: float, most: float, zero: float, lower: float,
-    guess: float, precision: float,
-) -> Found:  # fmt: skip
+    scratch: Scratch,
+    used: int,
+    depth: float,
+    least: float,
+    most: float,
+    zero: float,
+    lower: float,
+    guess: float,
+    precision: float,
+) -> Found:
     """Find θ by Newton's method within a bracket, so that ε·Σx is between `least` and `most`."""
     _, margin, limit, toll, attacked, gives, _ = scratch
-    theta, upper, tries = zero if (least < most) & (lower <= zero) else guess, 0.0, 0
+    theta = zero if (least < most) & (lower <= zero) else guess
+    upper = 0.0
+    tries = 0
     while True:
-        tau, free, before, again = 0.0, 0.0, -1, depth > 0.0
+        tau = 0.0
+        free = 0.0
+        before = -1
+        again = depth > 0.0
         while again:
-            capped, left, free, again = 0, depth * depth, 0.0, False
+            capped = 0
+            left = depth * depth
+            free = 0.0
+            again = False
             for i in range(used):
-                over, again = max(margin[i] - theta - toll[i], 0.0), again | (limit[i] < depth)
+                over = max(margin[i] - theta - toll[i], 0.0)
+                again = again | (limit[i] < depth)
                 full = tau * over >= limit[i]
-                left, capped, free = left - full * limit[i] * limit[i], capped + full, free + (not full) * over * over
+                left = left - full * limit[i] * limit[i]
+                capped = capped + full
+                free = free + (not full) * over * over
             tau = max(tau, sqrt(max(left, 0.0) / free)) if free > max(left, 0.0) else 1.0
             before, again = capped, again & (capped > before)
         total = along = slope = 0.0
@@ -105,11 +127,13 @@ def _search(
             total += one - min(tau * over, limit[i])
             attacked[i] = over = over * (tau * over < limit[i])
             gives[i] = give = (one > 0.0) - tau * (over > 0.0)
-            along, slope = along + over, slope + give
+            along = along + over
+            slope = slope + give
         curve = tau / free if (tau < 1.0) & (free > 0.0) else 0.0
         slope += curve * along * along
         wanted = most if theta > zero else least if theta < zero else min(max(total, least), most)
-        excess, tries = total - wanted, tries + 1
+        excess = total - wanted
+        tries = tries + 1
         if (abs(excess) <= precision * wanted + 1e-15 * abs(theta)) | (tries == MOST_TRIES):
             return Found(theta, tau, curve, along, slope, wanted / max(total, TINY))
         lower, upper = (theta, upper) if excess > 0.0 else (lower, theta)
@@ -122,22 +146,37 @@ def _search(
 def _couple(hessian: Hessian, scratch: Scratch, kept: int, curve: float, held: float, count: int) -> int:
     """Add the terms that join one target's sources. Returns how many entries there now are."""
     _, row, column, entry = hessian
-    source, attacked, gives, seen = scratch.edge, scratch.attacked, scratch.gives, scratch.seen
+    source = scratch.edge
+    attacked = scratch.attacked
+    gives = scratch.gives
+    seen = scratch.seen
     for i in range(kept):
         for j in range(i):
             place = (source[i] * 40503 + source[j]) & (len(seen) - 1)
             k = seen[place]
             if k >= count or row[k] != source[i] or column[k] != source[j]:  # A pair may so get two entries.
-                row[count], column[count], entry[count], seen[place] = source[i], source[j], 0.0, count
+                row[count] = source[i]
+                column[count] = source[j]
+                entry[count] = 0.0
+                seen[place] = count
                 count += 1
             entry[seen[place]] += curve * attacked[i] * attacked[j] - held * gives[i] * gives[j]
     return count
 
 
 def respond(
-    targets: Targets, response: Response, hessian: Hessian, scratch: Scratch, load: Floats, first: int, last: int,
-    cost: float, prices: Floats, softness: float, precision: float,
-) -> tuple[float, float, int]:  # fmt: skip
+    targets: Targets,
+    response: Response,
+    hessian: Hessian,
+    scratch: Scratch,
+    load: Floats,
+    first: int,
+    last: int,
+    cost: float,
+    prices: Floats,
+    softness: float,
+    precision: float,
+) -> tuple[float, float, int]:
     """Returns the targets' part of the dual function, what they could gain with no ε, and the Hessian's entries.
 
     A target's ε is `softness` over its max. Its margins and θ are measured from its best margin.
@@ -145,20 +184,31 @@ def respond(
     start, lows, highs, depths, source, worth, limits = targets
     centre, plan, cuts, lead, rate = response
     edge, margin, limit, toll, attacked, gives, _ = scratch
-    dual, regret, count, room = 0.0, 0.0, 0, len(hessian.entry)
+    dual = 0.0
+    regret = 0.0
+    count = 0
+    room = len(hessian.entry)
     for t in range(first, last):
-        begin, end, low, high, depth = start[t], start[t + 1], lows[t], highs[t], depths[t]
-        pull, best, used = softness / max(high, TINY), -1e300, 0
+        begin = start[t]
+        end = start[t + 1]
+        low = lows[t]
+        high = highs[t]
+        depth = depths[t]
+        pull = softness / max(high, TINY)
+        best = -1e300
+        used = 0
         for e in range(begin, end):
             margin[e - begin] = one = worth[e] - prices[source[e]] + pull * centre[e]
-            best, plan[e] = max(best, one), 0.0
+            best = max(best, one)
+            plan[e] = 0.0
         lower = -softness - depth  # At any θ below this, the best edge alone would take too much.
         if depth == CAPPED:
             lower = _below(margin, limits[begin:end], best, pull, softness, -softness - 1.2 * max(lead[t], 0.0))
         lower = max(lower, -best) if low == 0.0 else lower
         for e in range(begin, end):
             one = margin[e - begin] - best
-            margin[used], edge[used] = one, e
+            margin[used] = one
+            edge[used] = e
             used += one > lower
         for e in range(begin, end if depth > 0.0 else begin):
             cuts[e] = 0.0
@@ -166,7 +216,8 @@ def respond(
             rate[t] = max(best, 0.0)
             continue
         if (used == 1) & (depth == 0.0) & ((-best < lower) | (low == high)):
-            plan[edge[0]], rate[t] = high, best - pull * centre[edge[0]]
+            plan[edge[0]] = high
+            rate[t] = best - pull * centre[edge[0]]
             load[source[edge[0]]] += high
             dual += (best - 0.5 * softness) * high
             continue
@@ -179,18 +230,29 @@ def respond(
             scratch, used, depth, softness * (low / high), softness, -best, lower, guess, precision
         )
         held = 1.0 / slope if (slope > 0.0) & ((theta != -best) | (low == high)) else 0.0
-        lead[t], top, gained, kept, loose = -theta, theta + best, 0.0, 0, high / softness
+        lead[t] = -theta
+        top = theta + best
+        gained = 0.0
+        kept = 0
+        loose = high / softness
         for i in range(used):
-            e, one, over = edge[i], max(margin[i] - theta, 0.0), attacked[i]
+            e = edge[i]
+            one = max(margin[i] - theta, 0.0)
+            over = attacked[i]
             cut = min(tau * max(one - toll[i], 0.0), limit[i])
-            amount, left = (one - cut) * loose * scale, margin[i] + best - cut
-            plan[e], cuts[e] = amount, cut * (depth != CAPPED)
+            amount = (one - cut) * loose * scale
+            left = margin[i] + best - cut
+            plan[e] = amount
+            cuts[e] = cut * (depth != CAPPED)
             load[source[e]] += amount
             dual += (left - 0.5 * pull * amount) * amount + toll[i] * loose * cut
-            top, gained = max(top, left - pull * centre[e]), gained + (left - pull * centre[e]) * amount
+            top = max(top, left - pull * centre[e])
+            gained = gained + (left - pull * centre[e]) * amount
             across = gives[i] + curve * along * over
             hessian.diagonal[source[e]] += (gives[i] + curve * over * over - held * across * across) * loose
-            edge[kept], attacked[kept], gives[kept] = source[e], over, across
+            edge[kept] = source[e]
+            attacked[kept] = over
+            gives[kept] = across
             kept += across > 0.0
         rate[t] = top
         regret += max(top * high, top * low) - gained
@@ -201,12 +263,19 @@ def respond(
 
 
 def conjugate_gradients(
-    hessian: Hessian, inverse: Floats, residual: Floats, step: Floats, direction: Floats, image: Floats, tol: float,
+    hessian: Hessian,
+    inverse: Floats,
+    residual: Floats,
+    step: Floats,
+    direction: Floats,
+    image: Floats,
+    tol: float,
     most: int,
-) -> None:  # fmt: skip
+) -> None:
     """Solve hessian·step = residual, from a step of 0. `inverse` is 1/diagonal, or 0 where the step must stay 0."""
     diagonal, row, column, entry = hessian
-    first, before = 0.0, 0.0
+    first = 0.0
+    before = 0.0
     for done in range(most):
         size = 0.0
         for s in range(len(step)):
@@ -214,7 +283,9 @@ def conjugate_gradients(
         first = size if done == 0 else first
         if size <= tol * tol * first:
             return
-        share, before, bend = size / before if done else 0.0, size, 0.0
+        share = size / before if done else 0.0
+        before = size
+        bend = 0.0
         for s in range(len(step)):
             direction[s] = inverse[s] * residual[s] + share * direction[s]
             image[s] = diagonal[s] * direction[s]

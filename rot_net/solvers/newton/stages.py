@@ -20,7 +20,9 @@ NEWTON_FROM = COMPILE_FROM  # edges
 MOST_SOURCES_A_TARGET = 2  # With more, the splitting is quicker.
 MOST_EVALUATIONS = 600  # The benchmark families take 20 to 200.
 # The constants below sit on a flat optimum over those families. A softness is in units of the typical lead.
-FIRST_SOFTNESS, SLOW_SOFTNESS, LEAST_SOFTNESS = 3.4, 0.04, 1e-5
+FIRST_SOFTNESS = 3.4
+SLOW_SOFTNESS = 0.04
+LEAST_SOFTNESS = 1e-5
 SHRINK, SLOW_SHRINK = 2.0, 1.3  # of the softness, from stage to stage
 GROW, CUT = 1.5, 0.55  # of a price's radius, when its excess keeps or changes its sign
 STAGE_EXCESS, EXCESS_TO_GAP, WORST_TO_USUAL = 0.01, 35.0, 200.0  # how near its own answer a stage must come
@@ -29,7 +31,8 @@ MOST_SHORTENINGS = 8
 
 def suits(game: Game) -> bool:
     """Whether the game is linear, has no capacity that could bind at an attacked target, and is quicker this way."""
-    sources, targets = game.sources, game.targets
+    sources = game.sources
+    targets = game.targets
     if sources.shape is not None or targets.shape is not None or game.edge_count < NEWTON_FROM:
         return False
     if game.budget[capped_targets(game)].any():
@@ -45,7 +48,8 @@ def rehearse() -> None:
 
 def _typical_lead(targets: Targets) -> float:
     """The usual step between a target's best few edges, from a sample."""
-    start, leads = targets.start, []
+    start = targets.start
+    leads = []
     for t in np.unique(np.linspace(0, len(start) - 2, 50).astype(int)).tolist():
         best = np.unique(targets.worth[start[t] : start[t + 1]])[-4:]
         if len(best) > 1:
@@ -59,7 +63,8 @@ def _descend(dual: Dual, point: Point, radius: Floats, softness: float, precisio
     for _ in range(MOST_SHORTENINGS):
         trial = dual.at(dual.moved(point, step), softness, precision)
         move = trial.prices - point.prices
-        down, up = float((point.excess * move).sum()), -float((trial.excess * move).sum())
+        down = float((point.excess * move).sum())
+        up = -float((trial.excess * move).sum())
         if trial.value <= point.value + 1e-13 * abs(point.value) or up <= 0:
             break
         share = min(max(down / (down + up), 0.1), 0.5) if down > 0 else 0.25
@@ -72,12 +77,17 @@ def _descend(dual: Dual, point: Point, radius: Floats, softness: float, precisio
 def answers(bracket: Bracket, tol: float, stop: Callable[[], bool]) -> Iterator[Answer]:
     """Take them until one passes the audit. The last is wherever it had come to."""
     dual = Dual(bracket)
-    lead, size = _typical_lead(dual.targets), dual.high.clip(min=dual.high.min(where=dual.high > 0, initial=NEVER))
-    softness, needy = FIRST_SOFTNESS * lead, dual.low.any() or dual.targets.low.any()
-    point, radius = dual.at(np.zeros(len(size)), softness, 1e-3), np.full(len(size), GROW * softness)
+    lead = _typical_lead(dual.targets)
+    size = dual.high.clip(min=dual.high.min(where=dual.high > 0, initial=NEVER))
+    softness = FIRST_SOFTNESS * lead
+    needy = dual.low.any() or dual.targets.low.any()
+    point = dual.at(np.zeros(len(size)), softness, 1e-3)
+    radius = np.full(len(size), GROW * softness)
     while dual.evaluations < MOST_EVALUATIONS and not stop():
-        gap, off = point.regret / (abs(point.value) + 1 / NEVER), np.abs(point.excess)
-        worst, usual = float((off / size).max()), float(off.sum() / size.sum())
+        gap = point.regret / (abs(point.value) + 1 / NEVER)
+        off = np.abs(point.excess)
+        worst = float((off / size).max())
+        usual = float(off.sum() / size.sum())
         precision = min(max(0.03 * usual, 1e-11), 1e-3)
         enough = min(STAGE_EXCESS, EXCESS_TO_GAP * gap, softness / lead)
         if last := gap <= 0.7 * tol:  # Taking off an excess costs a little value, and may break any one minimum.
