@@ -21,6 +21,14 @@ STRETCH = 1.2  # how much more than it asked for a target with room will welcome
 LEEWAY = 100.0  # A service accepts a regret of this many times the tolerance of what it has at stake.
 
 
+class Settlement(NamedTuple):
+    """What a target has settled on."""
+
+    plan: Floats  # on the active set
+    prices: Floats  # on every edge
+    hint: Floats | None  # each node's multiplier, if the method gives them
+
+
 class Statement(NamedTuple):
     """One service's own account of an audit."""
 
@@ -112,15 +120,10 @@ def source_statement(
 
 
 def target_statement(
-    data: NodeData,
-    active: ActiveEdges,
-    plan: Floats,
-    prices: Floats,
-    hint: Floats | None,
-    attacks: Sequence[tuple[Attack, AttackOffer]],
-    tol: float,
+    data: NodeData, active: ActiveEdges, settled: Settlement, attacks: Sequence[tuple[Attack, AttackOffer]], tol: float
 ) -> tuple[Statement, audit.Gain]:
     """`attacks` has an entry for each link to an attacker."""
+    plan, prices, hint = settled
     cut_edges = take(data.attacked, active.hit)
     felt = audit.heights(data, cut_edges, take(plan, active.hit_slot))
     cuts = np.empty(len(cut_edges))

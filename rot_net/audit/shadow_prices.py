@@ -15,6 +15,7 @@ from rot_net.audit.bracket import Answer, Bracket
 from rot_net.model.game import Game, Layout
 from rot_net.model.jit import Floats, Mask
 from rot_net.model.node_data import NodeData
+from rot_net.model.reduction import Reduction
 
 
 class Prices(NamedTuple):
@@ -118,7 +119,9 @@ def find_prices(game: Game, answer: Answer, blur: float) -> Prices:
 class Pricing:
     """Finds the prices when they are first asked for, so that those who want only a plan do not wait."""
 
-    def __init__(self, known: Prices | None = None, asked: tuple[Game, Answer, float, Layout] | None = None) -> None:
+    def __init__(
+        self, known: Prices | None = None, asked: tuple[Reduction, Answer, float, Layout] | None = None
+    ) -> None:
         self._known = known
         self._asked = asked
 
@@ -131,6 +134,6 @@ class Pricing:
     def found(self) -> Prices | None:
         if self._asked is None:
             return self._known
-        game, answer, blur, layout = self._asked
-        found = find_prices(game, answer, blur)
-        return found._replace(reduced_costs=layout.widened(game, found.reduced_costs))
+        reduction, answer, blur, layout = self._asked
+        found = find_prices(reduction.game, answer, blur)
+        return found._replace(reduced_costs=reduction.restore(found.reduced_costs, layout))

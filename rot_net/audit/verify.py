@@ -8,9 +8,10 @@ from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.result import Outcome, Status
 from rot_net.audit.tally import Verdict
 from rot_net.model.errors import InputError, listing
-from rot_net.model.feasibility import admit, find_shortage, why_not_whole
+from rot_net.model.feasibility import find_shortage, why_not_whole
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats, Mask
+from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
 from rot_net.model.split import components
 
@@ -196,9 +197,10 @@ def verify(whole: Game, outcome: Outcome, tol: float | None = None) -> Verificat
 def verify_asked(asked: Game, outcome: Outcome, tol: float | None, allow_shortfall: bool) -> Verification:
     """Against a game as its user gave it, whose totals may need balancing."""
     tol = Settings(tol=outcome.options.get("tol", 1e-6) if tol is None else tol).tol
-    admitted = admit(asked, tol, allow_shortfall)
-    found = verify(admitted.game, replace(outcome, node_prices=None), tol)
-    hint = ["The result has a shortfall. To accept that, add --allow-shortfall."] * bool(
-        outcome.shortfall and not found
-    )
-    return replace(found, notes=[*filter(None, [admitted.note]), *found.notes, *hint])
+    reduction = reduce_problem(asked, tol, allow_shortfall)
+    found = verify(reduction.game, replace(outcome, node_prices=None), tol)
+    if reduction.note:
+        found.notes.insert(0, reduction.note)
+    if outcome.shortfall and not found:
+        found.notes.append("The result has a shortfall. To accept that, add --allow-shortfall.")
+    return found

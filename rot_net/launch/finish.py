@@ -1,4 +1,7 @@
-"""Adds to an outcome what only the holder of the whole game knows."""
+"""Maps an outcome back to the user's problem, and adds what only the holder of the whole game knows.
+
+It is the second half of the stage that `model/reduction.py` begins.
+"""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -8,22 +11,20 @@ import numpy as np
 from rot_net.audit.bracket import Bracket
 from rot_net.audit.result import Outcome, Row, Status, attacked_names, figures
 from rot_net.audit.shadow_prices import Pricing
-from rot_net.audit.verify import answer_of, breaches, left_of
+from rot_net.audit.verify import answer_of, breaches
 from rot_net.launch.solve import solve_feasible
-from rot_net.model.feasibility import Admitted, why_not_whole
+from rot_net.model.feasibility import why_not_whole
 from rot_net.model.game import Game
+from rot_net.model.reduction import Reduction
 from rot_net.model.settings import Settings
 from rot_net.service.hooks import Hooks
 from rot_net.solvers.rounding import whole_plan
 
 
-def _shortfall(asked: Game, outcome: Outcome, tol: float) -> list[Row]:
-    targets = asked.targets
-    received = np.bincount(outcome.layout.target, outcome.amounts, len(targets.names))
-    short = np.flatnonzero(received < targets.low * (1 - 10 * tol))
+def _shortfall(reduction: Reduction, outcome: Outcome, tol: float) -> list[Row]:
     return [
-        {"target": targets.names[node], "wanted": wanted, "received": got, "shortfall": wanted - got}
-        for node, wanted, got in zip(short, targets.low[short].tolist(), received[short].tolist(), strict=True)
+        {"target": target, "wanted": wanted, "received": received, "shortfall": wanted - received}
+        for target, wanted, received in reduction.short_targets(outcome.amounts, outcome.layout, tol)
     ]
 
 
@@ -55,14 +56,15 @@ def _privacy(game: Game, outcome: Outcome) -> Row:
     }
 
 
-def _rounded(game: Game, outcome: Outcome, tol: float, asked: bool) -> Outcome:
-    """Unless it was `asked` for, a whole plan replaces the other only if it is `solved` too."""
+def _rounded(reduction: Reduction, outcome: Outcome, tol: float, asked: bool) -> Outcome:
+    """Unless it was `asked` for, an integer plan replaces the fractional one only if it is `solved` too."""
+    game = reduction.game
     answer = answer_of(game, outcome)[0]
     options = outcome.options | ({"whole": True} if asked else {})
     if (answer.plan == np.floor(answer.plan)).all() and not outcome.violation:
         return replace(outcome, options=options)
     if outcome.losses and (refusal := why_not_whole(game)):
-        return replace(outcome, status=Status.INFEASIBLE, reason=refusal, options=options)
+        return replace(outcome, status=Status.INFEASIBLE, reason=str(refusal), options=options)
     plan = whole_plan(game, answer)
     if plan is None or breaches(game, plan, 1e-9, 1e-9):
         failed = replace(outcome, status=Status.NOT_CONVERGED, reason="No whole plan was found near this one.")
@@ -70,7 +72,7 @@ def _rounded(game: Game, outcome: Outcome, tol: float, asked: bool) -> Outcome:
     verdict = Bracket(game).judge(answer._replace(plan=plan))
     found: Row = figures([verdict], game.minimize) | {
         "rounds": outcome.rounds,
-        "amounts": outcome.layout.widened(game, plan),
+        "amounts": reduction.restore(plan, outcome.layout),
     }
     if verdict.gap <= tol:
         return replace(outcome, **found, options=options)
@@ -79,17 +81,24 @@ def _rounded(game: Game, outcome: Outcome, tol: float, asked: bool) -> Outcome:
     return replace(outcome, **found, options=options, status=Status.ROUNDED, rounding=rounding) if asked else outcome
 
 
-def finish(admitted: Admitted, outcome: Outcome, whole: bool = False, quietly_whole: bool = False) -> Outcome:
-    game = left_of(admitted.game, outcome)
+def _pricing(reduction: Reduction, outcome: Outcome) -> Pricing:
+    """The prices are those of the plan before any rounding. Its amounts are good to about the root of its gap."""
+    error = max(10 * (outcome.gap or 0.0), outcome.violation or 0.0, 1e-18)
+    blur = max(min(error**0.5 / 10, 1e-3), 1e-9)
+    return Pricing(asked=(reduction, answer_of(reduction.game, outcome)[0], blur, outcome.layout))
+
+
+def finish(reduction: Reduction, outcome: Outcome, whole: bool = False, quietly_whole: bool = False) -> Outcome:
+    """`whole` asks for an integer plan. `quietly_whole` takes one only if it is as good."""
+    reduction = reduction.without(outcome.losses, outcome.services)
+    game = reduction.game
     tol = outcome.options.get("tol", 0.0)
-    more: Row = {"attacked": attacked_names(admitted.game), "notes": [*outcome.notes, *filter(None, [admitted.note])]}
+    more: Row = {"attacked": attacked_names(game), "notes": [*outcome.notes, *filter(None, [reduction.note])]}
     if outcome.privacy and outcome.value is not None:
         more["privacy"] = outcome.privacy | _privacy(game, outcome)
     elif outcome.status == Status.SOLVED:
-        # The prices are those of the plan before any rounding. Its amounts are good to about the root of its gap.
-        blur = min(max(10 * (outcome.gap or 0.0), outcome.violation or 0.0, 1e-18) ** 0.5 / 10, 1e-3)
-        more["pricing"] = Pricing(asked=(game, answer_of(game, outcome)[0], max(blur, 1e-9), outcome.layout))
+        more["pricing"] = _pricing(reduction, outcome)
         if whole or quietly_whole:
-            outcome = _rounded(game, outcome, tol, whole)
-    shortfall = _shortfall(admitted.asked, outcome, tol) if admitted.short else []
+            outcome = _rounded(reduction, outcome, tol, whole)
+    shortfall = _shortfall(reduction, outcome, tol)
     return replace(outcome, shortfall=shortfall, node_prices=None, detection=_detection(game, outcome), **more)

@@ -12,6 +12,7 @@ from rot_net.launch.options import common_options, plain
 from rot_net.methods.interface import Method
 from rot_net.methods.registry import check_method
 from rot_net.model.errors import InputError, unknown
+from rot_net.model.features import features_of
 from rot_net.model.game import Game
 from rot_net.model.node_data import NodeData
 from rot_net.model.plugin import Plugin
@@ -117,7 +118,7 @@ def _options(settings: Settings, launch: Launch) -> Row:
 
 
 def prepare(game: Game, scenario: Scenario, settings: Settings, method: Plugin[Method], launch: Launch) -> PreparedRun:
-    check_method(method, settings.pacing, game.lowers_thresholds)
+    check_method(method, settings.pacing, features_of(game))
     if launch.noise_seed is not None and not game.private:
         raise InputError("--noise-seed has no effect without --privacy.")
     game = game.for_any_utilities() if game.private else game

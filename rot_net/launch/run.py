@@ -17,14 +17,15 @@ from rot_net.launch.solve import solve_feasible, solve_method
 from rot_net.methods.interface import Method
 from rot_net.methods.registry import Choice
 from rot_net.model.errors import InputError
-from rot_net.model.feasibility import Admitted, admit, why_not_whole
+from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
 from rot_net.model.plugin import Plugin
+from rot_net.model.reduction import Reduction, reduce_problem
 from rot_net.model.settings import Settings
 from rot_net.network.scenario import Scenario
 from rot_net.protocol.negotiation.direct import warm_up
 from rot_net.service.hooks import Hooks
-from rot_net.solvers.rounding import is_naturally_whole
+from rot_net.solvers import rounding
 
 if TYPE_CHECKING:
     from rot_net.launch.prepare import Launch, PreparedRun
@@ -35,16 +36,18 @@ Runner = Callable[["PreparedRun", Callable[[Outcome], Outcome]], Outcome]  # It 
 
 def checked(
     game: Game, tol: float, hooks: Hooks, allow_shortfall: bool = False, whole: bool = False
-) -> tuple[Admitted, Outcome | None]:
-    """The game to play, and the outcome that says why there is no plan, if there is none."""
-    admitted = admit(game, tol, allow_shortfall)
-    if admitted.note and not admitted.refusal:
-        hooks.on_note(admitted.note)
-    refusal = admitted.refusal or (why_not_whole(admitted.game) if whole else None)
+) -> tuple[Reduction, Outcome | None]:
+    """The reduction to the game that is played, and the outcome that says why there is no plan, if there is none."""
+    if whole:
+        require_support("--whole", rounding.SUPPORTS, features_of(game), "Leave it out.")
+    reduction = reduce_problem(game, tol, allow_shortfall, integer=whole)
+    if reduction.refusal is None:
+        if reduction.note:
+            hooks.on_note(reduction.note)
+        return reduction, None
     options = {"whole": True} if whole else {}
-    return admitted, assemble(
-        game.layout, Status.INFEASIBLE, refusal, options=options, node_prices=None
-    ) if refusal else None
+    refused = assemble(game.layout, Status.INFEASIBLE, str(reduction.refusal), options=options, node_prices=None)
+    return reduction, refused
 
 
 def solve(
@@ -65,7 +68,7 @@ def solve(
         return replace(refusal, options=options | refusal.options)
     outcome = solve_feasible(admitted.game, chosen, settings, timeout, hooks)
     outcome = replace(outcome, options=options | outcome.options)
-    return finish(admitted, outcome, whole, quietly_whole=is_naturally_whole(admitted.game))
+    return finish(admitted, outcome, whole, quietly_whole=rounding.is_naturally_whole(admitted.game))
 
 
 @contextmanager

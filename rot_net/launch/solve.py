@@ -13,7 +13,7 @@ from rot_net.audit.tally import Verdict
 from rot_net.audit.verify import breaches, verify
 from rot_net.methods.interface import Method
 from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method
-from rot_net.model.errors import InputError
+from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
 from rot_net.model.jit import announcing, numba_failure
 from rot_net.model.node_data import COMPILE_FROM
@@ -23,7 +23,7 @@ from rot_net.model.split import split
 from rot_net.protocol.negotiation.audit_log import best_plans
 from rot_net.protocol.negotiation.direct import negotiate_directly, warm_up
 from rot_net.service.hooks import Hooks
-from rot_net.solvers import exact
+from rot_net.solvers import conic, exact
 from rot_net.solvers.central import allowed
 from rot_net.solvers.newton import stages
 
@@ -34,6 +34,7 @@ PATIENT_ROUNDS = 3000  # `auto` tries another method if the gap has not halved i
 class _Solver:
     def __init__(self, game: Game, settings: Settings, timeout: float | None, hooks: Hooks) -> None:
         self.game = game
+        self.features = features_of(game)
         self.settings = settings
         self.timeout = timeout
         self.hooks = hooks
@@ -59,7 +60,7 @@ class _Solver:
         )
 
     def negotiate(self, method: Plugin[Method], impatient: bool = False) -> Outcome:
-        check_method(method, self.settings.pacing, self.game.lowers_thresholds)
+        check_method(method, self.settings.pacing, self.features)
         parts = split(self.game)[:2]
         before = perf_counter()
         warm_up(parts, self.hooks.on_note)
@@ -131,33 +132,35 @@ class _Solver:
             return self.central((("newton", answer) for answer in answers), bracket)
 
     def conic(self) -> Outcome:
-        from rot_net.solvers.conic import attempts, clarabel_answer
+        require_support("the conic method", conic.SUPPORTS, self.features, f"Use --method {DEFAULT}.")
+        solver = partial(conic.clarabel_answer, rounds=self.settings.max_rounds, stop=lambda: bool(self.cut_short()))
+        return self.central(("conic", answer) for answer in conic.attempts(self.game, self.settings.tol, solver))
 
-        if self.game.lowers_thresholds:
-            raise InputError("the conic method cannot play against an attacker who lowers thresholds. Use splitting.")
-        solver = partial(clarabel_answer, rounds=self.settings.max_rounds, stop=lambda: bool(self.cut_short()))
-        return self.central(("conic", answer) for answer in attempts(self.game, self.settings.tol, solver))
-
-    def auto(self) -> Outcome:
-        """The quickest method first, and another if it stalls."""
+    def _ways(self) -> list[Callable[[], Outcome]]:
+        """The solvers that support the game, with the quickest first."""
         game = self.game
-        settings = self.settings
-        default = find_method(DEFAULT)
-        if settings.max_rounds is not None or settings.eta is not None or game.lowers_thresholds:
-            return self.negotiate(default)
-        ways: list[Callable[[], Outcome]] = [partial(self.negotiate, default, impatient=True), self.conic]
+        splitting = find_method(DEFAULT)
+        asks_for_rounds = self.settings.max_rounds is not None or self.settings.eta is not None
+        if asks_for_rounds or not self.features <= conic.SUPPORTS:
+            return [partial(self.negotiate, splitting)]
+        ways: list[Callable[[], Outcome]] = [partial(self.negotiate, splitting, impatient=True), self.conic]
         # The simplex cannot be cut short, so with a timeout only a small problem starts with it.
         brief = self.timeout is None or game.edge_count < exact.BRIEF
-        simplex_first = exact.applies(game) and brief and exact.is_quickest(game)
-        if exact.applies(game):
+        simplex_applies = exact.applies(game)
+        simplex_first = simplex_applies and brief and exact.is_quickest(game)
+        if simplex_applies:
             ways.insert(0 if simplex_first else 1, self.simplex)
         if not simplex_first and stages.suits(game):
             ways.insert(0, self.newton)
-        if not exact.applies(game) and game.edge_count >= COMPILE_FROM and (failure := numba_failure()):
+        if not simplex_applies and game.edge_count >= COMPILE_FROM and (failure := numba_failure()):
             self.hooks.on_note(f"Warning: Numba cannot be loaded ({failure}), so the slower conic solver takes over.")
             ways.reverse()
+        return ways
+
+    def auto(self) -> Outcome:
+        """The quickest solver first, and another if it stalls."""
         tried: list[Outcome] = []
-        for way in ways:
+        for way in self._ways():
             if tried:
                 self.hooks.on_note(f"The {tried[-1].options['method']} method stalled. Trying another.")
             tried.append(way())

@@ -5,6 +5,7 @@ edge in play, which is every edge unless the method sets some aside. Now and the
 its `offer`. It holds for any offers, so a method needs no stopping rule, and cannot be `solved` wrongly.
 """
 
+from collections.abc import Collection
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -102,6 +103,10 @@ class Method:
     target: ClassVar[type[TargetStep]]
     attacker: ClassVar[type[AttackerStep]] = AttackerStep
     threshold_attacker: ClassVar[type[AttackerStep] | None] = None  # for an attacker who lowers thresholds too
+
+    # The names of the features that it can solve: see model/features.py. It is refused a problem with any other.
+    # Never add to this default, which is all that a method that declares nothing was written for.
+    supports: ClassVar[Collection[str]] = ("minimums", "capacities", "utility_curves", "attack", "threshold_attack")
 
     adapts_eta = False  # It is restarted now and then, with an η that follows `movement`.
     sets_aside = False  # At those restarts, edges that are far from being used leave the play.

@@ -9,6 +9,7 @@ import numpy as np
 
 from rot_net.methods.interface import Method, Restart
 from rot_net.methods.splitting.steps import Attacker, Source, Target, Trader
+from rot_net.model.features import Feature
 from rot_net.model.jit import Floats, in_pieces
 
 
@@ -77,5 +78,6 @@ class Paper(Method):
     source = PaperSource
     target = PaperTarget
     attacker = PaperAttacker
+    supports = (Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK)
     stall_rounds = 1_000
     advice = "The paper's Algorithm 1 often cycles: try a larger --eta, or --method splitting."

@@ -1,10 +1,12 @@
 """The built-in methods, and how a user's choice becomes a method."""
 
+from collections.abc import Collection
 from importlib import import_module
 from os import PathLike
 
 from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
 from rot_net.model.errors import InputError, unknown
+from rot_net.model.features import Feature, require_support
 from rot_net.model.plugin import Plugin
 
 BUILT_IN = {
@@ -29,15 +31,32 @@ def find_method(choice: Choice, also: tuple[str, ...] = ()) -> Plugin[Method]:
             raise InputError(f"--method: {found.name} needs `{role}`, a subclass of rot_net.{base.__name__}.")
     if found.kind.sets_aside and (not found.kind.adapts_eta or found.kind.attacker is AttackerStep):
         raise InputError(f"--method: {found.name} sets edges aside, so it needs `adapts_eta` and its own `attacker`.")
+    _check_declaration(found)
     return found
+
+
+def _check_declaration(method: Plugin[Method]) -> None:
+    declared = method.kind.supports
+    if isinstance(declared, str) or not isinstance(declared, Collection):
+        raise InputError(f'--method: `supports` of {method.name} must be a set of names, such as {{"minimums"}}.')
+    for name in declared:
+        if name not in list(Feature):
+            raise InputError(f"--method: `supports` of {method.name}: {unknown('feature', name, Feature)}")
 
 
 def advice_for(name: str) -> str:
     return (find_method(name).kind if name in BUILT_IN else Method).advice
 
 
-def check_method(method: Plugin[Method], pacing: str, lowers_thresholds: bool) -> None:
+def supported_by(method: type[Method]) -> set[str]:
+    supported = set(method.supports)
+    if method.threshold_attacker is None:  # Only that step can play it.
+        supported.discard(Feature.THRESHOLD_ATTACK)
+    return supported
+
+
+def check_method(method: Plugin[Method], pacing: str, features: Collection[Feature]) -> None:
+    """Refuse a pacing, or a feature of the problem, that the method has not declared."""
     if pacing == "free" and not method.kind.free_pacing:
         raise InputError(f"the method {method.name} works in rounds, so it needs lockstep pacing.")
-    if lowers_thresholds and method.kind.threshold_attacker is None:
-        raise InputError(f"the method {method.name} cannot play against an attacker who lowers thresholds.")
+    require_support(f"the method {method.name}", supported_by(method.kind), features, f"Use --method {DEFAULT}.")

@@ -60,16 +60,6 @@ class Layout:
     target: Ints
     minimize: bool
 
-    def widened(self, left: "Game", values: Floats) -> Floats:
-        """A column of a game that has only some of these edges, on all of them."""
-        if len(values) == len(self.source):
-            return values
-        ends = (self.source, self.target), (left.sources.node, left.targets.node)
-        ours, theirs = (source.astype(np.int64) * len(self.targets) + target for source, target in ends)
-        column = np.zeros(len(ours))
-        column[np.isin(ours, theirs)] = values
-        return column
-
 
 @dataclass(frozen=True, eq=False)
 class Game:

@@ -10,9 +10,9 @@ from rot_net.audit.tally import Verdict
 from rot_net.audit.verify import answer_of, left_of, verify
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
-from rot_net.model.feasibility import SHIP_ALL, admit
 from rot_net.model.game import Game, Layout
 from rot_net.model.losses import Losses
+from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
 from rot_net.protocol.negotiation.audit_log import Entry, best_plans
 from rot_net.protocol.peers.peer import Cause
@@ -81,10 +81,10 @@ def _ending(got: Gathered, settings: Settings) -> tuple[Status, str | None, Loss
 
 def why_no_plan(game: Game, services: list[Row], losses: Losses, tol: float) -> str | None:
     """Why the network that is left has no plan, if it has none."""
-    refusal = admit(losses.left_of(game, services), tol).refusal if losses else None
+    refusal = reduce_problem(losses.left_of(game, services), tol).refusal if losses else None
     if refusal is None:
         return None
-    return refusal.replace("No plan exists:", f"No plan exists without {losses}:").removesuffix(SHIP_ALL)
+    return str(replace(refusal, without=losses))
 
 
 def _doubt(got: Gathered, plans: Plans, outcome: Outcome, game: Game | None) -> str | None:

@@ -11,6 +11,7 @@ from rot_net.files.text import Reading, check_format, read_toml, write_file
 from rot_net.methods.interface import Method
 from rot_net.methods.registry import BUILT_IN, check_method, find_method
 from rot_net.model.errors import InputError
+from rot_net.model.features import Feature, features_held
 from rot_net.model.game import Layout
 from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
@@ -125,12 +126,12 @@ def _schedule(faults: Table) -> Schedule:
     return schedule
 
 
-def _method(settings: Settings, given: Plugin[Method] | None, lowers_thresholds: bool) -> Plugin[Method]:
+def _method(settings: Settings, given: Plugin[Method] | None, features: frozenset[Feature]) -> Plugin[Method]:
     """A file names its method, but only the command line can load one."""
     if given is None and settings.method not in BUILT_IN:
         raise InputError(f"this deployment uses the method {settings.method}. Give its file with --method.")
     method = given or find_method(settings.method)
-    check_method(method, settings.pacing, lowers_thresholds)
+    check_method(method, settings.pacing, features)
     return method
 
 
@@ -167,7 +168,7 @@ def _service_file(document: Table, folder: Path, method: Plugin[Method] | None) 
         own["config"] = ServiceConfig(
             data,
             settings,
-            _method(settings, method, data.lowers_thresholds),
+            _method(settings, method, features_held(data)),
             _schedule(faults),
             seed=faults.get("seed", 0),
             noise_folder=noise_folder,

@@ -11,13 +11,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csc_matrix
 
 from rot_net.audit.bracket import Answer
 from rot_net.model import shapes
+from rot_net.model.features import Feature
 from rot_net.model.game import Game, Side
 from rot_net.model.jit import Floats, Ints
 
+SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK})
 CONE_ORDER = ("zero", "nonnegative", "second_order", "exponential")  # as SCS requires
 
 
@@ -117,6 +118,8 @@ class Program:
         self.second_order = (degree + 1).tolist()
 
     def _assemble(self) -> None:
+        from scipy.sparse import coo_array, csc_matrix
+
         self._rows: dict[str, slice] = {}
         self.cone_rows = dict.fromkeys(CONE_ORDER, 0)
         entries = []
@@ -156,6 +159,7 @@ class Program:
 
 def clarabel_answer(game: Game, tol: float, rounds: int | None = None, stop: Callable[[], bool] = bool) -> Answer:
     import clarabel
+    from scipy.sparse import csc_matrix
 
     program = Program(game)
     settings = clarabel.DefaultSettings()

@@ -12,16 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.audit.bracket import Answer
+from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game, Side
 from rot_net.model.jit import Floats, Ints, numba_failure, take
 
+SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES})
 BRIEF = 50_000  # edges that take well under a second
 HOPELESS = 1e7  # A cost this many times the usual would leave the others too few digits.
 MOST_NODES = 30_000  # With more, in POT's form, Newton's method is quicker.
 
 
 def applies(game: Game) -> bool:
-    return not game.budget.any() and game.sources.shape is None and game.targets.shape is None
+    return features_of(game) <= SUPPORTS
 
 
 def is_quickest(game: Game) -> bool:

@@ -13,10 +13,14 @@ from rot_net.audit.bracket import Answer, Bracket, worst_cuts
 from rot_net.audit.shadow_prices import multipliers
 from rot_net.audit.verify import breaches
 from rot_net.model.feasibility import rounded_inwards
+from rot_net.model.features import Feature
 from rot_net.model.game import Game, Side
 from rot_net.model.jit import Floats, Mask
 from rot_net.solvers import exact
 
+SUPPORTS = frozenset(
+    {Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK, Feature.THRESHOLD_ATTACK}
+)
 DUST = 0.02  # An amount this near a whole number is taken for it.
 TIED = 1e-3  # as a share of the usual utility
 MOST_PRUNINGS = 30

@@ -14,10 +14,10 @@ from rot_net.launch.run import keeping_noise
 from rot_net.launch.virtual import Simulation
 from rot_net.methods.interface import Method
 from rot_net.model.errors import InputError
-from rot_net.model.feasibility import Admitted
 from rot_net.model.game import Game
 from rot_net.model.plugin import Plugin
 from rot_net.model.privacy import with_privacy
+from rot_net.model.reduction import Reduction
 from rot_net.model.settings import Settings
 from rot_net.network.faults import read_changes, values_of
 from rot_net.network.scenario import Rule, Scenario, read_lie
@@ -131,7 +131,7 @@ def _run(game: Game, point: Point) -> Row:
     if "lie" in point.more:
         row["accused"] = " ".join(outcome.accused)
     if "privacy" in point.more:
-        private = finish(Admitted(game, game), outcome).privacy if outcome.privacy else None
+        private = finish(Reduction(game, game), outcome).privacy if outcome.privacy else None
         row |= {"true_value": private.get("true_value") if private else outcome.value, "neighbour_error": spy.error()}
     return row | {"curve": curve[:: -max(len(curve) // MOST_CURVE_POINTS, 1)][::-1], "reason": outcome.reason}
 

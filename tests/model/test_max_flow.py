@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 import rot_net
-from rot_net.model import feasibility
+from rot_net.model import shortfall
 from rot_net.model.feasibility import find_shortage
 from rot_net.model.game import Game, Side
 from tests.helpers import INPUTS, cli, near, problem_of
@@ -125,7 +125,7 @@ def test_allow_shortfall_with_capacities_ships_the_most_at_the_least_cost():
 def test_result_says_when_who_goes_short_may_not_be_the_best_choice(monkeypatch):
     attacked = rot_net.load(NO_PLAN).with_attack({"t1": 1e6})
     assert rot_net.solve(NO_PLAN, allow_shortfall=True).notes == []
-    assert rot_net.solve(attacked, allow_shortfall=True).notes == [feasibility.CHOSEN_BEFOREHAND]
-    monkeypatch.setattr(feasibility, "MOST_EDGES_TO_CHOOSE", 1)
+    assert rot_net.solve(attacked, allow_shortfall=True).notes == [shortfall.CHOSEN_BEFOREHAND]
+    monkeypatch.setattr(shortfall, "MOST_EDGES_TO_CHOOSE", 1)
     result = rot_net.solve(NO_PLAN, allow_shortfall=True)
-    assert (result.status, result.notes) == ("solved", [feasibility.CHOSEN_BEFOREHAND])
+    assert (result.status, result.notes) == ("solved", [shortfall.CHOSEN_BEFOREHAND])

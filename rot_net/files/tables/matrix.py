@@ -12,8 +12,8 @@ from rot_net.files.tables.sheets import Sheet
 from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing
-from rot_net.model.feasibility import admit
 from rot_net.model.game import Game
+from rot_net.model.reduction import reduce_problem
 
 _BROKEN_NUMBER = re.compile(r"\d|^#|^[-+]?(nan|inf|infinity|∞)$", re.IGNORECASE)
 
@@ -126,5 +126,7 @@ def as_assignment(game: Game, place: str) -> Game:
     sources = replace(game.sources, high=np.ones(len(game.sources.names)))
     targets = replace(game.targets, low=ones, high=ones)
     capacity = None if game.capacity is None else np.floor(game.capacity)
-    played = admit(replace(game, sources=sources, targets=targets, capacity=capacity), 1e-12, allow_shortfall=True).game
+    played = reduce_problem(
+        replace(game, sources=sources, targets=targets, capacity=capacity), 1e-12, allow_shortfall=True
+    ).game
     return replace(played, whole=True)

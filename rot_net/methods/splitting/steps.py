@@ -15,6 +15,7 @@ from rot_net.audit.threshold_attack import ThresholdAttack
 from rot_net.methods.interface import AttackerStep, Method, Restart, SourceStep, Step, TargetStep
 from rot_net.methods.splitting import kernels
 from rot_net.model.active import ActiveEdges, Weights, common
+from rot_net.model.features import Feature
 from rot_net.model.jit import Floats, Index, Ints, Sizes, bind, in_pieces, take
 from rot_net.model.node_data import NodeData
 
@@ -265,4 +266,7 @@ class Splitting(Method):
     target = Target
     attacker = Attacker
     threshold_attacker = ThresholdAttacker
-    adapts_eta = sets_aside = free_pacing = True
+    supports = (Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK, Feature.THRESHOLD_ATTACK)
+    adapts_eta = True
+    sets_aside = True
+    free_pacing = True

@@ -358,7 +358,8 @@ class TargetSide(Side):
         self.tell(Kind.PLAN, plan)
         busy = (offers > 0) | (asked > 0)
         del asked
-        statement, self._gain = exchange.target_statement(data, active, plan, prices, hint, attacks, self.settings.tol)
+        settled = exchange.Settlement(plan, prices, hint)
+        statement, self._gain = exchange.target_statement(data, active, settled, attacks, self.settings.tol)
         for (_, offer), span in zip(attacks, active.attack_spans.values(), strict=True):
             busy[active.hit_slot[span][offer.cuts > 0]] = True
         self.prices = prices

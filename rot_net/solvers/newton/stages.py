@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from rot_net.audit.bracket import Answer, Bracket
+from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game
 from rot_net.model.generate import generate
 from rot_net.model.jit import Floats, numba_failure
@@ -16,6 +17,7 @@ from rot_net.model.node_data import COMPILE_FROM, NEVER
 from rot_net.solvers.newton.dual import Dual, Point, capped_targets
 from rot_net.solvers.newton.kernels import Targets
 
+SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES, Feature.ATTACK})
 NEWTON_FROM = COMPILE_FROM  # edges
 MOST_SOURCES_A_TARGET = 2  # With more, the splitting is quicker.
 MOST_EVALUATIONS = 600  # The benchmark families take 20 to 200.
@@ -33,7 +35,7 @@ def suits(game: Game) -> bool:
     """Whether the game is linear, has no capacity that could bind at an attacked target, and is quicker this way."""
     sources = game.sources
     targets = game.targets
-    if sources.shape is not None or targets.shape is not None or game.edge_count < NEWTON_FROM:
+    if not features_of(game) <= SUPPORTS or game.edge_count < NEWTON_FROM:
         return False
     if game.budget[capped_targets(game)].any():
         return False

@@ -1,0 +1,61 @@
+"""What a problem may have beyond linear utilities and maximums, by name.
+
+Each solver and method declares the features that it supports, and is refused any other. So a feature that is
+added here is refused by all of them until they declare it.
+"""
+
+from collections.abc import Collection
+from enum import StrEnum
+
+from rot_net.model.errors import InputError, listing
+from rot_net.model.game import Game
+from rot_net.model.node_data import NodeData
+
+
+class Feature(StrEnum):
+    MINIMUMS = "minimums"
+    CAPACITIES = "capacities"
+    UTILITY_CURVES = "utility_curves"
+    ATTACK = "attack"
+    THRESHOLD_ATTACK = "threshold_attack"
+
+
+# What a solver that lacks the feature cannot do.
+_NEEDS = {
+    Feature.MINIMUMS: "meet a node's min",
+    Feature.CAPACITIES: "keep to an edge's capacity",
+    Feature.UTILITY_CURVES: "take a utility that is not linear",
+    Feature.ATTACK: "play against an attacker",
+    Feature.THRESHOLD_ATTACK: "play against an attacker who lowers thresholds",
+}
+
+
+def features_of(game: Game) -> frozenset[Feature]:
+    present = {
+        Feature.MINIMUMS: game.sources.low.any() or game.targets.low.any(),
+        Feature.CAPACITIES: game.capacity is not None,
+        Feature.UTILITY_CURVES: game.sources.shape is not None or game.targets.shape is not None,
+        Feature.ATTACK: game.budget.any(),
+        Feature.THRESHOLD_ATTACK: game.lowers_thresholds,
+    }
+    return frozenset(feature for feature in Feature if present[feature])
+
+
+def features_held(data: NodeData) -> frozenset[Feature]:
+    """Those that one service can see in its own data."""
+    present = {
+        Feature.MINIMUMS: data.low.any(),
+        Feature.CAPACITIES: (data.capacity < float("inf")).any(),
+        Feature.UTILITY_CURVES: data.curved,
+        Feature.ATTACK: data.role == "attacker" or bool(data.attack_links),
+        Feature.THRESHOLD_ATTACK: data.lowers_thresholds,
+    }
+    return frozenset(feature for feature in Feature if present[feature])
+
+
+def require_support(who: str, supported: Collection[str], features: Collection[Feature], way_out: str) -> None:
+    """Refuse, by name, the features that `who` has not declared."""
+    missing = [feature for feature in Feature if feature in features and feature not in supported]
+    if missing:
+        needs = ", nor ".join(_NEEDS[feature] for feature in missing)
+        raise InputError(f"{who} cannot {needs}: it does not support {listing(missing)}. {way_out}")

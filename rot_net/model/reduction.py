@@ -1,0 +1,112 @@
+"""The stage between the user's problem and the game that is played, in both directions.
+
+`reduce_problem` makes the game: it balances totals that nearly match, bounds a game that is to ship all there is, and
+refuses one that has no plan. The `Reduction` that it returns maps an answer back. Solvers, methods and services
+see only `Reduction.game`, so a feature that can be rewritten in terms of the others belongs here and nowhere else.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rot_net.model.feasibility import Shortage, find_shortage, why_not_whole
+from rot_net.model.game import Game, Layout
+from rot_net.model.jit import Floats, Ints
+from rot_net.model.losses import Losses, ServiceRows
+from rot_net.model.refusals import Refusal
+from rot_net.model.shortfall import ship_all
+
+MOST_REPAIRS = 20  # Balancing one set of nodes can show that another is short.
+
+
+class ShortTarget(NamedTuple):
+    """A target that gets less than the min that the user gave it."""
+
+    target: str
+    wanted: float
+    received: float
+
+
+@dataclass(frozen=True)
+class Reduction:
+    asked: Game  # as the user gave it
+    game: Game  # the one to play
+    refusal: Refusal | None = None  # why no plan exists
+    notes: tuple[str, ...] = ()  # what the user must be told of the difference between the two
+    ships_all: bool = False  # `game` has lower minimums, which ship all there is
+
+    @property
+    def note(self) -> str | None:
+        return " ".join(self.notes) or None
+
+    def without(self, losses: Losses, services: ServiceRows) -> Self:
+        """The reduction to the network that was left when a run had given up these services and links."""
+        return replace(self, game=losses.left_of(self.game, services))
+
+    def restore(self, values: Floats, layout: Layout) -> Floats:
+        """Map a column from the game's edges to those of a result. An edge that was not played gets 0."""
+        if len(values) == len(layout.source):
+            return values
+
+        def keys(source: Ints, target: Ints) -> Ints:
+            return source.astype(np.int64) * len(layout.targets) + target
+
+        played = np.isin(keys(layout.source, layout.target), keys(self.game.sources.node, self.game.targets.node))
+        column = np.zeros(len(played))
+        column[played] = values
+        return column
+
+    def short_targets(self, amounts: Floats, layout: Layout, tol: float) -> list[ShortTarget]:
+        """Who goes short in a plan that ships all there is."""
+        if not self.ships_all:
+            return []
+        targets = self.asked.targets
+        received = np.bincount(layout.target, amounts, len(targets.names))
+        short = np.flatnonzero(received < targets.low * (1 - 10 * tol))
+        return [ShortTarget(targets.names[node], float(targets.low[node]), float(received[node])) for node in short]
+
+
+def _balanced(reduction: Reduction, shortage: Shortage, tol: float) -> Reduction | None:
+    """Lower the minimums that are out of reach, unless one would end more than `tol` below the user's."""
+    role = "targets" if shortage.of_targets else "sources"
+    side = getattr(reduction.game, role)
+    low = np.where(shortage.needy, side.low * (shortage.available / shortage.need), side.low)
+    if not (low >= getattr(reduction.asked, role).low * (1 - tol)).all():
+        return None
+    note = (
+        f"The {role} need {shortage.need:.10g} and {shortage.available:.10g} is there for them. "
+        "That is within the tolerance, so the totals are taken as balanced."
+    )
+    game = replace(reduction.game, **{role: replace(side, low=low)})
+    return replace(reduction, game=game, notes=reduction.notes or (note,))
+
+
+def _shipping_all(reduction: Reduction, shortage: Shortage) -> Reduction:
+    game, caveat = ship_all(reduction.game, shortage)
+    notes = (*reduction.notes, caveat) if caveat else reduction.notes
+    return replace(reduction, game=game, notes=notes, ships_all=True)
+
+
+def _repaired(reduction: Reduction, shortage: Shortage, tol: float, allow_shortfall: bool) -> Reduction | None:
+    if reduction.ships_all:
+        return None
+    if balanced := _balanced(reduction, shortage, tol):
+        return balanced
+    return _shipping_all(reduction, shortage) if allow_shortfall and shortage.of_targets else None
+
+
+def reduce_problem(asked: Game, tol: float, allow_shortfall: bool = False, integer: bool = False) -> Reduction:
+    """The game to play, or why there is no plan. With `integer`, only a plan of integer amounts counts."""
+    _ = asked.size  # This refuses an unbounded game.
+    reduction = Reduction(asked, asked)
+    shortage = find_shortage(asked, worst=allow_shortfall)
+    for _ in range(MOST_REPAIRS):
+        repaired = shortage and _repaired(reduction, shortage, tol, allow_shortfall)
+        if not repaired:
+            break
+        reduction = repaired
+        shortage = find_shortage(reduction.game, worst=allow_shortfall)
+    if shortage:
+        return replace(reduction, refusal=shortage.refusal(reduction.game))
+    return replace(reduction, refusal=why_not_whole(reduction.game)) if integer else reduction
