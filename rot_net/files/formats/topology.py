@@ -31,7 +31,7 @@ class Topology:
 
 def shipped(name: str) -> Path:
     """A folder that is beside the package in a checkout, and inside it once installed."""
-    package = Path(__file__).parent.parent
+    package = Path(__file__).parents[2]
     return package / "_data" / name if (package / "_data").is_dir() else package.parent / name
 
 
