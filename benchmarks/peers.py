@@ -11,6 +11,7 @@ from benchmarks.harness import Figures, peak_memory
 from benchmarks.problems import TOL, game_named
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.model.game import Game
+from rot_net.model.parties import Parties
 from rot_net.solvers.central import allowed
 from rot_net.solvers.conic import Program, clarabel_answer
 
@@ -63,7 +64,7 @@ def conic(solver: str, name: str, own_tol: float) -> Figures:
     answer = {"Clarabel": clarabel_answer, "QOCO": _qoco, "SCS": _scs}[solver](game, own_tol)
     figures = {"seconds": perf_counter() - started, "peak": peak_memory()}
     bracket = Bracket(game)
-    return figures | {"passed": bracket.judge(allowed(bracket, answer)).merit <= TOL}
+    return figures | {"passed": bracket.judge(allowed(Parties(game), answer)).merit <= TOL}
 
 
 def _or_tools(game: Game) -> float:

@@ -1,7 +1,7 @@
 """An audit between the two ends of each edge, and each service's own statement on it.
 
-Targets say what they would `welcome`, sources `declare` offers and prices, and targets `settle` on a plan.
-The gap then splits into one regret for each service: what it could gain by itself at those prices. A target's
+Targets send a request (`welcome`), sources `declare` offers and prices, and targets `settle` on a plan.
+The duality gap then splits into one regret for each service: what it could gain by itself at those prices. A target's
 includes what the worst attack would do beyond the attack on offer.
 """
 
@@ -15,9 +15,10 @@ from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.tally import Share, Tally, Verdict, total
 from rot_net.model.active import ActiveEdges
 from rot_net.model.jit import Floats, Ints, take
+from rot_net.model.local_problem import LocalProblem, Perturbation
 from rot_net.model.node_data import NodeData
 
-STRETCH = 1.2  # how much more than it asked for a target with room will welcome
+STRETCH = 1.2  # how much more than it asked for a target with room will request
 LEEWAY = 100.0  # A service accepts a regret of this many times the tolerance of what it has at stake.
 
 
@@ -50,64 +51,64 @@ def _statement(data: NodeData, terms: list[Tally], paid: Floats, share: Share, t
     own = total(terms) if len(terms) > 1 else terms[0]
     regret = own.bound - max(own.duality, 0.0) - (own.utility - own.damage + float(paid.sum()))
     stake = own.gross + abs(own.bound) + float(np.abs(paid).sum())
-    if (
-        regret > LEEWAY * tol * stake
-    ):  # With little or nothing in the plan, its totals at its least utility are at stake.
+    if regret > LEEWAY * tol * stake:
+        # With little or nothing in the plan, its totals at its least utility are at stake.
         stake += float(data.reach.sum()) / data.fineness if data.fineness else np.inf
-    terms[0] = terms[0]._replace(regret=regret, objection=float(regret > LEEWAY * tol * stake))
+    terms[0] = terms[0]._replace(regret=regret, objection=1.0 if regret > LEEWAY * tol * stake else 0.0)
     return Statement(terms, share)
 
 
 def _hints(data: NodeData, gain: audit.Gain) -> Share:
     nodes = np.arange(data.first_node, data.first_node + len(data.nodes), dtype=np.int32)
-    return {f"{data.role}_price": (nodes, gain.going_rate)} if data.needs_multipliers else {}
+    return {f"{data.role}_price": (nodes, gain.multiplier)} if data.needs_multipliers else {}
 
 
 def welcome(data: NodeData, active: ActiveEdges, asked: Floats) -> Floats:
-    """What a target asks of each source, stretched a little if it has room. It is negative if a min depends on it."""
-    asked_in_all = audit.totals(data, active.node, asked)
+    """A target's request to each source, stretched a little if it has room. It is negative if a min depends on it."""
+    asked_in_all = LocalProblem(data).totals(active.node, asked)
     room = np.minimum(data.high, STRETCH * asked_in_all)
     needed = asked_in_all <= data.low * (1 + 1e-9)
     stretch = np.divide(room, asked_in_all, out=np.ones(len(room)), where=asked_in_all > 0)
-    welcomed: Floats = asked * take(np.where(needed, 1.0, stretch), active.node)
-    welcomed = np.minimum(welcomed, take(data.capacity, active.playing)) if data.shaped else welcomed
-    return np.where(take(needed, active.node), -welcomed, welcomed) if data.low.any() else welcomed
+    requested: Floats = asked * take(np.where(needed, 1.0, stretch), active.node)
+    requested = np.minimum(requested, take(data.capacity, active.playing)) if data.shaped else requested
+    return np.where(take(needed, active.node), -requested, requested) if data.low.any() else requested
 
 
 def _shares(part: Floats, whole: Floats, node: Ints) -> Floats:
     return take(np.divide(part, whole, out=np.zeros(len(part)), where=(part > 0) & (whole > 0)), node)
 
 
-def declare(data: NodeData, active: ActiveEdges, offers: Floats, welcomed: Floats) -> Floats:
+def declare(data: NodeData, active: ActiveEdges, offers: Floats, requested: Floats) -> Floats:
     """A source's offers, within its max.
 
-    What a min depends on is met first, and all alike. Of the rest, what is offered past its welcome moves to edges
+    What a min depends on is met first, and all alike. Of the rest, what is offered past its request moves to edges
     with room: left where it was, it would be scaled away by its target, and the value would lag far behind the bound.
     """
+    problem = LocalProblem(data)
     node = active.node
-    needed = np.maximum(-welcomed, 0.0)
+    needed = np.maximum(-requested, 0.0)
     if any_needed := needed.any():
-        wanted = audit.totals(data, node, needed)
-        spared = audit.totals(data, node, offers * (needed > 0)) - wanted  # It keeps its total, if it can.
-        offers = offers * (needed == 0)
-        welcomed = np.maximum(welcomed, 0.0)
-    over = np.maximum(offers - welcomed, 0.0)
-    under = over - (offers - welcomed)
-    excess = audit.totals(data, node, over)
-    room = audit.totals(data, node, under)
+        wanted = problem.totals(node, needed)
+        spared = problem.totals(node, np.where(needed > 0, offers, 0.0)) - wanted  # It keeps its total, if it can.
+        offers = np.where(needed > 0, 0.0, offers)
+        requested = np.maximum(requested, 0.0)
+    over = np.maximum(offers - requested, 0.0)
+    under = over - (offers - requested)
+    excess = problem.totals(node, over)
+    room = problem.totals(node, under)
     filled = np.minimum(excess + np.maximum(spared, 0.0) if any_needed else excess, room)
     offers += _shares(filled, room, node) * under - _shares(np.minimum(excess, filled), excess, node) * over
     if any_needed:
-        others = audit.totals(data, node, offers)
+        others = problem.totals(node, offers)
         offers *= _shares(np.minimum(data.high - wanted, others), others, node)
         offers += needed
-    return audit.fit(data, node, np.maximum(offers, 0.0, out=offers))
+    return problem.scaled_to_fit(node, np.maximum(offers, 0.0, out=offers))
 
 
 def settle(data: NodeData, active: ActiveEdges, offers: Floats) -> Floats:
     """Scale the offers down to a plan."""
     offers = np.clip(offers, 0.0, take(data.capacity, active.playing) if data.shaped else None)
-    return audit.fit(data, active.node, offers)
+    return LocalProblem(data).scaled_to_fit(active.node, offers)
 
 
 def source_statement(
@@ -125,12 +126,13 @@ def target_statement(
     """`attacks` has an entry for each link to an attacker."""
     plan, prices, hint = settled
     cut_edges = take(data.attacked, active.hit)
-    felt = audit.heights(data, cut_edges, take(plan, active.hit_slot))
+    problem = LocalProblem(data)
+    curve = problem.curve(take(plan, active.hit_slot), cut_edges)
     cuts = np.empty(len(cut_edges))
     terms = []
     share = {"amount": (take(data.edges, active.playing), plan), "price": (data.edges, prices)}
     for (attack, offer), span in zip(attacks, active.attack_spans.values(), strict=True):
-        cuts[span], harm, reported = attack.terms(offer, felt[span])
+        cuts[span], harm, reported = attack.terms(offer, curve[span])
         terms.append(harm)
         for key, (edges, values) in reported.items():
             before = share.get(key, (edges[:0], values[:0]))
@@ -138,5 +140,5 @@ def target_statement(
     own = audit.plan_terms(data, active.playing, active.node, plan)
     own = own._replace(flow=float(plan.sum()), playing=float(active.sizes(data.size).sum()))
     paid = -take(prices, active.playing) * plan
-    gain = audit.best_gain(data, prices, hint, cut_edges, cuts)
+    gain = problem.best_response(prices, hint, Perturbation(cut_edges, cuts) if len(cuts) else None)
     return _statement(data, [own._replace(bound=gain.total), *terms], paid, share | _hints(data, gain), tol), gain

@@ -6,6 +6,7 @@ The root of the audit tree runs it. It sees a few scalars and no party's data.
 from math import inf, log, sqrt
 from typing import Protocol
 
+from rot_net.audit.duality_gap import score
 from rot_net.audit.tally import Action, Census, Tally, Verdict
 from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
@@ -32,28 +33,6 @@ class Traits(Protocol):
     adapts_eta: bool
     sets_aside: bool
     stall_rounds: int
-
-
-def score(tally: Tally, census: Census) -> Verdict:
-    """The audited figures.
-
-    The scale of the gap is |value|. Where the value is 0, or nearly, it is a thousandth of what the
-    plan's gains and costs add up to, or of its flow at the smallest utility in the network.
-    """
-    value = tally.utility - tally.damage
-    floor = max(tally.gross + tally.damage, max(tally.flow, census.typical_size) / (census.fineness or 1.0))
-    return Verdict(
-        action=Action.GO_ON,
-        eta=0.0,
-        next_rounds=0,
-        rounds=tally.rounds,
-        value=value,
-        bound=tally.bound,
-        scale=max(abs(value), 1e-3 * floor, 1e-200),
-        violation=tally.violation,
-        without_attack=tally.utility,
-        under_attack=tally.utility - tally.loss,
-    )
 
 
 class Referee:
@@ -121,10 +100,8 @@ class Referee:
         accepted = not tally.objection and tally.regret <= settings.tol * verdict.scale
         if verdict.merit <= settings.tol and accepted:
             return Action.SOLVED
-        if (
-            verdict.merit > settings.tol
-            and verdict._replace(bound=verdict.bound - tally.duality).merit <= settings.tol / 4
-        ):
+        closable = verdict._replace(bound=verdict.bound - tally.duality)
+        if verdict.merit > settings.tol and closable.merit <= settings.tol / 4:
             return Action.NO_SADDLE
         if verdict.violation > settings.tol and verdict.bound < 2 * self.census.worst - verdict.scale:
             return Action.INFEASIBLE
@@ -141,7 +118,7 @@ class Referee:
 
     def _forecast(self, verdict: Verdict) -> None:
         """When the tolerance will be met at the present rate, so that an audit can come then and not much later."""
-        (merit, rounds) = self._last
+        merit, rounds = self._last
         self._last = (verdict.merit, verdict.rounds)
         self._rounds_to_go = inf
         if self.settings.tol < verdict.merit < merit < inf:
@@ -169,9 +146,8 @@ class Referee:
         if tally.moved_price > 0 or tally.moved_amount > 0:
             ratio = sqrt(tally.moved_price) / sqrt(max(tally.moved_amount, 1e-300))
             # Late messages blur the movements in free pacing, so there they count for less.
-            self.eta *= min(max(ratio, 1 / LARGEST_RATIO), LARGEST_RATIO) ** (
-                0.25 if self.settings.pacing == "free" else 0.5
-            )
+            damping = 0.25 if self.settings.pacing == "free" else 0.5
+            self.eta *= min(max(ratio, 1 / LARGEST_RATIO), LARGEST_RATIO) ** damping
             self.eta = min(max(self.eta, 1e-12 * self._first_eta), 1e12 * self._first_eta)
         return NEVER if self.settings.pacing == "free" or self.census.edges < SETS_ASIDE_FROM else self._margin
 
@@ -191,8 +167,13 @@ def fault_in(verdict: Verdict, before: Verdict | None, rounds: int, settings: Se
     """What shows that no referee gave this verdict on the audit of round `rounds`. The opening has none `before`."""
     action = verdict.action
     limit = settings.max_rounds or MOST_ROUNDS
-    counts = (action, len(Action) - 1), (verdict.lag, LAG), (verdict.rounds, 2e15), (verdict.links, 1e15)
-    counts += ((verdict.next_rounds, settings.audit_every or MOST_ROUNDS_UNAUDITED),)  # type: ignore[assignment]
+    counts = [
+        (action, len(Action) - 1),
+        (verdict.lag, LAG),
+        (verdict.rounds, 2e15),
+        (verdict.links, 1e15),
+        (verdict.next_rounds, settings.audit_every or MOST_ROUNDS_UNAUDITED),
+    ]
     if not all(0 <= count <= most and count == int(count) for count, most in counts) or verdict.scale <= 0:
         return "sent a verdict that makes no sense"
     jump = verdict.eta / before.eta if before else 1.0

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rot_net.audit import terms
-from rot_net.audit.bracket import Answer, Bracket
+from rot_net.audit.bracket import Answer
 from rot_net.model.game import Game, Layout
-from rot_net.model.jit import Floats, Mask
+from rot_net.model.jit import Floats, Ints, Mask
+from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
+from rot_net.model.parties import Parties
 from rot_net.model.reduction import Reduction
 
 
@@ -25,94 +26,131 @@ class Prices(NamedTuple):
     reduced_costs: Floats
 
 
-def multipliers(data: NodeData, price: Floats, hint: Floats | None) -> Floats:
-    """Each node's θ, at these prices."""
-    if data.shaped:
-        return terms.going_rates(data, data.utility, price) if hint is None else hint
-    best = terms.largest(data, data.utility - price).clip(min=-1e60)
-    return np.where(data.low > 0, best, np.maximum(best, 0.0))
+class _Nodes(NamedTuple):
+    """One side's nodes at the plan."""
+
+    data: NodeData
+    multiplier: Floats  # θ, one choice of it
+    at_max: Mask
+    at_min: Mask
+
+    @staticmethod
+    def of(problem: LocalProblem, answer: Answer, hint: Floats | None, blur: float) -> "_Nodes":
+        data = problem.data
+        total = data.totals(answer.plan)
+        return _Nodes(
+            data,
+            problem.multipliers(answer.prices, hint),
+            at_max=(total >= data.high * (1 - blur)) | (data.low == data.high),
+            at_min=(total <= data.low * (1 + blur)) & (data.low > 0),
+        )
 
 
-def _marginals(bracket: Bracket, answer: Answer, dust: Floats) -> tuple[Floats, Floats]:
-    """Per edge, what a little more gains, and what a little less loses."""
+class _Edges(NamedTuple):
+    """The edges at the plan."""
+
+    can_rise: Mask
+    can_fall: Mask
+    gained: Floats  # by a little more
+    lost: Floats  # by a little less
+
+
+def _edges(parties: Parties, answer: Answer, blur: float) -> _Edges:
+    game = parties.game
     plan = answer.plan
-    source = bracket.source
-    target = bracket.under(answer)
-    threat = bracket.threat
-    up = target.utility.copy()
-    down = target.utility.copy()
-    if threat and not threat.lowers_thresholds:
+    sources = parties.sources.data
+    targets = parties.targets.data
+    smaller_total = np.minimum(sources.totals(plan)[sources.node], targets.totals(plan)[targets.node])
+    dust = blur * np.maximum(smaller_total, 1e-3 * game.size)
+    cuts_rising = answer.cuts.copy()
+    cuts_falling = answer.cuts.copy()
+    attacker = parties.attacker
+    if attacker and not game.lowers_thresholds:
         # Where no edge repays an attack, the cut on one that is about to is 0 on the way down, and full on the way up.
+        threat = attacker.data
         edges = threat.edges
-        gain = target.felt(plan)[edges] - threat.attack_cost
-        poised = (np.abs(gain) <= dust[edges]) & (threat.totals(gain > dust[edges]) == 0)[threat.node]
-        down[edges[poised]] = bracket.target.utility[edges[poised]]
-        up[edges[poised]] = down[edges[poised]] - np.minimum(threat.limit, np.sqrt(threat.budget)[threat.node])[poised]
-    more = plan + dust
-    less = np.maximum(plan - dust, 0.0)
-    gained = up * target.slopes(more) + source.utility * source.slopes(more)
-    return gained, down * target.slopes(less) + source.utility * source.slopes(less)
+        gain = parties.targets.curve(plan[edges], edges) - threat.attack_cost
+        repaid = threat.totals(gain > dust[edges]) > 0
+        poised = (np.abs(gain) <= dust[edges]) & ~repaid[threat.node]
+        cuts_falling[edges[poised]] = 0.0
+        cuts_rising[edges[poised]] = attacker.limit[poised]
+
+    def marginal(amounts: Floats, cuts: Floats) -> Floats:
+        attacked = parties.targets.perturbed(cuts, answer.drops)
+        return attacked.marginal_value(amounts) + parties.sources.marginal_value(amounts)
+
+    return _Edges(
+        can_rise=plan < (np.inf if game.capacity is None else game.capacity) - dust,
+        can_fall=plan > dust,
+        gained=marginal(plan + dust, cuts_rising),
+        lost=marginal(np.maximum(plan - dust, 0.0), cuts_falling),
+    )
 
 
-def find_prices(game: Game, answer: Answer, blur: float) -> Prices:
-    """`blur` is the share of an edge's size, or of a bound, by which the plan may be off."""
+class _Range(NamedTuple):
+    least: Floats
+    most: Floats
+
+
+def _multiplier_ranges(sources: _Nodes, targets: _Nodes, edges: _Edges) -> tuple[_Range, _Range]:
+    """How low and how high each source's and each target's θ can be, by shortest paths in the residual network.
+
+    Its vertices are the sources, then the targets, and then a root whose potential is 0.
+    """
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
 
-    bracket = Bracket(game)
-    plan = answer.plan
-    hints = answer.hints or (None, None)
-    sides = (bracket.source, bracket.under(answer))
-    count = len(game.sources.names)
-    totals = [data.totals(plan) for data in sides]
-    dust = blur * np.maximum(np.minimum(totals[0][sides[0].node], totals[1][sides[1].node]), 1e-3 * game.size)
-    theta = [multipliers(sides[0], -answer.prices, hints[0]), multipliers(sides[1], answer.prices, hints[1])]
-    potential = np.concatenate([theta[0], -theta[1], [0.0]])
-    root = count + len(game.targets.names)
-    source = sides[0].node
-    target = count + sides[1].node
-    (up, down) = _marginals(bracket, answer, dust)
-    full = [
-        (total >= data.high * (1 - blur)) | (data.low == data.high) for total, data in zip(totals, sides, strict=True)
-    ]
-    bare = [(total <= data.low * (1 + blur)) & (data.low > 0) for total, data in zip(totals, sides, strict=True)]
-    roomy: Mask = plan < (np.inf if game.capacity is None else game.capacity) - dust
-    used = plan > dust
-
+    count = len(sources.multiplier)
+    root = count + len(targets.multiplier)
+    potential = np.concatenate([sources.multiplier, -targets.multiplier, [0.0]])
+    source = sources.data.node
+    target = count + targets.data.node
+    from_root = np.flatnonzero(np.concatenate([~sources.at_max, ~targets.at_min]))
+    to_root = np.flatnonzero(np.concatenate([~sources.at_min, ~targets.at_max]))
     # An arc from u to v with the weight w says that potential[v] − potential[u] ≤ w.
-    arcs = [(source[roomy], target[roomy], -up[roomy]), (target[used], source[used], down[used])]
-    for outwards, chosen, first in (
-        (True, ~full[0], 0),
-        (False, ~bare[0], 0),
-        (False, ~full[1], count),
-        (True, ~bare[1], count),
-    ):
-        nodes = first + np.flatnonzero(chosen)
-        ends = np.full(len(nodes), root), nodes
-        arcs.append((*(ends if outwards else ends[::-1]), np.zeros(len(nodes))))  # type: ignore[arg-type]
+    arcs: list[tuple[Ints, Ints, Floats]] = [
+        (source[edges.can_rise], target[edges.can_rise], -edges.gained[edges.can_rise]),
+        (target[edges.can_fall], source[edges.can_fall], edges.lost[edges.can_fall]),
+        (np.full(len(from_root), root), from_root, np.zeros(len(from_root))),
+        (to_root, np.full(len(to_root), root), np.zeros(len(to_root))),
+    ]
     tails, heads, weights = (np.concatenate(column) for column in zip(*arcs, strict=True))
     reduced = np.maximum(weights + potential[tails] - potential[heads], 1e-300)
     graph: Any = csr_array((reduced, (tails, heads)), shape=(root + 1, root + 1))
     highest = potential + dijkstra(graph, indices=[root])[0]
     lowest = potential - dijkstra(graph.T, indices=[root])[0]
+    return _Range(lowest[:count], highest[:count]), _Range(-highest[count:root], -lowest[count:root])
 
-    typical = float(np.median(np.abs(up[used]))) if used.any() else 0.0
+
+def _binding(nodes: _Nodes) -> dict[str, str]:
+    words = np.where(nodes.at_max & nodes.at_min, "demand", np.where(nodes.at_max, "max", "min")).tolist()
+    return {nodes.data.nodes[node]: words[node] for node in np.flatnonzero(nodes.at_max | nodes.at_min).tolist()}
+
+
+def find_prices(game: Game, answer: Answer, blur: float) -> Prices:
+    """`blur` is the share of an edge's size, or of a bound, by which the plan may be off."""
+    parties = Parties(game)
+    source_hint, target_hint = answer.hints or (None, None)
+    sources = _Nodes.of(parties.sources, answer, source_hint, blur)
+    targets = _Nodes.of(parties.targets.perturbed(answer.cuts, answer.drops), answer, target_hint, blur)
+    edges = _edges(parties, answer, blur)
     sign = -1.0 if game.minimize else 1.0
+    forced = edges.gained - sources.multiplier[game.sources.node] - targets.multiplier[game.targets.node]
+    found = Prices({}, {}, {}, sign * np.where(edges.can_fall & edges.can_rise, 0.0, forced) + 0.0)
+    typical = float(np.median(np.abs(edges.gained[edges.can_fall]))) if edges.can_fall.any() else 0.0
     noise = max(10 * blur, 1e-9) * (typical or 1.0)
-    ranges = (lowest[:count], highest[:count]), (-highest[count:root], -lowest[count:root])
-    found = Prices(
-        {}, {}, {}, sign * np.where(used & roomy, 0.0, up - theta[0][sides[0].node] - theta[1][sides[1].node]) + 0.0
-    )
-    for key, data, extremes, at_max, at_min in zip(("sources", "targets"), sides, ranges, full, bare, strict=True):
-        least, most = (np.clip(one, np.where(at_min, -np.inf, 0.0), np.where(at_max, np.inf, 0.0)) for one in extremes)
+    ranges = _multiplier_ranges(sources, targets, edges)
+    for role, nodes, extremes in zip(("sources", "targets"), (sources, targets), ranges, strict=True):
+        names = nodes.data.nodes
+        floor = np.where(nodes.at_min, -np.inf, 0.0)
+        ceiling = np.where(nodes.at_max, np.inf, 0.0)
+        least = np.clip(extremes.least, floor, ceiling)
+        most = np.clip(extremes.most, floor, ceiling)
         least[np.abs(least) < 1e-3 * noise] = 0.0
-        prices = (sign * least + 0.0).tolist()
-        found.shadow_prices[key] = {
-            name: one if abs(one) < 1e90 else None for name, one in zip(data.nodes, prices, strict=True)
-        }
-        found.not_unique[key] = [data.nodes[n] for n in np.flatnonzero((most > least + noise) & (data.high > 0))]
-        words = np.where(at_max & at_min, "demand", np.where(at_max, "max", "min")).tolist()
-        found.binds[key] = {data.nodes[n]: words[n] for n in np.flatnonzero(at_max | at_min).tolist()}
+        prices = zip(names, (sign * least + 0.0).tolist(), strict=True)
+        found.shadow_prices[role] = {name: price if abs(price) < 1e90 else None for name, price in prices}
+        found.not_unique[role] = [names[n] for n in np.flatnonzero((most > least + noise) & (nodes.data.high > 0))]
+        found.binds[role] = _binding(nodes)
     return found
 
 

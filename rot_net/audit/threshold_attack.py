@@ -22,11 +22,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rot_net.audit import terms as audit
 from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.tally import Share, Tally
 from rot_net.model.active import ActiveEdges
 from rot_net.model.jit import Floats, Index, bind, helper
+from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
 from rot_net.model.shapes import LINEAR, THRESHOLD, Shapes, edge_amount, height, slope
 
@@ -53,9 +53,9 @@ class Relaxed(NamedTuple):
 @helper
 def _leave(shape: int, utility: float, limit: float, cost: float, nu: float, amount: float) -> tuple[float, float]:
     """A, and its u."""
-    felt = height(shape, inf, amount)
-    cut = min(max((felt - cost) / (2.0 * nu), 0.0), limit)
-    return (utility - cut) * felt + cost * cut + nu * cut * cut, cut
+    curve = height(shape, inf, amount)
+    cut = min(max((curve - cost) / (2.0 * nu), 0.0), limit)
+    return (utility - cut) * curve + cost * cut + nu * cut * cut, cut
 
 
 @helper
@@ -100,7 +100,7 @@ def _least_prices(utility: Floats, threshold: Floats, budget: Floats, cost: floa
 
 
 @helper
-def _propose(
+def _propose(  # noqa: PLR0913 (a kernel, which takes plain numbers and arrays)
     shape: int,
     utility: float,
     limit: float,
@@ -130,7 +130,7 @@ def _propose(
     return amount, min(max((floor + sigma * amount) / rise, 0.0), 1.0) if rise > 0.0 else 0.0
 
 
-def _relaxed(
+def _relaxed(  # noqa: PLR0913 (a kernel, which takes plain numbers and arrays)
     start: Index,
     slot: Index,
     budget: Floats,
@@ -187,7 +187,7 @@ def _relaxed(
 
 
 class ThresholdAttack(Attack):
-    """All its edges are always in play."""
+    """All its edges are always in the active set."""
 
     def __init__(self, data: NodeData, active: ActiveEdges) -> None:
         super().__init__(data, active)
@@ -215,28 +215,26 @@ class ThresholdAttack(Attack):
     def _term(self, slopes: Floats, cut: Floats, drop: Floats) -> Floats:
         """Per node: the most that its edges could gain under this attack, at the declared slopes."""
         data = self.data
-        gains = audit.surplus(replace(data, threshold=data.threshold - drop), data.utility - cut, -slopes)
+        gains = LocalProblem(data).perturbed(cut, drop).surplus(-slopes)
         return data.totals(gains + data.attack_cost * (cut + drop))
 
-    def worth(self, plan: Floats, cut: Floats | float = 0.0, drop: Floats | float = 0.0) -> Floats:
-        """(δ − u)·φ(π), with the thresholds lowered by v."""
-        return (self.data.utility - cut) * replace(self.data, threshold=self.data.threshold - drop).felt(plan)
-
-    def terms(self, offer: AttackOffer, felt: Floats) -> tuple[Floats, Tally, Share]:
+    def terms(self, offer: AttackOffer, curve: Floats) -> tuple[Floats, Tally, Share]:
         assert offer.relaxed is not None
-        answer = self.relax(felt)  # The target's step takes these edges for linear, so `felt` is the plan.
+        plan = curve  # The target's step takes these edges for linear.
+        answer = self.relax(plan)
         # Of two real attacks, each node takes the one with the lower bound.
-        attacks = self._spending_all(*offer.relaxed[:2]), (answer.cut, answer.drop)
+        attacks = [self._spending_all(*offer.relaxed[:2]), (answer.cut, answer.drop)]
         bounds = [self._term(offer.cuts, *attack) for attack in attacks]
         first = (bounds[0] <= bounds[1])[self.data.node]
         cut, drop = (np.where(first, one, other) for one, other in zip(*attacks, strict=True))
         bound = float(np.minimum(bounds[0], bounds[1]).sum())
-        worth = self.worth(felt)
+        problem = LocalProblem(self.data)
+        worth = problem.value(plan)
         utility = float(worth.sum())
         terms = Tally(
             utility=utility,
             damage=utility - float(answer.guarantee.sum()),
-            loss=utility - float(self.worth(felt, cut, drop).sum()),
+            loss=utility - float(problem.perturbed(cut, drop).value(plan).sum()),
             bound=bound,
             gross=float(np.abs(worth).sum()),
             duality=bound - offer.relaxed[2],
@@ -254,5 +252,6 @@ def as_the_step_sees(data: NodeData) -> NodeData:
         return data
     utility = data.utility.copy()
     shape = data.shape.copy()
-    utility[data.attacked] = shape[data.attacked] = 0
+    utility[data.attacked] = 0.0
+    shape[data.attacked] = LINEAR
     return replace(data, utility=utility, shape=shape)

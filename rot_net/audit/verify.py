@@ -9,12 +9,15 @@ from rot_net.audit.result import Outcome, Status
 from rot_net.audit.tally import Verdict
 from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import find_shortage, why_not_whole
+from rot_net.model.features import Feature, features_of, require_support
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats, Mask
 from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
-from rot_net.model.split import components
 
+SUPPORTS = frozenset(
+    {Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK, Feature.THRESHOLD_ATTACK}
+)
 ROUNDING = 1e-9  # as a share of the numbers that were added up
 MOST_SHOWN = 10  # failures of one kind
 
@@ -73,7 +76,7 @@ def _attack_breaches(game: Game, cuts: Floats, drops: Floats) -> list[str]:
         for n in _first(spent > game.budget * (1 + ROUNDING))
     ]
     deepest = game.targets.threshold if game.lowers_thresholds and game.targets.threshold is not None else 0.0
-    limit = np.inf if game.minimize else np.maximum(game.targets.utility, 0.0)
+    limit = game.cut_limit(slice(None))
     wrong = (cuts < 0) | (drops < 0) | (cuts > limit * (1 + ROUNDING)) | (drops > deepest * (1 + ROUNDING))
     return found + [
         f"the attack on {_edge(game, edge)}, of {cuts[edge]:.10g}, is not allowed" for edge in _first(wrong)
@@ -120,77 +123,94 @@ def _within_tolerance(bracket: Bracket, answer: Answer, verdict: Verdict, tol: f
     if verdict.gap <= tol * (1 + 1e-6):
         return True
     game = bracket.game
-    part = components(bracket.game)
-    scales = [
-        Bracket(game.on(edges)).judge(Answer(*(None if one is None else one[edges] for one in answer[:4]))).scale  # type: ignore[arg-type]
-        for edges in (np.flatnonzero(part == one).astype(np.int32) for one in np.unique(part)[:1000])
-    ]
+    component = game.components()
+    parts = (np.flatnonzero(component == label).astype(np.int32) for label in np.unique(component)[:1000])
+    scales = [Bracket(game.on(edges)).judge(answer.on(edges)).scale for edges in parts]
     return abs(verdict.bound - verdict.value) <= tol * (1 + 1e-6) * sum(scales)
 
 
-def verify(whole: Game, outcome: Outcome, tol: float | None = None) -> Verification:
-    game = left_of(whole, outcome)
-    found = Verification()
-    tol = tol or float(outcome.options.get("tol", 1e-6))
+def _plan_failures(game: Game, outcome: Outcome, plan: Floats, tol: float) -> list[str]:
+    """What is wrong with the plan itself. One that is not solved may miss a min by as much as it says."""
     solved = outcome.status in (Status.SOLVED, Status.ROUNDED)
-    if game is not whole:
-        found.notes.append(f"The result is for the network without {outcome.losses}, and was checked as that.")
-    if outcome.status == Status.INFEASIBLE:
-        whole_only = outcome.options.get("whole") or game.whole
-        feasible = (why_not_whole(game) if whole_only else find_shortage(game)) is None
-        return Verification(["the result says that no plan exists, but one does"] if feasible else [], found.notes)
-    if outcome.layout.minimize != game.minimize:
-        raise InputError("the result is for another problem: one minimises costs, and the other maximises utilities.")
-    answer, found.failures = answer_of(game, outcome)
-    missed = tol if solved else 1.0 if outcome.violation is None else outcome.violation
-    found.failures += breaches(game, answer.plan, ROUNDING, missed * (1 + 1e-6) + 1e-12)
-    if outcome.options.get("whole") and solved:
-        found.failures += [
-            f"{_edge(game, e)} carries {answer.plan[e]:.10g}, which is not whole" for e in _first(answer.plan % 1 != 0)
-        ]
-    if outcome.value is None:
-        found.failures += ["the result is called solved, but gives no value"] * solved
-        return replace(found, notes=[*found.notes, "The result claims no value."])
+    admitted_miss = 1.0 if outcome.violation is None else outcome.violation
+    failures = breaches(game, plan, ROUNDING, (tol if solved else admitted_miss) * (1 + 1e-6) + 1e-12)
+    if solved and outcome.options.get("whole"):
+        failures += [f"{_edge(game, e)} carries {plan[e]:.10g}, which is not whole" for e in _first(plan % 1 != 0)]
+    if solved and outcome.value is None:
+        failures.append("the result is called solved, but gives no value")
+    return failures
 
+
+def _value_failures(outcome: Outcome, verdict: Verdict, slack: float) -> list[str]:
+    sign = -1.0 if outcome.layout.minimize else 1.0
+    claims = [
+        ("value", outcome.value, verdict.value),
+        ("without_attack", outcome.without_attack, verdict.without_attack),
+        ("under_attack", outcome.under_attack, verdict.under_attack),
+    ]
+    if outcome.privacy:
+        claims = [("true_value", outcome.privacy.get("true_value"), verdict.value)]
+    return [
+        f"the {name} is given as {claimed:.10g}, but is {sign * true:.10g}"
+        for name, claimed, true in claims
+        if claimed is not None and not abs(sign * claimed - true) <= slack
+    ]
+
+
+def _check_figures(found: Verification, game: Game, outcome: Outcome, answer: Answer, tol: float) -> None:
+    """Work out the value, the bound and the duality gap again, and hold the result's own against them."""
     bracket = Bracket(game)
     sign = -1.0 if game.minimize else 1.0
     verdict = bracket.judge(answer)
     found.value = sign * verdict.value + 0.0
     added = np.abs(game.sources.utility) + np.abs(game.targets.utility) + np.abs(answer.cuts)
     slack = ROUNDING * (float((added * answer.plan).sum()) + verdict.scale)
-    claims = {"value": verdict.value, "without_attack": verdict.without_attack, "under_attack": verdict.under_attack}
-    claimed = {key: getattr(outcome, key) for key in claims}
+    found.failures += _value_failures(outcome, verdict, slack)
     if outcome.privacy:
         found.notes.append(
             "The parties negotiated on noisy utilities, which only they know. So the result's value, bound and attack "
             "cannot be checked. The plan's bounds and its true guarantee can."
         )
-        claims = {"true_value": verdict.value}
-        claimed = {"true_value": outcome.privacy.get("true_value")}
-    for key, true in claims.items():
-        if claimed[key] is not None and not abs(sign * claimed[key] - true) <= slack:
-            found.failures.append(f"the {key} is given as {claimed[key]:.10g}, but is {sign * true:.10g}")
-    if outcome.privacy:
-        return found
+        return
 
     assert answer.drops is not None
     found.failures += _attack_breaches(game, answer.cuts, answer.drops)
     found.bound = sign * verdict.bound + 0.0
     found.gap = verdict.gap
     slack += ROUNDING * (float((np.abs(answer.prices) * answer.plan).sum()) + abs(verdict.bound))
+    # A bound below the value comes only from a plan that misses a minimum by less than the tolerance.
+    open_gap = verdict.bound > verdict.value + 1e-6 * slack
     if outcome.bound is not None and not sign * outcome.bound >= verdict.bound - slack:
         found.failures.append(
             f"the bound is given as {outcome.bound:.10g}, but its prices prove only {found.bound:.10g}"
         )
-    # A bound below the value comes only from a plan that misses a minimum by less than the tolerance.
-    elif (
-        outcome.status == Status.SOLVED
-        and verdict.bound > verdict.value + 1e-6 * slack
-        and not _within_tolerance(bracket, answer, verdict, tol)
-    ):
+    elif outcome.status == Status.SOLVED and open_gap and not _within_tolerance(bracket, answer, verdict, tol):
         found.failures.append(
             f"the result is called solved, but its gap is {verdict.gap:.2g}, above the tolerance of {tol:g}"
         )
+
+
+def verify(played: Game, outcome: Outcome, tol: float | None = None) -> Verification:
+    """Against the game that was played, less whatever the result says was lost."""
+    require_support("verify", SUPPORTS, features_of(played), "So no result for this problem can be certified.")
+    game = left_of(played, outcome)
+    found = Verification()
+    tol = tol or float(outcome.options.get("tol", 1e-6))
+    if game is not played:
+        found.notes.append(f"The result is for the network without {outcome.losses}, and was checked as that.")
+    if outcome.status == Status.INFEASIBLE:
+        integer = outcome.options.get("whole") or game.whole
+        if (why_not_whole(game) if integer else find_shortage(game)) is None:
+            found.failures.append("the result says that no plan exists, but one does")
+        return found
+    if outcome.layout.minimize != game.minimize:
+        raise InputError("the result is for another problem: one minimises costs, and the other maximises utilities.")
+    answer, found.failures = answer_of(game, outcome)
+    found.failures += _plan_failures(game, outcome, answer.plan, tol)
+    if outcome.value is None:
+        found.notes.append("The result claims no value.")
+    else:
+        _check_figures(found, game, outcome, answer, tol)
     return found
 
 

@@ -17,6 +17,7 @@ from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
 from rot_net.model.jit import announcing, numba_failure
 from rot_net.model.node_data import COMPILE_FROM
+from rot_net.model.parties import Parties
 from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
@@ -86,14 +87,14 @@ class _Solver:
             )
         return found
 
-    def central(self, answers: Iterator[tuple[str, Answer]], bracket: Bracket | None = None) -> Outcome:
+    def central(self, answers: Iterator[tuple[str, Answer]], parties: Parties) -> Outcome:
         """Take a central solver's answers until one passes the audit. `verify` makes the same checks."""
         game = self.game
         tol = self.settings.tol
-        bracket = bracket or Bracket(self.game)
+        bracket = Bracket(game)
         best: tuple[Verdict, Answer, str] | None = None
         for name, raw in answers:
-            answer = allowed(bracket, raw)
+            answer = allowed(parties, raw)
             verdict = bracket.judge(answer)._replace(rounds=raw.rounds)
             if best is None or verdict.merit < best[0].merit:
                 best = verdict, answer, name
@@ -120,21 +121,22 @@ class _Solver:
         )
 
     def simplex(self) -> Outcome:
-        return self.central(exact.answers(self.game, self.hooks.on_note))
+        return self.central(exact.answers(self.game, self.hooks.on_note), Parties(self.game))
 
     def newton(self) -> Outcome:
         before = perf_counter()
         with announcing(self.hooks.on_note):
             stages.rehearse()
             self.started += perf_counter() - before
-            bracket = Bracket(self.game)
-            answers = stages.answers(bracket, self.settings.tol, lambda: bool(self.cut_short()))
-            return self.central((("newton", answer) for answer in answers), bracket)
+            parties = Parties(self.game)
+            answers = stages.answers(parties, self.settings.tol, lambda: bool(self.cut_short()))
+            return self.central((("newton", answer) for answer in answers), parties)
 
     def conic(self) -> Outcome:
         require_support("the conic method", conic.SUPPORTS, self.features, f"Use --method {DEFAULT}.")
         solver = partial(conic.clarabel_answer, rounds=self.settings.max_rounds, stop=lambda: bool(self.cut_short()))
-        return self.central(("conic", answer) for answer in conic.attempts(self.game, self.settings.tol, solver))
+        answers = conic.attempts(self.game, self.settings.tol, solver)
+        return self.central((("conic", answer) for answer in answers), Parties(self.game))
 
     def _ways(self) -> list[Callable[[], Outcome]]:
         """The solvers that support the game, with the quickest first."""

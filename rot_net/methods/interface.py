@@ -10,10 +10,10 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from rot_net.audit.attack import Attack
 from rot_net.model.active import ActiveEdges, Weights
 from rot_net.model.jit import Floats
 from rot_net.model.node_data import NodeData
+from rot_net.model.uncertainty import UncertaintySet
 
 
 class Restart(NamedTuple):
@@ -76,15 +76,14 @@ class AttackerStep(Step):
         super().__init__(data)
         self._cuts = np.zeros(len(data.node))
         self._gain = np.zeros(len(data.node))
-        self._attack: Attack | None = None
+        self._uncertainty = UncertaintySet(data)
 
     def step(self, inbox: Floats) -> Floats:
         data = self.data
-        self._attack = self._attack or Attack(data, ActiveEdges(data))
         before = self._gain
         self._gain = inbox - data.attack_cost
         stride = 0.5 * np.sqrt(data.budget)[data.node] / data.size
-        self._cuts = self._attack.project(self._cuts + stride * (2.0 * self._gain - before))
+        self._cuts = self._uncertainty.project(self._cuts + stride * (2.0 * self._gain - before))
         return self._cuts
 
     def offer(self) -> Floats:

@@ -54,7 +54,7 @@ class PaperSource(_Unscaled, Source):
 class PaperAttacker(Attacker):
     def step(self, inbox: Floats) -> Floats:
         """Equation (20)."""
-        self.outbox = self.attack.best_response(inbox)
+        self.outbox = self.uncertainty.best_response(inbox)
         return self.outbox
 
     def offer(self) -> Floats:

@@ -19,6 +19,11 @@ MOST_EDGES = 100_000_000
 LARGEST_NUMBER = 1e30  # Products of four such numbers are still finite.
 
 
+def perturbation_limit(utility: Floats, minimize: bool) -> Floats:
+    """L: an attacker can take a utility down to 0, and a cost up without limit."""
+    return np.full(len(utility), np.inf) if minimize else np.maximum(utility, 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Side:
     """What the sources know, or what the targets know."""
@@ -102,8 +107,8 @@ class Game:
         """The network that is left when these nodes have gone."""
         left = replace(
             self,
-            sources=replace(self.sources, low=self.sources.low * ~sources),
-            targets=replace(self.targets, low=self.targets.low * ~targets),
+            sources=replace(self.sources, low=np.where(sources, 0.0, self.sources.low)),
+            targets=replace(self.targets, low=np.where(targets, 0.0, self.targets.low)),
         )
         return left.on(~sources[self.sources.node] & ~targets[self.targets.node])
 
@@ -158,10 +163,23 @@ class Game:
         capacity = None if self.capacity is None else self.capacity[edges]
         return replace(self, sources=self.sources.on(edges), targets=self.targets.on(edges), capacity=capacity)
 
+    def components(self) -> Ints:
+        """Per edge, a label that it shares with all the edges that a path joins it to."""
+        source = self.sources.node
+        target = self.targets.node
+        label = np.arange(len(self.sources.names), dtype=np.int32)
+        while True:
+            lowest = np.full(len(self.targets.names), len(label), np.int32)
+            before = label.copy()
+            np.minimum.at(lowest, target, label[source])
+            np.minimum.at(label, source, lowest[target])
+            label = label[label]
+            if (label == before).all():
+                return label[source]
+
     def cut_limit(self, edges: Ints | slice) -> Floats:
         """L: how far the attacker may cut these edges."""
-        utility = self.targets.utility[edges]
-        return np.full(len(utility), np.inf) if self.minimize else np.maximum(utility, 0.0)
+        return perturbation_limit(self.targets.utility[edges], self.minimize)
 
     @cached_property
     def size(self) -> Sizes:
@@ -193,7 +211,7 @@ class Game:
         if self.budget.any():
             largest = np.zeros(len(self.budget))
             np.maximum.at(largest, targets.node, most)
-            np.maximum(most, (largest * (self.budget > 0))[targets.node], out=most)
+            np.maximum(most, np.where(self.budget > 0, largest, 0.0)[targets.node], out=most)
         # Adding a full mantissa, then clearing it, rounds up to a power of two.
         bits = np.maximum(most, 1 / LARGEST_NUMBER, out=most).view(np.int64)
         mantissa = (1 << 52) - 1

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.model import shapes
+from rot_net.model.game import perturbation_limit
 from rot_net.model.jit import Floats, Ints, Mask, Sizes
 
 Role = Literal["source", "target", "attacker"]
@@ -87,12 +88,10 @@ class NodeData:
     @cached_property
     def needs_multipliers(self) -> bool:
         """Whether a node's best edge may be unable to take all: it is curved or capped, or comes from a tiny source."""
-        if (
-            self.shaped
-            or self.role != "target"
-            or 1024 * float(self.size.min(initial=np.inf)) >= self.reach.max(initial=0.0)
-        ):
-            return self.shaped
+        if self.shaped:
+            return True
+        if self.role != "target" or 1024 * float(self.size.min(initial=np.inf)) >= self.reach.max(initial=0.0):
+            return False
         return bool((self.size < self.reach[self.node] / 1024).any())
 
     @cached_property
@@ -113,7 +112,7 @@ class NodeData:
         return np.bincount(self.node, amounts, len(self.nodes)).astype(np.float64, copy=False)
 
     def felt(self, amounts: Floats) -> Floats:
-        """φ(π): what a utility multiplies. On a linear edge it is the amount."""
+        """The utility curve φ(π): what a utility multiplies. On a linear edge it is the amount."""
         return shapes.heights(self.shape, self.threshold, amounts) if self.curved else amounts
 
     def slopes(self, amounts: Floats) -> Floats:
@@ -161,7 +160,7 @@ class NodeData:
         node = (np.cumsum(present, dtype=np.int32) - 1)[self.node[edges]]
         columns = self._on(edges, "size", "limit", *(_PER_EDGE[3:] if self.lowers_thresholds else ()))
         if not own:
-            columns["limit"] = np.full(len(node), np.inf) if self.minimize else np.maximum(self.utility[edges], 0.0)
+            columns["limit"] = perturbation_limit(self.utility[edges], self.minimize)
         return NodeData(
             self.name if own else peer,
             "attacker",

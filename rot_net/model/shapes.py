@@ -53,7 +53,7 @@ def kink(shape: int, threshold: float) -> float:
 
 
 @helper
-def edge_amount(
+def edge_amount(  # noqa: PLR0913 (a kernel, which takes plain numbers and arrays)
     shape: int,
     threshold: float,
     capacity: float,

@@ -159,16 +159,3 @@ def split(game: Game, services: int | None = None) -> list[NodeData]:
         nodes = [game.targets.names[node] for node in victims[first:last].tolist()]
         parts.append(NodeData(name, "attacker", nodes, links, edges, attacker[hit] - first, **data))
     return parts
-
-
-def components(game: Game) -> Ints:
-    """Per edge, a label that it shares with all the edges that a path joins it to."""
-    label = np.arange(len(game.sources.names), dtype=np.int32)
-    while True:
-        lowest = np.full(len(game.targets.names), len(label), np.int32)
-        before = label.copy()
-        np.minimum.at(lowest, game.targets.node, label[game.sources.node])
-        np.minimum.at(label, game.sources.node, lowest[game.targets.node])
-        label = label[label]
-        if (label == before).all():
-            return label[game.sources.node]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rot_net.audit import terms
-from rot_net.audit.bracket import Answer, Bracket
+from rot_net.audit.bracket import Answer
 from rot_net.model.jit import Floats
 from rot_net.model.node_data import NodeData
+from rot_net.model.parties import Parties
 
 
 def _top_up(plan: Floats, data: NodeData, lack: Floats, other: NodeData) -> None:
@@ -19,26 +19,29 @@ def _top_up(plan: Floats, data: NodeData, lack: Floats, other: NodeData) -> None
     plan[edges] += lack[data.node[edges]]
 
 
-def allowed(bracket: Bracket, answer: Answer) -> Answer:
-    """Scale the plan down until it exceeds no max, and the attack until it is within its budget."""
-    game = bracket.game
-    threat = bracket.threat
-    plan = answer.plan
-    used = np.flatnonzero(plan > 0)
-    amounts = plan[used] if game.capacity is None else np.minimum(plan[used], game.capacity[used])
-    for data in (bracket.source, bracket.target):
-        # A sum that is over only by its own rounding stays, so that whole amounts stay whole.
-        if (terms.totals(data, data.node[used], amounts) > data.high * (1 + 1e-13)).any():
-            amounts = terms.fit(data, data.node[used], amounts)
-    plan, cuts = np.zeros(len(plan)), np.zeros(len(plan))
+def _feasible_plan(parties: Parties, raw: Floats) -> Floats:
+    capacity = parties.game.capacity
+    used = np.flatnonzero(raw > 0)
+    amounts = raw[used] if capacity is None else np.minimum(raw[used], capacity[used])
+    for problem in (parties.sources, parties.targets):
+        node = problem.data.node[used]
+        # A sum that is over only by its own rounding stays, so that integer amounts stay integer.
+        if (problem.totals(node, amounts) > problem.data.high * (1 + 1e-13)).any():
+            amounts = problem.scaled_to_fit(node, amounts)
+    plan = np.zeros(len(raw))
     plan[used] = amounts
-    for data, other in ((bracket.source, bracket.target), (bracket.target, bracket.source)):
-        lack = data.low - terms.totals(data, data.node[used], amounts) if data.low.any() else data.low
+    for problem, other in ((parties.sources, parties.targets), (parties.targets, parties.sources)):
+        data = problem.data
+        lack = data.low - problem.totals(data.node[used], amounts) if data.low.any() else data.low
         if (lack > 1e-9 * data.low).any():
-            _top_up(plan, data, np.where(lack > 1e-9 * data.low, lack, 0.0), other)
-    if threat:
-        within = np.clip(answer.cuts[threat.edges], 0.0, threat.limit)
-        cuts[threat.edges] = (
-            within * np.sqrt(threat.budget / np.maximum(threat.totals(within**2), threat.budget))[threat.node]
-        )
-    return answer._replace(plan=plan, cuts=cuts)
+            _top_up(plan, data, np.where(lack > 1e-9 * data.low, lack, 0.0), other.data)
+    return plan
+
+
+def allowed(parties: Parties, answer: Answer) -> Answer:
+    """Scale the plan down until it exceeds no max, and the perturbation until it is within its budget."""
+    cuts = np.zeros(len(answer.plan))
+    if parties.attacker:
+        edges = parties.attacker.data.edges
+        cuts[edges] = parties.attacker.scaled_to_fit(answer.cuts[edges])
+    return answer._replace(plan=_feasible_plan(parties, answer.plan), cuts=cuts)

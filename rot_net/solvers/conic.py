@@ -1,160 +1,111 @@
-"""The central reference: the whole game as one conic program. It shares no numerics with the splitting.
+"""The central reference: the whole game as one conic program, for an interior-point solver.
 
-    max over A of u·m  =  min over s ≥ 0 of √κ·‖(m − s)₊‖ + L·s,   with m = φ(π) − c
-
-so the planner's max-min is a maximisation over π, s, y ≥ m − s and r ≥ ‖y‖. A curved utility gets a
-variable h ≤ φ(π). The attack is the multiplier of y ≥ m − s.
+Each party writes its own part: see `LocalProblem.add_to` and `UncertaintySet.add_to`.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from rot_net.audit.bracket import Answer
 from rot_net.model import shapes
+from rot_net.model.cones import ConicForm, Constraint, Term
 from rot_net.model.features import Feature
-from rot_net.model.game import Game, Side
+from rot_net.model.game import Game
 from rot_net.model.jit import Floats, Ints
+from rot_net.model.local_problem import ConicRows
+from rot_net.model.parties import Parties
 
 SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK})
 CONE_ORDER = ("zero", "nonnegative", "second_order", "exponential")  # as SCS requires
 
 
-@dataclass(frozen=True)
-class _Block:
-    """Rows such that Σ coefficient·x[column] + constant lies in a cone."""
-
-    cone: str
-    terms: list[tuple[Any, Any, Any]]  # rows, columns, coefficients
-    constant: Floats
+def _edges_form(game: Game) -> ConicForm:
+    """A program that has only the amounts and their capacities."""
+    curved = game.sources.shape is not None or game.targets.shape is not None
+    worth = np.abs(game.sources.utility) + np.abs(game.targets.utility)
+    form = ConicForm(
+        game.edge_count,
+        amount_unit=1.0 if curved else float(np.median(game.size)),
+        utility_unit=float(np.quantile(worth[worth > 0], 0.25)) if worth.any() else 1.0,
+    )
+    form.require_nonnegative(np.arange(game.edge_count))
+    if game.capacity is not None:
+        capped = np.flatnonzero(game.capacity <= game.size)
+        form.require(
+            "nonnegative", [Term(np.arange(len(capped)), capped, -1.0)], game.capacity[capped] / form.amount_unit
+        )
+    return form
 
 
 class Program:
-    """Minimise q·x subject to b − A·x in the cones. Amounts and utilities are scaled to about 1."""
+    """Minimise q·x subject to b − A·x in the cones."""
 
     def __init__(self, game: Game) -> None:
+        parties = Parties(game)
         self.game = game
-        curved = game.sources.shape is not None or game.targets.shape is not None
-        self._amount = 1.0 if curved else float(np.median(game.size))
-        worth = np.abs(game.sources.utility) + np.abs(game.targets.utility)
-        self._money = float(np.quantile(worth[worth > 0], 0.25)) if worth.any() else 1.0
-        self._costs: list[Floats] = []
-        self._blocks: dict[str, _Block] = {}
-        self.second_order: list[int] = []
-        edges = np.arange(game.edge_count)
-        self._variables(np.zeros(game.edge_count))
-        self._add("amount", "nonnegative", [(edges, edges, 1.0)], np.zeros(game.edge_count))
-        if game.capacity is not None:
-            capped = np.flatnonzero(game.capacity <= game.size)
-            rows = np.arange(len(capped))
-            self._add("capacity", "nonnegative", [(rows, capped, -1.0)], game.capacity[capped] / self._amount)
-        self._bounds: dict[str, tuple[Any, float]] = {}
-        self._add_side("source", game.sources)
-        self._add_attack(self._add_side("target", game.targets))
+        self._form = _edges_form(game)
+        self._sources = parties.sources.add_to(self._form)
+        self._targets = parties.targets.add_to(self._form)
+        self._attack: tuple[Constraint, Ints] | None = None  # The multipliers of these rows perturb these edges.
+        if attacker := parties.attacker:
+            edges = attacker.data.edges
+            constraint, order = attacker.add_to(self._form, self._targets.curve_columns[edges])
+            self._attack = (constraint, edges[order])
         self._assemble()
-
-    def _variables(self, cost: Floats) -> Any:
-        first = sum(map(len, self._costs))
-        self._costs.append(cost)
-        return first + np.arange(len(cost))
-
-    def _add(self, name: str, cone: str, terms: list[tuple[Any, Any, Any]], constant: Floats) -> None:
-        self._blocks[name] = _Block(cone, terms, constant)
-
-    def _add_side(self, role: str, side: Side) -> Any:
-        """Add a side's bounds and utilities. Returns, per edge, the variable that holds φ(π)."""
-        # A max that no best plan comes near would only spoil the conditioning.
-        reach = np.bincount(side.node, self.game.size, len(side.names))
-        high = np.minimum(side.high, 2 * np.maximum(reach, side.low))
-        fixed = side.low == high
-        linked = reach > 0
-        for name, cone, chosen, sign, bound in (
-            ("fixed", "zero", fixed, -1.0, high),
-            ("max", "nonnegative", ~fixed, -1.0, high),
-            ("min", "nonnegative", ~fixed & (side.low > 0), 1.0, side.low),
-        ):
-            chosen = chosen & linked
-            edges = np.flatnonzero(chosen[side.node])
-            rows = (np.cumsum(chosen) - 1)[side.node[edges]]
-            self._add(f"{role} {name}", cone, [(rows, edges, sign)], -sign * bound[chosen] / self._amount)
-            self._bounds[f"{role} {name}"] = chosen, -sign
-        felt = np.arange(len(side.node))
-        shape = np.zeros(len(felt)) if side.shape is None else side.shape
-        self._costs[0] -= np.where(shape == shapes.LINEAR, side.utility, 0.0) / self._money
-        for code, (cone, pattern) in shapes.HYPOGRAPHS.items():
-            edges = np.flatnonzero(shape == code)
-            if side.threshold is None or not len(edges):
-                continue
-            felt[edges] = self._variables(-side.utility[edges] / self._money)
-            terms = []
-            constant = np.zeros((len(edges), len(pattern)))
-            for offset, (of_height, of_amount, of_threshold, plain) in enumerate(pattern):
-                rows = len(pattern) * np.arange(len(edges)) + offset
-                terms += [(rows, felt[edges], of_height), (rows, edges, of_amount)]
-                constant[:, offset] = of_threshold * side.threshold[edges] + plain
-            self._add(f"{role} shape {code}", cone, terms, constant.ravel())
-        return felt
-
-    def _add_attack(self, felt: Any) -> None:
-        game = self.game
-        edges = np.flatnonzero(game.budget[game.targets.node] > 0).astype(np.int32)
-        self._attacked = edges = edges[np.argsort(game.targets.node[edges], kind="stable")]
-        victims, first, degree = np.unique(game.targets.node[edges], return_index=True, return_counts=True)
-        radius = np.sqrt(game.budget[victims])
-        limit = game.cut_limit(edges)
-        limited = np.flatnonzero(limit < np.repeat(radius, degree))
-        excess = self._variables(np.zeros(len(edges)))
-        norm = self._variables(radius / self._money)
-        slack = self._variables(limit[limited] / self._money)
-        rows = np.arange(len(edges))
-        groups = np.arange(len(victims))
-        terms = [(rows, excess, 1.0), (limited, slack, 1.0), (rows, felt[edges], -1.0)]
-        self._add("cut", "nonnegative", terms, np.full(len(edges), game.attack_cost / self._amount))
-        self._add("slack", "nonnegative", [(np.arange(len(slack)), slack, 1.0)], np.zeros(len(slack)))
-        terms = [(first + groups, norm, 1.0), (rows + np.repeat(groups, degree) + 1, excess, 1.0)]
-        self._add("norm", "second_order", terms, np.zeros(len(edges) + len(victims)))
-        self.second_order = (degree + 1).tolist()
 
     def _assemble(self) -> None:
         from scipy.sparse import coo_array, csc_matrix
 
-        self._rows: dict[str, slice] = {}
+        constraints = sorted(self._form.constraints, key=lambda constraint: CONE_ORDER.index(constraint.cone))
+        self._rows: dict[Constraint, slice] = {}
         self.cone_rows = dict.fromkeys(CONE_ORDER, 0)
         entries = []
-        constants = []
         first = 0
-        for name, block in sorted(self._blocks.items(), key=lambda item: CONE_ORDER.index(item[1].cone)):
-            entries += [(first + rows, columns, np.full(len(rows), -by)) for rows, columns, by in block.terms if by]
-            constants.append(block.constant)
-            self._rows[name] = slice(first, first + len(block.constant))
-            self.cone_rows[block.cone] += len(block.constant)
-            first += len(block.constant)
-        self.q = np.concatenate(self._costs)
-        self.b = np.concatenate(constants)
+        for constraint in constraints:
+            for term in constraint.terms:
+                if term.coefficient:
+                    entries.append((first + term.rows, term.columns, np.full(len(term.rows), -term.coefficient)))
+            count = len(constraint.constant)
+            self._rows[constraint] = slice(first, first + count)
+            self.cone_rows[constraint.cone] += count
+            first += count
+        self.second_order = [size for constraint in constraints for size in constraint.cone_sizes]
+        self.q = self._form.cost
+        self.b = np.concatenate([constraint.constant for constraint in constraints])
         rows, columns, values = (np.concatenate(column) for column in zip(*entries, strict=True))
         self.A = csc_matrix(coo_array((values, (rows, columns)), shape=(first, len(self.q))), dtype=np.float64)
 
+    def _multipliers(self, side: ConicRows, duals: Floats) -> Floats:
+        """Per node."""
+        multipliers = np.zeros(len(side.bounds[0].nodes))
+        for bound in side.bounds:
+            multipliers[bound.nodes] += bound.sign * duals[self._rows[bound.constraint]]
+        return multipliers
+
+    def _sources_marginals(self, duals: Floats) -> Floats:
+        """A source's marginal utility on a curved edge is in the multipliers of its hypograph."""
+        sources = self.game.sources
+        if sources.shape is None:
+            return sources.utility
+        marginal = np.where(sources.shape == shapes.LINEAR, sources.utility, 0.0)
+        for hypograph in self._sources.hypographs:
+            rows = self._rows[hypograph]
+            marginal -= np.asarray(self.A[rows, : self.game.edge_count].T @ duals[rows], np.float64)
+        return marginal
+
     def answer(self, x: Floats, duals: Floats, rounds: int) -> Answer:
+        """Read a solver's primal and dual solution."""
         game = self.game
-        count = self.game.edge_count
-        x = np.nan_to_num(x, posinf=0, neginf=0)
-        duals = np.nan_to_num(duals, posinf=0, neginf=0) * self._money
-        prices = {"source": np.zeros(len(game.sources.names)), "target": np.zeros(len(game.targets.names))}
-        for name, (chosen, sign) in self._bounds.items():
-            prices[name.split()[0]][chosen] += sign * duals[self._rows[name]]
-        # A source's marginal utility on a curved edge is in the multipliers of its hypograph.
-        marginal = game.sources.utility
-        if game.sources.shape is not None:
-            marginal = np.where(game.sources.shape == shapes.LINEAR, marginal, 0.0)
-            for name, rows in self._rows.items():
-                if name.startswith("source shape"):
-                    marginal -= np.asarray(self.A[rows, :count].T @ duals[rows], np.float64)
-        cuts = np.zeros(count)
-        cuts[self._attacked] = duals[self._rows["cut"]]
-        edge_prices = prices["source"][game.sources.node] - marginal
-        return Answer(x[:count] * self._amount, edge_prices, cuts, None, (prices["source"], prices["target"]), rounds)
+        plan = np.nan_to_num(x[: game.edge_count], posinf=0, neginf=0) * self._form.amount_unit
+        duals = np.nan_to_num(duals, posinf=0, neginf=0) * self._form.utility_unit
+        source_multipliers = self._multipliers(self._sources, duals)
+        prices = source_multipliers[game.sources.node] - self._sources_marginals(duals)
+        cuts = np.zeros(game.edge_count)
+        if self._attack:
+            constraint, edges = self._attack
+            cuts[edges] = duals[self._rows[constraint]]
+        return Answer(plan, prices, cuts, None, (source_multipliers, self._multipliers(self._targets, duals)), rounds)
 
 
 def clarabel_answer(game: Game, tol: float, rounds: int | None = None, stop: Callable[[], bool] = bool) -> Answer:

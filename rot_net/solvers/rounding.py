@@ -1,6 +1,6 @@
-"""A whole plan near a fractional one.
+"""An integer plan near a fractional one.
 
-With whole bounds, a network's best plan for linear utilities is whole. So each edge is given one unit to go up by
+With integer bounds, a network's best plan for linear utilities is integer. So each edge is given one unit to go up by
 and one to go down by, each at what it truly adds with the rest as they are, and an exact solver chooses among them.
 """
 
@@ -9,19 +9,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from rot_net.audit.bracket import Answer, Bracket, worst_cuts
-from rot_net.audit.shadow_prices import multipliers
+from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.verify import breaches
 from rot_net.model.feasibility import rounded_inwards
 from rot_net.model.features import Feature
 from rot_net.model.game import Game, Side
 from rot_net.model.jit import Floats, Mask
+from rot_net.model.parties import Parties
 from rot_net.solvers import exact
 
 SUPPORTS = frozenset(
     {Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK, Feature.THRESHOLD_ATTACK}
 )
-DUST = 0.02  # An amount this near a whole number is taken for it.
+DUST = 0.02  # An amount this near an integer is taken for it.
 TIED = 1e-3  # as a share of the usual utility
 MOST_PRUNINGS = 30
 MOST_STEPS = 6
@@ -29,36 +29,33 @@ MOST_EDGES_SEARCHED = 50_000
 
 
 def is_naturally_whole(game: Game) -> bool:
-    """Whether some best plan is whole."""
+    """Whether some best plan is integer."""
     limits = [game.sources.low, game.sources.high, game.targets.low, game.targets.high, game.capacity]
     return exact.applies(game) and all(one is None or (one == np.floor(one)).all() for one in limits)
 
 
-def _worth(bracket: Bracket, plan: Floats, amounts: Floats) -> Floats:
+def _worth(parties: Parties, plan: Floats, amounts: Floats) -> Floats:
     """Per edge, its part of the guarantee if it alone were to carry `amounts` and the rest of the plan stayed."""
-    source = bracket.source
-    target = bracket.target
-    threat = bracket.threat
-    felt = target.felt(amounts)
-    worth = source.utility * source.felt(amounts) + target.utility * felt
-    if threat:
-        edges = threat.edges
-        before, after = (np.maximum(one[edges] - threat.attack_cost, 0.0) for one in (target.felt(plan), felt))
+    worth = parties.sources.value(amounts) + parties.targets.value(amounts)
+    if attacker := parties.attacker:
+        threat = attacker.data
+        curve = parties.targets.curve(plan[threat.edges], threat.edges)
+        before = np.maximum(curve - threat.attack_cost, 0.0)
+        after = np.maximum(parties.targets.curve(amounts[threat.edges], threat.edges) - threat.attack_cost, 0.0)
         # The attack takes √κ·‖φ(π) − c‖, but from no edge more than its limit allows.
         rest = np.maximum(threat.totals(before**2)[threat.node] - before**2, 0.0)
-        radius = np.sqrt(threat.budget)[threat.node]
-        cuts = worst_cuts(threat, before, threat.limit)
-        harm = np.minimum(radius * (np.sqrt(rest + after**2) - np.sqrt(rest)), np.minimum(threat.limit, radius) * after)
-        worth[edges] -= np.where((cuts >= threat.limit) & (before > 0), cuts * after, harm)
+        cuts = attacker.best_response(curve)
+        harm = np.minimum(attacker.radius * (np.sqrt(rest + after**2) - np.sqrt(rest)), attacker.limit * after)
+        worth[threat.edges] -= np.where((cuts >= threat.limit) & (before > 0), cuts * after, harm)
     return worth
 
 
-def _best_between(bracket: Bracket, tight: Game, plan: Floats, levels: list[Floats]) -> Floats | None:
-    """The best whole plan from levels[0] up to levels[-1], for a worth that is linear between levels."""
+def _best_between(parties: Parties, tight: Game, plan: Floats, levels: list[Floats]) -> Floats | None:
+    """The best integer plan from levels[0] up to levels[-1], for a worth that is linear between levels."""
     levels = [np.clip(level, 0.0, np.minimum(tight.most(), 2.0**52)) for level in levels]
     movable = np.flatnonzero(levels[-1] > levels[0])
     room = np.diff([level[movable] for level in levels], axis=0).ravel()
-    gain = np.diff([_worth(bracket, plan, level)[movable] for level in levels], axis=0).ravel()
+    gain = np.diff([_worth(parties, plan, level)[movable] for level in levels], axis=0).ravel()
     steps = np.flatnonzero(room > 0)
     edge = np.tile(movable, len(levels) - 1)[steps]
 
@@ -79,13 +76,10 @@ def _best_between(bracket: Bracket, tight: Game, plan: Floats, levels: list[Floa
     return None if breaches(tight, whole, 0.0, 0.0) else whole
 
 
-def _undecided(bracket: Bracket, answer: Answer, fractional: Mask) -> Mask:
+def _undecided(parties: Parties, answer: Answer, fractional: Mask) -> Mask:
     """With no attacker: the edges that some best plan may use otherwise than this one does."""
-    sides = (bracket.source, bracket.target)
-    hints = answer.hints or (None, None)
-    theta = [
-        multipliers(data, sign * answer.prices, hint) for data, sign, hint in zip(sides, (-1, 1), hints, strict=True)
-    ]
+    sides = (parties.sources.data, parties.targets.data)
+    theta = parties.multipliers(answer.prices, answer.hints)
     worth = sides[0].utility + sides[1].utility
     near = TIED * float(np.median(np.abs(worth[answer.plan > 0.5]))) if (answer.plan > 0.5).any() else 0.0
     edges = np.flatnonzero(fractional | (np.abs(worth - theta[0][sides[0].node] - theta[1][sides[1].node]) <= near))
@@ -104,32 +98,33 @@ def _undecided(bracket: Bracket, answer: Answer, fractional: Mask) -> Mask:
     return undecided
 
 
-def _tries(bracket: Bracket, answer: Answer) -> Iterator[list[Floats]]:
+def _tries(parties: Parties, answer: Answer) -> Iterator[list[Floats]]:
     """Levels to search between, the narrowest first."""
-    game = bracket.game
+    game = parties.game
     plan = answer.plan
     below = np.floor(plan + DUST)
     above = np.ceil(plan - DUST)
     if exact.applies(game):
-        undecided = _undecided(bracket, answer, below != above)
+        undecided = _undecided(parties, answer, below != above)
         yield [np.where(undecided, 0.0, below), np.where(undecided, np.ceil(plan + game.size), above)]
     else:
         yield [below, above]
-    # Bounds that are not whole, or minimums that were just missed, may need more room than rounding gives.
+    # Bounds that are not integers, or minimums that were just missed, may need more room than rounding gives.
     yield [below - 1, below, below + 1, below + 2]
     yield [0 * plan, below, above, np.ceil(plan + game.size)]
 
 
 def whole_plan(game: Game, answer: Answer) -> Floats | None:
-    bracket = Bracket(game)
+    parties = Parties(game)
     tight = rounded_inwards(game)
-    found = (_best_between(bracket, tight, answer.plan, levels) for levels in _tries(bracket, answer))
+    found = (_best_between(parties, tight, answer.plan, levels) for levels in _tries(parties, answer))
     best = next((plan for plan in found if plan is not None), None)
     if best is None or exact.applies(game) or game.edge_count > MOST_EDGES_SEARCHED:
         return best
+    bracket = Bracket(game)
     guarantee = bracket.exposure(best).guarantee
     for _ in range(MOST_STEPS):
-        better = _best_between(bracket, tight, best, [best - 1, best, best + 1])
+        better = _best_between(parties, tight, best, [best - 1, best, best + 1])
         if better is None or (reached := bracket.exposure(better).guarantee) <= guarantee:
             break
         best = better

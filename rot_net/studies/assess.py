@@ -33,7 +33,7 @@ def _scored(name: str, bracket: Bracket, plan: Floats) -> Row:
     game = bracket.game
     exposure = bracket.exposure(plan)
     sign = -1.0 if game.minimize else 1.0
-    loss = bracket.target.totals(exposure.loss)
+    loss = np.bincount(game.targets.node, exposure.loss, len(game.targets.names))
     hurt = [node for node in np.argsort(-loss, kind="stable").tolist() if loss[node] > 0]
     return {
         "plan": name,

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rot_net.audit import terms as audit
-from rot_net.audit.attack import Attack
 from rot_net.audit.threshold_attack import ThresholdAttack
 from rot_net.methods.interface import AttackerStep, Method, Restart, SourceStep, Step, TargetStep
-from rot_net.methods.splitting import kernels
 from rot_net.model.active import ActiveEdges, Weights, common
 from rot_net.model.features import Feature
-from rot_net.model.jit import Floats, Index, Ints, Sizes, bind, in_pieces, take
+from rot_net.model.jit import Floats, Ints, Sizes, in_pieces, take
+from rot_net.model.local_problem import UNCOUPLED, Coupling, LocalProblem
 from rot_net.model.node_data import NodeData
+from rot_net.model.prox_kernels import Buffers
+from rot_net.model.uncertainty import UncertaintySet
 
 WEIGHTS = -10, 6  # log₂ of the factors on an edge's step
 _NOTHING: Floats = np.empty(0)
@@ -34,46 +34,36 @@ class Trader(Step):
         super().__init__(data)
         self.eta = 0.0  # in units of utility: an edge's own η is this over its size
         self.size: Sizes = data.size
-        self.inbox = self.outbox = self.amounts = self._price = _NOTHING
+        self.problem = LocalProblem(data)
+        self.inbox = _NOTHING
+        self.outbox = _NOTHING
+        self.amounts = _NOTHING
+        self._price = _NOTHING  # the multipliers of the nodes `_priced`
         self._priced: Ints = np.empty(0, np.intp)
-        self.run: Any = None  # the kernel, with its arrays
+        self.run: Any = None  # the proximal operator, tied to its buffers
 
     def node_prices(self) -> Floats:
         price = np.zeros(len(self.data.nodes))
         price[self._priced] = self._price
         return price
 
-    def arrange(self, how: Restart, anchor: Floats, attack_slot: Index) -> None:
-        """Lay the edges in play out for the kernel."""
-        data = self.data
-        active = how.active
-        self.active = active
+    def release(self) -> None:
+        """Let the old layout go before the new one is made, so that a large service never holds both."""
+        self.run = None
+        self.amounts = _NOTHING
+
+    def arrange(self, how: Restart, anchor: Floats, steps: Floats, coupling: Coupling = UNCOUPLED) -> None:
+        """Tie the proximal operator to a new active set."""
+        self.release()
+        self.active = how.active
         self.eta = how.eta
         self.inbox = how.inbox
         self.outbox = np.zeros(len(how.inbox))
-        self.run = self.amounts = self.sizes = _NOTHING
-        columns: list[Any] = [data.utility, *((data.shape, data.threshold, data.capacity) * data.shaped)]
-        utility, *curves = active.by_node(*columns)
-        low, high, self._price = (take(column, active.order) for column in (data.low, data.high, self.node_prices()))
-        self._priced = active.order
-        self.amounts = np.zeros(len(active))
-        steps = active.sizes(self.size)
-        pull = np.empty(0, np.float32)
-        if data.role == "target":
-            self.sizes = steps
-            pull = np.zeros(len(active), np.float32)
-            pull[active.hit_slot] = self.PULL / take(self.size, take(active.playing, active.hit_slot))
-            steps = steps / (1.0 + steps * pull)
-            pull = take(pull, active.slot)
-        self.run = bind(
-            kernels.trade_shaped if curves else kernels.trade,
-            data.compiled,
-            *([kernels.Curves(curves[0], curves[1], curves[2], np.empty(len(active)))] if curves else []),
-            kernels.Nodes(active.start, low, high, self._price),
-            kernels.Edges(active.slot, attack_slot, utility, take(steps, active.slot), pull, self.amounts),
-            kernels.Buffers(self.inbox, anchor, self.outbox),
-            float(data.attack_cost),
+        buffers = Buffers(self.inbox, anchor, self.outbox)
+        self.run, self.amounts, self._price = self.problem.prox(
+            how.active, steps, buffers, self.node_prices(), coupling
         )
+        self._priced = how.active.order
 
 
 class Source(Trader, SourceStep):
@@ -89,9 +79,9 @@ class Source(Trader, SourceStep):
             self.outbox[:] = middle - away
             self.eta = how.eta
             return
-        self.arrange(how, how.inbox, np.empty(0, np.uint32))
+        self.arrange(how, how.inbox, how.active.sizes(self.size))
         if self.data.low.any():  # With too few edges in play to meet its min, a source cuts its price until more come.
-            short = audit.room(self.data, how.active.playing) < self.data.low
+            short = self.problem.room(how.active.playing) < self.data.low
             self._discount = np.where(short, np.clip(4 * self._discount, how.eta / 8, 1e40), 0.0)
 
     def step(self, inbox: Floats) -> Floats:
@@ -107,7 +97,7 @@ class Source(Trader, SourceStep):
         offers = self.active.by_link(self.amounts)
         # At this price the source is just indifferent to an edge: no higher one is free for it.
         prices = take(self.node_prices() - self._discount, data.node)
-        prices -= audit.first_unit(data, data.utility)
+        prices -= self.problem.first_unit_value()
         if data.shaped:
             playing = self.active.playing
             bent = np.flatnonzero((offers >= data.capacity[playing]) | ((data.shape[playing] != 0) & (offers > 0)))
@@ -120,8 +110,11 @@ class State(NamedTuple):
 
     amounts: Floats
     prices: Floats  # −α
-    cuts: Floats
-    felt: Floats  # c − φ(π)
+    cuts: Floats  # the perturbation
+    attack_prices: Floats  # c − φ(π)
+
+
+_UNSTARTED = State(_NOTHING, _NOTHING, _NOTHING, _NOTHING)
 
 
 class Target(Trader, TargetStep):
@@ -141,39 +134,51 @@ class Target(Trader, TargetStep):
         active = how.active
         count = len(how.active)
         prices = np.zeros(count) if how.prices is None else -take(how.prices, active.playing)
-        self._start = state = State(np.zeros(count), prices, np.zeros(len(active.hit)), np.zeros(len(active.hit)))
+        state = State(np.zeros(count), prices, np.zeros(len(active.hit)), np.zeros(len(active.hit)))
         if self.eta:
             kept = self._state()
-            for columns, ours, theirs, length in (
-                ((0, 1), active.playing, self.active.playing, len(self.size)),
-                ((2, 3), active.hit, self.active.hit, len(self.data.attacked)),
-            ):
-                now, then = common(ours, theirs, length)
-                for column in columns:
-                    state[column][now] = take(kept[column], then)
+            now, then = common(active.playing, self.active.playing, len(self.size))
+            state.amounts[now] = take(kept.amounts, then)
+            state.prices[now] = take(kept.prices, then)
+            now, then = common(active.hit, self.active.hit, len(self.data.attacked))
+            state.cuts[now] = take(kept.cuts, then)
+            state.attack_prices[now] = take(kept.attack_prices, then)
         return state
 
-    def restart(self, how: Restart) -> None:
+    def _lay_out(self, how: Restart) -> None:
+        """New buffers for a new active set. An attacked edge's step is shortened by its pull towards the attacker."""
         active = how.active
+        count = len(active)
+        self.sent = (_NOTHING, _NOTHING)
+        self.sizes = active.sizes(self.size)
+        self._hit_sizes = take(self.size, take(active.playing, active.hit_slot))
+        self._anchor = np.zeros(len(how.inbox))
+        attack_slot = np.zeros(count, np.uint32)
+        attack_slot[active.hit_slot] = np.arange(count, len(how.inbox), dtype=np.uint32)
+        pull = np.zeros(count, np.float32)
+        pull[active.hit_slot] = self.PULL / self._hit_sizes
+        coupling = Coupling(take(attack_slot, active.slot), take(pull, active.slot))
+        self.arrange(how, self._anchor, self.sizes / (1.0 + self.sizes * pull), coupling)
+        self.sent = (self.outbox[:count], self.outbox[count:])
+
+    def restart(self, how: Restart) -> None:
         count = len(how.active)
-        if anew := how.inbox is not self.inbox:
-            self.run = self._anchor = self.amounts = _NOTHING  # The old layout goes before the new one is made.
-        state = self._carried_over(how)
+        anew = how.inbox is not self.inbox
         if anew:
-            attack_slot = np.zeros(count, np.uint32)
-            attack_slot[active.hit_slot] = np.arange(count, len(how.inbox), dtype=np.uint32)
-            self._anchor = np.zeros(len(how.inbox))
-            self.sent = (_NOTHING, _NOTHING)
-            self.arrange(how, self._anchor, take(attack_slot, active.slot))
-            self._hit_sizes = take(self.size, take(active.playing, active.hit_slot))
-            self.sent = self.outbox[:count], self.outbox[count:]
+            self.release()
+            self._anchor = _NOTHING
+        self._start = _UNSTARTED
+        state = self._carried_over(how)
+        self._start = state
+        if anew:
+            self._lay_out(how)
         self.eta = how.eta
         middle = self._anchor
         away = self.inbox
         middle[:count] = state.amounts
         away[:count] = state.prices * self.sizes / how.eta
         middle[count:] = state.cuts
-        away[count:] = state.felt * how.eta / self._hit_sizes
+        away[count:] = state.attack_prices * how.eta / self._hit_sizes
         np.subtract(middle, away, out=self.outbox)
         self._anchor[:] = np.add(middle, away, out=self.inbox)
         self._since_anchor = 0
@@ -189,12 +194,13 @@ class Target(Trader, TargetStep):
         return self.active.by_link(self.amounts)
 
     def movement(self) -> tuple[float, float]:
-        amounts, prices, cuts, felt = (now - then for now, then in zip(self._state(), self._start, strict=True))
+        moved = State(*(now - then for now, then in zip(self._state(), self._start, strict=True)))
+        amounts, prices, cuts, attack_prices = moved
         amounts *= amounts / self.sizes
         prices *= prices * self.sizes / self.eta**2
         self._moved = amounts, prices
         return (
-            float(amounts.sum() + (felt**2 / self._hit_sizes).sum()),
+            float(amounts.sum() + (attack_prices**2 / self._hit_sizes).sum()),
             float(prices.sum() + (cuts**2 * self._hit_sizes).sum() / self.eta**2),
         )
 
@@ -204,7 +210,7 @@ class Target(Trader, TargetStep):
         Most edges of a large network have an amount that is fixed by one end. With short steps they no longer soak
         up a source's corrections, which then reach the few edges that can give way.
         """
-        (amounts, prices) = self._moved
+        amounts, prices = self._moved
         self._moved = (_NOTHING, _NOTHING)
         # An edge that has hardly moved keeps its step.
         floor = self.sizes * (1e-3 * (amounts.sum() + prices.sum()) / (self.sizes.sum() or 1.0)) + 1e-300
@@ -221,18 +227,18 @@ class Attacker(AttackerStep):
 
     def restart(self, how: Restart) -> None:
         if how.inbox is not self.inbox:
-            self.attack = Attack(self.data, how.active)
+            self.uncertainty = UncertaintySet(self.data, how.active)
             self.inbox = how.inbox
             self.outbox = np.zeros(len(how.inbox))
             self.cuts = np.zeros(len(how.inbox))
-            self._run = self.attack.kernel(1.0, self.inbox, self.outbox, self.cuts)
+            self._run = self.uncertainty.projector(self.inbox, self.outbox, self.cuts)
 
     def step(self, inbox: Floats) -> Floats:
-        in_pieces(self._run, self.attack.active.cuts)
+        in_pieces(self._run, self.uncertainty.active.cuts)
         return self.outbox
 
     def offer(self) -> Floats:
-        return self.attack.active.by_link(self.cuts)
+        return self.uncertainty.active.by_link(self.cuts)
 
 
 class ThresholdAttacker(AttackerStep):

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rot_net.audit.bracket import Answer, Bracket
+from rot_net.audit.bracket import Answer
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats, Ints, Mask, bind, in_pieces, take
 from rot_net.model.node_data import NEVER
+from rot_net.model.parties import Parties
 from rot_net.solvers.newton.kernels import CAPPED, Hessian, Response, Scratch, Targets, conjugate_gradients, respond
 
 TWO_THREADS_FROM = 30_000  # edges. It is two on every machine, so that the sums do not depend on the machine.
@@ -47,10 +48,10 @@ def _buffers(sources: int, edges: int, degree: int) -> tuple[Hessian, Scratch, F
 
 
 class Dual:
-    def __init__(self, bracket: Bracket) -> None:
-        game = bracket.game
-        sources = bracket.source
-        targets = bracket.target
+    def __init__(self, parties: Parties) -> None:
+        game = parties.game
+        sources = parties.sources.data
+        targets = parties.targets.data
         self.game = game
         self.evaluations = 0
         node = targets.node
@@ -96,8 +97,8 @@ class Dual:
 
         in_pieces(work, list(range(len(self._cuts))))
         self.evaluations += 1
-        (values, regrets, counts) = zip(*found, strict=True)
-        (hessians, _, loads) = zip(*self._threads, strict=True)
+        values, regrets, counts = zip(*found, strict=True)
+        hessians, _, loads = zip(*self._threads, strict=True)
         diagonals, *entries = zip(*hessians, strict=True)
         joined = (np.concatenate([one[:count] for one, count in zip(each, counts, strict=True)]) for each in entries)
         load = np.sum(loads, axis=0)
@@ -136,7 +137,8 @@ class Dual:
         plan = response.plan
         cuts = response.cuts
         if not isinstance(self._order, slice):
-            plan, cuts = np.empty(len(plan)), np.empty(len(plan))
+            plan = np.empty(len(plan))
+            cuts = np.empty(len(plan))
             plan[self._order] = response.plan
             cuts[self._order] = response.cuts
         prices = take(last.prices, sources.node) - sources.utility

@@ -85,7 +85,7 @@ def _below(margin: Floats, capacity: Floats, best: float, pull: float, most: flo
 
 
 @helper
-def _search(
+def _search(  # noqa: PLR0913 (a kernel, which takes plain numbers and arrays)
     scratch: Scratch,
     used: int,
     depth: float,
@@ -164,7 +164,7 @@ def _couple(hessian: Hessian, scratch: Scratch, kept: int, curve: float, held: f
     return count
 
 
-def respond(
+def respond(  # noqa: C901, PLR0913 (a kernel, whose passes share their running sums)
     targets: Targets,
     response: Response,
     hessian: Hessian,
@@ -262,7 +262,7 @@ def respond(
     return dual, regret, count
 
 
-def conjugate_gradients(
+def conjugate_gradients(  # noqa: PLR0913 (a kernel, which takes plain numbers and arrays)
     hessian: Hessian,
     inverse: Floats,
     residual: Floats,

@@ -8,12 +8,13 @@ from functools import cache
 
 import numpy as np
 
-from rot_net.audit.bracket import Answer, Bracket
+from rot_net.audit.bracket import Answer
 from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game
 from rot_net.model.generate import generate
 from rot_net.model.jit import Floats, numba_failure
 from rot_net.model.node_data import COMPILE_FROM, NEVER
+from rot_net.model.parties import Parties
 from rot_net.solvers.newton.dual import Dual, Point, capped_targets
 from rot_net.solvers.newton.kernels import Targets
 
@@ -25,9 +26,14 @@ MOST_EVALUATIONS = 600  # The benchmark families take 20 to 200.
 FIRST_SOFTNESS = 3.4
 SLOW_SOFTNESS = 0.04
 LEAST_SOFTNESS = 1e-5
-SHRINK, SLOW_SHRINK = 2.0, 1.3  # of the softness, from stage to stage
-GROW, CUT = 1.5, 0.55  # of a price's radius, when its excess keeps or changes its sign
-STAGE_EXCESS, EXCESS_TO_GAP, WORST_TO_USUAL = 0.01, 35.0, 200.0  # how near its own answer a stage must come
+SHRINK = 2.0  # of the softness, from stage to stage
+SLOW_SHRINK = 1.3  # the same, below SLOW_SOFTNESS
+GROW = 1.5  # of a price's radius, when its excess keeps its sign
+CUT = 0.55  # the same, when the sign changes
+# How near its own answer a stage must come:
+STAGE_EXCESS = 0.01
+EXCESS_TO_GAP = 35.0
+WORST_TO_USUAL = 200.0
 MOST_SHORTENINGS = 8
 
 
@@ -45,7 +51,7 @@ def suits(game: Game) -> bool:
 @cache
 def rehearse() -> None:
     """Compile or load the larger kernel. The other is left until some price has to move."""
-    Dual(Bracket(generate("dense", 4))).at(np.zeros(2), 1.0, 1.0)
+    Dual(Parties(generate("dense", 4))).at(np.zeros(2), 1.0, 1.0)
 
 
 def _typical_lead(targets: Targets) -> float:
@@ -76,9 +82,9 @@ def _descend(dual: Dual, point: Point, radius: Floats, softness: float, precisio
     return trial, np.where(trial.excess * point.excess > 0, np.maximum(radius, GROW * np.abs(move)), shorter)
 
 
-def answers(bracket: Bracket, tol: float, stop: Callable[[], bool]) -> Iterator[Answer]:
+def answers(parties: Parties, tol: float, stop: Callable[[], bool]) -> Iterator[Answer]:
     """Take them until one passes the audit. The last is wherever it had come to."""
-    dual = Dual(bracket)
+    dual = Dual(parties)
     lead = _typical_lead(dual.targets)
     size = dual.high.clip(min=dual.high.min(where=dual.high > 0, initial=NEVER))
     softness = FIRST_SOFTNESS * lead

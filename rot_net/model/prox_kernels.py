@@ -1,4 +1,4 @@
-"""The steps of sources and targets, as plain loops that run as they are or compiled (see jit).
+"""The kernels behind `LocalProblem.prox`, as plain loops that run as they are or compiled (see jit).
 
 Each kernel serves the nodes first:last. Node n's edges are start[n]:start[n + 1], and it has at least one.
 `slot[e]` is edge e's place in the message buffers, and `attack_slot[e]` its place on the attacker's link,
@@ -46,7 +46,7 @@ class Buffers(NamedTuple):
     outbox: Floats
 
 
-def trade(
+def trade(  # noqa: C901, PLR0913 (a kernel: one pass over flat arrays, with no call in its loops)
     nodes: Nodes,
     arrays: Edges,
     buffers: Buffers,
@@ -139,7 +139,7 @@ def trade(
             outbox[attack_slot[e]] += 2.0 * pull[e] * eta * (amount[e] - attack_cost)
 
 
-def trade_shaped(
+def trade_shaped(  # noqa: C901, PLR0913 (a kernel, whose passes share their running sums)
     curves: Curves,
     nodes: Nodes,
     arrays: Edges,
