@@ -58,7 +58,16 @@ def test_labels_and_relations_prove_the_side(model, caplog, relations, headings,
     assert "it is a guess" not in caplog.text
 
 
-@pytest.mark.parametrize("doubt", [{}, {"relations": (AT_MOST, EQUAL), "headings": ("Shop", None)}])
+CONFLICTS = [
+    ("Shop", None),
+    ("Capacity", "Stock"),
+    ("Storage capacity", "Units available"),
+    ("Supply", "Supplied"),
+    ("Shop", "Market"),
+]
+
+
+@pytest.mark.parametrize("doubt", [{}, *({"relations": (AT_MOST, EQUAL), "headings": one} for one in CONFLICTS)])
 def test_guess_is_said_and_solved_but_not_attacked(model, caplog, doubt):
     problem = rot_net.load(model(**doubt))
     assert "it is a guess that the sources are Ely and Rye" in caplog.text

@@ -55,14 +55,20 @@ def _by_relations(model: Model, first: Side, second: Side) -> int:
         at_least = any(node.low > 0 and node.high == inf for node in side.nodes)
         return at_least, not model.maximise and any(node.low > 0 for node in side.nodes)
 
-    return (need(first) < need(second)) - (need(first) > need(second))
+    if need(first) == need(second):
+        return 0
+    return SUPPLIES if need(first) < need(second) else RECEIVES
 
 
 def _by_file(model: Model, first: Side, second: Side) -> int:
     """Whether the first side supplies, or 0. Plain words settle it, and hints count as much as the relations do."""
-    plain = np.sign(first.leaning.plain - second.leaning.plain)
+    if plain := np.sign(first.leaning.plain - second.leaning.plain):
+        return int(plain)
     hinted = np.sign(first.leaning.hinted - second.leaning.hinted)
-    return int(plain or np.sign(hinted + _by_relations(model, first, second)))
+    role = int(np.sign(hinted + _by_relations(model, first, second)))
+    # "Capacity" on one side does not cancel "Stock" on the other: a label against the answer leaves it a guess.
+    is_contradicted = -role in first.leaning or role in second.leaning
+    return 0 if is_contradicted else role
 
 
 def _by_flag(supplier: str, first: Side, second: Side) -> int:
