@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from statistics import median
 from time import perf_counter
 from typing import Any
@@ -12,26 +13,25 @@ from benchmarks import bare
 from benchmarks.harness import Figures, fresh, peak_memory, print_table
 from benchmarks.problems import game_named, ours
 from rot_net.audit.result import Outcome, Row
-from rot_net.launch.prepare import Launch
+from rot_net.files.formats.topology import Topology
+from rot_net.launch.config import RunConfig
 from rot_net.launch.run import negotiate
-from rot_net.methods.registry import DEFAULT, find_method
-from rot_net.model.settings import Settings
 from rot_net.model.split import node_count
 from rot_net.network.scenario import read_scenario
 from rot_net.service.hooks import Hooks
 
-LONG_RUN = Settings(tol=1e-300, max_rounds=300)
+LONG_RUN = RunConfig(tol=1e-300, max_rounds=300)
 
 
-def negotiated(name: str, launch: Launch, settings: Settings, hooks: Hooks | None = None, **network: Any) -> Outcome:
-    return negotiate(game_named(name), read_scenario(network), settings, find_method(DEFAULT), launch, hooks or Hooks())
+def negotiated(name: str, config: RunConfig, hooks: Hooks | None = None, **network: Any) -> Outcome:
+    return negotiate(Topology(game_named(name), read_scenario(network)), config, hooks or Hooks())
 
 
 def run(name: str, runtime: str, services: int | None, tol: float) -> Figures:
     game = game_named(name)
     started = perf_counter()
-    launch = Launch(runtime, services or node_count(game))
-    outcome = negotiate(game, read_scenario({}), Settings(tol=tol), find_method(DEFAULT), launch, Hooks())
+    config = RunConfig(runtime=runtime, services=services or node_count(game), tol=tol)
+    outcome = negotiate(Topology(game), config, Hooks())
     assert outcome.status == "solved", outcome.reason
     figures = {"seconds": outcome.seconds, "whole": perf_counter() - started, "rounds": outcome.rounds}
     return (
@@ -50,8 +50,8 @@ def paper_round() -> Figures:
                 sizes.append(child.memory_info().rss)
 
     trace: list[Row] = []
-    ours = negotiated("paper.toml", Launch(), LONG_RUN, Hooks(on_audit=weigh))
-    negotiated("paper.toml", Launch("virtual", trace=True), LONG_RUN, Hooks(on_trace=trace.append), delay="1ms")
+    ours = negotiated("paper.toml", LONG_RUN, Hooks(on_audit=weigh))
+    negotiated("paper.toml", replace(LONG_RUN, runtime="virtual"), Hooks(on_trace=trace.append), delay="1ms")
     listeners = {service["name"] for service in ours.services if service["role"] == "target"}
     floor = bare.exchange(bare.turns_of([row for row in trace if row["kind"] != "ping"]), listeners)
     first, last = ours.history[0], ours.history[-1]  # from the first audit on, when every link is up
@@ -95,7 +95,7 @@ def crowds() -> None:
 
 def _pacing_rows() -> Iterator[list[str]]:
     def seconds(name: str, pacing: str = "lockstep", **network: Any) -> float:
-        return negotiated(name, Launch("virtual"), Settings(pacing=pacing), **network).seconds
+        return negotiated(name, RunConfig(runtime="virtual", pacing=pacing), **network).seconds
 
     for name, what, links in (
         ("thirty", "one of 15 source–target links", [[f"s{1 + n % 3}", f"t{2 * n + 1}"] for n in range(15)]),

@@ -10,10 +10,10 @@ from rot_net.audit.result import Outcome
 from rot_net.audit.verify import verify_asked
 from rot_net.files.formats.topology import read_topology
 from rot_net.files.text import Reading
+from rot_net.launch.config import RunConfig
 from rot_net.launch.run import solve
 from rot_net.model.game import Game, Side
 from rot_net.model.generate import generate
-from rot_net.model.settings import Settings
 from rot_net.service.hooks import Hooks
 
 TOL = 1e-6
@@ -46,7 +46,7 @@ def game_named(name: str) -> Game:
 
 
 def solved(game: Game, tol: float = TOL, method: str = "auto") -> Outcome:
-    outcome = solve(game, method, Settings(tol=tol), Hooks())
+    outcome = solve(game, RunConfig(method=method, tol=tol), Hooks())
     assert outcome.status == "solved", outcome.reason
     return outcome
 

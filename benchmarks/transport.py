@@ -15,8 +15,7 @@ from unittest.mock import patch
 
 from benchmarks.harness import print_table, typical
 from benchmarks.network import negotiated, paper_round
-from rot_net.launch.prepare import Launch
-from rot_net.model.settings import Settings
+from rot_net.launch.config import RunConfig
 
 RELEASE = "03d7c10"
 _THROUGHPUT = """
@@ -33,7 +32,7 @@ print(result.messages["sent"], min(runs))
 def _medians(name: str, seeds: int, loss: float) -> tuple[float, float]:
     """Packets, and simulated seconds."""
     network: dict[str, Any] = {"delay": "20ms", "jitter": "5ms", "loss": loss}
-    runs = [negotiated(name, Launch("virtual", seed=seed), Settings(), **network) for seed in range(seeds)]
+    runs = [negotiated(name, RunConfig(runtime="virtual", seed=seed), **network) for seed in range(seeds)]
     return median(run.messages["sent"] for run in runs), median(run.seconds for run in runs)
 
 
@@ -50,7 +49,7 @@ def _simulated_rows(seeds: int) -> Iterator[list[str]]:
     yield ["time alone at 30%", " and ".join(f"{time:.1f}×" for _, time in ratios)]
     sent = [
         negotiated(
-            "sparse:1e5", Launch("virtual"), Settings(tol=1e-4), delay="20ms", rate="10mbit", loss=loss
+            "sparse:1e5", RunConfig(runtime="virtual", tol=1e-4), delay="20ms", rate="10mbit", loss=loss
         ).messages["bytes"]
         for loss in (0, 0.1)
     ]
@@ -60,7 +59,7 @@ def _simulated_rows(seeds: int) -> Iterator[list[str]]:
     ]
     links: dict[str, dict[str, Any]] = {"a steady 20 ms with no loss": {}, "20 ms and 2kbit": {"rate": "2kbit"}}
     for what, network in links.items():
-        run = negotiated("paper.toml", Launch("virtual"), Settings(), delay="20ms", **network)
+        run = negotiated("paper.toml", RunConfig(runtime="virtual"), delay="20ms", **network)
         yield [f"`paper` at {what}", f"{run.seconds:.3g} s, {run.messages['sent']:,} packets"]
 
 
@@ -85,8 +84,8 @@ def _defences(name: str) -> str:
             for target, replacement in () if defended else unchecked.items():
                 patches.enter_context(patch(target, replacement))
             started = perf_counter()
-            launch = Launch("virtual", holds_topology=defended)
-            run = negotiated(name, launch, Settings(), delay="20ms", jitter="5ms")
+            config = RunConfig(runtime="virtual", holds_topology=defended)
+            run = negotiated(name, config, delay="20ms", jitter="5ms")
             runs[defended].append((run.rounds, run.messages["sent"], perf_counter() - started))
     return ", ".join(f"{ours / bare:.2f}×" for ours, bare in zip(min(runs[True]), min(runs[False]), strict=True))
 

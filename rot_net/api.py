@@ -1,7 +1,7 @@
 """The Python API's functions and its result. docs/python.md has examples."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from threading import Event
-from typing import Any, Self, TypedDict, Unpack
+from typing import Any, ParamSpec, Protocol, Self, TypeVar, cast
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,30 +18,25 @@ from rot_net.audit import verify as verifying
 from rot_net.audit.result import Outcome, Row
 from rot_net.audit.verify import Verification
 from rot_net.files.formats.results import read_result, tracing
-from rot_net.files.formats.topology import read_network
 from rot_net.files.staging import staged
 from rot_net.files.tables.spreadsheet import amounts_on_edges, read_plan
 from rot_net.files.tables.table import table_of_rows
 from rot_net.files.text import Reading
 from rot_net.launch import run as launch
-from rot_net.launch.options import arguments_to_repeat, as_given
-from rot_net.launch.prepare import Launch, check_runtime
-from rot_net.methods.registry import DEFAULT, Choice, find_method
+from rot_net.launch.config import PYTHON_OPTIONS, RunConfig, Seconds, seconds
+from rot_net.launch.inputs import Input
+from rot_net.launch.options import arguments_to_repeat
+from rot_net.methods.registry import Choice
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.jit import Floats
-from rot_net.model.plugin import Plugin
-from rot_net.model.privacy import with_privacy
-from rot_net.model.settings import Settings
-from rot_net.network import units
-from rot_net.network.faults import READERS, read_changes
 from rot_net.problem import LOG, Problem, load
-from rot_net.protocol.byzantine.liars import Liar
 from rot_net.report.saving import stage_result
 from rot_net.report.words import price_rows
 from rot_net.service.hooks import Hooks
 from rot_net.studies.assess import assess as assess_game
 
-Seconds = float | str  # 0.02 or "20ms"
+Options = ParamSpec("Options")
+Answer = TypeVar("Answer", covariant=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,6 +108,8 @@ class Result(Outcome):
     def repeat(self, problem: Problem | str | PathLike[str], **changes: Any) -> "Result":
         """Run again as `options` record. `changes` are arguments of `solve` or `negotiate`, which replace those."""
         arguments = arguments_to_repeat(self.options, changes)
+        if "input" in self.options:
+            problem = _as_recorded(problem, self.options["input"])
         if self.options["command"] == "solve":
             return solve(problem, **arguments)
         return negotiate(problem, **arguments)
@@ -132,8 +129,25 @@ def _problem(problem: Problem | str | PathLike[str]) -> Problem:
     return problem if isinstance(problem, Problem) else load(problem)
 
 
-def _seconds(value: Seconds | None, name: str) -> float | None:
-    return None if value is None else units.duration(value, name, bare_seconds=True)
+def _as_recorded(problem: Problem | str | PathLike[str], recorded: Row) -> Problem:
+    """A file is read and attacked as the command's flags said. A `Problem` must have that attacker already."""
+    for key in recorded.keys() - Input.__annotations__.keys():
+        raise InputError(f"options.input: {unknown('key', key, Input.__annotations__)}")
+    tables: Row = {key: Path(recorded[key]) for key in ("sources", "targets") if key in recorded}
+    given = Input(**(recorded | tables))
+    if not isinstance(problem, Problem):
+        return Problem._of(replace(given, topology=str(problem)).read(LOG.info))
+    game = problem._topology.game
+    attacked = given.with_attacker(game)
+    if not all(
+        np.array_equal(getattr(game, name), getattr(attacked, name))
+        for name in ("budget", "attack_cost", "attack_thresholds")
+    ):
+        raise InputError(
+            f"the run's flags changed the attacker ({recorded}), and this problem has another. "
+            "Give the problem's file, or make the same change with `with_attack` or `without_attack`."
+        )
+    return problem
 
 
 def solve(
@@ -151,85 +165,48 @@ def solve(
 
     `method` is auto, splitting, conic or paper, or a Method of your own, or its file.
     """
-    settings = Settings(eta=eta, tol=tol, max_rounds=max_rounds)
-    game = _problem(problem)._topology.game
-    hooks = Hooks(on_note=LOG.info)
-    return Result(
-        **vars(launch.solve(game, method, settings, hooks, _seconds(timeout, "timeout"), allow_shortfall, whole))
+    config = RunConfig(
+        method=method,
+        tol=tol,
+        eta=eta,
+        max_rounds=max_rounds,
+        timeout=timeout,
+        allow_shortfall=allow_shortfall,
+        whole=whole,
     )
+    outcome = launch.solve(_problem(problem)._topology.game, config, Hooks(on_note=LOG.info))
+    return Result(**vars(outcome))
 
 
-class _Options(TypedDict, total=False):
-    runtime: str  # "processes" (the default), "local" or "virtual"
-    method: Choice  # "splitting", "paper", or a Method of your own, or its file
-    pacing: str  # "lockstep" or "free"
-    network: Mapping[str, Any]  # replaces the topology's [network] section
-    faults: Mapping[str, Any]  # on every link, on top of `network`: any of its keys that set a fault
-    delay: Seconds
-    jitter: Seconds
-    loss: float | str  # 0.1 or "10%"
-    seed: int
-    services: int | None
-    on_lost: str  # "unreachable" or "replan"
-    patience: Seconds | None
-    tol: float
-    eta: float | None
-    max_rounds: int | None
-    timeout: Seconds | None
-    allow_shortfall: bool
-    trace: str | PathLike[str] | None  # a JSON Lines file to write
-    whole: bool
-    liars: Mapping[str, type[Liar] | str | PathLike[str]]  # by node
-    privacy: float | None  # ε
-    sensitivity: float | None
-    noise_seed: int | None
+class _Negotiate(Protocol[Options, Answer]):
+    def __call__(
+        self, problem: Problem | str | PathLike[str], *_: Options.args, **options: Options.kwargs
+    ) -> Answer: ...
 
 
-def _faults(table: Mapping[str, Any], named: Row) -> Row:
-    """The faults on every link, as a topology would have them."""
-    for key in table.keys() - READERS.keys():
-        raise InputError(f"faults: {unknown('key', key, READERS)}")
-    for key in table.keys() & named.keys():
-        raise InputError(f"{key} is given twice: by itself, and in faults. Keep one of them.")
-    times = {key: f"{_seconds(value, key)}s" for key, value in named.items() if key != "loss"}
-    return {**table, **named, **times}
+def _with_options_of(_: Callable[Options, object]) -> Callable[[Callable[..., Answer]], _Negotiate[Options, Answer]]:
+    """Tells type checkers and editors which `**options` a function takes."""
+    return lambda function: cast(Any, function)
 
 
-def _prepared(problem: Problem | str | PathLike[str], given: _Options, cancel: Event) -> Callable[[], Result]:
-    options: dict[str, Any] = dict(given)
-    for key in options.keys() - _Options.__annotations__.keys():
-        raise TypeError(unknown("argument", key, _Options.__annotations__))
+def _config(options: Row) -> RunConfig:
+    for key in options.keys() - set(PYTHON_OPTIONS):
+        raise TypeError(unknown("argument", key, PYTHON_OPTIONS))
+    given = {key: value for key, value in options.items() if value is not None}
+    for key in given.keys() & {"delay", "jitter"}:  # Only in Python is a bare number a time in seconds.
+        given[key] = f"{seconds(given[key], key)}s"
+    return RunConfig(**given)
 
-    def picked(*keys: str) -> dict[str, Any]:
-        return {key: options[key] for key in keys if options.get(key) is not None}
 
+def _negotiate(problem: Problem | str | PathLike[str], config: RunConfig, cancel: Event) -> Result:
     topology = _problem(problem)._topology
-    scenario = topology.scenario
-    network = topology.network
-    if "network" in options:
-        scenario, network = read_network(dict(options["network"]), Path(), "network", Reading(note=LOG.info))
-    faults = _faults(options.get("faults") or {}, picked("delay", "jitter", "loss"))
-    scenario = scenario.overridden(read_changes(faults, ""))
-    settings = Settings(**picked("pacing", "on_lost", "tol", "eta", "max_rounds"))
-    limits: dict[str, Any] = {key: _seconds(value, key) for key, value in picked("timeout", "patience").items()}
-    trace = options.get("trace")
-    liars = {name: Plugin.of(liar, Liar, "liars") for name, liar in (options.get("liars") or {}).items()}
-    how = Launch(**picked("runtime", "services", "seed", "noise_seed"), **limits, trace=trace is not None, liars=liars)
-    how = replace(how, recorded=as_given(network, faults, options.get("privacy"), options.get("sensitivity")))
-    method = find_method(options.get("method") or DEFAULT)
-    game = with_privacy(topology.game, options.get("privacy"), options.get("sensitivity"))
-    check_runtime(how.runtime)
-
-    def run() -> Result:
-        with tracing(Path(trace)) if trace is not None else nullcontext() as write:
-            hooks = Hooks(cancel, LOG.info, on_trace=write)
-            flags = picked("allow_shortfall", "whole")
-            return Result(**vars(launch.negotiate(game, scenario, settings, method, how, hooks, **flags)))
-
-    return run
+    with nullcontext() if config.trace is None else tracing(Path(config.trace)) as write:
+        outcome = launch.negotiate(topology, config, Hooks(cancel, LOG.info, on_trace=write))
+    return Result(**vars(outcome))
 
 
-def negotiate(problem: Problem | str | PathLike[str], **options: Unpack[_Options]) -> Result:
+@_with_options_of(RunConfig)
+def negotiate(problem: Problem | str | PathLike[str], **options: Any) -> Result:
     """The same plan, negotiated between services over a network with faults. The options are `rot-net run`'s.
 
     It runs on a thread and a loop of its own, so it works inside a notebook's running loop too.
@@ -237,15 +214,16 @@ def negotiate(problem: Problem | str | PathLike[str], **options: Unpack[_Options
     cancel = Event()
     with ThreadPoolExecutor(1) as thread:
         try:
-            return thread.submit(_prepared(problem, options, cancel)).result()
+            return thread.submit(_negotiate, _problem(problem), _config(options), cancel).result()
         finally:
             cancel.set()
 
 
-async def negotiate_async(problem: Problem | str | PathLike[str], **options: Unpack[_Options]) -> Result:
+@_with_options_of(RunConfig)
+async def negotiate_async(problem: Problem | str | PathLike[str], **options: Any) -> Result:
     """`negotiate`, to await. Cancelling it ends every service first."""
     cancel = Event()
-    running = asyncio.ensure_future(asyncio.to_thread(lambda: _prepared(problem, options, cancel)()))
+    running = asyncio.ensure_future(asyncio.to_thread(_negotiate, problem, _config(options), cancel))
     try:
         return await asyncio.shield(running)
     except asyncio.CancelledError:
@@ -268,7 +246,7 @@ def assess(
     elif plan is not None:
         keys = ("source", "target", "amount")
         own = amounts_on_edges(table_of_rows(plan, "plan", keys, keys), game.layout, "amount")
-    found = assess_game(game, own, Settings(tol=tol), Hooks(on_note=LOG.info), frontier=False)
+    found = assess_game(game, own, RunConfig(method="auto", tol=tol), Hooks(on_note=LOG.info), frontier=False)
     if not found.plans:
         raise InputError(found.reason)
     return found.plans

@@ -8,8 +8,8 @@ import pytest
 import typer
 
 import rot_net
-from rot_net import api
 from rot_net.cli.main import app
+from rot_net.launch.config import PYTHON_OPTIONS
 from tests.helpers import ROOT, cli
 
 STORED = ROOT / "tests/stored/format-1-more"
@@ -29,7 +29,7 @@ def test_public_name_keeps_its_members_and_arguments(name):
 
 
 def test_negotiate_keeps_its_options():
-    assert set(OFFERED["options"]) <= api._Options.__annotations__.keys()
+    assert set(OFFERED["options"]) <= set(PYTHON_OPTIONS)
 
 
 @pytest.mark.parametrize("command", OFFERED["flags"])

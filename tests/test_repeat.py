@@ -57,6 +57,15 @@ def test_command_is_repeated_with_its_flags_and_without_its_link_trace_file(tmp_
     assert first.repeat(problem, loss=0).messages["dropped"] == 0
 
 
+@pytest.mark.parametrize("flags", [("--attack", "t3=5", "--attack-cost", "0.1"), ("--no-attack",)])
+def test_attacker_of_the_flags_is_applied_to_a_file_and_required_of_a_problem(tmp_path, flags):
+    assert cli("solve", "paper", *flags, "--out", tmp_path).returncode == 0
+    first = rot_net.Result.load(tmp_path)
+    assert_same_run(first.repeat("paper"), first)
+    with pytest.raises(rot_net.InputError, match="with_attack"):
+        first.repeat(rot_net.load("paper"))
+
+
 @pytest.mark.parametrize(
     "own", [{"method": ROOT / "examples/own_method.py"}, {"liars": {"t3": ROOT / "examples/own_liar.py"}}]
 )

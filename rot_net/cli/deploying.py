@@ -7,26 +7,21 @@ from typing import Annotated, Any
 from typer import Argument, Exit
 
 from rot_net.cli import options as shared
-from rot_net.cli.options import flag, option, seconds
+from rot_net.cli.options import flag, option
+from rot_net.launch.config import RunConfig, seconds
+from rot_net.launch.flags import FAULTS, PRIVACY, TALKS, by_node
+from rot_net.launch.inputs import Input
 from rot_net.model.errors import InputError
 
 LARGEST_SIZED = 1e7  # Past this a max is likely to stand for "no limit", and says nothing of an edge's size.
 
 
 def deploy(
-    given: shared.Input,
-    faults: shared.Faults,
-    limits: shared.Limits,
-    services: shared.Services,
-    privacy: shared.Privacy,
+    given: Input,
+    config: RunConfig,
     out: Annotated[Path, option(None, "The folder to write.", "DIR")],
     swarm: Annotated[bool, flag(None, "--swarm", "Write a stack for Docker Swarm, with its keys.")] = False,
-    method: shared.Method = "splitting",
-    pacing: shared.Pacing = "lockstep",
-    liars: shared.Liars = None,
-    data: Annotated[
-        list[str] | None, option(shared.PRIVACY, "A party's own spreadsheet. Repeatable.", "NODE=FILE")
-    ] = None,
+    data: Annotated[list[str] | None, option(PRIVACY, "A party's own spreadsheet. Repeatable.", "NODE=FILE")] = None,
     examine: Annotated[
         bool, flag(None, "--examine", "Give the observer the whole topology, to verify and to name liars.")
     ] = False,
@@ -37,38 +32,23 @@ def deploy(
     import numpy as np
 
     from rot_net.launch.deploy import deploy as write_deployment
-    from rot_net.launch.options import as_given
-    from rot_net.launch.prepare import Launch, prepare, service_of
-    from rot_net.launch.run import checked
-    from rot_net.methods.registry import find_method
-    from rot_net.model.privacy import with_privacy
+    from rot_net.launch.prepare import prepare, service_of
+    from rot_net.launch.run import checked, configured
     from rot_net.report.terminal import Progress, show_outcome
     from rot_net.service.hooks import Hooks
 
-    settings = limits.settings(pacing=pacing, on_lost=services.on_lost)
-    chosen = find_method(method)
+    config = config.loaded()
     note = Progress().note
-    topology = given.read(note)
-    sheets = shared.by_node(data, "--data", "t3=mine.xlsx")
+    topology = configured(given.read(note), config, note)
+    sheets = by_node(data, "--data", "t3=mine.xlsx")
     if sheets and examine:
         raise InputError("--examine gives the observer all the data, and --data keeps some from it. Choose one.")
-    game = with_privacy(topology.game, privacy.privacy, privacy.sensitivity)
-    if (topology.scenario.has_lies or liars) and not (examine or sheets or game.private):
+    game = topology.game
+    if (topology.scenario.has_lies or config.liars) and not (examine or sheets or game.private):
         examine = True
         note("Some service lies, so the observer gets the whole topology, as with --examine.")
-    launch = Launch(
-        "containers",
-        services.services,
-        services.seed,
-        patience=seconds(services.patience, "--patience"),
-        watch=True,
-        liars=shared.liars(liars),
-        noise_seed=privacy.noise_seed,
-        holds_topology=examine,
-    )
-    recorded = as_given(topology.network, faults.written(), privacy.privacy, privacy.sensitivity)
-    launch = replace(launch, recorded=recorded | {"allow_shortfall": limits.allow_shortfall})
-    admitted, refusal = checked(game, limits.tol, Hooks(on_note=note), limits.allow_shortfall)
+    config = replace(config, runtime="containers", watch=True, holds_topology=examine)
+    admitted, refusal = checked(game, config, Hooks(on_note=note))
     if refusal:
         show_outcome(refusal)
         raise Exit(1)
@@ -77,8 +57,8 @@ def deploy(
         game.require_bounds(np.isinf(game.most()))
     if not game.minimize and (sheets or game.most().max(initial=0.0) <= LARGEST_SIZED):  # so that --data can come later
         game = game.for_any_utilities()
-    prepared = prepare(game, topology.scenario.overridden(faults.changes()), settings, chosen, launch)
-    parts = [config.data for config in prepared.configs.values()]
+    prepared = prepare(replace(topology, game=game), config)
+    parts = [service.data for service in prepared.configs.values()]
     files = {service_of(node, "--data", game, parts): Path(file) for node, file in sheets.items()}
     commands = [f"cd {shlex.quote(str(out.resolve()))}", *write_deployment(prepared, out, swarm, files)]
     print(f"Wrote {len(prepared.configs)} services and the observer. To start them:", *commands, sep="\n  ")
@@ -86,9 +66,9 @@ def deploy(
 
 def node(
     file: Annotated[Path, Argument(help="A service's file, or the observer's, from `rot-net deploy`.")],
-    delay: Annotated[str | None, option(shared.FAULTS, "One way.", "TIME", envvar="ROT_NET_DELAY")] = None,
-    jitter: Annotated[str | None, option(shared.FAULTS, "Around the delay.", "TIME", envvar="ROT_NET_JITTER")] = None,
-    loss: Annotated[str | None, option(shared.FAULTS, "As in 10%.", "SHARE", envvar="ROT_NET_LOSS")] = None,
+    delay: Annotated[str | None, option(FAULTS, "One way.", "TIME", envvar="ROT_NET_DELAY")] = None,
+    jitter: Annotated[str | None, option(FAULTS, "Around the delay.", "TIME", envvar="ROT_NET_JITTER")] = None,
+    loss: Annotated[str | None, option(FAULTS, "As in 10%.", "SHARE", envvar="ROT_NET_LOSS")] = None,
     patience: Annotated[
         str | None, option(None, "Silence after which a neighbour is lost.", "TIME", envvar="ROT_NET_PATIENCE")
     ] = None,
@@ -98,11 +78,11 @@ def node(
     page_port: Annotated[
         int | None, option(None, "The page's port as seen from outside.", "N", envvar="ROT_NET_PAGE_PORT")
     ] = None,
-    method: Annotated[str | None, option(shared.TALKS, "The deployment's own method.", "FILE.py")] = None,
-    liar: Annotated[str | None, option(shared.TALKS, "Your own attack, run by this service.", "FILE.py")] = None,
-    data: Annotated[Path | None, option(shared.PRIVACY, "This party's utilities or costs, by partner.", "FILE")] = None,
+    method: Annotated[str | None, option(TALKS, "The deployment's own method.", "FILE.py")] = None,
+    liar: Annotated[str | None, option(TALKS, "Your own attack, run by this service.", "FILE.py")] = None,
+    data: Annotated[Path | None, option(PRIVACY, "This party's utilities or costs, by partner.", "FILE")] = None,
     obey_observer: Annotated[
-        bool, flag(shared.PRIVACY, "--obey-observer", "Let the observer order faults and lies, and see the record.")
+        bool, flag(PRIVACY, "--obey-observer", "Let the observer order faults and lies, and see the record.")
     ] = False,
     json: shared.Json = False,
     out: shared.Out = None,
@@ -114,6 +94,7 @@ def node(
     from rot_net.launch.open_files import ensure_open_files
     from rot_net.methods.registry import find_method
     from rot_net.model.plugin import Plugin
+    from rot_net.network.faults import read_changes
     from rot_net.protocol.byzantine.liars import Liar
     from rot_net.report.terminal import Progress
     from rot_net.service.service_file import read_service_file
@@ -122,8 +103,8 @@ def node(
     # A connection takes one file, and the end that dials has a socket of its own for it.
     dialled = sum(bool(contact.address) for contact in own.contacts.values())
     ensure_open_files(len(own.contacts) + dialled, "or deploy with fewer --services")
-    faults = shared.Faults(delay=delay, jitter=jitter, loss=loss)
-    changes = faults.changes()
+    faults = RunConfig(delay=delay, jitter=jitter, loss=loss).link_faults
+    changes = read_changes(faults, "--")
     longer: dict[str, Any] = {} if patience is None else {"patience": seconds(patience, "--patience")}
     if config := own.config:
         if data:
@@ -149,7 +130,7 @@ def node(
         output = Output(json, out)
         output.check()
         network = replace(own.network, settings=replace(own.network.settings, **longer))
-        recorded = {"faults": network.options.get("faults", {}) | faults.written()} | longer
+        recorded = {"faults": network.options.get("faults", {}) | faults} | longer
         network = replace(network, options=network.options | recorded)
         own = replace(own, network=network, topology=own.topology and str(file.parent / own.topology))
         status = run_observer(own, own.secret(file.parent), once, page_port, output)

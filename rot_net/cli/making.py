@@ -7,6 +7,7 @@ from typer import Argument
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import option
+from rot_net.launch.inputs import Input
 from rot_net.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 TopologyOut = Annotated[Path | None, option(None, "The topology file to write.", "FILE")]
 
 
-def import_table(given: shared.Input, out: TopologyOut = None, force: shared.Force = False) -> None:
+def import_table(given: Input, out: TopologyOut = None, force: shared.Force = False) -> None:
     """Turn a spreadsheet into a topology file, for further editing."""
     from rot_net.report.terminal import Progress
 

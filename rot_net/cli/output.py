@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rot_net.cli import options as shared
+from rot_net.launch.inputs import Input
 from rot_net.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ class Output:
     json: shared.Json = False
     out: shared.Out = None
 
-    def check(self, given: shared.Input | None = None) -> None:
+    def check(self, given: Input | None = None) -> None:
         """Find out now, not after a long run, that its result cannot be saved."""
         inputs = (
             [Path(file).resolve() for file in (given.topology, given.sources, given.targets) if file] if given else []

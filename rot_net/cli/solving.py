@@ -4,16 +4,19 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from threading import Event
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit
 
 from rot_net.cli import options as shared
-from rot_net.cli.options import flag, option, seconds
+from rot_net.cli.options import flag, option
 from rot_net.cli.output import Output, mention_others
+from rot_net.launch.config import RunConfig
+from rot_net.launch.flags import TALKS
+from rot_net.launch.inputs import Input
 from rot_net.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,70 +46,29 @@ def exit_with(status: str) -> Exit:
     return Exit(0 if status in ("solved", "rounded") else 1)
 
 
-def _input_options(given: shared.Input) -> dict[str, Any]:
-    """The problem's file, and the flags that read or changed it."""
-    from rot_net.launch.options import plain
-
-    values = vars(given)
-    return plain({"input": {one.name: values[one.name] for one in fields(given) if values[one.name] != one.default}})
-
-
 def run(
-    given: shared.Input,
+    given: Input,
     output: Output,
-    faults: shared.Faults,
-    limits: shared.Limits,
-    services: shared.Services,
-    privacy: shared.Privacy,
-    runtime: Annotated[
-        str, option(shared.TALKS, "A process each; one loop; a simulated clock.", "processes|local|virtual")
-    ] = "processes",
-    method: shared.Method = "splitting",
-    pacing: shared.Pacing = "lockstep",
-    whole: shared.Whole = False,
-    liars: shared.Liars = None,
-    timeout: shared.Timeout = None,
-    trace: Annotated[Path | None, option(None, "Record every message, as JSON Lines.", "FILE")] = None,
+    config: RunConfig,
     watch: Annotated[bool, flag(None, "--watch", "Serve a live page, until Ctrl-C.")] = False,
     port: Annotated[int, option(None, "Of the live page; 0 for any.", "N", min=0, max=65535)] = 0,
 ) -> None:
     """Negotiate the plan between services, over a network with faults."""
     from rot_net.files.formats.results import tracing
-    from rot_net.launch.options import as_given
-    from rot_net.launch.prepare import Launch, PreparedRun, check_runtime
+    from rot_net.launch.prepare import PreparedRun
     from rot_net.launch.run import negotiate
-    from rot_net.methods.registry import find_method
-    from rot_net.model.privacy import check_privacy, with_privacy
     from rot_net.report.terminal import progress
     from rot_net.service.hooks import Hooks
 
-    if watch and runtime == "virtual":
+    if watch and config.runtime == "virtual":
         raise InputError("--watch needs real time: use --runtime processes or local.")
-    check_runtime(runtime)
-    settings = limits.settings(pacing=pacing, on_lost=services.on_lost)
-    changes = faults.changes()
-    limit = seconds(timeout, "--timeout")
-    patience = seconds(services.patience, "--patience")
-    launch = Launch(
-        runtime,
-        services.services,
-        services.seed,
-        limit,
-        patience,
-        trace is not None,
-        watch,
-        shared.liars(liars),
-        privacy.noise_seed,
-    )
-    chosen = find_method(method)
-    check_privacy(privacy.privacy, privacy.sensitivity)
+    config = replace(config.loaded(), watch=watch, input=given.given())
+    trace = None if config.trace is None else Path(config.trace)
     delivered: list[Outcome] = []
     with ExitStack() as saving:
         with progress() as shown:
             topology = given.read(shown.note)
             output.check(given)
-            recorded = as_given(topology.network, faults.written(), privacy.privacy, privacy.sensitivity)
-            launch = replace(launch, recorded=recorded | _input_options(given))
             stage, trace = (None, trace) if watch else saving.enter_context(output.holding_back(trace))
 
             def deliver(outcome: "Outcome") -> None:
@@ -123,12 +85,7 @@ def run(
 
             with interruptible() as cancel, tracing(trace) if trace else nullcontext() as write:
                 hooks = Hooks(cancel, shown.note, shown.audit, write)
-                scenario = topology.scenario.overridden(changes)
-                game = with_privacy(topology.game, privacy.privacy, privacy.sensitivity)
-                runner = watched if watch else None
-                outcome = negotiate(
-                    game, scenario, settings, chosen, launch, hooks, limits.allow_shortfall, whole, runner
-                )
+                outcome = negotiate(topology, config, hooks, watched if watch else None)
         if not delivered:
             output.show(outcome)
             output.save(outcome, trace, stage)
@@ -136,33 +93,28 @@ def run(
 
 
 def solve(
-    given: shared.Input,
+    given: Input,
     output: Output,
-    limits: shared.Limits,
-    method: Annotated[str, option(shared.TALKS, "auto (the quickest), conic, or as for run.", "NAME|FILE.py")] = "auto",
-    timeout: shared.Timeout = None,
-    whole: shared.Whole = False,
+    config: RunConfig,
+    method: Annotated[str, option(TALKS, "auto (the quickest), conic, or as for run.", "NAME|FILE.py")] = "auto",
 ) -> None:
     """Find the same plan with no network, as quickly as this machine can."""
     from rot_net.launch import run as launch
     from rot_net.report.terminal import progress
     from rot_net.service.hooks import Hooks
 
-    settings = limits.settings()
-    limit = seconds(timeout, "--timeout")
+    config = replace(config, method=method, input=given.given())
     with progress() as shown:
         game = given.read(shown.note).game
         output.check(given)
         with interruptible() as cancel:
-            outcome = launch.solve(
-                game, method, settings, Hooks(cancel, shown.note, shown.audit), limit, limits.allow_shortfall, whole
-            )
-    output.deliver(replace(outcome, options=outcome.options | _input_options(given)))
+            outcome = launch.solve(game, config, Hooks(cancel, shown.note, shown.audit))
+    output.deliver(outcome)
     raise exit_with(outcome.status)
 
 
 def verify(
-    given: shared.Input,
+    given: Input,
     result: Annotated[Path, Argument(help="A result.json, or the folder that holds one.")],
     tol: Annotated[float | None, option(None, "In place of the tolerance that the result claims.", "X")] = None,
     allow_shortfall: Annotated[bool, flag(None, "--allow-shortfall", "The plan may ship all there is.")] = False,
@@ -188,9 +140,9 @@ def verify(
 
 
 def assess(
-    given: shared.Input,
+    given: Input,
     plan: Annotated[Path | None, option(None, "Your own plan: columns source, target and amount.", "FILE")] = None,
-    tol: Annotated[float, option(None, "On the gap and on each minimum.", "X")] = 1e-8,
+    tol: Annotated[float, option(None, "On the duality gap and on each minimum.", "X")] = 1e-8,
     json: shared.Json = False,
     out: Annotated[Path | None, option(None, "Write report.html here, with the frontier drawn.", "DIR")] = None,
 ) -> None:
@@ -198,7 +150,6 @@ def assess(
     import orjson
 
     from rot_net.files.tables.spreadsheet import read_plan
-    from rot_net.model.settings import Settings
     from rot_net.report.terminal import progress, show_assessment
     from rot_net.service.hooks import Hooks
     from rot_net.studies.assess import assess as assess_game
@@ -206,7 +157,9 @@ def assess(
     with progress() as shown:
         game = given.read(shown.note).game
         own = None if plan is None else read_plan(plan, game.layout, given.reading(shown.note))
-        assessment = assess_game(game, own, Settings(tol=tol), Hooks(on_note=shown.note, on_audit=shown.audit))
+        assessment = assess_game(
+            game, own, RunConfig(method="auto", tol=tol), Hooks(on_note=shown.note, on_audit=shown.audit)
+        )
     if json:
         sys.stdout.buffer.write(orjson.dumps({"format": 1} | vars(assessment), option=orjson.OPT_APPEND_NEWLINE))
     else:

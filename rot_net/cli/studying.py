@@ -9,10 +9,11 @@ from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Exit
 
-from rot_net.cli import options as shared
-from rot_net.cli.options import flag, option, seconds
+from rot_net.cli.options import flag, option
 from rot_net.cli.output import mention_others
 from rot_net.cli.solving import interruptible
+from rot_net.launch.config import RunConfig, seconds
+from rot_net.launch.inputs import Input
 from rot_net.model.errors import InputError
 
 Item = TypeVar("Item")
@@ -52,10 +53,20 @@ def _save_sweep(file: Path, rows: list[dict[str, Any]], with_report: bool) -> No
         mention_others(folder, "result.json")
 
 
+def _listed(text: str) -> list[str]:
+    return list(dict.fromkeys(item.strip() for item in text.split(",")))
+
+
+def _epsilons(text: str | None) -> list[float]:
+    try:
+        return [] if text is None else [float(one) for one in _listed(text)]
+    except ValueError as error:
+        raise InputError(f'--privacy: cannot read "{text}". Write it like 1,5,10,50.') from error
+
+
 def sweep(
-    given: shared.Input,
-    limits: shared.Limits,
-    services: shared.Services,
+    given: Input,
+    config: RunConfig,
     loss: Annotated[str | None, option(GRID, "As in 0,10%,30%.", "SHARES")] = None,
     delay: Annotated[str | None, option(GRID, "As in 5ms,50ms.", "TIMES")] = None,
     jitter: Annotated[str | None, option(GRID, "As in 0,5ms.", "TIMES")] = None,
@@ -63,59 +74,31 @@ def sweep(
     pacing: Annotated[str, option(GRID, "Of lockstep and free.", "PACINGS")] = "lockstep",
     lie: Annotated[str | None, option(GRID, "As in none,t3=noise,t3=stubborn.", "LIES")] = None,
     privacy: Annotated[str | None, option(GRID, "Each party's epsilon, as in 1,5,10,50.", "EPSILONS")] = None,
-    sensitivity: shared.Sensitivity = None,
-    noise_seed: shared.NoiseSeed = None,
-    liars: shared.Liars = None,
     seeds: Annotated[int, option(None, "Runs of each combination, from --seed up.", "N")] = 10,
-    timeout: shared.Timeout = None,
     out: Annotated[Path | None, option(None, "A folder for sweep.csv and report.html, or a .csv file.", "PATH")] = None,
 ) -> None:
     """Run a grid of faults on the simulated clock, on all cores. One CSV row per run."""
     from rot_net.files.text import make_folder
-    from rot_net.launch.prepare import Launch
     from rot_net.launch.run import checked
     from rot_net.methods.registry import find_method
-    from rot_net.model.privacy import check_privacy
     from rot_net.report.sweeps import summarise, sweep_csv, sweep_table
     from rot_net.report.terminal import Progress, console, show_outcome
     from rot_net.service.hooks import Hooks
     from rot_net.studies import sweep as sweeps
 
-    def listed(text: str) -> list[str]:
-        return list(dict.fromkeys(item.strip() for item in text.split(",")))
-
-    topology = given.read(Progress().note)
-    faults = {
-        key: listed(text) for key, text in {"loss": loss, "delay": delay, "jitter": jitter}.items() if text is not None
-    }
-    launch = Launch(
-        "virtual",
-        services.services,
-        services.seed,
-        seconds(timeout, "--timeout"),
-        seconds(services.patience, "--patience"),
-        liars=shared.liars(liars),
-        noise_seed=noise_seed,
+    note = Progress().note
+    topology = given.read(note)
+    faults = {"loss": loss, "delay": delay, "jitter": jitter}
+    axes = sweeps.Axes(
+        faults={key: _listed(text) for key, text in faults.items() if text is not None},
+        methods=[find_method(one) for one in _listed(method)],
+        pacings=_listed(pacing),
+        seeds=seeds,
+        lies=_listed(lie) if lie else [],
+        privacies=_epsilons(privacy),
     )
-    try:
-        epsilons = [float(one) for one in listed(privacy)] if privacy is not None else []
-    except ValueError as error:
-        raise InputError(f'--privacy: cannot read "{privacy}". Write it like 1,5,10,50.') from error
-    for epsilon in epsilons or [None]:  # type: ignore[list-item]
-        check_privacy(epsilon, sensitivity)
-    methods = [find_method(one) for one in listed(method)]
-    lies = listed(lie) if lie else []
-    if len({one.name for one in methods}) < len(methods):
-        raise InputError("--method: two files have the same name, so their rows could not be told apart.")
-    settings = limits.settings(on_lost=services.on_lost)
-    points = sweeps.grid(
-        topology.scenario,
-        settings,
-        launch,
-        sweeps.Axes(faults, methods, listed(pacing), seeds, lies, epsilons, sensitivity),
-        Progress().note,
-    )
-    admitted, refusal = checked(topology.game, limits.tol, Hooks(on_note=Progress().note), limits.allow_shortfall)
+    points = sweeps.grid(topology.scenario, config, axes, note)
+    admitted, refusal = checked(topology.game, config, Hooks(on_note=note))
     if refusal:
         show_outcome(refusal)
         raise Exit(1)
@@ -154,7 +137,8 @@ def soak(
     failures = 0
     fates: dict[tuple[str, str], list[int | None]] = {}
     one_trial = partial(trial, lying=liars, cutting=cut_links, observed=not no_observer)
-    flags = " --liars" * liars + " --cut-links" * cut_links + " --no-observer" * no_observer
+    switches = {"--liars": liars, "--cut-links": cut_links, "--no-observer": no_observer}
+    flags = "".join(f" {name}" for name, is_on in switches.items() if is_on)
     with interruptible() as cancel:
         for done in _tracked(in_parallel(one_trial, range(seed, seed + runs), cancel), runs, "schedules"):
             counts[done.pacing, "heals" if done.heals else "never heals", done.status] += 1

@@ -6,16 +6,15 @@ from typing import Any
 import orjson
 
 from rot_net.audit.result import Row
+from rot_net.launch.config import FAULT_OPTIONS, FLAGS, RunConfig
 from rot_net.methods.registry import BUILT_IN
 from rot_net.model.errors import InputError, listing
 from rot_net.model.settings import Settings
 
-# These are recorded under the names of the arguments that set them.
-_REPEATED = [
-    *("tol", "eta", "max_rounds", "timeout", "allow_shortfall"),
-    *("runtime", "pacing", "seed", "services", "on_lost", "patience"),
-    *("network", "faults", "sensitivity", "noise_seed"),
-]
+# A result's keys `whole` and `privacy` say what came of these options.
+_RECORDED_AS = {"whole": "asked_whole", "privacy": "epsilon"}
+# Code is recorded by its name, the faults together, and the trace not at all.
+_RECORDED_AS_GIVEN = [name for name in FLAGS if name not in ("method", "liars", "trace", *FAULT_OPTIONS)]
 
 
 def plain(given: Mapping[str, Any]) -> Row:
@@ -28,15 +27,37 @@ def plain(given: Mapping[str, Any]) -> Row:
     return row
 
 
-def common_options(command: str, method: str, settings: Settings, timeout: float | None) -> Row:
+def _recorded(config: RunConfig, command: str, method: str) -> Row:
     """`asked_method` may be "auto". The key `method` is added by the method that answers."""
-    limits = {"tol": settings.tol, "eta": settings.eta, "max_rounds": settings.max_rounds, "timeout": timeout}
-    return plain({"command": command, "asked_method": method} | limits)
+    options: Row = {"command": command, "asked_method": method}
+    for name in _RECORDED_AS_GIVEN:
+        if command in FLAGS[name].commands:
+            options[_RECORDED_AS.get(name, name)] = getattr(config, name)
+    options["timeout"] = config.timeout_seconds
+    if config.input:
+        options["input"] = config.input
+    return options
 
 
-def as_given(network: Mapping[str, Any], faults: Mapping[str, Any], privacy: object, sensitivity: object) -> Row:
-    """What is merged into the scenario and the game before a run starts, and so only its caller can tell."""
-    return plain({"network": network, "faults": faults, "epsilon": privacy, "sensitivity": sensitivity})
+def solve_options(config: RunConfig, method: str) -> Row:
+    return plain(_recorded(config, "solve", method))
+
+
+def negotiation_options(config: RunConfig, settings: Settings, network: Mapping[str, Any]) -> Row:
+    """A deployment keeps them in the observer's file, so they hold no party's number."""
+    deployed = config.runtime == "containers"
+    options = _recorded(config, "deploy" if deployed else "run", settings.method)
+    options |= {
+        "method": settings.method,
+        "runtime": config.runtime,
+        "patience": settings.patience,
+        "liars": {node: liar.name for node, liar in config.liar_plugins.items()},
+        "network": network,
+        "faults": config.link_faults,
+    }
+    if deployed:  # TOML has no null, and the seed of the noise would give the noise away.
+        options = {key: value for key, value in options.items() if value is not None and key != "noise_seed"}
+    return plain(options)
 
 
 def arguments_to_repeat(options: Row, changes: Mapping[str, Any]) -> Row:
@@ -44,19 +65,22 @@ def arguments_to_repeat(options: Row, changes: Mapping[str, Any]) -> Row:
 
     A result's file is data, so the code of a method or a liar is never loaded on its word.
     """
-    if options.get("command") not in ("solve", "run", "deploy"):
+    command = options.get("command")
+    if command not in ("solve", "run", "deploy"):
         raise InputError("this result is from an earlier release, which did not record enough to repeat a run.")
     method = options.get("asked_method")
     if method not in ("auto", "conic", *BUILT_IN) and "method" not in changes:
         raise InputError(f"the run used a method of your own, {method}. Give it again, with method=.")
     if options.get("liars") and "liars" not in changes:
         raise InputError(f"the run had liars of your own at {listing(list(options['liars']))}. Give them with liars=.")
-    arguments = {"method": method} | {key: options[key] for key in _REPEATED if options.get(key) is not None}
-    arguments["whole"] = bool(options.get("asked_whole"))
-    if options["command"] != "solve":
-        arguments["privacy"] = options.get("epsilon")
-    if options["command"] == "deploy":
-        del arguments["runtime"]
-    if "faults" in arguments:  # A fault that is named among the changes replaces the recorded one.
-        arguments["faults"] = {key: value for key, value in options["faults"].items() if key not in changes}
+    arguments = {"method": method}
+    for name in _RECORDED_AS_GIVEN:
+        value = options.get(_RECORDED_AS.get(name, name))
+        if value is not None and command in FLAGS[name].commands:
+            arguments[name] = value
+    if "network" in options:
+        arguments["network"] = options["network"]
+    if "faults" in options:  # A fault that is named among the changes replaces the recorded one.
+        replaced = {"trace" if name == "link_trace" else name for name in changes if name in FAULT_OPTIONS}
+        arguments["faults"] = {key: value for key, value in options["faults"].items() if key not in replaced}
     return arguments | dict(changes)

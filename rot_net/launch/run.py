@@ -11,36 +11,46 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from rot_net.audit.result import Outcome, Status, assemble
+from rot_net.files.formats.topology import Topology, read_network
+from rot_net.files.text import Reading
+from rot_net.launch.config import RunConfig
 from rot_net.launch.finish import finish
-from rot_net.launch.options import common_options
+from rot_net.launch.options import solve_options
 from rot_net.launch.solve import solve_feasible, solve_method
-from rot_net.methods.interface import Method
-from rot_net.methods.registry import Choice
 from rot_net.model.errors import InputError
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
 from rot_net.model.plugin import Plugin
+from rot_net.model.privacy import with_privacy
 from rot_net.model.reduction import Reduction, reduce_problem
-from rot_net.model.settings import Settings
-from rot_net.network.scenario import Scenario
+from rot_net.network.faults import read_changes
 from rot_net.protocol.negotiation.direct import warm_up
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import rounding
 
 if TYPE_CHECKING:
-    from rot_net.launch.prepare import Launch, PreparedRun
+    from rot_net.launch.prepare import PreparedRun
 
 OBJECTS_BETWEEN_COLLECTIONS = 200_000
 Runner = Callable[["PreparedRun", Callable[[Outcome], Outcome]], Outcome]  # It also gets what finishes an outcome.
 
 
-def checked(
-    game: Game, tol: float, hooks: Hooks, allow_shortfall: bool = False, whole: bool = False
-) -> tuple[Reduction, Outcome | None]:
+def configured(topology: Topology, config: RunConfig, note: Callable[[str], None]) -> Topology:
+    """The topology with the configuration's network, faults and privacy."""
+    scenario = topology.scenario
+    network = topology.network
+    if config.network is not None:
+        scenario, network = read_network(dict(config.network), Path(), "network", Reading(note=note))
+    scenario = scenario.overridden(read_changes(config.link_faults, ""))
+    return Topology(with_privacy(topology.game, config.privacy, config.sensitivity), scenario, network)
+
+
+def checked(game: Game, config: RunConfig, hooks: Hooks) -> tuple[Reduction, Outcome | None]:
     """The reduction to the game that is played, and the outcome that says why there is no plan, if there is none."""
+    whole = config.whole
     if whole:
         require_support("--whole", rounding.SUPPORTS, features_of(game), "Leave it out.")
-    reduction = reduce_problem(game, tol, allow_shortfall, integer=whole)
+    reduction = reduce_problem(game, config.tol, config.allow_shortfall, integer=whole)
     if reduction.refusal is None:
         if reduction.note:
             hooks.on_note(reduction.note)
@@ -50,25 +60,22 @@ def checked(
     return reduction, refused
 
 
-def solve(
-    game: Game,
-    method: Choice,
-    settings: Settings,
-    hooks: Hooks,
-    timeout: float | None = None,
-    allow_shortfall: bool = False,
-    whole: bool = False,
-) -> Outcome:
-    chosen = solve_method(method)
-    whole = whole or game.whole
-    admitted, refusal = checked(game, settings.tol, hooks, allow_shortfall, whole)
-    options = common_options("solve", chosen if isinstance(chosen, str) else chosen.name, settings, timeout)
-    options |= {"allow_shortfall": bool(allow_shortfall), "asked_whole": bool(whole)}
+def _with_flags_settled(config: RunConfig, game: Game) -> RunConfig:
+    """A problem may ask for an integer plan by itself."""
+    return replace(config, whole=bool(config.whole or game.whole), allow_shortfall=bool(config.allow_shortfall))
+
+
+def solve(game: Game, config: RunConfig, hooks: Hooks) -> Outcome:
+    """With no network. The method may also be "auto" or "conic"."""
+    chosen = config.method if isinstance(config.method, Plugin) else solve_method(config.method)
+    config = _with_flags_settled(config, game)
+    admitted, refusal = checked(game, config, hooks)
+    options = solve_options(config, chosen if isinstance(chosen, str) else chosen.name)
     if refusal:
         return replace(refusal, options=options | refusal.options)
-    outcome = solve_feasible(admitted.game, chosen, settings, timeout, hooks)
+    outcome = solve_feasible(admitted.game, chosen, config.settings, config.timeout_seconds, hooks)
     outcome = replace(outcome, options=options | outcome.options)
-    return finish(admitted, outcome, whole, quietly_whole=rounding.is_naturally_whole(admitted.game))
+    return finish(admitted, outcome, config.whole, quietly_whole=rounding.is_naturally_whole(admitted.game))
 
 
 @contextmanager
@@ -113,33 +120,24 @@ def keeping_noise(prepared: "PreparedRun") -> Iterator["PreparedRun"]:
         yield replace(prepared, configs=configs)
 
 
-def negotiate(
-    game: Game,
-    scenario: Scenario,
-    settings: Settings,
-    method: Plugin[Method],
-    launch: "Launch",
-    hooks: Hooks,
-    allow_shortfall: bool = False,
-    whole: bool = False,
-    runner: Runner | None = None,
-) -> Outcome:
+def negotiate(topology: Topology, config: RunConfig, hooks: Hooks, runner: Runner | None = None) -> Outcome:
     """`runner` replaces the usual way of running what has been prepared."""
     from rot_net.launch.prepare import prepare
 
-    whole = whole or game.whole
-    if whole and game.private:
+    config.check_runtime()
+    config = _with_flags_settled(config.loaded(), topology.game)
+    topology = configured(topology, config, hooks.on_note)
+    if config.whole and topology.game.private:
         raise InputError("a whole plan is rounded with every party's true utilities, so it does not go with privacy.")
-    admitted, refusal = checked(game, settings.tol, hooks, allow_shortfall, whole)
-    recorded = {"allow_shortfall": bool(allow_shortfall), "asked_whole": bool(whole)}
-    prepared = prepare(admitted.game, scenario, settings, method, replace(launch, recorded=launch.recorded | recorded))
+    admitted, refusal = checked(topology.game, config, hooks)
+    prepared = prepare(replace(topology, game=admitted.game), config, traced=hooks.on_trace is not None)
     if refusal:  # No method has run.
         options = {key: value for key, value in prepared.observer.options.items() if key != "method"}
         return replace(refusal, options=options | refusal.options)
-    if launch.runtime == "processes":
-        pickle.dumps((method, launch.liars))  # Say now if they cannot go to another process.
-    warm_up((config.data for config in prepared.configs.values()), hooks.on_note)
-    hooks.on_note(f"Starting {len(prepared.configs):,} services in the {launch.runtime} runtime.")
-    finished = partial(finish, admitted, whole=whole)
+    if config.runtime == "processes":
+        pickle.dumps((config.method, config.liars))  # Say now if they cannot go to another process.
+    warm_up((service.data for service in prepared.configs.values()), hooks.on_note)
+    hooks.on_note(f"Starting {len(prepared.configs):,} services in the {config.runtime} runtime.")
+    finished = partial(finish, admitted, whole=config.whole)
     with keeping_noise(prepared) as prepared:
         return runner(prepared, finished) if runner else finished(run_prepared(prepared, hooks))

@@ -182,7 +182,7 @@ async def launched(prepared: PreparedRun, hooks: Hooks) -> AsyncIterator[Session
         Observer(prepared.observer, hooks, prepared.examiner),
         lambda sockets, hear: kind(sockets, hear, prepared),
         prepared.service_events,
-        prepared.launch.timeout,
+        prepared.launch.timeout_seconds,
         guarded=kind is ProcessHosts,
     )
     try:

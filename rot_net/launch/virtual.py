@@ -89,7 +89,7 @@ class Simulation:
     def run(self) -> Outcome:
         observer = self.observer
         agenda = self._agenda
-        timeout = self.prepared.launch.timeout
+        timeout = self.prepared.launch.timeout_seconds
         for event in self.prepared.service_events:
             heappush(agenda, (EPOCH + event.at, next(self._order), self.hosts[event.service], event, None, 0))
         for host in self.hosts.values():

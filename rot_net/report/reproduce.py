@@ -1,23 +1,20 @@
 """The paper's figures, drawn from real negotiations, and our values beside its own."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from rot_net.audit.result import Outcome, assemble
 from rot_net.audit.tally import Share
-from rot_net.files.formats.topology import examples, read_topology
+from rot_net.files.formats.topology import Topology, examples, read_topology
 from rot_net.files.staging import staged
 from rot_net.files.text import Reading, write_file
-from rot_net.launch.prepare import Launch
+from rot_net.launch.config import RunConfig
 from rot_net.launch.run import negotiate, solve
-from rot_net.methods.registry import find_method
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats
-from rot_net.model.settings import Settings
-from rot_net.network.scenario import Scenario
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.report.chart import DASHES, Bars, Chart, Line, as_png
 from rot_net.report.terminal import Progress, console, table
@@ -57,15 +54,14 @@ class Run:
         return self.series("rounds")
 
 
-def _negotiate(game: Game, runtime: str, settings: Settings) -> Run:
+def _negotiate(game: Game, runtime: str, config: RunConfig) -> Run:
     shares: defaultdict[int, list[Share]] = defaultdict(list)
 
     def keep(entry: Entry) -> None:
         shares[entry.audit[1]].append(entry.share)
 
-    method = find_method(settings.method)
-    launch = Launch(runtime, watch=True)
-    outcome = negotiate(game, Scenario(), settings, method, launch, Hooks(on_share=keep))
+    config = replace(config, runtime=runtime, watch=True)
+    outcome = negotiate(Topology(game), config, Hooks(on_share=keep))
     rounds = [assemble(game.layout, outcome.status, None, shares[audit]) for audit in sorted(shares)]
     return Run(outcome, np.array([one.amounts for one in rounds]), np.array([one.shifts for one in rounds]))
 
@@ -128,8 +124,8 @@ def _save(charts: list[Chart], title: str, path: Path) -> None:
 
 def _case(game: Game, runtime: str, title: str, stem: Path) -> dict[str, Run]:
     games = {"no attack": game.without_attack(), "under attack": game}
-    runs = {label: _negotiate(one, runtime, Settings(audit_every=1, tol=1e-7)) for label, one in games.items()}
-    optima = {label: solve(one, "conic", Settings(tol=1e-8), Hooks()) for label, one in games.items()}
+    runs = {label: _negotiate(one, runtime, RunConfig(audit_every=1, tol=1e-7)) for label, one in games.items()}
+    optima = {label: solve(one, RunConfig(method="conic", tol=1e-8), Hooks()) for label, one in games.items()}
     figures = (
         [_utility(runs, optima), _residual(runs, optima)],
         [_attack(game, runs["under attack"]), _plans(game, runs)],
@@ -142,7 +138,7 @@ def _case(game: Game, runtime: str, title: str, stem: Path) -> dict[str, Run]:
 def _cycling(game: Game, runtime: str, splitting: Run, path: Path) -> None:
     runs = {
         f"Algorithm 1, eta = {eta}": (
-            _negotiate(game, runtime, Settings("paper", eta=eta, audit_every=1, max_rounds=CYCLING_ROUNDS)),
+            _negotiate(game, runtime, RunConfig(method="paper", eta=eta, audit_every=1, max_rounds=CYCLING_ROUNDS)),
             colour,
         )
         for eta, colour in ((1, VERMILION), (5, GREEN))

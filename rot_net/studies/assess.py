@@ -7,10 +7,10 @@ import numpy as np
 from rot_net.audit.bracket import Bracket
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.audit.verify import breaches
+from rot_net.launch.config import RunConfig
 from rot_net.launch.run import solve
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats
-from rot_net.model.settings import Settings
 from rot_net.service.hooks import Hooks
 
 CHANCES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)  # of being caught, on the frontier
@@ -45,8 +45,9 @@ def _scored(name: str, bracket: Bracket, plan: Floats) -> Row:
     }
 
 
-def _frontier(game: Game, naive: Floats, settings: Settings, hooks: Hooks) -> list[Row]:
+def _frontier(game: Game, naive: Floats, config: RunConfig, hooks: Hooks) -> list[Row]:
     """Both plans' guarantees against bolder and more careful attackers. Each has its own resilient plan."""
+    coarse = replace(config, tol=max(config.tol, 1e-5))
     stealth = game.stealth
     sign = -1.0 if game.minimize else 1.0
     rows = []
@@ -60,27 +61,25 @@ def _frontier(game: Game, naive: Floats, settings: Settings, hooks: Hooks) -> li
         ]
     for point, budget in points if stealth or game.budget.any() else ():
         played = replace(game, budget=budget)
-        resilient = solve(played, "auto", replace(settings, tol=max(settings.tol, 1e-5)), Hooks(hooks.cancel))
+        resilient = solve(played, coarse, Hooks(hooks.cancel))
         row = point | {"resilient": resilient.value, "naive": sign * Bracket(played).exposure(naive).guarantee}
         if stealth:  # the same attacker, against reports that vary half as much
             sharper = replace(game, budget=np.where(noisy, budget / 4, budget))
-            row["half_noise"] = solve(
-                sharper, "auto", replace(settings, tol=max(settings.tol, 1e-5)), Hooks(hooks.cancel)
-            ).value
+            row["half_noise"] = solve(sharper, coarse, Hooks(hooks.cancel)).value
         rows.append(row)
     return rows
 
 
-def assess(game: Game, own_plan: Floats | None, settings: Settings, hooks: Hooks, frontier: bool = True) -> Assessment:
-    outcomes: dict[str, Outcome] = {"resilient": solve(game, "auto", settings, hooks)}
+def assess(game: Game, own_plan: Floats | None, config: RunConfig, hooks: Hooks, frontier: bool = True) -> Assessment:
+    outcomes: dict[str, Outcome] = {"resilient": solve(game, config, hooks)}
     if outcomes["resilient"].status == Status.INFEASIBLE:
         return Assessment(Status.INFEASIBLE, outcomes["resilient"].reason, game.minimize, [])
-    outcomes["naive"] = solve(game.without_attack(), "auto", settings, hooks)
+    outcomes["naive"] = solve(game.without_attack(), config, hooks)
     plans = {name: outcome.amounts for name, outcome in outcomes.items()} | (
         {} if own_plan is None else {"yours": own_plan}
     )
     worst = next((outcome for outcome in outcomes.values() if outcome.status != Status.SOLVED), outcomes["resilient"])
     bracket = Bracket(game)
     scored = [_scored(name, bracket, plan) for name, plan in plans.items()]
-    curve = _frontier(game, plans["naive"], settings, hooks) if frontier else []
+    curve = _frontier(game, plans["naive"], config, hooks) if frontier else []
     return Assessment(worst.status, worst.reason, game.minimize, scored, curve, outcomes["resilient"].detection)

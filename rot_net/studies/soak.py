@@ -9,14 +9,14 @@ import numpy as np
 
 from rot_net.audit.result import Outcome, Status
 from rot_net.audit.verify import breaches, verify
-from rot_net.launch.prepare import Launch, PreparedRun
+from rot_net.files.formats.topology import Topology
+from rot_net.launch.config import RunConfig
+from rot_net.launch.prepare import PreparedRun
 from rot_net.launch.run import negotiate, solve
 from rot_net.launch.virtual import Simulation
-from rot_net.methods.registry import DEFAULT, find_method
 from rot_net.model.game import Game
 from rot_net.model.generate import mixed_game, random_game
 from rot_net.model.plugin import Plugin
-from rot_net.model.settings import Settings
 from rot_net.model.split import node_count, split
 from rot_net.network.faults import DISTRIBUTIONS, TRACED
 from rot_net.network.scenario import read_scenario
@@ -111,7 +111,7 @@ def _fault_in(game: Game, outcome: Outcome, must_solve: bool, liars: set[str]) -
     left = outcome.losses.left_of(game, outcome.services)
     if not left.edge_count:
         return None if outcome.value == 0 else f"value {outcome.value} with no edge left"
-    reference = solve(left, "auto" if exact.applies(left) else "conic", Settings(), Hooks())
+    reference = solve(left, RunConfig(method="auto" if exact.applies(left) else "conic"), Hooks())
     if reference.value is None or outcome.value is None:
         return f"the reference ended {reference.status}"
     gross = float(
@@ -152,8 +152,7 @@ def _lie_events(random: Random, lies: dict[str, str]) -> list[dict[str, Any]]:
 class _Schedule:
     game: Game
     network: dict[str, Any]
-    settings: Settings
-    launch: Launch
+    config: RunConfig
     heals: bool
     lies: dict[str, str]  # how each liar lies
 
@@ -173,14 +172,15 @@ def _schedule(seed: int, lying: bool, cutting: bool) -> _Schedule:
     network["events"] += _lie_events(random, lies)
     if cutting:
         network["events"] += _lasting_cuts(random, links)
-    settings = Settings(pacing=pacing, on_lost="replan" if cutting else on_lost)
-    return _Schedule(game, network, settings, Launch("virtual", services, seed), heals and not cutting, lies)
+        on_lost = "replan"
+    config = RunConfig(runtime="virtual", services=services, seed=seed, pacing=pacing, on_lost=on_lost)
+    return _Schedule(game, network, config, heals and not cutting, lies)
 
 
 def _observed(schedule: _Schedule, cutting: bool) -> tuple[Outcome, str | None]:
     game = schedule.game
     scenario = read_scenario(schedule.network)
-    outcome = negotiate(game, scenario, schedule.settings, find_method(DEFAULT), schedule.launch, Hooks())
+    outcome = negotiate(Topology(game, scenario), schedule.config, Hooks())
     must_solve = not schedule.lies and (schedule.heals or (cutting and outcome.status != Status.INFEASIBLE))
     return outcome, _fault_in(game, outcome, must_solve, set(schedule.lies))
 
@@ -197,14 +197,14 @@ def _unobserved(schedule: _Schedule) -> tuple[Outcome, str | None]:
         return outcome
 
     network = schedule.network
-    launch = replace(schedule.launch, holds_topology=False)
+    launch = replace(schedule.config, holds_topology=False)
     if launch.seed % 3:  # The built-in lies are mostly caught at once, so most liars fake an ending instead.
         network = network | {"events": [event for event in network["events"] if event["action"] != "lie"]}
         launch = replace(launch, liars=dict.fromkeys(schedule.lies, Plugin("fakes-an-ending", FakesAnEnding)))
     game = schedule.game
-    method = find_method(DEFAULT)
-    settings = replace(schedule.settings, max_rounds=ROUNDS_WITH_A_LIAR) if schedule.lies else schedule.settings
-    outcome = negotiate(game, read_scenario(network), settings, method, launch, Hooks(), runner=run)
+    if schedule.lies:
+        launch = replace(launch, max_rounds=ROUNDS_WITH_A_LIAR)
+    outcome = negotiate(Topology(game, read_scenario(network)), launch, Hooks(), runner=run)
     failure = disagreement(cores, schedule.lies)
     if not failure and not schedule.lies:
         failure = _fault_in(game, outcome, schedule.heals, set())
@@ -214,7 +214,7 @@ def _unobserved(schedule: _Schedule) -> tuple[Outcome, str | None]:
 def trial(seed: int, lying: bool = False, cutting: bool = False, observed: bool = True) -> Trial:
     """One schedule. With `cutting`, some links stay cut and the services must plan without them."""
     schedule = _schedule(seed, lying, cutting)
-    pacing = schedule.settings.pacing
+    pacing = schedule.config.pacing
     try:
         outcome, failure = _observed(schedule, cutting) if observed else _unobserved(schedule)
     except Exception as error:  # A crash is a failure like any other, and must name its seed.

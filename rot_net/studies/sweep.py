@@ -8,17 +8,18 @@ from statistics import fmean
 from threading import Event
 
 from rot_net.audit.result import Row
+from rot_net.files.formats.topology import Topology
+from rot_net.launch.config import RunConfig
 from rot_net.launch.finish import finish
-from rot_net.launch.prepare import Launch, PreparedRun, prepare
-from rot_net.launch.run import keeping_noise
+from rot_net.launch.prepare import PreparedRun, prepare
+from rot_net.launch.run import configured, keeping_noise
 from rot_net.launch.virtual import Simulation
 from rot_net.methods.interface import Method
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game
 from rot_net.model.plugin import Plugin
-from rot_net.model.privacy import with_privacy
+from rot_net.model.privacy import check_privacy
 from rot_net.model.reduction import Reduction
-from rot_net.model.settings import Settings
 from rot_net.network.faults import read_changes, values_of
 from rot_net.network.scenario import Rule, Scenario, read_lie
 from rot_net.service.hooks import Hooks
@@ -38,16 +39,14 @@ class Axes:
     seeds: int
     lies: Sequence[str] = ()  # each "none", HOW or NODE=HOW
     privacies: Sequence[float] = ()
-    sensitivity: float | None = None
 
 
 @dataclass(frozen=True)
 class Point:
+    """One run of a sweep."""
+
     scenario: Scenario
-    settings: Settings
-    method: Plugin[Method]
-    launch: Launch
-    sensitivity: float | None = None
+    config: RunConfig
     more: Row = field(default_factory=dict)  # its lie and its privacy, if they are varied
     first: bool = False  # of its seeds
 
@@ -55,7 +54,7 @@ class Point:
 def _with_lie(scenario: Scenario, lie: str) -> Scenario:
     """HOW changes the topology's own lies. NODE=HOW replaces them with one from the start."""
     honest = tuple(event for event in scenario.events if not event.how)
-    (node, _, how) = lie.rpartition("=")
+    node, _, how = lie.rpartition("=")
     if lie == "none":
         return replace(scenario, events=honest)
     read_lie({"how": how}, "--lie")
@@ -77,35 +76,60 @@ def _methods_and_pacings(axes: Axes, note: Callable[[str], None]) -> list[tuple[
     return [pair for pair in pairs if pair not in skipped]
 
 
-def grid(
-    scenario: Scenario, settings: Settings, launch: Launch, axes: Axes, note: Callable[[str], None]
-) -> list[Point]:
+def _check(config: RunConfig, axes: Axes) -> None:
+    for epsilon in axes.privacies:
+        check_privacy(epsilon, config.sensitivity)
+    if not axes.privacies:
+        check_privacy(None, config.sensitivity)
+    if len({method.name for method in axes.methods}) < len(axes.methods):
+        raise InputError("--method: two files have the same name, so their rows could not be told apart.")
+
+
+def _with_privacy(config: RunConfig, epsilon: float | None) -> RunConfig:
+    if epsilon is None:
+        return replace(config, sensitivity=None)
+    return replace(config, privacy=epsilon)
+
+
+def _with_seed_offset(config: RunConfig, offset: int) -> RunConfig:
+    noise_seed = None if config.noise_seed is None else config.noise_seed + offset
+    return replace(config, seed=config.seed + offset, noise_seed=noise_seed)
+
+
+def grid(scenario: Scenario, config: RunConfig, axes: Axes, note: Callable[[str], None]) -> list[Point]:
     """Every combination that can run, with a `note` of the others. Privacy is compared with no privacy."""
+    _check(config, axes)
+    config = replace(config.loaded(), runtime="virtual")
     networks = [
-        scenario.overridden(read_changes(dict(zip(axes.faults, values, strict=True)), "--"))
-        for values in product(*axes.faults.values())
+        {**config.faults, **dict(zip(axes.faults, values, strict=True))} for values in product(*axes.faults.values())
     ]
+    for faults in networks:
+        read_changes(faults, "--")
     pairs = _methods_and_pacings(axes, note)
     lies: list[Row] = [{"lie": lie} for lie in axes.lies] or [{}]
     privacies: list[Row] = [{"privacy": one} for one in (*axes.privacies, None)] if axes.privacies else [{}]
     if not 1 <= axes.seeds * len(networks) * len(pairs) * len(lies) * len(privacies) <= MOST_RUNS:
         raise InputError(f"--seeds: a sweep has between 1 and {MOST_RUNS:,} runs.")
     points = []
-    for (method, pacing), network, lie, privacy in product(pairs, networks, lies, privacies):
-        conduct = _with_lie(network, lie["lie"]) if lie else network, replace(settings, pacing=pacing), method
+    for (method, pacing), faults, lie, privacy in product(pairs, networks, lies, privacies):
+        played = _with_lie(scenario, lie["lie"]) if lie else scenario
+        varied = replace(config, method=method, pacing=pacing, faults=faults)
+        varied = _with_privacy(varied, privacy.get("privacy"))
         for offset in range(axes.seeds):
-            noise_seed = None if launch.noise_seed is None else launch.noise_seed + offset
-            seeded = replace(launch, seed=launch.seed + offset, noise_seed=noise_seed)
-            points.append(Point(*conduct, seeded, axes.sensitivity, lie | privacy, offset == 0))
+            points.append(Point(played, _with_seed_offset(varied, offset), lie | privacy, first=offset == 0))
     return points
 
 
+def _topology(game: Game, point: Point) -> Topology:
+    return configured(Topology(game, point.scenario), point.config, lambda _: None)
+
+
 def _prepared(game: Game, point: Point) -> PreparedRun:
-    epsilon = point.more.get("privacy")
-    game = with_privacy(game, epsilon, epsilon and point.sensitivity)
-    launch = point.launch
-    launch = launch if game.private or "privacy" not in point.more else replace(launch, noise_seed=None)
-    return prepare(game, point.scenario, point.settings, point.method, launch)
+    topology = _topology(game, point)
+    config = point.config
+    if "privacy" in point.more and not topology.game.private:  # the run that the private ones are compared with
+        config = replace(config, noise_seed=None)
+    return prepare(topology, config)
 
 
 def _run(game: Game, point: Point) -> Row:
@@ -123,9 +147,10 @@ def _run(game: Game, point: Point) -> Row:
                 prepared.configs[name] = replace(config, liar=Plugin("listener", spy.listener))
         simulation = Simulation(prepared, Hooks(on_audit=on_audit) if point.first else Hooks())
         outcome = simulation.run()
-    row: Row = {"method": point.method.name, "pacing": point.settings.pacing}
-    row |= {axis: fmean(values_of(point.scenario.defaults, axis)) for axis in FAULT_AXES}
-    row |= {"seed": point.launch.seed, "status": outcome.status.value}
+    row: Row = {"method": point.config.method_plugin.name, "pacing": point.config.pacing}
+    faults = _topology(game, point).scenario.defaults
+    row |= {axis: fmean(values_of(faults, axis)) for axis in FAULT_AXES}
+    row |= {"seed": point.config.seed, "status": outcome.status.value}
     row |= {key: getattr(outcome, key) for key in ("seconds", "rounds", "value", "gap")}
     row |= {key: outcome.messages[key] for key in ("sent", "dropped", "bytes")} | point.more
     if "lie" in point.more:

@@ -9,11 +9,11 @@ import rot_net
 from rot_net.audit import referee
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.verify import verify
+from rot_net.launch.config import RunConfig
 from rot_net.launch.run import solve
 from rot_net.model import active, node_data
 from rot_net.model.generate import generate, mixed_game, random_game
 from rot_net.model.parties import Parties
-from rot_net.model.settings import Settings
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact
 from rot_net.solvers.central import allowed
@@ -21,7 +21,7 @@ from tests.helpers import cli, game_of, near, problem_of, within_maximums
 
 
 def solved(game, method="splitting"):
-    outcome = solve(game, method, Settings(), Hooks())
+    outcome = solve(game, RunConfig(method=method), Hooks())
     assert outcome.status == "solved"
     return outcome
 
@@ -120,7 +120,7 @@ def test_auto_hands_an_honest_problem_to_the_simplex(kind):
         targets = replace(game.targets, utility=-game.targets.utility, low=demand, high=demand)
         game = replace(game, sources=sources, targets=targets, minimize=True)
     notes = []
-    outcome = solve(game, "auto", Settings(), Hooks(on_note=notes.append))
+    outcome = solve(game, RunConfig(method="auto"), Hooks(on_note=notes.append))
     assert (outcome.options["method"], "POT" in notes[0]) == ("simplex", True)
     assert outcome.value == pytest.approx(solved(game).value, rel=1e-5)
 
@@ -142,7 +142,7 @@ def test_any_mix_of_features_is_solved(monkeypatch, seed, lowered):
     reference = (
         sign * best_plan_against(game, 0 * ours.shifts)
         if exact.applies(game)
-        else solve(game, "conic", Settings(), Hooks()).value
+        else solve(game, RunConfig(method="conic"), Hooks()).value
     )
     assert (ours.value, auto.value) == pytest.approx((reference, reference), abs=room)
     assert verify(game, ours).failures == verify(game, auto).failures == []

@@ -11,12 +11,12 @@ import pytest
 import zmq
 
 import rot_net
+from rot_net.files.formats.topology import Topology
+from rot_net.launch.config import RunConfig
 from rot_net.launch.hosts import LocalHosts
-from rot_net.launch.prepare import Launch, prepare
+from rot_net.launch.prepare import prepare
 from rot_net.launch.session import launched
-from rot_net.methods.registry import find_method
 from rot_net.model.generate import generate
-from rot_net.model.settings import Settings
 from rot_net.network import backlog
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.transport import Dialler, Listener, Sockets
@@ -118,13 +118,8 @@ def junk(random, run):
 @pytest.mark.slow
 async def test_strangers_impostors_and_junk_change_nothing(sockets):
     topology = rot_net.load("paper")._topology
-    prepared = prepare(
-        topology.game,
-        topology.scenario.overridden({"delay": 0.01}),
-        Settings(),
-        find_method("splitting"),
-        Launch(patience=120, watch=True),
-    )
+    slowed = Topology(topology.game, topology.scenario.overridden({"delay": 0.01}))
+    prepared = prepare(slowed, RunConfig(patience=120, watch=True))
     async with launched(prepared, Hooks()) as session:
         running, observer = asyncio.ensure_future(anext(session.outcomes())), session.observer
         await until(lambda: observer.history)
@@ -180,10 +175,9 @@ async def relay_to(address, bits_a_second, through=None):
 
 @pytest.mark.slow
 async def test_messages_that_take_longer_than_the_redial_time_pass_a_relay_of_64_kbit(monkeypatch):
-    game, launch = generate("dense", 900).without_attack(), Launch("local", 2, patience=6)  # redials after 0.75 s
-    prepared = prepare(
-        game, rot_net.load("paper")._topology.scenario, Settings(tol=0.3), find_method("splitting"), launch
-    )
+    config = RunConfig(runtime="local", services=2, tol=0.3, patience=6)  # redials after 0.75 s
+    game = generate("dense", 900).without_attack()
+    prepared = prepare(Topology(game), config)
     send, connections, relay = LocalHosts.send, [], []
 
     def through_the_relay(hosts, name, orders):

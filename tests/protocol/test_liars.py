@@ -5,11 +5,10 @@ import pytest
 
 import rot_net
 from rot_net.audit.tally import Action
+from rot_net.files.formats.topology import Topology
 from rot_net.launch import run
-from rot_net.launch.prepare import Launch
-from rot_net.methods.registry import find_method
+from rot_net.launch.config import RunConfig
 from rot_net.model.plugin import Plugin
-from rot_net.model.settings import Settings
 from rot_net.network.scenario import read_scenario
 from rot_net.protocol.byzantine.liars import LIES
 from rot_net.service.hooks import Hooks
@@ -63,10 +62,8 @@ def test_two_liars_together_do_no_better(both, pacing):
 
 def unobserved(liar, node, **settings):
     """With an observer that holds no topology, and so only gathers what the services say."""
-    launch = Launch("virtual", liars={node: Plugin("liar", liar)}, holds_topology=False)
-    return run.negotiate(
-        GAME, read_scenario({"delay": "1ms"}), Settings(**settings), find_method("splitting"), launch, Hooks()
-    )
+    config = RunConfig(runtime="virtual", liars={node: Plugin("liar", liar)}, holds_topology=False, **settings)
+    return run.negotiate(Topology(GAME, read_scenario({"delay": "1ms"})), config, Hooks())
 
 
 def tampering(kind, **fields):

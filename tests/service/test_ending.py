@@ -6,12 +6,11 @@ import pytest
 
 from rot_net.audit.result import Status
 from rot_net.audit.tally import Action
-from rot_net.launch.prepare import Launch, prepare
+from rot_net.files.formats.topology import Topology
+from rot_net.launch.config import RunConfig
+from rot_net.launch.prepare import prepare
 from rot_net.launch.virtual import Simulation
-from rot_net.methods.registry import find_method
 from rot_net.model.privacy import with_privacy
-from rot_net.model.settings import Settings
-from rot_net.network.scenario import read_scenario
 from rot_net.service.core import ServiceCore
 from rot_net.service.ending import conclude
 from rot_net.service.hooks import Hooks
@@ -21,7 +20,7 @@ GAME = game_of("paper")
 
 
 def prepared(game=GAME, **launch):
-    return prepare(game, read_scenario({}), Settings(), find_method("splitting"), Launch("virtual", **launch))
+    return prepare(Topology(game), RunConfig(runtime="virtual", **launch))
 
 
 @pytest.fixture(scope="module")

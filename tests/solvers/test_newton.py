@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from rot_net.audit.verify import verify_asked
+from rot_net.launch.config import RunConfig
 from rot_net.launch.run import solve
 from rot_net.model.generate import generate, mixed_game, random_game
 from rot_net.model.parties import Parties
-from rot_net.model.settings import Settings
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact
 from rot_net.solvers.newton import dual, stages
@@ -22,7 +22,7 @@ def on_small_games(monkeypatch):
 
 
 def by_newton(game, tol=1e-6):
-    outcome = solve(game, "auto", Settings(tol=tol), Hooks())
+    outcome = solve(game, RunConfig(method="auto", tol=tol), Hooks())
     assert (outcome.status, outcome.options["method"]) == ("solved", "newton")
     assert verify_asked(game, outcome, None, allow_shortfall=False).failures == []
     return outcome
@@ -40,7 +40,7 @@ def linear(game):
 def test_newton_agrees_with_the_conic_reference(on_small_games, monkeypatch, make, seed):
     monkeypatch.setattr(dual, "TWO_THREADS_FROM", 1 if seed % 2 else 10**6)
     game = linear(make(seed))
-    ours, reference = by_newton(game), solve(game, "conic", Settings(), Hooks())
+    ours, reference = by_newton(game), solve(game, RunConfig(method="conic"), Hooks())
     room = 1e-5 * (np.abs(game.sources.utility) + np.abs(game.targets.utility) + np.abs(ours.edge_prices))
     assert ours.value == pytest.approx(reference.value, abs=room @ ours.amounts + 1e-9)
     assert within_maximums(game, ours.amounts)
@@ -59,7 +59,7 @@ def test_newton_gives_the_same_shadow_prices(on_small_games, seed, capacity):
     game = linear(replace(game, capacity=capacity and np.full(game.edge_count, capacity)))
     ours, reference = (
         one.pricing.found.shadow_prices
-        for one in (by_newton(game, 1e-9), solve(game, "splitting", Settings(tol=1e-9), Hooks()))
+        for one in (by_newton(game, 1e-9), solve(game, RunConfig(method="splitting", tol=1e-9), Hooks()))
     )
     assert all(ours[side] == pytest.approx(reference[side], abs=2e-3) for side in ours)
 
@@ -109,19 +109,19 @@ def test_newton_gives_the_capacitated_family_its_exact_whole_plan(on_small_games
 
 def test_a_capacity_on_an_attacked_edge_is_left_to_the_splitting(on_small_games):
     game = replace(game_of("paper"), capacity=np.full(10, 1.0))
-    assert solve(game, "auto", Settings(), Hooks()).options["method"] == "splitting"
+    assert solve(game, RunConfig(method="auto"), Hooks()).options["method"] == "splitting"
 
 
 def test_the_splitting_takes_over_when_newton_stalls(on_small_games, monkeypatch):
     monkeypatch.setattr(stages, "MOST_EVALUATIONS", 2)
     notes = []
-    outcome = solve(game_of("paper"), "auto", Settings(), Hooks(on_note=notes.append))
+    outcome = solve(game_of("paper"), RunConfig(method="auto"), Hooks(on_note=notes.append))
     assert (outcome.status, outcome.options["method"], outcome.value) == ("solved", "splitting", near(PAPER))
     assert "The newton method stalled. Trying another." in notes
 
 
 def test_newton_cut_short_keeps_a_plan_within_the_maximums():
     game = generate("sparse", 4000)
-    outcome = solve(game, "auto", Settings(), Hooks(), timeout=1e-9)
+    outcome = solve(game, RunConfig(method="auto", timeout=1e-9), Hooks())
     assert (outcome.status, outcome.options["method"], outcome.amounts.any()) == ("not_converged", "newton", True)
     assert within_maximums(game, outcome.amounts)
