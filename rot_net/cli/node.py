@@ -12,11 +12,10 @@ import numpy as np
 from rot_net.audit.result import Status, conclusion
 from rot_net.cli.output import Output
 from rot_net.model.errors import listing
-from rot_net.protocol.peers.peer import Cause, State
+from rot_net.protocol.peers.states import ENDED, Cause, State
 from rot_net.report.words import figure, printable
-from rot_net.service.core import ENDED
 from rot_net.service.live import Connections
-from rot_net.service.remote import run_loop, serve
+from rot_net.service.remote import Operator, run_loop, serve
 from rot_net.service.reports import Report
 from rot_net.service.service_file import ServiceFile
 
@@ -52,49 +51,73 @@ def _share_lines(own: ServiceFile, report: Report) -> list[str]:
     return lines or ["share: nothing"]
 
 
+class _Log:
+    """Prints each change of a service's state, and its own share of the plan."""
+
+    def __init__(self, own: ServiceFile) -> None:
+        assert own.config is not None
+        self.status = Status.INTERRUPTED
+        self._own = own
+        self._config = own.config
+        self._logged: object = None
+
+    def say(self, line: str) -> None:
+        print(printable(f"{self._config.data.name}: {line}"), flush=True)
+
+    def note(self, report: Report) -> bool:
+        """Returns whether the report was of a change."""
+        state = report.state, report.epoch, report.generation
+        if state == self._logged:
+            return False
+        self._logged = state
+        for line in (*self._state_lines(report), *_caveats(report), *_share_lines(self._own, report)):
+            self.say(line)
+        return True
+
+    def _state_lines(self, report: Report) -> list[str]:
+        if verdict := report.verdict:
+            self.status = conclusion([verdict], self._config.settings, "")[0]
+            lines = [f"{self.status} after {verdict.rounds:,.0f} rounds, with a duality gap of {verdict.gap:.1e}"]
+            if report.silent and self._config.data.role != "attacker":
+                lines.append(f"that is for the network without its links to {listing(report.silent)}")
+            return lines
+        if report.state != State.HALTED:
+            return [f"{report.state}, epoch {report.epoch}"]
+        self.status = _HALTS[report.cause]
+        why = "a service further away says so"
+        if report.cause == Cause.SILENCE:
+            why = f"{listing(report.silent) or 'a service further away'} stayed silent"
+        return f"{self.status}: {report.complaint or why}".split("\n")
+
+
+def _caveats(report: Report) -> list[str]:
+    if report.state not in ENDED:
+        return []
+    lines = [f"stood in for {peer}, which was {why}" for peer, (_, why) in report.failed_over.items()]
+    if report.told_terms:
+        lines.append("its file holds no budget, so the certificate rests on the attacker's word for it")
+    return lines
+
+
 def run_service(own: ServiceFile, secret: str, once: bool) -> Status:
-    """It logs each change of state, and its own share of the plan."""
     config = own.config
     assert config is not None
-    status = Status.INTERRUPTED
-    logged = ("", 0, 0)
-    leaving = None
+    log = _Log(own)
     dismissed = asyncio.Event()
+    leaving: asyncio.TimerHandle | None = None
 
-    def say(line: str) -> None:
-        print(printable(f"{config.data.name}: {line}"), flush=True)
-
-    def log(report: Report) -> None:
-        nonlocal status, logged, leaving
-        if logged == (report.state, report.epoch, report.generation):
+    def on_report(report: Report) -> None:
+        nonlocal leaving
+        if not log.note(report):
             return
-        logged = (report.state, report.epoch, report.generation)
-        lines = [f"{report.state}, epoch {report.epoch}"]
-        if report.verdict:
-            status = conclusion([report.verdict], config.settings, "")[0]
-            lines = [f"{status} after {report.verdict.rounds:,.0f} rounds, with a gap of {report.verdict.gap:.1e}"]
-            if report.silent and config.data.role != "attacker":
-                lines.append(f"that is for the network without its links to {listing(report.silent)}")
-        elif report.state == State.HALTED:
-            status = _HALTS[Cause(report.cause)]
-            silence = f"{listing(report.silent) or 'a service further away'} stayed silent"
-            why = report.complaint or (silence if status == Status.UNREACHABLE else "a service further away says so")
-            lines = f"{status}: {why}".split("\n")
-        if report.state in ENDED:
-            lines += [f"stood in for {peer}, which was {why}" for peer, (_, why) in report.stood_in.items()]
-            lines += [
-                "its file holds no budget, so the certificate rests on the attacker's word for it"
-            ] * report.told_terms
-        for line in (*lines, *_share_lines(own, report)):
-            say(line)
         if leaving:
             leaving.cancel()
-        if once and report.entries is not None:  # Neighbours may still need its last messages repeated.
+        if once and report.entries is not None:  # Neighbours may still need its last messages retransmitted.
             leaving = asyncio.get_running_loop().call_later(config.settings.patience / 2, dismissed.set)
 
     connections = Connections(secret, own.contacts, own.listen)
-    _until_signalled(serve(config, connections, own.observer, dismissed, True, log, say))
-    return status
+    _until_signalled(serve(config, connections, own.observer, dismissed, Operator(on_report, log.say)))
+    return log.status
 
 
 def run_observer(own: ServiceFile, secret: str, once: bool, page_port: int | None, output: Output) -> Status:

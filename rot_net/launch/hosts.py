@@ -14,11 +14,11 @@ from rot_net.launch.prepare import PreparedRun
 from rot_net.model.game import Layout
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.transport import Listener, Sockets
-from rot_net.protocol.links.wire import BadPacket, Payload, other_version
+from rot_net.protocol.links.wire import BadPacket, OtherVersion, Payload
 from rot_net.service.live import Connections, Service
 from rot_net.service.reports import Orders, Report, pack, read_report
 
-Hear = Callable[[str, Report], None]
+OnReport = Callable[[str, Report], None]
 REPORT_ALLOWANCE = 32 << 20  # bytes, for counts, trace records and a service's record
 _FEWER_FILES = "lower --services, or use --runtime virtual"
 
@@ -29,18 +29,25 @@ class Hosts:
     misfits: dict[str, str]  # services of another wire version, each with the words for it
 
     def __init__(
-        self, sockets: Sockets, hear: Hear, layout: Layout, address: str, secret: str, contacts: dict[str, Contact]
+        self,
+        sockets: Sockets,
+        on_report: OnReport,
+        layout: Layout,
+        address: str,
+        secret: str,
+        contacts: dict[str, Contact],
     ) -> None:
         self.misfits = {}
 
         def receive(name: str, data: Payload) -> bool:
             try:
                 report = read_report(data, layout)
-            except BadPacket as refusal:
-                if refusal.args[0] == "other_version":
-                    self.misfits[name] = other_version(name, refusal.args[1])
+            except OtherVersion as refusal:
+                self.misfits[name] = refusal.explain(name)
                 return False
-            hear(name, report)
+            except BadPacket:
+                return False
+            on_report(name, report)
             return True
 
         self._listener = Listener(
@@ -77,12 +84,12 @@ def _connections(prepared: PreparedRun) -> tuple[dict[str, Connections], dict[st
 class LocalHosts(Hosts):
     """Every service on this loop. They talk to each other over ZeroMQ, and to the observer directly."""
 
-    def __init__(self, sockets: Sockets, hear: Hear, prepared: PreparedRun) -> None:
+    def __init__(self, sockets: Sockets, on_report: OnReport, prepared: PreparedRun) -> None:
         # A link takes two ends of a connection and a DEALER's mailbox; a listener takes two.
         ends = sum(map(len, prepared.observer.neighbours.values()))
         ensure_open_files(3 * ends // 2 + 2 * len(prepared.configs), _FEWER_FILES)
         self._sockets = sockets
-        self._hear = hear
+        self._on_report = on_report
         self._prepared = prepared
         self.misfits = {}
         self._connections, _ = _connections(prepared)
@@ -101,7 +108,7 @@ class LocalHosts(Hosts):
                 self._prepared.configs[name],
                 self._connections[name],
                 self._sockets,
-                lambda report: self._hear(name, report),
+                lambda report: self._on_report(name, report),
             )
 
     def crash(self, name: str) -> None:
@@ -116,13 +123,13 @@ class LocalHosts(Hosts):
 class ProcessHosts(Hosts):
     """A child process for each service. Its config and its secret key reach it through a pipe."""
 
-    def __init__(self, sockets: Sockets, hear: Hear, prepared: PreparedRun) -> None:
+    def __init__(self, sockets: Sockets, on_report: OnReport, prepared: PreparedRun) -> None:
         most_links = max(map(len, prepared.observer.neighbours.values()))
         ensure_open_files(2 * len(prepared.configs) + 2 * most_links, _FEWER_FILES)
         self._prepared = prepared
         secret = new_secret()
         self._connections, contacts = _connections(prepared)
-        super().__init__(sockets, hear, prepared.observer.layout, "127.0.0.1:0", secret, contacts)
+        super().__init__(sockets, on_report, prepared.observer.layout, "127.0.0.1:0", secret, contacts)
         self._observer = Contact(public_key(secret), address=self._listener.address)
         self._children: dict[str, subprocess.Popen[bytes]] = {}
 

@@ -21,11 +21,10 @@ from rot_net.network.faults import values_of
 from rot_net.network.scenario import Scenario
 from rot_net.network.timeline import ServiceEvent, Timeline, plan_timeline
 from rot_net.protocol.byzantine.examiner import Examiner
-from rot_net.protocol.links.recovery import SMALLEST_PIECE
+from rot_net.protocol.links.streams import SMALLEST_PIECE
 from rot_net.protocol.links.wire import number
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
-from rot_net.service.core import ServiceConfig
-from rot_net.service.observer import ObserverConfig
+from rot_net.service.config import ObserverConfig, ServiceConfig
 
 if TYPE_CHECKING:
     from rot_net.files.formats.topology import Topology

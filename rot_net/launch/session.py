@@ -6,12 +6,12 @@ from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager
 
 from rot_net.audit.result import INTERRUPTED, Outcome, Status, timed_out
-from rot_net.launch.hosts import Hear, Hosts, LocalHosts, ProcessHosts
+from rot_net.launch.hosts import Hosts, LocalHosts, OnReport, ProcessHosts
 from rot_net.launch.prepare import PreparedRun
 from rot_net.network.faults import Changes
 from rot_net.network.timeline import ServiceEvent
 from rot_net.network.transport import Sockets
-from rot_net.service.core import ENDED
+from rot_net.protocol.peers.states import ENDED
 from rot_net.service.hooks import Hooks
 from rot_net.service.live import clock
 from rot_net.service.observer import Observer
@@ -28,7 +28,7 @@ class Session:
     def __init__(
         self,
         observer: Observer,
-        hosts: Callable[[Sockets, Hear], Hosts],
+        hosts: Callable[[Sockets, OnReport], Hosts],
         service_events: Sequence[ServiceEvent] = (),
         timeout: float | None = None,
         guarded: bool = True,
@@ -42,16 +42,16 @@ class Session:
         self._wants_again = False
         self._sockets = Sockets(guarded)
         try:
-            self.hosts = hosts(self._sockets, self._hear)
+            self.hosts = hosts(self._sockets, self._on_report)
         except BaseException:
             self._sockets.close()
             raise
 
-    def _hear(self, name: str, report: Report) -> None:
+    def _on_report(self, name: str, report: Report) -> None:
         observer = self.observer
         now = clock()
         moved = report.address != observer.addresses.get(name, "")
-        observer.hear(name, report, now)
+        observer.receive(name, report, now)
         self._order([name, *observer.config.neighbours[name]] if moved else [name])
         if report.entries is not None or report.record is not None or observer.origin is None:
             self._news.set()
@@ -81,8 +81,7 @@ class Session:
             await self._pause()
             for name in self.hosts.dead():
                 observer.crashed(name, for_good=True)
-        if observer.origin is None:
-            observer.origin = clock()
+        observer.start(clock())
         self._order()
 
     async def _conduct(self) -> Outcome:
@@ -100,7 +99,7 @@ class Session:
             while service_events and service_events[0].at <= seconds and not observer.cut_short:
                 self._apply(service_events.popleft())
             if not observer.cut_short and (cause := self._cause_to_stop(seconds)):
-                observer.cut_short = cause
+                observer.stop(cause)
                 self._order()
             if observer.cut_short and not give_up:
                 give_up = now + STOP_GRACE + len(observer.config.layout.source) / 1e6
@@ -153,22 +152,22 @@ class Session:
         """Change directed links, on top of whatever the scenario does to them."""
         observer = self.observer
         for sender, receiver in links:
-            observer.live_faults[sender][receiver] = observer.live_faults[sender].get(receiver, {}) | changes
+            observer.change_link(sender, receiver, changes)
         if observer.origin is not None and self.outcome is None:
-            observer.events.append({"at": clock() - observer.origin, "action": action, "text": text})
+            observer.note_event(clock() - observer.origin, action, text)
         self._order()
 
     def start_lie(self, name: str, how: str, by: float, seconds: float) -> None:
         observer = self.observer
         at = clock() - observer.origin if observer.origin else 0.0
-        observer.live_lies[name].append((at, at + seconds, how, by))
+        observer.order_lie(name, (at, at + seconds, how, by))
         if self.outcome is None:
-            observer.events.append({"at": at, "action": "lie", "text": f"lie {name} ({how})"})
+            observer.note_event(at, "lie", f"lie {name} ({how})")
         self._order()
 
     async def close(self) -> None:
         try:
-            self.observer.dismissed = True
+            self.observer.dismiss()
             self._order()
             await self.hosts.close()
         finally:
@@ -180,7 +179,7 @@ async def launched(prepared: PreparedRun, hooks: Hooks) -> AsyncIterator[Session
     kind = LocalHosts if prepared.launch.runtime == "local" else ProcessHosts
     session = Session(
         Observer(prepared.observer, hooks, prepared.examiner),
-        lambda sockets, hear: kind(sockets, hear, prepared),
+        lambda sockets, on_report: kind(sockets, on_report, prepared),
         prepared.service_events,
         prepared.launch.timeout_seconds,
         guarded=kind is ProcessHosts,

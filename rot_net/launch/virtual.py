@@ -7,7 +7,7 @@ from math import inf
 from time import monotonic
 from typing import Any
 
-from rot_net.audit.result import INTERRUPTED, Outcome, timed_out
+from rot_net.audit.result import INTERRUPTED, Outcome, Status, timed_out
 from rot_net.launch.prepare import PreparedRun
 from rot_net.network.timeline import ServiceEvent
 from rot_net.protocol.links.wire import Packet
@@ -18,6 +18,7 @@ from rot_net.service.reports import Orders
 
 # Services take a time of 0 for "never", so the simulated clock starts later.
 EPOCH = 1024.0
+STEPS_BETWEEN_CHECKS = 64  # of the real clock, and for Ctrl-C
 
 
 class _Host:
@@ -42,6 +43,8 @@ class Simulation:
         self._agenda: list[tuple[float, int, _Host, Any, Packet | bytes | None, int]] = []
         self._order = count()
         self._lives = Counter[str]()
+        timeout = prepared.launch.timeout_seconds
+        self._timeout = inf if timeout is None else timeout
 
     def _boot(self, host: _Host) -> None:
         agenda = self._agenda
@@ -67,13 +70,13 @@ class Simulation:
             for record in core.drain_trace():
                 self.hooks.on_trace(record)
         if core.urgent:
-            self.observer.hear(host.name, core.report(self.now), self.now)
+            self.observer.receive(host.name, core.report(self.now), self.now)
 
     def _apply(self, host: _Host, event: ServiceEvent) -> None:
         if event.action == "restart":
             self._boot(host)
         elif host.core:
-            self.observer.hear(host.name, host.core.report(self.now), self.now)
+            self.observer.receive(host.name, host.core.report(self.now), self.now)
             self.observer.crashed(host.name, event.for_good)
             host.core = None
 
@@ -86,43 +89,54 @@ class Simulation:
                     self._attend(host, host.core)
         return self.observer.done
 
+    def _cause_to_stop(self, next_time: float) -> tuple[Status, str] | None:
+        """A timeout limits the simulated time, and the real time too."""
+        if self.hooks.cancel.is_set():
+            return INTERRUPTED
+        if next_time > EPOCH + self._timeout or monotonic() > self._began + self._timeout:
+            return timed_out(self._timeout)
+        return None
+
+    def _step(self) -> bool:
+        """Play the next item of the agenda. Returns whether the run is over."""
+        now, _, host, cause, packet, size = heappop(self._agenda)
+        self.now = now
+        core = host.core
+        if packet is not None and core:
+            core.receive(cause, packet, size, now)
+        elif cause is None and core and now == host.armed:
+            host.armed = inf
+            core.wake(now)
+        elif isinstance(cause, ServiceEvent):
+            self._apply(host, cause)
+            return self._done()
+        else:  # The service is down, or its timer has since been set again.
+            return False
+        has_news = core.urgent
+        if has_news or core.next_wake < host.armed or self.hooks.on_trace:
+            self._attend(host, core)
+        return has_news and self._done()
+
     def run(self) -> Outcome:
-        observer = self.observer
         agenda = self._agenda
-        timeout = self.prepared.launch.timeout_seconds
         for event in self.prepared.service_events:
             heappush(agenda, (EPOCH + event.at, next(self._order), self.hosts[event.service], event, None, 0))
         for host in self.hosts.values():
             self._boot(host)
-        last, deadline = (inf, inf) if timeout is None else (EPOCH + timeout, monotonic() + timeout)
-        tracing = self.hooks.on_trace is not None
+        self._began = monotonic()
+        last = EPOCH + self._timeout
         done = self._done()
         steps = 0
         while agenda and not done:
-            now, _, host, cause, packet, size = heappop(agenda)
             steps += 1
-            if now > last or (not steps & 63 and (self.hooks.cancel.is_set() or monotonic() > deadline)):
-                observer.cut_short = INTERRUPTED if self.hooks.cancel.is_set() else timed_out(timeout or 0.0)
-                self.now = min(now, last)
+            next_time = agenda[0][0]
+            if (next_time > last or not steps % STEPS_BETWEEN_CHECKS) and (cause := self._cause_to_stop(next_time)):
+                self.observer.stop(cause)
+                self.now = min(next_time, last)
                 break
-            self.now = now
-            core = host.core
-            if packet is not None and core:
-                core.receive(cause, packet, size, now)
-            elif cause is None and core and now == host.armed:
-                host.armed = inf
-                core.wake(now)
-            else:
-                if isinstance(cause, ServiceEvent):
-                    self._apply(host, cause)
-                    done = self._done()
-                continue
-            if core.next_wake < host.armed or core.urgent or tracing:
-                urgent = core.urgent
-                self._attend(host, core)
-                done = urgent and self._done()
+            done = self._step()
         for host in self.hosts.values():
             if host.core:
                 host.core.obey(Orders(stop=True), self.now)
-                observer.hear(host.name, host.core.report(self.now), self.now)
-        return observer.outcome()
+                self.observer.receive(host.name, host.core.report(self.now), self.now)
+        return self.observer.outcome()

@@ -135,9 +135,7 @@ class Listener:
         contacts: dict[str, Contact],
         receive: Receiver,
         longest: int,
-        most_early: int = 0,
     ) -> None:
-        """Up to `most_early` frames wait for each peer that has not dialled yet."""
         self._sockets = sockets
         self._contacts = contacts
         self._receive = receive
@@ -146,7 +144,7 @@ class Listener:
         self._routes: dict[str, bytes] = {}
         self._early: dict[str, list[bytes]] = {}
         self._greeted: dict[str, bytes] = {}  # A dialler opens with one empty frame.
-        self._most_early = most_early
+        self._most_early = 0
         self.refused = 0  # connections with an unknown key
         self._domain = os.urandom(8).hex().encode()
         sockets.authenticators[self._domain] = self._admit
@@ -165,6 +163,10 @@ class Listener:
         self.address = router.getsockopt_string(zmq.LAST_ENDPOINT).removeprefix("tcp://")
         self._backlog = Backlog("a neighbour", _frame_limit(longest), int(self.address.rpartition(":")[2]))
         sockets.backlogs[router] = self._backlog
+
+    def hold_early_frames(self, most: int) -> None:
+        """Let so many frames wait for each peer that has not dialled yet."""
+        self._most_early = most
 
     @property
     def endless(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from rot_net.model import shapes
 from rot_net.model.errors import unknown
 from rot_net.model.game import LARGEST_NUMBER
+from rot_net.model.jit import Ints
 from rot_net.model.node_data import ROLES, NodeData, spans
 from rot_net.model.privacy import check_privacy
 
@@ -60,11 +61,7 @@ def _checked(key: str, written: Any, length: int) -> Any:
     return values
 
 
-def data_of(document: Table) -> tuple[NodeData, list[str]]:
-    """The data, and the name at the other end of each edge. The utilities may be left out, to come from --data."""
-    service = document["service"]
-    nodes = document["nodes"]
-    edges = document.get("edges", {})
+def _check_tables(service: Table, nodes: list[Table], edges: Table) -> None:
     check_keys(service, (*_SERVICE_KEYS, "listen", "secret_key_file", "publish_key_to"))
     check_keys(edges, ("number", "node", "partner", "cost", "shape", *_EDGE_NUMBERS))
     for row in nodes:
@@ -72,50 +69,74 @@ def data_of(document: Table) -> tuple[NodeData, list[str]]:
         check_privacy(row.get("privacy"), row.get("sensitivity"), "")
     if service["role"] not in ROLES:
         raise ValueError(unknown("role", service["role"], ROLES))
-    names = [str(row["name"]) for row in nodes]
-    number = np.array(edges.get("number", ()), np.int32)
-    count = len(number)
-    place = {name: index for index, name in enumerate(names)}
-    attacker = service["role"] == "attacker"
-    node = np.array([place[name] for name in edges.get("node", ())], np.int32)
+
+
+def _edge_columns(edges: Table, count: int) -> Table:
     columns = {key: _checked(key, edges[key], count) for key in (*_EDGE_NUMBERS, "cost") if key in edges}
     columns["size"] = columns.get("size", np.empty(0)).astype(np.float32)
     if "cost" in columns:
         columns["utility"] = 0.0 - columns.pop("cost")
     if "shape" in edges:
-        columns["shape"] = _checked("shape", [shapes.NAMES.index(name) for name in edges["shape"]], count).astype(
-            np.int8
-        )
+        codes = [shapes.NAMES.index(name) for name in edges["shape"]]
+        columns["shape"] = _checked("shape", codes, count).astype(np.int8)
         if not columns.keys() >= {"threshold", "capacity"}:
             raise ValueError("shape, threshold and capacity go together")
-    for key, (column, usual) in _NODE_KEYS.items():
-        if any(key in row for row in nodes) or (key in ("min", "max") and not attacker):
-            columns[column] = _checked(key, [row.get(key, usual) for row in nodes], len(nodes))
+    return columns
 
-    # On a link to an attacker the edges go in the order of their numbers.
-    peers = {
-        peer: index for index, peer in enumerate(dict.fromkeys(row["attacker"] for row in nodes if "attacker" in row))
+
+def _node_columns(nodes: list[Table], role: str) -> Table:
+    always = () if role == "attacker" else ("min", "max")
+    return {
+        column: _checked(key, [row.get(key, usual) for row in nodes], len(nodes))
+        for key, (column, usual) in _NODE_KEYS.items()
+        if key in always or any(key in row for row in nodes)
     }
-    link = np.array([peers.get(row.get("attacker"), -1) for row in nodes], np.int32)[node]
+
+
+def _attack_links(nodes: list[Table], node: Ints, number: Ints) -> Table:
+    """On a link to an attacker the edges go in the order of their numbers."""
+    attackers = dict.fromkeys(row["attacker"] for row in nodes if "attacker" in row)
+    place = {peer: index for index, peer in enumerate(attackers)}
+    link = np.array([place.get(row.get("attacker"), -1) for row in nodes], np.int32)[node]
     order = np.lexsort((number, link)).astype(np.int32)
     counts = Counter(link.tolist())
+    return {"attacked": order[link[order] >= 0], "attack_links": {peer: counts[place[peer]] for peer in attackers}}
+
+
+def _check_data(data: NodeData, partners: int) -> None:
+    has_budgets = len(data.budget) > 0
+    if data.role == "attacker":
+        lacks_budget = not has_budgets or not data.budget.all()
+    else:
+        lacks_budget = has_budgets and not data.budget[data.node[data.attacked]].all()
+    if (data.low > data.high).any() or not data.size.all() or lacks_budget:
+        raise ValueError("a min is above its max, or a size or a budget is 0")
+    if data.role != "attacker" and has_budgets and (data.budget[data.node] > 0).sum() != len(data.attacked):
+        raise ValueError("a node with an attack_budget needs an attacker")
+    edge_counts = {len(data.edges), sum(data.links.values()), len(data.size), partners}
+    if len(edge_counts) > 1 or min(data.links.values(), default=1) < 1:
+        raise ValueError("its links, nodes and edges do not add up")
+
+
+def data_of(document: Table) -> tuple[NodeData, list[str]]:
+    """The data, and the name at the other end of each edge. The utilities may be left out, to come from --data."""
+    service = document["service"]
+    nodes = document["nodes"]
+    edges = document.get("edges", {})
+    _check_tables(service, nodes, edges)
+    names = [str(row["name"]) for row in nodes]
+    place = {name: index for index, name in enumerate(names)}
+    node = np.array([place[name] for name in edges.get("node", ())], np.int32)
+    number = np.array(edges.get("number", ()), np.int32)
     data = NodeData(
         nodes=names,
         links=dict(document.get("links", {})),
         edges=number,
         node=node,
-        attacked=order[link[order] >= 0],
-        attack_links={peer: counts[index] for peer, index in peers.items()},
         **service,
-        **columns,
+        **_edge_columns(edges, len(number)),
+        **_node_columns(nodes, service["role"]),
+        **_attack_links(nodes, node, number),
     )
-    budgets = data.budget if attacker else data.budget[data.node[data.attacked]] if len(data.budget) else np.ones(1)
-    if (data.low > data.high).any() or not data.size.all() or not budgets.all() or (attacker and not len(budgets)):
-        raise ValueError("a min is above its max, or a size or a budget is 0")
-    if not attacker and len(data.budget) and (data.budget[data.node] > 0).sum() != len(data.attacked):
-        raise ValueError("a node with an attack_budget needs an attacker")
-    if {sum(data.links.values()), len(data.size), len(edges.get("partner", node))} != {count} or min(
-        data.links.values(), default=1
-    ) < 1:
-        raise ValueError("its links, nodes and edges do not add up")
+    _check_data(data, len(edges.get("partner", node)))
     return data, [str(name) for name in edges.get("partner", ())]

@@ -15,7 +15,7 @@ from rot_net.model.losses import Losses
 from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
 from rot_net.protocol.negotiation.audit_log import Entry, best_plans
-from rot_net.protocol.peers.peer import Cause
+from rot_net.protocol.peers.states import Cause
 from rot_net.service.blame import blame
 from rot_net.service.gathered import Gathered
 

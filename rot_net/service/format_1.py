@@ -1,6 +1,6 @@
 """Turns a service file of format 1 into one of format 2.
 
-A target's file of format 1 holds no budget, so none appears: see `Negotiator.needs_terms`.
+A target's file of format 1 holds no budget, so none appears: see protocol/negotiation/format_1.py.
 """
 
 from typing import Any

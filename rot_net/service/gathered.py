@@ -6,7 +6,7 @@ from functools import cached_property
 from rot_net.audit.result import Status
 from rot_net.model.losses import Losses
 from rot_net.protocol.negotiation.audit_log import Entry
-from rot_net.protocol.peers.peer import State
+from rot_net.protocol.peers.states import State
 from rot_net.service.reports import Report
 
 
@@ -25,7 +25,7 @@ class Gathered:
 
     @cached_property
     def remaining(self) -> dict[str, list[str]]:
-        """The partners of each service, without those that were put out."""
+        """The partners of each service, without those that were evicted."""
         return {
             name: [peer for peer in peers if peer not in self.evicted]
             for name, peers in self.neighbours.items()

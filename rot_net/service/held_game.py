@@ -10,7 +10,7 @@ from rot_net.files.text import Reading
 from rot_net.methods.registry import BUILT_IN, find_method
 from rot_net.model.errors import InputError
 from rot_net.protocol.byzantine.examiner import Examiner
-from rot_net.service.observer import ObserverConfig
+from rot_net.service.config import ObserverConfig
 
 
 def read_examiner(path: Path, network: ObserverConfig) -> Examiner:

@@ -9,7 +9,8 @@ from math import inf
 from rot_net.network.keys import Contact
 from rot_net.network.transport import Dialler, Listener, Sockets
 from rot_net.protocol.links.wire import Packet, Payload, encode
-from rot_net.service.core import ServiceConfig, ServiceCore
+from rot_net.service.config import ServiceConfig
+from rot_net.service.core import ServiceCore
 from rot_net.service.reports import Orders, Report
 
 # Steady, yet comparable between processes, so that a receiver can tell how long a packet took.
@@ -32,23 +33,29 @@ class Connections:
 
 class Service:
     def __init__(
-        self, config: ServiceConfig, connections: Connections, sockets: Sockets, tell: Callable[[Report], None]
+        self,
+        config: ServiceConfig,
+        connections: Connections,
+        sockets: Sockets,
+        send_report: Callable[[Report], None],
+        grace: float = 0.0,
     ) -> None:
         self.config = config
-        self._tell = tell
+        self._send_report = send_report
         self._loop = sockets.loop
         self._timer: asyncio.TimerHandle | None = None
         self._armed = inf
         self._closed = False
-        self.grace_until = 0.0  # Until then, a neighbour that has never spoken may still be starting.
+        self._grace_until = clock() + grace  # Until then, a neighbour that has never spoken may still be starting.
         self._renew(0)
-        longest = self.core.peer.longest
+        longest = self.core.peer.longest_packet
         self.address = ""
         self._transport: Listener | Dialler
         if config.data.role == "target":
             self._transport = Listener(
-                sockets, connections.listen, connections.secret, connections.contacts, self._receive, longest, EARLY
+                sockets, connections.listen, connections.secret, connections.contacts, self._receive, longest
             )
+            self._transport.hold_early_frames(EARLY)
             self.address = self._transport.address
         else:
             redial = config.settings.patience / 8
@@ -63,7 +70,7 @@ class Service:
 
     def start(self, seconds: float = 0.0) -> None:
         """Begin, unless it has already."""
-        self.core.start(clock(), seconds, grace=max(self.grace_until - clock(), 0.0))
+        self.core.start(clock(), seconds, grace=max(self._grace_until - clock(), 0.0))
         self._attend()
 
     def obey(self, orders: Orders) -> None:
@@ -88,7 +95,7 @@ class Service:
         for cause, count in (("unknown_key", self._transport.refused), ("endless", self._transport.endless)):
             if count:
                 self.core.peer.rejected[cause] = count
-        self._tell(self.core.report(clock(), self.address))
+        self._send_report(self.core.report(clock(), self.address))
 
     def _carry(self, peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
         packet = packet if isinstance(packet, bytes) else encode(packet)

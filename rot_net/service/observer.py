@@ -1,89 +1,72 @@
 """Gathers progress and the final plan from the services' reports. It takes no part in the negotiation.
 
 If it holds the whole topology, it verifies a result before it says `solved`. When a run stalls or ends in any other
-way, it examines the services' records, names a liar, and under `replan` puts it out.
+way, it examines the services' records, names a Byzantine node, and under `replan` evicts it.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from math import inf
+from dataclasses import replace
 
-from rot_net.audit.result import Outcome, Row, Status, figures
-from rot_net.audit.tally import Share, Verdict
-from rot_net.model.game import Layout
-from rot_net.model.settings import Settings
+from rot_net.audit.records import StandIn
+from rot_net.audit.result import Outcome, Row, Status
+from rot_net.audit.tally import Share
 from rot_net.network.faults import Changes
 from rot_net.protocol.byzantine.examiner import Examiner
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION
-from rot_net.protocol.peers.peer import State
-from rot_net.service.core import ENDED
+from rot_net.protocol.peers.states import ENDED, State
+from rot_net.service import traffic
+from rot_net.service.config import ObserverConfig
+from rot_net.service.emulation import Lie
 from rot_net.service.ending import conclude, why_no_plan
 from rot_net.service.gathered import Gathered
 from rot_net.service.hooks import Hooks
-from rot_net.service.reports import LinkCounts, Orders, Report
+from rot_net.service.inquiry import Inquiry, complaints
+from rot_net.service.progress import Progress
+from rot_net.service.reports import Orders, Report
 
 RESEND_AFTER = 2.0  # seconds without a log or a record that should have come
-# Records are examined when the best gap has not halved in this many rounds, nor in the last 2/3 of all.
-SUSPICIOUS_ROUNDS = 100
-
-
-@dataclass(frozen=True)
-class ObserverConfig:
-    """All that the observer is told about a run: who takes part, and none of their numbers."""
-
-    layout: Layout
-    settings: Settings
-    services: list[Row]  # name, role and how many nodes
-    neighbours: dict[str, list[str]]
-    attacked: list[str] = field(default_factory=list)
-    events: list[Row] = field(default_factory=list)
-    options: Row = field(default_factory=dict)
 
 
 class Observer:
     def __init__(self, config: ObserverConfig, hooks: Hooks, examiner: Examiner | None = None) -> None:
         self.config = config
         self.hooks = hooks
-        self.examiner = examiner
         self.attackers = {row["name"] for row in config.services if row["role"] == "attacker"}
         self.defenders = [name for name in config.neighbours if name not in self.attackers]
         self.generation = 0
-        self.live_faults: defaultdict[str, dict[str, Changes]] = defaultdict(dict)
         self.heard: dict[str, float] = {}
         self.addresses: dict[str, str] = {}
         self.obeys: dict[str, bool] = {}  # for each service that has reported: whether it takes orders
-        self.dismissed = False
-        self._reset()
+        self._examiner = examiner
+        self._live_faults: defaultdict[str, dict[str, Changes]] = defaultdict(dict)
+        self._dismissed = False
+        self._begin_run()
 
-    def _reset(self) -> None:
-        self.origin: float | None = None
+    def _begin_run(self) -> None:
+        self.origin: float | None = None  # when the run began
         self.reports: dict[str, Report] = {}
-        self.history: list[Row] = []
         self.events: list[Row] = list(self.config.events)
         self.latest_shares: dict[str, Share] = {}
         self.gone: set[str] = set()
         self.down: set[str] = set()  # crashed, though perhaps not for good
-        self.cut_short: tuple[Status, str] | None = None
-        self.live_lies: defaultdict[str, list[tuple[float, float, str, float]]] = defaultdict(list)
         self.evicted: list[str] = []
-        self.proof: dict[str, Row] = {}  # against each service that is accused
-        self._pending = set(self.defenders)
+        self.cut_short: tuple[Status, str] | None = None
+        self._progress = Progress(self.config.layout.minimize)
+        self._inquiry = Inquiry(self._examiner, RESEND_AFTER * (1 + len(self.config.layout.source) / 1e4))
+        self._live_lies: defaultdict[str, list[Lie]] = defaultdict(list)
+        self._pending = set(self.defenders)  # those that have not ended and handed in their audit logs
+        self._audit_logs: dict[str, tuple[object, list[Entry]]] = {}  # each with the state that it was sent in
+        self._log_asked_at: dict[str, float] = {}
         self._give_up: dict[str, tuple[int, list[str]]] = {}  # see Orders.give_up
-        self._records_due: dict[str, float] = {}  # when each was last asked for
-        self._examined: object = None  # the state of the run whose ending has been examined
-        self._halved = inf, 0  # the gap, and the round
-        self._stalled = False
-        self._ending: Outcome | None = None
-        self._audit_logs: dict[str, tuple[tuple[int, int, str], list[Entry]]] = {}
-        self._asked: dict[str, float] = {}
-        self._fronts: dict[str, Verdict] = {}  # the newest verdict of each tree's root
         self._past_lives: list[tuple[str, Report]] = []
+        self._examined: object = None  # the state of the run whose ending has been examined
+        self._ending: Outcome | None = None
 
-    def again(self) -> None:
-        self.generation += 1
-        self._reset()
+    @property
+    def history(self) -> list[Row]:
+        return self._progress.history
 
     @property
     def not_up(self) -> set[str]:
@@ -93,14 +76,54 @@ class Observer:
         """Those of these services that are known to take no orders."""
         return [name for name in names if not self.obeys.get(name, True)]
 
-    def hear(self, name: str, report: Report, now: float) -> None:
+    # What its operator and its launcher ask of it
+
+    def start(self, now: float) -> None:
+        """Give the word to start, unless some service began without it."""
+        if self.origin is None:
+            self.origin = now
+
+    def again(self) -> None:
+        self.generation += 1
+        self._begin_run()
+
+    def stop(self, cause: tuple[Status, str]) -> None:
+        self.cut_short = cause
+
+    def dismiss(self) -> None:
+        self._dismissed = True
+
+    def change_link(self, sender: str, receiver: str, changes: Changes) -> None:
+        self._live_faults[sender][receiver] = self._live_faults[sender].get(receiver, {}) | changes
+
+    def order_lie(self, name: str, lie: Lie) -> None:
+        self._live_lies[name].append(lie)
+
+    def note_event(self, seconds: float, action: str, text: str) -> None:
+        self.events.append({"at": seconds, "action": action, "text": text})
+
+    def crashed(self, name: str, for_good: bool) -> None:
+        self.down.add(name)
+        self._inquiry.excuse(name)
+        if for_good:
+            self.gone.add(name)
+            self._pending.discard(name)
+
+    def give_up_on_silent(self, before: float) -> None:
+        for name in {*self._pending, *self._inquiry.awaited}:
+            if self.heard.get(name, self.origin or 0.0) < before:
+                self.crashed(name, for_good=True)
+
+    # Reports and orders
+
+    def receive(self, name: str, report: Report, now: float) -> None:
         self.heard[name] = now
         self.obeys[name] = report.obeys
-        if report.generation != self.generation:
-            if report.generation < self.generation:
-                return
-            self.generation = report.generation  # This observer was restarted.
-            self._reset()
+        if report.generation < self.generation:
+            return
+        if report.generation > self.generation:  # This observer was restarted.
+            self.generation = report.generation
+            self._begin_run()
         before = self.reports.get(name)
         if before and before.incarnation != report.incarnation:
             self._past_lives.append((name, before))
@@ -108,100 +131,106 @@ class Observer:
         self.gone.discard(name)
         self.down.discard(name)
         self.addresses[name] = report.address
-        if self.origin is None and report.state == State.NEGOTIATING and name not in self.attackers:
-            self.origin = now - report.seconds
-
-        if report.record is not None and self._records_due.pop(name, None) is not None:
-            assert self.examiner is not None
-            if name not in self.proof and (proof := self.examiner.examine(name, report.record)):
-                self.proof[name] = proof
+        if report.state == State.NEGOTIATING and name not in self.attackers:
+            self.start(now - report.seconds)
+        if report.record is not None:
+            self._inquiry.examine(name, report.record)
         if self.hooks.on_trace:
-            for record in report.trace:
-                self.hooks.on_trace(record)
+            for row in report.trace:
+                self.hooks.on_trace(row)
         if name not in self.attackers and name not in self.evicted:
-            self._hear_defender(name, report, before)
+            self._note_ending(name, report)
+            self._note_progress(name, report, before)
 
-    def _hear_defender(self, name: str, report: Report, before: Report | None) -> None:
-        stamp = report.incarnation, report.epoch, report.state
+    def _knows_of_evictions(self, report: Report) -> bool:
+        return report.epoch >= len(self.evicted) * EPOCHS_PER_EVICTION
+
+    def _note_ending(self, name: str, report: Report) -> None:
+        state = report.incarnation, report.epoch, report.state
         if report.entries is not None:
-            self._audit_logs[name] = stamp, report.entries
-        complete = report.state in ENDED and name in self._audit_logs and self._audit_logs[name][0] == stamp
-        current = report.epoch >= len(self.evicted) * EPOCHS_PER_EVICTION
-        if name in self._give_up and self._give_up[name][0] == report.epoch and not self.cut_short:
-            complete = False
-        (self._pending.discard if complete and (current or self.cut_short) else self._pending.add)(name)
+            self._audit_logs[name] = state, report.entries
+        has_log = name in self._audit_logs and self._audit_logs[name][0] == state
+        must_replan = name in self._give_up and self._give_up[name][0] == report.epoch
+        must_go_on = must_replan or not self._knows_of_evictions(report)
+        if report.state in ENDED and has_log and (self.cut_short or not must_go_on):
+            self._pending.discard(name)
+        else:
+            self._pending.add(name)
+
+    def _note_progress(self, name: str, report: Report, before: Report | None) -> None:
         if before and before.epoch != report.epoch:
-            for lost in (name, *report.silent):
-                self._fronts.pop(lost, None)
-        for seconds, verdict in report.judged if current else ():
-            self._fronts[name] = verdict
-            self.history.append(
-                figures(list(self._fronts.values()), self.config.layout.minimize) | {"seconds": seconds}
-            )
-            self.hooks.on_audit(self.history[-1])
-            (merit, since) = self._halved
-            rounds = self.history[-1]["rounds"]
-            if verdict.merit < merit / 2 or rounds < since:
-                self._halved = verdict.merit, rounds
-            elif rounds - since > max(SUSPICIOUS_ROUNDS, 2 * since):
-                self._halved = (merit, rounds)
-                self._stalled = True
+            self._progress.forget([name, *report.silent])
+        if self._knows_of_evictions(report):
+            for seconds, verdict in report.judged:
+                self.hooks.on_audit(self._progress.add(name, verdict, seconds))
         if report.latest:
             self.latest_shares[name] = report.latest.share
             if self.hooks.on_share:
                 self.hooks.on_share(report.latest)
 
-    def crashed(self, name: str, for_good: bool) -> None:
-        self.down.add(name)
-        self._records_due.pop(name, None)
-        if for_good:
-            self.gone.add(name)
-            self._pending.discard(name)
-
-    def give_up_on_silent(self, before: float) -> None:
-        for name in [
-            name for name in (*self._pending, *self._records_due) if self.heard.get(name, self.origin or 0.0) < before
-        ]:
-            self.crashed(name, for_good=True)
+    def _should_ask_for_log(self, name: str, now: float) -> bool:
+        is_missing = name in self._pending and name in self.reports and self.reports[name].state in ENDED
+        if not is_missing or now <= self._log_asked_at.get(name, 0) + RESEND_AFTER:
+            return False
+        self._log_asked_at[name] = now
+        return True
 
     def orders(self, name: str, now: float) -> Orders:
-        report = self.reports.get(name)
-        resend = False
-        if report and report.state in ENDED and name in self._pending and now > self._asked.get(name, 0) + RESEND_AFTER:
-            resend = True
-            self._asked[name] = now
-        if show_record := now > self._records_due.get(name, inf) + RESEND_AFTER * (
-            1 + len(self.config.layout.source) / 1e4
-        ):
-            self._records_due[name] = now
         return Orders(
-            self.generation,
-            None if self.origin is None else now - self.origin,
-            self.cut_short is not None,
-            resend,
-            self.dismissed,
-            {peer: self.addresses[peer] for peer in self.config.neighbours[name] if self.addresses.get(peer)},
-            dict(self.live_faults.get(name, {})),
-            list(self.live_lies.get(name, ())),
-            show_record,
-            list(self.evicted),
-            self._give_up.get(name),
+            generation=self.generation,
+            seconds=None if self.origin is None else now - self.origin,
+            stop=self.cut_short is not None,
+            resend=self._should_ask_for_log(name, now),
+            dismiss=self._dismissed,
+            addresses={peer: self.addresses[peer] for peer in self.config.neighbours[name] if self.addresses.get(peer)},
+            faults=dict(self._live_faults.get(name, {})),
+            lies=list(self._live_lies.get(name, ())),
+            show_record=self._inquiry.should_ask(name, now),
+            evicted=list(self.evicted),
+            give_up=self._give_up.get(name),
         )
 
+    # Steering
+
+    def advance(self) -> bool:
+        """Act on what has been reported. Returns whether there are new orders."""
+        if self._inquiry.awaited:
+            return False
+        byzantine = [name for name in self._inquiry.proof if name not in self.attackers and name not in self.evicted]
+        if byzantine and not self.cut_short:
+            self._evict_or_stop(byzantine)
+            return True
+        has_stalled = self._progress.take_stall() and not self.cut_short
+        if has_stalled and (self._stop_if_no_plan() or self._ask_for_records(self.defenders)):
+            return True
+        return self._all_ended() and (self._order_replans() or self._examine_ending())
+
+    def _evict_or_stop(self, byzantine: list[str]) -> None:
+        """Evict these Byzantine nodes, if the others may replan and all of them take orders."""
+        rest = set(self.defenders) - {*self.evicted, *byzantine}
+        if self.config.settings.on_lost != "replan" or not rest or self.refusing(rest):
+            self.stop((Status.DISPUTED, " ".join(f"{self._inquiry.proof[name].what}." for name in byzantine)))
+            return
+        self.evicted += byzantine
+        self._pending = rest - self.gone
+        self._audit_logs = {}
+        self._progress.start_over()
+        self._stop_if_no_plan()
+
     def _ask_for_records(self, names: list[str]) -> bool:
-        if self.examiner and self.examiner.method:
-            absent = self.down | self.proof.keys() | set(self.refusing(names))
-            self._records_due |= {name: -inf for name in names if name in self.reports and name not in absent}
-        return bool(self._records_due)
+        able = [name for name in names if name in self.reports and name not in self.down and self.obeys[name]]
+        return self._inquiry.call_for(able)
 
     def _stop_if_no_plan(self) -> bool:
         """The services can take thousands of rounds to find out that their minimums are out of reach."""
-        if self.examiner and self.config.settings.on_lost == "replan":
+        settings = self.config.settings
+        if self._examiner and settings.on_lost == "replan":
             gathered = self._gather(absent=self.gone - self.attackers - set(self.evicted))
-            if gathered.agrees_on_losses:
-                settings = self.config.settings
-                refusal = why_no_plan(self.examiner.game, self.config.services, gathered.losses(), settings.tol)
-                self.cut_short = (Status.INFEASIBLE, refusal) if refusal else None
+            game = self._examiner.game
+            if gathered.agrees_on_losses and (
+                refusal := why_no_plan(game, self.config.services, gathered.losses(), settings.tol)
+            ):
+                self.stop((Status.INFEASIBLE, refusal))
         return self.cut_short is not None
 
     def _order_replans(self) -> bool:
@@ -218,51 +247,32 @@ class Observer:
         self._pending |= orders.keys()
         return bool(orders)
 
-    def advance(self) -> bool:
-        """Act on what has been heard. Returns whether there are new orders."""
-        if self._records_due:
+    def _examine_ending(self) -> bool:
+        """Conclude, once for each way that the run ends. Returns whether that leaves records to call for."""
+        state = [(one.incarnation, one.epoch) for name, one in self.reports.items() if name not in self.attackers]
+        if state == self._examined:
             return False
-        liars = [name for name in self.proof if name not in self.attackers and name not in self.evicted]
-        if liars and not self.cut_short:
-            rest = set(self.defenders) - {*self.evicted, *liars}
-            if self.config.settings.on_lost == "replan" and rest and not self.refusing(rest):
-                self.evicted += liars
-                self._pending = set(self.defenders) - self.gone - set(self.evicted)
-                self._fronts = {}
-                self._halved = (inf, 0)
-                self._audit_logs = {}
-                self._stop_if_no_plan()
-            else:
-                self.cut_short = Status.DISPUTED, " ".join(f"{self.proof[name]['what']}." for name in liars)
-            return True
-        if self._stalled:
-            self._stalled = False
-            if not self.cut_short and (self._stop_if_no_plan() or self._ask_for_records(self.defenders)):
-                return True
-        if not self._all_ended():
-            return False
-        if self._order_replans():
-            return True
-        state = [
-            (report.incarnation, report.epoch) for name, report in self.reports.items() if name not in self.attackers
+        self._examined = state
+        self._ending = self._conclude()
+        suspects = [
+            attacker
+            for report in self.reports.values()
+            for attacker, failed_over in report.failed_over.items()
+            if failed_over.why == "wrong" and attacker in self.attackers
         ]
-        if state != self._examined:
-            self._examined, self._ending = state, self._conclude()
-            wrong = [
-                peer for report in self.reports.values() for peer, (_, why) in report.stood_in.items() if why == "wrong"
-            ]
-            suspects = [peer for peer in wrong if peer in self.attackers]
-            if self._ending.status not in (Status.SOLVED, Status.INTERRUPTED) and not self.cut_short:
-                suspects += self.defenders
-            if self._ask_for_records(suspects):
-                self._ending = None
-                return True
-        return False
+        if self._ending.status not in (Status.SOLVED, Status.INTERRUPTED) and not self.cut_short:
+            suspects += self.defenders
+        if not self._ask_for_records(suspects):
+            return False
+        self._ending = None
+        return True
+
+    # The outcome
 
     @property
     def done(self) -> bool:
         """Call `advance` first."""
-        return not self._records_due and self._all_ended()
+        return not self._inquiry.awaited and self._all_ended()
 
     def _all_ended(self) -> bool:
         """Whether every defender has ended, and no two neighbours finished different epochs."""
@@ -270,98 +280,42 @@ class Observer:
             return self._pending <= self.down
         if self._pending:
             return False
+        left_out = self.gone | self.down | self.attackers | set(self.evicted)
         finished = {
             name: report
             for name, report in self.reports.items()
-            if report.state == State.FINISHED and name not in self.gone | self.attackers and name not in self.evicted
+            if report.state == State.FINISHED and name not in left_out
         }
         return all(
-            finished[peer].epoch == report.epoch
-            or peer in report.silent
-            or name in finished[peer].silent
-            or peer in self.down
+            finished[peer].epoch == report.epoch or peer in report.silent or name in finished[peer].silent
             for name, report in finished.items()
-            if name not in self.down
             for peer in self.config.neighbours[name]
             if peer in finished
         )
 
+    def _lives(self) -> list[tuple[str, Report]]:
+        return [*self._past_lives, *self.reports.items()]
+
     def link_rows(self) -> list[Row]:
-        totals: defaultdict[tuple[str, str], list[LinkCounts]] = defaultdict(list)
-        for name, report in (*self._past_lives, *self.reports.items()):
-            for peer, counts in report.links.items():
-                totals[name, peer].append(counts)
-
-        def total(one: str, other: str) -> LinkCounts:
-            lives = totals.get((one, other), [LinkCounts()])
-            return lives[0] if len(lives) == 1 else LinkCounts._make(map(sum, zip(*lives, strict=True)))
-
-        rows = []
-        for name, peers in self.config.neighbours.items():
-            for peer in peers:
-                out = total(name, peer)
-                back = total(peer, name)
-                rows.append(
-                    {
-                        "from": name,
-                        "to": peer,
-                        "sent": out.sent,
-                        "dropped": out.dropped,
-                        "duplicated": out.duplicated,
-                        "corrupted": out.corrupted,
-                        "bytes": out.bytes,
-                        "received": back.received,
-                        "delay": back.delay_sum / back.received if back.received else None,
-                    }
-                )
-        return rows
-
-    def _messages(self, links: list[Row]) -> Row:
-        counts: Row = {
-            key: sum(row[key] for row in links) for key in ("sent", "dropped", "duplicated", "corrupted", "bytes")
-        }
-        rejected = Counter[str]()
-        for _, report in (*self._past_lives, *self.reports.items()):
-            rejected.update(report.rejected)
-        return counts | {"rejected": dict(sorted(rejected.items()))}
-
-    def _complaints(self) -> list[Row]:
-        """What services say of their neighbours. Either end of the link may be the liar."""
-        rows = []
-        for name, report in self.reports.items():
-            rows += [row | {"link": [name, row["link"][-1]], "by": name} for row in report.evidence if row["link"]]
-            rows += [
-                {
-                    "kind": "link",
-                    "link": [name, peer],
-                    "by": name,
-                    "round": rounds,
-                    "what": f"{peer} sent cuts that do not follow from its terms",
-                    "relayed": False,
-                }
-                for peer, (rounds, why) in report.stood_in.items()
-                if why == "wrong"
-            ]
-        return rows
+        return traffic.link_rows(self._lives(), self.config.neighbours)
 
     def details(self) -> Row:
         """The fields of an outcome that exist while it still runs."""
-        config = self.config
         links = self.link_rows()
         return {
-            "options": config.options,
+            "options": self.config.options,
             "history": self.history,
-            "messages": self._messages(links),
+            "messages": traffic.message_counts(self._lives(), links),
             "links": links,
-            "services": config.services,
+            "services": self.config.services,
             "events": self.events,
-            "attacked": config.attacked,
-            "accused": sorted(self.proof),
-            "evidence": [*self.proof.values(), *self._complaints()],
+            "attacked": self.config.attacked,
+            "accused": sorted(self._inquiry.proof),
+            "evidence": [*self._inquiry.proof.values(), *complaints(self.reports)],
             "stood_in": [
-                {"target": name, "attacker": peer, "round": rounds, "why": why}
+                StandIn(target=name, attacker=attacker, round=failed_over.round, why=failed_over.why)
                 for name, report in self.reports.items()
-                for peer, (rounds, why) in report.stood_in.items()
+                for attacker, failed_over in report.failed_over.items()
             ],
         }
 
@@ -378,11 +332,11 @@ class Observer:
             for name in self.defenders
         }
         logs = {name: entries for name, (_, entries) in self._audit_logs.items()}
-        made_to_lie = {*self.live_lies, *(name for name, report in reports.items() if report.lied)}
+        made_to_lie = {*self._live_lies, *(name for name, report in reports.items() if report.lied)}
         return Gathered(reports, logs, neighbours, absent, self.down, self.evicted, self.cut_short, sorted(made_to_lie))
 
     def _conclude(self) -> Outcome:
-        game = self.examiner.game if self.examiner else None
+        game = self._examiner.game if self._examiner else None
         return conclude(self._gather(self._absent()), self.details(), self.config.layout, self.config.settings, game)
 
     def outcome(self) -> Outcome:

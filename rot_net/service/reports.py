@@ -1,17 +1,23 @@
-"""What services tell the observer and what it tells them, in msgpack."""
+"""What services tell the observer and what it tells them, in msgpack. msgspec checks each against its types."""
 
 from dataclasses import dataclass, field, fields, is_dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import msgpack
+import msgspec
 import numpy as np
 
-from rot_net.audit.tally import Verdict
+from rot_net.audit.tally import Share, Verdict
 from rot_net.model.game import Layout
-from rot_net.protocol.links.wire import VERSION, BadPacket, Payload
+from rot_net.protocol.byzantine.recording import Event
+from rot_net.protocol.links.wire import VERSION, BadPacket, OtherVersion, Payload, Rejection
 from rot_net.protocol.negotiation.audit_log import Entry
-from rot_net.protocol.negotiation.state_machine import Event
+from rot_net.protocol.negotiation.shadow_attackers import FailOver
+from rot_net.protocol.peers.states import Cause, State
 
+Message = TypeVar("Message")
+Seconds = Annotated[float, msgspec.Meta(gt=-1e12, lt=1e12)]
+_LARGEST_IN_SHARE = 1e120
 _DTYPES = ("<f8", "<i4", "|i1", "<f4")  # an array's extension code is its place here
 
 
@@ -27,11 +33,22 @@ class LinkCounts(NamedTuple):
     delay_sum: float = 0.0
 
 
+class Complaint(NamedTuple):
+    """What a service says that a neighbour did."""
+
+    against: str
+    round: int
+    what: str
+    relayed: bool
+
+
 @dataclass(frozen=True)
 class Report:
+    """How one service stands. It is sent now and then, and at once when there is news."""
+
     incarnation: int
     generation: int  # how many times the run has been started again
-    state: str
+    state: State
     epoch: int = 0
     seconds: float = 0.0  # since the start; once the service has ended, when it did
     address: str = ""  # where it listens
@@ -39,16 +56,16 @@ class Report:
     verdict: Verdict | None = None  # the final one
     judged: list[tuple[float, Verdict]] = field(default_factory=list)  # as the root, since the last report
     latest: Entry | None = None  # for the live page
-    entries: list[Entry] | None = None  # its audit_log, once it has ended
+    entries: list[Entry] | None = None  # its audit log, once it has ended
     links: dict[str, LinkCounts] = field(default_factory=dict)
     faults: dict[str, dict[str, Any]] = field(default_factory=dict)  # in force on its links, for the live page
     paused: bool = False
     rejected: dict[str, int] = field(default_factory=dict)
     trace: list[dict[str, Any]] = field(default_factory=list)
-    cause: int = 0  # of a halt
+    cause: Cause = Cause.NONE  # of a halt
     complaint: str = ""
-    evidence: list[dict[str, Any]] = field(default_factory=list)
-    stood_in: dict[str, tuple[int, str]] = field(default_factory=dict)  # for which attackers, from when, and why
+    evidence: list[Complaint] = field(default_factory=list)
+    failed_over: dict[str, FailOver] = field(default_factory=dict)  # by attacker
     told_terms: bool = False  # it has its budget from its attacker
     noisy: int = 0  # how many of its nodes added noise
     record: list[Event] | None = None  # when the observer has asked for it
@@ -61,9 +78,9 @@ class Orders:
     """All that the observer wants of one service, so that hearing it twice does no harm."""
 
     generation: int = 0
-    seconds: float | None = None  # since the start; None until everyone is up
+    seconds: Seconds | None = None  # since the start; None until everyone is up
     stop: bool = False
-    resend: bool = False  # the observer lacks this service's audit_log
+    resend: bool = False  # the observer lacks this service's audit log
     dismiss: bool = False
     addresses: dict[str, str] = field(default_factory=dict)
     faults: dict[str, dict[str, Any]] = field(default_factory=dict)  # set from the live page, per neighbour
@@ -86,92 +103,46 @@ def pack(item: object) -> bytes:
     return msgpack.packb([VERSION, item], default=_plain)
 
 
-def unpack(data: Payload) -> Any:
-    version, item = msgpack.unpackb(data, ext_hook=lambda code, raw: np.frombuffer(raw, _DTYPES[code]).copy())
-    if version != VERSION:
-        raise BadPacket("other_version", version)
-    return item
+def _array(code: int, raw: bytes) -> Any:
+    return np.frombuffer(raw, _DTYPES[code]).copy()
 
 
-def _verdict(numbers: Any) -> Verdict:
-    verdict = Verdict(*map(float, numbers))
-    if not np.isfinite(verdict).all() or verdict.scale <= 0:
-        raise ValueError("not a verdict")
-    return verdict
+def _unpack(data: Payload, kind: type[Message]) -> Message:
+    try:
+        version, item = msgpack.unpackb(data, ext_hook=_array)
+        if version != VERSION:
+            raise OtherVersion(version)
+        return msgspec.convert(item, kind)
+    except (msgspec.ValidationError, ValueError, TypeError, IndexError) as error:
+        raise BadPacket(Rejection.MALFORMED) from error
 
 
-def _entry(written: Any, places: dict[str, int]) -> Entry:
-    (epoch, count, root), share, verdict, value, bound, partners = written
-    for name, (edges, values) in share.items():
-        known = name in places and edges.dtype == np.int32 and len(edges) == len(values)
-        if not known or not (np.abs(values) < 1e120).all() or ((edges < 0) | (edges >= places[name])).any():
-            raise ValueError("not a share")
-    return Entry(
-        (int(epoch), int(count), int(root)),
-        share,
-        verdict and _verdict(verdict),
-        float(value),
-        float(bound),
-        list(map(str, partners)),
+def _is_sound(verdict: Verdict | None) -> bool:
+    return verdict is None or bool(np.isfinite(verdict).all() and verdict.scale > 0)
+
+
+def _fits(share: Share, layout: Layout) -> bool:
+    """Whether each column is a known one, of finite numbers at places that exist."""
+    sizes = dict.fromkeys(("amount", "shipped", "price", "cut", "drop"), len(layout.source))
+    sizes |= {"source_price": len(layout.sources), "target_price": len(layout.targets)}
+    return all(
+        name in sizes
+        and places.dtype == np.int32
+        and len(places) == len(values)
+        and ((places >= 0) & (places < sizes[name])).all()
+        and (np.abs(values) < _LARGEST_IN_SHARE).all()
+        for name, (places, values) in share.items()
     )
 
 
-_MALFORMED = (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError)
-
-
 def read_report(data: Payload, layout: Layout) -> Report:
-    places = dict.fromkeys(("amount", "shipped", "price", "cut", "drop"), len(layout.source))
-    places |= {"source_price": len(layout.sources), "target_price": len(layout.targets)}
-    try:
-        got = unpack(data)
-        return Report(
-            int(got["incarnation"]),
-            int(got["generation"]),
-            str(got["state"]),
-            int(got["epoch"]),
-            float(got["seconds"]),
-            str(got["address"]),
-            [str(name) for name in got["silent"]],
-            got["verdict"] and _verdict(got["verdict"]),
-            [(float(seconds), _verdict(verdict)) for seconds, verdict in got["judged"]],
-            got["latest"] and _entry(got["latest"], places),
-            got["entries"] and [_entry(entry, places) for entry in got["entries"]],
-            {
-                peer: LinkCounts._make([*map(int, counts[:-1]), float(counts[-1])])
-                for peer, counts in got["links"].items()
-            },
-            {peer: dict(faults) for peer, faults in got["faults"].items()},
-            bool(got["paused"]),
-            {cause: int(count) for cause, count in got["rejected"].items()},
-            [dict(row) for row in got["trace"]],
-            int(got["cause"]),
-            str(got["complaint"]),
-            [
-                {
-                    "kind": "link",
-                    "link": list(map(str, row["link"])),
-                    "round": int(row["round"]),
-                    "what": str(row["what"]),
-                    "relayed": bool(row["relayed"]),
-                }
-                for row in got["evidence"]
-            ],
-            {str(peer): (int(rounds), str(why)) for peer, (rounds, why) in got["stood_in"].items()},
-            bool(got["told_terms"]),
-            int(got["noisy"]),
-            got["record"] and [tuple(event) for event in got["record"]],
-            bool(got["obeys"]),
-            bool(got["lied"]),
-        )
-    except _MALFORMED as error:
-        raise BadPacket("malformed") from error
+    report = _unpack(data, Report)
+    entries = [entry for entry in (report.latest, *(report.entries or ())) if entry]
+    verdicts = [report.verdict, *(verdict for _, verdict in report.judged), *(entry.verdict for entry in entries)]
+    if not all(map(_is_sound, verdicts)) or not all(_fits(entry.share, layout) for entry in entries):
+        raise BadPacket(Rejection.MALFORMED)
+    return report
 
 
 def read_orders(data: Payload) -> Orders:
-    try:
-        orders = Orders(**unpack(data))
-        if orders.seconds is not None and not abs(orders.seconds) < 1e12:
-            raise ValueError("not a time")
-        return orders
-    except _MALFORMED as error:
-        raise BadPacket("malformed") from error
+    return _unpack(data, Orders)

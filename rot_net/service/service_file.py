@@ -21,9 +21,8 @@ from rot_net.network.scenario import read_lie
 from rot_net.network.timeline import Schedule
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
 from rot_net.service import format_1
-from rot_net.service.core import ServiceConfig
+from rot_net.service.config import ObserverConfig, ServiceConfig
 from rot_net.service.data_tables import Table, check_keys, data_of, tables_of
-from rot_net.service.observer import ObserverConfig
 
 FORMAT = 3
 # Files before format 3 do not say how large the network is. This many steps are enough for 8 services on one side.

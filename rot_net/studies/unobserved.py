@@ -10,7 +10,7 @@ from rot_net.audit.tally import Action
 from rot_net.model.node_data import NodeData
 from rot_net.protocol.byzantine.liars import Liar, Message
 from rot_net.protocol.negotiation.audit_log import Entry
-from rot_net.protocol.peers.peer import State
+from rot_net.protocol.peers.states import State
 from rot_net.service.core import ServiceCore
 
 

@@ -69,9 +69,9 @@ def test_tables_with_the_same_noisy_utilities_send_identical_payloads(monkeypatc
 def _recording(sent):
     post = Peer.post
 
-    def recorded(peer, *message):
-        sent.append((peer.name, *message))
-        post(peer, *message)
+    def recorded(peer, to, kind, payload):
+        sent.append((peer.name, to, kind, bytes(payload)))
+        post(peer, to, kind, payload)
 
     return recorded
 

@@ -20,7 +20,7 @@ from rot_net.model.generate import generate
 from rot_net.network import backlog
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.transport import Dialler, Listener, Sockets
-from rot_net.protocol.links.wire import encode, number
+from rot_net.protocol.links.wire import Packet, Piece, encode, number, tag
 from rot_net.protocol.negotiation.messages import Kind
 from rot_net.service.hooks import Hooks
 
@@ -68,7 +68,8 @@ async def test_frames_are_named_by_key_and_strangers_are_refused(sockets):
 
 async def test_listener_may_speak_first_even_before_it_is_dialled(sockets):
     hub, friend, heard, answers = new_secret(), new_secret(), [], []
-    listener = Listener(sockets, "127.0.0.1:0", hub, {"friend": Contact(public_key(friend))}, heard.append, 100, 1)
+    listener = Listener(sockets, "127.0.0.1:0", hub, {"friend": Contact(public_key(friend))}, heard.append, 100)
+    listener.hold_early_frames(1)
     listener.send("friend", b"early")
     dial(sockets, friend, listener.address, public_key(hub), answers)
     await until(lambda: answers)
@@ -88,29 +89,14 @@ async def test_sending_to_a_peer_that_is_not_there_never_blocks(sockets):
 
 def junk(random, run):
     """Noise, and packets with a good checksum that each break one rule."""
-    sender, kind = number("s1") % 2**32, random.randrange(7)
-    fields = [
-        0,
-        0,
-        0,
-        run % 2**32,
-        sender,
-        1,
-        1,
-        0,
-        0,
-        0,
-        1.0,
-        0.0,
-        0.0,
-        [(random.randrange(99), Kind.PROPOSAL, bytes(8))],
-    ]
+    kind = random.randrange(7)
     if kind == 0:
         return random.randbytes(random.randrange(200))
-    if kind < 5:
-        place, value = [(13, [(0, 5, bytes(20_000))]), (10, float("nan")), (3, 1), (4, 1)][kind - 1]
-        fields[place] = value
-    body = encode(tuple(fields))[:-4]
+    fields = dict.fromkeys(Packet.__struct_fields__, 0)
+    fields |= {"run": tag(run), "sender": tag(number("s1")), "incarnation": 1, "serial": 1, "sent": 1.0}
+    fields["pieces"] = [Piece(random.randrange(99), Kind.PROPOSAL, bytes(8))]
+    flaws = {1: {"pieces": [Piece(0, 5, bytes(20_000))]}, 2: {"sent": float("nan")}, 3: {"run": 1}, 4: {"sender": 1}}
+    body = encode(Packet(**fields | flaws.get(kind, {})))[:-4]
     body = b"\x09" + body[1:] if kind == 5 else body
     return body + crc32(body).to_bytes(4, "little")
 

@@ -15,7 +15,7 @@ from rot_net.methods.splitting.steps import Splitting
 from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
-from rot_net.protocol.links.wire import MORE, BadPacket, decode, encode
+from rot_net.protocol.links.wire import MORE, BadPacket, Piece, decode, encode
 from rot_net.protocol.negotiation.attacker import terms_of
 from rot_net.protocol.negotiation.confirmation import Confirmation
 from rot_net.protocol.negotiation.election import Election, Tree
@@ -24,10 +24,12 @@ from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.guard import pair as checked_pair
 from rot_net.protocol.negotiation.messages import Dispute, Kind, check_sums, numbers, packed
 from rot_net.protocol.negotiation.negotiator import Negotiator
-from rot_net.protocol.negotiation.sides import SourceSide
-from rot_net.protocol.negotiation.tasks import MOST_WAITING, Tasks
-from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION, LONGEST_WAIT
-from rot_net.protocol.peers.peer import Cause
+from rot_net.protocol.negotiation.source_side import SourceSide
+from rot_net.protocol.negotiation.state_machine import Setup
+from rot_net.protocol.negotiation.tasks import MOST_WAVES, Tasks
+from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION
+from rot_net.protocol.peers.failure_detector import LONGEST_WAIT
+from rot_net.protocol.peers.states import Cause
 from rot_net.service.reports import read_orders
 from tests.helpers import game_of, simulate
 from tests.protocol.test_peer import Pair, altered
@@ -89,7 +91,7 @@ def test_service_objects_to_a_plan_that_is_wrong_for_itself(flaw):
 
 
 def begun(name):
-    negotiator = Negotiator(PARTS[name], Splitting, Settings(), nowhere)
+    negotiator = Negotiator(PARTS[name], Setup(Splitting, Settings(), nowhere))
     negotiator.begin(0, [])
     return negotiator
 
@@ -103,7 +105,7 @@ def test_negotiator_refuses_a_message_that_is_not_this_neighbours_to_send(kind, 
 def test_attacker_that_speaks_out_of_turn_is_replaced():
     target = begun("t2")
     target.deliver("attacker:t2", Kind.TALLY, bytes(8))
-    assert target.stood_in == {"attacker:t2": (0, "wrong")}
+    assert target.failed_over == {"attacker:t2": (0, "wrong")}
 
 
 def test_unasked_messages_do_not_pile_up():
@@ -121,7 +123,7 @@ def test_sums_must_be_finite_and_possible():
         check_sums("s1", Census, [-1.0] + [0.0] * (merged_length(Census) - 1))
 
 
-@pytest.mark.parametrize(("wave", "allowed"), [(2, 0), (0, MOST_WAITING)], ids=["verdict too soon", "endless waves"])
+@pytest.mark.parametrize(("wave", "allowed"), [(2, 0), (0, MOST_WAVES)], ids=["verdict too soon", "endless waves"])
 def test_election_keeps_its_rules(wave, allowed):
     tasks = Tasks()
     tasks.run(Election(Tree(1.0), ["s1"], nowhere).run([Census()]))
@@ -133,8 +135,8 @@ def test_election_keeps_its_rules(wave, allowed):
 
 
 def test_source_refuses_a_choice_of_edges_of_the_wrong_length(monkeypatch):
-    side = SourceSide(PARTS["s1"], Splitting, Settings(), nowhere, networked=True)
-    monkeypatch.setattr(SourceSide, "chooses_edges", lambda self: True)
+    side = SourceSide(PARTS["s1"], Setup(Splitting, Settings(), nowhere))
+    monkeypatch.setattr(SourceSide, "chooses_active_set", lambda self: True)
     script = side.restart(OPENING)
     next(script)
     with pytest.raises(Dispute, match="choice of edges of the wrong length"):
@@ -142,9 +144,8 @@ def test_source_refuses_a_choice_of_edges_of_the_wrong_length(monkeypatch):
 
 
 def test_source_refuses_a_tick_of_the_wrong_length():
-    side = SourceSide(PARTS["s1"], Splitting, Settings(pacing="free"), nowhere, networked=True)
-    side.arrange(1.0, None, None)
-    side.era = 1
+    side = SourceSide(PARTS["s1"], Setup(Splitting, Settings(pacing="free"), nowhere))
+    side.restart_step(1.0, None, None)
     with pytest.raises(Dispute, match="proposal of the wrong length"):
         side.relax("t1", 1.0, packed([side.era, 1, 0.5, 0.5]))
 
@@ -165,7 +166,7 @@ TO_AN_ATTACKER = {
 
 @pytest.mark.parametrize("said", TO_AN_ATTACKER)
 def test_attacker_checks_what_its_target_sends(said):
-    attacker = Follower(PARTS["attacker:t2"], Splitting, Settings(), nowhere)
+    attacker = Follower(PARTS["attacker:t2"], Setup(Splitting, Settings(), nowhere))
     *fine, wrong = TO_AN_ATTACKER[said]
     for message in fine:
         attacker.deliver("t2", *message)
@@ -174,7 +175,7 @@ def test_attacker_checks_what_its_target_sends(said):
 
 
 def opening_packet(pair):
-    return next(packet for sender, packet in pair.wire if sender == "sources:1" and packet[-1])
+    return next(packet for sender, packet in pair.wire if sender == "sources:1" and packet.pieces)
 
 
 def test_packet_with_a_true_checksum_must_end_where_its_pieces_do():
@@ -187,7 +188,7 @@ def test_message_in_pieces_cannot_grow_without_end():
     pair = Pair()
     packet = opening_packet(pair)
     for number in range(100):
-        pieces = [(packet[-1][0][0] + number, Kind.PLAN | MORE, bytes(100))]
+        pieces = [Piece(packet.pieces[0].sequence + number, Kind.PLAN | MORE, bytes(100))]
         data = altered(packet, pieces=pieces, serial=number + 1)
         pair.target.receive("sources:1", data, len(data), 1.0)
     assert "oversized" in pair.target.rejected
@@ -222,7 +223,7 @@ def test_orders_of_another_version_are_refused():
 def test_neighbour_that_is_heard_but_never_moves_on_is_disputed():
     target = Pair().target
     late = 2 * LONGEST_WAIT * target.settings.patience
-    target.links["sources:1"].heard = late
+    target.links["sources:1"].activity.heard = late
     target.wake(late)
     assert "keeps the negotiation waiting" in target.complaint
 

@@ -4,18 +4,18 @@ from collections import deque
 from zlib import crc32
 
 import pytest
+from msgspec.structs import replace
 
 from rot_net.methods.splitting.steps import Splitting
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
 from rot_net.protocol.links.wire import BadPacket, encode
 from rot_net.protocol.negotiation.messages import Kind
-from rot_net.protocol.peers.defender import peer_for
-from rot_net.protocol.peers.peer import Cause, State
+from rot_net.protocol.peers.defender import DefenderPeer
+from rot_net.protocol.peers.peer import PeerConfig
+from rot_net.protocol.peers.states import Cause, State
 from rot_net.service.reports import Report, pack, read_report
 from tests.helpers import game_of
-
-FIELDS = "flags loss epoch run sender incarnation serial largest ack later sent echo pace pieces"
 
 
 class Pair:
@@ -26,9 +26,8 @@ class Pair:
             peer.start(1.0)
 
     def peer(self, data, incarnation):
-        return peer_for(
-            data, Splitting, Settings(), lambda _, packet, __: self.wire.append((data.name, packet)), 7, incarnation
-        )
+        config = PeerConfig(data, Splitting, Settings(), run=7, incarnation=incarnation)
+        return DefenderPeer(config, lambda _, packet, __: self.wire.append((data.name, packet)))
 
     def run(self, tamper=lambda packet: [], most=10_000):
         """`tamper` gives extra packets to slip in before each of the source's proposals."""
@@ -36,7 +35,7 @@ class Pair:
         while self.wire and (most := most - 1):
             sender, packet = self.wire.popleft()
             receiver = self.target if sender == "sources:1" else self.source
-            proposes = receiver is self.target and [kind for _, kind, _ in packet[-1]] == [Kind.PROPOSAL]
+            proposes = receiver is self.target and [piece.kind for piece in packet.pieces] == [Kind.PROPOSAL]
             self.tampered += proposes
             for data in (*(tamper(packet) if proposes else ()), encode(packet)):
                 receiver.receive(sender, data, len(data), 1.0)
@@ -44,8 +43,9 @@ class Pair:
 
 
 def altered(packet, payload=None, **changes):
-    changes |= {} if payload is None else {"pieces": [(*packet[-1][0][:2], payload)]}
-    return encode(tuple((dict(zip(FIELDS.split(), packet, strict=True)) | changes).values()))
+    if payload is not None:
+        changes["pieces"] = [replace(packet.pieces[0], payload=payload)]
+    return encode(replace(packet, **changes))
 
 
 def in_version(number, data):

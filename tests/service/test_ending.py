@@ -56,7 +56,9 @@ def test_claim_that_no_plan_exists_is_checked(observer):
 
 
 def keeps_a_record(config):
-    return ServiceCore(replace(config, record_bytes=1000), 1, carry=print).peer.machine.room > 0
+    core = ServiceCore(replace(config, record_bytes=1000), 1, carry=print)
+    core.start(1.0)
+    return bool(core.peer.recording.events)
 
 
 def test_service_keeps_no_record_if_it_refuses_orders_or_adds_noise(tmp_path):

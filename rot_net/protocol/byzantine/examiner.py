@@ -1,4 +1,4 @@
-"""What a holder of the whole topology can check: a result against the game, and a service's record against its data.
+"""Names a Byzantine node. A holder of the whole topology checks a service's record against that service's data.
 
 A service's record lists what it was told and what it sent. Playing the first on its true data must give the second.
 That holds for an honest service whatever the network or its neighbours did, so none is ever accused.
@@ -8,24 +8,30 @@ from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from rot_net.audit.result import Row
+from rot_net.audit.records import DataEvidence
 from rot_net.methods.interface import Method
 from rot_net.model.game import Game
 from rot_net.model.node_data import NodeData
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
+from rot_net.protocol.byzantine.recording import INPUTS, SENT, Event
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.follower import Follower
 from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.messages import Dispute, Kind
 from rot_net.protocol.negotiation.negotiator import Negotiator
-from rot_net.protocol.negotiation.state_machine import Event, StateMachine
+from rot_net.protocol.negotiation.state_machine import Setup, StateMachine
 
-EVENTS = ("begin", "begin_link", "deliver", "relax", "stand_in", "tick")
-_WORDS = {Kind.TICK: "proposal", Kind.CUTS: "proposal", Kind.EDGES: "choice of edges", Kind.WAVE: "census"}
+_WORDS: dict[int, str] = {
+    Kind.TICK: "proposal",
+    Kind.CUTS: "proposal",
+    Kind.EDGES: "choice of edges",
+    Kind.WAVE: "census",
+}
 
 
 def _alike(kind: int, said: bytes, due: Payload) -> bool:
@@ -51,33 +57,61 @@ class Examiner:
     def _data(self) -> dict[str, NodeData]:
         return {data.name: data for data in split(self.game, self._services)}
 
-    def examine(self, name: str, record: Sequence[Event]) -> Row | None:
-        """The first message that does not follow from the service's data, as evidence."""
+    def examine(self, name: str, record: Sequence[Event]) -> DataEvidence | None:
+        """The first message that does not follow from the service's data."""
         assert self.method is not None
-        data = self._data[name]
-        due = deque[tuple[str, int, Payload, int]]()
-        machine: StateMachine = (Follower if data.role == "attacker" else Negotiator)(
-            data, self.method, self._settings, lambda to, kind, payload: due.append((to, kind, payload, machine.rounds))
-        )
-
-        def caught(what: str, rounds: int) -> Row:
-            return {"kind": "data", "accused": name, "by": "observer", "round": rounds, "what": f"{name} {what}"}
-
-        for action, *arguments in record:
+        replay = _Replay(self._data[name], self.method, self._settings)
+        for event in record:
             try:
-                if action == "sent":
-                    peer, kind, payload = arguments
-                    word = _WORDS.get(kind, Kind(kind).name.lower())
-                    if not due or due[0][:2] != (peer, kind):
-                        return caught(f"sent {peer} a {word} that was not due", machine.rounds)
-                    *_, expected, rounds = due.popleft()
-                    if not _alike(kind, bytes(payload), expected):
-                        return caught(f"sent {peer} a {word} that does not follow from its data", rounds)
-                elif due:
-                    return caught(f"kept back a message for {due[0][0]}", due[0][3])
-                elif action in EVENTS:
-                    with suppress(Dispute, Failure):  # The service stopped at the same point.
-                        getattr(machine, action)(*arguments)
+                flaw = replay.play(event)
             except (TypeError, ValueError, KeyError, AttributeError, AssertionError, IndexError):
-                return caught("showed a record that makes no sense", machine.rounds)
+                flaw = _Flaw("showed a record that makes no sense", replay.machine.rounds)
+            if flaw:
+                return DataEvidence(accused=name, round=flaw.round, what=f"{name} {flaw.what}")
+        return None
+
+
+class _Flaw(NamedTuple):
+    what: str
+    round: int
+
+
+class _Due(NamedTuple):
+    """A message that an honest service would send next."""
+
+    peer: str
+    kind: int
+    payload: bytes
+    round: int
+
+
+class _Replay:
+    """An honest copy of one service, which is told what that service's record says that it was."""
+
+    def __init__(self, data: NodeData, method: type[Method], settings: Settings) -> None:
+        self._due = deque[_Due]()
+        kind = Follower if data.role == "attacker" else Negotiator
+        self.machine: StateMachine = kind(data, Setup(method, settings, self._expect))
+
+    def _expect(self, peer: str, kind: int, payload: Payload) -> None:
+        self._due.append(_Due(peer, kind, bytes(payload), self.machine.rounds))
+
+    def play(self, event: Event) -> _Flaw | None:
+        action, *arguments = event
+        if action == SENT:
+            return self._compare(*arguments)
+        if self._due:
+            return _Flaw(f"kept back a message for {self._due[0].peer}", self._due[0].round)
+        if action in INPUTS:
+            with suppress(Dispute, Failure):  # The service stopped at the same point.
+                getattr(self.machine, action)(*arguments)
+        return None
+
+    def _compare(self, peer: str, kind: int, payload: Payload) -> _Flaw | None:
+        word = _WORDS.get(kind, Kind(kind).name.lower())
+        if not self._due or (self._due[0].peer, self._due[0].kind) != (peer, kind):
+            return _Flaw(f"sent {peer} a {word} that was not due", self.machine.rounds)
+        due = self._due.popleft()
+        if not _alike(kind, bytes(payload), due.payload):
+            return _Flaw(f"sent {peer} a {word} that does not follow from its data", due.round)
         return None

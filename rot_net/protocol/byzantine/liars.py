@@ -1,4 +1,4 @@
-"""Services that lie: the interface for a researcher's own attack, and the built-in lies, which use it too."""
+"""Byzantine behaviour: the interface for a researcher's own attack, and the built-in lies, which use it too."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

@@ -1,205 +1,232 @@
 """One end of a link: an ordered, reliable stream of messages over packets that may be lost, doubled or reordered.
 
-All that is due goes in one packet, and a long message in several. When to repeat is recovery's business.
+All that is due goes in one packet, and a long message in several. `Recovery` says which pieces are lost, and
+`Link.flush` retransmits them.
 """
 
-from collections import deque
 from collections.abc import Callable
 from math import inf
+from typing import NamedTuple
 
-from rot_net.protocol.links.recovery import SMALLEST_PIECE, Recovery, Sent, Shared
-from rot_net.protocol.links.wire import ASK, MORE, OVERHEAD, PIECE, PROBE, BadPacket, Packet, Payload, Piece
-from rot_net.protocol.negotiation.messages import Kind
+from rot_net.protocol.links.recovery import QUIET, Activity, Conditions, Recovery
+from rot_net.protocol.links.streams import SMALLEST_PIECE, InFlight, Reassembler, SendQueue
+from rot_net.protocol.links.wire import ASK, HALT_SHIFT, OVERHEAD, PIECE_HEADER, PROBE, Packet, Payload, Piece
 
-AHEAD = 32  # pieces that may wait for an earlier one
-_TICK = int(Kind.TICK)
-_PIECE = PIECE.size
 Emit = Callable[[str, Packet, int], None]  # the peer, the packet and its size
+_PIECE_OVERHEAD = PIECE_HEADER.size
 
 
-class Link(Recovery):
-    def __init__(self, name: str, shared: Shared, emit: Emit, stamp: tuple[int, int, int], longest: int) -> None:
-        """`stamp` is our run, number and incarnation; `longest` is the most bytes in a message."""
-        super().__init__(shared)
-        self.name = name
+class Stamp(NamedTuple):
+    """What a service puts on every packet, so that the receiver knows who sent it."""
+
+    run: int
+    sender: int
+    incarnation: int
+
+
+class Link:
+    def __init__(self, name: str, conditions: Conditions, emit: Emit, stamp: Stamp, longest_message: int) -> None:
+        self.name = name  # the peer's
+        self.incarnation = 0  # the peer's, or 0 until it is first heard
+        self.serial = 0  # packets sent, copies and pings included
+        self.activity = Activity()
+        self.outgoing = SendQueue()
+        self.recovery = Recovery(conditions, self.outgoing, self.activity)
+        self._conditions = conditions
         self._emit = emit
         self._stamp = stamp
-        self._longest = longest
-        self.number = self.incarnation = 0  # the peer's; the incarnation is 0 until it is first heard
-        self.serial = 0  # packets sent, copies and pings included
-        self.ending = 0  # flags for every packet
-        self.received = 0
-        self.delay_sum = 0.0
-        self.ticked = self.advanced = 0.0  # when a tick last came, and a new piece
-        self.tick_serial = 0
-        self._tick_sent = -inf
-        self.answered: object = None  # the last probe
-        self.queue: deque[tuple[int, Payload, bool]] = deque()
-        self._parked: dict[int, tuple[int, Payload]] = {}
+        self._longest_message = longest_message
+        self._last_probe: object = None
+        self._unreliable_sent = -inf
         self.reset(0)
 
-    def meet(self, incarnation: int) -> None:
-        """The peer has started, or started again, and counts its packets from 1."""
-        self.incarnation = incarnation
-        self.largest = 0
-        self.tick_serial = 0
-
     def reset(self, epoch: int) -> None:
-        """Begin a new stream."""
+        """Start a new stream. Nothing that was queued or in flight is sent again."""
         self.epoch = epoch
-        self.ending = 0
-        self.owes_ack = False
-        self.ask_at = inf
-        self._next = self._expected = self._later = self.in_flight = 0
-        self._partial = bytearray()
-        self.repeats: list[int] = []
-        self.queue.clear()
-        self.flight.clear()
-        self._parked.clear()
+        self.outgoing.clear()
+        self.incoming = Reassembler(self._longest_message)
+        self._halt_flags = 0
+        self._owes_ack = False
+        self._ask_at = inf
+        self._to_retransmit: list[int] = []
 
-    def take(self, sequence: int, kind: int, payload: Payload, messages: list[tuple[int, Payload]]) -> None:
-        """Add the messages that this piece completes."""
-        if sequence != self._expected:
-            if 0 < sequence - self._expected <= AHEAD:
-                self._parked[sequence] = kind, payload
-                self._later |= 1 << (sequence - self._expected - 1)
-            return
-        self.advanced = self.heard
-        while True:
-            if kind & MORE or self._partial:
-                if not payload or len(self._partial) + len(payload) > self._longest:
-                    raise BadPacket("oversized")
-                self._partial += payload
-                if not kind & MORE:
-                    messages.append((kind, memoryview(self._partial)))
-                    self._partial = bytearray()
-            else:
-                messages.append((kind, payload))
-            self._expected += 1
-            if not self._later:
-                return
-            self._later >>= 1
-            if self._expected not in self._parked:
-                return
-            kind, payload = self._parked.pop(self._expected)
+    def meet(self, incarnation: int) -> None:
+        """The peer has started, or started again."""
+        self.incarnation = incarnation
+        self.recovery.arrivals.restart()
+
+    def announce_halt(self, cause: int) -> None:
+        """Drop the stream, and put the cause on every packet from now on. The first is due at once."""
+        self.reset(self.epoch)
+        self._halt_flags = cause << HALT_SHIFT
+        self.activity.spoke = -inf
+
+    def withdraw_halt(self) -> None:
+        self._halt_flags = 0
+
+    # Receiving
+
+    def acknowledge(self, packet: Packet, now: float) -> float:
+        """Take a packet's acknowledgement. Returns when `wake` is due for a piece that may be lost."""
+        recovery = self.recovery
+        outgoing = self.outgoing
+        recovery.on_ack_received(packet)
+        if not outgoing.flight and not outgoing.waiting:
+            return inf
+        asked = bool(packet.flags & ASK and outgoing.flight)
+        if not (recovery.is_overtaken(packet.largest, self.serial) or asked):
+            return inf
+        self._to_retransmit = recovery.detect_lost(now, asked)
+        return max(recovery.loss_time(), now + 1e-6)
+
+    @property
+    def has_data_due(self) -> bool:
+        return bool(self._to_retransmit or self.outgoing.waiting)
+
+    def answer_probe(self, packet: Packet) -> bool:
+        """Owe the peer an acknowledgement, once for all the copies of its probe. Returns whether it is a new one."""
+        probe = packet.sent, packet.pieces[:1]
+        if probe == self._last_probe:
+            return False
+        self._last_probe = probe
+        self._owes_ack = True
+        return True
+
+    def ask_when_overdue(self, now: float) -> float:
+        """The round waits for this peer, so ask it to retransmit. Returns when that will be."""
+        if self._ask_at == inf:
+            self._ask_at = self.recovery.ask_time(now)
+            return self._ask_at
+        return inf
+
+    def stop_asking(self) -> None:
+        self._ask_at = inf
+
+    # Sending
+
+    def post(self, kind: int, payload: Payload) -> None:
+        """Queue a message for the next `flush`."""
+        self.outgoing.waiting.append((kind, payload, False))
+
+    def send_unreliably(self, kind: int, payload: Payload, now: float) -> None:
+        """Outside the stream: it is never retransmitted, and it is skipped if it would only wait in a queue."""
+        trip = self.recovery.round_trip
+        is_stalled = self.outgoing.flight and self.recovery.backoff > 1
+        spacing = trip.smoothed if is_stalled else (trip.smoothed - trip.least) / 3
+        if now >= self._unreliable_sent + spacing:
+            self._unreliable_sent = now
+            self._transmit([Piece(0, kind, payload)], OVERHEAD + _PIECE_OVERHEAD + len(payload), 0, now)
 
     def flush(self, now: float, flags: int = 0) -> None:
-        """Send the repeats, the new messages that the window allows, and an acknowledgement if one is owed."""
-        flight = self.flight
-        queue = self.queue
-        due = self.repeats
-        lossy = self.loss or self.loss_seen
-        if len(queue) == 1 and not (lossy or flight or flags) and len(queue[0][1]) <= SMALLEST_PIECE:  # as most are
-            kind, payload, cut = queue.pop()
-            sequence = self._next
-            self.probed = now
-            self.in_flight = len(payload)
-            flight[sequence] = Sent(kind, payload, cut, now, self.serial + 1)
-            self._next = sequence + 1
-            self.transmit([(sequence, kind, payload)], OVERHEAD + _PIECE + len(payload), PROBE * cut, now)
+        """Retransmit what is lost, send the new messages that the window allows, and acknowledge if that is owed."""
+        outgoing = self.outgoing
+        recovery = self.recovery
+        is_lossy = recovery.loss or recovery.arrivals.loss
+        is_alone = len(outgoing.waiting) == 1 and not (is_lossy or outgoing.flight or flags)
+        if is_alone and len(outgoing.waiting[0][1]) <= SMALLEST_PIECE:  # Most flushes are this, so it is kept short.
+            sent = outgoing.launch_next(SMALLEST_PIECE)
+            sent.time = recovery.probed = now
+            sent.serial = self.serial + 1
+            size = OVERHEAD + _PIECE_OVERHEAD + outgoing.bytes_in_flight
+            self._transmit([sent.piece], size, PROBE if sent.is_part else 0, now)
             return
-        if lossy and flight and (queue or flags) and self.spare(self.in_flight):  # These ride along for nothing.
-            due = list(flight)
-        elif due:
-            due = [sequence for sequence in due if sequence in flight]
+        if is_lossy and (outgoing.waiting or flags) and recovery.can_spare(outgoing.bytes_in_flight):
+            due = list(outgoing.flight.values())  # Whether lost or not, these ride along for nothing.
         else:
-            due = []
-        if due or self.repeats:
-            self.repeats = []
-        most = SMALLEST_PIECE if self.window <= 8 * SMALLEST_PIECE else self.piece_size
-        while queue and (not flight or (self.in_flight < self.window and self._next - next(iter(flight)) < AHEAD)):
-            kind, payload, cut = queue.popleft()
-            if len(payload) > most:
-                queue.appendleft((kind, memoryview(payload)[most:], True))
-                kind = kind | MORE
-                payload = memoryview(payload)[:most]
-                cut = True
-            flight[self._next] = Sent(kind, payload, cut)
-            due.append(self._next)
-            self._next += 1
-            self.in_flight += len(payload)
-        if not due and not flags and not self.owes_ack:
-            return
-        pieces: list[Piece] = []
-        size = OVERHEAD
-        first = 0
-        cut = False
-        for index, sequence in enumerate(due):
-            piece = flight[sequence]
-            if pieces and size + len(piece.payload) > most + 2 * SMALLEST_PIECE * (not cut):
-                self._send(pieces, due[first:index], size, flags, cut, now)
-                pieces = []
-                size = OVERHEAD
-                first = index
-                cut = False
-            pieces.append((sequence, piece.kind, piece.payload))
-            size += _PIECE + len(piece.payload)
-            cut = cut or piece.cut
-        self._send(pieces, due[first:] if first else due, size, flags, cut, now)
+            due = [outgoing.flight[sequence] for sequence in self._to_retransmit if sequence in outgoing.flight]
+        self._to_retransmit = []
+        piece_size = outgoing.piece_size
+        while outgoing.waiting and outgoing.has_room():
+            due.append(outgoing.launch_next(piece_size))
+        if due or flags or self._owes_ack:
+            self._send_in_packets(due, piece_size, flags, now)
 
-    def _send(self, pieces: list[Piece], sequences: list[int], size: int, flags: int, cut: bool, now: float) -> None:
+    def _send_in_packets(self, due: list[InFlight], piece_size: int, flags: int, now: float) -> None:
+        """A packet holds a piece's worth of a long message, or a little more of short ones."""
+        batch: list[InFlight] = []
+        size = OVERHEAD
+        has_part = False
+        for sent in due:
+            length = len(sent.piece.payload)
+            room = piece_size if has_part else piece_size + 2 * SMALLEST_PIECE
+            if batch and size + length > room:
+                self._send_packet(batch, size, flags, has_part, now)
+                batch = []
+                size = OVERHEAD
+                has_part = False
+            batch.append(sent)
+            size += _PIECE_OVERHEAD + length
+            has_part = has_part or sent.is_part
+        self._send_packet(batch, size, flags, has_part, now)
+
+    def _send_packet(self, batch: list[InFlight], size: int, flags: int, has_part: bool, now: float) -> None:
+        recovery = self.recovery
         copies = 1
-        if not cut and (self.loss or self.loss_seen or now - self.reached > self.shared.patience / 5):
-            copies = self.copies(size, now)
-            if not pieces:  # These come again soon if they are lost.
+        if not has_part and (recovery.loss or recovery.arrivals.loss or self._is_quiet(self.activity.reached, now)):
+            copies = recovery.copies(size, now)
+            if not batch:  # These come again soon if they are lost.
                 copies = (copies + 1) // 2
         if flags & PROBE:
-            self.on_probe_sent(copies)
-        self.transmit(pieces, size, flags | PROBE * cut, now, copies)
-        if sequences or flags & PROBE:
-            self.probed = now
-        for sequence in sequences:
-            piece = self.flight[sequence]
-            piece.time = now
-            piece.serial = self.serial
+            recovery.on_probe_sent(copies)
+        if batch or flags & PROBE:
+            recovery.probed = now
+        pieces = [sent.piece for sent in batch]
+        self._transmit(pieces, size, flags | PROBE if has_part else flags, now, copies)
+        for sent in batch:
+            sent.time = now
+            sent.serial = self.serial
 
-    def transmit(self, pieces: list[Piece], size: int, flags: int, now: float, copies: int = 1) -> None:
-        self.spoke = now
-        self.owes_ack = False
-        self.unanswered += size * copies
-        run, number, incarnation = self._stamp
-        echo = self.offset if self.largest else 0.0  # The peer's round trip is its clock, less `now`, less this.
+    def _transmit(self, pieces: list[Piece], size: int, flags: int, now: float, copies: int = 1) -> None:
+        """Each copy has a serial number of its own, so that the peer can measure the loss."""
+        arrivals = self.recovery.arrivals
+        incoming = self.incoming
+        run, sender, incarnation = self._stamp
+        self.recovery.on_bytes_sent(size * copies, now)
+        self._owes_ack = False
         while copies:
             copies -= 1
             self.serial += 1
-            packet = (
-                flags | self.ending,
-                self.loss_seen,
+            packet = Packet(
+                flags | self._halt_flags,
+                arrivals.loss,
                 self.epoch,
                 run,
-                number,
+                sender,
                 incarnation,
                 self.serial,
-                self.largest,
-                self._expected,
-                self._later,
+                arrivals.largest,
+                incoming.expected,
+                incoming.later_acks,
                 now,
-                echo,
-                self.pace_seen,
+                arrivals.offset if arrivals.largest else 0.0,
+                arrivals.pace_meter.pace,
                 pieces,
             )
             self._emit(self.name, packet, size)
 
-    def tick(self, payload: Payload, now: float) -> None:
-        """Outside the stream: a tick is never repeated, and it is skipped if it would only wait in a queue."""
-        queueing = self.smoothed_rtt - self.min_rtt
-        if now < self._tick_sent + (self.smoothed_rtt if self.flight and self.pto_count > 1 else queueing / 3):
-            return
-        self._tick_sent = now
-        self.transmit([(0, _TICK, payload)], OVERHEAD + _PIECE + len(payload), 0, now)
+    # Timers
+
+    def _is_quiet(self, since: float, now: float) -> bool:
+        return now - since > QUIET * self._conditions.patience
+
+    def _next_timer(self) -> float:
+        return min(self.recovery.probe_time(), self._ask_at, self.recovery.loss_time())
 
     def wake(self, now: float) -> float:
         """Do what is due, and return when more will be."""
-        due = min(self.probe_time(), self.ask_at, self.loss_time() if self.flight else inf)
+        due = self._next_timer()
         if due > now:
             return due
-        if self.flight and self.loss_time() <= now:
-            self.repeats = self.detect_lost(now, False)
+        recovery = self.recovery
+        if recovery.loss_time() <= now:
+            self._to_retransmit = recovery.detect_lost(now, asked=False)
             self.flush(now)
-        if self.ask_at <= now:
-            self.ask_at = now + max(self.loss_delay(), min(now - self.advanced, self.shared.patience) / 8)
+        if self._ask_at <= now:
+            waited = min(now - self.activity.advanced, self._conditions.patience)
+            self._ask_at = now + max(recovery.loss_delay(), waited / 8)
             self.flush(now, ASK)
-        if self.probe_time() <= now:
-            self.owes_ack = not self.flight
-            self.flush(now, PROBE if self.flight or now - self.heard > self.shared.patience / 5 else 0)
-        return min(self.probe_time(), self.ask_at, self.loss_time() if self.flight else inf)
+        if recovery.probe_time() <= now:
+            self._owes_ack = not self.outgoing.flight
+            wants_answer = self.outgoing.flight or self._is_quiet(self.activity.heard, now)
+            self.flush(now, PROBE if wants_answer else 0)
+        return self._next_timer()

@@ -1,219 +1,190 @@
-"""Loss recovery for one link: what is in flight, when it is lost, and how much may be sent. The words are RFC 9002's.
+"""Loss recovery for one link: which pieces to retransmit, when to probe, and how many spare copies to send.
 
-A piece is repeated on evidence only: the peer has had a later packet, or asks for what it lacks. The probe
-timeout sends a small probe, which queues behind the data and fetches that evidence. So nothing is repeated
-while it is still queued.
+A piece is retransmitted on evidence only: the peer has had a later packet, or asks for what it lacks. The probe
+timeout sends a small probe, which queues behind the data and fetches that evidence. So nothing is retransmitted
+while it is still queued. The words are those of RFC 9002.
 
 A round waits for the slowest of all its messages, so on a lossy link a small packet goes out in spare copies:
 enough that most rounds lose nothing, and no more than the link carries in half a round trip.
 
-Packets that leave together arrive one transmission time apart. That gives the link's `pace`, which limits the
-copies, the window and the pieces that a long message is cut into. Loss does not shrink the window.
+The link's pace limits the copies, the window and the pieces that a long message is cut into. Loss does not shrink
+the window.
 """
 
-from math import ceil, inf, log, sqrt
+from dataclasses import dataclass, field
+from math import ceil, inf, log
 
-from rot_net.protocol.links.wire import OVERHEAD
+from rot_net.protocol.links.estimators import LOSS_SCALE, UNMEASURED_ROUND_TRIP, Arrivals, RoundTrip, ServiceLoss
+from rot_net.protocol.links.streams import SendQueue
+from rot_net.protocol.links.wire import OVERHEAD, Packet
 
-INITIAL_PROBE_TIMEOUT = 0.1
-GRANULARITY = 0.001
+GRANULARITY = 0.001  # seconds
 TIME_THRESHOLD = 9 / 8
 SMALL = 4096  # bytes: no larger packet gets spare copies
 MOST_COPIES = 24
 SPOILT_ROUNDS = 0.4  # the losses in a round, over the whole network, that spare copies may leave
-SMALLEST_PIECE = 512
-LARGEST_PIECE = 1 << 20
-PIECES_PER_WINDOW = 8
-INITIAL_WINDOW = PIECES_PER_WINDOW * SMALLEST_PIECE
 SHORTEST_HORIZON = 0.1  # The window holds three round trips, or this many seconds.
 PINGS_PER_PATIENCE = 16
-MEMORY = 600  # packets over which loss is measured
-LONGEST_GAP = 32  # A longer run of losses is an outage, and says little of the loss rate.
-OWN_WEIGHT = 150  # packets after which a link's own losses count for as much as its service's
+QUIET = 1 / 5  # of the patience: a silence this long may be heavy loss that nobody has measured
+FIRST_PACKETS = 60  # Until so many have come, the loss towards us stands in for the loss towards the peer.
 
 
-class Sent:
-    """A piece in flight. `cut` says that its message has other pieces; `time` and `serial` are of its last copy."""
+@dataclass(slots=True)
+class Conditions:
+    """What all of a service's links have in common."""
 
-    __slots__ = ("cut", "kind", "payload", "serial", "time")
-
-    def __init__(self, kind: int, payload: bytes | memoryview, cut: bool, time: float = 0.0, serial: int = 0) -> None:
-        self.kind = kind
-        self.payload = payload
-        self.cut = cut
-        self.time = time
-        self.serial = serial
+    patience: float
+    messages_per_round: float  # over the whole network
+    loss: ServiceLoss = field(default_factory=ServiceLoss)
 
 
-class Shared:
-    """What a service's links learn together."""
+class Activity:
+    """When things last happened on a link."""
 
-    __slots__ = ("lost", "messages", "patience", "seen")
+    __slots__ = ("advanced", "heard", "reached", "spoke")
 
-    def __init__(self, patience: float, messages: float) -> None:
-        self.patience, self.messages = patience, messages  # in one round, over the whole network
-        self.lost = self.seen = 0.0
+    def __init__(self) -> None:
+        self.heard = 0.0  # A packet came.
+        self.advanced = 0.0  # A new piece came.
+        self.reached = 0.0  # The peer told of a new packet of ours.
+        self.spoke = 0.0  # We sent a packet.
+
+    def begin(self, now: float) -> None:
+        self.heard = self.advanced = self.reached = now
+
+    def excuse(self, seconds: float) -> None:
+        """We were not listening for so long, which is not the peer's fault."""
+        self.heard += seconds
+        self.advanced += seconds
+        self.reached += seconds
 
 
 class Recovery:
-    def __init__(self, shared: Shared) -> None:
-        self.shared = shared
-        self.smoothed_rtt = self.rttvar = self.latest_rtt = 0.0  # 0 until measured
-        self.min_rtt = inf
-        self.window, self.in_flight = float(INITIAL_WINDOW), 0  # bytes
-        self.flight: dict[int, Sent] = {}
-        self.probed = self.pto_count = 0.0  # when it last sent what should draw an answer; the back-off
-        self.heard = self.spoke = self.reached = 0.0  # `reached`: when the peer last told of a new packet of ours
-        # Towards the peer, as it reports them:
-        self.loss = self.pace = 0.0  # a share; seconds a byte
-        self.largest_acked = self.largest_told = 0
-        self.unanswered = 0  # bytes sent since `reached`
-        # Towards us:
-        self.loss_seen, self.pace_seen = 0, 0.0  # out of 255; seconds a byte
-        self.largest = self._last_serial = 0
-        self.offset = self._last_sent = 0.0  # the peer's clock minus ours, less the delay
-        self._lost = self._seen = self._pair_time = self._pair_bytes = self._pair_squares = 0.0
-        self._missing: dict[int, float] = {}
+    def __init__(self, conditions: Conditions, outgoing: SendQueue, activity: Activity) -> None:
+        self.round_trip = RoundTrip()
+        self.arrivals = Arrivals(conditions.loss, self.round_trip)
+        # What the peer reports of our packets:
+        self.loss = 0.0
+        self.pace = 0.0  # seconds for a byte
+        self.largest_reported = 0
+        self.probed = 0.0  # when we last sent something that should draw an answer
+        self.backoff = 0.0  # doublings of the probe timeout
+        self._largest_acked = 0
+        self._unanswered = 0  # bytes sent since the peer last told of a new packet
+        self._conditions = conditions
+        self._outgoing = outgoing
+        self._activity = activity
 
-    def on_packet_received(self, serial: int, sent: float, rtt: float, size: int, now: float) -> None:
-        shared = self.shared
-        if sent == self._last_sent and serial != self._last_serial:
-            # Jitter swaps a pair as often as not, so with the sign it cancels out.
-            self._measure_pace(0.97, now - self.heard if serial > self._last_serial else self.heard - now, size)
-        elif self.pace_seen:
-            self._measure_pace(0.995, 0.0, 0)
-        self.heard = now
-        self._last_sent = sent
-        self._last_serial = serial
-        self._seen += 1
-        shared.seen += 1
-        if serial > self.largest:
-            if serial > self.largest + 1 and self.largest and len(self._missing) < MEMORY:
-                self._missing.update(dict.fromkeys(range(max(self.largest + 1, serial - LONGEST_GAP), serial), now))
-            self.largest = serial
-            self.offset = sent - now
-        elif self._missing:
-            self._missing.pop(serial, None)
-        if 0 < rtt < shared.patience:
-            self.latest_rtt = rtt
-            if rtt < self.min_rtt:
-                self.min_rtt = rtt
-            if self.smoothed_rtt:
-                self.rttvar += (abs(self.smoothed_rtt - rtt) - self.rttvar) / 4
-                self.smoothed_rtt += (rtt - self.smoothed_rtt) / 8
-            else:
-                self.smoothed_rtt = rtt
-                self.rttvar = rtt / 4
-        if self._missing or shared.lost:
-            self._count_losses(now)
+    def on_packet_received(self, packet: Packet, size: int, now: float) -> None:
+        activity = self._activity
+        sample = now - packet.sent - packet.echo
+        if packet.largest and 0 < sample < self._conditions.patience:
+            self.round_trip.add_sample(sample)
+        self.arrivals.add(packet.serial, packet.sent, size, now - activity.heard, now)
+        activity.heard = now
+        if packet.largest != self.largest_reported:
+            self.largest_reported = packet.largest
+            self._unanswered = 0
+            activity.reached = now
+        self.loss = packet.loss / LOSS_SCALE
+        self.pace = packet.pace if packet.pace > 0 else 0.0
 
-    def _measure_pace(self, fading: float, apart: float, size: int) -> None:
-        self._pair_time = fading * self._pair_time + apart
-        self._pair_bytes = fading * self._pair_bytes + size
-        self._pair_squares = (fading if size else 1.0) ** 2 * self._pair_squares + apart * apart
-        beyond_chance = self._pair_time > 2.5 * sqrt(self._pair_squares)
-        self.pace_seen = self._pair_time / self._pair_bytes if beyond_chance else 0.0
+    def on_ack_received(self, packet: Packet) -> None:
+        widest_window = max(3 * self.round_trip.least, SHORTEST_HORIZON) / self.pace if self.pace else inf
+        if self._outgoing.acknowledge(packet.ack, packet.later_acks, widest_window):
+            self.backoff = 0.0
 
-    def _count_losses(self, now: float) -> None:
-        """A gap counts once it is too old to be reordering."""
-        shared = self.shared
-        missing = self._missing
-        settled = now - (self.smoothed_rtt or INITIAL_PROBE_TIMEOUT)
-        while missing and missing[oldest := next(iter(missing))] <= settled:
-            del missing[oldest]
-            self._lost += 1
-            shared.lost += 1
-        if self._seen + self._lost > MEMORY:
-            self._seen = self._seen / 2
-            self._lost = self._lost / 2
-        if shared.seen + shared.lost > 4 * MEMORY:
-            shared.seen = shared.seen / 2
-            shared.lost = shared.lost / 2 if shared.lost > 0.5 else 0.0
-        usual = shared.lost / (shared.lost + shared.seen)
-        self.loss_seen = round(255 * (self._lost + OWN_WEIGHT * usual) / (self._lost + self._seen + OWN_WEIGHT))
+    def on_bytes_sent(self, size: int, now: float) -> None:
+        self._unanswered += size
+        self._activity.spoke = now
 
-    def on_ack_received(self, ack: int, later: int) -> None:
-        """All before `ack` has arrived, and piece ack + 1 + i has if bit i of `later` is set."""
-        flight = self.flight
-        for sequence in tuple(flight):
-            if sequence >= ack and not (sequence > ack and later >> (sequence - ack - 1) & 1):
-                continue
-            piece = flight.pop(sequence)
-            self.in_flight -= len(piece.payload)
-            self.pto_count = 0.0
-            if piece.cut:
-                most = max(3 * self.min_rtt, SHORTEST_HORIZON) / self.pace if self.pace else inf
-                grown = min(self.window + len(piece.payload), most, PIECES_PER_WINDOW * LARGEST_PIECE)
-                self.window = max(grown, INITIAL_WINDOW / 2)
+    def on_probe_sent(self, copies: int) -> None:
+        """Back off only as far as loss does not explain the silence."""
+        all_lost = max(self.loss, self.arrivals.loss / LOSS_SCALE) ** copies
+        self.backoff += (1.0 - all_lost) ** 2
 
-    @property
-    def piece_size(self) -> int:
-        return max(int(self.window) // PIECES_PER_WINDOW, SMALLEST_PIECE)
-
-    @property
-    def lossy(self) -> bool:
-        return bool(self.loss or self.loss_seen)
+    def is_overtaken(self, largest: int, packets_sent: int) -> bool:
+        """The peer has had packet `largest`. Was the oldest piece in flight sent before that?"""
+        if self._largest_acked < largest <= packets_sent:
+            self._largest_acked = largest
+        oldest = next(iter(self._outgoing.flight.values()), None)
+        return oldest is not None and oldest.serial < self._largest_acked
 
     def loss_delay(self) -> float:
-        return max(TIME_THRESHOLD * max(self.smoothed_rtt, self.latest_rtt) + self.rttvar, GRANULARITY)
+        trip = self.round_trip
+        return max(TIME_THRESHOLD * max(trip.smoothed, trip.latest) + trip.variation, GRANULARITY)
 
     def detect_lost(self, now: float, asked: bool) -> list[int]:
+        """The sequence numbers of the pieces to retransmit."""
+        outgoing = self._outgoing
         overtaken = now - self.loss_delay()
-        # What was sent a round trip ago would have been there when the peer asked.
-        overdue = now - self.smoothed_rtt - self.in_flight * self.pace if asked and self.in_flight <= SMALL else -inf
+        overdue = -inf
+        if asked and outgoing.bytes_in_flight <= SMALL:
+            # What was sent a round trip ago would have been there when the peer asked.
+            overdue = now - self.round_trip.smoothed - outgoing.bytes_in_flight * self.pace
         return [
             sequence
-            for sequence, piece in self.flight.items()
-            if (piece.serial < self.largest_acked and piece.time <= overtaken) or piece.time <= overdue
+            for sequence, sent in outgoing.flight.items()
+            if (sent.serial < self._largest_acked and sent.time <= overtaken) or sent.time <= overdue
         ]
 
     def loss_time(self) -> float:
         """When a piece that has been overtaken will count as lost."""
-        overtaken = [piece.time for piece in self.flight.values() if piece.serial < self.largest_acked]
+        flight = self._outgoing.flight
+        if not flight:
+            return inf
+        overtaken = [sent.time for sent in flight.values() if sent.serial < self._largest_acked]
         return min(overtaken) + self.loss_delay() + 1e-6 if overtaken else inf
 
     def probe_timeout(self) -> float:
         """An answer normally does the acknowledging, and it waits for the rest of its round."""
-        if not self.smoothed_rtt:
-            return INITIAL_PROBE_TIMEOUT
-        max_ack_delay = 1.5 * self.smoothed_rtt
-        if not (self.loss or self.loss_seen) and max_ack_delay < self.shared.patience / 200:
-            max_ack_delay = self.shared.patience / 200
-        return self.smoothed_rtt + 4 * self.rttvar + max_ack_delay + GRANULARITY
+        trip = self.round_trip
+        if not trip.smoothed:
+            return UNMEASURED_ROUND_TRIP
+        max_ack_delay = 1.5 * trip.smoothed
+        if not (self.loss or self.arrivals.loss):
+            max_ack_delay = max(max_ack_delay, self._conditions.patience / 200)
+        return trip.smoothed + 4 * trip.variation + max_ack_delay + GRANULARITY
 
     def probe_time(self) -> float:
         """When to probe, or with nothing in flight to ping, so that silence means something."""
-        idle = self.shared.patience / PINGS_PER_PATIENCE
-        if not self.flight:
-            return self.spoke + max(idle, self.smoothed_rtt)
+        idle = self._conditions.patience / PINGS_PER_PATIENCE
+        if not self._outgoing.flight:
+            return self._activity.spoke + max(idle, self.round_trip.smoothed)
         timeout = self.probe_timeout()
-        return self.probed + min(timeout * 2.0 ** min(self.pto_count, 20.0), max(idle, timeout))
+        return self.probed + min(timeout * 2.0 ** min(self.backoff, 20.0), max(idle, timeout))
 
-    def on_probe_sent(self, copies: int) -> None:
-        """Back off only as far as loss does not explain the silence."""
-        self.pto_count += (1.0 - max(self.loss, self.loss_seen / 255) ** copies) ** 2
+    def ask_time(self, now: float) -> float:
+        """Most of a round has come by `now`. When is this link's part overdue?"""
+        trip = self.round_trip
+        delay = max(2 * trip.variation + trip.smoothed / 8, GRANULARITY)
+        return max(now + delay, self.probed + trip.smoothed)
 
-    def ask_delay(self) -> float:
-        """How long after most of a round has come the rest is overdue."""
-        return max(2 * self.rttvar + self.smoothed_rtt / 8, GRANULARITY)
-
-    def spare(self, size: int) -> bool:
+    def can_spare(self, size: int) -> bool:
         """Whether so many bytes are small beside what the link carries in a round trip."""
-        return size + self.unanswered <= SMALL and 4 * size * self.pace <= max(self.min_rtt, GRANULARITY)
+        return size + self._unanswered <= SMALL and 4 * size * self.pace <= max(self.round_trip.least, GRANULARITY)
 
     def copies(self, size: int, now: float) -> int:
-        patience = self.shared.patience
-        loss = max(self.loss, self.loss_seen / 255 if self.largest < 60 else 0.0)
-        wanted = 1
-        span = self.min_rtt
-        if loss * self.shared.messages > SPOILT_ROUNDS:
-            wanted = ceil(log(SPOILT_ROUNDS / self.shared.messages) / log(min(loss, 0.99)))
-        if size > SMALL or now - self.heard >= patience:
+        """How many times to send a packet."""
+        patience = self._conditions.patience
+        if size > SMALL or now - self._activity.heard >= patience:
             return 1
-        if (quiet := (now - self.reached) / patience) > 1 / 5:  # It may be heavy loss that nobody has measured.
+        wanted = self._copies_for_loss()
+        span = self.round_trip.least
+        quiet = (now - self._activity.reached) / patience
+        if quiet > QUIET:
             wanted = max(wanted, int(1.5 * MOST_COPIES * quiet))
             span = patience / PINGS_PER_PATIENCE
         room = span / (2 * size * self.pace) if self.pace else inf
         if size > OVERHEAD:  # The pace may be unknown, so only bare probes go on being copied with no answer.
-            room = min(room, (SMALL - self.unanswered) / size)
+            room = min(room, (SMALL - self._unanswered) / size)
         return max(int(min(wanted, room, MOST_COPIES)), 1)
+
+    def _copies_for_loss(self) -> int:
+        loss = self.loss
+        if self.arrivals.largest < FIRST_PACKETS:
+            loss = max(loss, self.arrivals.loss / LOSS_SCALE)
+        messages = self._conditions.messages_per_round
+        if loss * messages <= SPOILT_ROUNDS:
+            return 1
+        return ceil(log(SPOILT_ROUNDS / messages) / log(min(loss, 0.99)))

@@ -1,30 +1,89 @@
 """A packet, and its bytes: a header, pieces of messages and a CRC-32. See docs/wire-format.md."""
 
+import struct
+from enum import StrEnum
 from hashlib import blake2b
-from struct import Struct
 from zlib import crc32
 
+from msgspec import Struct
+from msgspec.structs import astuple
+
 Payload = bytes | memoryview
-Piece = tuple[int, int, Payload]  # its place in the stream, its kind, its bytes
-# flags, loss, epoch, run, sender, incarnation, serial, largest, ack, later acks, sent, echo, pace, pieces
-Packet = tuple[int, int, int, int, int, int, int, int, int, int, float, float, float, list[Piece]]
 
 VERSION = 3  # In every version it is a packet's first byte, and the CRC-32 its last four.
-HEADER = Struct("<BBBIIIQIIIIddf")
-PIECE = Struct("<IBI")
-OVERHEAD = HEADER.size + 4
-PROBE, ASK = 1, 2  # flags: answer at once; repeat what I lack
-ENDING = 2  # The flags' bits from here on say why the sender has halted, if it has.
-MORE = 128  # in a piece's kind: the message goes on in the next piece
+HEADER = struct.Struct("<BBBIIIQIIIIddf")
+PIECE_HEADER = struct.Struct("<IBI")
+CRC_BYTES = 4
+OVERHEAD = HEADER.size + CRC_BYTES
+
+# A packet's flags.
+PROBE = 1  # Answer at once.
+ASK = 2  # Retransmit what I lack.
+HALT_SHIFT = 2  # The bits from here on say why the sender has halted, if it has.
+
+MORE = 128  # Added to a piece's kind: the message goes on in the next piece.
+
 _CRC_OF_INTACT = 0x2144DF1C  # what the CRC-32 of any data followed by its own CRC-32 comes to
+_LATEST_TIME = 1e15
+
+
+class Piece(Struct, gc=False):
+    """A message, or part of one."""
+
+    sequence: int  # its place in the link's stream
+    kind: int
+    payload: Payload
+
+
+class Packet(Struct, gc=False):
+    """The header's fields in their order on the wire, and then the pieces."""
+
+    flags: int
+    loss: int  # what the sender sees of the receiver's packets, out of 255
+    epoch: int
+    run: int  # tells one deployment's packets from another's
+    sender: int
+    incarnation: int  # changes each time that the sender starts
+    serial: int  # counts every packet on the link
+    largest: int  # the highest serial that the sender has received
+    ack: int  # the first piece that it lacks
+    later_acks: int  # a bit for each of the next 32 pieces that it has
+    sent: float  # the sender's clock
+    echo: float  # `sent` of the highest packet that it received, less the time when that came
+    pace: float  # the seconds for a byte that it measures from the receiver
+    pieces: list[Piece]
+
+
+class Rejection(StrEnum):
+    """Why a packet was dropped. A result counts each under `messages.rejected`."""
+
+    MALFORMED = "malformed"
+    OVERSIZED = "oversized"
+    NOT_FINITE = "not_finite"
+    OTHER_VERSION = "other_version"
+    OTHER_RUN = "other_run"
+    FORGED = "forged"
+    STALE = "stale"
 
 
 class BadPacket(Exception):
-    """A peer's packet is refused. The first argument is the name that it is counted under."""
+    """A peer's packet is refused."""
+
+    def __init__(self, cause: Rejection) -> None:
+        super().__init__(cause.value)
+        self.cause = cause
 
 
-def other_version(who: str, version: object) -> str:
-    return f"{who} speaks wire version {version}, and this service version {VERSION}. Run one release everywhere."
+class OtherVersion(BadPacket):
+    """The peer runs a release with another wire format."""
+
+    def __init__(self, version: object) -> None:
+        super().__init__(Rejection.OTHER_VERSION)
+        self.version = version
+
+    def explain(self, peer: str) -> str:
+        versions = f"speaks wire version {self.version}, and this service version {VERSION}"
+        return f"{peer} {versions}. Run one release everywhere."
 
 
 def number(name: str) -> int:
@@ -32,32 +91,40 @@ def number(name: str) -> int:
     return int.from_bytes(blake2b(name.encode(), digest_size=8).digest()) >> 12
 
 
+def tag(value: int) -> int:
+    """The part of a run's or a service's number that a header has room for."""
+    return value & 0xFFFF_FFFF
+
+
 def encode(packet: Packet) -> bytes:
-    parts: list[Payload] = [HEADER.pack(VERSION, *packet[:-1])]
-    for sequence, kind, payload in packet[-1]:
-        parts += PIECE.pack(sequence, kind, len(payload)), payload
+    header_fields = astuple(packet)[:-1]
+    parts: list[Payload] = [HEADER.pack(VERSION, *header_fields)]
+    for piece in packet.pieces:
+        parts.append(PIECE_HEADER.pack(piece.sequence, piece.kind, len(piece.payload)))
+        parts.append(piece.payload)
     body = b"".join(parts)
-    return body + crc32(body).to_bytes(4, "little")
+    return body + crc32(body).to_bytes(CRC_BYTES, "little")
 
 
 def decode(data: Payload, longest: int) -> Packet:
     """Check all that can be checked without knowing the state of the link."""
-    end = len(data) - 4
+    end = len(data) - CRC_BYTES
     if end > longest:
-        raise BadPacket("oversized")
+        raise BadPacket(Rejection.OVERSIZED)
     if end < 1 or crc32(data) != _CRC_OF_INTACT:
-        raise BadPacket("malformed")
+        raise BadPacket(Rejection.MALFORMED)
     if data[0] != VERSION:
-        raise BadPacket("other_version", data[0])
-    at = HEADER.size
+        raise OtherVersion(data[0])
+    position = HEADER.size
     pieces = []
-    while at + PIECE.size <= end:
-        sequence, kind, length = PIECE.unpack_from(data, at)
-        at += PIECE.size + length
-        pieces.append((sequence, kind, data[at - length : at]))
-    if at != end:
-        raise BadPacket("malformed")
-    header = HEADER.unpack_from(data)
-    if not abs(header[-3]) + abs(header[-2]) + abs(header[-1]) < 1e15:
-        raise BadPacket("not_finite")
-    return (*header[1:], pieces)  # type: ignore[return-value]
+    while position + PIECE_HEADER.size <= end:
+        sequence, kind, length = PIECE_HEADER.unpack_from(data, position)
+        position += PIECE_HEADER.size + length
+        pieces.append(Piece(sequence, kind, data[position - length : position]))
+    if position != end:
+        raise BadPacket(Rejection.MALFORMED)
+    header_fields = HEADER.unpack_from(data)[1:]
+    packet = Packet(*header_fields, pieces)  # type: ignore[call-arg]
+    if not abs(packet.sent) + abs(packet.echo) + abs(packet.pace) < _LATEST_TIME:
+        raise BadPacket(Rejection.NOT_FINITE)
+    return packet

@@ -1,6 +1,6 @@
-"""The attacker's step on one link. The attacker's service runs it, and so does its victim, to check it or stand in.
+"""The attacker's step on one link. The attacker's service runs it, and so does its victim, to check it or fail over.
 
-The attacker only answers. It is told its terms, the edges in play and η by its victim, and has no part in the audit.
+The attacker only answers. It is told its terms, the active set and η by its victim, and has no part in the audit.
 """
 
 from dataclasses import replace
@@ -22,7 +22,6 @@ from rot_net.protocol.negotiation.guard import call, checked, lend
 from rot_net.protocol.negotiation.messages import Dispute, floats, packed, raw
 
 _TERMS = ("edges", "budget", "limit", "utility", "shape", "threshold", "capacity")
-ASK_FOR_TERMS = bytes(8)
 
 
 def terms_of(threat: NodeData) -> Payload:
@@ -57,24 +56,6 @@ def with_terms(threat: NodeData, peer: str, payload: Payload) -> NodeData:
     budget[threat.node] = found.pop("budget")
     shape = {"shape": found.pop("shape").astype(np.int8)} if "shape" in found else {}
     return replace(threat, budget=budget, **found, **shape)  # type: ignore[arg-type]
-
-
-def victim_with_terms(data: NodeData, terms: dict[str, Payload]) -> NodeData:
-    """For a target whose file holds no budget, as in format 1: its data with what its attackers say of themselves."""
-    columns: dict[str, Any] = {key: getattr(data, key).copy() for key in ("utility", "shape")} | {
-        "budget": np.zeros(len(data.nodes))
-    }
-    first = 0
-    minimize = False
-    for peer, count in data.attack_links.items():
-        edges = data.attacked[first : first + count]
-        found = read_terms(peer, terms[peer], count, data.lowers_thresholds)
-        columns["budget"][data.node[edges]] = found["budget"]
-        minimize = bool(np.isinf(found["limit"]).any())
-        for key in ("utility", "shape") if data.lowers_thresholds else ():
-            columns[key][edges] = found[key]
-        first += count
-    return replace(data, minimize=minimize, **columns)
 
 
 def restart_message(verdict: Verdict, in_play: Mask | None) -> bytes:

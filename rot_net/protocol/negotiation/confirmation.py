@@ -7,11 +7,12 @@ verdict. One that rejects it halts instead, and that halts the others.
 """
 
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 
 from rot_net.audit.tally import Verdict
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.messages import VERDICT_BYTES, Dispute, Kind, packed
+from rot_net.protocol.negotiation.state_machine import Send
 
 _MORE = packed([0.0])
 _LAST = packed([1.0])
@@ -29,7 +30,7 @@ def confirmation_depth(source_services: int, target_services: int) -> int:
 class Confirmation:
     """One service's part, for one audit. Each message is the verdict, and then whether it is the sender's last."""
 
-    def __init__(self, partners: Collection[str], depth: int, send: Callable[[str, int, Payload], None]) -> None:
+    def __init__(self, partners: Collection[str], depth: int, send: Send) -> None:
         self.verdict: Verdict | None = None  # the final one, once this service has accepted it
         self._partners = partners
         self._depth = depth

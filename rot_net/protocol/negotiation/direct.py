@@ -21,6 +21,7 @@ from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.negotiator import Negotiator
+from rot_net.protocol.negotiation.state_machine import Setup
 
 
 def negotiate_directly(
@@ -41,7 +42,7 @@ def negotiate_directly(
         mail.append((sender, receiver, kind, payload))
 
     services = {
-        data.name: Negotiator(data, method, settings, partial(post, data.name), networked=False)
+        data.name: Negotiator(data, Setup(method, settings, partial(post, data.name), networked=False))
         for data in parts
         if data.role != "attacker"
     }
@@ -58,9 +59,8 @@ def negotiate_directly(
             ending = [one.verdict for one in services.values() if one.verdict]
     except Failure as failure:
         ending = failure.at(service.data.name, service.rounds)
-    for service in services.values():  # Its arrays go now, and not when the collector finds the cycle.
-        service.tasks.stop()
-        service.side = None
+    for service in services.values():
+        service.release()
     return ending, {name: one.log.entries() for name, one in services.items()}
 
 

@@ -5,15 +5,21 @@ the neighbour that it came from, and answers that one when all the others have s
 census of its subtree. A last wave carries the root's first verdict down. Attackers take no part.
 """
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 
 from rot_net.audit.tally import Census, Verdict, merge, merged_length
-from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.messages import WAVE_BYTES, Dispute, Kind, check_sums, numbers, packed
-from rot_net.protocol.negotiation.tasks import MOST_WAITING, Expect, Script
+from rot_net.protocol.negotiation.state_machine import Send
+from rot_net.protocol.negotiation.tasks import MOST_WAVES, Expect, Script
 
-_OUT, _BACK, _HOME = range(3)
+
+class Wave(IntEnum):
+    OUT = 0  # away from a candidate root
+    BACK = 1  # towards it, with the census of a subtree
+    HOME = 2  # down the elected tree, with the first verdict
 
 
 @dataclass
@@ -24,50 +30,61 @@ class Tree:
 
 
 class Election:
-    def __init__(self, tree: Tree, peers: list[str], send: Callable[[str, int, Payload], None]) -> None:
-        self.tree = tree
-        self.peers = peers
+    def __init__(self, tree: Tree, peers: list[str], send: Send) -> None:
+        self._tree = tree
+        self._peers = peers
         self._send = send
-
-    def _wave(self, peers: Sequence[str], wave: int, values: Sequence[float]) -> None:
-        payload = packed([self.tree.root, wave, *values, *[0.0] * (merged_length(Census) - len(values))])
-        for peer in peers:
-            self._send(peer, Kind.WAVE, payload)
+        self._waves_received = Counter[str]()
+        self._awaited: set[str] = set()  # neighbours that have not spoken in the present root's wave
+        self._censuses: list[list[float]] = []  # one from each child
+        self._has_answered = False
 
     def run(self, own: list[Census]) -> Script[Census | Verdict]:
         """The root ends with the census of all, and the others with its first verdict. Each must then `spread` it."""
-        tree = self.tree
-        anyone = Expect(Kind.WAVE, dict.fromkeys(self.peers, WAVE_BYTES), any_one=True)
-        heard = dict.fromkeys(self.peers, 0)
+        tree = self._tree
+        anyone = Expect(Kind.WAVE, dict.fromkeys(self._peers, WAVE_BYTES), any_one=True)
+        self._join_wave(tree.root, tree.parent)
         while True:
-            waiting = dict.fromkeys(peer for peer in self.peers if peer != tree.parent)
-            counts: list[list[float]] = []
-            tree.children = []
-            answered = False
-            self._wave(list(waiting), _OUT, [])
-            while True:
-                if not waiting and not answered:
-                    answered = True
-                    census = merge(own, counts)
-                    if tree.parent is None:
-                        return Census(*census[: len(Census._fields)])
-                    self._wave([tree.parent], _BACK, census)
-                [(peer, payload)] = (yield anyone).items()
-                root, wave, *values = numbers(peer, payload)
-                heard[peer] += 1
-                if heard[peer] > MOST_WAITING or (wave == _HOME and (peer != tree.parent or not answered)):
-                    raise Dispute(peer, "broke the rules of the election")
-                if wave == _HOME:
-                    return Verdict(*values[: len(Verdict._fields)])
-                if root < tree.root:
-                    tree.root = root
-                    tree.parent = peer
-                    break
-                if root == tree.root and peer in waiting:
-                    del waiting[peer]
-                    if wave == _BACK:
-                        tree.children.append(peer)
-                        counts.append(check_sums(peer, Census, values))
+            if not self._awaited and not self._has_answered:
+                self._has_answered = True
+                census = merge(own, self._censuses)
+                if tree.parent is None:
+                    return Census(*census[: len(Census._fields)])
+                self._send_wave([tree.parent], Wave.BACK, census)
+            [(peer, payload)] = (yield anyone).items()
+            root, wave, *values = numbers(peer, payload)
+            self._check_turn(peer, wave)
+            if wave == Wave.HOME:
+                return Verdict(*values[: len(Verdict._fields)])
+            if root < tree.root:
+                self._join_wave(root, peer)
+            elif root == tree.root and peer in self._awaited:
+                self._awaited.remove(peer)
+                if wave == Wave.BACK:
+                    tree.children.append(peer)
+                    self._censuses.append(check_sums(peer, Census, values))
 
     def spread(self, opening: Verdict) -> None:
-        self._wave(self.tree.children, _HOME, opening)
+        self._send_wave(self._tree.children, Wave.HOME, opening)
+
+    def _join_wave(self, root: float, parent: str | None) -> None:
+        self._tree.root = root
+        self._tree.parent = parent
+        self._tree.children = []
+        others = [peer for peer in self._peers if peer != parent]
+        self._awaited = set(others)
+        self._censuses = []
+        self._has_answered = False
+        self._send_wave(others, Wave.OUT, [])
+
+    def _check_turn(self, peer: str, wave: float) -> None:
+        self._waves_received[peer] += 1
+        may_come_home = peer == self._tree.parent and self._has_answered
+        if self._waves_received[peer] > MOST_WAVES or (wave == Wave.HOME and not may_come_home):
+            raise Dispute(peer, "broke the rules of the election")
+
+    def _send_wave(self, peers: Sequence[str], wave: Wave, values: Sequence[float]) -> None:
+        padding = [0.0] * (merged_length(Census) - len(values))
+        payload = packed([self._tree.root, wave, *values, *padding])
+        for peer in peers:
+            self._send(peer, Kind.WAVE, payload)

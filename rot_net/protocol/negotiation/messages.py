@@ -30,13 +30,21 @@ class Kind(IntEnum):
     VERDICT = 3
     EDGES = 4
     PROPOSAL = 5
-    WELCOME = 6
+    WELCOME = 6  # a target's request, which opens an audit
     DECLARATION = 7
     PLAN = 8
     TALLY = 9
-    CUTS = 10  # an attacker's answer
+    CUTS = 10  # an attacker's answer: its perturbation
     TERMS = 11  # what an attacker may do
     ACCEPT = 12  # a step of the confirmation
+
+
+# Plain integers compare faster than members of an enum, and these are compared for every message.
+TICK = int(Kind.TICK)
+VERDICT = int(Kind.VERDICT)
+PROPOSAL = int(Kind.PROPOSAL)
+CUTS = int(Kind.CUTS)
+ACCEPT = int(Kind.ACCEPT)
 
 
 class Dispute(Exception):

@@ -10,44 +10,54 @@ confirmed that they accept it too.
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 from rot_net.audit.exchange import Statement
 from rot_net.audit.referee import MOST_ROUNDS, Referee, fault_in
 from rot_net.audit.tally import Action, Census, Tally, Verdict, merge, total
+from rot_net.model.node_data import NodeData
 from rot_net.protocol.links.wire import Payload, number
-from rot_net.protocol.negotiation.attacker import ASK_FOR_TERMS, victim_with_terms
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
 from rot_net.protocol.negotiation.confirmation import Confirmation
 from rot_net.protocol.negotiation.election import Election, Tree
-from rot_net.protocol.negotiation.messages import TALLY_BYTES, VERDICT_BYTES, Dispute, Kind, check_sums, numbers, packed
-from rot_net.protocol.negotiation.sides import Side, SourceSide, TargetSide
-from rot_net.protocol.negotiation.state_machine import StateMachine
-from rot_net.protocol.negotiation.tasks import ANY_LENGTH, SELF, Expect, Script, Tasks
+from rot_net.protocol.negotiation.messages import (
+    ACCEPT,
+    CUTS,
+    PROPOSAL,
+    TALLY_BYTES,
+    VERDICT,
+    VERDICT_BYTES,
+    Dispute,
+    Kind,
+    check_sums,
+    numbers,
+    packed,
+)
+from rot_net.protocol.negotiation.shadow_attackers import FailOver, ShadowAttackers
+from rot_net.protocol.negotiation.side import Side
+from rot_net.protocol.negotiation.source_side import SourceSide
+from rot_net.protocol.negotiation.state_machine import Setup, StateMachine
+from rot_net.protocol.negotiation.target_side import TargetSide
+from rot_net.protocol.negotiation.tasks import SELF, Expect, Script, Tasks
 
-_ACCEPT = int(Kind.ACCEPT)
-_JUDGED, _TICKED = -1, -2  # what its scripts tell each other
-_PROPOSAL = int(Kind.PROPOSAL)
-_CUTS = int(Kind.CUTS)
-_VERDICT = int(Kind.VERDICT)
-_LAST_KIND = int(max(Kind))
+# What its two scripts tell each other.
+_JUDGED = -1
+_TICKED = -2
+_IN_STREAM = frozenset(map(int, Kind)) - {int(Kind.TICK)}
 
 
 class Negotiator(StateMachine):
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
+    def __init__(self, data: NodeData, setup: Setup) -> None:
+        super().__init__(data, setup)
         self.log = AuditLog()
         self.tasks = Tasks()
         self.side: Side | None = None
         self.lost: frozenset[str] = frozenset()
         self.epoch = 0
+        self.attackers = set(data.attack_links)  # those that it can do without
+        self.failed_over: dict[str, FailOver] = {}  # attackers whose step it takes itself
+        if not setup.networked:
+            self.failed_over = dict.fromkeys(data.attack_links, FailOver(0, "absent"))
         self._confirmation: Confirmation | None = None  # of the audit that is open
-        # For each attacker whose step this target takes itself: from which round, and why.
-        self.stood_in: dict[str, tuple[int, str]] = {}
-        if not self.networked:
-            self.stood_in = dict.fromkeys(self.data.attack_links, (0, "absent"))
-        self.needs_terms = bool(self.data.attack_links) and not len(self.data.budget)
-        self._attackers = set(self.data.attack_links)
         self._audits = 0
         self._ticks_until = 0
 
@@ -69,75 +79,80 @@ class Negotiator(StateMachine):
             return self._confirmation.awaited
         return [name for kind in self.tasks.waiting if kind > 0 for name in self.tasks.missing(kind)]
 
+    @property
+    def awaits_attackers(self) -> bool:
+        return CUTS in self.tasks.waiting
+
     def stragglers(self) -> list[str]:
         """Those that a round waits for, once most of it has come."""
-        waiting = self.tasks.waiting
-        if _CUTS in waiting:
-            return self.tasks.missing(_CUTS)
-        waiter = waiting.get(_PROPOSAL)
-        return self.tasks.missing(_PROPOSAL) if waiter and 2 * len(waiter[2]) >= len(waiter[1].lengths) else []
+        if CUTS in self.tasks.waiting:
+            return self.tasks.missing(CUTS)
+        waiter = self.tasks.waiting.get(PROPOSAL)
+        if waiter and 2 * len(waiter.received) >= len(waiter.expect.lengths):
+            return self.tasks.missing(PROPOSAL)
+        return []
 
     def begin(self, epoch: int, lost: Collection[str], afresh: bool = False) -> None:
         """Start from the top, with the step's present values unless the partners have changed."""
-        if self.room > 0:
-            self.note(("begin", epoch, sorted(lost), afresh))
         if afresh or frozenset(lost) != self.lost:
             self.side = None
         if afresh:
             self.log.clear()
         self.tasks.stop()
-        self._audits = 0
-        self._confirmation = None
+        self.tasks = Tasks()
         self.epoch = epoch
         self.lost = frozenset(lost)
         self.verdict = None
-        self.tasks = Tasks()
-        self._tree = Tree(float(number(self.data.name)))
+        self._audits = 0
+        self._confirmation = None
         self._ticks_until = 0
+        self._tree = Tree(float(number(self.data.name)))
         self.tasks.run(self._play())
 
     def deliver(self, peer: str, kind: int, payload: Payload) -> None:
-        if self.room > 0:
-            self.note(("deliver", peer, kind, payload), len(payload))
-        if kind == _ACCEPT and peer not in self._attackers:
-            if self._confirmation is None:
-                raise Dispute(peer, "accepted a final verdict that this service was not given", relayed=True)
-            self._confirmation.receive(peer, payload)
-            self._finish_if_confirmed()
-        elif self._has_accepted:
+        if peer in self.attackers:
+            self._deliver_from_attacker(peer, kind, payload)
+        elif kind == ACCEPT:
+            self._deliver_confirmation(peer, payload)
+        elif self._confirmation and self._confirmation.verdict:
             pass  # These are the rounds that went on beside the last audit.
-        elif peer in self._attackers and not self.needs_terms:
-            if peer not in self.stood_in:
-                try:
-                    if kind != _CUTS:
-                        raise Dispute(peer, "spoke out of turn")
-                    self.tasks.deliver(peer, kind, payload)
-                except Dispute as dispute:
-                    if dispute.peer != peer:
-                        raise
-                    self._stand_in(peer, "wrong")
-        elif kind == _VERDICT and peer != self._tree.parent:
+        elif kind == VERDICT and peer != self._tree.parent:
             raise Dispute(peer, "sent a verdict, though it is not the parent in the audit's tree")
-        elif not 1 < kind <= _LAST_KIND:
+        elif kind not in _IN_STREAM:
             raise Dispute(peer, "sent a message of no known kind")
         else:
             self.tasks.deliver(peer, kind, payload)
 
-    def stand_in(self, peer: str, why: str) -> None:
-        """From now on, take this attacker's step without it."""
-        if self.room > 0:
-            self.note(("stand_in", peer, why))
-        self._stand_in(peer, why)
+    def _deliver_from_attacker(self, peer: str, kind: int, payload: Payload) -> None:
+        """An attacker cannot cause a dispute. If it breaks the rules, its target does without it."""
+        if peer in self.failed_over or self._has_accepted:
+            return
+        if kind != CUTS:
+            self.fail_over(peer, "wrong")
+            return
+        try:
+            self.tasks.deliver(peer, kind, payload)
+        except Dispute as dispute:
+            if dispute.peer != peer:
+                raise
+            self.fail_over(peer, "wrong")
 
-    def _stand_in(self, peer: str, why: str) -> None:
-        if peer not in self.stood_in and not self._has_accepted:
-            self.stood_in[peer] = self.rounds, why
-            if _CUTS in self.tasks.waiting and peer in self.tasks.missing(_CUTS):
-                self.tasks.deliver(peer, _CUTS, b"")
+    def _deliver_confirmation(self, peer: str, payload: Payload) -> None:
+        if self._confirmation is None:
+            raise Dispute(peer, "accepted a final verdict that this service was not given", relayed=True)
+        self._confirmation.receive(peer, payload)
+        self._finish_if_confirmed()
+
+    def fail_over(self, attacker: str, why: str) -> None:
+        """From now on, take this attacker's step without it."""
+        if attacker in self.failed_over or self._has_accepted:
+            return
+        self.failed_over[attacker] = FailOver(self.rounds, why)
+        if self.awaits_attackers and attacker in self.tasks.missing(CUTS):
+            self.tasks.deliver(attacker, CUTS, b"")
 
     def tick(self) -> None:
-        if self.room > 0:
-            self.note(("tick",))
+        """In free pacing, take one step."""
         if not self.ticks:
             return
         assert self.side is not None
@@ -147,41 +162,49 @@ class Negotiator(StateMachine):
             self.tasks.deliver(SELF, _TICKED, b"")
 
     def relax(self, peer: str, share: float, payload: Payload) -> bool:
-        if self.room > 0:
-            self.note(("relax", peer, share, payload), len(payload))
         return self.ticks and self.side is not None and self.side.relax(peer, share, payload)
 
-    def on_new_data(self) -> None:
+    def release(self) -> None:
+        """Let its arrays go now, and not when the collector finds the cycle."""
+        self.tasks.stop()
+        self.side = None
+
+    def _on_new_utilities(self) -> None:
         if self.side:
             self.side.set_utility(self._new_side().data.utility)
 
     def _new_side(self) -> Side:
         data = self.data.without(self.lost)
-        if self.networked:  # A liar's utilities are written into this array.
+        if self.setup.networked:  # A Byzantine node's utilities are written into this array.
             data = replace(data, utility=data.utility.copy())
-        given = data, self.method, self.settings, self.send, self.networked
-        return SourceSide(*given) if data.role == "source" else TargetSide(*given, self.stood_in, self._stand_in)
+        if data.role == "source":
+            return SourceSide(data, self.setup)
+        return TargetSide(data, self.setup, ShadowAttackers(data, self.setup, self.failed_over, self.fail_over))
 
-    def _play(self) -> Script[None]:
-        if self.needs_terms:
-            for peer in self.data.attack_links:
-                self.send(peer, Kind.TERMS, ASK_FOR_TERMS)
-            terms = yield Expect(Kind.TERMS, dict.fromkeys(self.data.attack_links, ANY_LENGTH))
-            self.true_data = self.data = victim_with_terms(self.data, terms)
-            self.needs_terms = False
-        side = self.side = self.side or self._new_side()
-        side.begin()
+    def _elect(self, side: Side) -> Script[Verdict]:
+        """Elect the audit's tree. Its root becomes the referee, and gives the first verdict."""
         election = Election(self._tree, list(side.data.links), self.send)
         elected = yield from election.run(side.census())
-        self._referee = (
-            Referee(self.settings, self.method, elected, self.networked) if isinstance(elected, Census) else None
-        )
-        verdict = self._referee.opening() if self._referee else self._checked(Verdict(*elected), None)
-        election.spread(verdict)
-        side.rounds = int(verdict.rounds)
-        self.links = verdict.links
-        self._judged = verdict
+        if isinstance(elected, Census):
+            self._referee: Referee | None = Referee(
+                self.setup.settings, self.setup.method, elected, self.setup.networked
+            )
+            opening = self._referee.opening()
+        else:
+            self._referee = None
+            opening = self._checked(elected, None)
+        election.spread(opening)
+        return opening
+
+    def _play(self) -> Script[None]:
+        side = self.side = self.side or self._new_side()
+        side.begin()
+        self._judged = yield from self._elect(side)
+        side.rounds = int(self._judged.rounds)
+        self.links_in_network = self._judged.links
+        most_rounds = self.setup.settings.max_rounds or MOST_ROUNDS
         while True:
+            verdict = self._judged
             if verdict.action == Action.RESTART:
                 yield from side.restart(verdict)
             if side.free:
@@ -189,12 +212,11 @@ class Negotiator(StateMachine):
                 yield Expect(_TICKED, {SELF: 0})
             else:
                 yield from side.play(int(verdict.next_rounds))
-            lag = min(int(verdict.lag), (self.settings.max_rounds or MOST_ROUNDS) - side.rounds)
+            lag = min(int(verdict.lag), most_rounds - side.rounds)
             self.tasks.run(self._audit(side))
             if not side.free and not self._has_accepted:
                 yield from side.play(lag)
             yield Expect(_JUDGED, {SELF: 0})
-            verdict = self._judged
 
     def _audit(self, side: Side) -> Script[None]:
         tree = self._tree
@@ -202,7 +224,7 @@ class Negotiator(StateMachine):
         statement = yield from side.audit()
         terms = [statement.terms[0]._replace(rounds=rounds), *statement.terms[1:]]
         self._audits += 1
-        confirmation = self._confirmation = Confirmation(side.data.links, self.settings.confirmations, self.send)
+        confirmation = self._confirmation = Confirmation(side.data.links, self.setup.settings.confirmations, self.send)
         own = total(terms)
         audit = self.epoch, self._audits, int(tree.root)
         self.log.open(Entry(audit, statement.share, None, own.utility - own.damage, own.bound, list(side.data.links)))
@@ -233,14 +255,14 @@ class Negotiator(StateMachine):
         assert self._confirmation is not None
         if self._confirmation.confirmed and self.verdict is None:
             self.verdict = self._judged
-            for peer in self.data.attack_links if self.networked else ():
+            for peer in self.data.attack_links if self.setup.networked else ():
                 self.send(peer, Kind.VERDICT, packed(self.verdict))
 
     def _checked(self, verdict: Verdict, statement: Statement | None, rounds: int = 0) -> Verdict:
         before = self._judged if statement else None
-        fault = fault_in(verdict, before, rounds, self.settings, self.method)
+        fault = fault_in(verdict, before, rounds, self.setup.settings, self.setup.method)
         if not fault and statement and verdict.action == Action.SOLVED:
-            objection = statement.objection(verdict, self.settings.tol)
+            objection = statement.objection(verdict, self.setup.settings.tol)
             fault = objection and f"called the plan solved, though for {self.data.name} {objection}"
         if fault:
             raise Dispute(self._tree.parent or "", fault, relayed=True)

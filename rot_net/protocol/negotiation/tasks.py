@@ -8,10 +8,13 @@ from collections import defaultdict, deque
 from collections.abc import Generator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
+from msgspec import Struct
+
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.messages import Dispute, Kind
 
-MOST_WAITING = 4096  # messages of one kind from one neighbour
+MOST_EARLY = 4  # messages of one kind from one neighbour that no script waits for yet
+MOST_WAVES = 4096  # the same for an election, in which a neighbour may pass on many
 ANY_LENGTH = -1
 SELF = ""  # the sender of what one of a service's scripts tells another
 
@@ -28,11 +31,18 @@ Returned = TypeVar("Returned")
 Script = Generator[Expect, dict[str, Payload], Returned]
 
 
+class Waiter(Struct):
+    """A script that waits, what for, and what it has so far."""
+
+    script: Script[Any]
+    expect: Expect
+    received: dict[str, Payload]
+
+
 class Tasks:
     def __init__(self) -> None:
-        self._mail: defaultdict[int, dict[str, deque[Payload]]] = defaultdict(dict)
-        # For each kind: the script that waits for it, what for, and what it has so far.
-        self.waiting: dict[int, tuple[Script[Any], Expect, dict[str, Payload]]] = {}
+        self.waiting: dict[int, Waiter] = {}  # by kind of message
+        self._mail: defaultdict[int, dict[str, deque[Payload]]] = defaultdict(dict)  # by kind, then by sender
         self._stopped = False
 
     def stop(self) -> None:
@@ -40,42 +50,57 @@ class Tasks:
         self.waiting.clear()
 
     def missing(self, kind: int) -> list[str]:
-        _, expect, got = self.waiting[kind]
-        return [peer for peer in expect.lengths if peer not in got]
+        waiter = self.waiting[kind]
+        return [peer for peer in waiter.expect.lengths if peer not in waiter.received]
 
     def deliver(self, peer: str, kind: int, payload: Payload) -> None:
+        """Hand a message to the script that waits for it, or else keep it in the mailbox."""
         waiter = self.waiting.get(kind)
-        if waiter and peer not in waiter[2] and (length := waiter[1].lengths.get(peer)) is not None:
-            script, expect, got = waiter
-            got[peer] = payload if len(payload) == length else _checked(peer, kind, payload, length)
-            if len(got) == len(expect.lengths) or expect.any_one:
-                del self.waiting[kind]
-                self.run(script, got)
-        elif not self._stopped:
-            box = self._mail[kind].setdefault(peer, deque())
-            if len(box) >= (MOST_WAITING if kind == Kind.WAVE else 4):
-                raise Dispute(peer, "sent messages that nobody had asked for")
-            box.append(payload)
+        if waiter is None or peer in waiter.received or peer not in waiter.expect.lengths:
+            self._keep(peer, kind, payload)
+            return
+        lengths = waiter.expect.lengths
+        if len(payload) != lengths[peer]:
+            _check_length(peer, kind, payload, lengths[peer])
+        waiter.received[peer] = payload
+        if len(waiter.received) == len(lengths) or waiter.expect.any_one:
+            del self.waiting[kind]
+            self.run(waiter.script, waiter.received)
 
-    def run(self, script: Script[Any], got: Any = None) -> None:
+    def _keep(self, peer: str, kind: int, payload: Payload) -> None:
+        if self._stopped:
+            return
+        mailbox = self._mail[kind].setdefault(peer, deque())
+        if len(mailbox) >= (MOST_WAVES if kind == Kind.WAVE else MOST_EARLY):
+            raise Dispute(peer, "sent messages that nobody had asked for")
+        mailbox.append(payload)
+
+    def run(self, script: Script[Any], received: Any = None) -> None:
         """Until it waits for something that has not come."""
         while not self._stopped:
             try:
-                expect = script.send(got)
+                expect = script.send(received)
             except StopIteration:
                 return
-            got = {}
-            if boxes := self._mail.get(expect.kind):
-                for peer in [peer for peer in boxes if peer in expect.lengths][: 1 if expect.any_one else None]:
-                    got[peer] = _checked(peer, expect.kind, boxes[peer].popleft(), expect.lengths[peer])
-                    if not boxes[peer]:
-                        del boxes[peer]
-            if len(got) < len(expect.lengths) and not (got and expect.any_one) and not self._stopped:
-                self.waiting[expect.kind] = script, expect, got
+            received = self._collect(expect) if self._mail.get(expect.kind) else {}
+            has_enough = len(received) == len(expect.lengths) or (received and expect.any_one)
+            if not has_enough and not self._stopped:
+                self.waiting[expect.kind] = Waiter(script, expect, received)
                 return
 
+    def _collect(self, expect: Expect) -> dict[str, Payload]:
+        """Take what has come early."""
+        mailboxes = self._mail[expect.kind]
+        senders = [peer for peer in mailboxes if peer in expect.lengths]
+        received = {}
+        for peer in senders[:1] if expect.any_one else senders:
+            received[peer] = mailboxes[peer].popleft()
+            _check_length(peer, expect.kind, received[peer], expect.lengths[peer])
+            if not mailboxes[peer]:
+                del mailboxes[peer]
+        return received
 
-def _checked(peer: str, kind: int, payload: Payload, length: int) -> Payload:
+
+def _check_length(peer: str, kind: int, payload: Payload, length: int) -> None:
     if length not in (len(payload), ANY_LENGTH):
         raise Dispute(peer, f"sent a {Kind(kind).name.lower()} of {len(payload):,} bytes, where {length:,} were due")
-    return payload

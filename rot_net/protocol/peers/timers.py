@@ -1,0 +1,80 @@
+"""The parts of a service that watch the clock, which its state machine never sees."""
+
+from collections.abc import Iterable, Mapping
+from math import inf
+from statistics import median
+
+from rot_net.protocol.links.link import Link
+
+SHORTEST_TICK = 0.002  # seconds
+ATTACKERS_SHARE = 0.1  # of the patience: how long an attacker may hold its victim up, beyond doubling the run's time
+
+
+class TickInbox:
+    """The ticks of free pacing that come on one link. One that is older than the newest is ignored."""
+
+    __slots__ = ("serial", "time")
+
+    def __init__(self) -> None:
+        self.serial = 0  # of the packet with the last tick that counted
+        self.time = 0.0
+
+    def share(self, link: Link, now: float) -> float:
+        """Many ticks at once are in flight on a slow link. In full, they would add up to no damping at all."""
+        round_trip = link.recovery.round_trip.smoothed
+        return min(4 * (now - self.time) / round_trip, 1.0) if round_trip else 1.0
+
+
+def tick_length(links: Iterable[Link]) -> float:
+    """About the time that a message takes on a service's typical link."""
+    trips = [trip for link in links if (trip := link.recovery.round_trip.smoothed)]
+    return max(median(trips) / 2 if trips else 0.0, SHORTEST_TICK)
+
+
+class AttackerAllowance:
+    """How long a target in lockstep goes on waiting for its attackers, before it fails over."""
+
+    def __init__(self, patience: float, began: float) -> None:
+        self.is_waiting = False
+        self._allowed = ATTACKERS_SHARE * patience
+        self._began = began
+        self._waiting_since = inf
+        self._waited = 0.0  # for attackers alone, before the present wait
+
+    def toggle(self, now: float) -> None:
+        """A wait has begun, or ended."""
+        self._waited += max(now - self._waiting_since, 0.0)
+        self.is_waiting = not self.is_waiting
+        self._waiting_since = now if self.is_waiting else inf
+
+    def excuse(self, seconds: float) -> None:
+        self._waiting_since += seconds
+
+    def deadline(self) -> float:
+        if not self.is_waiting:
+            return inf
+        useful = self._waiting_since - self._began - self._waited
+        left = self._allowed + useful - self._waited
+        return self._waiting_since + min(max(left, 0.0), 2 * self._allowed)
+
+
+class StragglerRequests:
+    """On a lossy network, asks the few neighbours that a round still waits for to retransmit."""
+
+    def __init__(self, links: Mapping[str, Link]) -> None:
+        self.asking: list[str] = []
+        self._links = links
+
+    def update(self, stragglers: list[str], round_moved_on: bool, now: float) -> float:
+        """Returns when the first new request is due."""
+        if stragglers == self.asking and not round_moved_on:
+            return inf
+        for name in self.asking:
+            # Once the round has moved on, the same neighbour is late for another message.
+            if round_moved_on or name not in stragglers:
+                self._links[name].stop_asking()
+        self.asking = stragglers
+        soonest = inf
+        for name in stragglers:
+            soonest = min(soonest, self._links[name].ask_when_overdue(now))
+        return soonest

@@ -1,0 +1,43 @@
+"""All that one service, or the observer, is told about a run."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rot_net.audit.result import Row
+from rot_net.methods.interface import Method
+from rot_net.model.game import Layout
+from rot_net.model.node_data import NodeData
+from rot_net.model.plugin import Plugin
+from rot_net.model.settings import Settings
+from rot_net.network.timeline import Schedule
+from rot_net.protocol.byzantine.liars import Liar
+
+
+@dataclass(frozen=True)
+class ServiceConfig:
+    data: NodeData
+    settings: Settings
+    method: Plugin[Method]
+    schedule: Schedule
+    run: int  # tells this run's packets from another's
+    seed: int = 0
+    trace: bool = False
+    watch: bool = False
+    record_bytes: int = 0  # how much of its record it keeps, for an observer that can check it
+    liar: Plugin[Liar] | None = None
+    noise_folder: Path = Path()
+    noise_seed: int | None = None
+    obeys: bool = True  # whether it takes the observer's orders: see obedience.py
+
+
+@dataclass(frozen=True)
+class ObserverConfig:
+    """Who takes part, and none of their numbers."""
+
+    layout: Layout
+    settings: Settings
+    services: list[Row]  # name, role and how many nodes
+    neighbours: dict[str, list[str]]
+    attacked: list[str] = field(default_factory=list)
+    events: list[Row] = field(default_factory=list)
+    options: Row = field(default_factory=dict)

@@ -1,0 +1,37 @@
+"""Adds up the services' counts of packets, over all their lives."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+
+from rot_net.audit.result import Row
+from rot_net.service.reports import LinkCounts, Report
+
+_SUMMED = ("sent", "dropped", "duplicated", "corrupted", "bytes")
+Lives = Iterable[tuple[str, Report]]  # a service's name, and its last report of one life
+
+
+def link_rows(lives: Lives, neighbours: Mapping[str, list[str]]) -> list[Row]:
+    """A row for each direction of each link."""
+    totals: defaultdict[tuple[str, str], LinkCounts] = defaultdict(LinkCounts)
+    for name, report in lives:
+        for peer, counts in report.links.items():
+            before = totals.get((name, peer))
+            totals[name, peer] = LinkCounts._make(map(sum, zip(before, counts, strict=True))) if before else counts
+    rows = []
+    for name, peers in neighbours.items():
+        for peer in peers:
+            at_sender = totals[name, peer]
+            at_receiver = totals[peer, name]
+            row: Row = {"from": name, "to": peer} | {key: getattr(at_sender, key) for key in _SUMMED}
+            row["received"] = at_receiver.received
+            row["delay"] = at_receiver.delay_sum / at_receiver.received if at_receiver.received else None
+            rows.append(row)
+    return rows
+
+
+def message_counts(lives: Lives, links: list[Row]) -> Row:
+    rejected = Counter[str]()
+    for _, report in lives:
+        rejected.update(report.rejected)
+    counts: Row = {key: sum(row[key] for row in links) for key in _SUMMED}
+    return counts | {"rejected": dict(sorted(rejected.items()))}
