@@ -21,7 +21,7 @@ class Source(rot_net.SourceStep):
         self.prices = np.zeros(len(data.node))
 
     def step(self, inbox):
-        """Hear the prices, and answer with where the offers are heading."""
+        """Receive the prices, and answer with where the offers are heading."""
         data = self.data
         before = self.amounts
         self.prices = inbox.copy()
@@ -58,3 +58,4 @@ class Target(rot_net.TargetStep):
 class PrimalDual(rot_net.Method):
     source = Source
     target = Target
+    supports = ("minimums", "capacities", "utility_curves", "attack")

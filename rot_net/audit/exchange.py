@@ -47,7 +47,7 @@ class Statement(NamedTuple):
 
 
 def _statement(data: NodeData, terms: list[Tally], paid: Floats, share: Share, tol: float) -> Statement:
-    """`paid` is what each edge in play brings in."""
+    """`paid` is what each active edge brings in."""
     own = total(terms) if len(terms) > 1 else terms[0]
     regret = own.bound - max(own.duality, 0.0) - (own.utility - own.damage + float(paid.sum()))
     stake = own.gross + abs(own.bound) + float(np.abs(paid).sum())
@@ -75,6 +75,7 @@ def welcome(data: NodeData, active: ActiveEdges, asked: Floats) -> Floats:
 
 
 def _shares(part: Floats, whole: Floats, node: Ints) -> Floats:
+    """Per edge, its node's part over its node's whole."""
     return take(np.divide(part, whole, out=np.zeros(len(part)), where=(part > 0) & (whole > 0)), node)
 
 
@@ -114,7 +115,7 @@ def settle(data: NodeData, active: ActiveEdges, offers: Floats) -> Floats:
 def source_statement(
     data: NodeData, active: ActiveEdges, plan: Floats, prices: Floats, gain: audit.Gain, tol: float
 ) -> Statement:
-    """`prices` are those of the edges in play."""
+    """`prices` are those of the active edges."""
     terms = audit.plan_terms(data, active.playing, active.node, plan)._replace(bound=gain.total)
     share: Share = {"shipped": (take(data.edges, active.playing), plan)} | _hints(data, gain)
     return _statement(data, [terms], prices * plan, share, tol)

@@ -18,7 +18,7 @@ LONG_STRETCH = 0.2  # in a large network, where an audit costs as much as a doze
 SHORTEST_FREE_STRETCH = 50  # ticks
 LARGEST_RATIO = 16.0  # One restart moves η by at most the square root of this.
 SETS_ASIDE_FROM = 500  # edges
-CHOOSY_FROM = 20_000  # edges, from which a network opens with none in play
+CHOOSY_FROM = 20_000  # edges, from which a network opens with an empty active set
 MOST_ROUNDS_UNAUDITED = 200
 MOST_ROUNDS = 2_000_000  # unless max_rounds says otherwise
 # Rounds that go on while a tally climbs the tree. Where computing takes longer than talking, there are none.
@@ -59,7 +59,7 @@ class Referee:
         self._plan_restart(census.rounds)
 
     def opening(self) -> Verdict:
-        """A large network opens with no edge in play and an audit, whose prices choose the first edges."""
+        """A large network opens with an empty active set and an audit, whose prices choose the first edges."""
         rounds = self.census.rounds
         settings = self.settings
         choosy = self.method.sets_aside and settings.pacing == "lockstep" and self.census.edges >= CHOOSY_FROM
@@ -133,7 +133,7 @@ class Referee:
         self._restart_at = rounds + max(shortest, int(stretch * rounds))
 
     def _restart(self, tally: Tally, verdict: Verdict) -> float:
-        """Move η towards ‖Δα‖/‖Δa‖, and return the margin within which edges stay in play.
+        """Move η towards ‖Δα‖/‖Δa‖, and return the margin within which edges stay active.
 
         The margin follows how far prices have just moved, and how wrong the gap says they may still be.
         """

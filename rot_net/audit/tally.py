@@ -57,7 +57,7 @@ class Tally(NamedTuple):
     duality: float = 0.0  # the part of the bound that no negotiation can close (threshold attack)
     moved_amount: float = 0.0  # ‖Δa‖² since the restart
     moved_price: float = 0.0  # ‖Δα‖² / η²
-    playing: float = 0.0  # Σ size over the edges in play
+    playing: float = 0.0  # Σ size over the active edges
     # From here on the largest is kept, not the sum.
     violation: float = 0.0  # the largest unmet share of a minimum
     regret: float = 0.0  # what one service could gain by itself, at these prices
@@ -81,7 +81,7 @@ class Verdict(NamedTuple):
     action: float
     eta: float
     next_rounds: float  # from when this verdict takes effect until the next audit
-    # At a restart, an edge this much worse than its target's best is set aside. If negative, none enters.
+    # At a restart, an edge this much worse than its target's best leaves the active set. If negative, none enters.
     margin: float = NEVER
     best: float = 0.0  # 1 if this plan is the best so far
     rounds: float = 0.0

@@ -29,7 +29,7 @@ from rot_net.solvers.central import allowed
 from rot_net.solvers.newton import stages
 
 CENTRAL = ("auto", "conic")
-PATIENT_ROUNDS = 3000  # `auto` tries another method if the gap has not halved in so many rounds
+PATIENT_ROUNDS = 3000  # `auto` tries another method if the duality gap has not halved in so many rounds
 
 
 class _Solver:
@@ -68,18 +68,17 @@ class _Solver:
         self.started += perf_counter() - before
         kind = type("Impatient", (method.kind,), {"stall_rounds": PATIENT_ROUNDS}) if impatient else method.kind
         finals, logs = negotiate_directly(parts, kind, self.settings, self.record, lambda: bool(self.cut_short()))
-        ending: tuple[Status, str | None] = self.cut_short() or INTERRUPTED
-        if finals is not None:
-            ending = (
-                (Status.FAILED, finals)
-                if isinstance(finals, str)
-                else conclusion(finals, self.settings, method.kind.advice)
-            )
+        ending: tuple[Status, str | None]
+        if finals is None:
+            ending = self.cut_short() or INTERRUPTED
+        elif isinstance(finals, str):
+            ending = (Status.FAILED, finals)
+        else:
+            ending = conclusion(finals, self.settings, method.kind.advice)
         plans = best_plans(logs)
         shares = [entry.share for _, held in plans for entry in held.values()]
-        found = self.stamped(
-            assemble(self.game.layout, *ending, shares, [verdict for verdict, _ in plans]), method.name
-        )
+        verdicts = [verdict for verdict, _ in plans]
+        found = self.stamped(assemble(self.game.layout, *ending, shares, verdicts), method.name)
         del parts, logs, plans, shares
         if found.status == Status.SOLVED and (failures := verify(self.game, found).failures):
             return replace(
@@ -108,17 +107,12 @@ class _Solver:
         if best is None:
             return self.stamped(assemble(game.layout, *failed), "simplex")
         verdict, answer, name = best
-        status, reason = (
-            (Status.SOLVED, None) if verdict.merit <= tol and not breaches(game, answer.plan, 1e-9, tol) else failed
-        )
+        passed = verdict.merit <= tol and not breaches(game, answer.plan, 1e-9, tol)
+        status, reason = (Status.SOLVED, None) if passed else failed
         shifts = answer.cuts if game.minimize else 0.0 - answer.cuts
         columns = answer.plan, answer.prices, shifts, np.zeros(game.edge_count)
-        return self.stamped(
-            Outcome(
-                status, reason, game.layout, *columns, node_prices=answer.hints, **figures([verdict], game.minimize)
-            ),
-            name,
-        )
+        audited = figures([verdict], game.minimize)
+        return self.stamped(Outcome(status, reason, game.layout, *columns, node_prices=answer.hints, **audited), name)
 
     def simplex(self) -> Outcome:
         return self.central(exact.answers(self.game, self.hooks.on_note), Parties(self.game))

@@ -1,7 +1,7 @@
 """The interface of a method: a step for each role. The built-in methods use it as a user's own does.
 
 In each round the targets step first, and the sources and attackers answer. A message has one number for each
-edge in play, which is every edge unless the method sets some aside. Now and then the audit asks each step for
+edge of the active set, which is every edge unless the method `sets_aside`. Now and then the audit asks each step for
 its `offer`. It holds for any offers, so a method needs no stopping rule, and cannot be `solved` wrongly.
 """
 
@@ -18,7 +18,7 @@ from rot_net.model.uncertainty import UncertaintySet
 
 class Restart(NamedTuple):
     eta: float  # the step size
-    active: ActiveEdges  # the edges in play; the same object as before if they have not been chosen again
+    active: ActiveEdges  # the active set; the same object as before if it has not been chosen again
     inbox: Floats  # the buffer that messages will arrive in: for a target, the sources' and then the attackers'
     prices: Floats | None = None  # for a target: every edge's price at the last audit
     free: bool = False  # whether the pacing is free
@@ -31,7 +31,7 @@ class Step:
         self.data = data
 
     def restart(self, how: Restart) -> None:
-        """Optional. It comes before the first round, and whenever η or the edges in play change."""
+        """Optional. It comes before the first round, and whenever η or the active set changes."""
 
     def node_prices(self) -> Floats | None:
         """Optional: each node's multiplier. With capacities or shapes, it saves the audit a search."""
@@ -44,7 +44,7 @@ class SourceStep(Step):
         raise NotImplementedError
 
     def offer(self) -> tuple[Floats, Floats]:
-        """Its present amounts on the edges in play, and the price α that it is paid on every edge."""
+        """Its present amounts on the active edges, and the price α that it is paid on every edge."""
         raise NotImplementedError
 
 
@@ -62,12 +62,12 @@ class TargetStep(Step):
         return 0.0, 0.0
 
     def weights(self) -> Weights | None:
-        """For `sets_aside`: log₂ of a factor on the step of each edge in play. Both ends get it as `active.weights`."""
+        """For `sets_aside`: log₂ of a factor on the step of each active edge. Both ends get it as `active.weights`."""
         return None
 
 
 class AttackerStep(Step):
-    """By default it hears φ(π), and answers with its cuts u after a step of optimistic gradient ascent.
+    """By default it hears φ(π), and answers with its perturbation u after a step of optimistic gradient ascent.
 
     Its victim runs the same step, to check the answers and to stand in. So it must be deterministic.
     """
@@ -87,7 +87,7 @@ class AttackerStep(Step):
         return self._cuts
 
     def offer(self) -> Floats:
-        """Its present cuts."""
+        """Its present perturbation."""
         return self._cuts
 
     def relaxed(self) -> tuple[Floats, Floats, float] | None:
@@ -108,7 +108,9 @@ class Method:
     supports: ClassVar[Collection[str]] = ("minimums", "capacities", "utility_curves", "attack", "threshold_attack")
 
     adapts_eta = False  # It is restarted now and then, with an η that follows `movement`.
-    sets_aside = False  # At those restarts, edges that are far from being used leave the play.
+    sets_aside = False  # At those restarts, edges that are far from being used leave the active set.
     free_pacing = False  # It can step on its own tick, from an inbox that is a blend of late messages.
-    stall_rounds = 20_000  # It has stalled if its best gap has not halved in so many rounds, nor in the last 3/4.
+    stall_rounds = (
+        20_000  # It has stalled if its best duality gap has not halved in so many rounds, nor in the last 3/4.
+    )
     advice = "Try a larger --tol."  # for when it stalls

@@ -1,4 +1,6 @@
-"""The edges in play, arranged for the message buffers (link by link) and for the kernels (node by node)."""
+"""The active set: the edges that take part in the rounds. The others carry nothing, and only the audit sees them.
+
+It is arranged for the message buffers (link by link) and for the kernels (node by node)."""
 
 from collections.abc import Mapping
 from itertools import accumulate
@@ -45,7 +47,9 @@ def _arrange(node: Ints, attacked: Mask) -> tuple[Ints, Index, Index]:
     degree = np.bincount(node, minlength=len(attacked))
     listed = degree.nonzero()[0]
     if len(listed) > 1:
-        kind = listed // BLOCK * KINDS + 2 * np.minimum(take(degree, listed), KINDS // 2 - 1) + take(attacked, listed)
+        block = listed // BLOCK
+        capped_degree = np.minimum(take(degree, listed), KINDS // 2 - 1)
+        kind = block * KINDS + 2 * capped_degree + np.where(take(attacked, listed), 1, 0)
         listed = take(listed, _stable_order(kind, (len(attacked) // BLOCK + 1) * KINDS))
     start = np.zeros(len(listed) + 1, np.uint32)
     rank = np.empty(len(attacked), np.int32)
@@ -55,15 +59,16 @@ def _arrange(node: Ints, attacked: Mask) -> tuple[Ints, Index, Index]:
 
 
 class ActiveEdges:
-    """`playing` lists the edges in play, as places in the service's data. Messages hold a number for each."""
+    """`playing` lists the active edges, as places in the service's data. Messages hold a number for each."""
 
     def __init__(self, data: NodeData, in_play: Mask | None = None, weights: Weights | None = None) -> None:
-        self.weights = weights  # per edge in play: log₂ of a factor on its step
+        self.weights = weights  # per active edge: log₂ of a factor on its step
         self.playing: Ints = np.arange(len(data.node)) if in_play is None else np.flatnonzero(in_play)
         self.node = take(data.node, self.playing).astype(np.intp)  # NumPy would widen it at each use
         self.spans = _spans_within(self.playing, data.links)
-        # For a target: which of `data.attacked` are in play, and their places among the edges in play.
-        self.hit = self.hit_slot = self.playing[:0]
+        # For a target: which of `data.attacked` are active, and their places among the active edges.
+        self.hit = self.playing[:0]
+        self.hit_slot = self.playing[:0]
         victim = np.zeros(len(data.nodes), np.bool_)
         if len(data.attacked):
             place = np.full(len(data.node), -1, np.int32)
@@ -84,17 +89,18 @@ class ActiveEdges:
         return len(self.playing)
 
     def sizes(self, size: Sizes) -> Floats:
-        """Of the edges in play, with their weights."""
+        """Of the active edges, with their weights."""
         # A weight goes straight into the exponent.
         bits = take(size, self.playing).astype(np.float64).view(np.int64)
         return (bits if self.weights is None else bits + (self.weights.astype(np.int64) << 52)).view(np.float64)
 
     def by_node(self, *columns: NDArray[Item]) -> list[NDArray[Item]]:
-        """Of columns over all the service's edges, those in play."""
+        """Of columns over all the service's edges, the active ones."""
         edges = take(self.playing, self.slot)
         return [take(column, edges) for column in columns]
 
     def by_link(self, values: Floats) -> Floats:
+        """Values in the order of the nodes, put in the order of the messages."""
         out = np.empty(len(values))
         out[self.slot.astype(np.intp)] = values
         return out

@@ -15,8 +15,19 @@ from rot_net.model.errors import InputError
 from rot_net.model.jit import Floats, Ints, Mask, Sizes, take
 from rot_net.model.stealth import Stealth
 
+# The columns of a `Side` that have a number for each node. A service is given each that is there, by the same name.
+NODE_COLUMNS = ("low", "high", "privacy", "sensitivity")
 MOST_EDGES = 100_000_000
 LARGEST_NUMBER = 1e30  # Products of four such numbers are still finite.
+
+
+def _next_powers_of_two(values: Floats) -> Sizes:
+    """It writes over `values`. Adding a full mantissa, and then clearing it, rounds up."""
+    mantissa = (1 << 52) - 1
+    bits = values.view(np.int64)
+    bits += mantissa
+    bits &= ~mantissa
+    return values.astype(np.float32)
 
 
 def perturbation_limit(utility: Floats, minimize: bool) -> Floats:
@@ -76,7 +87,7 @@ class Game:
     minimize: bool = False
     attack_thresholds: bool = False
     stealth: Stealth | None = None
-    whole: bool = False  # only whole amounts will do
+    whole: bool = False  # only integer amounts will do
     sized_by_bounds: bool = False  # `size` ignores the utilities, so it holds for any
 
     @property
@@ -130,8 +141,10 @@ class Game:
         shaped = np.zeros(self.edge_count, np.bool_)
         private = np.zeros(self.edge_count, np.bool_)
         for side in (self.sources, self.targets):
-            shaped |= side.shape is not None and side.shape != shapes.LINEAR
-            private |= side.privacy is not None and side.privacy[side.node] > 0
+            if side.shape is not None:
+                shaped |= side.shape != shapes.LINEAR
+            if side.privacy is not None:
+                private |= side.privacy[side.node] > 0
         self.require_bounds(unlimited & shaped & private)
         _ = self.size  # This refuses an edge that gains without limit.
         enough = self._needed()
@@ -178,7 +191,7 @@ class Game:
                 return label[source]
 
     def cut_limit(self, edges: Ints | slice) -> Floats:
-        """L: how far the attacker may cut these edges."""
+        """L: how far the attacker may perturb these edges' utilities."""
         return perturbation_limit(self.targets.utility[edges], self.minimize)
 
     @cached_property
@@ -212,12 +225,7 @@ class Game:
             largest = np.zeros(len(self.budget))
             np.maximum.at(largest, targets.node, most)
             np.maximum(most, np.where(self.budget > 0, largest, 0.0)[targets.node], out=most)
-        # Adding a full mantissa, then clearing it, rounds up to a power of two.
-        bits = np.maximum(most, 1 / LARGEST_NUMBER, out=most).view(np.int64)
-        mantissa = (1 << 52) - 1
-        bits += mantissa
-        bits &= ~mantissa
-        return most.astype(np.float32)
+        return _next_powers_of_two(np.maximum(most, 1 / LARGEST_NUMBER, out=most))
 
     def _gains_until(self, edge: int, limit: float) -> float:
         def gains(amount: float) -> bool:

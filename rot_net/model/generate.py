@@ -58,9 +58,8 @@ def _geographic(edges: int, random: np.random.Generator, clustered: bool) -> Gam
     places = random.uniform(0, 100, (sources + targets, 2))
     if clustered:
         towns = random.uniform(0, 100, (max(sources // 10, 3), 2))
-        places = towns[random.integers(len(towns), size=len(places))] + random.normal(
-            0, 25 / len(towns) ** 0.5, places.shape
-        )
+        centres = towns[random.integers(len(towns), size=len(places))]
+        places = centres + random.normal(0, 25 / len(towns) ** 0.5, places.shape)
     distance, source = KDTree(places[:sources]).query(places[sources:], NEAREST)
     demand = random.uniform(2, 10, targets).round(4)
     game = _cost_game(sources, np.asarray(source), np.round(distance, 4), demand, 1.03 if clustered else 1.15, 4)
@@ -122,11 +121,17 @@ def generate(family: str, edges: int, seed: int = 0) -> Game:
     )
 
 
+def _some_of(values: np.ndarray, chance: float, random: np.random.Generator) -> np.ndarray:
+    """Each value is kept with this chance, or else becomes 0."""
+    return np.where(random.random(len(values)) < chance, values, 0.0)
+
+
 def random_game(seed: int, most_nodes: int = 6, shaped: bool = False) -> Game:
     """A small, sparse, feasible game of any kind: utilities or costs, minimums, missing maximums, any units."""
     random = np.random.default_rng(seed)
-    counts = int(random.integers(1, most_nodes + 1)), int(random.integers(1, 2 * most_nodes + 1))
-    linked = random.random(counts) < random.uniform(0.3, 0.9)
+    sources = int(random.integers(1, most_nodes + 1))
+    targets = int(random.integers(1, 2 * most_nodes + 1))
+    linked = random.random((sources, targets)) < random.uniform(0.3, 0.9)
     linked[0, 0] = True
     ends = [end.astype(np.int32) for end in np.nonzero(linked)]
     edges = len(ends[0])
@@ -135,27 +140,27 @@ def random_game(seed: int, most_nodes: int = 6, shaped: bool = False) -> Game:
     money = 10.0 ** int(random.integers(-2, 3))
     if shaped:
         amount = 1.0  # The logarithm fixes the unit.
-    witness = amount * random.uniform(0, 3, edges) * (random.random(edges) < 0.7)  # a feasible plan
+    witness = _some_of(amount * random.uniform(0, 3, edges), 0.7, random)  # a feasible plan
 
     def side(prefix: str, node: np.ndarray, count: int, is_target: bool) -> Side:
         total = np.bincount(node, witness, count).astype(np.float64)
-        needy = random.random(count) < (0.9 if minimize and is_target else 0.3)
-        low = total * needy * np.minimum(random.uniform(0.3, 1.3, count), 1.0)
+        needed = _some_of(total, 0.9 if minimize and is_target else 0.3, random)
+        low = needed * np.minimum(random.uniform(0.3, 1.3, count), 1.0)
         high = total + amount * np.maximum(random.uniform(-0.5, 3, count), 0.0)
         if not is_target:
             high[random.random(count) < 0.1] = np.inf
         utility = money * random.uniform(0 if shaped else -2, 12, edges).round(random.integers(0, 3))
         if minimize:
-            utility = -utility * is_target
+            utility = -utility if is_target else np.zeros(edges)
         if not shaped or random.random() < 0.2:
             return Side(_names(prefix, count), low, high, node, utility)
         shape = random.integers(0, len(shapes.NAMES), edges).astype(np.int8)
         return Side(_names(prefix, count), low, high, node, utility, shape, random.uniform(0.2, 3, edges))
 
     return Game(
-        side("s", ends[0], counts[0], False),
-        side("t", ends[1], counts[1], True),
-        budget=money**2 * random.uniform(1, 60, counts[1]) * (random.random(counts[1]) < 0.4),
+        side("s", ends[0], sources, is_target=False),
+        side("t", ends[1], targets, is_target=True),
+        budget=_some_of(money**2 * random.uniform(1, 60, targets), 0.4, random),
         attack_cost=float(amount * random.choice([0.0, 0.2, 0.5, 1.5])),
         capacity=witness + random.uniform(0, 2, edges) if shaped and random.random() < 0.6 else None,
         minimize=minimize,
@@ -174,19 +179,17 @@ def mixed_game(seed: int, most_nodes: int = 6) -> Game:
         return bool(random.random() < chance)
 
     curved = sources.shape is not None or targets.shape is not None
-    scale = (
-        10.0 ** random.uniform(-3, 3, len(targets.names))
-        if sometimes(0.25) and not curved
-        else np.ones(len(targets.names))
-    )
-    witness = (
-        scale[targets.node] * random.integers(0, 6, edges) * (1.0 if sometimes(0.5) else random.uniform(0.5, 1, edges))
-    )
+    scale = np.ones(len(targets.names))
+    if sometimes(0.25) and not curved:
+        scale = 10.0 ** random.uniform(-3, 3, len(targets.names))
+    witness = scale[targets.node] * random.integers(0, 6, edges)  # a feasible plan
+    if not sometimes(0.5):
+        witness *= random.uniform(0.5, 1, edges)
 
     def bounded(side: Side, exact: float) -> Side:
         total = np.bincount(side.node, witness, len(side.names)).astype(np.float64)
         fixed = random.random(len(total)) < exact
-        low = np.where(fixed, total, np.floor(total * random.random(len(total))) * (random.random(len(total)) < 0.3))
+        low = np.where(fixed, total, _some_of(np.floor(total * random.random(len(total))), 0.3, random))
         high = np.where(fixed, total, np.ceil(total * random.uniform(1, 1.6, len(total))))
         utility = side.utility
         if ties:
@@ -200,4 +203,5 @@ def mixed_game(seed: int, most_nodes: int = 6) -> Game:
     capacity = None
     if sometimes(0.5):  # Some bind, some never do, and some are absent.
         capacity = np.ceil(witness + random.choice([0.0, 1.0, 1e6, np.inf], edges) * scale[targets.node].clip(max=1))
-    return replace(game, sources=sources, targets=targets, capacity=capacity, budget=game.budget * sometimes(0.6))
+    budget = game.budget if sometimes(0.6) else np.zeros(len(game.budget))
+    return replace(game, sources=sources, targets=targets, capacity=capacity, budget=budget)

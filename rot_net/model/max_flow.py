@@ -52,7 +52,7 @@ class _Residual:
         return np.concatenate(tails), np.concatenate(heads), np.concatenate(room)
 
     def augment(self, most: float, round_needs_up: bool = False) -> None:
-        """Add a maximum flow in whole units, given that no arc need carry more than `most`."""
+        """Add a maximum flow in integer units, given that no arc need carry more than `most`."""
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 

@@ -53,10 +53,10 @@ def _bernoulli_exp(numerator: int, denominator: int, random: Random) -> bool:
 
 
 def discrete_laplace(scale: int, random: Random) -> int:
-    """A whole k, with a chance in proportion to exp(−|k|/scale), exactly.
+    """An integer k, with a chance in proportion to exp(−|k|/scale), exactly.
 
     Algorithm 2 of Canonne, Kamath and Steinke, "The Discrete Gaussian for Differential Privacy" (2020), on which
-    OpenDP's sampler rests too. It uses whole numbers only: floating-point Laplace leaks through its low bits.
+    OpenDP's sampler rests too. It uses integers only: floating-point Laplace leaks through its low bits.
     """
     while True:
         rest = random.randrange(scale)

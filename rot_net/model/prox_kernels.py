@@ -85,7 +85,7 @@ def trade(  # noqa: C901, PLR0913 (a kernel: one pass over flat arrays, with no 
         theta = price[n] * stride
         least = low[n]
         most = high[n]
-        if end - begin == 1:  # as most targets of a large network are, once edges have been set aside
+        if end - begin == 1:  # as most targets of a large network are, once the active set is small
             total = amount[begin]
             goal = total if total > least else least
             goal = goal if goal < most else most
@@ -221,7 +221,7 @@ def trade_shaped(  # noqa: C901, PLR0913 (a kernel, whose passes share their run
                 if not lower < guess < upper:
                     break
             theta = guess
-        # If every edge in use is full, a range of θ will do. The highest keeps the other edges out of play.
+        # If every edge in use is full, a range of θ will do. The highest keeps the other edges inactive.
         rise = inf if goal >= high[n] else max(-theta, 0.0)
         for e in range(begin, end):
             if amount[e] > 0.0 and (amount[e] < capacity[e] or shape[e] != LINEAR):

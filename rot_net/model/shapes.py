@@ -1,7 +1,8 @@
-"""The shapes φ of a utility δ·φ(π). This is the only file that knows them.
+"""The utility curves φ of a utility δ·φ(π), which files call shapes.
 
 A shape is concave and never falls, with φ(0) = 0, at most one kink and at most one parameter ζ. To add
 one, append its name (stored files hold names, never codes) and give it a branch in each function.
+`verify` keeps its own table of them, in audit/bracket.py.
 """
 
 from math import inf, log1p
@@ -115,7 +116,7 @@ def heights(shape: Shapes, threshold: Floats, amount: Floats) -> Floats:
 
 def slopes(shape: Shapes, threshold: Floats, amount: Floats) -> Floats:
     return np.select(
-        [shape == LOG, shape == THRESHOLD], [1.0 / (1.0 + np.abs(amount)), 1.0 * (amount < threshold)], 1.0
+        [shape == LOG, shape == THRESHOLD], [1.0 / (1.0 + np.abs(amount)), np.where(amount < threshold, 1.0, 0.0)], 1.0
     )
 
 

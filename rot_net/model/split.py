@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rot_net.model.errors import InputError
-from rot_net.model.game import Game, Side
+from rot_net.model.game import NODE_COLUMNS, Game, Side
 from rot_net.model.jit import Ints, take
 from rot_net.model.node_data import ROLES, NodeData, Role
 
@@ -57,7 +57,11 @@ class _Grouping:
     services: list[str]
     first: Ints  # group g holds the nodes first[g]:first[g + 1]
 
+    def nodes(self, group: int) -> slice:
+        return slice(int(self.first[group]), int(self.first[group + 1]))
+
     def of(self, nodes: Ints) -> Ints:
+        """The group of each of these nodes."""
         return np.repeat(np.arange(len(self.services), dtype=np.int32), np.diff(self.first))[nodes]
 
 
@@ -105,57 +109,91 @@ def _utilities(game: Game, side: Side, edges: Ints | slice) -> dict[str, Any]:
     return columns
 
 
+class _Splitter:
+    """Deals one game out to its services."""
+
+    def __init__(self, game: Game, services: int) -> None:
+        self.game = game
+        groups = _groupings(game, services)
+        self.source_groups = groups["source"]
+        self.target_groups = groups["target"]
+        self.attacker_groups = groups["attacker"]
+        self.edge_numbers = np.arange(game.edge_count, dtype=np.int32)
+        compromised = game.budget > 0
+        self.victims = np.flatnonzero(compromised)
+        self.attacked = np.flatnonzero(take(compromised, game.targets.node) if len(self.victims) else ()).astype(
+            np.int32
+        )
+        # Per attacked edge: its target, and its attacker's number among the attackers.
+        self.victim_of = game.targets.node[self.attacked]
+        self.attacker_of = (np.cumsum(compromised, dtype=np.int32) - 1)[self.victim_of]
+        self.attack_rules: dict[str, Any] = {
+            "attack_cost": game.attack_cost,
+            "lowers_thresholds": game.lowers_thresholds,
+        }
+
+    def _trader(self, side: Side, nodes: slice, edges: Ints | slice) -> dict[str, Any]:
+        """The fields that sources and targets have alike."""
+        columns = {key: column[nodes] for key in NODE_COLUMNS if (column := getattr(side, key)) is not None}
+        return {
+            **columns,
+            **_utilities(self.game, side, edges),
+            "nodes": side.names[nodes],
+            "first_node": nodes.start,
+            "edges": self.edge_numbers[edges],
+            "node": side.node[edges] - nodes.start if nodes.start else side.node[edges],
+            "minimize": self.game.minimize,
+        }
+
+    def sources(self) -> Iterator[NodeData]:
+        game = self.game
+        groups = self.source_groups
+        for group, (edges, links) in enumerate(
+            _by_link(groups, game.sources.node, self.target_groups, game.targets.node)
+        ):
+            fields = self._trader(game.sources, groups.nodes(group), edges)
+            yield NodeData(groups.services[group], "source", links=links, **fields)
+
+    def targets(self) -> Iterator[NodeData]:
+        game = self.game
+        groups = self.target_groups
+        position = np.empty_like(self.edge_numbers)  # of each edge in its target's service
+        to_attackers = _by_link(groups, self.victim_of, self.attacker_groups, self.attacker_of)
+        for group, (edges, links) in enumerate(
+            _by_link(groups, game.targets.node, self.source_groups, game.sources.node)
+        ):
+            fields = self._trader(game.targets, groups.nodes(group), edges)
+            hit, attack_links = next(to_attackers) if len(self.victims) else (slice(0), {})
+            if attack_links:
+                position[edges] = np.arange(len(fields["edges"]))
+                fields |= self.attack_rules
+                fields["attack_links"] = attack_links
+                fields["attacked"] = position[self.attacked[hit]]
+                fields["budget"] = game.budget[groups.nodes(group)]
+            yield NodeData(groups.services[group], "target", links=links, **fields)
+
+    def attackers(self) -> Iterator[NodeData]:
+        game = self.game
+        groups = self.attacker_groups
+        if not groups.services:
+            return
+        for group, (hit, links) in enumerate(_by_link(groups, self.attacker_of, self.target_groups, self.victim_of)):
+            victims = self.victims[groups.nodes(group)]
+            edges = self.attacked[hit]
+            yield NodeData(
+                groups.services[group],
+                "attacker",
+                nodes=[game.targets.names[node] for node in victims.tolist()],
+                links=links,
+                edges=edges,
+                node=self.attacker_of[hit] - groups.first[group],
+                size=game.size[edges],
+                budget=game.budget[victims],
+                **self.attack_rules,
+            )
+
+
 def split(game: Game, services: int | None = None) -> list[NodeData]:
     """Split into that many services, or by default into one per role. Sources come first, then targets."""
-    groups = _groupings(game, fewest_services(game) if services is None else services)
-    numbers = np.arange(game.edge_count, dtype=np.int32)
-    victims = np.flatnonzero(game.budget)
-    attacked = np.flatnonzero(take(game.budget > 0, game.targets.node) if len(victims) else ()).astype(np.int32)
-    victim = game.targets.node[attacked]
-    attacker = (np.cumsum(game.budget > 0, dtype=np.int32) - 1)[victim]
-    attack: dict[str, Any] = {"attack_cost": game.attack_cost, "lowers_thresholds": game.lowers_thresholds}
-    parts = []
-
-    def trader(role: Role, side: Side, group: int, edges: Ints | slice) -> dict[str, Any]:
-        first, last = groups[role].first[group : group + 2]
-        noise = {
-            key: column[first:last] for key in ("privacy", "sensitivity") if (column := getattr(side, key)) is not None
-        }
-        return (
-            _utilities(game, side, edges)
-            | noise
-            | {
-                "name": groups[role].services[group],
-                "nodes": side.names[first:last],
-                "low": side.low[first:last],
-                "high": side.high[first:last],
-                "minimize": game.minimize,
-                "first_node": int(first),
-                "edges": numbers[edges],
-                "node": side.node[edges] - first if first else side.node[edges],
-            }
-        )
-
-    ends = (groups["source"], game.sources.node), (groups["target"], game.targets.node)
-    for group, (edges, links) in enumerate(_by_link(*ends[0], *ends[1])):
-        parts.append(NodeData(role="source", links=links, **trader("source", game.sources, group, edges)))
-
-    position = np.empty_like(numbers)
-    to_attackers = _by_link(groups["target"], victim, groups["attacker"], attacker)
-    for group, (edges, links) in enumerate(_by_link(*ends[1], *ends[0])):
-        data = trader("target", game.targets, group, edges)
-        hit, attack_links = next(to_attackers) if len(victims) else (slice(0), {})
-        if attack_links:
-            position[edges] = np.arange(len(data["edges"]))
-            data |= attack | {"attack_links": attack_links, "attacked": position[attacked[hit]]}
-            data["budget"] = game.budget[slice(*groups["target"].first[group : group + 2])]
-        parts.append(NodeData(role="target", links=links, **data))
-
-    from_attackers = _by_link(groups["attacker"], attacker, groups["target"], victim)
-    for group, (name, (hit, links)) in enumerate(zip(groups["attacker"].services, from_attackers, strict=False)):
-        first, last = groups["attacker"].first[group : group + 2]
-        edges = attacked[hit]
-        data = attack | {"budget": game.budget[victims[first:last]], "size": game.size[edges]}
-        nodes = [game.targets.names[node] for node in victims[first:last].tolist()]
-        parts.append(NodeData(name, "attacker", nodes, links, edges, attacker[hit] - first, **data))
-    return parts
+    splitter = _Splitter(game, fewest_services(game) if services is None else services)
+    return [*splitter.sources(), *splitter.targets(), *splitter.attackers()]

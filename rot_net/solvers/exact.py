@@ -6,7 +6,7 @@ HiGHS takes the game as it is, and is there for when POT's answer does not pass 
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,13 +40,22 @@ def _masses(game: Game, side: Side) -> Floats:
     return np.clip(2 * np.bincount(side.node, game.size, len(side.names)), side.low, side.high)
 
 
-def _emd(
-    supply: Floats, demand: Floats, tails: NDArray[np.int64], heads: NDArray[np.int64], costs: Floats
-) -> tuple[Floats, Floats, Floats]:
+class _Transport(NamedTuple):
+    """A problem in POT's form: exact supplies and demands, and arcs with no capacity."""
+
+    supply: Floats
+    demand: Floats
+    tails: NDArray[np.int64]
+    heads: NDArray[np.int64]
+    costs: Floats
+
+
+def _emd(problem: _Transport) -> tuple[Floats, Floats, Floats]:
     """The flow on each arc, and the potentials. No two arcs may have the same ends."""
     from ot.lp.emd_wrap import emd_c_sparse
 
-    unit = 2.0 ** np.ceil(np.log2(supply.sum() or 1.0))  # a power of two, so that whole amounts stay whole
+    supply, demand, tails, heads, costs = problem
+    unit = 2.0 ** np.ceil(np.log2(supply.sum() or 1.0))  # a power of two, so that integer amounts stay integer
     shift = costs.min()
     arcs = tails.view(np.uint64), heads.view(np.uint64), np.subtract(costs, shift, out=costs)
     rows, columns, flows, _, u, v, _ = emd_c_sparse(supply / unit, demand / unit, *arcs, 2**62)
@@ -64,58 +73,83 @@ def _emd(
     return flow, u + shift, v
 
 
-def _network_simplex(game: Game, kept: Ints | slice, parallel: bool) -> Answer:
-    """A spare node on each side takes up, at no cost, what the others leave unused."""
+def _with_capacities(problem: _Transport, capped: Ints, room: Floats) -> _Transport:
+    """Each of these arcs becomes a pair of new nodes, which exchange whatever of its room goes unused."""
+    if not len(capped):
+        return problem
+    new_sources = len(problem.supply) + np.arange(len(capped))
+    new_targets = len(problem.demand) + np.arange(len(capped))
+    heads = np.concatenate([problem.heads, new_targets, problem.heads[capped]])
+    heads[capped] = new_targets
+    return _Transport(
+        supply=np.concatenate([problem.supply, room]),
+        demand=np.concatenate([problem.demand, room]),
+        tails=np.concatenate([problem.tails, new_sources, new_sources]),
+        heads=heads,
+        costs=np.concatenate([problem.costs, np.zeros(2 * len(capped))]),
+    )
+
+
+def _as_transport(game: Game, kept: Ints | slice, parallel: bool) -> _Transport:
+    """The kept edges are the first arcs. A spare node on each side takes, at no cost, what the others leave."""
     sources = game.sources
     targets = game.targets
     supply = _masses(game, sources)
     demand = _masses(game, targets)
     spare_source = len(supply)
     spare_target = len(demand)
-    count = len(sources.node[kept])
-    loose = np.flatnonzero(sources.low < supply), np.flatnonzero(targets.low < demand)
-    tails = np.concatenate([sources.node[kept], loose[0], np.full(len(loose[1]) + 1, spare_source)], dtype=np.int64)
-    heads = np.concatenate(
-        [targets.node[kept], np.full(len(loose[0]), spare_target), loose[1], [spare_target]], dtype=np.int64
+    source = sources.node[kept]
+    target = targets.node[kept]
+    loose_sources = np.flatnonzero(sources.low < supply)
+    loose_targets = np.flatnonzero(targets.low < demand)
+    tails = [source, loose_sources, np.full(len(loose_targets) + 1, spare_source)]
+    heads = [target, np.full(len(loose_sources), spare_target), loose_targets, np.array([spare_target])]
+    costs = np.zeros(sum(map(len, tails)))
+    np.negative(sources.utility[kept] + targets.utility[kept], out=costs[: len(source)])
+    problem = _Transport(
+        supply=np.append(supply, 2 * demand.sum()),
+        demand=np.append(demand, supply.sum() + demand.sum()),
+        tails=np.concatenate(tails, dtype=np.int64),
+        heads=np.concatenate(heads, dtype=np.int64),
+        costs=costs,
     )
-    costs = np.zeros(len(tails))
-    np.negative(sources.utility[kept] + targets.utility[kept], out=costs[:count])
-    # An arc with a capacity becomes a pair of nodes that exchange whatever of it goes unused.
-    rooms = [
-        np.where(side.low > 0, mass - side.low, np.inf)[nodes]
-        for side, mass, nodes in zip((sources, targets), (supply, demand), loose, strict=True)
-    ]
-    capped = count + np.flatnonzero(np.isfinite(np.concatenate(rooms)))
-    room = np.concatenate(rooms)
-    room = room[capped - count]
+    # A node's min is a capacity on its arc to the spare node.
+    low = np.concatenate([sources.low[loose_sources], targets.low[loose_targets]])
+    mass = np.concatenate([supply[loose_sources], demand[loose_targets]])
+    capped = len(source) + np.flatnonzero(low > 0)
+    room = (mass - low)[low > 0]
     if game.capacity is not None:  # Parallel edges, as rounding makes, need their pairs whatever their capacity.
         capacity = game.capacity[kept]
-        tight = np.flatnonzero(parallel | (capacity < np.minimum(supply[tails[:count]], demand[heads[:count]])))
+        tight = np.flatnonzero(parallel | (capacity < np.minimum(supply[source], demand[target])))
         capped = np.concatenate([tight, capped])
         room = np.concatenate([capacity[tight], room])
-    new_sources, new_targets = (spare + 1 + np.arange(len(capped)) for spare in (spare_source, spare_target))
-    ins = heads[capped]
-    heads[capped] = new_targets
-    if len(capped):
-        tails = np.concatenate([tails, new_sources, new_sources])
-        heads = np.concatenate([heads, new_targets, ins])
-        costs = np.concatenate([costs, np.zeros(2 * len(capped))])
-    total = supply.sum(), demand.sum()
-    masses = np.concatenate([supply, [2 * total[1]], room]), np.concatenate([demand, [total[0] + total[1]], room])
-    flow, u, v = _emd(*masses, tails, heads, costs)
+    return _with_capacities(problem, capped, room)
+
+
+def _network_simplex(game: Game, kept: Ints | slice, parallel: bool) -> Answer:
+    sources = game.sources
+    targets = game.targets
+    problem = _as_transport(game, kept, parallel)
+    flow, u, v = _emd(problem)
     plan = np.zeros(game.edge_count)
-    plan[kept] = flow[:count]
+    plan[kept] = flow[: len(sources.node[kept])]
     # The spare nodes trade with each other, which pins the price of unused room at 0.
-    hints = -(u[:spare_source] + v[spare_target]), -(v[:spare_target] + u[spare_source])
-    hints = tuple(
-        np.where(side.low > 0, hint, np.maximum(hint, 0.0))
-        for side, hint in zip((sources, targets), hints, strict=True)
-    )
-    if not supply.all():  # The simplex leaves such a source out. Its price must keep every target away.
-        asking = np.zeros(len(supply))
-        np.maximum.at(asking, sources.node, sources.utility + targets.utility - hints[1][targets.node])
-        hints = np.where(supply > 0, hints[0], asking), hints[1]
-    return _answer(game, plan, *hints)
+    spare_source = len(sources.names)
+    spare_target = len(targets.names)
+    source_prices = -(u[:spare_source] + v[spare_target])
+    target_prices = -(v[:spare_target] + u[spare_source])
+    source_prices = np.where(sources.low > 0, source_prices, np.maximum(source_prices, 0.0))
+    target_prices = np.where(targets.low > 0, target_prices, np.maximum(target_prices, 0.0))
+    empty = problem.supply[:spare_source] == 0
+    if empty.any():  # The simplex leaves such a source out. Its price must keep every target away.
+        asking = np.zeros(len(empty))
+        np.maximum.at(asking, sources.node, sources.utility + targets.utility - target_prices[targets.node])
+        source_prices = np.where(empty, asking, source_prices)
+    return _answer(game, plan, source_prices, target_prices)
+
+
+def _usual_power_of_two(values: NDArray[Any]) -> float:
+    return float(2.0 ** np.round(np.log2(np.median(values[values > 0]) if values.any() else 1.0)))
 
 
 def _answer(game: Game, plan: Floats, source_prices: Floats, target_prices: Floats) -> Answer:
@@ -130,9 +164,8 @@ def _highs(game: Game, kept: Ints | slice) -> Answer | None:
     part = game.on(np.arange(game.edge_count, dtype=np.int32)[kept])
     worth = part.sources.utility + part.targets.utility
     sides = (part.sources, part.targets)
-    unit, money = (
-        2.0 ** np.round(np.log2(np.median(one[one > 0]) if one.any() else 1.0)) for one in (game.size, np.abs(worth))
-    )
+    unit = _usual_power_of_two(game.size)
+    money = _usual_power_of_two(np.abs(worth))
     blocks = []
     limits = []
     for side, whole in zip(sides, (game.sources, game.targets), strict=True):

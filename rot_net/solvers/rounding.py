@@ -63,14 +63,14 @@ def _best_between(parties: Parties, tight: Game, plan: Floats, levels: list[Floa
         base = np.bincount(side.node, levels[0], len(side.names))
         return Side(side.names, np.maximum(side.low - base, 0.0), side.high - base, side.node[edge], utility)
 
-    sides = rest(tight.sources, np.zeros(len(edge))), rest(tight.targets, gain[steps] / room[steps])
+    sources = rest(tight.sources, np.zeros(len(edge)))
+    targets = rest(tight.targets, gain[steps] / room[steps])
+    sides = (sources, targets)
     if any((side.high < 0).any() for side in sides):
         return None
     if not len(edge):
         return None if any(side.low.any() for side in sides) else levels[0]
-    small = replace(
-        tight, sources=sides[0], targets=sides[1], budget=0 * tight.budget, capacity=room[steps], stealth=None
-    )
+    small = replace(tight.without_attack(), sources=sources, targets=targets, capacity=room[steps])
     _, found = next(exact.answers(small, parallel=len(levels) > 2))
     whole: Floats = levels[0] + np.bincount(edge, np.round(found.plan), len(plan))
     return None if breaches(tight, whole, 0.0, 0.0) else whole
@@ -86,11 +86,11 @@ def _undecided(parties: Parties, answer: Answer, fractional: Mask) -> Mask:
     for _ in range(MOST_PRUNINGS):  # The only such edge of a node whose total is fixed is decided too.
         settled = np.zeros(len(edges), np.bool_)
         for data, price in zip(sides, theta, strict=True):
-            alone = (np.bincount(data.node[edges], minlength=len(price)) == 1) & (
-                (data.low == data.high) | (np.abs(price) > near)
-            )
+            total_is_fixed = (data.low == data.high) | (np.abs(price) > near)
+            alone = total_is_fixed & (np.bincount(data.node[edges], minlength=len(price)) == 1)
             settled |= alone[data.node[edges]]
-        if not (settled := settled & ~fractional[edges]).any():
+        settled &= ~fractional[edges]
+        if not settled.any():
             break
         edges = edges[~settled]
     undecided = np.zeros(len(worth), np.bool_)

@@ -1,6 +1,6 @@
 """Douglas–Rachford splitting with Halpern's anchor and restarts: see docs/method.md.
 
-The target holds the state of the iteration. Its buffers list the edges in play, z, and then once more those of
+The target holds the state of the iteration. Its buffers list the active edges, z, and then once more those of
 them that are attacked, w. The middle of inbox and outbox is an amount (or a cut), and half their difference a
 price (or an amount) scaled by η. Sources and attackers only reflect what they hear.
 """
@@ -80,7 +80,7 @@ class Source(Trader, SourceStep):
             self.eta = how.eta
             return
         self.arrange(how, how.inbox, how.active.sizes(self.size))
-        if self.data.low.any():  # With too few edges in play to meet its min, a source cuts its price until more come.
+        if self.data.low.any():  # With too few active edges to meet its min, a source cuts its price until more come.
             short = self.problem.room(how.active.playing) < self.data.low
             self._discount = np.where(short, np.clip(4 * self._discount, how.eta / 8, 1e40), 0.0)
 
@@ -89,7 +89,7 @@ class Source(Trader, SourceStep):
         return self.outbox
 
     def prices_of(self, offers: Floats) -> Floats:
-        """α = η(r − b), on the edges in play."""
+        """α = η(r − b), on the active edges."""
         return self.eta * (offers - self.outbox) / self.active.sizes(self.size)
 
     def offer(self) -> tuple[Floats, Floats]:
@@ -214,7 +214,8 @@ class Target(Trader, TargetStep):
         self._moved = (_NOTHING, _NOTHING)
         # An edge that has hardly moved keeps its step.
         floor = self.sizes * (1e-3 * (amounts.sum() + prices.sum()) / (self.sizes.sum() or 1.0)) + 1e-300
-        change = np.rint(np.log2(np.minimum(np.maximum((amounts + floor) / (prices + floor), 2.0**-8), 2.0**8)) / 4)
+        ratio = np.minimum(np.maximum((amounts + floor) / (prices + floor), 2.0**-8), 2.0**8)
+        change = np.rint(np.log2(ratio) / 4)
         change += 0 if self.active.weights is None else self.active.weights
         weights: Weights = np.minimum(np.maximum(change, WEIGHTS[0]), WEIGHTS[1]).astype(np.int8)
         return weights

@@ -6,7 +6,8 @@ largest τ ≤ 1 that the budget allows, and x = (b₊ − u)/ε. That leaves on
 
 A capacity acts as an attack with an endless budget and no L, whose c is the capacity. A target has one or the other.
 
-Conditions are joined with & and |, because each branch adds to the time that compiling takes.
+Conditions are joined with & and |, and count as 0 or 1 in sums, because each branch adds to the time that compiling
+takes and is often mispredicted.
 """
 
 from math import sqrt
@@ -119,8 +120,11 @@ def _search(  # noqa: PLR0913 (a kernel, which takes plain numbers and arrays)
                 capped = capped + full
                 free = free + (not full) * over * over
             tau = max(tau, sqrt(max(left, 0.0) / free)) if free > max(left, 0.0) else 1.0
-            before, again = capped, again & (capped > before)
-        total = along = slope = 0.0
+            again = again & (capped > before)
+            before = capped
+        total = 0.0
+        along = 0.0
+        slope = 0.0
         for i in range(used):
             one = max(margin[i] - theta, 0.0)
             over = max(one - toll[i], 0.0)
