@@ -17,10 +17,14 @@ import numpy as np
 from rot_net.audit.duality_gap import score
 from rot_net.audit.tally import Census, Tally, Verdict
 from rot_net.audit.worst_case import Victims, worst_perturbation, worst_threshold_attack
+from rot_net.model.features import Feature
 from rot_net.model.game import Game, Side
 from rot_net.model.jit import Floats, Ints, take
 from rot_net.model.shapes import NAMES
 
+SUPPORTS = frozenset(
+    {Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK, Feature.THRESHOLD_ATTACK}
+)
 HUGE = 1e100
 
 

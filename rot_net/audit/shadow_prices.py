@@ -11,12 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rot_net.audit.bracket import Answer
+from rot_net.model.features import Feature
 from rot_net.model.game import Game, Layout
 from rot_net.model.jit import Floats, Ints, Mask
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
 from rot_net.model.parties import Parties
 from rot_net.model.reduction import Reduction
+
+SUPPORTS = frozenset(
+    {Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK, Feature.THRESHOLD_ATTACK}
+)
 
 
 class Prices(NamedTuple):

@@ -4,20 +4,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rot_net.audit.bracket import Answer, Bracket
+from rot_net.audit.bracket import SUPPORTS, Answer, Bracket
 from rot_net.audit.result import Outcome, Status
 from rot_net.audit.tally import Verdict
 from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import find_shortage, why_not_whole
-from rot_net.model.features import Feature, features_of, require_support
+from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats, Mask
 from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
 
-SUPPORTS = frozenset(
-    {Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK, Feature.THRESHOLD_ATTACK}
-)
 ROUNDING = 1e-9  # as a share of the numbers that were added up
 MOST_SHOWN = 10  # failures of one kind
 

@@ -8,12 +8,15 @@ from functools import lru_cache
 
 import numpy as np
 
+from rot_net.audit import shadow_prices
 from rot_net.audit.bracket import Bracket
 from rot_net.audit.result import Outcome, Row, Status, attacked_names, figures
 from rot_net.audit.shadow_prices import Pricing
 from rot_net.audit.verify import answer_of, breaches
 from rot_net.launch.solve import solve_feasible
+from rot_net.model.errors import listing
 from rot_net.model.feasibility import why_not_whole
+from rot_net.model.features import features_of
 from rot_net.model.game import Game
 from rot_net.model.reduction import Reduction
 from rot_net.model.settings import Settings
@@ -97,7 +100,10 @@ def finish(reduction: Reduction, outcome: Outcome, whole: bool = False, quietly_
     if outcome.privacy and outcome.value is not None:
         more["privacy"] = outcome.privacy | _privacy(game, outcome)
     elif outcome.status == Status.SOLVED:
-        more["pricing"] = _pricing(reduction, outcome)
+        if unpriced := features_of(game) - shadow_prices.SUPPORTS:
+            more["notes"].append(f"There are no shadow prices, since they do not support {listing(sorted(unpriced))}.")
+        else:
+            more["pricing"] = _pricing(reduction, outcome)
         if whole or quietly_whole:
             outcome = _rounded(reduction, outcome, tol, whole)
     shortfall = _shortfall(reduction, outcome, tol)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rot_net.model.feasibility import ROUNDING, Shortage
+from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game
 from rot_net.model.jit import Floats, Mask
 
@@ -65,7 +66,7 @@ def _fixed_totals(game: Game, shortage: Shortage, full: Mask, shared: Mask) -> t
     best = None if game.private or shared.sum() > MOST_EDGES_TO_CHOOSE else _best_totals(game, shortage, full, shared)
     if best is None:
         return shortage.most, CHOSEN_BEFOREHAND
-    linear = game.sources.shape is None and game.targets.shape is None
+    linear = features_of(game) <= {Feature.MINIMUMS, Feature.CAPACITIES, Feature.ATTACK}
     return best, None if linear and not game.budget[shortage.needy].any() else CHOSEN_BEFOREHAND
 
 

@@ -53,3 +53,10 @@ def test_solver_is_refused_what_it_has_not_declared(monkeypatch, module, options
     monkeypatch.setattr(f"rot_net.{module}.SUPPORTS", frozenset({Feature.MINIMUMS}))
     with pytest.raises(rot_net.InputError, match=f"{who} cannot play against an attacker"):
         rot_net.solve("paper", **options)
+
+
+def test_result_says_which_feature_kept_it_from_having_shadow_prices(monkeypatch):
+    monkeypatch.setattr("rot_net.audit.shadow_prices.SUPPORTS", frozenset())
+    result = rot_net.solve("paper")
+    assert (result.status, result.shadow_prices) == ("solved", None)
+    assert result.notes == ["There are no shadow prices, since they do not support attack."]
