@@ -5,6 +5,7 @@ import json
 import pytest
 
 import rot_net
+from rot_net.studies.soak import trial
 from tests.helpers import ROOT, cli, cli_json, game_of, near, problem_of, simulate
 
 CUT = {"at": "100ms", "action": "partition", "between": ["s2", "t3"]}
@@ -66,3 +67,7 @@ def test_lost_link_is_saved_and_verified_across_processes(tmp_path):
     assert cli("verify", "paper", file).returncode == 0
     file.write_text(json.dumps(json.loads(file.read_text()) | {"lost_links": []}))
     assert cli("verify", "paper", file).returncode == 1
+
+
+def test_restarted_service_gives_up_a_finished_partner_that_cannot_hear_it():
+    assert trial(1776, cutting=True).failure is None

@@ -223,7 +223,7 @@ def test_orders_of_another_version_are_refused():
 def test_neighbour_that_is_heard_but_never_moves_on_is_disputed():
     target = Pair().target
     late = 2 * LONGEST_WAIT * target.settings.patience
-    target.links["sources:1"].activity.heard = late
+    target.links["sources:1"].activity.heard = target.links["sources:1"].activity.reached = late
     target.wake(late)
     assert "keeps the negotiation waiting" in target.complaint
 

@@ -50,10 +50,11 @@ class Link:
         self._ask_at = inf
         self._to_retransmit: list[int] = []
 
-    def meet(self, incarnation: int) -> None:
+    def meet(self, incarnation: int, now: float) -> None:
         """The peer has started, or started again."""
         self.incarnation = incarnation
         self.recovery.arrivals.restart()
+        self.activity.advanced = now
 
     def announce_halt(self, cause: int) -> None:
         """Drop the stream, and put the cause on every packet from now on. The first is due at once."""

@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 from rot_net.protocol.links.link import Link
 
+DEAF_AFTER = 3  # times the patience
 LONGEST_WAIT = 30  # times the patience, with partners that are alive and say nothing new
 
 
@@ -17,8 +18,13 @@ class FailureDetector:
         self._grace = grace
 
     def is_silent(self, link: Link, now: float) -> bool:
-        grace = 0.0 if link.incarnation else self._grace
-        return link.activity.heard < now - self._patience - grace
+        if not link.incarnation:
+            return link.activity.heard < now - self._patience - self._grace
+        return link.activity.heard < now - self._patience or self._is_deaf(link, now)
+
+    def _is_deaf(self, link: Link, now: float) -> bool:
+        """Nothing of ours reaches it. It would normally give us up first, but not if it has already finished."""
+        return max(link.activity.reached, link.activity.advanced) < now - DEAF_AFTER * self._patience
 
     def is_suspect(self, link: Link, now: float) -> bool:
         """Links that broke together do not all run out of patience at the same instant."""

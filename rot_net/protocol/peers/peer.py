@@ -181,7 +181,7 @@ class Peer:
         if is_old or link.name in self.evicted:
             raise BadPacket(Rejection.STALE)
         has_restarted = link.incarnation > 0
-        link.meet(packet.incarnation)
+        link.meet(packet.incarnation, self.now)
         self._ticks[link.name].serial = 0
         if has_restarted:
             link.activity.heard = self.now
