@@ -90,7 +90,7 @@ class Referee:
             eta=self.eta,
             next_rounds=self._next_rounds(tally.rounds, self._lag),
             margin=margin,
-            best=best,
+            best=float(best),
             lag=self._lag,
             links=self.census.links,
         )

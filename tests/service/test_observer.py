@@ -12,7 +12,7 @@ from rot_net.service.hooks import Hooks
 from rot_net.service.observer import RESEND_AFTER, Observer
 from rot_net.service.progress import SUSPICIOUS_ROUNDS, Progress
 from rot_net.service.reports import LinkCounts, Report, pack, read_report
-from tests.helpers import game_of
+from tests.helpers import game_of, simulate
 
 LAYOUT = game_of("cannery").layout
 SERVICES = [{"name": "s", "role": "source", "nodes": 2}, {"name": "t", "role": "target", "nodes": 3}]
@@ -82,3 +82,14 @@ def test_run_has_stalled_if_its_duality_gap_does_not_halve(gap, stalls):
 def test_report_reads_back_as_it_was_sent():
     report = replace(FINISHED, verdict=VERDICT, links={"t": LinkCounts(sent=2)}, record=[("deliver", "t", 5, b"x")])
     assert read_report(pack(report), LAYOUT) == report
+
+
+@pytest.mark.parametrize("example", ["paper", "liar"])
+def test_every_report_of_a_run_passes_the_checks_of_the_wire(monkeypatch, example):
+    receive = Observer.receive
+
+    def through_the_wire(observer, name, report, now):
+        receive(observer, name, read_report(pack(report), observer.config.layout), now)
+
+    monkeypatch.setattr(Observer, "receive", through_the_wire)
+    assert simulate(example, on_lost="replan").status == "solved"
