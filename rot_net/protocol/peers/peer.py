@@ -161,7 +161,9 @@ class Peer:
             return False
         link.recovery.on_packet_received(packet, size, now)
         try:
-            self._take(link, packet)
+            has_news = self._take(link, packet)
+            if not has_news and not self._unsent:  # On a lossy link most packets are spare copies.
+                return True
         except BadPacket as refusal:
             self._reject(link, refusal, now)
         except (Dispute, Failure) as trouble:
@@ -187,7 +189,8 @@ class Peer:
             link.activity.heard = self.now
             self.act(self.now, self._on_restart, link, packet.epoch)
 
-    def _take(self, link: Link, packet: Packet) -> None:
+    def _take(self, link: Link, packet: Packet) -> bool:
+        """Returns whether the packet had a new message, or any flag."""
         if packet.epoch != link.epoch and not self._on_epoch(link, packet.epoch):
             raise BadPacket(Rejection.STALE)
         if link.outgoing.flight:
@@ -201,9 +204,9 @@ class Peer:
                 self._unsent[link] = None
             if halt := packet.flags >> HALT_SHIFT:
                 self._on_halted(link, Cause(halt & 3 or Cause.SILENCE))
-        self._deliver(link, packet)
+        return self._deliver(link, packet) or bool(packet.flags)
 
-    def _deliver(self, link: Link, packet: Packet) -> None:
+    def _deliver(self, link: Link, packet: Packet) -> bool:
         messages: list[Piece] = []
         for piece in packet.pieces:
             if piece.kind == TICK:
@@ -213,6 +216,7 @@ class Peer:
         for message in messages:
             if self.state is _NEGOTIATING:
                 self._inputs.deliver(link.name, message.kind, message.payload)
+        return bool(messages)
 
     def _deliver_tick(self, link: Link, serial: int, payload: Payload) -> None:
         ticks = self._ticks[link.name]
