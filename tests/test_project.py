@@ -2,12 +2,14 @@
 
 import ast
 import re
+import shlex
+import shutil
 import subprocess
 import sys
 
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -57,3 +59,14 @@ def test_a_service_imports_nothing_heavy():
 def test_protocol_names_no_method():
     files = (ROOT / "rot_net/protocol").rglob("*.py")
     assert [file.name for file in files if re.search("splitting|paper", file.read_text(), re.IGNORECASE)] == []
+
+
+@pytest.mark.slow
+def test_readmes_commands_run_as_typed(tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    lines = "".join(blocks(ROOT / "README.md", "sh")).splitlines()
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("rot-net ")]
+    assert len(commands) > 5
+    for command in commands:
+        done = cli(*(word for word in command if word != "--watch"), cwd=tmp_path)  # The page would stay up.
+        assert done.returncode == 0, (command, done.stderr)
