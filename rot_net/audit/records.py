@@ -1,13 +1,17 @@
 """The rows of a result. Each is a dict, as in result.json, whose keys are typed attributes too."""
 
+from collections.abc import Mapping
 from inspect import get_annotations
-from operator import itemgetter
-from typing import Any, ClassVar, dataclass_transform
+from operator import itemgetter, methodcaller
+from typing import Any, ClassVar, Self, dataclass_transform
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=False)
 class Record(dict[str, Any]):
-    """A subclass lists its fields as a dataclass does. `row.kind` and `row["kind"]` are then the same."""
+    """A subclass lists its fields as a dataclass does. `row.kind` and `row["kind"]` are then the same.
+
+    Where a row from a file lacks a key that has a default, the attribute gives the default.
+    """
 
     _fields: ClassVar[tuple[str, ...]] = ()
     _defaults: ClassVar[dict[str, Any]] = {}
@@ -17,13 +21,131 @@ class Record(dict[str, Any]):
         cls._fields = (*cls._fields, *own)
         cls._defaults = cls._defaults | {name: vars(cls)[name] for name in own if name in vars(cls)}
         for name in own:
-            setattr(cls, name, property(itemgetter(name)))
+            read = methodcaller("get", name, cls._defaults[name]) if name in cls._defaults else itemgetter(name)
+            setattr(cls, name, property(read))
 
     def __init__(self, **given: Any) -> None:
         values = self._defaults | given
         if values.keys() != set(self._fields):
             raise TypeError(f"{type(self).__name__} has the fields {self._fields}, and was given {tuple(given)}")
         super().__init__((name, values[name]) for name in self._fields)
+
+    @classmethod
+    def of(cls, row: Mapping[str, Any]) -> Self:
+        """The row with exactly the keys that it has, so that a file of any release opens whole."""
+        if isinstance(row, cls):
+            return row
+        record = cls.__new__(cls)
+        record.update(row)
+        return record
+
+
+class PlanRow(Record):
+    """An edge that the plan uses."""
+
+    source: str
+    target: str
+    amount: float
+
+
+class AttackRow(Record):
+    """An edge that the attack perturbs."""
+
+    source: str
+    target: str
+    shift: float  # what it adds to the utility or cost
+    threshold_shift: float = 0.0
+
+
+class AuditRow(Record):
+    """The figures of one audit. They mean what a result's own do."""
+
+    value: float
+    bound: float | None
+    gap: float | None  # the relative duality gap
+    violation: float
+    under_attack: float
+    without_attack: float
+    rounds: int
+    seconds: float
+
+
+class Traffic(Record):
+    """Counts of packets."""
+
+    sent: int
+    dropped: int
+    duplicated: int = 0
+    corrupted: int = 0
+    bytes: int = 0
+
+
+class Messages(Traffic):
+    """The traffic of a whole run."""
+
+    rejected: dict[str, int] | None = None  # packets that their receiver refused, by cause
+
+
+class LinkRow(Traffic):
+    """The traffic in one direction of one link. Its keys `from` and `to` are `sender` and `receiver`."""
+
+    received: int
+    delay: float | None  # one way, in seconds, as it was observed
+
+    @property
+    def sender(self) -> str:
+        return str(self["from"])
+
+    @property
+    def receiver(self) -> str:
+        return str(self["to"])
+
+
+class ServiceRow(Record):
+    name: str
+    role: str  # source, target or attacker
+    nodes: int  # how many it holds
+
+
+class EventRow(Record):
+    """Something that befell the network."""
+
+    at: float  # seconds from the start
+    action: str
+    text: str
+    until: float | None = None
+
+
+class ShortfallRow(Record):
+    """A target that gets less than it needs, under --allow-shortfall."""
+
+    target: str
+    wanted: float
+    received: float
+    shortfall: float
+
+
+class DetectionRow(Record):
+    target: str
+    chance: float  # that the best test on its reports catches the attack
+
+
+class Privacy(Record):
+    """What differential privacy was asked for. The last three are known only where the true topology is."""
+
+    private: bool  # False if the noise had a seed
+    noisy_nodes: int
+    epsilon: float | None = None  # the largest of any party, if the observer was told
+    true_value: float | None = None  # the plan's guarantee at the true utilities
+    true_optimum: float | None = None
+    cost: float | None = None  # the distance between those two
+
+
+class Rounding(Record):
+    """What an integer plan cost."""
+
+    fractional_value: float
+    cost: float
 
 
 class DataEvidence(Record):
@@ -54,3 +176,7 @@ class StandIn(Record):
     attacker: str
     round: int
     why: str  # absent, silent, late, restarted or wrong
+
+
+def evidence_of(row: Mapping[str, Any]) -> DataEvidence | LinkEvidence:
+    return LinkEvidence.of(row) if row["kind"] == "link" else DataEvidence.of(row)

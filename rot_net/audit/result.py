@@ -1,12 +1,29 @@
 """How a run ended, with its plan, attack and prices. Figures are in the user's sign."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
 import numpy as np
 
+from rot_net.audit.records import (
+    AttackRow,
+    AuditRow,
+    DataEvidence,
+    DetectionRow,
+    EventRow,
+    LinkEvidence,
+    LinkRow,
+    Messages,
+    PlanRow,
+    Privacy,
+    Rounding,
+    ServiceRow,
+    ShortfallRow,
+    StandIn,
+    evidence_of,
+)
 from rot_net.audit.referee import MOST_ROUNDS
 from rot_net.audit.shadow_prices import Pricing
 from rot_net.audit.tally import Action, Share, Verdict
@@ -18,6 +35,19 @@ from rot_net.model.settings import Settings
 
 Row = dict[str, Any]
 
+# What makes a record of a plain row, for each field of an `Outcome` that is one record, or a list of them.
+_RECORDS: dict[str, Callable[[Row], Row]] = {"messages": Messages.of, "privacy": Privacy.of, "rounding": Rounding.of}
+_LISTS: dict[str, Callable[[Row], Row]] = {
+    "history": AuditRow.of,
+    "links": LinkRow.of,
+    "services": ServiceRow.of,
+    "events": EventRow.of,
+    "shortfall": ShortfallRow.of,
+    "stood_in": StandIn.of,
+    "detection": DetectionRow.of,
+    "evidence": evidence_of,
+}
+
 
 class Status(StrEnum):
     SOLVED = "solved"
@@ -25,8 +55,8 @@ class Status(StrEnum):
     INFEASIBLE = "infeasible"
     UNREACHABLE = "unreachable"
     INTERRUPTED = "interrupted"
-    ROUNDED = "rounded"  # a whole plan, further than the tolerance from the bound
-    DISPUTED = "disputed"  # a service lied
+    ROUNDED = "rounded"  # an integer plan, further than the tolerance from the bound
+    DISPUTED = "disputed"  # a service was Byzantine
     FAILED = "failed"  # a user's method or liar went wrong
 
 
@@ -41,34 +71,42 @@ class Outcome:
     shifts: Floats  # what the attack adds to the utility or cost
     threshold_shifts: Floats
     # None where no audit was finished:
-    value: float | None = None
-    bound: float | None = None
-    gap: float | None = None
-    violation: float | None = None
+    value: float | None = None  # what the plan guarantees under its worst attack
+    bound: float | None = None  # No plan guarantees better.
+    gap: float | None = None  # the duality gap between those two, relative to the value
+    violation: float | None = None  # the largest share of a minimum that is unmet
     under_attack: float | None = None
     without_attack: float | None = None
     rounds: int = 0
     seconds: float = 0.0
     options: Row = field(default_factory=dict)  # the method, and how it was run
-    history: list[Row] = field(default_factory=list)  # one row per audit
-    messages: Row = field(default_factory=lambda: {"sent": 0, "dropped": 0})
-    links: list[Row] = field(default_factory=list)
-    services: list[Row] = field(default_factory=list)
-    events: list[Row] = field(default_factory=list)
+    history: list[AuditRow] = field(default_factory=list)  # one row per audit
+    messages: Messages = field(default_factory=lambda: Messages.of({"sent": 0, "dropped": 0}))
+    links: list[LinkRow] = field(default_factory=list)
+    services: list[ServiceRow] = field(default_factory=list)
+    events: list[EventRow] = field(default_factory=list)
     attacked: list[str] = field(default_factory=list)  # the compromised targets
     lost: list[str] = field(default_factory=list)
     # Each is a source's service and a target's. It is given by keyword, so that the other fields keep their places.
     lost_links: list[list[str]] = field(default_factory=list, kw_only=True)
-    shortfall: list[Row] = field(default_factory=list)
-    stood_in: list[Row] = field(default_factory=list)  # targets that took their attacker's step
+    shortfall: list[ShortfallRow] = field(default_factory=list)
+    stood_in: list[StandIn] = field(default_factory=list)  # targets that failed over to their attacker's step
     accused: list[str] = field(default_factory=list)
-    evidence: list[Row] = field(default_factory=list)
+    evidence: list[DataEvidence | LinkEvidence] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what the certificate rests on, where that is unusual
-    privacy: Row | None = None
-    detection: list[Row] = field(default_factory=list)  # the chance that the attack is caught, by target
-    rounding: Row | None = None  # what a whole plan cost
+    privacy: Privacy | None = None
+    detection: list[DetectionRow] = field(default_factory=list)  # the chance that the attack is caught, by target
+    rounding: Rounding | None = None  # what an integer plan cost
     pricing: Pricing = field(default_factory=Pricing)
     node_prices: tuple[Floats, Floats] | None = None  # the multipliers, as hints that save `verify` a search
+
+    def __post_init__(self) -> None:
+        """Rows also come as plain dicts, from files and from services."""
+        for name, record in _RECORDS.items():
+            if (row := getattr(self, name)) is not None:
+                object.__setattr__(self, name, record(row))
+        for name, record in _LISTS.items():
+            object.__setattr__(self, name, [record(row) for row in getattr(self, name)])
 
     @property
     def losses(self) -> Losses:
@@ -89,30 +127,30 @@ class Outcome:
         found = self.pricing.found
         return None if found is None else found.reduced_costs
 
-    def _rows(self, **columns: Floats) -> list[Row]:
-        layout = self.layout
-        used = np.flatnonzero(np.any([column != 0 for column in columns.values()], axis=0))
-        sources = map(layout.sources.__getitem__, layout.source[used].tolist())
-        targets = map(layout.targets.__getitem__, layout.target[used].tolist())
-        rows: list[Row] = [
-            {"source": source, "target": target} for source, target in zip(sources, targets, strict=True)
-        ]
-        for key, column in columns.items():
-            for row, value in zip(rows, column[used].tolist(), strict=True):
-                row[key] = value
-        return rows
-
     @property
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[PlanRow]:
         """The plan: source, target and amount, for each edge that is used."""
-        return self._rows(amount=self.amounts)
+        return [PlanRow.of(row) for row in edge_rows(self.layout, amount=self.amounts)]
 
     @property
-    def attack_rows(self) -> list[Row]:
+    def attack_rows(self) -> list[AttackRow]:
         """The attack: source, target and shift, for each edge that it touches."""
+        columns = {"shift": self.shifts}
         if self.threshold_shifts.any():
-            return self._rows(shift=self.shifts, threshold_shift=self.threshold_shifts)
-        return self._rows(shift=self.shifts)
+            columns["threshold_shift"] = self.threshold_shifts
+        return [AttackRow.of(row) for row in edge_rows(self.layout, **columns)]
+
+
+def edge_rows(layout: Layout, **columns: Floats) -> list[Row]:
+    """A plain row for each edge on which some column is not 0."""
+    used = np.flatnonzero(np.any([column != 0 for column in columns.values()], axis=0))
+    sources = map(layout.sources.__getitem__, layout.source[used].tolist())
+    targets = map(layout.targets.__getitem__, layout.target[used].tolist())
+    rows: list[Row] = [{"source": source, "target": target} for source, target in zip(sources, targets, strict=True)]
+    for key, column in columns.items():
+        for row, value in zip(rows, column[used].tolist(), strict=True):
+            row[key] = value
+    return rows
 
 
 def attacked_names(game: Game) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from rot_net.audit import shadow_prices
 from rot_net.audit.bracket import Bracket
+from rot_net.audit.records import DetectionRow, Rounding, ShortfallRow
 from rot_net.audit.result import Outcome, Row, Status, attacked_names, figures
 from rot_net.audit.shadow_prices import Pricing
 from rot_net.audit.verify import answer_of, breaches
@@ -24,20 +25,20 @@ from rot_net.service.hooks import Hooks
 from rot_net.solvers.rounding import whole_plan
 
 
-def _shortfall(reduction: Reduction, outcome: Outcome, tol: float) -> list[Row]:
+def _shortfall(reduction: Reduction, outcome: Outcome, tol: float) -> list[ShortfallRow]:
     return [
-        {"target": target, "wanted": wanted, "received": received, "shortfall": wanted - received}
+        ShortfallRow(target=target, wanted=wanted, received=received, shortfall=wanted - received)
         for target, wanted, received in reduction.short_targets(outcome.amounts, outcome.layout, tol)
     ]
 
 
-def _detection(game: Game, outcome: Outcome) -> list[Row]:
+def _detection(game: Game, outcome: Outcome) -> list[DetectionRow]:
     if game.stealth is None or outcome.value is None:
         return []
     shifts = outcome.shifts**2 + outcome.threshold_shifts**2
     chances = game.stealth.chances(np.bincount(outcome.layout.target, shifts, len(game.budget)).astype(np.float64))
     return [
-        {"target": game.targets.names[n], "chance": float(chances[n])}
+        DetectionRow(target=game.targets.names[n], chance=float(chances[n]))
         for n in np.flatnonzero(game.stealth.report_noise)
     ]
 
@@ -80,7 +81,7 @@ def _rounded(reduction: Reduction, outcome: Outcome, tol: float, asked: bool) ->
     if verdict.gap <= tol:
         return replace(outcome, **found, options=options)
     assert outcome.value is not None
-    rounding = {"fractional_value": outcome.value, "cost": abs(outcome.value - found["value"])}
+    rounding = Rounding(fractional_value=outcome.value, cost=abs(outcome.value - found["value"]))
     return replace(outcome, **found, options=options, status=Status.ROUNDED, rounding=rounding) if asked else outcome
 
 

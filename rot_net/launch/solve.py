@@ -8,7 +8,8 @@ from time import perf_counter
 import numpy as np
 
 from rot_net.audit.bracket import Answer, Bracket
-from rot_net.audit.result import INTERRUPTED, Outcome, Row, Status, assemble, conclusion, figures, timed_out
+from rot_net.audit.records import AuditRow
+from rot_net.audit.result import INTERRUPTED, Outcome, Status, assemble, conclusion, figures, timed_out
 from rot_net.audit.tally import Verdict
 from rot_net.audit.verify import breaches, verify
 from rot_net.methods.interface import Method
@@ -39,7 +40,7 @@ class _Solver:
         self.settings = settings
         self.timeout = timeout
         self.hooks = hooks
-        self.history: list[Row] = []
+        self.history: list[AuditRow] = []
         self.started = perf_counter()
 
     def cut_short(self) -> tuple[Status, str] | None:
@@ -50,7 +51,7 @@ class _Solver:
         return None
 
     def record(self, verdict: Verdict) -> None:
-        self.history.append(figures([verdict], self.game.minimize) | {"seconds": perf_counter() - self.started})
+        self.history.append(AuditRow(**figures([verdict], self.game.minimize), seconds=perf_counter() - self.started))
         self.hooks.on_audit(self.history[-1])
 
     def stamped(self, found: Outcome, method: str) -> Outcome:

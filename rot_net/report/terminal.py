@@ -124,7 +124,7 @@ def show_verification(found: "Verification", outcome: Outcome) -> None:
     if found.value is not None:
         said.append(f"The result says {outcome.status}. Its plan's guarantee is {figure(found.value)}.")
     if found.gap is not None:
-        said.append(f"Its prices and attack prove a bound of {figure(found.bound)}: a gap of {found.gap:.1e}.")
+        said.append(f"Its prices and attack prove a bound of {figure(found.bound)}: a duality gap of {found.gap:.1e}.")
     for line in (*said, *found.notes):
         out.print(printable(line), soft_wrap=True)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rot_net.audit.records import ServiceRow
 from rot_net.audit.result import Outcome, Row
 from rot_net.model.game import Layout
 from rot_net.model.jit import Floats
@@ -50,6 +51,14 @@ def _largest(layout: Layout, size: Floats, **columns: Floats) -> Row:
     return {"rows": rows, "count": len(edges)}
 
 
+def _state(service: str, outcome: Outcome, states: Mapping[str, str]) -> str:
+    if service in outcome.accused:
+        return "accused"
+    if service in outcome.lost:
+        return "down"
+    return states.get(service, "")
+
+
 def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[str, str], Row]) -> Row | None:
     """The services, or with no network the nodes, and the flow between each pair."""
     layout = outcome.layout
@@ -58,24 +67,18 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
     if len(outcome.services or [*layout.sources, *layout.targets, *outcome.attacked]) > MOST_SERVICES_DRAWN:
         return None
     services = outcome.services or [
-        {"name": f"{role}:{name}", "role": role, "nodes": 1} for role, held in names.items() for name in held
+        ServiceRow(name=f"{role}:{name}", role=role, nodes=1) for role, held in names.items() for name in held
     ]
     nodes: list[Row] = []
     homes = {role: np.zeros(len(held), np.int64) for role, held in names.items()}
     first = dict.fromkeys(names, 0)
     for index, service in enumerate(services):
-        role = service["role"]
-        count = service["nodes"]
+        role = service.role
+        count = service.nodes
         held = names[role][first[role] : first[role] + count]
         homes[role][first[role] : first[role] + count] = index
         first[role] += count
-        state = (
-            "accused"
-            if service["name"] in outcome.accused
-            else "down"
-            if service["name"] in outcome.lost
-            else states.get(service["name"], "")
-        )
+        state = _state(service.name, outcome, states)
         label = held[0] if count == 1 else f"{count:,} {role}s"
         nodes.append(
             service | {"label": label, "state": state, "attacked": role == "target" and not victims.isdisjoint(held)}

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rot_net.audit.records import DataEvidence, DetectionRow, Privacy
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.model.errors import listing
 
@@ -22,51 +23,66 @@ def printable(text: str) -> str:
 
 def _disputes(outcome: Outcome) -> list[str]:
     said = [
-        f"{row['attacker']} was {row['why']}, so {row['target']} took its step from round {row['round']:,} on."
+        f"{row.attacker} was {row.why}, so {row.target} took its step from round {row.round:,} on."
         for row in outcome.stood_in[:MOST_NAMED]
     ]
     for row in outcome.evidence[:MOST_NAMED]:
-        if row["kind"] == "data":
-            said.append(f"Accused: in round {row['round']:,}, {row['what']}. Its own record shows it.")
-        elif not set(row["link"]) & set(outcome.accused):
+        if isinstance(row, DataEvidence):
+            said.append(f"Accused: in round {row.round:,}, {row.what}. Its own record shows it.")
+        elif not set(row.link) & set(outcome.accused):
             doubt = "Either of the two may be lying."
-            if row.get("relayed"):
+            if row.relayed:
                 doubt = "The liar may be either of the two, or a service further away."
-            said.append(f"{row['by']} says that in round {row['round']:,}, {row['what']}. {doubt}")
+            said.append(f"{row.by} says that in round {row.round:,}, {row.what}. {doubt}")
     return said
 
 
-def _worth(outcome: Outcome) -> list[str]:
-    assert outcome.value is not None and outcome.without_attack is not None and outcome.under_attack is not None
+def _subject(outcome: Outcome) -> str:
+    """How the sentence on the plan's value begins."""
+    article = "On the noisy utilities, the" if outcome.privacy else "The"
+    plan = "plan" if outcome.status in (Status.SOLVED, Status.ROUNDED) else "best plan found"
+    return f"{article} {plan}"
+
+
+def _guarantee(outcome: Outcome) -> list[str]:
+    """What a plan that is attacked guarantees, and what the attack does to it."""
+    assert outcome.value is not None and outcome.under_attack is not None
     minimize = outcome.layout.minimize
     value = figure(outcome.value)
-    plan = "The plan" if outcome.status in (Status.SOLVED, Status.ROUNDED) else "The best plan found"
-    plan = f"On the noisy utilities, t{plan[1:]}" if outcome.privacy else plan
-    if not outcome.attacked:
-        said = [f"{plan} {'costs' if minimize else 'has a utility of'} {value}. There is no attacker."]
+    worth = "a cost of at most" if minimize else "a utility of at least"
+    effect = "raises its cost" if minimize else "lowers its utility"
+    attack = (
+        f"The attack on {listing(outcome.attacked, most=5)} {effect} from {figure(outcome.without_attack, 6)} to "
+        f"{figure(outcome.under_attack, 6)}."
+    )
+    paid = abs(outcome.value - outcome.under_attack)
+    if outcome.status == Status.SOLVED and paid > 1e-4 * abs(outcome.value):
+        sums = f"{figure(outcome.under_attack)} {'-' if minimize else '+'} {figure(paid, 5)} = {value}"
+        attack += f" The attacker pays {figure(paid, 4)} for it, and the guarantee counts that: {sums}."
+    return [
+        f"{_subject(outcome)} guarantees {worth} {value} under the worst attack, counting what the attacker pays.",
+        attack,
+    ]
+
+
+def _worth(outcome: Outcome) -> list[str]:
+    minimize = outcome.layout.minimize
+    if outcome.attacked:
+        said = _guarantee(outcome)
     else:
-        worth, effect = (
-            ("a cost of at most", "raises its cost") if minimize else ("a utility of at least", "lowers its utility")
-        )
-        paid = abs(outcome.value - outcome.under_attack)
-        said = [
-            f"{plan} guarantees {worth} {value} under the worst attack, counting what the attacker pays.",
-            f"The attack on {listing(outcome.attacked, most=5)} {effect} from {figure(outcome.without_attack, 6)} to "
-            f"{figure(outcome.under_attack, 6)}.",
-        ]
-        if outcome.status == Status.SOLVED and paid > 1e-4 * abs(outcome.value):
-            sums = f"{figure(outcome.under_attack)} {'-' if minimize else '+'} {figure(paid, 5)} = {value}"
-            said[-1] += f" The attacker pays {figure(paid, 4)} for it, and the guarantee counts that: {sums}."
+        verb = "costs" if minimize else "has a utility of"
+        said = [f"{_subject(outcome)} {verb} {figure(outcome.value)}. There is no attacker."]
     if outcome.gap is not None:
         better = "cost less than" if minimize else "guarantee more than"
-        worst = " under its worst attack" * bool(outcome.attacked)
+        worst = " under its worst attack" if outcome.attacked else ""
         said.append(
-            f"The audit proves that no plan can {better} {figure(outcome.bound)}{worst}: a gap of {outcome.gap:.1e}."
+            f"The audit proves that no plan can {better} {figure(outcome.bound)}{worst}: "
+            f"a duality gap of {outcome.gap:.1e}."
         )
-    if outcome.rounding:
+    if rounding := outcome.rounding:
         said.append(
-            f"Rounding to whole amounts cost {figure(outcome.rounding['cost'], 4)}: with fractions the value is "
-            f"{figure(outcome.rounding['fractional_value'])}."
+            f"Rounding to whole amounts cost {figure(rounding.cost, 4)}: with fractions the value is "
+            f"{figure(rounding.fractional_value)}."
         )
     return said
 
@@ -94,7 +110,8 @@ def price_rows(outcome: Outcome, most: int | None = None) -> list[Row]:
 
 def _prices(outcome: Outcome) -> list[str]:
     said = []
-    what = "cost" if outcome.layout.minimize else "guarantee" if outcome.attacked else "utility"
+    maximized = "guarantee" if outcome.attacked else "utility"
+    what = "cost" if outcome.layout.minimize else maximized
     for row in price_rows(outcome, 3):
         if row["price"]:
             bound = "supply" if row["role"] == "source" and row["bound"] != "min" else row["bound"]
@@ -106,57 +123,64 @@ def _prices(outcome: Outcome) -> list[str]:
     return said
 
 
-def _privacy(privacy: Row) -> list[str]:
+def _privacy(privacy: Privacy) -> list[str]:
     said = ["The plan meets the true bounds, and is best for utilities to which each party added noise."]
-    if not privacy["private"]:
+    if not privacy.private:
         said.append("The noise came from --noise-seed, so this run was not private.")
-    if privacy.get("cost") is not None:
+    if privacy.cost is not None:
         said.append(
-            f"Its true value is {figure(privacy['true_value'])}, against {figure(privacy['true_optimum'])} with "
-            f"no noise: privacy cost {figure(privacy['cost'], 4)}."
+            f"Its true value is {figure(privacy.true_value)}, against {figure(privacy.true_optimum)} with "
+            f"no noise: privacy cost {figure(privacy.cost, 4)}."
         )
     return said
 
 
-def chances_in_words(detection: list[Row]) -> list[str]:
-    chances = listing([f"{100 * row['chance']:.3g}% at {row['target']}" for row in detection], MOST_NAMED)
-    return [f"The best test would catch this attack with a chance of {chances}. A real detector catches less."] * bool(
-        detection
-    )
+def chances_in_words(detection: list[DetectionRow]) -> list[str]:
+    if not detection:
+        return []
+    chances = listing([f"{100 * row.chance:.3g}% at {row.target}" for row in detection], MOST_NAMED)
+    return [f"The best test would catch this attack with a chance of {chances}. A real detector catches less."]
+
+
+def _reason(outcome: Outcome) -> list[str]:
+    if not outcome.reason:
+        return []
+    if outcome.status == Status.FAILED:  # It holds a traceback.
+        return outcome.reason.split("\n")
+    return [outcome.reason]
+
+
+def _without_audit(outcome: Outcome) -> list[str]:
+    if outcome.status == Status.INFEASIBLE:
+        return []
+    if outcome.status == Status.DISPUTED and outcome.amounts.any():
+        return ["The plan exceeds no honest node's max, and nothing more is certified."]
+    return ["It ended before the first audit, so there is no plan."]
 
 
 def sentences(outcome: Outcome) -> list[str]:
     """What the plan guarantees, what the attack costs, and how sure we are."""
-    said = [
-        *(
-            outcome.reason.split("\n")
-            if outcome.status == Status.FAILED and outcome.reason
-            else filter(None, [outcome.reason])
-        ),
-        *_disputes(outcome),
-    ]
+    said = [*_reason(outcome), *_disputes(outcome)]
     if outcome.value is None:
-        if outcome.status == Status.DISPUTED and outcome.amounts.any():
-            return [*said, "The plan exceeds no honest node's max, and nothing more is certified."]
-        return said + ["It ended before the first audit, so there is no plan."] * (outcome.status != Status.INFEASIBLE)
+        return said + _without_audit(outcome)
     if outcome.losses:
         said.append(f"Lost for good: {outcome.losses}. What follows is for the network that is left.")
     said += [*_worth(outcome), *outcome.notes, *(_privacy(outcome.privacy) if outcome.privacy else ())]
     if outcome.status != Status.SOLVED and (outcome.violation or 0) > outcome.options.get("tol", 0):
         said.append(f"It still misses a minimum by {100 * (outcome.violation or 0):.3g}%.")
     if outcome.shortfall:
-        total = sum(row["shortfall"] for row in outcome.shortfall)
+        total = sum(row.shortfall for row in outcome.shortfall)
         said.append(f"There is not enough to go round: targets are short by {figure(total, 6)} in all.")
     return [*said, *chances_in_words(outcome.detection), *_prices(outcome)]
 
 
 def effort(outcome: Outcome) -> str:
     options = outcome.options
-    sent = outcome.messages["sent"]
+    sent = outcome.messages.sent
     if "method" not in options:  # It was refused before any ran.
         return ""
     clock = " on the simulated clock" if options.get("runtime") == "virtual" else ""
     said = f"{outcome.rounds:,} rounds of {options['method']} in {outcome.seconds:.3g}s{clock}"
     if options["method"] in ("simplex", "highs"):
         said = f"{'HiGHS' if options['method'] == 'highs' else 'network simplex'} in {outcome.seconds:.3g}s"
-    return f"{said}; {sent:,} messages, {outcome.messages['dropped']:,} dropped" if sent else said
+    return f"{said}; {sent:,} messages, {outcome.messages.dropped:,} dropped" if sent else said

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rot_net.audit.bracket import Bracket
+from rot_net.audit.records import DetectionRow
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.audit.verify import breaches
 from rot_net.launch.config import RunConfig
@@ -26,7 +27,7 @@ class Assessment:
     minimize: bool
     plans: list[Row]  # resilient, naive and, if one was given, the user's
     frontier: list[Row] = field(default_factory=list)
-    detection: list[Row] = field(default_factory=list)
+    detection: list[DetectionRow] = field(default_factory=list)
 
 
 def _scored(name: str, bracket: Bracket, plan: Floats) -> Row:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from rot_net.audit.result import Outcome, Row, Status
+from rot_net.audit.result import Outcome, Row, Status, edge_rows
 from rot_net.audit.shadow_prices import Prices, Pricing
 from rot_net.files.formats.writer import csv_pieces
 from rot_net.files.tables.spreadsheet import amounts_on_edges
@@ -33,7 +33,7 @@ def to_json(outcome: Outcome) -> bytes:
     document |= {key: getattr(outcome, key) for key in _FIGURES}
     document |= {
         "objective": "minimize" if layout.minimize else "maximize",
-        "plan": outcome.rows,
+        "plan": edge_rows(layout, amount=outcome.amounts),
         "attack": outcome.attack_rows,
     }
     document |= {key: getattr(outcome, key) for key in (*_DETAILS, *_LATER)}
