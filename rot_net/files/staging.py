@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import mkdtemp
 
-from rot_net.files.text import make_folder
+from rot_net.files.text import WriteError, make_folder
 from rot_net.model.errors import InputError
 
 
@@ -89,9 +89,10 @@ def staged(folder: Path) -> Iterator[Stage]:
             yield stage
             with _signals_put_off():
                 stage.publish()
-        except InputError as error:
-            error.args = (str(error).replace(str(stage.draft), str(folder)),)
-            raise
+        except WriteError as error:
+            if not error.path.is_relative_to(stage.draft):
+                raise
+            raise WriteError(folder / error.path.relative_to(stage.draft), error.cause) from error
         finally:
             with _signals_put_off():
                 shutil.rmtree(scratch, ignore_errors=True)

@@ -120,13 +120,25 @@ def from_text(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
+class WriteError(InputError):
+    """A file or folder cannot be written. The path is kept apart, so that a draft's can be changed for the user's."""
+
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(path, cause)
+        self.path = path
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.cause}"
+
+
 def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"{path}: cannot make this folder: {error.strerror}.") from error
+        raise WriteError(path, f"cannot make this folder: {error.strerror}.") from error
     if not os.access(path, os.W_OK):
-        raise InputError(f"{path}: cannot write in this folder.")
+        raise WriteError(path, "cannot write in this folder.")
 
 
 @contextmanager
@@ -134,7 +146,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """Write a file that appears whole or not at all."""
     make_folder(path.parent)
     if path.is_dir():
-        raise InputError(f"{path}: this is a folder, and a file's name is needed.")
+        raise WriteError(path, "this is a folder, and a file's name is needed.")
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         with draft.open("wb") as file:
@@ -143,7 +155,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
-        raise InputError(f"{path}: cannot write it: {error.strerror}.") from error
+        raise WriteError(path, f"cannot write it: {error.strerror}.") from error
     finally:
         draft.unlink(missing_ok=True)
 
