@@ -192,7 +192,7 @@ def test_model_that_tables_of_amounts_replace_is_said_to_be_unread(tmp_path, cap
     book = Workbook()
     for cells in ROWS[:3]:
         book.active.append(cells[:3])
-    save_model(book, book.active, "$E$2:$F$3", "$G$1", []).save(tmp_path / "m.xlsx")
+    save_model(book.active, "$E$2:$F$3", "$G$1", []).save(tmp_path / "m.xlsx")
     (tmp_path / "s.csv").write_text("name,supply\nx,9\ny,5\n")
     (tmp_path / "d.csv").write_text("name,demand\nA,6\nB,7\n")
     rot_net.load(tmp_path / "m.xlsx", sources=tmp_path / "s.csv", targets=tmp_path / "d.csv")

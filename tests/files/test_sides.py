@@ -29,7 +29,7 @@ def model(tmp_path):
         ):
             book.active.append(row)
         constraints = [("$D$2:$D$3", relations[0], "$E$2:$E$3"), ("$B$4:$C$4", relations[1], "$B$5:$C$5")]
-        save_model(book, book.active, "$B$2:$C$3", "$A$6", constraints).save(tmp_path / "m.xlsx")
+        save_model(book.active, "$B$2:$C$3", "$A$6", constraints).save(tmp_path / "m.xlsx")
         return tmp_path / "m.xlsx"
 
     return saved

@@ -18,8 +18,9 @@ def span(cells):
     return f"{at(*cells[0])}:{at(*cells[-1])}" if len(cells) > 1 else at(*cells[0])
 
 
-def save_model(book, sheet, variables, goal, constraints, maximise=False, stale=(), **settings):
+def save_model(sheet, variables, goal, constraints, maximise=False, stale=(), **settings):
     """A constraint is (cells, relation, cells or a number)."""
+    book = sheet.parent
 
     def here(text):
         return f"'{sheet.title}'!{text}" if "$" in str(text) else str(text)
@@ -91,7 +92,7 @@ def random_workbook(random, cost, supply, demand, maximise):
     constraints += [(whole[1], 3, 0)] * spelt_out + [(whole[1], 4, '"integer"')] * (random.random() < 0.3)
     random.shuffle(constraints)
     stale = [(whole[1], 1, 1), ("#REF!", 2, 0)][: random.randrange(3)]
-    return save_model(book, sheet, whole[1], "$AF$2", constraints, maximise, stale, neg=1 + spelt_out)
+    return save_model(sheet, whole[1], "$AF$2", constraints, maximise, stale, neg=1 + spelt_out)
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -136,7 +137,6 @@ def small(tmp_path, cells=(), more=(), titles=("M",), **settings):
         for name, value in dict(cells).items():
             sheet[name] = value
         save_model(
-            book,
             sheet,
             "$C$1:$D$2",
             "$A$4",

@@ -50,7 +50,9 @@ class Calculator:
             self._extents[title] = max(height, row), max(width, column)
 
     def name_of(self, cell: Cell) -> str:
-        return f"{cell[0]}!" * (len(self.book.sheets) > 1) + f"{column_name(cell[2])}{cell[1]}"
+        sheet, row, column = cell
+        address = f"{column_name(column)}{row}"
+        return f"{sheet}!{address}" if len(self.book.sheets) > 1 else address
 
     def tree(self, formula: str, cell: Cell) -> Tree:
         """The formula of this cell, with each defined name replaced by what it stands for there."""

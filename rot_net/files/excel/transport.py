@@ -37,41 +37,60 @@ def _merged(model: Model) -> list[Limit]:
     return [limit for limit in found.values() if limit.low > 0 or limit.high < inf]
 
 
+def _connected(model: Model, first: Limit, sums: list[Limit], within: dict[Cell, list[Limit]]) -> dict[Limit, bool]:
+    """The sums that shared variables connect to `first`, and whether each is on its side."""
+    is_with_first = {first: True}
+    queue = [first]
+    for limit in queue:
+        for other in (other for cell in sorted(limit.variables) for other in within[cell] if other is not limit):
+            if is_with_first.get(other) == is_with_first[limit]:
+                raise model.refusal(
+                    max(other, limit, key=sums.index).cell,
+                    "its constraint is on neither one source's total nor one target's, so the model is not a "
+                    "transport problem.",
+                )
+            if other not in is_with_first:
+                is_with_first[other] = not is_with_first[limit]
+                queue.append(other)
+    return is_with_first
+
+
+def _rank(model: Model, limit: Limit, is_matrix: bool) -> float:
+    """The side with the lower rank comes first: a matrix's rows, or a list's "from", which is left of its "to"."""
+    if is_matrix:
+        return 1.0 if len({cell[1] for cell in limit.variables}) > 1 else 0.0
+    for place, line in enumerate(reversed(list(lines_around(model)))):
+        names = {label_in(model, line.beside(cell)) for cell in limit.variables}
+        if len(names) == 1 and not is_number(min(names) or "0"):
+            return place
+    return inf
+
+
+def _rank_of_absent_side(limit: Limit, is_matrix: bool) -> float:
+    """For a sum that meets no other. In a list, one with a minimum is a target's."""
+    if is_matrix:
+        return 0.5
+    return -inf if limit.low > 0 else inf
+
+
 def _two_sides(model: Model, sums: list[Limit], is_matrix: bool) -> list[Membership]:
     """For each side, the sum that each variable is in. In a matrix, rows come first."""
     within = defaultdict(list)
     for limit in sums:
         for cell in limit.variables:
             within[cell].append(limit)
-    leftward = list(lines_around(model))[::-1]
-
-    def rank(limit: Limit) -> float:
-        if is_matrix:
-            return float(len({cell[1] for cell in limit.variables}) > 1)
-        labels = ({label_in(model, line.beside(cell)) for cell in limit.variables} for line in leftward)
-        shared = (len(names) == 1 and not is_number(min(names) or "0") for names in labels)
-        return next((place for place, found in enumerate(shared) if found), inf)  # In a list, "from" is left of "to".
-
     sides: list[Membership] = [{}, {}]
-    placed: dict[Limit, int] = {}
+    placed: set[Limit] = set()
     for first in sums:
-        group = [] if first in placed else [first]
-        placed.setdefault(first, 0)
-        for limit in group:
-            for other in (other for cell in sorted(limit.variables) for other in within[cell] if other is not limit):
-                if placed.get(other) == placed[limit]:
-                    raise model.refusal(
-                        max(other, limit, key=sums.index).cell,
-                        "its constraint is on neither one source's total nor one target's, so the model is not a "
-                        "transport problem.",
-                    )
-                if other not in placed:
-                    placed[other] = 1 - placed[limit]
-                    group.append(other)
-        other_rank = rank(group[1]) if len(group) > 1 else 0.5 if is_matrix else -inf if first.low > 0 else inf
-        swap = bool(group) and rank(first) > other_rank
-        for limit in group:
-            sides[placed[limit] ^ swap] |= dict.fromkeys(limit.variables, limit)
+        if first in placed:
+            continue
+        group = _connected(model, first, sums, within)
+        placed.update(group)
+        others = list(group)[1:]
+        other_rank = _rank(model, others[0], is_matrix) if others else _rank_of_absent_side(first, is_matrix)
+        first_leads = _rank(model, first, is_matrix) <= other_rank
+        for limit, is_with_first in group.items():
+            sides[0 if is_with_first == first_leads else 1] |= dict.fromkeys(limit.variables, limit)
     return sides
 
 

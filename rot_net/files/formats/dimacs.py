@@ -48,7 +48,8 @@ def read_dimacs(path: Path, reading: Reading) -> Game:
     for number, (tail, head, low, _, _) in arcs:
         if not 1 <= min(tail, head) <= max(tail, head) <= nodes:
             raise InputError(f"{path}, line {number}: the nodes are numbered from 1 to {nodes}.")
-        for node in [head] * (head in senders) + [tail] * (supply.get(tail, 0) < 0):
+        if head in senders or supply.get(tail, 0) < 0:
+            node = head if head in senders else tail
             raise InputError(
                 f"{path}, line {number}: node {node} passes goods on. rot-net solves networks of sources and "
                 "targets only."
@@ -71,7 +72,7 @@ def read_dimacs(path: Path, reading: Reading) -> Game:
         side(senders, "supply"),
         side(receivers, "demand"),
     )
-    spare = "; there is more supply than demand, so some stays where it is" * (sum(supply.values()) > 0)
+    spare = "; there is more supply than demand, so some stays where it is" if sum(supply.values()) > 0 else ""
     reading.note(
         f"{path}: read as DIMACS: {len(senders):,} sources, {len(receivers):,} targets, {len(arcs):,} edges{spare}."
     )

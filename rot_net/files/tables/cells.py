@@ -54,7 +54,7 @@ def spelled(text: str, mark: str) -> float | None:
     found = _MONEY.fullmatch(text[1:-1] if bracketed else text) if len(text) < 400 else None
     if found is None:
         return None
-    signs = found[1] + found[2] + found[4] + "-" * bracketed
+    signs = found[1] + found[2] + found[4] + ("-" if bracketed else "")
     digits = found[3]
     if _SPACED.fullmatch(digits):
         digits = re.sub(r"[ '’]", "", digits)

@@ -37,7 +37,7 @@ def header_word(cell: Any) -> str:
         "eur",
     }
     return " ".join(
-        re.sub(r"(?<=\w{3})(ies|s)$", lambda end: "y" * (end[1] == "ies"), word)
+        re.sub(r"(?<=\w{3})(ies|s)$", lambda end: "y" if end[1] == "ies" else "", word)
         for word in [w for w in words if w not in filler] or words[-1:]
     )
 

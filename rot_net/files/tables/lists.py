@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -140,7 +140,7 @@ class _Inference:
             other = _AMOUNTS["supply" if key == "demand" else "demand"]
             free = self._free(True)
             fitting = [at for at in free if self._repeats_with(at, role) and not self._hinting([at], *WORTH)]
-            if said := self._hinting(fitting, key, "capacity" * (key == "supply")):
+            if said := self._hinting(fitting, key, "capacity" if key == "supply" else ""):
                 self._settle(key, said)
             elif by_data and (sure_of_worth or len(free) > 1):
                 self._settle(key, [at for at in fitting if not self._repeats_with(at, other)])
@@ -174,35 +174,45 @@ def _header_row(
     return rows[(full or found)[0]] if full or found else None
 
 
+class Inferring(NamedTuple):
+    """What may be inferred of a list whose headers are not all known words, beside the worth of an edge."""
+
+    amounts: Sequence[str]  # the meanings to look for, such as "supply"
+    names: bool = False  # whether the needed columns may be guessed too
+
+
 def find_list(
     sheet: Sheet,
     words: Mapping[str, str],
     needed: tuple[str, ...],
     reading: Reading,
     strict: bool,
-    amounts: Sequence[str] | None = None,
-    guess_names: bool = False,
+    inferring: Inferring | None = None,
 ) -> Table | None:
-    """The table under the first row that has the `needed` headers. Unless `strict`, other columns are ignored.
-
-    With `amounts`, those and the worth of an edge may be inferred; with `guess_names`, the needed columns too.
-    """
+    """The table under the first row that has the `needed` headers. Unless `strict`, other columns are ignored."""
+    guess_names = inferring is not None and inferring.names
     if (row := _header_row(sheet, words, needed, reading, guess_names)) is None:
         return None
     number, header = row
     places = _by_header(sheet, number, header, words, reading, strict)
     notes = []
-    if amounts is not None and not strict and (guess_names or len(places) < sum(not is_blank(cell) for cell in header)):
+    has_unknown_headers = len(places) < sum(not is_blank(cell) for cell in header)
+    if inferring is not None and not strict and (guess_names or has_unknown_headers):
         inference = _Inference(sheet, number, header, words, places)
         if not inference.names(needed):
             return None
-        inference.edges(amounts) if len(needed) > 1 else inference.nodes(amounts[0])
+        if len(needed) > 1:
+            inference.edges(inferring.amounts)
+        else:
+            inference.nodes(inferring.amounts[0])
         notes = inference.notes
     if not places.keys() >= set(needed):
         return None
     ignored = [
         f'"{name_of(cell)}"' for at, cell in enumerate(header) if at not in places.values() and not is_blank(cell)
     ]
+    if ignored:
+        notes.append(f"ignored {listing(ignored)}")
     plain = sheet.delimiter != ";" and reading.decimal != "comma"
     kinds: dict[int, type] = {at: str if key in TEXT_KEYS else float for key, at in places.items() if plain}
     numbers, columns = sheet.columns_below(number, len(header), kinds)
@@ -211,11 +221,12 @@ def find_list(
         {key: columns[at] for key, at in places.items()},
         len(numbers),
         lambda row: f"row {numbers[row]}",
-        True,
-        sheet.delimiter,
-        reading.decimal,
-        notes + [f"ignored {listing(ignored)}"] * bool(ignored),
-        {key for key, at in places.items() if isinstance(columns[at], Coded)},
+        from_sheet=True,
+        delimiter=sheet.delimiter,
+        decimal=reading.decimal,
+        notes=notes,
+        raw={key for key, at in places.items() if isinstance(columns[at], Coded)},
+        has_ignored_columns=bool(ignored),
     )
     for beyond in columns[len(header) :]:
         advice = " Is a comma not quoted?" if sheet.delimiter else " Give each column a header."

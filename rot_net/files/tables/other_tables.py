@@ -128,7 +128,7 @@ def choose_costs(
     if len(costs) == 1:
         chosen = next(place for place, pair in zip(places, found, strict=True) if pair is costs[0])
         note = f"costs taken from table {chosen}, as the other holds a plan (else --table)"
-        return costs[0][1], costs[0][0], [note] * (len(found) > 1), tables
+        return costs[0][1], costs[0][0], [note] if len(found) > 1 else [], tables
     if len(found) == 1:
         raise InputError(
             "the tableau's cells add up to its amounts, so they look like a plan. If they are costs, give --table 1."

@@ -9,7 +9,7 @@ import numpy as np
 from rot_net.files.tables.build import look_up
 from rot_net.files.tables.cells import is_blank, is_number
 from rot_net.files.tables.headers import EDGE_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word, hinted, vocabulary
-from rot_net.files.tables.lists import find_list
+from rot_net.files.tables.lists import Inferring, find_list
 from rot_net.files.tables.sheets import Sheet, open_sheet
 from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading
@@ -32,7 +32,7 @@ def _table(sheet: Sheet, data: NodeData) -> tuple[Table, str]:
     partner = "target" if data.role == "source" else "source"
     ends = {word: key for word, key in EDGE_WORDS.items() if key in ("source", "target")}
     own = {word: key for word, key in _WORTH.items() if not word.startswith(partner)}  # not its partner's utility
-    table = find_list(sheet, ends | own, ("source", "target"), Reading(), False, [])
+    table = find_list(sheet, ends | own, ("source", "target"), Reading(), strict=False, inferring=Inferring([]))
     key = partner
     if table is None and len(data.nodes) == 1:
         if len(rows) == 2 and not is_number(rows[0][1][-1]) and len(rows[1][1]) > 2:  # partners along a row
@@ -54,9 +54,8 @@ def _table(sheet: Sheet, data: NodeData) -> tuple[Table, str]:
             longer | _PARTNERS | own | vocabulary(value=""),
             ("name",),
             Reading(),
-            False,
-            ["value"],
-            guess_names=True,
+            strict=False,
+            inferring=Inferring(["value"], names=True),
         )
         key = "name"
     if table is None or len(table.columns.keys() & {"cost", "value"}) != 1:

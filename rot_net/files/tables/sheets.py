@@ -97,7 +97,9 @@ def _delimiter(sample: str) -> str:
         return widths.total() + max(widths.values(), default=0)
 
     best = max(DELIMITERS, key=evenness)
-    return best if evenness(best) else " " if re.search(r"\d +\d.* +\d", sample) else ","
+    if evenness(best):
+        return best
+    return " " if re.search(r"\d +\d.* +\d", sample) else ","
 
 
 def _cover(rows: dict[int, list[Any]], merge: Area, width: int) -> None:
@@ -131,7 +133,8 @@ def sheet_of(book: Book, title: str) -> Sheet:
         if merge.sheet == title:
             _cover(rows, merge._replace(bottom=min(merge.bottom, height)), width)
     named = len(table_titles(book)) > 1 and "#" not in book.place
-    return Sheet(book.place + f"#{title}" * named, [row for row in rows.items() if not all(map(is_blank, row[1]))])
+    place = f"{book.place}#{title}" if named else book.place
+    return Sheet(place, [row for row in rows.items() if not all(map(is_blank, row[1]))])
 
 
 def table_titles(book: Book) -> list[str]:

@@ -9,7 +9,7 @@ from rot_net.files.tables.build import REPEATED, build_game, look_up, refuse_dup
 from rot_net.files.tables.cells import folded, is_blank, is_number, name_of
 from rot_net.files.tables.grid import is_units
 from rot_net.files.tables.headers import EDGE_WORDS, PLAN_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word, hinted
-from rot_net.files.tables.lists import WORTH, find_list
+from rot_net.files.tables.lists import WORTH, Inferring, find_list
 from rot_net.files.tables.matrix import as_assignment, read_bare, read_labelled
 from rot_net.files.tables.sheets import DELIMITERS, Sheet, open_sheet
 from rot_net.files.tables.table import Table
@@ -41,7 +41,7 @@ def read_nodes(sheet: Sheet, role: str, reading: Reading, strict: bool) -> Table
             sheet.place,
             [(0, ("name", key)), *((at, [one for one in cells if not is_blank(one)]) for at, cells in sheet.rows())],
         )
-    table = find_list(sheet, words, ("name",), reading, strict, [key], guess_names=not strict)
+    table = find_list(sheet, words, ("name",), reading, strict, Inferring([key], names=not strict))
     if table is None or (not strict and len(table.columns) < 2):
         raise _missing_header(sheet, f"a name and a {key} (or min and max)")
     other = "demand" if role == "source" else "supply"
@@ -98,9 +98,10 @@ def _tables(
         named = sources and targets and edges is None and not any(map(is_number, sources.text("name").values[:1]))
         if (not listed or named) and (matrix := read_labelled(sheet, reading, sources, targets, not listed)):
             return "a matrix", matrix, sources, targets
-    elif strict or not any(note.startswith("ignored") for note in edges.notes):
+    elif strict or not edges.has_ignored_columns:
         return "an edge list", edges, sources, targets
-    if (edges := find_list(sheet, EDGE_WORDS, _ENDS, reading, strict, wanted, guess_names=not strict)) is None:
+    edges = find_list(sheet, EDGE_WORDS, _ENDS, reading, strict, Inferring(wanted, names=not strict))
+    if edges is None:
         raise _missing_header(
             sheet, "source, target and cost (or utilities)", " Name the columns, as in --column source=Depot."
         )

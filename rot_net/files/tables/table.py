@@ -61,6 +61,7 @@ class Table:
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
     raw: set[str] = field(default_factory=set)  # Coded columns whose values are still as the file has them
+    has_ignored_columns: bool = field(default=False, kw_only=True)
     merged: dict[str, None] = field(default_factory=dict)  # ranges whose number was taken for each of their cells
     _plain: dict[str, Floats | None] = field(default_factory=dict)
 

@@ -32,7 +32,10 @@ def _margins(grid: Grid) -> dict[str, list[Place]]:
                 exact[key].append((row, column))
             elif 1 < len(words) < 4 and (key := _MARGINS.get(words[-1], _MARGINS.get(words[0]))):
                 longer[key].append((row, column))
-    return {key: (exact[key] or longer[key] * (len(longer[key]) == 1))[:MOST_MARGINS] for key in exact}
+    for key, places in longer.items():
+        if not exact[key] and len(places) == 1:
+            exact[key] = places
+    return {key: places[:MOST_MARGINS] for key, places in exact.items()}
 
 
 def _heads_a_node(cell: Any) -> bool:

@@ -34,11 +34,10 @@ def _solver_game(book: Book, title: str, reading: Reading) -> Game:
         raise InputError(f"{book.place}: --maximize was given, but Solver's model minimises. {_WAY_OUT}")
     if not book.is_calculated:
         model.notes.append("not checked against saved values, since no calculated plan is saved")
-    notes = [
-        f"{book.place}: read Solver's model on {title}, of {described(game)}",
-        *["whole amounts"] * game.whole,
-        *model.notes,
-    ]
+    notes = [f"{book.place}: read Solver's model on {title}, of {described(game)}"]
+    if game.whole:
+        notes.append("whole amounts")
+    notes += model.notes
     reading.note("; ".join(notes) + ".")
     return game
 
