@@ -11,31 +11,28 @@ import re
 import shlex
 import shutil
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from rot_net.files.formats.topology import Topology, shipped
 from rot_net.files.formats.writer import write_topology
 from rot_net.files.staging import Stage, staged
 from rot_net.files.tables.own_data import with_own_data
 from rot_net.files.text import make_folder, read_bytes, write_file
+from rot_net.launch.compose import OBSERVER, PAGE_PORT, Extras, as_yaml, compose_document, stack_document
 from rot_net.launch.prepare import PreparedRun
 from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, write_secret
 from rot_net.service.service_file import ServiceFile, service_text
 
-OBSERVER = "observer"
 PORT = 7000
-PAGE_PORT = 8080
 MOST_CONFIG_BYTES = 500_000  # Swarm's limit
 _READERS = {".xlsx": "openpyxl", ".xlsm": "openpyxl", ".xls": "xlrd", ".ods": "python-calamine"}
 _TOPOLOGY = "topology.toml"
 _HEADING = "# Written by `rot-net deploy`.\n"
-_SETTINGS = {f"ROT_NET_{name}": f"${{{name}:-}}" for name in ("DELAY", "JITTER", "LOSS", "PATIENCE")}
 
 
 def slugs(names: Iterable[str]) -> dict[str, str]:
@@ -54,35 +51,11 @@ def slugs(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
-class _Quoting(yaml.SafeDumper):
-    """To a reader of YAML 1.1, a bare y or n is a boolean. So every name is quoted."""
-
-    names: frozenset[str] = frozenset()
-
-    def represent_str(self, data: str) -> yaml.ScalarNode:
-        return self.represent_scalar("tag:yaml.org,2002:str", data, '"' if data in self.names else None)
-
-
-_Quoting.add_representer(str, _Quoting.represent_str)
-
-
-@dataclass
-class _Extras:
-    """What one container gets beside its service file."""
-
-    files: dict[str, str] = field(default_factory=dict)  # from a name in nodes/ to its place in the container
-    flags: list[str] = field(default_factory=list)
-    keeps_noise: bool = False
-
-    def settings(self) -> dict[str, Any]:
-        return {"command": ["node", "/node.toml", *self.flags]} if self.flags else {}
-
-
 def _extras(
     prepared: PreparedRun, hosts: dict[str, str], sheets: dict[str, Path]
-) -> tuple[dict[str, _Extras], dict[str, bytes]]:
+) -> tuple[dict[str, Extras], dict[str, bytes]]:
     """For each host, and the contents of those files. No name of a user's file reaches the YAML but as a slug."""
-    extras = {host: _Extras() for host in (OBSERVER, *hosts.values())}
+    extras = {host: Extras() for host in (OBSERVER, *hosts.values())}
     contents = {}
     for name, config in prepared.configs.items():
         host = hosts[name]
@@ -159,72 +132,6 @@ def _build_arguments(prepared: PreparedRun, sheets: Iterable[Path]) -> dict[str,
     return {"BASE_IMAGE": "${BASE_IMAGE:-python:3.13-slim}"} | ({"EXTRA_PACKAGES": packages} if packages else {})
 
 
-def _compose(
-    prepared: PreparedRun, hosts: dict[str, str], extras: dict[str, _Extras], arguments: dict[str, str]
-) -> dict[str, Any]:
-    # No service names an image: several builds of one name race in Compose v2.
-    shared = {
-        "build": {"context": ".", "dockerfile": "nodes/Dockerfile", "args": arguments},
-        "cap_drop": ["ALL"],
-        "security_opt": ["no-new-privileges:true"],
-    }
-
-    def service(host: str, peers: Iterable[str], **more: Any) -> dict[str, Any]:
-        volumes = [
-            f"./nodes/{host}.toml:/node.toml:ro",
-            f"key-{host}:/keys/own",
-            *(f"key-{peer}:/keys/{peer}:ro" for peer in peers),
-            *(f"./nodes/{stored}:{place}:ro" for stored, place in extras[host].files.items()),
-            *[f"noise-{host}:/noise"] * extras[host].keeps_noise,
-        ]
-        return {**shared, "init": True, **extras[host].settings(), **more, "volumes": volumes}
-
-    services = {
-        OBSERVER: service(
-            OBSERVER,
-            hosts.values(),
-            environment=_SETTINGS | {"ROT_NET_ONCE": "${ONCE:-0}", "ROT_NET_PAGE_PORT": f"${{PORT:-{PAGE_PORT}}}"},
-            ports=[f"127.0.0.1:${{PORT:-{PAGE_PORT}}}:{PAGE_PORT}"],
-        )
-    }
-    for name, peers in prepared.observer.neighbours.items():
-        services[hosts[name]] = service(
-            hosts[name], [*map(hosts.__getitem__, peers), OBSERVER], restart="on-failure", environment=_SETTINGS
-        )
-    return {"services": services, "volumes": {f"key-{host}": {} for host in services} | _noise_volumes(extras)}
-
-
-def _noise_volumes(extras: dict[str, _Extras]) -> dict[str, Any]:
-    return {f"noise-{host}": {} for host, extra in extras.items() if extra.keeps_noise}
-
-
-def _stack(extras: dict[str, _Extras]) -> dict[str, Any]:
-    # DNS round robin and host-mode ports need no IPVS in the kernel, and each service has one task anyway.
-    deploy = {"endpoint_mode": "dnsrr", "restart_policy": {"condition": "on-failure", "delay": "1s"}}
-    services: dict[str, Any] = {
-        host: {
-            "image": "${IMAGE:-rot-net}",
-            "init": True,
-            "environment": _SETTINGS,
-            "deploy": deploy,
-            "configs": [{"source": name, "target": at} for name, at in ({host: "/node.toml"} | extra.files).items()],
-            "secrets": [{"source": host, "target": "key", "uid": "10001", "mode": 0o400}],
-            **extra.settings(),
-            **({"volumes": [f"noise-{host}:/noise"]} if extra.keeps_noise else {}),
-        }
-        for host, extra in extras.items()
-    }
-    services[OBSERVER]["ports"] = [{"target": PAGE_PORT, "published": f"${{PORT:-{PAGE_PORT}}}", "mode": "host"}]
-    services[OBSERVER]["environment"] = _SETTINGS | {"ROT_NET_PAGE_PORT": f"${{PORT:-{PAGE_PORT}}}"}
-    return {
-        "version": "3.8",
-        "services": services,
-        "configs": {host: {"file": f"./nodes/{host}.toml"} for host in services}
-        | {stored: {"file": f"./nodes/{stored}"} for extra in extras.values() for stored in extra.files},
-        "secrets": {host: {"file": f"./keys/{host}.secret"} for host in services},
-    } | ({"volumes": _noise_volumes(extras)} if _noise_volumes(extras) else {})
-
-
 def _copy_build_context(stage: Stage) -> None:
     package = Path(__file__).resolve().parent.parent
     dockerfile = shipped("nodes") / "Dockerfile"
@@ -289,14 +196,15 @@ def _write_deployment(prepared: PreparedRun, stage: Stage, swarm: bool, sheets: 
         (nodes / name).chmod(0o644)  # The container's user is not the owner.
     _copy_build_context(stage)
     arguments = _build_arguments(prepared, sheets.values())
-    quoting = type("Quoting", (_Quoting,), {"names": frozenset(extras)})
-    document = _stack(extras) if swarm else _compose(prepared, hosts, extras, arguments)
-    write_file(stage.draft / main.name, _HEADING + yaml.dump(document, Dumper=quoting, sort_keys=False))
-    if not swarm:
-        return ["docker-compose up"]
-    extra = (
-        f" --build-arg {shlex.quote('EXTRA_PACKAGES=' + arguments['EXTRA_PACKAGES'])}"
-        if "EXTRA_PACKAGES" in arguments
-        else ""
+    document = (
+        stack_document(extras) if swarm else compose_document(prepared.observer.neighbours, hosts, extras, arguments)
     )
-    return [f"docker build -t rot-net -f nodes/Dockerfile{extra} .", "docker stack deploy -c stack.yml rot-net"]
+    write_file(stage.draft / main.name, _HEADING + as_yaml(document, extras))
+    return _swarm_commands(arguments) if swarm else ["docker-compose up"]
+
+
+def _swarm_commands(arguments: dict[str, str]) -> list[str]:
+    build = ["docker", "build", "-t", "rot-net", "-f", "nodes/Dockerfile"]
+    if "EXTRA_PACKAGES" in arguments:
+        build += ["--build-arg", f"EXTRA_PACKAGES={arguments['EXTRA_PACKAGES']}"]
+    return [shlex.join([*build, "."]), "docker stack deploy -c stack.yml rot-net"]
