@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-WIDTH, HEIGHT, FINE = 715, 620, 2  # of one chart; it is drawn FINE times as large, to smooth its lines
+WIDTH = 715  # of one chart
+HEIGHT = 620
+FINE = 2  # A chart is drawn so many times as large, to smooth its lines.
 LEFT = 85
 RIGHT = 25
 TOP = 85
 BOTTOM = 175
+BASE = HEIGHT - BOTTOM  # where the x axis is
 DASHES = {"solid": (1e9, 0), "dashed": (9, 6), "dotted": (2.5, 4)}
 
 
@@ -84,53 +87,73 @@ class _Canvas:
         self._pen.rectangle([self._at(left, top), self._at(right, max(top, bottom))], colour)
 
 
-def _draw(canvas: _Canvas, chart: Chart) -> None:
-    heights = [np.log10(np.maximum(one.y, 1e-12)) if chart.logarithmic else np.asarray(one.y) for one in chart.series]
-    known = np.concatenate([*heights, [0.0] * bool(chart.categories)])
-    y_ticks = _ticks(float(np.nanmin(known)), float(np.nanmax(known)), chart.logarithmic)
-    x_ticks = _ticks(0.0, max(float(np.max(one.x)) for one in chart.series))
-    x_range = (-0.7, len(chart.categories) - 0.3) if chart.categories else (x_ticks[0], x_ticks[-1])
-    base = HEIGHT - BOTTOM
+class _Axes:
+    """Where on the canvas a chart's values go."""
 
-    def across(x: Any) -> Any:
-        return np.interp(x, x_range, (LEFT, WIDTH - RIGHT))
+    def __init__(self, chart: Chart, heights: list[Any]) -> None:
+        known = np.concatenate([*heights, [0.0] if chart.categories else []])
+        self.y_ticks = _ticks(float(np.nanmin(known)), float(np.nanmax(known)), chart.logarithmic)
+        self.x_ticks = _ticks(0.0, max(float(np.max(one.x)) for one in chart.series))
+        self._x_range = (-0.7, len(chart.categories) - 0.3) if chart.categories else (self.x_ticks[0], self.x_ticks[-1])
 
-    def down(y: Any) -> Any:
-        return np.interp(y, (y_ticks[0], y_ticks[-1]), (base, TOP))
+    def across(self, x: Any) -> Any:
+        return np.interp(x, self._x_range, (LEFT, WIDTH - RIGHT))
 
-    for tick in y_ticks:
-        canvas.line([LEFT, WIDTH - RIGHT], [down(tick)] * 2, "#e3e3e3", 1)
-        canvas.text(LEFT - 8, down(tick), f"1e{tick:.0f}" if chart.logarithmic else f"{tick:.6g}", "rm")
+    def down(self, y: Any) -> Any:
+        return np.interp(y, (self.y_ticks[0], self.y_ticks[-1]), (BASE, TOP))
+
+
+def _draw_ticks(canvas: _Canvas, chart: Chart, axes: _Axes) -> None:
+    for tick in axes.y_ticks:
+        canvas.line([LEFT, WIDTH - RIGHT], [axes.down(tick)] * 2, "#e3e3e3", 1)
+        canvas.text(LEFT - 8, axes.down(tick), f"1e{tick:.0f}" if chart.logarithmic else f"{tick:.6g}", "rm")
     for place, (label, colour) in enumerate(chart.categories):
         if len(chart.categories) > 10:
-            canvas.upright_text(across(place), base + 18, label, 13, colour)
+            canvas.upright_text(axes.across(place), BASE + 18, label, 13, colour)
         else:
-            canvas.text(across(place), base + 10, label, "mt", colour=colour)
-    for tick in () if chart.categories else x_ticks:
-        canvas.text(across(tick), base + 10, f"{tick:g}", "mt")
-    for index, (one, height) in enumerate(zip(chart.series, heights, strict=True)):
-        x = LEFT + index // ceil(len(heights) / 2) * (WIDTH - LEFT) / 2
-        y = base + 78 + 20 * (index % ceil(len(heights) / 2))
-        if isinstance(one, Line):
-            drawn = np.isfinite(height)
-            canvas.line(across(np.asarray(one.x)[drawn]), down(height[drawn]), one.colour, dash=one.dash)
-            canvas.line([x, x + 28], [y, y], one.colour, dash=one.dash)
+            canvas.text(axes.across(place), BASE + 10, label, "mt", colour=colour)
+    if not chart.categories:
+        for tick in axes.x_ticks:
+            canvas.text(axes.across(tick), BASE + 10, f"{tick:g}", "mt")
+
+
+def _draw_series(canvas: _Canvas, series: Line | Bars, heights: Any, axes: _Axes) -> None:
+    if isinstance(series, Line):
+        drawn = np.isfinite(heights)
+        xs = axes.across(np.asarray(series.x)[drawn])
+        canvas.line(xs, axes.down(heights[drawn]), series.colour, dash=series.dash)
+        return
+    for place, top, bottom in zip(series.x, heights, series.base, strict=True):
+        if top > bottom + 1e-3:
+            left = axes.across(place - series.width / 2)
+            right = axes.across(place + series.width / 2)
+            canvas.box(left, axes.down(top), right, axes.down(bottom), series.colour)
+
+
+def _draw_legend(canvas: _Canvas, chart: Chart) -> None:
+    """In two columns, under the chart."""
+    for index, series in enumerate(chart.series):
+        column, row = divmod(index, ceil(len(chart.series) / 2))
+        x = LEFT + column * (WIDTH - LEFT) / 2
+        y = BASE + 78 + 20 * row
+        if isinstance(series, Line):
+            canvas.line([x, x + 28], [y, y], series.colour, dash=series.dash)
         else:
-            for place, top, bottom in zip(one.x, height, one.base, strict=True):
-                if top > bottom + 1e-3:
-                    canvas.box(
-                        across(place - one.width / 2),
-                        down(top),
-                        across(place + one.width / 2),
-                        down(bottom),
-                        one.colour,
-                    )
-            canvas.box(x, y - 6, x + 28, y + 6, one.colour)
-        canvas.text(x + 36, y, one.label, "lm", 14)
-    canvas.line([LEFT, LEFT, WIDTH - RIGHT], [TOP, base, base], "black", 1)
+            canvas.box(x, y - 6, x + 28, y + 6, series.colour)
+        canvas.text(x + 36, y, series.label, "lm", 14)
+
+
+def _draw(canvas: _Canvas, chart: Chart) -> None:
+    heights = [np.log10(np.maximum(one.y, 1e-12)) if chart.logarithmic else np.asarray(one.y) for one in chart.series]
+    axes = _Axes(chart, heights)
+    _draw_ticks(canvas, chart, axes)
+    for series, height in zip(chart.series, heights, strict=True):
+        _draw_series(canvas, series, height, axes)
+    _draw_legend(canvas, chart)
+    canvas.line([LEFT, LEFT, WIDTH - RIGHT], [TOP, BASE, BASE], "black", 1)
     canvas.text(LEFT, TOP - 14, chart.title, "ls", 17)
-    canvas.text((LEFT + WIDTH - RIGHT) / 2, base + 42, chart.x_label, "mt")
-    canvas.upright_text(20, (TOP + base) / 2, chart.y_label)
+    canvas.text((LEFT + WIDTH - RIGHT) / 2, BASE + 42, chart.x_label, "mt")
+    canvas.upright_text(20, (TOP + BASE) / 2, chart.y_label)
 
 
 def as_png(title: str, charts: Sequence[Chart]) -> bytes:

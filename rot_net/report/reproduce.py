@@ -22,7 +22,12 @@ from rot_net.report.words import figure
 from rot_net.service.hooks import Hooks
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
+BLUE = "#0072b2"
+VERMILION = "#d55e00"
+GREEN = "#009e73"
+PURPLE = "#cc79a7"
+ORANGE = "#e69f00"
+SKY = "#56b4e9"
 CYCLING_ROUNDS = 400
 SHIFT = "shift in the target's utility"
 CASES = {

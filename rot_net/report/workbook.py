@@ -14,7 +14,8 @@ from rot_net.audit.result import Outcome
 from rot_net.files.text import write_file
 from rot_net.report.words import price_rows, printable, sentences
 
-MOST_ROWS, MOST_PRICES = 20_000, 2000  # plan.csv and result.json have them all
+MOST_ROWS = 20_000
+MOST_PRICES = 2000  # plan.csv and result.json have them all
 MOST_MATRIX_CELLS = 40_000
 MOST_MATRIX_COLUMNS = 1000
 _AUTHOR = "rot-net"
@@ -46,11 +47,9 @@ def _sheets(outcome: Outcome) -> dict[str, Iterable[list[Any]]]:
         rows = [
             [layout.sources[layout.source[e]], layout.targets[layout.target[e]], float(values[e])] for e in edges[:most]
         ]
-        return [
-            ["source", "target", header],
-            *rows,
-            *[[f"and {len(edges) - most:,} more: see plan.csv and result.json"]] * (len(edges) > most),
-        ]
+        if len(edges) > most:
+            rows.append([f"and {len(edges) - most:,} more: see plan.csv and result.json"])
+        return [["source", "target", header], *rows]
 
     sheets["List"] = listed(np.flatnonzero(amounts), "amount", amounts, MOST_ROWS)
     if reduced is not None:
