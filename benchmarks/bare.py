@@ -5,6 +5,7 @@ from collections import defaultdict
 from multiprocessing.queues import Queue
 from multiprocessing.synchronize import Barrier
 from time import perf_counter
+from typing import Any, NamedTuple
 
 import zmq
 
@@ -28,35 +29,37 @@ def turns_of(trace: list[Row]) -> dict[str, Turns]:
     }
 
 
-def _service(
-    name: str,
-    turns: Turns,
-    listens: bool,
-    folder: "dict[str, int]",
-    keys: tuple[bytes, bytes],
-    ready: Barrier,
-    times: "Queue[float]",
-) -> None:
+class _Shared(NamedTuple):
+    """What all the services' processes have in common."""
+
+    ports: "dict[str, int]"  # of each listener
+    public_key: bytes
+    secret_key: bytes
+    ready: Barrier
+    times: "Queue[float]"
+
+
+def _service(name: str, turns: Turns, listens: bool, shared: _Shared) -> None:
     context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
     peers = sorted({peer for _, packets in turns for peer, _ in packets})
     socket = context.socket(zmq.ROUTER)
     socket.routing_id = name.encode()
-    socket.curve_secretkey = keys[1]
+    socket.curve_secretkey = shared.secret_key
     socket.router_mandatory = True
     if listens:
         socket.curve_server = True
-        folder[name] = socket.bind_to_random_port("tcp://127.0.0.1")
-    ready.wait()
+        shared.ports[name] = socket.bind_to_random_port("tcp://127.0.0.1")
+    shared.ready.wait()
     for peer in peers:
         if listens:
             socket.recv_multipart()
         else:
-            socket.curve_publickey = keys[0]
-            socket.curve_serverkey = keys[0]
+            socket.curve_publickey = shared.public_key
+            socket.curve_serverkey = shared.public_key
             socket.probe_router = True
-            socket.connect(f"tcp://127.0.0.1:{folder[peer]}")
+            socket.connect(f"tcp://127.0.0.1:{shared.ports[peer]}")
     plan = [(waits, [(peer.encode(), bytes(size)) for peer, size in packets]) for waits, packets in turns]
-    ready.wait()
+    shared.ready.wait()
     started = perf_counter()
     for waits, packets in plan:
         for _ in range(waits):
@@ -65,25 +68,24 @@ def _service(
         for route, packet in packets:
             socket.send(route, zmq.SNDMORE)
             socket.send(packet)
-    times.put(perf_counter() - started)
-    ready.wait()
+    shared.times.put(perf_counter() - started)
+    shared.ready.wait()
 
 
 def exchange(turns: dict[str, Turns], listeners: set[str]) -> float:
     """Seconds until the last service is through."""
     spawn = multiprocessing.get_context("spawn")
-    keys = zmq.curve_keypair()
+    public_key, secret_key = zmq.curve_keypair()
     with spawn.Manager() as manager:
-        folder = manager.dict()
-        ready = spawn.Barrier(len(turns))
-        times = spawn.Queue()
+        ports: Any = manager.dict()
+        shared = _Shared(ports, public_key, secret_key, spawn.Barrier(len(turns)), spawn.Queue())
         services = [
-            spawn.Process(target=_service, args=(name, own, name in listeners, folder, keys, ready, times), daemon=True)
+            spawn.Process(target=_service, args=(name, own, name in listeners, shared), daemon=True)
             for name, own in turns.items()
         ]
         for service in services:
             service.start()
-        seconds: float = max(times.get(timeout=120) for _ in services)
+        seconds: float = max(shared.times.get(timeout=120) for _ in services)
         for service in services:
             service.join()
     return seconds

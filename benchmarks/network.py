@@ -54,7 +54,8 @@ def paper_round() -> Figures:
     negotiated("paper.toml", replace(LONG_RUN, runtime="virtual"), Hooks(on_trace=trace.append), delay="1ms")
     listeners = {service["name"] for service in ours.services if service["role"] == "target"}
     floor = bare.exchange(bare.turns_of([row for row in trace if row["kind"] != "ping"]), listeners)
-    first, last = ours.history[0], ours.history[-1]  # from the first audit on, when every link is up
+    first = ours.history[0]  # From the first audit on, every link is up.
+    last = ours.history[-1]
     seconds = (last["seconds"] - first["seconds"]) / (last["rounds"] - first["rounds"])
     return {"seconds": seconds, "bare": floor / ours.rounds, "memory": max(sizes)}
 

@@ -150,7 +150,7 @@ def _as_recorded(problem: Problem | str | PathLike[str], recorded: Row) -> Probl
     return problem
 
 
-def solve(
+def solve(  # noqa: PLR0913 (a released signature)
     problem: Problem | str | PathLike[str],
     *,
     method: Choice = "auto",

@@ -23,7 +23,7 @@ LOG = logging.getLogger("rot_net")
 class Problem:
     """Who may ship what to whom, what it is worth, and where the attacker is."""
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (a released signature)
         self,
         cost: Any = None,
         *,
@@ -147,7 +147,7 @@ class Problem:
         return f"Problem({counts}, {np.count_nonzero(game.budget)} attacked)"
 
 
-def load(
+def load(  # noqa: PLR0913 (a released signature)
     path: str | PathLike[str],
     *,
     sources: str | PathLike[str] | None = None,

@@ -212,11 +212,12 @@ def conclusion(verdicts: Sequence[Verdict], settings: Settings, advice: str) -> 
     if Action.OUT_OF_ROUNDS in actions:
         return Status.NOT_CONVERGED, f"Stopped at the limit of {settings.max_rounds or MOST_ROUNDS:,} rounds."
     if Action.STALLED in actions:
-        return Status.NOT_CONVERGED, f"The gap had stopped closing by round {actions[Action.STALLED]:,}. {advice}"
+        rounds = actions[Action.STALLED]
+        return Status.NOT_CONVERGED, f"The duality gap had stopped closing by round {rounds:,}. {advice}"
     if Action.NO_SADDLE in actions:
         return Status.NOT_CONVERGED, (
             "The guarantee and the bound both hold, but they do not meet: against an attacker who lowers "
-            "thresholds there may be no saddle point, and more rounds would not close the gap."
+            "thresholds there may be no saddle point, and more rounds would not close the duality gap."
         )
     return Status.SOLVED, None
 
@@ -225,4 +226,4 @@ def timed_out(seconds: float) -> tuple[Status, str]:
     return Status.NOT_CONVERGED, f"Stopped at the timeout of {seconds:g}s."
 
 
-INTERRUPTED = Status.INTERRUPTED, "Interrupted before the gap closed."
+INTERRUPTED = Status.INTERRUPTED, "Interrupted before the duality gap closed."

@@ -136,7 +136,7 @@ def verify(
         )
     else:
         show_verification(found, outcome)
-    raise Exit(int(not found.ok))
+    raise Exit(0 if found.ok else 1)
 
 
 def assess(

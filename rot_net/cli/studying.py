@@ -154,7 +154,7 @@ def soak(
         known = [rounds for rounds in found if rounds is not None]
         print(f"{len(found):6,}  {how}: {fate}" + (f", at a median of round {median(known):.0f}" if known else ""))
     print(f"{counts.total():,} schedules, {failures:,} wrong")
-    raise Exit(int(failures > 0 or counts.total() < runs))
+    raise Exit(1 if failures or counts.total() < runs else 0)
 
 
 def reproduce(

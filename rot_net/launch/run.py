@@ -128,7 +128,7 @@ def negotiate(topology: Topology, config: RunConfig, hooks: Hooks, runner: Runne
     config = _with_flags_settled(config.loaded(), topology.game)
     topology = configured(topology, config, hooks.on_note)
     if config.whole and topology.game.private:
-        raise InputError("a whole plan is rounded with every party's true utilities, so it does not go with privacy.")
+        raise InputError("--whole rounds with every party's true utilities, so it does not go with privacy.")
     admitted, refusal = checked(topology.game, config, hooks)
     prepared = prepare(replace(topology, game=admitted.game), config, traced=hooks.on_trace is not None)
     if refusal:  # No method has run.

@@ -1,4 +1,4 @@
-"""How a negotiation is to be conducted. Every service gets the same."""
+"""How a negotiation is to run. Every service gets the same."""
 
 from dataclasses import dataclass
 from math import inf
@@ -16,7 +16,7 @@ class Settings:
     method: str = "splitting"  # its name, which never leads to loading code
     pacing: str = "lockstep"
     eta: float | None = None  # the paper's fixed η; the splitting's first η on an edge of typical size
-    tol: float = 1e-6  # on the gap, and on each minimum
+    tol: float = 1e-6  # on the duality gap, and on each minimum
     max_rounds: int | None = None
     audit_every: int | None = None  # rounds; by default the referee decides
     on_lost: str = "unreachable"
@@ -36,4 +36,4 @@ class Settings:
         if not 0 < self.patience < inf:
             raise InputError(f"patience must be above 0 seconds, not {self.patience:g}.")
         if not isinstance(self.confirmations, int) or self.confirmations < 0:
-            raise InputError(f"confirmations must be a whole number from 0 up, not {self.confirmations}.")
+            raise InputError(f"confirmations must be an integer from 0 up, not {self.confirmations}.")
