@@ -4,7 +4,6 @@ import inspect
 import logging
 import re
 import zipfile
-from dataclasses import fields
 
 import pytest
 import xlwt
@@ -14,7 +13,8 @@ from odf.text import P
 from openpyxl import Workbook
 
 import rot_net
-from rot_net.cli.options import Input
+from rot_net.launch.flags import TABLES, flags_of
+from rot_net.launch.inputs import Input
 from tests.files.test_inputs import COSTS, ROWS, TABLEAU, solved
 from tests.files.test_solver_models import save_model, small
 from tests.helpers import INPUTS
@@ -200,7 +200,7 @@ def test_model_that_tables_of_amounts_replace_is_said_to_be_unread(tmp_path, cap
 
 
 def test_load_takes_every_reading_flag_of_the_command():
-    flags = {field.name for field in fields(Input) if field.type.__metadata__[0].rich_help_panel == "Reading tables"}
+    flags = {name for name, flag in flags_of(Input).items() if flag.panel == TABLES}
     keywords = set(inspect.signature(rot_net.load).parameters) - {"path"}
     assert keywords == flags - {"column"} | {"columns"}
 
