@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from random import Random
-from typing import Any
 
 import numpy as np
 
@@ -15,15 +13,12 @@ from rot_net.launch.prepare import PreparedRun
 from rot_net.launch.run import negotiate, solve
 from rot_net.launch.virtual import Simulation
 from rot_net.model.game import Game
-from rot_net.model.generate import mixed_game, random_game
 from rot_net.model.plugin import Plugin
-from rot_net.model.split import node_count, split
-from rot_net.network.faults import DISTRIBUTIONS, TRACED
 from rot_net.network.scenario import read_scenario
-from rot_net.protocol.byzantine.liars import LIES
 from rot_net.service.core import ServiceCore
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact
+from rot_net.studies.schedules import Schedule, random_schedule
 from rot_net.studies.unobserved import FakesAnEnding, disagreement
 
 ROUNDS_WITH_A_LIAR = 400  # With no observer, nothing but this limit ends a run that a liar keeps from converging.
@@ -37,64 +32,6 @@ class Trial:
     status: str
     failure: str | None
     lies: tuple[tuple[str, str, int | None], ...] = ()  # how, what came of it, and the round of the first evidence
-
-
-def _faults(random: Random) -> dict[str, Any]:
-    choices = {
-        "delay": f"{random.uniform(1, 60):.1f}ms",
-        "jitter": f"{random.uniform(0, 20):.1f}ms",
-        "distribution": random.choice(DISTRIBUTIONS),
-        "loss": round(random.uniform(0, 0.5), 2),
-        "burst": random.randint(1, 5),
-        "duplicate": round(random.uniform(0, 0.2), 2),
-        "reorder": round(random.uniform(0, 0.3), 2),
-        "corrupt": round(random.uniform(0, 0.1), 2),
-        "rate": f"{10 ** random.uniform(0.7, 3.7):.0f}kbit",
-        "queue": random.choice([2, 4, 10, 50]),
-    }
-    faults = {key: value for key, value in choices.items() if key == "delay" or random.random() < 0.6}
-    if random.random() < 0.2:
-        traced = [key for key in TRACED if key in faults]
-        rows = [
-            {
-                "delay": f"{random.uniform(1, 90):.0f}ms",
-                "loss": random.choice([0, 0.1, 0.5]),
-                "rate": f"{random.randint(20, 900)}kbit",
-            }
-            for _ in range(4)
-        ]
-        faults = {key: value for key, value in faults.items() if key not in traced}
-        faults["trace"] = [{"time": 0.4 * index} | {key: row[key] for key in traced} for index, row in enumerate(rows)]
-    return faults
-
-
-def random_network(random: Random, links: list[tuple[str, str]], heals: bool) -> dict[str, Any]:
-    events = []
-    for _ in range(random.randint(0, 5)):
-        one, other = random.sample(random.choice(links), 2)
-        what: Any = random.choice(
-            [
-                {"action": "partition", "node": one},
-                {"action": "partition", "between": [one, other]},
-                {"action": "partition", "from": one, "to": other},
-                {"action": "change", "from": one, **_faults(random)},
-                {"action": "pause", "node": one},
-                {"action": "crash", "node": one},
-            ]
-        )
-        events.append({"at": f"{random.uniform(0, 3):.3f}s", "for": f"{random.uniform(0.01, 3):.3f}s", **what})
-    if not heals:
-        node = random.choice(random.choice(links))
-        events = [event for event in events if event["action"] != "crash"]
-        events.append(
-            {"at": f"{random.uniform(0, 2):.3f}s", "action": random.choice(["leave", "partition"]), "node": node}
-        )
-    if (attackers := [one for one, _ in links if one.startswith("attacker")]) and random.random() < 0.3:
-        gone = random.choice(attackers)  # The run must end as if it were there.
-        events = [event for event in events if event.get("node") != gone]
-        events.append({"at": f"{random.uniform(0, 2):.3f}s", "action": "leave", "node": gone})
-    overrides = [{"between": list(random.choice(links)), **_faults(random)} for _ in range(random.randint(0, 2))]
-    return _faults(random) | {"links": overrides, "events": events}
 
 
 def _fault_in(game: Game, outcome: Outcome, must_solve: bool, liars: set[str]) -> str | None:
@@ -124,60 +61,13 @@ def _fault_in(game: Game, outcome: Outcome, must_solve: bool, liars: set[str]) -
 
 
 def _fate(outcome: Outcome, liar: str) -> tuple[str, int | None]:
-    rounds = [row["round"] for row in outcome.evidence if liar == row.get("accused") or liar in row.get("link", ())]
+    rounds = [row.round for row in outcome.evidence if liar == row.get("accused") or liar in row.get("link", ())]
     if rounds:
         return "accused" if liar in outcome.accused else "link named", min(rounds)
     return "harmless" if outcome.status == Status.SOLVED else "not named", None
 
 
-def _lasting_cuts(random: Random, links: list[tuple[str, str]]) -> list[dict[str, Any]]:
-    """One to three links that stay cut, in one direction or both."""
-    events = []
-    for _ in range(random.randint(1, 3)):
-        one, other = random.sample(random.choice(links), 2)
-        ends: dict[str, Any] = random.choice([{"between": [one, other]}, {"from": one, "to": other}])
-        events.append({"at": f"{random.uniform(0, 2):.3f}s", "action": "partition", **ends})
-    return events
-
-
-def _lie_events(random: Random, lies: dict[str, str]) -> list[dict[str, Any]]:
-    events = []
-    for node, how in lies.items():
-        lasting = {"for": f"{random.uniform(0.2, 3):.3f}s"} if random.random() < 0.2 else {}
-        events.append({"at": f"{random.uniform(0, 1):.3f}s", "action": "lie", "node": node, "how": how} | lasting)
-    return events
-
-
-@dataclass(frozen=True)
-class _Schedule:
-    game: Game
-    network: dict[str, Any]
-    config: RunConfig
-    heals: bool
-    lies: dict[str, str]  # how each liar lies
-
-
-def _schedule(seed: int, lying: bool, cutting: bool) -> _Schedule:
-    random = Random(seed)
-    game = mixed_game(seed, 4) if seed % 2 else random_game(seed, most_nodes=4, shaped=random.random() < 0.2)
-    heals = random.random() < 0.85
-    pacing = random.choice(["lockstep", "free"])
-    on_lost = "unreachable" if heals and not lying else random.choice(["unreachable", "replan"])
-    services = random.randint(3, node_count(game) + 1) if heals and random.random() < 0.3 else node_count(game)
-    links = [(data.name, peer) for data in split(game, services) for peer in data.links]
-    network = random_network(random, links, heals)
-    lies = {
-        random.choice(random.choice(links)): random.choice(list(LIES)) for _ in range(random.choice([1, 1, 2]) * lying)
-    }
-    network["events"] += _lie_events(random, lies)
-    if cutting:
-        network["events"] += _lasting_cuts(random, links)
-        on_lost = "replan"
-    config = RunConfig(runtime="virtual", services=services, seed=seed, pacing=pacing, on_lost=on_lost)
-    return _Schedule(game, network, config, heals and not cutting, lies)
-
-
-def _observed(schedule: _Schedule, cutting: bool) -> tuple[Outcome, str | None]:
+def _observed(schedule: Schedule, cutting: bool) -> tuple[Outcome, str | None]:
     game = schedule.game
     scenario = read_scenario(schedule.network)
     outcome = negotiate(Topology(game, scenario), schedule.config, Hooks())
@@ -185,7 +75,7 @@ def _observed(schedule: _Schedule, cutting: bool) -> tuple[Outcome, str | None]:
     return outcome, _fault_in(game, outcome, must_solve, set(schedule.lies))
 
 
-def _unobserved(schedule: _Schedule) -> tuple[Outcome, str | None]:
+def _unobserved(schedule: Schedule) -> tuple[Outcome, str | None]:
     """Nobody verifies the result or gives an order. Each service is judged by how it ends by itself."""
     cores: dict[str, ServiceCore] = {}
 
@@ -213,7 +103,7 @@ def _unobserved(schedule: _Schedule) -> tuple[Outcome, str | None]:
 
 def trial(seed: int, lying: bool = False, cutting: bool = False, observed: bool = True) -> Trial:
     """One schedule. With `cutting`, some links stay cut and the services must plan without them."""
-    schedule = _schedule(seed, lying, cutting)
+    schedule = random_schedule(seed, lying, cutting)
     pacing = schedule.config.pacing
     try:
         outcome, failure = _observed(schedule, cutting) if observed else _unobserved(schedule)
