@@ -48,7 +48,9 @@ def attacked(public: Path | None, limit: float, quick: bool) -> None:
 
 
 def _repeats(name: str) -> int:
-    return 3 if "1e6" in name else 5 if "1e5" in name or "dotmark" in name else 25
+    if "1e6" in name:
+        return 3
+    return 5 if "1e5" in name or "dotmark" in name else 25
 
 
 @cache

@@ -25,9 +25,12 @@ _TEXT = ("method", "pacing", "status", "lie", "accused")
 
 def _csv(rows: Sequence[Row], columns: Sequence[str]) -> str:
     def cell(value: object) -> str:
-        return as_text(value) if isinstance(value, str) else "" if value is None else str(value)
+        if value is None:
+            return ""
+        return as_text(value) if isinstance(value, str) else str(value)
 
-    return "".join(",".join(line) + "\n" for line in (columns, *([cell(row[key]) for key in columns] for row in rows)))
+    lines = [columns, *([cell(row[key]) for key in columns] for row in rows)]
+    return "".join(",".join(line) + "\n" for line in lines)
 
 
 def _conditions(rows: Sequence[Row]) -> list[str]:
@@ -51,7 +54,9 @@ def read_sweep(path: Path, needed: Sequence[str] = COLUMNS) -> list[Row]:
     (_, header), *rows = open_sheet(path, Reading()).rows()
 
     def value(key: str, cell: str) -> object:
-        return from_text(cell) if key in _TEXT else float(cell) if cell else None
+        if key in _TEXT:
+            return from_text(cell)
+        return float(cell) if cell else None
 
     try:
         written = [dict(zip(header, cells, strict=True)) for _, cells in rows]

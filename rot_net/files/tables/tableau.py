@@ -166,8 +166,9 @@ def _by_layout(grid: Grid, reading: Reading) -> tuple[Matrix, str]:
     ends = [where for where, end in (("first", 0), ("last", -1)) if _is_corner(block, end)]
     if counts_up(block[0, 1:]) and counts_up(block[1:, 0]):  # These may be labels just as well.
         ends = []
-    # Amounts outside the labels can be nothing else.
-    where = reading.amounts or ("first" if 1 in (top, left) else ends[0] if len(ends) == 1 else None)
+    if 1 in (top, left):  # Amounts outside the labels can be nothing else.
+        ends = ["first"]
+    where = reading.amounts or (ends[0] if len(ends) == 1 else None)
     if where is None:
         raise InputError(
             "no Supply column or Demand row is labelled, so the amounts could be in the first row and column or in the "
