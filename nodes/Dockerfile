@@ -7,7 +7,7 @@ FROM ${BASE_IMAGE} AS packages
 # Of Plotly, only the script is used.
 ARG EXTRA_PACKAGES=""
 RUN python3 -m venv /opt/venv \
- && /opt/venv/bin/pip install --no-cache-dir aiohttp msgpack msgspec numpy orjson pyzmq rich tomli-w typer ${EXTRA_PACKAGES} \
+ && /opt/venv/bin/pip install --no-cache-dir aiohttp cryptography msgpack msgspec numpy orjson pyzmq rich tomli-w typer ${EXTRA_PACKAGES} \
  && /opt/venv/bin/pip install --no-cache-dir --no-deps --no-compile plotly \
  && /opt/venv/bin/pip uninstall --yes pip setuptools \
  && find /opt/venv/lib/*/site-packages/plotly -type f ! -name plotly.min.js -delete \

@@ -80,10 +80,21 @@ class Traffic(Record):
     bytes: int = 0
 
 
+class RealLoss(Record):
+    """What the real network lost between services on separate hosts. `dropped` counts only the emulator's losses."""
+
+    share: float  # of datagrams and TCP segments together
+    datagrams_received: int
+    datagrams_lost: int
+    tcp_segments: int
+    tcp_retransmitted: int
+
+
 class Messages(Traffic):
     """The traffic of a whole run."""
 
     rejected: dict[str, int] | None = None  # packets that their receiver refused, by cause
+    real_loss: RealLoss | None = None
 
 
 class LinkRow(Traffic):

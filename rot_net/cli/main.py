@@ -9,7 +9,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from rot_net import __version__
-from rot_net.cli import deploying, making, solving, studying
+from rot_net.cli import deploying, making, serving, solving, studying
 from rot_net.cli.options import grouped
 from rot_net.model.errors import InputError
 
@@ -49,7 +49,8 @@ COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
         "report": studying.report,
     },
     "Topologies": {"import": making.import_table, "generate": making.generate, "examples": making.examples},
-    "Containers": {"deploy": deploying.deploy, "node": deploying.node, "keygen": deploying.keygen},
+    "Parties": {"keygen": deploying.keygen, "join": serving.join},
+    "Containers": {"deploy": deploying.deploy, "node": serving.node},
 }
 for panel, commands in COMMANDS.items():
     for name, command in commands.items():

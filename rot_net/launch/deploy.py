@@ -26,6 +26,7 @@ from rot_net.launch.compose import OBSERVER, PAGE_PORT, Extras, as_yaml, compose
 from rot_net.launch.prepare import PreparedRun
 from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, write_secret
+from rot_net.service.config import partner_names
 from rot_net.service.service_file import ServiceFile, service_text
 
 PORT = 7000
@@ -95,8 +96,7 @@ def _service_files(
     for name, config in prepared.configs.items():
         data = config.data
         listens = data.role == "target"
-        names, ends = (layout.targets, layout.target) if data.role == "source" else (layout.sources, layout.source)
-        partners = [names[end] for end in ends[data.edges]]
+        partners = partner_names(data, layout)
         if name in sheets:
             with_own_data(data, partners, sized, sheets[name], lambda _: None)  # Find a mistake in it now.
             data = replace(data, utility=np.empty(0))

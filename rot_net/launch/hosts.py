@@ -13,9 +13,12 @@ from rot_net.launch.open_files import ensure_open_files
 from rot_net.launch.prepare import PreparedRun
 from rot_net.model.game import Layout
 from rot_net.network.keys import Contact, new_secret, public_key
-from rot_net.network.transport import Listener, Sockets
+from rot_net.network.listener import Listener
+from rot_net.network.sockets import Sockets
+from rot_net.network.switchboard import Connections
 from rot_net.protocol.links.wire import BadPacket, OtherVersion, Payload
-from rot_net.service.live import Connections, Service
+from rot_net.service.config import usually_dials
+from rot_net.service.live import Service
 from rot_net.service.reports import Orders, Report, pack, read_report
 
 OnReport = Callable[[str, Report], None]
@@ -75,10 +78,11 @@ def _connections(prepared: PreparedRun) -> tuple[dict[str, Connections], dict[st
     """Fresh keys for one run."""
     secrets = {name: new_secret() for name in prepared.configs}
     contacts = {name: Contact(public_key(secret)) for name, secret in secrets.items()}
-    return {
-        name: Connections(secrets[name], {peer: contacts[peer] for peer in peers})
-        for name, peers in prepared.observer.neighbours.items()
-    }, contacts
+    connections = {}
+    for name, peers in prepared.observer.neighbours.items():
+        dials = usually_dials(prepared.configs[name].data)
+        connections[name] = Connections(secrets[name], {peer: contacts[peer] for peer in peers}, dials)
+    return connections, contacts
 
 
 class LocalHosts(Hosts):

@@ -9,15 +9,16 @@ from rot_net.audit.result import INTERRUPTED, Outcome, Status, timed_out
 from rot_net.launch.hosts import Hosts, LocalHosts, OnReport, ProcessHosts
 from rot_net.launch.prepare import PreparedRun
 from rot_net.network.faults import Changes
+from rot_net.network.sockets import Sockets
 from rot_net.network.timeline import ServiceEvent
-from rot_net.network.transport import Sockets
 from rot_net.protocol.peers.states import ENDED
 from rot_net.service.hooks import Hooks
 from rot_net.service.live import clock
 from rot_net.service.observer import Observer
-from rot_net.service.remote import START_GRACE, wait_for
+from rot_net.service.remote import wait_for
 from rot_net.service.reports import Report
 
+START_GRACE = 120.0  # seconds that a launcher's services get to come up
 STOP_GRACE = 3.0  # seconds that services get to hand in their plans when a run is cut short
 ATTACKERS_GRACE = 10.0  # seconds that attackers get to come up, once all others have
 LAST_WORDS = 0.5  # seconds that they get to hand in their counts
@@ -37,6 +38,7 @@ class Session:
         self.hooks = observer.hooks
         self._service_events = service_events
         self._timeout = timeout
+        self.wait = START_GRACE
         self.outcome: Outcome | None = None
         self._news = asyncio.Event()
         self._wants_again = False
@@ -68,7 +70,7 @@ class Session:
     async def _gather(self) -> None:
         """Start everyone, and wait until they are up, so that all begin at one moment."""
         observer = self.observer
-        deadline = clock() + START_GRACE
+        deadline = clock() + self.wait
         for name in observer.config.neighbours:
             if not self.hooks.cancel.is_set():
                 self.hosts.start(name)

@@ -183,4 +183,7 @@ def effort(outcome: Outcome) -> str:
     said = f"{outcome.rounds:,} rounds of {options['method']} in {outcome.seconds:.3g}s{clock}"
     if options["method"] in ("simplex", "highs"):
         said = f"{'HiGHS' if options['method'] == 'highs' else 'network simplex'} in {outcome.seconds:.3g}s"
+    if real := outcome.messages.real_loss:
+        dropped = f"{outcome.messages.dropped:,} dropped by emulated faults"
+        return f"{said}; {sent:,} messages, {dropped}; the real network lost {real['share']:.1%}"
     return f"{said}; {sent:,} messages, {outcome.messages.dropped:,} dropped" if sent else said

@@ -1,6 +1,5 @@
 """plan.xlsx: the plan as a matrix and as a list, the shadow prices and the summary."""
 
-import io
 import re
 import zipfile
 from collections.abc import Iterable
@@ -11,21 +10,20 @@ from typing import Any
 import numpy as np
 
 from rot_net.audit.result import Outcome
-from rot_net.files.text import write_file
-from rot_net.report.words import price_rows, printable, sentences
+from rot_net.report.words import price_rows, sentences
+from rot_net.report.xlsx import AUTHOR, write_sheets
 
 MOST_ROWS = 20_000
 MOST_PRICES = 2000  # plan.csv and result.json have them all
 MOST_MATRIX_CELLS = 40_000
 MOST_MATRIX_COLUMNS = 1000
-_AUTHOR = "rot-net"
 
 
 def _is_ours(path: Path) -> bool:
     """Whether nobody has saved it since it was written here."""
     try:
         with zipfile.ZipFile(path) as archive:
-            return f">{_AUTHOR}</cp:lastModifiedBy>".encode() in archive.read("docProps/core.xml")
+            return f">{AUTHOR}</cp:lastModifiedBy>".encode() in archive.read("docProps/core.xml")
     except (OSError, KeyError, zipfile.BadZipFile):
         return False
 
@@ -83,30 +81,4 @@ def free_workbook_name(folder: Path) -> str:
 
 
 def write_workbook(folder: Path, outcome: Outcome, name: str = "plan.xlsx") -> None:
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-    from openpyxl.styles import Font
-
-    book: Any = Workbook(write_only=True)
-    book.properties.creator = book.properties.lastModifiedBy = _AUTHOR
-    bold = Font(bold=True)
-
-    def cell(sheet: Any, value: Any, heading: bool) -> Any:
-        if not isinstance(value, str):
-            return value
-        text = WriteOnlyCell(sheet, printable(value)[:32_767])
-        text.data_type = "s"  # never a formula or an error, whatever it starts with
-        if value[:1] in "=+-@":
-            text.quotePrefix = True
-        if heading:
-            text.font = bold
-        return text
-
-    for title, rows in _sheets(outcome).items():
-        sheet = book.create_sheet(title)
-        sheet.freeze_panes = "A2"
-        sheet.column_dimensions["A"].width = 18
-        for number, row in enumerate(rows):
-            sheet.append([cell(sheet, value, number == 0) for value in row])
-    book.save(content := io.BytesIO())
-    write_file(folder / name, content.getvalue())
+    write_sheets(folder / name, _sheets(outcome))

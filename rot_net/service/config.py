@@ -28,6 +28,7 @@ class ServiceConfig:
     noise_folder: Path = Path()
     noise_seed: int | None = None
     obeys: bool = True  # whether it takes the observer's orders: see obedience.py
+    has_attackers: bool = True  # whether attackers run services of their own
 
 
 @dataclass(frozen=True)
@@ -41,3 +42,15 @@ class ObserverConfig:
     attacked: list[str] = field(default_factory=list)
     events: list[Row] = field(default_factory=list)
     options: Row = field(default_factory=dict)
+
+
+def usually_dials(data: NodeData) -> list[str]:
+    """The neighbours that a service dials, unless an agreement says otherwise. Targets are the ones that listen."""
+    return [] if data.role == "target" else data.neighbours
+
+
+def partner_names(data: NodeData, layout: Layout) -> list[str]:
+    """Per edge of a service, the node at its other end."""
+    if data.role == "source":
+        return [layout.targets[end] for end in layout.target[data.edges]]
+    return [layout.sources[end] for end in layout.source[data.edges]]

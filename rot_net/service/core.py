@@ -53,13 +53,14 @@ class ServiceCore:
         run = config.run + generation
         kind = AttackerPeer if data.role == "attacker" else DefenderPeer
         self.peer = kind(
-            PeerConfig(data, config.method.kind, config.settings, run, incarnation, record_bytes), self._emit
+            PeerConfig(data, config.method.kind, config.settings, run, incarnation, record_bytes, config.has_attackers),
+            self._emit,
         )
         if self.audit_log:
             self.audit_log.on_verdict = self._on_verdict
 
         random = Random(f"{config.seed}/{data.name}/{generation}/{life}")
-        self._links = EmulatedLinks(config.schedule, data.neighbours, random)
+        self._links = EmulatedLinks(config.schedule, self.peer.links, random)
         self._lies = ScheduledLies(config.schedule.lies, config.liar, random)
         self._next_change = inf  # of any of those, or of a pause
         self._origin = 0.0  # when the run began
@@ -129,6 +130,16 @@ class ServiceCore:
             self._settle(now)
         return valid
 
+    def connected(self, name: str, now: float) -> None:
+        if self._asleep_since is None:
+            self.peer.connected(name, now)
+            self._settle(now)
+
+    def resume(self, now: float) -> None:
+        if self._asleep_since is None:
+            self.peer.resume(now)
+            self._settle(now)
+
     def wake(self, now: float) -> None:
         if now >= self._next_change:
             self._follow_schedule(now)
@@ -162,9 +173,9 @@ class ServiceCore:
         if is_paused and self._asleep_since is None:
             self._asleep_since = now
         elif not is_paused and self._asleep_since is not None:
-            self._resume(now, now - self._asleep_since)
+            self._end_pause(now, now - self._asleep_since)
 
-    def _resume(self, now: float, slept: float) -> None:
+    def _end_pause(self, now: float, slept: float) -> None:
         if self.peer.state is State.WAITING:
             self.peer.start(now, self._grace)
         else:
@@ -203,6 +214,12 @@ class ServiceCore:
         sent = channel.sent, channel.dropped, channel.duplicated, channel.corrupted, channel.bytes
         return LinkCounts(*sent, arrivals.count, arrivals.delay_sum)
 
+    def _as_reported(self, entry: Entry) -> Entry:
+        """The observer has each price from the edge's target."""
+        if self.config.data.role != "source":
+            return entry
+        return entry._replace(share={name: column for name, column in entry.share.items() if name != "price"})
+
     def report(self, now: float, address: str = "") -> Report:
         peer = self.peer
         channels = self._links.channels
@@ -212,7 +229,7 @@ class ServiceCore:
         self.urgent = False
         entries = None
         if has_ended and news.with_log:
-            entries = self.audit_log.entries() if self.audit_log else []
+            entries = [self._as_reported(entry) for entry in self.audit_log.entries()] if self.audit_log else []
         return Report(
             incarnation=peer.incarnation,
             generation=self.generation,

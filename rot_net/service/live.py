@@ -1,13 +1,15 @@
-"""The asyncio service: a core, its sockets and its timers."""
+"""The asyncio service: a core, its connections and its timers."""
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import inf
 
-from rot_net.network.keys import Contact
-from rot_net.network.transport import Dialler, Listener, Sockets
+from rot_net.network.sockets import Sockets
+from rot_net.network.switchboard import Connections, Switchboard
+from rot_net.protocol.links.link import SMALL_PACKET
 from rot_net.protocol.links.wire import Packet, Payload, encode
 from rot_net.service.config import ServiceConfig
 from rot_net.service.core import ServiceCore
@@ -15,20 +17,11 @@ from rot_net.service.reports import Orders, Report
 
 # Steady, yet comparable between processes, so that a receiver can tell how long a packet took.
 _WALL_CLOCK = time.time() - time.monotonic()
-EARLY = 4  # packets that wait for a neighbour to dial
+WATCHED_REPORT_EVERY = 0.25  # seconds
 
 
 def clock() -> float:
     return time.monotonic() + _WALL_CLOCK
-
-
-@dataclass(frozen=True)
-class Connections:
-    """How a service meets its neighbours. Targets listen; sources and attackers dial."""
-
-    secret: str
-    contacts: dict[str, Contact]
-    listen: str = "127.0.0.1:0"
 
 
 class Service:
@@ -38,75 +31,75 @@ class Service:
         connections: Connections,
         sockets: Sockets,
         send_report: Callable[[Report], None],
-        grace: float = 0.0,
+        wait: float | None = None,
     ) -> None:
+        """A neighbour that has never spoken is waited for until `wait` seconds from now, or else for the patience."""
         self.config = config
         self._send_report = send_report
         self._loop = sockets.loop
         self._timer: asyncio.TimerHandle | None = None
         self._armed = inf
         self._closed = False
-        self._grace_until = clock() + grace  # Until then, a neighbour that has never spoken may still be starting.
+        self._wait_until = None if wait is None else clock() + wait
         self._renew(0)
         longest = self.core.peer.longest_packet
-        self.address = ""
-        self._transport: Listener | Dialler
-        if config.data.role == "target":
-            self._transport = Listener(
-                sockets, connections.listen, connections.secret, connections.contacts, self._receive, longest
-            )
-            self._transport.hold_early_frames(EARLY)
-            self.address = self._transport.address
-        else:
-            redial = config.settings.patience / 8
-            self._transport = Dialler(
-                sockets, connections.secret, dict(connections.contacts), self._receive, longest, redial
-            )
+        self.switchboard = Switchboard(sockets, connections, self._receive, longest, config.settings.patience)
+        self.switchboard.on_connected = self._on_connected
         self._loop.call_soon(self._housekeep)
 
     def _renew(self, generation: int) -> None:
         self.core = ServiceCore(self.config, time.time_ns(), self._carry, generation)
         self.core.urgent = True
+        self._last_large: dict[str, int] = {}  # for each neighbour, the serial of the last packet that was not small
 
     def start(self, seconds: float = 0.0) -> None:
         """Begin, unless it has already."""
-        self.core.start(clock(), seconds, grace=max(self._grace_until - clock(), 0.0))
+        now = clock()
+        grace = 0.0
+        if self._wait_until is not None and self._wait_until > now:
+            grace = self._wait_until - now - self.config.settings.patience
+        self.core.start(now, seconds, grace)
+        self._attend()
+
+    def resume(self) -> None:
+        """Negotiate again, if it halted for the silence of partners that have since come back."""
+        self.core.resume(clock())
         self._attend()
 
     def obey(self, orders: Orders) -> None:
         if orders.generation > self.core.generation:
             self._renew(orders.generation)
-        if isinstance(self._transport, Dialler):
-            contacts = self._transport.contacts
-            moved = {
-                name: address
-                for name, address in orders.addresses.items()
-                if name in contacts and contacts[name].address != address
-            }
-            if moved:
-                contacts.update({name: replace(contacts[name], address=address) for name, address in moved.items()})
-                self._transport.maintain()
+        for name, address in orders.addresses.items():
+            self.switchboard.move(name, address)
         self.core.obey(orders, clock())
         if orders.seconds is not None:
             self.start(orders.seconds)
         self._attend()
 
     def report(self) -> None:
-        for cause, count in (("unknown_key", self._transport.refused), ("endless", self._transport.endless)):
-            if count:
-                self.core.peer.rejected[cause] = count
-        self._send_report(self.core.report(clock(), self.address))
+        report = self.core.report(clock(), self.switchboard.address)
+        rejected = dict(Counter(report.rejected) + self.switchboard.rejected())
+        self._send_report(replace(report, rejected=rejected, real_traffic=self.switchboard.real_traffic()))
 
     def _carry(self, peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
-        packet = packet if isinstance(packet, bytes) else encode(packet)
+        link = self.core.peer.links[peer]
+        if size > SMALL_PACKET:
+            self._last_large[peer] = link.serial
+        # A datagram that overtook a large packet would make loss recovery take that for lost.
+        in_stream = link.recovery.largest_reported < self._last_large.get(peer, 0)
+        data = packet if isinstance(packet, bytes) else encode(packet)
         if delay:
-            self._loop.call_at(self.core.peer.now - _WALL_CLOCK + delay, self._send_late, peer, packet)
+            self._loop.call_at(self.core.peer.now - _WALL_CLOCK + delay, self._send_late, peer, data, in_stream)
         else:
-            self._transport.send(peer, packet)
+            self.switchboard.send(peer, data, in_stream)
 
-    def _send_late(self, peer: str, packet: bytes) -> None:
+    def _send_late(self, peer: str, packet: bytes, in_stream: bool) -> None:
         if not self._closed:
-            self._transport.send(peer, packet)
+            self.switchboard.send(peer, packet, in_stream)
+
+    def _on_connected(self, name: str) -> None:
+        self.core.connected(name, clock())
+        self._attend()
 
     def _receive(self, sender: str, packet: Payload) -> bool:
         core = self.core
@@ -132,9 +125,8 @@ class Service:
 
     def _housekeep(self) -> None:
         if not self._closed:
-            if isinstance(self._transport, Dialler):
-                self._transport.maintain()
-            pause = 0.25 if self.config.watch else self.config.settings.patience / 40
+            self.switchboard.maintain()
+            pause = WATCHED_REPORT_EVERY if self.config.watch else self.config.settings.patience / 40
             self._loop.call_later(pause, self._housekeep)
             self.report()
 
@@ -142,4 +134,4 @@ class Service:
         self._closed = True
         if self._timer:
             self._timer.cancel()
-        self._transport.close()
+        self.switchboard.close()

@@ -4,22 +4,23 @@ import asyncio
 import logging
 from collections.abc import Callable, Coroutine
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from rot_net.network.keys import Contact
-from rot_net.network.transport import Dialler, Sockets
+from rot_net.network.line import Dialling, Line
+from rot_net.network.sockets import Sockets
+from rot_net.network.switchboard import Connections
 from rot_net.protocol.links.wire import BadPacket, OtherVersion, Payload
 from rot_net.protocol.negotiation.direct import warm_up
 from rot_net.service.config import ServiceConfig
-from rot_net.service.live import Connections, Service
+from rot_net.service.live import Service
 from rot_net.service.obedience import Obedience
 from rot_net.service.reports import Orders, Report, pack, read_orders
 
 OBSERVER = "observer"
 WAIT_FOR_OBSERVER = 3.0  # seconds before a service that may start alone does so
-START_GRACE = 120.0  # seconds that independently started services allow each other to come up
+ATTEND_EVERY = 0.1  # seconds
 Returned = TypeVar("Returned")
 
 
@@ -32,12 +33,17 @@ def run_loop(main: Coroutine[Any, Any, Returned]) -> Returned:
 _warn_once = cache(logging.getLogger("rot_net").warning)
 
 
-@dataclass(frozen=True)
-class Operator:
-    """Whoever started a service by itself, and reads its log."""
+class Operator(Protocol):
+    """Whoever started a service by itself, and follows it."""
 
-    on_report: Callable[[Report], None]
-    log: Callable[[str], None]
+    wait: float  # seconds for which late neighbours are waited for
+
+    def log(self, line: str) -> None: ...
+
+    def on_report(self, service: Service, report: Report) -> None: ...
+
+    def attend(self, service: Service) -> None:
+        """Called several times a second."""
 
 
 class _ObserverLine:
@@ -54,17 +60,25 @@ class _ObserverLine:
         self._loop = sockets.loop
         self._obey = obey
         self._heard = self._loop.time()
-        contacts = {OBSERVER: observer} if observer else {}
         longest_orders = (1 << 20) + 1024 * len(connections.contacts)
-        self.dialler = Dialler(sockets, connections.secret, contacts, self._receive, longest_orders, redial)
+        dialling = Dialling(sockets, connections.secret, self._receive, longest_orders, redial)
+        self._line = Line(OBSERVER, observer, dialling) if observer else None
 
     @property
     def is_silent(self) -> bool:
-        return not self.dialler.contacts or self._loop.time() > self._heard + WAIT_FOR_OBSERVER
+        return not self._line or self._loop.time() > self._heard + WAIT_FOR_OBSERVER
+
+    def maintain(self) -> None:
+        if self._line:
+            self._line.maintain()
 
     def send(self, report: Report) -> None:
-        if self.dialler.contacts:
-            self.dialler.send(OBSERVER, pack(report))
+        if self._line:
+            self._line.send(pack(report))
+
+    def close(self) -> None:
+        if self._line:
+            self._line.close()
 
     def _receive(self, _: str, data: Payload) -> bool:
         try:
@@ -102,20 +116,23 @@ async def serve(
 
     def send_report(report: Report) -> None:
         if operator:
-            operator.on_report(report)
+            operator.on_report(service, report)
         line.send(report)
 
     with ExitStack() as stack:
         sockets = stack.enter_context(closing(Sockets()))
         line = _ObserverLine(sockets, connections, observer, obey, redial=config.settings.patience / 8)
-        stack.callback(line.dialler.close)
-        service = Service(config, connections, sockets, send_report, grace=START_GRACE if operator else 0.0)
+        stack.callback(line.close)
+        service = Service(config, connections, sockets, send_report, wait=operator.wait if operator else None)
         stack.callback(service.close)
         while not dismissed.is_set():
-            line.dialler.maintain()
-            if operator and line.is_silent:
-                service.start()
-            await wait_for(dismissed, 0.25)
+            line.maintain()
+            if operator:
+                if line.is_silent:
+                    service.start()
+                service.switchboard.maintain()
+                operator.attend(service)
+            await wait_for(dismissed, ATTEND_EVERY if operator else 0.25)
 
 
 async def wait_for(event: asyncio.Event, seconds: float) -> None:

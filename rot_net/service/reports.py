@@ -9,6 +9,7 @@ import numpy as np
 
 from rot_net.audit.tally import Share, Verdict
 from rot_net.model.game import Layout
+from rot_net.network.switchboard import RealTraffic
 from rot_net.protocol.byzantine.recording import Event
 from rot_net.protocol.links.wire import VERSION, BadPacket, OtherVersion, Payload, Rejection
 from rot_net.protocol.negotiation.audit_log import Entry
@@ -69,6 +70,7 @@ class Report:
     told_terms: bool = False  # it has its budget from its attacker
     noisy: int = 0  # how many of its nodes added noise
     record: list[Event] | None = None  # when the observer has asked for it
+    real_traffic: RealTraffic | None = None  # from a service on a host of its own
     obeys: bool = True  # whether it takes orders beyond the word to start
     lied: bool = False  # a scenario or an order has made it lie in this run
 

@@ -15,6 +15,7 @@ from rot_net.model.features import Feature, features_held
 from rot_net.model.game import Layout
 from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
+from rot_net.network.addresses import Address
 from rot_net.network.faults import Faults, at_time
 from rot_net.network.keys import Contact, is_key, new_secret, public_key, read_secret
 from rot_net.network.scenario import read_lie
@@ -107,8 +108,8 @@ def _contact(name: str, written: dict[str, str], folder: Path) -> Contact:
     found = Contact(**written)
     if not found.key_file and not is_key(found.key):
         raise ValueError(f'"{name}" needs a key_file, or a key of 40 characters')
-    if found.address and not found.address.rpartition(":")[2].isdigit():
-        raise ValueError(f'the address of "{name}" must be host:port')
+    if found.address:
+        Address.parse(found.address)
     return replace(found, key_file=found.key_file and str(folder / found.key_file))
 
 

@@ -1,13 +1,15 @@
 """Adds up the services' counts of packets, over all their lives."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
+from rot_net.audit.records import RealLoss
 from rot_net.audit.result import Row
+from rot_net.network.switchboard import RealTraffic
 from rot_net.service.reports import LinkCounts, Report
 
 _SUMMED = ("sent", "dropped", "duplicated", "corrupted", "bytes")
-Lives = Iterable[tuple[str, Report]]  # a service's name, and its last report of one life
+Lives = Sequence[tuple[str, Report]]  # a service's name, and its last report of one life
 
 
 def link_rows(lives: Lives, neighbours: Mapping[str, list[str]]) -> list[Row]:
@@ -34,4 +36,18 @@ def message_counts(lives: Lives, links: list[Row]) -> Row:
     for _, report in lives:
         rejected.update(report.rejected)
     counts: Row = {key: sum(row[key] for row in links) for key in _SUMMED}
-    return counts | {"rejected": dict(sorted(rejected.items()))}
+    counts["rejected"] = dict(sorted(rejected.items()))
+    if real := real_loss(report.real_traffic for _, report in lives):
+        counts["real_loss"] = real
+    return counts
+
+
+def real_loss(traffics: Iterable[RealTraffic | None]) -> RealLoss | None:
+    """None unless some service was on a host of its own."""
+    measured = [traffic for traffic in traffics if traffic]
+    if not measured:
+        return None
+    total = RealTraffic(*map(sum, zip(*measured, strict=True)))
+    lost = total.datagrams_lost + total.tcp_retransmitted
+    sent = total.datagrams_received + total.datagrams_lost + total.tcp_segments
+    return RealLoss(share=lost / max(sent, 1), **total._asdict())

@@ -19,7 +19,9 @@ from rot_net.launch.session import launched
 from rot_net.model.generate import generate
 from rot_net.network import backlog
 from rot_net.network.keys import Contact, new_secret, public_key
-from rot_net.network.transport import Dialler, Listener, Sockets
+from rot_net.network.line import Dialling, Line
+from rot_net.network.listener import Listener
+from rot_net.network.sockets import Sockets
 from rot_net.protocol.links.wire import Packet, Piece, encode, number, tag
 from rot_net.protocol.negotiation.messages import Kind
 from rot_net.service.hooks import Hooks
@@ -43,7 +45,7 @@ def dial(sockets, secret, address, key, heard=None):
         heard.append((name, bytes(frame)))
         return True
 
-    line = Dialler(sockets, secret, {"hub": Contact(key, address=address)}, receive, 1000, 60)
+    line = Line("hub", Contact(key, address=address), Dialling(sockets, secret, receive, 1000, 60))
     line.maintain()
     return line
 
@@ -55,22 +57,21 @@ async def test_frames_are_named_by_key_and_strangers_are_refused(sockets):
     listener = Listener(
         sockets, "127.0.0.1:0", hub, contacts, lambda *got: not heard.append((got[0], bytes(got[1]))), 100
     )
-    dial(sockets, stranger, listener.address, public_key(hub)).send("hub", b"let me in")
+    dial(sockets, stranger, listener.address, public_key(hub)).send(b"let me in")
     await until(lambda: listener.refused)
     dial(sockets, friend, listener.address.replace("127.0.0.1", "localhost"), public_key(hub), answers)
     line = dial(sockets, friend, listener.address, public_key(hub), answers)
-    line.send("hub", b"hello")
+    line.send(b"hello")
     await until(lambda: heard)
     listener.send("friend", b"welcome")
     await until(lambda: answers)
     assert (heard, answers) == ([("friend", b"hello")], [("hub", b"welcome")])
 
 
-async def test_listener_may_speak_first_even_before_it_is_dialled(sockets):
+async def test_listener_may_speak_first(sockets):
     hub, friend, heard, answers = new_secret(), new_secret(), [], []
     listener = Listener(sockets, "127.0.0.1:0", hub, {"friend": Contact(public_key(friend))}, heard.append, 100)
-    listener.hold_early_frames(1)
-    listener.send("friend", b"early")
+    listener.on_dialled = lambda name: listener.send(name, b"early")
     dial(sockets, friend, listener.address, public_key(hub), answers)
     await until(lambda: answers)
     assert (heard, answers) == ([], [("hub", b"early")])
@@ -82,7 +83,7 @@ async def test_sending_to_a_peer_that_is_not_there_never_blocks(sockets):
     line = dial(sockets, new_secret(), listener.address, public_key(secret))
     before = psutil.Process().memory_info().rss
     for _ in range(20_000):
-        line.send("hub", bytes(10_000))
+        line.send(bytes(10_000))
         listener.send("late", bytes(10_000))
     assert psutil.Process().memory_info().rss - before < 30e6  # 400 MB were offered
 
@@ -117,11 +118,11 @@ async def test_strangers_impostors_and_junk_change_nothing(sockets):
         def rejected():
             return observer.reports["t2"].rejected
 
-        dial(sockets, new_secret(), *hub).send("hub", b"stranger")
+        dial(sockets, new_secret(), *hub).send(b"stranger")
         impostor, random, sizes = dial(sockets, connections["s1"].secret, *hub, []), Random(0), []
         for sent in range(125, 10_001, 125):  # in batches that fit the queues, so that every one is read
             for _ in range(125):
-                impostor.send("hub", junk(random, prepared.configs["t2"].run))
+                impostor.send(junk(random, prepared.configs["t2"].run))
             await until(lambda sent=sent: sum(rejected().values()) - rejected().get("unknown_key", 0) >= sent)
             sizes.append(victim.memory_info().rss)
         counted = rejected()
@@ -173,7 +174,7 @@ async def test_messages_that_take_longer_than_the_redial_time_pass_a_relay_of_64
     monkeypatch.setattr(LocalHosts, "send", through_the_relay)
     async with launched(prepared, Hooks()) as session:
         session.hosts.start("targets:1")
-        relay.append(await relay_to(session.hosts._services["targets:1"].address, 64_000, connections))
+        relay.append(await relay_to(session.hosts._services["targets:1"].switchboard.address, 64_000, connections))
         outcome = await anext(session.outcomes())
     relay[0].close()
     assert 8 * 8 * game.edge_count / 64_000 > 6 / 8
@@ -189,7 +190,7 @@ async def test_message_with_no_end_loses_its_connection_before_it_uses_much_memo
     )
     relay = await relay_to(listener.address, 1e9, [])
     line = dial(sockets, friend, f"127.0.0.1:{relay.sockets[0].getsockname()[1]}", public_key(hub), [])
-    line._lines["hub"].socket.send_multipart([bytes(30_000)] * 2000, zmq.NOBLOCK)
-    await until(lambda: listener.endless)
+    line._attempts[0].socket.send_multipart([bytes(30_000)] * 2000, zmq.NOBLOCK)
+    await until(lambda: listener.backlog.ended)
     relay.close()
     assert (heard, "a message with no end" in caplog.text) == ([], True)

@@ -82,14 +82,6 @@ def test_message_that_no_honest_peer_sends_is_disputed_at_both_ends(payload, sai
     assert pair.source.cause == pair.target.cause == Cause.DISPUTE
 
 
-def test_peer_of_another_version_is_named_at_once_with_both_numbers():
-    pair = Pair()
-    data = in_version(1, encode(pair.wire[0][1]))
-    pair.target.receive("sources:1", data, len(data), 1.0)
-    assert pair.target.state is State.HALTED
-    assert "sources:1 speaks wire version 1, and this service version 3" in pair.target.complaint
-
-
 def test_duplicates_change_nothing():
     pair = Pair()
     verdict = pair.run(lambda packet: [encode(packet)] * 2)

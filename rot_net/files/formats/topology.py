@@ -79,12 +79,18 @@ def read_network(written: Any, folder: Path, place: str, reading: Reading) -> tu
     return read_scenario(written, place), written
 
 
-def _read_toml(path: Path, reading: Reading) -> Topology:
-    document = read_toml(path, reading)
+def _check_keys(document: dict[str, Any], path: Path) -> None:
+    if "parties" in document:
+        raise InputError(f"{path}: this is an agreement, which holds no utilities or costs. Use `rot-net join`.")
     check_format(document, path, FORMAT)
     for key in document:
         if key not in KEYS:
             raise InputError(f"{path}: {unknown('key', key, KEYS)}")
+
+
+def topology_of(document: dict[str, Any], path: Path, reading: Reading) -> Topology:
+    """From the content of the TOML file at `path`."""
+    _check_keys(document, path)
     scenario, network = read_network(document.get("network", {}), path.parent, f"{path}, network", reading)
 
     def given(key: str) -> Path | list[Any]:
@@ -141,7 +147,11 @@ def read_topology(
     if reading.assign:
         raise InputError(f"{path}: --assign goes with a bare matrix, and this file has amounts of its own.")
     reading.overruled(f"{path} names its own sources", "supplier")
-    topology = Topology(read_dimacs(path, reading)) if path.suffix.lower() == ".min" else _read_toml(path, reading)
+    topology = (
+        Topology(read_dimacs(path, reading))
+        if path.suffix.lower() == ".min"
+        else topology_of(read_toml(path, reading), path, reading)
+    )
     if reading.maximize and topology.game.minimize:
         raise InputError(f"{path}: --maximize was given, but the topology holds costs.")
     return topology

@@ -13,6 +13,7 @@ from rot_net.protocol.links.streams import SMALLEST_PIECE, InFlight, Reassembler
 from rot_net.protocol.links.wire import ASK, HALT_SHIFT, OVERHEAD, PIECE_HEADER, PROBE, Packet, Payload, Piece
 
 Emit = Callable[[str, Packet, int], None]  # the peer, the packet and its size
+SMALL_PACKET = 1150  # bytes: a packet of at most this size can travel as a datagram
 _PIECE_OVERHEAD = PIECE_HEADER.size
 
 
@@ -109,6 +110,10 @@ class Link:
         """Queue a message for the next `flush`."""
         self.outgoing.waiting.append((kind, payload, False))
 
+    def retransmit_all(self) -> None:
+        """Nothing in flight can have arrived, so the next `flush` sends it again."""
+        self._to_retransmit = list(self.outgoing.flight)
+
     def send_unreliably(self, kind: int, payload: Payload, now: float) -> None:
         """Outside the stream: it is never retransmitted, and it is skipped if it would only wait in a queue."""
         trip = self.recovery.round_trip
@@ -143,13 +148,13 @@ class Link:
             self._send_in_packets(due, piece_size, flags, now)
 
     def _send_in_packets(self, due: list[InFlight], piece_size: int, flags: int, now: float) -> None:
-        """A packet holds a piece's worth of a long message, or a little more of short ones."""
+        """A packet holds a piece's worth of a long message, or as many short ones as fit a datagram."""
         batch: list[InFlight] = []
         size = OVERHEAD
         has_part = False
         for sent in due:
             length = len(sent.piece.payload)
-            room = piece_size if has_part else piece_size + 2 * SMALLEST_PIECE
+            room = piece_size if has_part else max(piece_size, SMALL_PACKET - _PIECE_OVERHEAD)
             if batch and size + length > room:
                 self._send_packet(batch, size, flags, has_part, now)
                 batch = []

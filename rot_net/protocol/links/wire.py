@@ -106,6 +106,12 @@ def encode(packet: Packet) -> bytes:
     return body + crc32(body).to_bytes(CRC_BYTES, "little")
 
 
+def check_version(data: Payload) -> None:
+    """Refuse an intact packet of another version."""
+    if len(data) > CRC_BYTES and data[0] != VERSION and crc32(data) == _CRC_OF_INTACT:
+        raise OtherVersion(data[0])
+
+
 def decode(data: Payload, longest: int) -> Packet:
     """Check all that can be checked without knowing the state of the link."""
     end = len(data) - CRC_BYTES

@@ -7,7 +7,7 @@ import numpy as np
 from rot_net.audit import exchange
 from rot_net.audit import terms as audit
 from rot_net.audit.exchange import Statement
-from rot_net.audit.tally import Verdict
+from rot_net.audit.tally import Share, Verdict
 from rot_net.model.active import Weights
 from rot_net.model.jit import Floats, Mask, take
 from rot_net.model.node_data import NodeData, spans
@@ -81,10 +81,14 @@ class SourceSide(Side):
         for peer, all_edges in spans(data.links).items():
             self.send(peer, Kind.DECLARATION, raw(np.concatenate([offers[active.spans[peer]], prices[all_edges]])))
         gain = audit.best_gain(data, prices, hint)._replace(margin=np.empty(0))
+        # The plan's own prices are reported by the targets. A party that runs this service wants them too.
+        declared: Share = {"price": (data.edges, prices)} if self.setup.networked else {}
         prices = take(prices, active.playing)
         plan = yield from self._gather(Kind.PLAN)
         self._check_plan(plan, offers)
-        return exchange.source_statement(data, active, plan, prices, gain, self.setup.settings.tol)
+        statement = exchange.source_statement(data, active, plan, prices, gain, self.setup.settings.tol)
+        statement.share.update(declared)
+        return statement
 
     def _check_plan(self, plan: Floats, offers: Floats) -> None:
         """This keeps any plan within an honest source's max."""

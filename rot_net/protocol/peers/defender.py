@@ -41,7 +41,9 @@ class DefenderPeer(Peer):
         kind = AskingNegotiator if lacks_budget(config.data) else Negotiator
         self.machine = kind(config.data, self._setup)
         self._inputs = self.recording.wrap_inputs(self.machine)
-        self._attack_links = [self.links[name] for name in config.data.attack_links]
+        self._attack_links = [self.links[name] for name in config.data.attack_links if name in self.links]
+        for name in config.data.attack_links.keys() - self.links.keys():
+            self._inputs.fail_over(name, "absent")
         self._allowance = AttackerAllowance(self.settings.patience, began=0.0)
         self._requests = StragglerRequests(self.links)
         self._is_free = self._setup.free
@@ -78,6 +80,15 @@ class DefenderPeer(Peer):
             self.silent |= gone
             self.next_wake = now
             self.act(now, self._begin_epoch, epoch + 1)
+
+    def resume(self, now: float) -> None:
+        missed = [self.links[name] for name in self.silent - self.lost]
+        are_back = not any(
+            self._detector.is_suspect(link, now) or self._detector.is_silent(link, now) for link in missed
+        )
+        if self.cause is Cause.SILENCE and missed and are_back and all(link.incarnation for link in missed):
+            self.next_wake = now
+            self.act(now, self._begin_epoch, self.epoch + 1)
 
     # Epochs
 
@@ -119,12 +130,6 @@ class DefenderPeer(Peer):
             raise Dispute(link.name, "keeps starting the negotiation again", relayed=True)
 
     # Halting
-
-    def _give_up(self, name: str, complaint: str) -> None:
-        if self._is_dispensable(name):
-            self._inputs.fail_over(name, "silent")
-        else:
-            super()._give_up(name, complaint)
 
     def _on_halted(self, link: Link, cause: Cause) -> None:
         if self._is_dispensable(link.name):

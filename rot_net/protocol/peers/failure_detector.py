@@ -13,7 +13,7 @@ LONGEST_WAIT = 30  # times the patience, with partners that are alive and say no
 
 class FailureDetector:
     def __init__(self, patience: float, grace: float = 0.0) -> None:
-        """A neighbour that has never spoken may still be starting, and gets `grace` seconds more."""
+        """A neighbour that has never spoken may still be starting, and gets `grace` seconds more, or less."""
         self._patience = patience
         self._grace = grace
 
@@ -33,4 +33,4 @@ class FailureDetector:
     def are_stuck(self, links: Collection[Link], now: float) -> bool:
         """Whether these neighbours have sent packets, but no new message, for far too long."""
         advanced = max((link.activity.advanced for link in links), default=now)
-        return now - advanced > LONGEST_WAIT * self._patience + self._grace
+        return now - advanced > LONGEST_WAIT * self._patience + max(self._grace, 0.0)

@@ -22,7 +22,6 @@ from rot_net.protocol.links.wire import (
     HALT_SHIFT,
     PROBE,
     BadPacket,
-    OtherVersion,
     Packet,
     Payload,
     Piece,
@@ -49,6 +48,7 @@ class PeerConfig:
     run: int  # tells this run's packets from another's
     incarnation: int  # differs each time that the service starts
     record_bytes: int = 0
+    has_attackers: bool = True  # whether attackers run services of their own
 
 
 class Peer:
@@ -74,14 +74,13 @@ class Peer:
         self.now = 0.0
         self.next_wake = inf
 
+        neighbours = data.neighbours if config.has_attackers else list(data.links)
         longest_message = longest_payload(max([0, *data.links.values(), *data.attack_links.values()]))
         # A tick is never cut into pieces, and is at most a sixth of the longest message.
         self.longest_packet = min(longest_message, LARGEST_PIECE) + longest_message // 6 + 8192
         self._stamp = Stamp(tag(config.run), tag(number(data.name)), config.incarnation)
-        self._conditions = Conditions(self.settings.patience, messages_per_round=4.0 * len(data.neighbours) + 4)
-        self.links = {
-            name: Link(name, self._conditions, emit, self._stamp, longest_message) for name in data.neighbours
-        }
+        self._conditions = Conditions(self.settings.patience, messages_per_round=4.0 * len(neighbours) + 4)
+        self.links = {name: Link(name, self._conditions, emit, self._stamp, longest_message) for name in neighbours}
         self._tags = {name: tag(number(name)) for name in self.links}
         self._ticks = {name: TickInbox() for name in self.links}
         self._unsent: dict[Link, None] = {}  # an ordered set
@@ -119,6 +118,16 @@ class Peer:
     def replan_if_finished(self, epoch: int, names: Collection[str], now: float) -> None:
         """These partners never finished that epoch. An attacker has nothing to do about it."""
 
+    def connected(self, name: str, now: float) -> None:
+        """The transport has just reached this neighbour, and has dropped what was sent before."""
+        if self.state not in DEAF and name not in self.lost:
+            link = self.links[name]
+            self._unsent[link] = None
+            self.act(now, link.retransmit_all)
+
+    def resume(self, now: float) -> None:
+        """Negotiate again, if it halted for the silence of partners that have since come back."""
+
     def wake(self, now: float) -> None:
         """Retransmit what is due, notice silence, and in free pacing step."""
         self.next_wake = inf
@@ -145,10 +154,8 @@ class Peer:
         try:
             if not isinstance(packet, Packet):
                 packet = decode(packet, self.longest_packet)
-            if packet.run != self._stamp.run:
-                raise BadPacket(Rejection.OTHER_RUN)
-            if packet.sender != self._tags[sender]:
-                raise BadPacket(Rejection.FORGED)
+            if packet.run != self._stamp.run or packet.sender != self._tags[sender]:
+                raise BadPacket(Rejection.OTHER_RUN if packet.run != self._stamp.run else Rejection.FORGED)
             if self.state in DEAF:
                 return True
             self.now = now
@@ -157,7 +164,7 @@ class Peer:
             if sender in self.lost:
                 raise BadPacket(Rejection.STALE)
         except BadPacket as refusal:
-            self._reject(link, refusal, now)
+            self.rejected[refusal.cause.value] += 1
             return False
         link.recovery.on_packet_received(packet, size, now)
         try:
@@ -165,16 +172,11 @@ class Peer:
             if not has_news and not self._unsent:  # On a lossy link most packets are spare copies.
                 return True
         except BadPacket as refusal:
-            self._reject(link, refusal, now)
+            self.rejected[refusal.cause.value] += 1
         except (Dispute, Failure) as trouble:
             self._on_trouble(trouble)
         self._settle()
         return True
-
-    def _reject(self, link: Link, refusal: BadPacket, now: float) -> None:
-        self.rejected[refusal.cause.value] += 1
-        if isinstance(refusal, OtherVersion) and not link.incarnation and self.state is _NEGOTIATING:
-            self.act(now, self._give_up, link.name, refusal.explain(link.name))
 
     def _meet(self, link: Link, packet: Packet) -> None:
         """The packet is of an incarnation that this service has not met."""
@@ -248,12 +250,6 @@ class Peer:
         self._unsent.clear()
 
     # Halting
-
-    def _give_up(self, name: str, complaint: str) -> None:
-        """This neighbour cannot be negotiated with."""
-        self.silent.add(name)
-        self.complaint = complaint
-        self._halt(Cause.SILENCE)
 
     def _on_trouble(self, trouble: Dispute | Failure) -> None:
         rounds = self.machine.rounds

@@ -1,0 +1,230 @@
+"""node and join: the commands with which a party runs its own service."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit
+
+from rot_net.cli import options as shared
+from rot_net.cli.options import flag, option
+from rot_net.launch.config import RunConfig
+from rot_net.launch.flags import FAULTS, PRIVACY, TALKS
+from rot_net.model.errors import InputError
+from rot_net.network.units import duration
+
+if TYPE_CHECKING:
+    from rot_net.audit.result import Status
+    from rot_net.cli.party import Party, Wishes
+    from rot_net.model.settings import Settings
+    from rot_net.network.faults import Changes
+    from rot_net.network.keys import Contact
+    from rot_net.network.switchboard import Connections
+    from rot_net.service.config import ServiceConfig
+    from rot_net.service.service_file import ServiceFile
+
+FILES_PER_LINE = 3  # a connection, its socket, and that socket's monitor
+
+
+@dataclass(frozen=True)
+class PartyFlags:
+    """What `node` and `join` both take."""
+
+    data: Annotated[Path | None, option(None, "This party's utilities or costs, by partner.", "FILE")] = None
+    out: Annotated[Path | None, option(None, "Write share.csv, share.xlsx and share.json here.", "DIR")] = None
+    json: shared.Json = False
+    listen: Annotated[str | None, option(TALKS, "The local address, if partners dial another.", "HOST:PORT")] = None
+    wait: Annotated[str, option(TALKS, "For partners that are late.", "TIME", envvar="ROT_NET_WAIT")] = "1h"
+    patience: Annotated[
+        str | None, option(TALKS, "Silence after which a neighbour is lost.", "TIME", envvar="ROT_NET_PATIENCE")
+    ] = None
+    no_datagrams: Annotated[
+        bool, flag(TALKS, "--no-datagrams", "Use ZeroMQ alone, and no UDP.", envvar="ROT_NET_NO_DATAGRAMS")
+    ] = False
+    delay: Annotated[str | None, option(FAULTS, "One way.", "TIME", envvar="ROT_NET_DELAY")] = None
+    jitter: Annotated[str | None, option(FAULTS, "Around the delay.", "TIME", envvar="ROT_NET_JITTER")] = None
+    loss: Annotated[str | None, option(FAULTS, "As in 10%.", "SHARE", envvar="ROT_NET_LOSS")] = None
+
+    def wishes(self, once: bool) -> "Wishes":
+        from rot_net.cli.party import Wishes
+
+        return Wishes(duration(self.wait, "--wait", bare_seconds=True), once, json=self.json, out=self.out)
+
+    def faults(self) -> "Changes":
+        return RunConfig(delay=self.delay, jitter=self.jitter, loss=self.loss).link_faults
+
+    def settings(self, settings: "Settings") -> "Settings":
+        if self.patience is None:
+            return settings
+        return replace(settings, patience=duration(self.patience, "--patience", bare_seconds=True))
+
+    def config(self, config: "ServiceConfig") -> "ServiceConfig":
+        from rot_net.network.faults import read_changes
+
+        schedule = replace(config.schedule, defaults=config.schedule.defaults | read_changes(self.faults(), "--"))
+        return replace(config, schedule=schedule, settings=self.settings(config.settings))
+
+    def check_out(self) -> None:
+        """Find out now, and not after the run, that the share cannot be saved."""
+        from importlib.util import find_spec
+
+        from rot_net.files.staging import staged
+        from rot_net.report.share import FILES
+
+        if not self.out:
+            return
+        if self.data and self.data.resolve() in [(self.out / name).resolve() for name in FILES]:
+            raise InputError(f"--out: {self.data} is this party's data, and would be replaced. Give another folder.")
+        if not find_spec("openpyxl"):
+            raise InputError("--out: share.xlsx needs the package openpyxl, which is not installed here.")
+        with staged(self.out):
+            pass
+
+
+def _note(line: str) -> None:
+    from rot_net.report.terminal import Progress
+
+    Progress().note(line)
+
+
+def _say_unused(why: str, flags: dict[str, object]) -> None:
+    for name, given in flags.items():
+        if given:
+            _note(f"{name} has no effect: {why}.")
+
+
+def _serve(party: "Party", connections: "Connections", observer: "Contact | None", flags: PartyFlags) -> "Status":
+    from rot_net.launch.open_files import ensure_open_files
+
+    callers = len(connections.contacts) - len(connections.dials)
+    if not callers:
+        _say_unused("no partner dials this party", {"--listen": flags.listen})
+    ensure_open_files(callers + FILES_PER_LINE * len(connections.dials), "or deploy with fewer --services")
+    listen = flags.listen or connections.listen
+    return party.run(replace(connections, listen=listen, across_hosts=True, datagrams=not flags.no_datagrams), observer)
+
+
+def _run_service(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool) -> "Status":
+    from rot_net.cli.party import Party
+    from rot_net.network.switchboard import Connections
+    from rot_net.service.config import usually_dials
+
+    assert own.config is not None
+    config = flags.config(own.config)
+    data = config.data
+    if flags.data:
+        from rot_net.files.tables.own_data import with_own_data
+
+        config = replace(config, data=with_own_data(data, own.partners, own.any_utilities, flags.data, _note))
+    elif data.role != "attacker" and len(data.utility) != len(data.node):
+        raise InputError(f"{file}: it holds no utilities or costs. Give this party's spreadsheet with --data.")
+    flags.check_out()
+    party = Party(config, own.partners, flags.wishes(once))
+    connections = Connections(own.secret(file.parent), own.contacts, usually_dials(data), own.listen, str(config.run))
+    return _serve(party, connections, own.observer, flags)
+
+
+def _run_observer(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool, page_port: int | None) -> "Status":
+    from rot_net.cli.observing import run_observer
+    from rot_net.cli.output import Output
+    from rot_net.launch.open_files import ensure_open_files
+    from rot_net.network.faults import read_changes
+
+    assert own.network is not None
+    ensure_open_files(len(own.contacts), "or deploy with fewer --services")
+    Output(flags.json, flags.out).check()
+    read_changes(flags.faults(), "--")
+    # The services get the same flags under Compose, so the result records them.
+    settings = flags.settings(own.network.settings)
+    options = own.network.options | {"faults": own.network.options.get("faults", {}) | flags.faults()}
+    if flags.patience:
+        options["patience"] = settings.patience
+    own = replace(
+        own,
+        network=replace(own.network, settings=settings, options=options),
+        topology=own.topology and str(file.parent / own.topology),
+        listen=flags.listen or own.listen,
+    )
+    return run_observer(own, own.secret(file.parent), flags.wishes(once), page_port)
+
+
+def node(
+    file: Annotated[Path, Argument(help="A service's file, or the observer's, from `rot-net deploy`.")],
+    flags: PartyFlags,
+    once: Annotated[
+        bool, flag(None, "--once", "Exit with the run's status when it ends.", envvar="ROT_NET_ONCE")
+    ] = False,
+    page_port: Annotated[
+        int | None, option(None, "The page's port as seen from outside.", "N", envvar="ROT_NET_PAGE_PORT")
+    ] = None,
+    method: Annotated[str | None, option(TALKS, "The deployment's own method.", "FILE.py")] = None,
+    liar: Annotated[str | None, option(TALKS, "Your own attack, run by this service.", "FILE.py")] = None,
+    obey_observer: Annotated[
+        bool, flag(PRIVACY, "--obey-observer", "Let the observer order faults and lies, and see the record.")
+    ] = False,
+) -> None:
+    """Run one service, or the observer, from its own file."""
+    from rot_net.cli.solving import exit_with
+    from rot_net.methods.registry import find_method
+    from rot_net.model.plugin import Plugin
+    from rot_net.protocol.byzantine.liars import Liar
+    from rot_net.service.service_file import read_service_file
+
+    own = read_service_file(file, find_method(method) if method else None)
+    if config := own.config:
+        _say_unused("only the observer serves a page", {"--page-port": page_port})
+        if not own.observer:
+            _say_unused("its file names no observer", {"--obey-observer": obey_observer})
+        config = replace(
+            config,
+            liar=Plugin.of(liar.removeprefix(f"{config.data.name}="), Liar, "--liar") if liar else None,
+            obeys=obey_observer or (config.watch and not flags.data),
+        )
+        status = _run_service(replace(own, config=config), file, flags, once)
+    elif flags.data or liar or obey_observer:
+        raise InputError(f"{file}: this is the observer's file, which takes no --data, --liar or --obey-observer.")
+    else:
+        _say_unused("the observer does not negotiate", {"--method": method, "--no-datagrams": flags.no_datagrams})
+        status = _run_observer(own, file, flags, once, page_port)
+    raise exit_with(status) if once else Exit()
+
+
+def join(
+    agreement: Annotated[Path, Argument(help="The agreement, which every party has the same.")],
+    name: Annotated[str, option(None, "The party that you are.", "NAME", "--as")],
+    key: Annotated[Path, option(None, "Your secret key, from `rot-net keygen`.", "FILE")],
+    flags: PartyFlags,
+    privacy: Annotated[float | None, option(PRIVACY, "ε: add noise to your own numbers.", "EPSILON")] = None,
+    sensitivity: Annotated[float | None, option(PRIVACY, "The largest change in them to hide.", "RHO")] = None,
+) -> None:
+    """Negotiate as one party to an agreement, and get your share."""
+    from rot_net.audit.result import Status
+    from rot_net.cli.party import Party, Teller
+    from rot_net.cli.solving import exit_with
+    from rot_net.files.formats.agreement import party_named, read_agreement
+    from rot_net.files.tables.own_data import with_own_data
+    from rot_net.files.text import Reading
+    from rot_net.launch.join import take_seat
+    from rot_net.model.privacy import with_privacy
+    from rot_net.model.reduction import reduce_problem
+    from rot_net.network.keys import read_secret
+    from rot_net.service.own_share import OwnShare
+
+    agreed = read_agreement(agreement, Reading(note=_note))
+    name = party_named(name, list(agreed.parties), "--as")
+    if not flags.data:
+        raise InputError(f"--data is missing. An agreement holds no numbers of {name}'s, so give its spreadsheet.")
+    reduction = reduce_problem(agreed.game, agreed.settings.tol)
+    seat = take_seat(agreed, with_privacy(reduction.game, privacy, sensitivity), name, read_secret(key))
+    data = with_own_data(seat.config.data, seat.partners, seat.any_utilities, flags.data, _note)
+    if privacy is not None and ((data.privacy != privacy) | (data.sensitivity != sensitivity)).any():
+        raise InputError(f"--privacy: the agreement gives {name} another privacy or sensitivity. Leave the flag out.")
+    config = replace(flags.config(seat.config), data=data, noise_folder=key.with_name(f"{key.name}.noise"))
+    wishes = replace(flags.wishes(once=True), outlasts_silence=True)
+    flags.check_out()
+    if reduction.refusal:  # The bounds are common knowledge, so every party finds this by itself.
+        Teller(name, wishes).deliver(OwnShare(name, Status.INFEASIBLE, str(reduction.refusal)))
+        raise exit_with(Status.INFEASIBLE)
+    if reduction.note:
+        _note(reduction.note)
+    raise exit_with(_serve(Party(config, seat.partners, wishes), seat.connections, None, flags))

@@ -1,0 +1,168 @@
+"""An agreement: a topology with no utilities or costs, and with each party's key and address. See docs/parties.md."""
+
+from dataclasses import dataclass, fields, is_dataclass
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rot_net.files.formats.topology import FORMAT, KEYS, topology_of
+from rot_net.files.tables.cells import is_blank
+from rot_net.files.tables.sheets import open_sheet
+from rot_net.files.tables.table import PRICES, TEXT_KEYS
+from rot_net.files.text import Reading, check_format, read_toml
+from rot_net.model.errors import InputError, listing, unknown
+from rot_net.model.game import Game
+from rot_net.model.settings import Settings
+from rot_net.model.split import node_labels
+from rot_net.network.addresses import Address
+from rot_net.network.keys import Contact, is_key
+
+OBJECTIVES = ("maximize", "minimize")
+_SETTINGS = ("tol", "pacing")
+_OWN_KEYS = ("objective", "parties", *_SETTINGS)
+_NOT_TAKEN = {
+    "whole": "rounding to a whole plan needs every party's numbers in one place",
+    "network": "it describes an emulated network. `join` takes --delay, --jitter and --loss",
+}
+Document = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Agreement:
+    game: Game  # Its utilities are all 0.
+    settings: Settings
+    parties: dict[str, Contact]  # by the name of each one's service
+
+    @property
+    def fingerprint(self) -> str:
+        """The same for any two agreements that mean the same."""
+        return sha256(repr(_meaning(self)).encode()).hexdigest()
+
+
+def _meaning(item: Any) -> Any:
+    if isinstance(item, np.ndarray):
+        return sha256((item.astype("<f8") + 0.0).tobytes()).hexdigest()
+    if is_dataclass(item):
+        return [(field.name, _meaning(getattr(item, field.name))) for field in fields(item)]
+    if isinstance(item, dict):
+        return sorted((key, _meaning(value)) for key, value in item.items())
+    return [_meaning(one) for one in item] if isinstance(item, list | tuple) else item
+
+
+def _edge_rows(file: Path, reading: Reading) -> list[Document]:
+    """A table of edges in a file of its own, under a header of the topology's keys."""
+    rows = [cells for _, cells in open_sheet(file, reading).rows() if not all(map(is_blank, cells))]
+    header = [str(cell).strip().lower() for cell in rows[0]] if rows else []
+
+    def value(key: str, cell: Any) -> Any:
+        try:
+            return cell if key in TEXT_KEYS else float(cell)
+        except (TypeError, ValueError):
+            return cell  # The table's own check names it.
+
+    if any(not all(map(is_blank, cells[len(header) :])) for cells in rows):
+        raise InputError(f"{file}: a row has more cells than the header.")
+    return [
+        {key: value(key, cell) for key, cell in zip(header, cells, strict=False) if not is_blank(cell)}
+        for cells in rows[1:]
+    ]
+
+
+def _as_topology(document: Document, path: Path, reading: Reading) -> Document:
+    """The same, with a price of 0 on every edge."""
+    edges = document.get("edges")
+    if isinstance(edges, str):
+        edges = _edge_rows(path.parent / edges, reading)
+    if not isinstance(edges, list) or not all(isinstance(row, dict) for row in edges):
+        raise InputError(f'{path}: "edges" must be a list of rows, and come before any [section].')
+    for number, row in enumerate(edges, 1):
+        for key in row.keys() & set(PRICES):
+            raise InputError(
+                f"{path}, edges, row {number}: an agreement holds no {key}. Each party gives its own with --data. "
+                "`rot-net draft` makes an agreement from a topology."
+            )
+    price = "cost" if document["objective"] == "minimize" else "target_utility"
+    shared = {key: value for key, value in document.items() if key not in _OWN_KEYS}
+    return shared | {"edges": [row | {price: 0} for row in edges]}
+
+
+def _in_order_of_names(document: Document) -> Document:
+    """So that the order of the rows is no part of the meaning."""
+
+    def names(row: Document) -> list[str]:
+        return [str(row.get(key, "")) for key in ("name", "source", "target")]
+
+    return {key: sorted(rows, key=names) if isinstance(rows, list) else rows for key, rows in document.items()}
+
+
+def _contact(written: Any, place: str) -> Contact:
+    if not isinstance(written, dict):
+        raise InputError(f"{place}: expected a table with a key, and an address if it can be dialled.")
+    for key in written.keys() - {"key", "address"}:
+        raise InputError(f"{place}: {unknown('key', key, ['key', 'address'])}")
+    if not isinstance(written.get("key"), str) or not is_key(written["key"]):
+        raise InputError(f"{place}: needs a key: the 40 characters that `rot-net keygen` printed for this party.")
+    if "address" not in written:
+        return Contact(written["key"])
+    try:
+        address = Address.parse(written["address"])
+    except ValueError as error:
+        raise InputError(f"{place}.address: {error}.") from error
+    if not address.port or address.host in ("0.0.0.0", "::", "*"):
+        raise InputError(f"{place}.address: partners cannot dial {address}. Give the one that they can reach.")
+    return Contact(written["key"], address=str(address).lower())
+
+
+def party_named(name: str, services: list[str], place: str) -> str:
+    """A node's service has the node's name, with its role in front where that alone would not do."""
+    found = [service for service in services if name in (service, service.partition(":")[2])]
+    if name in found or len(found) == 1:
+        return name if name in found else found[0]
+    if found:
+        raise InputError(f'{place}: "{name}" is more than one node. Write {listing(found)}.')
+    raise InputError(f"{place}: {unknown('party', name, services)}")
+
+
+def _parties(written: Any, game: Game, path: Path) -> dict[str, Contact]:
+    if not isinstance(written, dict):
+        raise InputError(f"{path}: it needs a table [parties.NAME] for each node, with that party's key.")
+    services = [name for role, names in node_labels(game).items() if role != "attacker" for name in names]
+    parties: dict[str, Contact] = {}
+    holders: dict[str, str] = {}
+    for name, table in written.items():
+        place = f"{path}, parties.{name}"
+        service = party_named(name, services, place)
+        if service in parties:
+            raise InputError(f"{place}: this party is listed twice.")
+        contact = parties[service] = _contact(table, place)
+        for what, value in (("key", contact.key), ("address", contact.address)):
+            if value and holders.setdefault(value, name) != name:
+                raise InputError(f"{place}: {holders[value]} has the same {what}. Each party needs its own.")
+    if missing := [name for name in services if name not in parties]:
+        raise InputError(f"{path}: there is no table [parties.NAME] for {listing(missing)}.")
+    return parties
+
+
+def _check_keys(document: Document, path: Path) -> None:
+    for key in document:
+        if key in _NOT_TAKEN and document[key]:
+            raise InputError(f'{path}: an agreement cannot have "{key}": {_NOT_TAKEN[key]}.')
+        if key not in (*KEYS, *_OWN_KEYS):
+            raise InputError(f"{path}: {unknown('key', key, [*KEYS, *_OWN_KEYS])}")
+    if document.get("objective") not in OBJECTIVES:
+        raise InputError(f'{path}: it needs objective = "maximize" or "minimize", before any [section].')
+    if not isinstance(document.get("tol", 0.5), float):
+        raise InputError(f"{path}: tol must be a number above 0 and below 1.")
+
+
+def read_agreement(path: Path, reading: Reading) -> Agreement:
+    document = read_toml(path, reading)
+    check_format(document, path, FORMAT)
+    _check_keys(document, path)
+    as_topology = _as_topology(document, path, reading)
+    topology_of(as_topology, path, reading)  # An error must name the row as it was written.
+    game = topology_of(_in_order_of_names(as_topology), path, Reading()).game
+    settings = Settings(**{key: document[key] for key in _SETTINGS if key in document})
+    return Agreement(game, settings, _parties(document.get("parties"), game, path))

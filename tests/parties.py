@@ -1,0 +1,68 @@
+"""The parties to an agreement, each with its key and its own data, started with `rot-net join`."""
+
+import csv
+import json
+import subprocess
+import tomllib
+from contextlib import ExitStack
+
+import tomli_w
+
+from rot_net.network.keys import write_secret
+from tests.deployments import reserve_port
+from tests.helpers import COMMAND, ROOT
+
+PRICES = ("cost", "source_utility", "target_utility")
+
+
+class Parties(ExitStack):
+    """`addresses` maps the parties that can be dialled to an address, or to a host that still needs a port."""
+
+    def __init__(self, folder, addresses, topology=ROOT / "topologies/paper.toml"):
+        super().__init__()
+        self.folder = folder
+        self.processes = {}
+        problem = tomllib.loads(topology.read_text())
+        self.names = [row["name"] for role in ("sources", "targets") for row in problem[role]]
+        self.agreement = problem | {
+            "objective": "minimize" if "cost" in problem["edges"][0] else "maximize",
+            "edges": [{key: row[key] for key in row if key not in PRICES} for row in problem["edges"]],
+            "parties": {name: {"key": write_secret(folder / f"{name}.secret")} for name in self.names},
+        }
+        for name, address in addresses.items():
+            has_port = address.rpartition(":")[2].isdigit()
+            self.agreement["parties"][name]["address"] = address if has_port else f"{address}:{reserve_port(self)}"
+        self.save()
+        for name in self.names:
+            self._write_data(name, problem["edges"])
+
+    def _write_data(self, name, edges):
+        rows = [(row["target"], row.get("source_utility", 0)) for row in edges if row["source"] == name]
+        rows += [(row["source"], row.get("target_utility", row.get("cost"))) for row in edges if row["target"] == name]
+        with (self.folder / f"{name}.csv").open("w") as file:
+            csv.writer(file).writerows([("partner", "cost" if "cost" in edges[0] else "utility"), *rows])
+
+    def save(self, file="agreement.toml", **changes):
+        (self.folder / file).write_text(tomli_w.dumps(self.agreement | changes))
+
+    def arguments(self, name, agreement="agreement.toml"):
+        return ["join", agreement, "--as", name, "--key", f"{name}.secret", "--data", f"{name}.csv", "--out", name]
+
+    def start(self, name, *flags, agreement="agreement.toml", prefix=()):
+        """`prefix` is a command that runs it, as in another network namespace."""
+        command = [*prefix, *COMMAND, *self.arguments(name, agreement), *map(str, flags)]
+        process = subprocess.Popen(command, cwd=self.folder, stdout=subprocess.PIPE, text=True)
+        self.processes[name] = self.enter_context(process)
+        self.callback(process.kill)
+        return process
+
+    def share(self, name):
+        return json.loads((self.folder / name / "share.json").read_text())
+
+    def plan(self):
+        """Waits for all to end as solved. Both ends of every edge must hold the same row."""
+        logs = {name: process.communicate(timeout=300)[0] for name, process in self.processes.items()}
+        assert [process.returncode for process in self.processes.values()] == [0] * len(logs), logs
+        rows = [tuple(row.values()) for name in self.names for row in self.share(name)["rows"]]
+        assert all(rows.count(row) == 2 for row in rows)
+        return [row[:3] for row in dict.fromkeys(rows)]
