@@ -69,11 +69,12 @@ def share_lines(share: OwnShare) -> list[str]:
     else:
         lines = [f"{share.status} after {share.rounds:,} rounds, with a duality gap of {share.gap:.1e}"]
         lines += [share.reason] if share.reason else []
+    lines += [*share.notes, *_shipment_lines(share)]
     if share.status == Status.SOLVED and share.value is not None:
         lines.append(f"the whole plan has the certified value {figure(share.value, 7)}")
     if share.real_loss and share.real_loss.share:
         lines.append(f"the real network lost {share.real_loss.share:.1%} of its traffic")
-    return [*lines, *share.notes, *_shipment_lines(share)]
+    return lines
 
 
 class Teller:

@@ -30,6 +30,7 @@ class Listener:
         self._names = list(contacts)
         self._by_key = {contact.key: index for index, contact in enumerate(contacts.values()) if contact.key}
         self._routes: dict[str, bytes] = {}
+        self._newest_routes: dict[str, bytes] = {}
         self._domain = os.urandom(8).hex().encode()
         sockets.authenticators[self._domain] = self._admit
         self._socket = router = sockets.open(zmq.ROUTER, self._read_one)
@@ -77,7 +78,8 @@ class Listener:
         frame = router.recv(NOBLOCK, copy=False)
         name = self._names[int(frame.get("User-Id"))]
         body = frame.buffer
-        is_new_connection = not body and not frame.more  # A dialler opens with one empty frame.
+        # A dialler opens with one empty frame.
+        is_new_connection = not body and not frame.more and route != self._newest_routes.get(name)
         self.backlog.delivered += len(body) + FRAME_OVERHEAD
         while frame.more:  # No message of ours has several frames, so this one is passed on as empty.
             frame = router.recv(NOBLOCK, copy=False)
@@ -87,6 +89,7 @@ class Listener:
         known_route = self._routes.get(name, route)
         self._routes[name] = route
         if is_new_connection:
+            self._newest_routes[name] = route
             self.on_dialled(name)
         if is_new_connection or not self._receive(name, body):
             self._routes[name] = known_route

@@ -90,7 +90,8 @@ def test_plan_that_honest_nodes_accept_alone_is_an_equilibrium_for_some_data_of_
     with started(tmp_path / "nodes") as nodes:
         logs = logs_of(nodes)
     honest = [log for host, log in logs.items() if host.startswith("targets")]
-    if how == "false-verdict":
+    # A liar that relays verdicts pads them too, and the confirmation finds that out. The election decides if it does.
+    if how == "false-verdict" or (how == "false-tally" and any("disputed" in log for log in honest)):
         assert all("disputed" in log and "solved after" not in log for log in honest)
         return
     game = game_of("paper")
