@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from statistics import median
-from time import perf_counter
+from time import CLOCK_BOOTTIME, clock_gettime, perf_counter
 from typing import Any
 
 import psutil
@@ -24,6 +24,12 @@ def peak_memory() -> float:
 
 def resident_memory() -> float:
     return float(psutil.Process().memory_info().rss)
+
+
+def process_age() -> float:
+    """Seconds since this process began. Linux only."""
+    ticks = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[19])
+    return clock_gettime(CLOCK_BOOTTIME) - ticks / os.sysconf("SC_CLK_TCK")
 
 
 def fresh(job: Callable[..., Figures], *arguments: object, limit: float | None = None) -> Figures | None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import coo_array, csc_matrix, csr_array, vstack
 
-from benchmarks.harness import Figures, peak_memory
+from benchmarks.harness import Figures, peak_memory, process_age
 from benchmarks.problems import TOL, game_named
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.model.game import Game
@@ -56,13 +56,14 @@ def _qoco(game: Game, tol: float) -> Answer:
 
 
 def conic(solver: str, name: str, own_tol: float) -> Figures:
-    """The audit afterwards is not timed."""
+    """`whole` runs from the start of the process, and so has the imports and the reading. The audit is not timed."""
+    run = {"Clarabel": clarabel_answer, "QOCO": _qoco, "SCS": _scs}[solver]
+    run(game_named("dense:100"), own_tol)
     game = game_named(name)
-    _ = game.size
     print("go", flush=True)
     started = perf_counter()
-    answer = {"Clarabel": clarabel_answer, "QOCO": _qoco, "SCS": _scs}[solver](game, own_tol)
-    figures = {"seconds": perf_counter() - started, "peak": peak_memory()}
+    answer = run(game, own_tol)
+    figures = {"seconds": perf_counter() - started, "whole": process_age(), "peak": peak_memory()}
     bracket = Bracket(game)
     return figures | {"passed": bracket.judge(allowed(Parties(game), answer)).merit <= TOL}
 

@@ -1,7 +1,6 @@
 """`solve` beside the central solvers, at the default tolerance; how it grows; and a first run."""
 
 import tempfile
-from collections.abc import Iterator
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -27,22 +26,45 @@ def _best_effort(solver: str, name: str, limit: float) -> Figures | str:
     return "never passed"
 
 
-def _attacked_rows(names: list[str], solvers: tuple[str, ...], limit: float) -> Iterator[list[str]]:
-    for name in names:
-        runs = [_best_effort(solver, name, limit) for solver in solvers]
-        own = fresh(ours, name, TOL, 5) or {}
-        times = [np.inf if isinstance(run, str) else run["seconds"] for run in runs]
-        ratios = [f"{one / own['seconds']:.0f}×" if one < np.inf else "–" for one in (times[0], min(times[:2]))]
-        cells = [run if isinstance(run, str) else f"{run['seconds']:.3g} s" for run in runs]
-        yield [Path(name).stem, f"{own['seconds']:.3g} s", f"{own['rounds']:,}", *cells, *ratios]
+def _as_file(name: str, folder: Path) -> str:
+    if name.endswith(".toml"):
+        return name
+    file = folder / f"{name.partition(':')[0]}.toml"
+    write_topology(file, Topology(game_named(name)), overwrite=False)
+    return str(file)
+
+
+def _quickest_peer(file: str, limit: float) -> tuple[str, Figures] | None:
+    """A peer is stopped once it can no longer be the quickest."""
+    quickest = None
+    for solver in ("Clarabel", "QOCO", "SCS"):
+        run = _best_effort(solver, file, limit)
+        if not isinstance(run, str) and run["seconds"] < limit:
+            quickest = solver, run
+            limit = run["seconds"]
+    return quickest
+
+
+def _attacked_row(file: str, limit: float) -> list[str]:
+    """Each time is that of one run in a fresh process, for us as for the peer."""
+    quickest = _quickest_peer(file, limit)
+    own = (fresh(ours, file) or {})["seconds"]
+    command = command_seconds("solve", file, repeats=1)
+    if quickest is None:
+        return [Path(file).stem, "none in time", f"{own:.2g} s", "–", "–", f"{command:.2g} s", "–", "–"]
+    solver, peer = quickest
+    alone = [f"{own:.2g} s", f"{peer['seconds']:.2g} s", f"{peer['seconds'] / own:.0f}×"]
+    whole = [f"{command:.2g} s", f"{peer['whole']:.2g} s", f"{peer['whole'] / command:.1f}×"]
+    return [Path(file).stem, solver, *alone, *whole]
 
 
 def attacked(public: Path | None, limit: float, quick: bool) -> None:
-    names = ["geographic:1e5", *([] if quick else ["clustered:1e5"]), "sparse:1e5"]
-    names += [str(public / f"{name}-attacked.toml") for name in ("allegheny", "capa")[: 2 - quick]] if public else []
-    solvers = ("Clarabel", "QOCO", "SCS")[: 3 - quick]
-    headers = ["problem", "rot_net", "rounds", *solvers, "lead on Clarabel", "on the quicker of it and QOCO"]
-    print_table(headers, _attacked_rows(names, solvers, limit))
+    names = ["geographic:1e5"] if quick else ["geographic:1e5", "clustered:1e5", "sparse:1e5"]
+    if public:
+        names += [str(public / f"{name}-attacked.toml") for name in ("allegheny", "capa")]
+    headers = ["problem", "quickest peer", "solve alone: ours", "peer", "lead", "whole command: ours", "peer", "lead"]
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(headers, (_attacked_row(_as_file(name, Path(folder)), limit) for name in names))
     if public is None:
         print("The public problems were left out: give their folder with --public or PUBLIC.")
 

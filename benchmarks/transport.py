@@ -29,9 +29,9 @@ print(result.messages["sent"], min(runs))
 """
 
 
-def _medians(name: str, seeds: int, loss: float) -> tuple[float, float]:
+def _medians(name: str, seeds: int, loss: float, delay: str = "20ms", jitter: str = "5ms") -> tuple[float, float]:
     """Packets, and simulated seconds."""
-    network: dict[str, Any] = {"delay": "20ms", "jitter": "5ms", "loss": loss}
+    network: dict[str, Any] = {"delay": delay, "jitter": jitter, "loss": loss}
     runs = [negotiated(name, RunConfig(runtime="virtual", seed=seed), **network) for seed in range(seeds)]
     return median(run.messages["sent"] for run in runs), median(run.seconds for run in runs)
 
@@ -47,6 +47,8 @@ def _simulated_rows(seeds: int) -> Iterator[list[str]]:
             " and ".join(f"{packets * time:.2f}" for packets, time in ratios),
         ]
     yield ["time alone at 30%", " and ".join(f"{time:.1f}×" for _, time in ratios)]
+    fast = [_medians("paper.toml", seeds, loss, delay="1ms", jitter="0ms")[1] for loss in (0.0, 0.3)]
+    yield ["the same on `paper` at a delay of 1 ms", f"{fast[1] / fast[0]:.1f}×"]
     sent = [
         negotiated(
             "sparse:1e5", RunConfig(runtime="virtual", tol=1e-4), delay="20ms", rate="10mbit", loss=loss
