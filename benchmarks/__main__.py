@@ -3,7 +3,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import network, solvers, transport
+from benchmarks import network, real_loss, solvers, transport
 
 QUICK = ("attacked", "honest", "growth")
 
@@ -20,6 +20,7 @@ def main() -> None:
         "commands": lambda: solvers.commands(given.public),
         "transport": lambda: transport.transport(given.quick),
         "network": network.real,
+        "real-loss": real_loss.real_loss,
         "crowds": network.crowds,
         "pacing": network.pacing,
     }
