@@ -1,16 +1,18 @@
 # Written by `rot-net deploy`.
 services:
   "observer":
-    build: &id001
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: &id001
+    - ALL
+    security_opt: &id002
+    - no-new-privileges:true
+    init: true
+    build:
       context: .
       dockerfile: nodes/Dockerfile
       args:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.13-slim}
-    cap_drop: &id002
-    - ALL
-    security_opt: &id003
-    - no-new-privileges:true
-    init: true
     environment:
       ROT_NET_DELAY: ${DELAY:-}
       ROT_NET_JITTER: ${JITTER:-}
@@ -33,12 +35,13 @@ services:
     - key-attacker-t2:/keys/attacker-t2:ro
     - key-attacker-t5:/keys/attacker-t5:ro
   "s1":
-    build: *id001
-    cap_drop: *id002
-    security_opt: *id003
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
     init: true
     restart: on-failure
-    environment: &id004
+    environment: &id003
       ROT_NET_DELAY: ${DELAY:-}
       ROT_NET_JITTER: ${JITTER:-}
       ROT_NET_LOSS: ${LOSS:-}
@@ -53,12 +56,13 @@ services:
     - key-t5:/keys/t5:ro
     - key-observer:/keys/observer:ro
   "s2":
-    build: *id001
-    cap_drop: *id002
-    security_opt: *id003
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
     init: true
     restart: on-failure
-    environment: *id004
+    environment: *id003
     volumes:
     - ./nodes/s2.toml:/node.toml:ro
     - key-s2:/keys/own
@@ -69,12 +73,13 @@ services:
     - key-t5:/keys/t5:ro
     - key-observer:/keys/observer:ro
   "t1":
-    build: *id001
-    cap_drop: *id002
-    security_opt: *id003
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
     init: true
     restart: on-failure
-    environment: *id004
+    environment: *id003
     volumes:
     - ./nodes/t1.toml:/node.toml:ro
     - key-t1:/keys/own
@@ -82,12 +87,13 @@ services:
     - key-s2:/keys/s2:ro
     - key-observer:/keys/observer:ro
   "t2":
-    build: *id001
-    cap_drop: *id002
-    security_opt: *id003
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
     init: true
     restart: on-failure
-    environment: *id004
+    environment: *id003
     volumes:
     - ./nodes/t2.toml:/node.toml:ro
     - key-t2:/keys/own
@@ -96,12 +102,13 @@ services:
     - key-attacker-t2:/keys/attacker-t2:ro
     - key-observer:/keys/observer:ro
   "t3":
-    build: *id001
-    cap_drop: *id002
-    security_opt: *id003
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
     init: true
     restart: on-failure
-    environment: *id004
+    environment: *id003
     volumes:
     - ./nodes/t3.toml:/node.toml:ro
     - key-t3:/keys/own
@@ -109,12 +116,13 @@ services:
     - key-s2:/keys/s2:ro
     - key-observer:/keys/observer:ro
   "t4":
-    build: *id001
-    cap_drop: *id002
-    security_opt: *id003
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
     init: true
     restart: on-failure
-    environment: *id004
+    environment: *id003
     volumes:
     - ./nodes/t4.toml:/node.toml:ro
     - key-t4:/keys/own
@@ -122,12 +130,13 @@ services:
     - key-s2:/keys/s2:ro
     - key-observer:/keys/observer:ro
   "t5":
-    build: *id001
-    cap_drop: *id002
-    security_opt: *id003
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
     init: true
     restart: on-failure
-    environment: *id004
+    environment: *id003
     volumes:
     - ./nodes/t5.toml:/node.toml:ro
     - key-t5:/keys/own
@@ -136,24 +145,26 @@ services:
     - key-attacker-t5:/keys/attacker-t5:ro
     - key-observer:/keys/observer:ro
   "attacker-t2":
-    build: *id001
-    cap_drop: *id002
-    security_opt: *id003
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
     init: true
     restart: on-failure
-    environment: *id004
+    environment: *id003
     volumes:
     - ./nodes/attacker-t2.toml:/node.toml:ro
     - key-attacker-t2:/keys/own
     - key-t2:/keys/t2:ro
     - key-observer:/keys/observer:ro
   "attacker-t5":
-    build: *id001
-    cap_drop: *id002
-    security_opt: *id003
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
     init: true
     restart: on-failure
-    environment: *id004
+    environment: *id003
     volumes:
     - ./nodes/attacker-t5.toml:/node.toml:ro
     - key-attacker-t5:/keys/own

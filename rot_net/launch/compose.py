@@ -6,6 +6,8 @@ from typing import Any
 
 import yaml
 
+from rot_net import __version__
+
 OBSERVER = "observer"
 PAGE_PORT = 8080
 _SETTINGS = {f"ROT_NET_{name}": f"${{{name}:-}}" for name in ("DELAY", "JITTER", "LOSS", "PATIENCE")}
@@ -43,9 +45,12 @@ class Extras:
 def compose_document(
     neighbours: Mapping[str, Iterable[str]], hosts: dict[str, str], extras: dict[str, Extras], arguments: dict[str, str]
 ) -> dict[str, Any]:
-    # No service names an image: several builds of one name race in Compose v2.
+    # Only the observer builds the image: several builds of one name race in Compose v2. It is listed first, since
+    # Compose v1 looks for the images in that order.
+    tag = "-".join([__version__, *arguments.get("EXTRA_PACKAGES", "").split()])
     shared = {
-        "build": {"context": ".", "dockerfile": "nodes/Dockerfile", "args": arguments},
+        "image": f"${{IMAGE:-rot-net:{tag}}}",
+        "pull_policy": "never",
         "cap_drop": ["ALL"],
         "security_opt": ["no-new-privileges:true"],
     }
@@ -65,6 +70,7 @@ def compose_document(
         OBSERVER: service(
             OBSERVER,
             hosts.values(),
+            build={"context": ".", "dockerfile": "nodes/Dockerfile", "args": arguments},
             environment=_SETTINGS | {"ROT_NET_ONCE": "${ONCE:-0}", "ROT_NET_PAGE_PORT": f"${{PORT:-{PAGE_PORT}}}"},
             ports=[f"127.0.0.1:${{PORT:-{PAGE_PORT}}}:{PAGE_PORT}"],
         )

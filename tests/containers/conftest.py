@@ -18,7 +18,7 @@ def built_demo(base):
         project.compose("build")
         yield project
     finally:
-        project.compose("down", "--volumes", "--rmi", "local")
+        project.remove()
 
 
 @pytest.fixture

@@ -66,11 +66,16 @@ class Project:
     def __init__(self, folder, base):
         self.name, self.folder = f"rotnet{uuid.uuid4().hex[:8]}", folder
         self.environment = os.environ | {"BASE_IMAGE": base, "PORT": "0", "COMPOSE_HTTP_TIMEOUT": "300"}
+        self.environment["IMAGE"] = self.name
 
     def compose(self, *arguments, check=True, **variables):
         tool = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
         environment = self.environment | variables
         return run(*tool, "-p", self.name, *arguments, check=check, cwd=self.folder, env=environment)
+
+    def remove(self):
+        self.compose("down", "--volumes")
+        run("docker", "rmi", self.name, check=False)
 
     def container(self, service):
         labels = f"label=com.docker.compose.project={self.name}", f"label=com.docker.compose.service={service}"

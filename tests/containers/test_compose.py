@@ -109,7 +109,7 @@ def deployed(base, folder, *arguments):
     try:
         yield project
     finally:
-        project.compose("down", "--volumes", "--rmi", "local")
+        project.remove()
 
 
 def test_own_method_is_shipped_and_follows_a_trace(base, tmp_path):
