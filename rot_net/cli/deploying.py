@@ -1,8 +1,9 @@
-"""deploy and keygen."""
+"""deploy, draft and keygen."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit
 
@@ -10,9 +11,37 @@ from rot_net.cli.options import flag, option
 from rot_net.launch.config import RunConfig
 from rot_net.launch.flags import PRIVACY, by_node
 from rot_net.launch.inputs import Input
-from rot_net.model.errors import InputError
+from rot_net.model.errors import InputError, listing
 
+if TYPE_CHECKING:
+    from rot_net.files.formats.topology import Topology
+
+KEY_LENGTH = 40
+_UNPRICED_FLAGS = {
+    *("topology", "encoding", "decimal"),
+    *("attack", "report_noise", "detection", "false_alarm", "attack_cost", "attack_thresholds", "no_attack"),
+}
 LARGEST_SIZED = 1e7  # Past this a max is likely to stand for "no limit", and says nothing of an edge's size.
+
+
+def _read_without_numbers(given: Input, note: Callable[[str], None]) -> "Topology":
+    """Its utilities or costs are all 0, whether or not the file has any."""
+    import numpy as np
+
+    from rot_net.files.formats.agreement import read_unpriced
+
+    topology = read_unpriced(Path(given.topology), given.reading(note))
+    if topology is None:
+        topology = given.read(note)
+    else:
+        for name in given.given().keys() - _UNPRICED_FLAGS:
+            raise InputError(f"--{name.replace('_', '-')} is for spreadsheets, and {given.topology} is not one.")
+        topology = replace(topology, game=given.with_attacker(topology.game))
+    game = topology.game
+    nothing = np.zeros(game.edge_count)
+    sources = replace(game.sources, utility=nothing)
+    targets = replace(game.targets, utility=nothing)
+    return replace(topology, game=replace(game, sources=sources, targets=targets))
 
 
 def deploy(
@@ -21,6 +50,9 @@ def deploy(
     out: Annotated[Path, option(None, "The folder to write.", "DIR")],
     swarm: Annotated[bool, flag(None, "--swarm", "Write a stack for Docker Swarm, with its keys.")] = False,
     data: Annotated[list[str] | None, option(PRIVACY, "A party's own spreadsheet. Repeatable.", "NODE=FILE")] = None,
+    no_utilities: Annotated[
+        bool, flag(PRIVACY, "--no-utilities", "Write no utilities or costs, so that each party needs --data.")
+    ] = False,
     examine: Annotated[
         bool, flag(None, "--examine", "Give the observer the whole topology, to verify and to name liars.")
     ] = False,
@@ -38,12 +70,13 @@ def deploy(
 
     config = config.loaded()
     note = Progress().note
-    topology = configured(given.read(note), config, note)
+    topology = configured(_read_without_numbers(given, note) if no_utilities else given.read(note), config, note)
     sheets = by_node(data, "--data", "t3=mine.xlsx")
-    if sheets and examine:
-        raise InputError("--examine gives the observer all the data, and --data keeps some from it. Choose one.")
+    withheld = "--no-utilities" if no_utilities else "--data" if sheets else ""
+    if withheld and examine:
+        raise InputError(f"--examine gives the observer all the data, and {withheld} keeps some from it. Choose one.")
     game = topology.game
-    if (topology.scenario.has_lies or config.liars) and not (examine or sheets or game.private):
+    if (topology.scenario.has_lies or config.liars) and not (examine or withheld or game.private):
         examine = True
         note("Some service lies, so the observer gets the whole topology, as with --examine.")
     config = replace(config, runtime="containers", watch=True, holds_topology=examine)
@@ -52,15 +85,59 @@ def deploy(
         show_outcome(refusal)
         raise Exit(1)
     game = admitted.game
-    if sheets and not game.minimize:  # The topology's utilities are placeholders, so no size may rest on them.
+    if withheld and not game.minimize:  # The topology's utilities are placeholders, so no size may rest on them.
         game.require_bounds(np.isinf(game.most()))
-    if not game.minimize and (sheets or game.most().max(initial=0.0) <= LARGEST_SIZED):  # so that --data can come later
+    is_limited = game.most().max(initial=0.0) <= LARGEST_SIZED
+    if (no_utilities and is_limited) or (not game.minimize and (withheld or is_limited)):  # so that --data can follow
         game = game.for_any_utilities()
     prepared = prepare(replace(topology, game=game), config)
     parts = [service.data for service in prepared.configs.values()]
     files = {service_of(node, "--data", game, parts): Path(file) for node, file in sheets.items()}
-    commands = [f"cd {shlex.quote(str(out.resolve()))}", *write_deployment(prepared, out, swarm, files)]
+    others = [data.name for data in parts if data.role != "attacker" and data.name not in files]
+    starts = write_deployment(prepared, out, swarm, files, no_utilities)
+    if others and no_utilities:
+        note(f"There are no numbers for {listing(others)}. Each starts only with its own --data.")
+    elif others and sheets:
+        note(f"The topology's own numbers will be certified for {listing(others)}. --no-utilities leaves them out.")
+    commands = [f"cd {shlex.quote(str(out.resolve()))}", *starts]
     print(f"Wrote {len(prepared.configs)} services and the observer. To start them:", *commands, sep="\n  ")
+
+
+def _keys_by_party(entries: list[str] | None) -> dict[str, str]:
+    """A key may itself have an equals sign."""
+    keys = {}
+    for entry in entries or ():
+        name = entry[:-KEY_LENGTH]
+        if not name.endswith("="):
+            raise InputError(f'--key: cannot read "{entry}". Write NAME=KEY, with what `rot-net keygen` printed.')
+        keys[name.removesuffix("=")] = entry[-KEY_LENGTH:]
+    return keys
+
+
+def draft(
+    given: Input,
+    out: Annotated[Path, option(None, "The folder to write.", "DIR")],
+    key: Annotated[list[str] | None, option(None, "A party's public key. Repeatable.", "NAME=KEY")] = None,
+    address: Annotated[
+        list[str] | None, option(None, "Where a party is dialled. Repeatable.", "NAME=HOST:PORT")
+    ] = None,
+    force: Annotated[bool, flag(None, "--force", "Replace files that exist.")] = False,
+) -> None:
+    """Draft an agreement from a topology, and a blank data sheet for each party."""
+    from rot_net.launch.draft import draft as write_draft
+    from rot_net.report.terminal import Progress
+    from rot_net.report.words import printable
+
+    note = Progress().note
+    keys = _keys_by_party(key)
+    addresses = by_node(address, "--address", "mill=mill.example:7000")
+    if len(keys) + len(addresses) < len(key or ()) + len(address or ()):
+        raise InputError("--key or --address names a party twice. Give each party one.")
+    topology = _read_without_numbers(given, note)
+    if topology.network:
+        note("[network] is left out, since an agreement is for a real network.")
+    for line in write_draft(topology.game, keys, addresses, out, force):
+        print(printable(line))
 
 
 def keygen(

@@ -79,7 +79,11 @@ def _extras(
 
 
 def _service_files(
-    prepared: PreparedRun, hosts: dict[str, str], keys: dict[str, str] | None, sheets: dict[str, Path]
+    prepared: PreparedRun,
+    hosts: dict[str, str],
+    keys: dict[str, str] | None,
+    sheets: dict[str, Path],
+    no_utilities: bool,
 ) -> dict[str, ServiceFile]:
     """`keys` has each host's public key, or is None if they publish their own."""
     layout = prepared.observer.layout
@@ -99,6 +103,7 @@ def _service_files(
         partners = partner_names(data, layout)
         if name in sheets:
             with_own_data(data, partners, sized, sheets[name], lambda _: None)  # Find a mistake in it now.
+        if name in sheets or no_utilities:
             data = replace(data, utility=np.empty(0))
         files[hosts[name]] = ServiceFile(
             listen=f"0.0.0.0:{PORT}" if listens else "",
@@ -155,14 +160,18 @@ def _earlier_deployment(folder: Path) -> list[Path]:
     return found
 
 
-def deploy(prepared: PreparedRun, folder: Path, swarm: bool, sheets: dict[str, Path]) -> list[str]:
+def deploy(
+    prepared: PreparedRun, folder: Path, swarm: bool, sheets: dict[str, Path], no_utilities: bool = False
+) -> list[str]:
     """`sheets` has the own spreadsheets of some services. Returns the commands that start it."""
     with staged(folder) as stage:
         stage.outdated += _earlier_deployment(folder)
-        return _write_deployment(prepared, stage, swarm, sheets)
+        return _write_deployment(prepared, stage, swarm, sheets, no_utilities)
 
 
-def _write_deployment(prepared: PreparedRun, stage: Stage, swarm: bool, sheets: dict[str, Path]) -> list[str]:
+def _write_deployment(
+    prepared: PreparedRun, stage: Stage, swarm: bool, sheets: dict[str, Path], no_utilities: bool
+) -> list[str]:
     """Keys outlast a deployment, so they alone go straight into the folder."""
     folder = stage.folder
     nodes = stage.draft / "nodes"
@@ -182,7 +191,7 @@ def _write_deployment(prepared: PreparedRun, stage: Stage, swarm: bool, sheets: 
     extras, contents = _extras(prepared, hosts, sheets)
     contents |= {
         f"{host}.toml": service_text(own).encode()
-        for host, own in _service_files(prepared, hosts, keys, sheets).items()
+        for host, own in _service_files(prepared, hosts, keys, sheets, no_utilities).items()
     }
     if prepared.examiner:
         for file in write_topology(nodes / _TOPOLOGY, Topology(prepared.examiner.game), overwrite=True):

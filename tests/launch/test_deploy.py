@@ -8,8 +8,11 @@ import pytest
 import yaml
 
 import rot_net
+from rot_net.launch.deploy import slugs
 from rot_net.service.service_file import read_service_file
-from tests.helpers import CASES, COMMAND, ROOT, cli
+from tests.deployments import logs_of, started
+from tests.helpers import CASES, COMMAND, ROOT, cli, near
+from tests.parties import Parties
 
 
 def test_committed_demo_is_what_deploy_writes(tmp_path):
@@ -22,6 +25,34 @@ def test_committed_demo_is_what_deploy_writes(tmp_path):
         return {str(file.relative_to(root)): file.read_text() for file in files}
 
     assert contents(tmp_path) == contents(ROOT), "run `make nodes`"
+
+
+def test_compose_builds_one_image_and_pulls_none():
+    first, *others = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"].values()
+    assert "build" in first
+    assert {("build" in one, one["image"], one["pull_policy"]) for one in others} == {(False, first["image"], "never")}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", ["paper", "cannery"])
+def test_files_with_no_utilities_need_each_partys_data(tmp_path, example):
+    topology = ROOT / f"topologies/{example}.toml"
+    parties = Parties(tmp_path, {}, topology)
+    written = []
+    for source in (topology, tmp_path / "agreement.toml"):
+        assert cli("deploy", source, "--no-utilities", "--out", tmp_path).returncode == 0
+        texts = {file.stem: file.read_text() for file in (tmp_path / "nodes").glob("*.toml")}
+        written.append({host: re.sub(r"(?m)^run = .*", "", text) for host, text in texts.items()})
+    assert written[0] == written[1]
+    assert not re.search(r"(?m)^(utility|cost|limit) =", "".join(texts.values()))
+    hosts = slugs(parties.names)
+    refused = cli("node", tmp_path / f"nodes/{hosts[parties.names[-1]]}.toml")
+    assert (refused.returncode, "--data" in refused.stderr) == (2, True)
+    flags = {host: ["--data", tmp_path / f"{name}.csv", "--out", tmp_path / name] for name, host in hosts.items()}
+    with started(tmp_path / "nodes", flags) as nodes:
+        logs_of(nodes)
+    endings = [(share["value"], share["notes"]) for share in map(parties.share, parties.names)]
+    assert endings == [(near(rot_net.solve(example).value), [])] * len(hosts)
 
 
 @pytest.mark.parametrize("swarm", [[], ["--swarm"]])

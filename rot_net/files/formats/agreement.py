@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.files.formats.topology import FORMAT, KEYS, topology_of
-from rot_net.files.tables.cells import is_blank
+from rot_net.files.formats.topology import FORMAT, KEYS, Topology, topology_of
+from rot_net.files.tables.cells import is_blank, name_of
 from rot_net.files.tables.sheets import open_sheet
 from rot_net.files.tables.table import PRICES, TEXT_KEYS
-from rot_net.files.text import Reading, check_format, read_toml
+from rot_net.files.text import Reading, check_format, from_text, read_toml
 from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import Game
 from rot_net.model.settings import Settings
@@ -51,14 +51,14 @@ def _meaning(item: Any) -> Any:
     return [_meaning(one) for one in item] if isinstance(item, list | tuple) else item
 
 
-def _edge_rows(file: Path, reading: Reading) -> list[Document]:
-    """A table of edges in a file of its own, under a header of the topology's keys."""
+def table_rows(file: Path, reading: Reading) -> list[Document]:
+    """A table in a file of its own, under a header of the topology's keys."""
     rows = [cells for _, cells in open_sheet(file, reading).rows() if not all(map(is_blank, cells))]
     header = [str(cell).strip().lower() for cell in rows[0]] if rows else []
 
     def value(key: str, cell: Any) -> Any:
         try:
-            return cell if key in TEXT_KEYS else float(cell)
+            return from_text(name_of(cell)) if key in TEXT_KEYS else float(cell)
         except (TypeError, ValueError):
             return cell  # The table's own check names it.
 
@@ -72,9 +72,11 @@ def _edge_rows(file: Path, reading: Reading) -> list[Document]:
 
 def _as_topology(document: Document, path: Path, reading: Reading) -> Document:
     """The same, with a price of 0 on every edge."""
+    if document.get("objective") not in OBJECTIVES:
+        raise InputError(f'{path}: it needs objective = "maximize" or "minimize", before any [section].')
     edges = document.get("edges")
     if isinstance(edges, str):
-        edges = _edge_rows(path.parent / edges, reading)
+        edges = table_rows(path.parent / edges, reading)
     if not isinstance(edges, list) or not all(isinstance(row, dict) for row in edges):
         raise InputError(f'{path}: "edges" must be a list of rows, and come before any [section].')
     for number, row in enumerate(edges, 1):
@@ -97,22 +99,29 @@ def _in_order_of_names(document: Document) -> Document:
     return {key: sorted(rows, key=names) if isinstance(rows, list) else rows for key, rows in document.items()}
 
 
+def check_key(written: Any, place: str) -> str:
+    if not isinstance(written, str) or not is_key(written):
+        raise InputError(f"{place}: needs a key: the 40 characters that `rot-net keygen` printed for this party.")
+    return written
+
+
+def check_address(written: Any, place: str) -> str:
+    try:
+        address = Address.parse(written)
+    except ValueError as error:
+        raise InputError(f"{place}: {error}.") from error
+    if not address.port or address.host in ("0.0.0.0", "::", "*"):
+        raise InputError(f"{place}: partners cannot dial {address}. Give the one that they can reach.")
+    return str(address).lower()
+
+
 def _contact(written: Any, place: str) -> Contact:
     if not isinstance(written, dict):
         raise InputError(f"{place}: expected a table with a key, and an address if it can be dialled.")
     for key in written.keys() - {"key", "address"}:
         raise InputError(f"{place}: {unknown('key', key, ['key', 'address'])}")
-    if not isinstance(written.get("key"), str) or not is_key(written["key"]):
-        raise InputError(f"{place}: needs a key: the 40 characters that `rot-net keygen` printed for this party.")
-    if "address" not in written:
-        return Contact(written["key"])
-    try:
-        address = Address.parse(written["address"])
-    except ValueError as error:
-        raise InputError(f"{place}.address: {error}.") from error
-    if not address.port or address.host in ("0.0.0.0", "::", "*"):
-        raise InputError(f"{place}.address: partners cannot dial {address}. Give the one that they can reach.")
-    return Contact(written["key"], address=str(address).lower())
+    key = check_key(written.get("key"), place)
+    return Contact(key, address=check_address(written["address"], f"{place}.address") if "address" in written else "")
 
 
 def party_named(name: str, services: list[str], place: str) -> str:
@@ -128,6 +137,10 @@ def party_named(name: str, services: list[str], place: str) -> str:
 def _parties(written: Any, game: Game, path: Path) -> dict[str, Contact]:
     if not isinstance(written, dict):
         raise InputError(f"{path}: it needs a table [parties.NAME] for each node, with that party's key.")
+    if blank := [name for name, table in written.items() if isinstance(table, dict) and table.get("key") == ""]:
+        raise InputError(
+            f"{path}: the key is still blank for {listing(blank)}. Fill in what `rot-net keygen` printed for each."
+        )
     services = [name for role, names in node_labels(game).items() if role != "attacker" for name in names]
     parties: dict[str, Contact] = {}
     holders: dict[str, str] = {}
@@ -151,8 +164,6 @@ def _check_keys(document: Document, path: Path) -> None:
             raise InputError(f'{path}: an agreement cannot have "{key}": {_NOT_TAKEN[key]}.')
         if key not in (*KEYS, *_OWN_KEYS):
             raise InputError(f"{path}: {unknown('key', key, [*KEYS, *_OWN_KEYS])}")
-    if document.get("objective") not in OBJECTIVES:
-        raise InputError(f'{path}: it needs objective = "maximize" or "minimize", before any [section].')
     if not isinstance(document.get("tol", 0.5), float):
         raise InputError(f"{path}: tol must be a number above 0 and below 1.")
 
@@ -166,3 +177,17 @@ def read_agreement(path: Path, reading: Reading) -> Agreement:
     game = topology_of(_in_order_of_names(as_topology), path, Reading()).game
     settings = Settings(**{key: document[key] for key in _SETTINGS if key in document})
     return Agreement(game, settings, _parties(document.get("parties"), game, path))
+
+
+def read_unpriced(path: Path, reading: Reading) -> Topology | None:
+    """A topology with an `objective` in place of utilities or costs, or None if the file is of any other kind."""
+    if path.suffix.lower() != ".toml" or not path.is_file():
+        return None
+    document = read_toml(path, reading)
+    edges = document.get("edges")
+    is_priced = not isinstance(edges, list) or any(isinstance(row, dict) and row.keys() & set(PRICES) for row in edges)
+    if is_priced and "objective" not in document:
+        return None
+    if unused := [key for key in ("parties", *_SETTINGS) if key in document]:
+        reading.note(f"{path}: only `rot-net join` reads {listing(unused)}, which has no effect here.")
+    return topology_of(_as_topology(document, path, reading), path, reading)

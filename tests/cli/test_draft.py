@@ -1,0 +1,79 @@
+"""`rot-net draft`, and the walk in docs/parties.md."""
+
+import json
+import os
+import shlex
+import signal
+import subprocess
+import tomllib
+from contextlib import ExitStack, suppress
+
+import pytest
+
+import rot_net
+from rot_net.files.formats.agreement import read_agreement
+from rot_net.files.text import Reading
+from rot_net.network.keys import write_secret
+from tests.deployments import reserve_port
+from tests.helpers import COMMAND, ROOT, cli, near
+from tests.parties import Parties
+from tests.test_project import blocks
+
+
+@pytest.mark.slow
+def test_the_walk_takes_three_organisations_to_their_shares(tmp_path):
+    def end_group():
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+
+    with ExitStack() as stack:
+        walk = "".join(blocks(ROOT / "docs/parties.md", "sh")).replace(":7000", f":{reserve_port(stack)}")
+        script = f'rot-net() {{ {shlex.join(COMMAND)} "$@"; }}\n{walk}'
+        shell = subprocess.Popen(["bash", "-ec", script], cwd=tmp_path, start_new_session=True)
+        stack.callback(end_group)
+        assert shell.wait(300) == 0
+    shares = [json.loads((tmp_path / name / "share.json").read_text()) for name in ("mill", "bakery", "cafe")]
+    assert [(share["status"], share["value"]) for share in shares] == [("solved", near(58))] * 3
+    assert [row["amount"] for share in shares for row in share["rows"]] == pytest.approx([8, 2, 8, 2], abs=1e-3)
+
+
+@pytest.mark.parametrize("example", ["paper", "cannery"])
+def test_a_draft_means_the_same_as_an_agreement_written_by_hand(tmp_path, example):
+    by_hand = Parties(tmp_path, {}, ROOT / f"topologies/{example}.toml").agreement
+    keys = [f"--key={name}={party['key']}" for name, party in by_hand["parties"].items()]
+    assert cli("draft", example, "--out", tmp_path / "d", *keys).returncode == 0
+    drafted, written = (read_agreement(folder / "agreement.toml", Reading()) for folder in (tmp_path / "d", tmp_path))
+    assert drafted.fingerprint == written.fingerprint
+
+
+def test_join_names_what_a_draft_still_lacks(tmp_path):
+    rot_net.Problem([[7]], supply=1, demand=1, sources=["mill"], targets=["=shop"]).save(tmp_path / "t.toml")
+    keys = [f"--key={name}={write_secret(tmp_path / name)}" for name in ("mill", "=shop")]
+
+    def refusal(*flags, data="d/mill.csv"):
+        assert cli("draft", "t.toml", "--out", "d", "--force", *flags, cwd=tmp_path).returncode == 0
+        done = cli("join", "d/agreement.toml", "--as", "mill", "--key", "mill", "--data", data, cwd=tmp_path)
+        assert done.returncode == 2
+        return done.stderr
+
+    assert "still blank for mill and =shop" in refusal()
+    assert "no address for either" in refusal(*keys)
+    assert "no number for =shop" in refusal(*keys, "--address", "mill=127.0.0.1:1")
+    assert (tmp_path / "d/mill.csv").read_text() == "partner,cost\n'=shop,\n"
+    assert "--force" in cli("draft", "t.toml", "--out", "d", cwd=tmp_path).stderr
+
+
+def test_large_tables_lose_their_costs_and_keep_their_names(tmp_path):
+    targets = [f"={number}" for number in range(50)]
+    rot_net.Problem([[7] * 50] * 50, supply=1, demand=1, targets=targets).save(tmp_path / "t.toml")
+    assert cli("draft", tmp_path / "t.toml", "--out", tmp_path / "d").returncode == 0
+    edges = tomllib.loads((tmp_path / "d/agreement.toml").read_text())["edges"]
+    assert {tuple(row) for row in edges} == {("source", "target")}
+    assert [row["target"] for row in edges] == targets * 50
+
+
+def test_what_an_agreement_cannot_hold_is_refused_or_named(tmp_path):
+    (tmp_path / "whole.toml").write_text("whole = true\n" + (ROOT / "topologies/cannery.toml").read_text())
+    done = cli("draft", tmp_path / "whole.toml", "--out", tmp_path / "whole")
+    assert (done.returncode, "cannot have whole" in done.stderr) == (2, True)
+    assert "[network] is left out" in cli("draft", "radio", "--out", tmp_path / "radio").stderr
