@@ -157,6 +157,20 @@ def attacked_names(game: Game) -> list[str]:
     return [game.targets.names[node] for node in np.flatnonzero(game.budget).tolist()]
 
 
+def shortfall_of(outcome: Outcome, wanted: dict[str, float]) -> list[ShortfallRow]:
+    """Which of these targets get less than they want."""
+    if not wanted:
+        return []
+    layout = outcome.layout
+    received = np.bincount(layout.target, outcome.amounts, len(layout.targets)).tolist()
+    enough = 1 - 10 * outcome.options.get("tol", 0.0)
+    return [
+        ShortfallRow(target=name, wanted=wanted[name], received=amount, shortfall=wanted[name] - amount)
+        for name, amount in zip(layout.targets, received, strict=True)
+        if amount < wanted.get(name, 0.0) * enough
+    ]
+
+
 def figures(verdicts: Sequence[Verdict], minimize: bool) -> Row:
     """The audited figures of a network, from the verdict on each of its connected components."""
     if not verdicts:

@@ -65,6 +65,7 @@ def deploy(
     from rot_net.launch.deploy import deploy as write_deployment
     from rot_net.launch.prepare import prepare, service_of
     from rot_net.launch.run import checked, configured
+    from rot_net.model.shortfall import CHOICE_NEEDS_UTILITIES
     from rot_net.report.terminal import Progress, show_outcome
     from rot_net.service.hooks import Hooks
 
@@ -84,6 +85,11 @@ def deploy(
     if refusal:
         show_outcome(refusal)
         raise Exit(1)
+    if admitted.rests_on_utilities:
+        raise InputError(
+            f"{CHOICE_NEEDS_UTILITIES}. A deployed party may bring others, so lower those demands yourself: "
+            "`rot-net solve --allow-shortfall` shows by how much."
+        )
     game = admitted.game
     if withheld and not game.minimize:  # The topology's utilities are placeholders, so no size may rest on them.
         game.require_bounds(np.isinf(game.most()))
@@ -91,6 +97,9 @@ def deploy(
     if (no_utilities and is_limited) or (not game.minimize and (withheld or is_limited)):  # so that --data can follow
         game = game.for_any_utilities()
     prepared = prepare(replace(topology, game=game), config)
+    if admitted.wanted:  # The observer says who went short.
+        options = prepared.observer.options | {"wanted": admitted.wanted}
+        prepared = replace(prepared, observer=replace(prepared.observer, options=options))
     parts = [service.data for service in prepared.configs.values()]
     files = {service_of(node, "--data", game, parts): Path(file) for node, file in sheets.items()}
     others = [data.name for data in parts if data.role != "attacker" and data.name not in files]

@@ -10,8 +10,8 @@ import numpy as np
 
 from rot_net.audit import shadow_prices
 from rot_net.audit.bracket import Bracket
-from rot_net.audit.records import DetectionRow, Rounding, ShortfallRow
-from rot_net.audit.result import Outcome, Row, Status, attacked_names, figures
+from rot_net.audit.records import DetectionRow, Rounding
+from rot_net.audit.result import Outcome, Row, Status, attacked_names, figures, shortfall_of
 from rot_net.audit.shadow_prices import Pricing
 from rot_net.audit.verify import answer_of, breaches
 from rot_net.launch.solve import solve_feasible
@@ -23,13 +23,6 @@ from rot_net.model.reduction import Reduction
 from rot_net.model.settings import Settings
 from rot_net.service.hooks import Hooks
 from rot_net.solvers.rounding import whole_plan
-
-
-def _shortfall(reduction: Reduction, outcome: Outcome, tol: float) -> list[ShortfallRow]:
-    return [
-        ShortfallRow(target=target, wanted=wanted, received=received, shortfall=wanted - received)
-        for target, wanted, received in reduction.short_targets(outcome.amounts, outcome.layout, tol)
-    ]
 
 
 def _detection(game: Game, outcome: Outcome) -> list[DetectionRow]:
@@ -107,5 +100,5 @@ def finish(reduction: Reduction, outcome: Outcome, whole: bool = False, quietly_
             more["pricing"] = _pricing(reduction, outcome)
         if whole or quietly_whole:
             outcome = _rounded(reduction, outcome, tol, whole)
-    shortfall = _shortfall(reduction, outcome, tol)
+    shortfall = shortfall_of(outcome, reduction.wanted)
     return replace(outcome, shortfall=shortfall, node_prices=None, detection=_detection(game, outcome), **more)

@@ -51,6 +51,11 @@ def checked(game: Game, config: RunConfig, hooks: Hooks) -> tuple[Reduction, Out
     if whole:
         require_support("--whole", rounding.SUPPORTS, features_of(game), "Leave it out.")
     reduction = reduce_problem(game, config.tol, config.allow_shortfall, integer=whole)
+    if reduction.ships_all and config.on_lost == "replan":
+        raise InputError(
+            "--allow-shortfall settles what there is to ship before the run starts, so it does not go with "
+            "--on-lost replan. Leave one out, or lower the demands yourself."
+        )
     if reduction.refusal is None:
         if reduction.note:
             hooks.on_note(reduction.note)

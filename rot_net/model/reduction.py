@@ -6,7 +6,7 @@ see only `Reduction.game`, so a feature that can be rewritten in terms of the ot
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -20,14 +20,6 @@ from rot_net.model.shortfall import ship_all
 MOST_REPAIRS = 20  # Balancing one set of nodes can show that another is short.
 
 
-class ShortTarget(NamedTuple):
-    """A target that gets less than the min that the user gave it."""
-
-    target: str
-    wanted: float
-    received: float
-
-
 @dataclass(frozen=True)
 class Reduction:
     asked: Game  # as the user gave it
@@ -35,6 +27,7 @@ class Reduction:
     refusal: Refusal | None = None  # why no plan exists
     notes: tuple[str, ...] = ()  # what the user must be told of the difference between the two
     ships_all: bool = False  # `game` has lower minimums, which ship all there is
+    rests_on_utilities: bool = False  # Those minimums were chosen by the utilities, and hold for no others.
 
     @property
     def note(self) -> str | None:
@@ -57,14 +50,14 @@ class Reduction:
         column[played] = values
         return column
 
-    def short_targets(self, amounts: Floats, layout: Layout, tol: float) -> list[ShortTarget]:
-        """Who goes short in a plan that ships all there is."""
+    @property
+    def wanted(self) -> dict[str, float]:
+        """For each target that may go short, the min that the user gave it."""
         if not self.ships_all:
-            return []
+            return {}
         targets = self.asked.targets
-        received = np.bincount(layout.target, amounts, len(targets.names))
-        short = np.flatnonzero(received < targets.low * (1 - 10 * tol))
-        return [ShortTarget(targets.names[node], float(targets.low[node]), float(received[node])) for node in short]
+        lowered = np.flatnonzero(self.game.targets.low < targets.low)
+        return {targets.names[node]: float(targets.low[node]) for node in lowered}
 
 
 def _balanced(reduction: Reduction, shortage: Shortage, tol: float) -> Reduction | None:
@@ -83,9 +76,9 @@ def _balanced(reduction: Reduction, shortage: Shortage, tol: float) -> Reduction
 
 
 def _shipping_all(reduction: Reduction, shortage: Shortage) -> Reduction:
-    game, caveat = ship_all(reduction.game, shortage)
+    game, caveat, rests_on_utilities = ship_all(reduction.game, shortage)
     notes = (*reduction.notes, caveat) if caveat else reduction.notes
-    return replace(reduction, game=game, notes=notes, ships_all=True)
+    return replace(reduction, game=game, notes=notes, ships_all=True, rests_on_utilities=rests_on_utilities)
 
 
 def _repaired(reduction: Reduction, shortage: Shortage, tol: float, allow_shortfall: bool) -> Reduction | None:

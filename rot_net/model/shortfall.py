@@ -1,10 +1,11 @@
 """The bounds under which a plan ships all there is, when the targets' minimums cannot all be met."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rot_net.model.errors import InputError
 from rot_net.model.feasibility import ROUNDING, Shortage
 from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game
@@ -15,6 +16,16 @@ CHOSEN_BEFOREHAND = (
     "Edge capacities limit what can be shipped, so how much each target goes short was fixed beforehand. "
     "The plan is the best for those amounts, and other amounts might do better."
 )
+CHOICE_NEEDS_UTILITIES = (
+    "--allow-shortfall: edge capacities limit what can be shipped here, so who goes short must be chosen beforehand, "
+    "from every party's true utilities or costs"
+)
+
+
+class ShippingAll(NamedTuple):
+    game: Game
+    note: str | None  # if the game leaves out some plans that may be better
+    rests_on_utilities: bool  # Its bounds were chosen by them, so they hold for no others.
 
 
 def _best_totals(game: Game, shortage: Shortage, full: Mask, shared: Mask) -> Floats | None:
@@ -60,18 +71,17 @@ def _best_totals(game: Game, shortage: Shortage, full: Mask, shared: Mask) -> Fl
 def _fixed_totals(game: Game, shortage: Shortage, full: Mask, shared: Mask) -> tuple[Floats, str | None]:
     """What each needy target gets in a plan that ships all there is, and a note unless no choice is better."""
     assert shortage.most is not None
-    if np.bincount(game.sources.node[shared]).max(initial=0) <= 1:  # No source has a choice.
-        return shortage.most, None
-    # Bounds are told to others, so they must not depend on private utilities.
-    best = None if game.private or shared.sum() > MOST_EDGES_TO_CHOOSE else _best_totals(game, shortage, full, shared)
+    if game.private:  # Bounds are told to others, so they must not depend on private utilities.
+        raise InputError(f"{CHOICE_NEEDS_UTILITIES}, so it does not go with privacy. Lower those demands yourself.")
+    best = None if shared.sum() > MOST_EDGES_TO_CHOOSE else _best_totals(game, shortage, full, shared)
     if best is None:
         return shortage.most, CHOSEN_BEFOREHAND
     linear = features_of(game) <= {Feature.MINIMUMS, Feature.CAPACITIES, Feature.ATTACK}
     return best, None if linear and not game.budget[shortage.needy].any() else CHOSEN_BEFOREHAND
 
 
-def ship_all(game: Game, shortage: Shortage) -> tuple[Game, str | None]:
-    """The game whose plans meet as much of the targets' minimums as can be met, and a note if it leaves some out.
+def ship_all(game: Game, shortage: Shortage) -> ShippingAll:
+    """The game whose plans meet as much of the targets' minimums as can be met.
 
     In each such plan the drained sources send all they have to the needy targets, which take no more than their
     minimums, and the other edges to those targets are full. If there are no others, the plan is still free to choose
@@ -82,15 +92,19 @@ def ship_all(game: Game, shortage: Shortage) -> tuple[Game, str | None]:
     needy = shortage.needy
     low = np.where(needy, 0.0, targets.low)
     note = None
+    has_choice = False
     into = needy[targets.node]
     from_drained = shortage.drained[sources.node]
     full = into & ~from_drained
     if game.capacity is not None and game.capacity[full].any():
-        totals, note = _fixed_totals(game, shortage, full, into & from_drained)
+        assert shortage.most is not None
+        shared = into & from_drained
+        has_choice = bool(np.bincount(sources.node[shared]).max(initial=0) > 1)
+        totals, note = _fixed_totals(game, shortage, full, shared) if has_choice else (shortage.most, None)
         low = np.where(needy, totals * (1 - 1e-7), low)
     bounded = replace(
         game,
         sources=replace(sources, low=np.where(shortage.drained, sources.high, sources.low)),
         targets=replace(targets, low=low, high=np.where(needy, targets.low, targets.high)),
     )
-    return bounded.on(into | ~from_drained), note
+    return ShippingAll(bounded.on(into | ~from_drained), note, has_choice)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rot_net.audit.bracket import Bracket
-from rot_net.audit.result import Outcome, Row, Status, assemble, conclusion, figures
+from rot_net.audit.result import Outcome, Row, Status, assemble, conclusion, figures, shortfall_of
 from rot_net.audit.tally import Verdict
 from rot_net.audit.verify import answer_of, left_of, verify
 from rot_net.methods.registry import advice_for
@@ -128,6 +128,7 @@ def conclude(got: Gathered, details: Row, layout: Layout, settings: Settings, ga
     shares = [entry.share for _, held in plans for entry in held.values()]
     more |= {"lost": losses.services, "lost_links": [list(link) for link in losses.links]}
     outcome = assemble(layout, status, reason, shares, [verdict for verdict, _ in plans], **more)
+    outcome = replace(outcome, shortfall=shortfall_of(outcome, outcome.options.get("wanted", {})))
     if status == Status.SOLVED:
         doubt = _doubt(got, plans, outcome, game)
         if not doubt:

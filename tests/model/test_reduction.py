@@ -41,7 +41,7 @@ def test_total_that_is_no_integer_is_refused_only_for_an_integer_plan():
 def test_shortfall_is_measured_against_the_users_minimums():
     asked = game(4, [2, 3])
     reduction = reduce_problem(asked, 1e-6, allow_shortfall=True)
-    assert reduction.short_targets(np.array([2.0, 2.0]), asked.layout, 1e-6) == [(asked.targets.names[1], 3, 2)]
+    assert reduction.wanted == dict(zip(asked.targets.names, [2, 3], strict=True))
 
 
 def test_edge_that_was_not_played_carries_nothing():

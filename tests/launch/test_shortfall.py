@@ -1,0 +1,50 @@
+"""--allow-shortfall is refused where its bounds would not hold, and a deployment reports who went short."""
+
+from dataclasses import replace
+
+import pytest
+
+import rot_net
+from rot_net.launch.config import RunConfig
+from rot_net.launch.prepare import PreparedRun
+from rot_net.launch.virtual import Simulation
+from rot_net.service.hooks import Hooks
+from rot_net.service.service_file import read_service_file
+from tests.helpers import cli, near, simulate
+
+
+def short_of_supply(capacity):
+    """With a capacity, s1 has a choice of who goes short that no bound on a node can leave open."""
+    edges = [("s1", "t1", 1), ("s1", "t2", 7), {"source": "s2", "target": "t2", "cost": 1, "capacity": capacity}]
+    return rot_net.Problem.from_rows(edges, [("s1", 5), ("s2", 2)], [("t1", 4), ("t2", 4)])
+
+
+def deploy(problem, folder):
+    problem.save(folder / "short.toml")
+    return cli("deploy", folder / "short.toml", "--allow-shortfall", "--out", folder / "out")
+
+
+def test_deployment_is_refused_a_shortfall_that_was_chosen_by_costs(tmp_path):
+    done = deploy(short_of_supply(1), tmp_path)
+    assert done.returncode == 2
+    assert "who goes short must be chosen beforehand" in " ".join(done.stderr.split())
+
+
+def test_privacy_is_refused_a_shortfall_that_must_be_chosen_by_costs():
+    with pytest.raises(rot_net.InputError, match="does not go with privacy"):
+        simulate(short_of_supply(1), allow_shortfall=True, privacy=1e6, sensitivity=1)
+
+
+def test_replanning_is_refused_a_shortfall():
+    with pytest.raises(rot_net.InputError, match="does not go with --on-lost replan"):
+        simulate(short_of_supply(None), allow_shortfall=True, on_lost="replan")
+
+
+def test_deployed_observer_says_who_went_short(tmp_path):
+    assert deploy(short_of_supply(None), tmp_path).returncode == 0
+    files = {path.stem: read_service_file(path, None) for path in (tmp_path / "out/nodes").glob("*.toml")}
+    observer = files.pop("observer").network
+    configs = {name: replace(file.config, watch=False) for name, file in files.items()}
+    outcome = Simulation(PreparedRun(configs, observer, [], RunConfig(runtime="virtual"), None), Hooks()).run()
+    assert outcome.status == "solved"
+    assert [(row.target, row.shortfall) for row in outcome.shortfall] == [("t2", near(1))]
