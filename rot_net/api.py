@@ -147,7 +147,7 @@ def _as_recorded(problem: Problem | str | PathLike[str], recorded: Row) -> Probl
             f"the run's flags changed the attacker ({recorded}), and this problem has another. "
             "Give the problem's file, or make the same change with `with_attack` or `without_attack`."
         )
-    return problem
+    return Problem._of(replace(problem._topology, game=given.with_fairness(game)))
 
 
 def solve(  # noqa: PLR0913 (a released signature)

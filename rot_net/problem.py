@@ -12,9 +12,9 @@ import numpy as np
 from rot_net.files.formats.topology import Topology, on_sheet, read_topology
 from rot_net.files.formats.writer import write_topology
 from rot_net.files.tables.arrays import table_of_records, tables_of_matrices
-from rot_net.files.tables.build import REPEATED, build_game, with_attack, with_stealth
+from rot_net.files.tables.build import REPEATED, build_game, with_attack, with_fairness, with_stealth
 from rot_net.files.tables.labelled import aligned
-from rot_net.files.tables.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS
+from rot_net.files.tables.table import EDGE_KEYS, HUB_KEYS, SOURCE_KEYS, TARGET_KEYS
 from rot_net.files.text import Reading
 
 LOG = logging.getLogger("rot_net")
@@ -48,25 +48,41 @@ class Problem:
         attack_thresholds: bool = False,
         sources: Sequence[Any] | None = None,
         targets: Sequence[Any] | None = None,
+        edge_min: Any = None,
+        source_unit_value: Any = None,
+        source_curvature: Any = None,
+        source_fairness: Any = None,
+        target_unit_value: Any = None,
+        target_curvature: Any = None,
+        target_fairness: Any = None,
     ) -> None:
         """From matrices with a row for each source and a column for each target: either `cost`, or utilities.
 
         A dense matrix has an edge wherever it is not masked or an infinite cost; a sparse one wherever it stores
         an entry. Bounds and budgets have one number a node, and any argument may be one value for all. `supply`
         is a source's max, and `demand` is a target's min and max. Data frames, series and dicts are matched by
-        their labels, which become the names.
+        their labels, which become the names. For hubs, use `from_rows`.
         """
         edges = {
             "cost": cost,
             "target_utility": target_utility,
             "source_utility": source_utility,
             "capacity": capacity,
+            "min": edge_min,
             "target_shape": target_shape,
             "source_shape": source_shape,
             "target_threshold": target_threshold,
             "source_threshold": source_threshold,
         }
-        of_sources = {"name": sources, "supply": supply, "min": source_min, "max": source_max}
+        of_sources = {
+            "name": sources,
+            "supply": supply,
+            "min": source_min,
+            "max": source_max,
+            "unit_value": source_unit_value,
+            "curvature": source_curvature,
+            "fairness": source_fairness,
+        }
         of_targets = {
             "name": targets,
             "demand": demand,
@@ -76,6 +92,9 @@ class Problem:
             "report_noise": report_noise,
             "detection": detection,
             "false_alarm": false_alarm,
+            "unit_value": target_unit_value,
+            "curvature": target_curvature,
+            "fairness": target_fairness,
         }
         game = build_game(*tables_of_matrices(*aligned(edges, of_sources, of_targets)))
         self._topology = Topology(with_attack(game, "Problem", cost=attack_cost, thresholds=attack_thresholds))
@@ -93,28 +112,40 @@ class Problem:
         sources: Iterable[Any] | None = None,
         targets: Iterable[Any] | None = None,
         *,
+        hubs: Iterable[Any] | None = None,
         attack_cost: float = 0.0,
         attack_thresholds: bool = False,
     ) -> Self:
-        """From a topology's three tables, each a list of dicts, a structured array or a data frame.
+        """From a topology's tables, each a list of dicts, a structured array or a data frame.
 
-        Tuples are read as (source, target, cost), (name, supply) and (name, demand).
+        Tuples are read as (source, target, cost), (name, supply), (name, demand) and, for a hub, (name, max).
         """
         repeated = [column for columns in REPEATED.values() for column in columns]
         game = build_game(
             table_of_records(edges, "edges", [*EDGE_KEYS, *repeated], ("source", "target", "cost")),
             None if sources is None else table_of_records(sources, "sources", SOURCE_KEYS, ("name", "supply")),
             None if targets is None else table_of_records(targets, "targets", TARGET_KEYS, ("name", "demand")),
+            None if hubs is None else table_of_records(hubs, "hubs", HUB_KEYS, ("name", "max")),
         )
         return cls._of(Topology(with_attack(game, "Problem", cost=attack_cost, thresholds=attack_thresholds)))
 
     @property
     def sources(self) -> list[str]:
+        """The rows of a plan: the sources, and then any hubs."""
         return list(self._topology.game.sources.names)
 
     @property
     def targets(self) -> list[str]:
+        """The columns of a plan: the targets, and then any hubs."""
         return list(self._topology.game.targets.names)
+
+    @property
+    def hubs(self) -> list[str]:
+        return self._topology.game.layout.hub_names
+
+    def with_fairness(self, weight: float) -> Self:
+        """A copy in which every target has this fairness ω."""
+        return self._of(replace(self._topology, game=with_fairness(self._topology.game, "with_fairness", weight)))
 
     def with_attack(
         self,
@@ -143,7 +174,9 @@ class Problem:
 
     def __repr__(self) -> str:
         game = self._topology.game
-        counts = f"{len(game.sources.names)} sources, {len(game.targets.names)} targets, {game.edge_count} edges"
+        hubs = game.hub_count
+        counts = f"{len(game.sources.names) - hubs} sources, {len(game.targets.names) - hubs} targets, "
+        counts += f"{hubs} hubs, {game.edge_count} edges" if hubs else f"{game.edge_count} edges"
         return f"Problem({counts}, {np.count_nonzero(game.budget)} attacked)"
 
 

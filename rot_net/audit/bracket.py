@@ -1,6 +1,6 @@
 """Both ends of the duality gap, worked out again from the whole game. `verify` and the central solvers rest on it.
 
-    value = Σ δ·φ(π) + γ·ψ(π)  −  Σ over targets of max over A of u·(φ(π) − c)
+    value = Σ δ·φ(π) + γ·ψ(π) + Σ f(T)  −  Σ over targets of max over A of u·(φ(π) − c)
     bound = Σ over nodes of the most that each could gain alone, at the prices α and under the attack u,  + c·Σu
 
 It repeats the mathematics of `LocalProblem` and `UncertaintySet` on purpose, in plain NumPy, and must import none
@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from rot_net.audit.balance import Balance
 from rot_net.audit.duality_gap import score
 from rot_net.audit.tally import Census, Tally, Verdict
 from rot_net.audit.worst_case import Victims, worst_perturbation, worst_threshold_attack
@@ -23,7 +24,16 @@ from rot_net.model.jit import Floats, Ints, take
 from rot_net.model.shapes import NAMES
 
 SUPPORTS = frozenset(
-    {Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK, Feature.THRESHOLD_ATTACK}
+    {
+        Feature.MINIMUMS,
+        Feature.CAPACITIES,
+        Feature.UTILITY_CURVES,
+        Feature.ATTACK,
+        Feature.THRESHOLD_ATTACK,
+        Feature.EDGE_MINIMUMS,
+        Feature.NODE_CURVES,
+        Feature.HUBS,
+    }
 )
 HUGE = 1e100
 
@@ -50,6 +60,7 @@ class Exposure(NamedTuple):
     loss: Floats  # to that attack
     guarantee: float  # counting what the attacker pays
     gross: float  # Σ |utility|
+    utility: float  # with no attack, counting the nodes' curves
 
 
 class _Curve(NamedTuple):
@@ -74,6 +85,37 @@ _CURVES = {
 }
 
 
+class _Totals(NamedTuple):
+    """Per node, a total T between `low` and `high` is worth  constant + b·T − a·T²/2 + ω·log(1 + T)."""
+
+    low: Floats
+    high: Floats
+    curve: tuple[Floats, Floats, Floats] | None = None  # b, a and ω
+    constant: Floats | float = 0.0
+
+    def worth(self, total: Floats) -> Floats:
+        assert self.curve is not None
+        linear, square, log = self.curve
+        return self.constant + linear * total - square * total**2 / 2 + log * np.log1p(total)
+
+    def wanted(self, theta: Floats) -> Floats:
+        """Where the worth, plus θ·T, is largest. Its slope is 0 where a·T² + (a − b − θ)·T = b + θ + ω."""
+        assert self.curve is not None
+        linear, square, log = self.curve
+        half = (square - linear - theta) / 2
+        right = np.maximum(linear + theta + log, 0.0)
+        with np.errstate(all="ignore"):
+            root = np.sqrt(half**2 + square * right)
+            level = np.where(half > 0, right / (half + root), np.where(square > 0, (root - half) / square, np.inf))
+        return np.clip(np.where(right > 0, level, 0.0), self.low, self.high)
+
+    def priced(self, theta: Floats) -> Floats:
+        if self.curve is None:
+            return np.maximum(theta * self.low, theta * self.high)
+        total = self.wanted(theta)
+        return self.worth(total) + theta * total
+
+
 @dataclass(frozen=True, eq=False)
 class _Nodes:
     """One side of the game."""
@@ -83,6 +125,8 @@ class _Nodes:
     reach: Floats  # the same for each node's total
     curves: dict[str, Ints]  # the edges that have each curve; empty if all are linear
     best_edge_takes_all: bool  # No capacity or curve stops a node from putting all on one edge.
+    floor: Floats | None
+    free: Ints  # the edges that join the halves of hubs
 
     @classmethod
     def of(cls, game: Game, side: Side) -> Self:
@@ -94,7 +138,9 @@ class _Nodes:
             curves = {NAMES[code]: np.flatnonzero(side.shape == code) for code in np.unique(side.shape)}
         # A tiny source limits its edge as a capacity would.
         narrow = side is game.targets and bool((1024 * size < take(reach, side.node)).any())
-        return cls(side, most, reach, curves, side.shape is None and game.capacity is None and not narrow)
+        plain = side.shape is None and game.capacity is None and game.floor is None and not side.node_curves
+        free = np.flatnonzero(() if game.free is None else game.free)
+        return cls(side, most, reach, curves, plain and not narrow, game.floor, free)
 
     def under(self, answer: Answer) -> Self:
         side = self.side
@@ -118,9 +164,15 @@ class _Nodes:
     def worth(self, plan: Floats) -> Floats:
         return self.side.utility * self.curve(plan)
 
+    def worth_of_totals(self, shipped: Floats) -> Floats:
+        """f(T), if any node has a curve."""
+        curve = self.side.node_curves
+        return _Totals(self.side.low, self.reach, curve).worth(self.totals(shipped)) if curve else np.empty(0)
+
     def violation(self, plan: Floats) -> float:
-        """The largest share of a min that is not met."""
+        """The largest share of a min that is not met, at the nodes that are not hubs."""
         needy = self.side.low > 0
+        needy[self.side.node[self.free]] = False
         return float((1 - self.totals(plan)[needy] / self.side.low[needy]).max(initial=0.0)) if needy.any() else 0.0
 
     def _first_unit(self) -> Floats:
@@ -141,42 +193,67 @@ class _Nodes:
             assert side.threshold is not None
             peak = _CURVES[name].peak(side.utility[edges], cost[edges], side.threshold[edges])
             amounts[edges] = np.clip(peak, 0.0, amounts[edges])
-        return amounts
+        return amounts if self.floor is None else np.maximum(amounts, self.floor)
 
     def _largest(self, values: Floats) -> Floats:
         largest = np.full(len(self.reach), -HUGE)
         np.maximum.at(largest, self.side.node, values)
         return largest
 
-    def _best_multipliers(self, cost: Floats) -> Floats:
+    def _best_multipliers(self, totals: _Totals, cost: Floats) -> Floats:
         """Per node, the θ that makes the Lagrangian least, by bisection on the bits of |θ|."""
+
+        def allowed(theta: Floats) -> tuple[Floats, Floats]:
+            wanted = None if totals.curve is None else totals.wanted(theta)
+            return (totals.low, totals.high) if wanted is None else (wanted, wanted)
+
         side = self.side
-        wanted = self.totals(self._best_amounts(cost))
-        short = wanted < side.low
+        short = self.totals(self._best_amounts(cost)) < allowed(np.zeros(len(self.reach)))[0]
         sign = np.where(short, -1.0, 1.0)
-        inner = np.zeros(len(wanted), np.int64)
-        outer = (2 * np.maximum(self._largest(np.abs(side.utility) + np.abs(cost)), 0.0)).view(np.int64)
+        steepest = np.maximum(self._largest(np.abs(side.utility) + np.abs(cost)), 0.0)
+        if totals.curve:
+            linear, square, log = totals.curve
+            steepest += np.abs(linear) + square * totals.high + log
+        inner = np.zeros(len(short), np.int64)
+        outer = (2 * steepest).view(np.int64)
         for _ in range(63):
             middle = inner + (outer - inner) // 2
-            wanted = self.totals(self._best_amounts(cost + (sign * middle.view(np.float64))[side.node]))
-            outside = np.where(short, wanted < side.low, wanted > self.reach)
+            theta = sign * middle.view(np.float64)
+            wanted = self.totals(self._best_amounts(cost + theta[side.node]))
+            least, most = allowed(theta)
+            outside = np.where(short, wanted < least, wanted > most)
             inner = np.where(outside, middle, inner)
             outer = np.where(outside, outer, middle)
         return sign * outer.view(np.float64)
 
-    def _priced_total(self, theta: Floats) -> Floats:
-        return np.maximum(theta * self.side.low, theta * self.reach)
+    def _totals_at(self, cost: Floats) -> tuple[_Totals, Floats]:
+        """With them come the edges' costs. A curve is of what is shipped, so the free edge is counted as B − T."""
+        side = self.side
+        curves = side.node_curves
+        if curves is None:
+            return _Totals(side.low, self.reach), cost
+        hubs = side.node[self.free]
+        low = side.low.copy()
+        low[hubs] = np.maximum(low[hubs] - self.most[self.free], 0.0)
+        rent = np.zeros(len(low))
+        rent[hubs] = cost[self.free]
+        cost = cost.copy()
+        cost[self.free] = HUGE
+        return _Totals(low, self.reach, (curves.unit_value + rent, *curves[1:]), -rent * self.reach), cost
 
-    def most_gained(self, cost: Floats, hint: Floats | None) -> float:
-        """An upper bound on Σ δ·φ(π) − cost·π within the bounds. By weak duality it is one whatever the `hint` is."""
+    def most_gained(self, cost: Floats, hint: Floats | None, receives: bool) -> float:
+        """An upper bound on Σ δ·φ(π) − cost·π + f(T) within the bounds. By weak duality any `hint` gives one."""
+        totals = _Totals(self.side.low, self.reach, self.side.node_curves)
+        if receives:
+            totals, cost = self._totals_at(cost)
         # With θ at a node's best margin, no edge has a surplus.
-        gained = self._priced_total(self._largest(self._first_unit() - cost))
+        gained = totals.priced(self._largest(self._first_unit() - cost))
         if not self.best_edge_takes_all:
-            theta = self._best_multipliers(cost) if hint is None else hint
+            theta = self._best_multipliers(totals, cost) if hint is None else hint
             cost = cost + take(theta, self.side.node)
             amounts = self._best_amounts(cost)
             surplus = self.worth(amounts) - cost * amounts if self.curves else (self.side.utility - cost) * amounts
-            gained = np.minimum(gained, self._priced_total(theta) + self.totals(surplus))
+            gained = np.minimum(gained, totals.priced(theta) + self.totals(surplus))
         return float(gained.sum())
 
 
@@ -196,7 +273,12 @@ class Bracket:
         to_sources = self._sources.worth(plan)
         worth = to_targets + to_sources
         gross = float(np.abs(to_targets).sum() + np.abs(to_sources).sum())
-        guarantee = float(worth.sum())
+        utility = float(worth.sum())
+        for nodes in (self._sources, self._targets) if self.game.has_node_curves else ():
+            of_totals = nodes.worth_of_totals(self.game.shipped(plan))
+            utility += float(of_totals.sum())
+            gross += float(np.abs(of_totals).sum())
+        guarantee = utility
         loss = np.zeros(len(plan))
         victims = self._victims
         if victims and self.game.lowers_thresholds:
@@ -212,7 +294,7 @@ class Bracket:
             cuts = worst_perturbation(victims, gain)
             loss[victims.edges] = cuts * exposed
             guarantee -= float((cuts * gain).sum())
-        return Exposure(worth, loss, guarantee, gross)
+        return Exposure(worth, loss, guarantee, gross, utility)
 
     def _attacked(self, answer: Answer) -> _Nodes:
         return self._targets.under(answer) if self._victims else self._targets
@@ -220,8 +302,8 @@ class Bracket:
     def bound(self, answer: Answer) -> float:
         """The dual bound: no plan that meets every min guarantees more."""
         source_hint, target_hint = answer.hints or (None, None)
-        bound = self._sources.most_gained(-answer.prices, source_hint)
-        bound += self._attacked(answer).most_gained(answer.prices, target_hint)
+        bound = self._sources.most_gained(-answer.prices, source_hint, receives=False)
+        bound += self._attacked(answer).most_gained(answer.prices, target_hint, receives=True)
         if self._victims:
             spent = answer.cuts.sum() + (0.0 if answer.drops is None else answer.drops.sum())
             bound += float(self.game.attack_cost * spent)
@@ -231,16 +313,29 @@ class Bracket:
     def _census(self) -> Census:
         """What the scale of the gap needs to know of the game."""
         game = self.game
-        columns = (game.sources.utility, game.targets.utility, np.sqrt(game.budget))
+        columns = [game.sources.utility, game.targets.utility, np.sqrt(game.budget)]
+        columns += [curves.magnitude for side in (game.sources, game.targets) if (curves := side.node_curves)]
         smallest = min(float(np.abs(column).min(where=column != 0, initial=np.inf)) for column in columns)
         log_size = float(np.log2(game.size).sum(dtype=np.float64))
         return Census(edges=game.edge_count, log_size=log_size, fineness=min(1.0 / smallest, HUGE))
+
+    def _violation(self, plan: Floats) -> float:
+        """The largest share by which a min, or a hub's balance, is missed."""
+        game = self.game
+        missed = [self._sources.violation(plan), self._targets.violation(plan)]
+        if game.floor is not None:
+            needy = game.floor > 0
+            missed.append(float((1 - plan[needy] / game.floor[needy]).max(initial=0.0)))
+        if game.hubs:
+            balance = Balance.of(game, game.hubs, plan)
+            missed += [float(balance.off.max()), float(balance.short.max())]
+        return max(missed)
 
     def judge(self, answer: Answer) -> Verdict:
         """The duality gap of a plan that exceeds no max, against an attack that is allowed."""
         plan = answer.plan
         exposure = self.exposure(plan)
-        utility = float(exposure.worth.sum())
+        utility = exposure.utility
         loss = float((self._targets.worth(plan) - self._attacked(answer).worth(plan)).sum()) if self._victims else 0.0
         tally = Tally(
             utility=utility,
@@ -248,8 +343,8 @@ class Bracket:
             loss=loss,
             bound=self.bound(answer),
             gross=exposure.gross,
-            flow=float(plan.sum()),
-            violation=max(self._sources.violation(plan), self._targets.violation(plan)),
+            flow=float(self.game.shipped(plan).sum()),
+            violation=self._violation(plan),
         )
         verdict = score(tally, Census(fineness=HUGE))
         if verdict.gap < 1e-11 or not self.game.edge_count:  # The census could only make the gap smaller.

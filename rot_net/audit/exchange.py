@@ -139,7 +139,9 @@ def target_statement(
             before = share.get(key, (edges[:0], values[:0]))
             share[key] = np.concatenate([before[0], edges]), np.concatenate([before[1], values])
     own = audit.plan_terms(data, active.playing, active.node, plan)
-    own = own._replace(flow=float(plan.sum()), playing=float(active.sizes(data.size).sum()))
+    own = own._replace(
+        flow=float(data.shipped(plan, active.playing).sum()), playing=float(active.sizes(data.size).sum())
+    )
     paid = -take(prices, active.playing) * plan
     gain = problem.best_response(prices, hint, Perturbation(cut_edges, cuts) if len(cuts) else None)
     return _statement(data, [own._replace(bound=gain.total), *terms], paid, share | _hints(data, gain), tol), gain

@@ -74,7 +74,7 @@ class Outcome:
     value: float | None = None  # what the plan guarantees under its worst attack
     bound: float | None = None  # No plan guarantees better.
     gap: float | None = None  # the duality gap between those two, relative to the value
-    violation: float | None = None  # the largest share of a minimum that is unmet
+    violation: float | None = None  # the largest share of a minimum, or of a hub's balance, that is unmet
     under_attack: float | None = None
     without_attack: float | None = None
     rounds: int = 0
@@ -99,6 +99,7 @@ class Outcome:
     rounding: Rounding | None = None  # what an integer plan cost
     pricing: Pricing = field(default_factory=Pricing)
     node_prices: tuple[Floats, Floats] | None = None  # the multipliers, as hints that save `verify` a search
+    hub_prices: dict[str, float] = field(default_factory=dict)  # what a unit is worth as it leaves each hub
 
     def __post_init__(self) -> None:
         """Rows also come as plain dicts, from files and from services."""
@@ -200,9 +201,10 @@ def assemble(
     verdicts: Sequence[Verdict] = (),
     **more: Any,
 ) -> Outcome:
-    columns = {name: np.zeros(len(layout.source)) for name in ("price", "cut", "drop")}
+    edges = len(layout.source) + layout.hubs  # The shares have each hub's free edge too.
+    columns = {name: np.zeros(edges) for name in ("price", "cut", "drop")}
     columns |= {"source_price": np.zeros(len(layout.sources)), "target_price": np.zeros(len(layout.targets))}
-    ends = {name: np.full(len(layout.source), np.nan) for name in ("shipped", "amount")}
+    ends = {name: np.full(edges, np.nan) for name in ("shipped", "amount")}
     for share in shares:
         for name, (places, values) in share.items():
             (ends if name in ends else columns)[name][places] = values
@@ -215,7 +217,16 @@ def assemble(
         np.subtract(0.0, cuts, out=cuts)
     if drops.any():
         drops = 0.0 - drops
-    return Outcome(status, reason, layout, amounts, prices, cuts, drops, **(figures(verdicts, layout.minimize) | more))
+    audited = figures(verdicts, layout.minimize)
+    return outcome_of(layout, (status, reason), (amounts, prices, cuts, drops), **(audited | more))
+
+
+def outcome_of(layout: Layout, ending: tuple[Status, str | None], columns: Sequence[Floats], **more: Any) -> Outcome:
+    """From the amounts, prices and shifts on the edges that were played. Of a free edge only the price is kept."""
+    edges = len(layout.source)
+    amounts, prices, shifts, threshold_shifts = (column[:edges] for column in columns)
+    hub_prices = dict(zip(layout.hub_names, columns[1][edges:].tolist(), strict=True))
+    return Outcome(*ending, layout, amounts, prices, shifts, threshold_shifts, hub_prices=hub_prices, **more)
 
 
 def conclusion(verdicts: Sequence[Verdict], settings: Settings, advice: str) -> tuple[Status, str | None]:

@@ -20,7 +20,16 @@ from rot_net.model.parties import Parties
 from rot_net.model.reduction import Reduction
 
 SUPPORTS = frozenset(
-    {Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK, Feature.THRESHOLD_ATTACK}
+    {
+        Feature.MINIMUMS,
+        Feature.CAPACITIES,
+        Feature.UTILITY_CURVES,
+        Feature.ATTACK,
+        Feature.THRESHOLD_ATTACK,
+        Feature.EDGE_MINIMUMS,
+        Feature.NODE_CURVES,
+        Feature.HUBS,
+    }
 )
 
 
@@ -45,7 +54,7 @@ class _Nodes(NamedTuple):
         total = data.totals(answer.plan)
         return _Nodes(
             data,
-            problem.multipliers(answer.prices, hint),
+            problem.multipliers(answer.prices, hint) + problem.slope_of_totals(answer.plan),
             at_max=(total >= data.high * (1 - blur)) | (data.low == data.high),
             at_min=(total <= data.low * (1 + blur)) & (data.low > 0),
         )
@@ -65,7 +74,8 @@ def _edges(parties: Parties, answer: Answer, blur: float) -> _Edges:
     plan = answer.plan
     sources = parties.sources.data
     targets = parties.targets.data
-    smaller_total = np.minimum(sources.totals(plan)[sources.node], targets.totals(plan)[targets.node])
+    shipped = game.shipped(plan)
+    smaller_total = np.minimum(sources.totals(shipped)[sources.node], targets.totals(shipped)[targets.node])
     dust = blur * np.maximum(smaller_total, 1e-3 * game.size)
     cuts_rising = answer.cuts.copy()
     cuts_falling = answer.cuts.copy()
@@ -80,13 +90,17 @@ def _edges(parties: Parties, answer: Answer, blur: float) -> _Edges:
         cuts_falling[edges[poised]] = 0.0
         cuts_rising[edges[poised]] = attacker.limit[poised]
 
+    # A node's curve counts as a utility on each of its edges.
+    slopes = [problem.slope_of_totals(plan)[problem.data.node] for problem in (parties.sources, parties.targets)]
+    of_totals = game.shipped(slopes[0] + slopes[1])
+
     def marginal(amounts: Floats, cuts: Floats) -> Floats:
         attacked = parties.targets.perturbed(cuts, answer.drops)
-        return attacked.marginal_value(amounts) + parties.sources.marginal_value(amounts)
+        return attacked.marginal_value(amounts) + parties.sources.marginal_value(amounts) + of_totals
 
     return _Edges(
         can_rise=plan < (np.inf if game.capacity is None else game.capacity) - dust,
-        can_fall=plan > dust,
+        can_fall=plan > (0.0 if game.floor is None else game.floor) + dust,
         gained=marginal(plan + dust, cuts_rising),
         lost=marginal(np.maximum(plan - dust, 0.0), cuts_falling),
     )
@@ -156,7 +170,16 @@ def find_prices(game: Game, answer: Answer, blur: float) -> Prices:
         found.shadow_prices[role] = {name: price if abs(price) < 1e90 else None for name, price in prices}
         found.not_unique[role] = [names[n] for n in np.flatnonzero((most > least + noise) & (nodes.data.high > 0))]
         found.binds[role] = _binding(nodes)
+    _leave_out(found, set(game.layout.hub_names))
     return found
+
+
+def _leave_out(found: Prices, hubs: set[str]) -> None:
+    """The bounds of a hub's halves are not the user's."""
+    for role in found.binds if hubs else ():
+        found.shadow_prices[role] = {name: one for name, one in found.shadow_prices[role].items() if name not in hubs}
+        found.binds[role] = {name: one for name, one in found.binds[role].items() if name not in hubs}
+        found.not_unique[role] = [name for name in found.not_unique[role] if name not in hubs]
 
 
 class Pricing:

@@ -33,6 +33,8 @@ def contenders(data: NodeData, gain: Gain, margin: float) -> Mask:
     A large service takes only the nearest: a quarter of its edges, or a twentieth more than those that are the best.
     """
     least = np.where(data.low > 0, gain.multiplier, np.maximum(gain.multiplier, 0.0))
+    if data.node_curves:  # A curve can make an edge worth using at any margin, so each node keeps its best.
+        least = np.minimum(gain.multiplier, LocalProblem(data).largest(gain.margin))
     if len(data.node) >= RATIONS_FROM:
         sample = (np.arange(SAMPLE) * (len(data.node) * GOLDEN)).astype(np.intp) % len(data.node)
         behind = np.sort(least[data.node[sample]] - gain.margin[sample])
@@ -62,7 +64,10 @@ def plan_terms(data: NodeData, playing: Ints, node: Ints, plan: Floats) -> Tally
     """What a plan is worth to a service's nodes, and how far it is from their minimums."""
     problem = LocalProblem(data)
     worth = problem.value(plan, playing)
-    return Tally(utility=float(worth.sum()), gross=float(np.abs(worth).sum()), violation=problem.violation(node, plan))
+    if data.node_curves:
+        worth = np.concatenate([worth, problem.value_of_totals(playing, node, plan)])
+    violation = problem.violation(playing, node, plan)
+    return Tally(utility=float(worth.sum()), gross=float(np.abs(worth).sum()), violation=violation)
 
 
 def _attackers_census(data: NodeData) -> Census:
@@ -86,12 +91,15 @@ def census(data: NodeData) -> Census:
     best = problem.largest(data.utility)
     leads = _leads(problem, best)
     stakes = np.where(leads < NEVER, leads, 0.0) + np.abs(best)
+    worst = -np.maximum(problem.largest(-data.utility), 0.0) * data.reach
+    if curves := data.node_curves:
+        stakes += np.abs(curves.slope(data.reach / 2))
+        worst += np.minimum(curves.value(data.reach), 0.0)
     stakes = stakes[(stakes > 0) & (stakes < NEVER)]
-    dearest = np.maximum(problem.largest(-data.utility), 0.0)
     counted = Census(
         choosers=len(stakes),
         log_utility=float(np.log2(stakes).sum()),
-        worst=-float((dearest * data.reach).sum()),
+        worst=float(worst.sum()),
         fineness=data.fineness,
     )
     if data.role == "source":  # Each edge and link is counted once, at its target.

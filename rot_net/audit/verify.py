@@ -4,13 +4,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from rot_net.audit.balance import Balance
 from rot_net.audit.bracket import SUPPORTS, Answer, Bracket
 from rot_net.audit.result import Outcome, Status
 from rot_net.audit.tally import Verdict
 from rot_net.model.errors import InputError, listing
-from rot_net.model.feasibility import find_shortage, why_not_whole
+from rot_net.model.feasibility import why_no_plan, why_not_whole
 from rot_net.model.features import features_of, require_support
-from rot_net.model.game import Game
+from rot_net.model.game import Game, Hubs
+from rot_net.model.hubs import hub_mask, with_free_amounts
 from rot_net.model.jit import Floats, Mask
 from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
@@ -45,8 +47,27 @@ def _first(broken: Mask) -> list[int]:
     return [int(place) for place in np.flatnonzero(broken)[:MOST_SHOWN]]
 
 
+def _hub_breaches(game: Game, hubs: Hubs, plan: Floats, over: float, under: float) -> list[str]:
+    names = game.targets.names[game.hubs_in(game.targets)]
+    balance = Balance.of(game, hubs, plan)
+    coming = balance.coming
+    found = [
+        f"{names[hub]} takes in {coming[hub]:.10g}, {word} of {bound[hub]:.10g}"
+        for broken, word, bound in (
+            (coming > hubs.high * (1 + over), "above its max", hubs.high),
+            (balance.short > under, "below its min", hubs.low),
+        )
+        for hub in _first(broken)
+    ]
+    for hub in _first(balance.off > max(under, 1e-12)):
+        fault = f"makes {balance.made[hub]:.6g} from nothing" if balance.made[hub] else f"loses {balance.lost[hub]:.6g}"
+        found.append(f"{names[hub]} takes in {coming[hub]:.10g} and ships {balance.going[hub]:.10g}, so it {fault}")
+    return found
+
+
 def breaches(game: Game, plan: Floats, over: float, under: float) -> list[str]:
     """The bounds that a plan exceeds by more than the share `over`, or misses by more than `under`."""
+    plan = game.shipped(plan)
     found = [f"{_edge(game, edge)} carries {plan[edge]:.10g}, which is negative" for edge in _first(~(plan >= 0))]
     used = np.flatnonzero(plan)
     for side, verb in ((game.sources, "ships"), (game.targets, "gets")):
@@ -55,13 +76,17 @@ def breaches(game: Game, plan: Floats, over: float, under: float) -> list[str]:
             (total > side.high * (1 + over), "above its max", side.high),
             (total < side.low * (1 - under), "below its min", side.low),
         ):
+            broken &= ~hub_mask(game, side)
             found += [f"{side.names[n]} {verb} {total[n]:.10g}, {word} of {bound[n]:.10g}" for n in _first(broken)]
     if game.capacity is not None:
         for edge in _first(plan > game.capacity * (1 + over)):
             found.append(
                 f"{_edge(game, edge)} carries {plan[edge]:.10g}, above its capacity of {game.capacity[edge]:.10g}"
             )
-    return found
+    if game.floor is not None:
+        for edge in _first((plan < game.floor * (1 - under)) & (game.floor > 0)):
+            found.append(f"{_edge(game, edge)} carries {plan[edge]:.10g}, below its min of {game.floor[edge]:.10g}")
+    return found + (_hub_breaches(game, game.hubs, plan, over, under) if game.hubs else [])
 
 
 def _attack_breaches(game: Game, cuts: Floats, drops: Floats) -> list[str]:
@@ -98,6 +123,9 @@ def answer_of(game: Game, outcome: Outcome) -> tuple[Answer, list[str]]:
         keys = keys * len(index) + np.array([index[name] for name in names], np.int64)[ends]
     wanted = game.sources.node.astype(np.int64) * len(game.targets.names) + game.targets.node
     _, ours, theirs = np.intersect1d(wanted, keys, return_indices=True)
+    if game.free is not None:  # A result's edge from a hub to itself is not its free edge.
+        theirs = theirs[~game.free[ours]]
+        ours = ours[~game.free[ours]]
     stray = outcome.amounts != 0
     stray[theirs] = False
     found = [
@@ -107,6 +135,10 @@ def answer_of(game: Game, outcome: Outcome) -> tuple[Answer, list[str]]:
     ]
     placed = np.zeros((4, game.edge_count))
     placed[:, ours] = [column[theirs] for column in columns]
+    if game.free is not None:
+        hubs = game.targets.node[game.free].tolist()
+        placed[0] = with_free_amounts(game, placed[0])
+        placed[1, game.free] = [outcome.hub_prices.get(game.targets.names[hub], 0.0) for hub in hubs]
     return Answer(*placed), found
 
 
@@ -132,7 +164,9 @@ def _plan_failures(game: Game, outcome: Outcome, plan: Floats, tol: float) -> li
     admitted_miss = 1.0 if outcome.violation is None else outcome.violation
     failures = breaches(game, plan, ROUNDING, (tol if solved else admitted_miss) * (1 + 1e-6) + 1e-12)
     if solved and outcome.options.get("whole"):
-        failures += [f"{_edge(game, e)} carries {plan[e]:.10g}, which is not whole" for e in _first(plan % 1 != 0)]
+        failures += [
+            f"{_edge(game, e)} carries {plan[e]:.10g}, which is not whole" for e in _first(game.shipped(plan) % 1 != 0)
+        ]
     if solved and outcome.value is None:
         failures.append("the result is called solved, but gives no value")
     return failures
@@ -161,7 +195,7 @@ def _check_figures(found: Verification, game: Game, outcome: Outcome, answer: An
     verdict = bracket.judge(answer)
     found.value = sign * verdict.value + 0.0
     added = np.abs(game.sources.utility) + np.abs(game.targets.utility) + np.abs(answer.cuts)
-    slack = ROUNDING * (float((added * answer.plan).sum()) + verdict.scale)
+    slack = ROUNDING * (float((added * game.shipped(answer.plan)).sum()) + verdict.scale)
     found.failures += _value_failures(outcome, verdict, slack)
     if outcome.privacy:
         found.notes.append(
@@ -197,7 +231,7 @@ def verify(played: Game, outcome: Outcome, tol: float | None = None) -> Verifica
         found.notes.append(f"The result is for the network without {outcome.losses}, and was checked as that.")
     if outcome.status == Status.INFEASIBLE:
         integer = outcome.options.get("whole") or game.whole
-        if (why_not_whole(game) if integer else find_shortage(game)) is None:
+        if (why_not_whole(game) if integer else why_no_plan(game)) is None:
             found.failures.append("the result says that no plan exists, but one does")
         return found
     if outcome.layout.minimize != game.minimize:

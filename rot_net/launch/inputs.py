@@ -44,6 +44,7 @@ class Input:
     attack_cost: Annotated[str | None, Flag(ATTACK, "What the attacker pays per unit of shift.", "C")] = None
     attack_thresholds: Annotated[bool, Flag(ATTACK, "It may lower thresholds too.", kind=bool)] = False
     no_attack: Annotated[bool, Flag(ATTACK, "Remove the attacker.", kind=bool)] = False
+    fairness: Annotated[str | None, Flag(None, "Each target's total T is also worth W·log(1 + T).", "W")] = None
 
     def given(self) -> dict[str, Any]:
         """The file, and the flags that were set."""
@@ -79,9 +80,14 @@ class Input:
         game = with_attack(game, "--attack-cost", cost=self.attack_cost, thresholds=self.attack_thresholds or None)
         return game.without_attack() if self.no_attack else game
 
+    def with_fairness(self, game: "Game") -> "Game":
+        from rot_net.files.tables.build import with_fairness
+
+        return game if self.fairness is None else with_fairness(game, "--fairness", self.fairness)
+
     def read(self, note: Callable[[str], None]) -> "Topology":
         from rot_net.files.formats.topology import on_sheet, read_topology
 
         name = on_sheet(self.topology, self.sheet)
         topology = read_topology(name, self.reading(note), self.sources, self.targets)
-        return replace(topology, game=self.with_attacker(topology.game))
+        return replace(topology, game=self.with_fairness(self.with_attacker(topology.game)))

@@ -92,7 +92,9 @@ def _settings(launch: RunConfig, scenario: Scenario, timeline: Timeline, parts: 
         settings = replace(settings, patience=_patience(scenario, timeline, parts, launch))
     if launch.runtime == "containers" or not launch.holds_topology:
         roles = Counter(data.role for data in parts)
-        settings = replace(settings, confirmations=confirmation_depth(roles["source"], roles["target"]))
+        settings = replace(
+            settings, confirmations=confirmation_depth(roles["source"] + roles["hub"], roles["target"] + roles["hub"])
+        )
     return settings
 
 
@@ -106,12 +108,24 @@ def _options(game: Game, topology: "Topology", launch: RunConfig, settings: Sett
     return options
 
 
+def _check_hubs(game: Game, launch: RunConfig) -> None:
+    """Refuse what services of hubs cannot do."""
+    refused = {
+        "--pacing free": launch.pacing == "free",
+        "--on-lost replan": launch.on_lost == "replan",
+        "privacy": game.private,
+    }
+    for option in (option for option, is_asked in refused.items() if is_asked and game.hubs):
+        raise InputError(f"{option} does not go with hubs. Leave it out.")
+
+
 def prepare(topology: "Topology", launch: RunConfig, traced: bool = False) -> PreparedRun:
     """The topology's game must be the one that is played, and its scenario must have the faults: see `configured`."""
     game = topology.game
     scenario = topology.scenario
     method = launch.method_plugin
     check_method(method, launch.pacing, features_of(game))
+    _check_hubs(game, launch)
     if launch.noise_seed is not None and not game.private:
         raise InputError("--noise-seed has no effect without --privacy.")
     game = game.for_any_utilities() if game.private else game

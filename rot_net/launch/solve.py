@@ -9,7 +9,7 @@ import numpy as np
 
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.records import AuditRow
-from rot_net.audit.result import INTERRUPTED, Outcome, Status, assemble, conclusion, figures, timed_out
+from rot_net.audit.result import INTERRUPTED, Outcome, Status, assemble, conclusion, figures, outcome_of, timed_out
 from rot_net.audit.tally import Verdict
 from rot_net.audit.verify import breaches, verify
 from rot_net.methods.interface import Method
@@ -113,7 +113,9 @@ class _Solver:
         shifts = answer.cuts if game.minimize else 0.0 - answer.cuts
         columns = answer.plan, answer.prices, shifts, np.zeros(game.edge_count)
         audited = figures([verdict], game.minimize)
-        return self.stamped(Outcome(status, reason, game.layout, *columns, node_prices=answer.hints, **audited), name)
+        return self.stamped(
+            outcome_of(game.layout, (status, reason), columns, node_prices=answer.hints, **audited), name
+        )
 
     def simplex(self) -> Outcome:
         return self.central(exact.answers(self.game, self.hooks.on_note), Parties(self.game))

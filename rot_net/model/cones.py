@@ -30,7 +30,7 @@ class Constraint:
 
 
 class ConicForm:
-    """Minimise cost·x under the constraints. The first variables are the edges' amounts.
+    """Minimise cost·x + squares·x²/2 under the constraints. The first variables are the edges' amounts.
 
     Amounts are counted in `amount_unit` and utilities in `utility_unit`, so that both are about 1.
     """
@@ -39,6 +39,7 @@ class ConicForm:
         self.amount_unit = amount_unit
         self.utility_unit = utility_unit
         self.cost = np.zeros(edges)
+        self.squares: dict[int, float] = {}  # by column
         self.constraints: list[Constraint] = []
 
     def add_variables(self, utility: Floats) -> Ints:
@@ -49,6 +50,11 @@ class ConicForm:
 
     def add_utility(self, columns: Ints, utility: Floats) -> None:
         self.cost[columns] -= utility / self.utility_unit
+
+    def add_squares(self, columns: Ints, curvature: Floats) -> None:
+        """Take curvature·amount²/2 off what is maximised."""
+        scaled = curvature * self.amount_unit / self.utility_unit
+        self.squares |= {column: one for column, one in zip(columns.tolist(), scaled.tolist(), strict=True) if one}
 
     def require(
         self, cone: Cone, terms: Sequence[Term], constant: Floats, cone_sizes: Sequence[int] = ()

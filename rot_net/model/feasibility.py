@@ -11,7 +11,7 @@ import numpy as np
 from rot_net.model.game import Game, Side
 from rot_net.model.jit import Floats, Mask, take
 from rot_net.model.max_flow import find_cut
-from rot_net.model.refusals import NoIntegerTotal, Refusal, UnmetMinimums
+from rot_net.model.refusals import NoIntegerAmount, NoIntegerTotal, Overloaded, Refusal, UnmetInNetwork, UnmetMinimums
 
 ROUNDING = 1e-9  # a shortfall below this share of the need is taken for rounding
 
@@ -75,6 +75,21 @@ def find_shortage(game: Game, worst: bool = False) -> Shortage | None:
     return _shortage(game, game.targets, game.sources, worst) or _shortage(game, game.sources, game.targets, worst)
 
 
+def why_no_plan(game: Game, integer: bool = False) -> Refusal | None:
+    """Why no plan meets every min, if none does. `integer` says only how the bounds came about."""
+    rest = game.above_floors()
+    for side in (rest.sources, rest.targets):
+        for node in np.flatnonzero(side.high < 0)[:1]:
+            return Overloaded(side.names[node], bool(node >= game.hubs_in(side).start), -float(side.high[node]))
+    shortage = find_shortage(rest)
+    if shortage is None:
+        return None
+    unmet = replace(shortage.refusal(rest), integer=integer)
+    if game.hubs is None and game.floor is None:
+        return unmet
+    return UnmetInNetwork(unmet.of_targets, unmet.nodes, unmet.need - unmet.available, integer)
+
+
 def rounded_inwards(game: Game) -> Game:
     """The game with the same integer plans, and integer bounds."""
 
@@ -85,7 +100,8 @@ def rounded_inwards(game: Game) -> Game:
         return replace(side, low=0.0 - down(-side.low), high=down(side.high))
 
     capacity = None if game.capacity is None else down(game.capacity)
-    return replace(game, sources=rounded(game.sources), targets=rounded(game.targets), capacity=capacity)
+    floor = None if game.floor is None else 0.0 - down(-game.floor)
+    return replace(game, sources=rounded(game.sources), targets=rounded(game.targets), capacity=capacity, floor=floor)
 
 
 def why_not_whole(game: Game) -> Refusal | None:
@@ -94,5 +110,7 @@ def why_not_whole(game: Game) -> Refusal | None:
     for side, asked in ((tight.sources, game.sources), (tight.targets, game.targets)):
         for node in np.flatnonzero(side.low > side.high)[:1]:
             return NoIntegerTotal(side.names[node], float(asked.low[node]), float(asked.high[node]))
-    shortage = find_shortage(tight)
-    return None if shortage is None else replace(shortage.refusal(tight), integer=True)
+    if tight.floor is not None and tight.capacity is not None:
+        for edge in np.flatnonzero(tight.floor > tight.capacity)[:1]:
+            return NoIntegerAmount(game.describe_edge(int(edge)))
+    return why_no_plan(tight, integer=True)

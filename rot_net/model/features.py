@@ -18,6 +18,9 @@ class Feature(StrEnum):
     UTILITY_CURVES = "utility_curves"
     ATTACK = "attack"
     THRESHOLD_ATTACK = "threshold_attack"
+    EDGE_MINIMUMS = "edge_minimums"
+    NODE_CURVES = "node_curves"
+    HUBS = "hubs"
 
 
 # What a solver that lacks the feature cannot do.
@@ -27,6 +30,9 @@ _NEEDS = {
     Feature.UTILITY_CURVES: "take a utility that is not linear",
     Feature.ATTACK: "play against an attacker",
     Feature.THRESHOLD_ATTACK: "play against an attacker who lowers thresholds",
+    Feature.EDGE_MINIMUMS: "meet an edge's min",
+    Feature.NODE_CURVES: "take a node's unit_value, curvature or fairness",
+    Feature.HUBS: "pass goods through a hub",
 }
 
 
@@ -37,18 +43,26 @@ def features_of(game: Game) -> frozenset[Feature]:
         Feature.UTILITY_CURVES: game.sources.shape is not None or game.targets.shape is not None,
         Feature.ATTACK: game.budget.any(),
         Feature.THRESHOLD_ATTACK: game.lowers_thresholds,
+        Feature.EDGE_MINIMUMS: game.floor is not None,
+        Feature.NODE_CURVES: game.has_node_curves,
+        Feature.HUBS: game.hubs is not None,
     }
     return frozenset(feature for feature in Feature if present[feature])
 
 
 def features_held(data: NodeData) -> frozenset[Feature]:
     """Those that one service can see in its own data."""
+    if data.halves:
+        return frozenset().union(*map(features_held, data.halves))
     present = {
         Feature.MINIMUMS: data.low.any(),
         Feature.CAPACITIES: (data.capacity < float("inf")).any(),
         Feature.UTILITY_CURVES: data.curved,
         Feature.ATTACK: data.role == "attacker" or bool(data.attack_links),
         Feature.THRESHOLD_ATTACK: data.lowers_thresholds,
+        Feature.EDGE_MINIMUMS: data.floor.any(),
+        Feature.NODE_CURVES: data.node_curves is not None,
+        Feature.HUBS: data.free.any(),
     }
     return frozenset(feature for feature in Feature if present[feature])
 

@@ -1,11 +1,12 @@
 """The whole game, as flat arrays:  max over π, min over u, of  (δ − u)·φ(π) + γ·ψ(π) + c·Σu.
 
-A cost problem is held as δ = −cost and γ = 0, with `minimize` set.
+A cost problem is held as δ = −cost and γ = 0, with `minimize` set. Nodes' curves add Σ f(T): see
+node_curves.py. A hub is among the sources for the edges that leave it, and among the targets for those that come in.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +14,11 @@ from numpy.typing import NDArray
 from rot_net.model import shapes
 from rot_net.model.errors import InputError
 from rot_net.model.jit import Floats, Ints, Mask, Sizes, take
+from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
 from rot_net.model.stealth import Stealth
 
 # The columns of a `Side` that have a number for each node. A service is given each that is there, by the same name.
-NODE_COLUMNS = ("low", "high", "privacy", "sensitivity")
+NODE_COLUMNS = ("low", "high", "privacy", "sensitivity", *CURVE_COLUMNS)
 MOST_EDGES = 100_000_000
 LARGEST_NUMBER = 1e30  # Products of four such numbers are still finite.
 
@@ -30,9 +32,19 @@ def _next_powers_of_two(values: Floats) -> Sizes:
     return values.astype(np.float32)
 
 
-def perturbation_limit(utility: Floats, minimize: bool) -> Floats:
-    """L: an attacker can take a utility down to 0, and a cost up without limit."""
-    return np.full(len(utility), np.inf) if minimize else np.maximum(utility, 0.0)
+def perturbation_limit(utility: Floats, minimize: bool, free: Mask | None) -> Floats:
+    """L: an attacker can take a utility down to 0, and a cost up without limit. It cannot touch a hub's free edge."""
+    limit = np.full(len(utility), np.inf) if minimize else np.maximum(utility, 0.0)
+    return limit if free is None else np.where(free, 0.0, limit)
+
+
+class Hubs(NamedTuple):
+    """Each has a number for each hub. The hubs are the last nodes of both sides, in this order."""
+
+    low: Floats  # min, on what comes in
+    high: Floats  # max, or infinity
+    supply: Floats  # It may add up to this much.
+    demand: Floats  # Exactly this much stays.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +60,25 @@ class Side:
     threshold: Floats | None = None  # per edge: ζ; present whenever `shape` is
     privacy: Floats | None = None  # per node: ε, or 0 for no noise
     sensitivity: Floats | None = None  # per node: ρ; present whenever `privacy` is
+    # Per node: the curve of its total. All three are present, or none.
+    unit_value: Floats | None = None
+    curvature: Floats | None = None
+    fairness: Floats | None = None
+
+    @property
+    def node_curves(self) -> NodeCurves | None:
+        if self.unit_value is None or self.curvature is None or self.fairness is None:
+            return None
+        return NodeCurves(self.unit_value, self.curvature, self.fairness)
+
+    def with_curves(self, curves: NodeCurves) -> Self:
+        return replace(self, **(curves._asdict() if curves.present.any() else dict.fromkeys(CURVE_COLUMNS)))
+
+    def curves_or_flat(self) -> NodeCurves:
+        return self.node_curves or NodeCurves(*np.zeros((3, len(self.names))))
+
+    def totals(self, amounts: Floats) -> Floats:
+        return np.bincount(self.node, amounts, len(self.names)).astype(np.float64, copy=False)
 
     def on(self, edges: Mask | Ints) -> Self:
         """The same nodes, with only these edges."""
@@ -60,10 +91,13 @@ class Side:
         )
 
     def marginal(self, edge: int, amount: float) -> float:
-        """What one more unit on an edge is worth to this side."""
-        if self.shape is None or self.threshold is None:
-            return float(self.utility[edge])
-        return float(self.utility[edge] * shapes.slope(self.shape[edge], self.threshold[edge], amount))
+        """The most that one more unit on an edge is worth to this side, whatever the node's other edges carry."""
+        worth = float(self.utility[edge])
+        if self.shape is not None and self.threshold is not None:
+            worth *= float(shapes.slope(self.shape[edge], self.threshold[edge], amount))
+        if curves := self.node_curves:
+            worth += float(curves.at(self.node[edge : edge + 1]).slope(np.array([amount]))[0])
+        return worth
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +109,11 @@ class Layout:
     source: Ints
     target: Ints
     minimize: bool
+    hubs: int = 0  # how many of the last sources, and of the last targets, are hubs
+
+    @property
+    def hub_names(self) -> list[str]:
+        return self.targets[len(self.targets) - self.hubs :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +128,24 @@ class Game:
     stealth: Stealth | None = None
     whole: bool = False  # only integer amounts will do
     sized_by_bounds: bool = False  # `size` ignores the utilities, so it holds for any
+    floor: Floats | None = None  # per edge: its min
+    hubs: Hubs | None = None
+    free: Mask | None = None  # per edge: whether it joins the halves of a hub; None until then. See hubs.py.
+
+    @property
+    def hub_count(self) -> int:
+        return len(self.hubs.low) if self.hubs else 0
+
+    @property
+    def has_node_curves(self) -> bool:
+        return bool(self.sources.node_curves or self.targets.node_curves)
+
+    def hubs_in(self, side: Side) -> slice:
+        return slice(len(side.names) - self.hub_count, None)
+
+    def shipped(self, plan: Floats) -> Floats:
+        """The plan with nothing on the free edges, which carry no goods."""
+        return plan if self.free is None else np.where(self.free, 0.0, plan)
 
     @property
     def edge_count(self) -> int:
@@ -96,9 +153,11 @@ class Game:
 
     @property
     def layout(self) -> Layout:
-        sources = self.sources
-        targets = self.targets
-        return Layout(sources.names, targets.names, sources.node, targets.node, self.minimize)
+        """It never has the free edges."""
+        game = self if self.free is None else self.on(~self.free)
+        sources = game.sources
+        targets = game.targets
+        return Layout(sources.names, targets.names, sources.node, targets.node, self.minimize, self.hub_count)
 
     @property
     def lowers_thresholds(self) -> bool:
@@ -143,6 +202,8 @@ class Game:
         for side in (self.sources, self.targets):
             if side.shape is not None:
                 shaped |= side.shape != shapes.LINEAR
+            if curves := side.node_curves:
+                shaped |= curves.present[side.node]
             if side.privacy is not None:
                 private |= side.privacy[side.node] > 0
         self.require_bounds(unlimited & shaped & private)
@@ -168,13 +229,31 @@ class Game:
         return f'from "{source}" to "{target}"'
 
     def _needed(self) -> Floats:
-        """Per edge, the larger of its two ends' minimums."""
-        return np.maximum(take(self.sources.low, self.sources.node), take(self.targets.low, self.targets.node))
+        """Per edge, the largest of its own min and its two ends'."""
+        needed = np.maximum(take(self.sources.low, self.sources.node), take(self.targets.low, self.targets.node))
+        return needed if self.floor is None else np.maximum(needed, self.floor)
 
     def on(self, edges: Mask | Ints) -> Self:
         """The same nodes, with only these edges."""
-        capacity = None if self.capacity is None else self.capacity[edges]
-        return replace(self, sources=self.sources.on(edges), targets=self.targets.on(edges), capacity=capacity)
+        optional = {"capacity": self.capacity, "floor": self.floor, "free": self.free}
+        columns: dict[str, Any] = {key: column[edges] for key, column in optional.items() if column is not None}
+        return replace(self, sources=self.sources.on(edges), targets=self.targets.on(edges), **columns)
+
+    def above_floors(self) -> Self:
+        """The bounds on what is shipped beyond the edges' minimums. A max that those exceed becomes negative."""
+        floor = self.floor
+        if floor is None:
+            return self
+
+        def rest(side: Side) -> Side:
+            base = side.totals(floor)
+            dust = 1e-12 * base  # what rounding can leave of a bound that the minimums meet exactly
+            low = side.low - base
+            high = side.high - base
+            return replace(side, low=np.where(low > dust, low, 0.0), high=np.where(np.abs(high) > dust, high, 0.0))
+
+        capacity = None if self.capacity is None else self.capacity - floor
+        return replace(self, sources=rest(self.sources), targets=rest(self.targets), capacity=capacity, floor=None)
 
     def components(self) -> Ints:
         """Per edge, a label that it shares with all the edges that a path joins it to."""
@@ -192,7 +271,8 @@ class Game:
 
     def cut_limit(self, edges: Ints | slice) -> Floats:
         """L: how far the attacker may perturb these edges' utilities."""
-        return perturbation_limit(self.targets.utility[edges], self.minimize)
+        free = None if self.free is None else self.free[edges]
+        return perturbation_limit(self.targets.utility[edges], self.minimize, free)
 
     @cached_property
     def size(self) -> Sizes:
@@ -209,7 +289,7 @@ class Game:
         if self.sized_by_bounds:
             gains_until = most
         elif sources.shape is None and targets.shape is None:
-            gains_until = np.where(sources.utility + targets.utility > 0, np.inf, 0.0)
+            gains_until = self._linear_edges_gain_until()
         else:
             gains_until = np.array([self._gains_until(edge, limit) for edge, limit in enumerate(most)])
         if (gains_until < most).any():
@@ -226,6 +306,13 @@ class Game:
             np.maximum.at(largest, targets.node, most)
             np.maximum(most, np.where(self.budget > 0, largest, 0.0)[targets.node], out=most)
         return _next_powers_of_two(np.maximum(most, 1 / LARGEST_NUMBER, out=most))
+
+    def _linear_edges_gain_until(self) -> Floats:
+        worth = self.sources.utility + self.targets.utility
+        if not self.has_node_curves:
+            return np.where(worth > 0, np.inf, 0.0)
+        ends = [side.curves_or_flat().at(side.node) for side in (self.sources, self.targets)]
+        return NodeCurves(*np.add(*ends)).peak(worth)
 
     def _gains_until(self, edge: int, limit: float) -> float:
         def gains(amount: float) -> bool:

@@ -1,8 +1,9 @@
 """A node's own problem: to choose amounts π on its edges, within its bounds and capacities, for the most
 
-    Σ δ·φ(π) − α·π
+    Σ δ·φ(π) − α·π  +  f(T)
 
-where δ are its utilities, φ its utility curves, and α the prices that it pays. A source is paid them instead.
+where δ are its utilities, φ its utility curves, and α the prices that it pays. A source is paid them instead. f is
+the curve of its total T, if it has one.
 
 The splitting, the audit, the conic program, rounding and shadow prices all take a node's mathematics from here.
 `verify` does not: it has its own in `audit/bracket.py`, so that one mistake cannot both make a result and pass it.
@@ -17,7 +18,9 @@ import numpy as np
 from rot_net.model import prox_kernels, shapes
 from rot_net.model.active import ActiveEdges
 from rot_net.model.cones import Cone, ConicForm, Constraint, Term
+from rot_net.model.hubs import IDLE_SHARE
 from rot_net.model.jit import Floats, Index, Ints, Mask, Sizes, bind, take
+from rot_net.model.node_curves import NodeCurves
 from rot_net.model.node_data import NEVER, NodeData
 from rot_net.model.prox_kernels import Buffers
 
@@ -71,6 +74,28 @@ class ConicRows(NamedTuple):
     hypographs: list[Constraint]  # h ≤ φ(π)
 
 
+class _TotalChoice(NamedTuple):
+    """Per node, which totals it may have and what they are worth."""
+
+    low: Floats
+    high: Floats
+    curves: NodeCurves | None = None
+    constant: Floats | float = 0.0
+
+    def best(self, multiplier: Floats) -> Floats:
+        """The T with the largest f(T) + θ·T."""
+        if self.curves is None:
+            return np.where(multiplier > 0, self.high, self.low)
+        return np.clip(self.curves.peak(multiplier), self.low, self.high)
+
+    def value(self, multiplier: Floats) -> Floats:
+        """The most that f(T) + θ·T can be."""
+        total = self.best(multiplier)
+        return (
+            total * multiplier if self.curves is None else total * multiplier + self.curves.value(total) + self.constant
+        )
+
+
 class LocalProblem:
     """The problems of all the nodes of one service, side by side in arrays. No two of them share a variable.
 
@@ -114,14 +139,25 @@ class LocalProblem:
         scaled: Floats = amounts * take(factor, node)
         return scaled
 
-    def violation(self, node: Ints, amounts: Floats) -> float:
-        """The largest share of a min that is not met."""
-        low = self.data.low
-        if not low.any():
-            return 0.0
-        needy = low > 0
-        met = self.totals(node, amounts)[needy] / low[needy]
-        return max(1.0 - float(met.min()), 0.0)
+    def violation(self, edges: Ints, node: Ints, amounts: Floats) -> float:
+        """The largest share of a min that is not met. For half of a hub it is a share of what passes through."""
+        data = self.data
+        missed = 0.0
+        if data.floor.any():
+            carried = np.zeros(len(data.floor))
+            carried[edges] = amounts
+            needy = data.floor > 0
+            missed = max(1.0 - float((carried[needy] / data.floor[needy]).min()), 0.0)
+        if not data.low.any():
+            return missed
+        needy = data.low > 0
+        total = self.totals(node, amounts)
+        lack = 1.0 - total[needy] / data.low[needy]
+        if data.free.any():
+            through = np.maximum(self.totals(node, data.shipped(amounts, edges)), IDLE_SHARE * data.low)
+            is_hub = data.totals(data.free) > 0
+            lack = np.where(is_hub[needy], (data.low - total)[needy] / through[needy], lack)
+        return min(max(float(lack.max()), missed), 1.0)
 
     # The value.
 
@@ -135,6 +171,17 @@ class LocalProblem:
         if edges is None:
             return self.data.utility * self.data.felt(amounts)
         return take(self.data.utility, edges) * self.curve(amounts, edges)
+
+    def value_of_totals(self, edges: Ints, node: Ints, amounts: Floats) -> Floats:
+        """Per node, f(T). It is empty if no node has a curve."""
+        curves = self.data.node_curves
+        return curves.value(self.totals(node, self.data.shipped(amounts, edges))) if curves else np.empty(0)
+
+    def slope_of_totals(self, amounts: Floats) -> Floats:
+        """Per node, f′(T)."""
+        data = self.data
+        curves = data.node_curves
+        return curves.slope(data.totals(data.shipped(amounts))) if curves else np.zeros(len(data.nodes))
 
     def marginal_value(self, amounts: Floats) -> Floats:
         """Per edge, δ·φ′(π), from the right."""
@@ -151,8 +198,10 @@ class LocalProblem:
         data = self.data
         most = np.minimum(data.capacity, data.size) if data.shaped else data.size.astype(np.float64)
         if data.curved:
-            return shapes.best_amounts(data.shape, data.threshold, data.utility, unit_cost, most)
-        return np.where(data.utility > unit_cost, most, 0.0)
+            amounts = shapes.best_amounts(data.shape, data.threshold, data.utility, unit_cost, most)
+        else:
+            amounts = np.where(data.utility > unit_cost, most, 0.0)
+        return np.maximum(amounts, data.floor) if len(data.floor) else amounts
 
     def surplus(self, unit_cost: Floats) -> Floats:
         """Per edge, the most that δ·φ(π) − unit_cost·π can be."""
@@ -161,13 +210,29 @@ class LocalProblem:
             return self.value(amounts) - unit_cost * amounts
         return (self.data.utility - unit_cost) * amounts
 
-    def _clearing_multipliers(self, unit_cost: Floats) -> Floats:
-        """Per node, the θ that, added to its costs, brings its edges' demand within its bounds."""
+    def _total_choice(self, unit_cost: Floats) -> tuple[_TotalChoice, Floats]:
+        """With it come the edges' costs. Beside a curve, a hub's free edge is no choice of its own: it takes B − T."""
+        data = self.data
+        curves = data.node_curves
+        if curves is None or data.role == "source" or not data.free.any():
+            return _TotalChoice(data.low, data.reach, curves), unit_cost
+        hubs = data.node[data.free]
+        saved = self.totals(hubs, unit_cost[data.free])
+        low = data.low.copy()
+        low[hubs] = np.maximum(low[hubs] - data.capacity[data.free], 0.0)
+        curves = curves._replace(unit_value=curves.unit_value + saved)
+        return _TotalChoice(low, data.reach, curves, -saved * data.reach), np.where(data.free, NEVER, unit_cost)
+
+    def _clearing_multipliers(self, choice: _TotalChoice, unit_cost: Floats) -> Floats:
+        """Per node, the θ that, added to its costs, brings its edges' demand to the total that it then wants."""
         data = self.data
         unbounded = data.totals(self.demand(unit_cost))
-        wanted = np.clip(unbounded, data.low, data.reach)
-        sign = np.where(unbounded < data.low, -1.0, 1.0)
+        wanted = np.clip(unbounded, choice.low, choice.high)
         span = np.maximum(self.largest(np.abs(data.utility) + np.abs(unit_cost)), 0.0) * 2
+        if curves := choice.curves:
+            wanted = choice.best(np.zeros(len(span)))
+            span += 2 * (curves.magnitude + curves.curvature * choice.high)
+        sign = np.where(unbounded < wanted, -1.0, 1.0)
         # The bisection is over the bits of a float, so that a huge cost on one edge costs the others no digits.
         lower = np.zeros(len(span), np.int64)
         upper = span.view(np.int64)
@@ -175,7 +240,7 @@ class LocalProblem:
             middle = lower + (upper - lower) // 2
             theta = sign * middle.view(np.float64)
             total = data.totals(self.demand(unit_cost + theta[data.node]))
-            further = sign * total > sign * wanted
+            further = sign * total > sign * (choice.best(theta) if curves else wanted)
             lower = np.where(further, middle, lower)
             upper = np.where(further, upper, middle)
         return sign * upper.view(np.float64)
@@ -187,13 +252,9 @@ class LocalProblem:
         """Per node, the Lagrange multiplier θ of its bounds at these prices. A `hint` saves a search."""
         unit_cost = self._unit_cost(prices)
         if self.data.shaped:
-            return self._clearing_multipliers(unit_cost) if hint is None else hint
+            return self._clearing_multipliers(*self._total_choice(unit_cost)) if hint is None else hint
         best = self.largest(self.data.utility - unit_cost).clip(min=-1e60)
         return np.where(self.data.low > 0, best, np.maximum(best, 0.0))
-
-    def _value_of_total(self, multiplier: Floats) -> Floats:
-        """Per node, the most that θ·T can be, for a total T within its bounds."""
-        return np.where(multiplier > 0, self.data.reach, self.data.low) * multiplier
 
     def _margins(self, prices: Floats, perturbation: Perturbation | None) -> Floats:
         data = self.data
@@ -209,23 +270,25 @@ class LocalProblem:
     ) -> BestResponse:
         """The most that the nodes could gain at these prices. It is their term of the dual bound.
 
-        For any θ a node gains at most  max over T of θ·T  +  Σ max over π of [δ·φ(π) − (α + θ)·π].  Its best margin
-        is the exact θ if its edges are linear with no capacity. Otherwise `hint` is tried too, or θ is searched for.
+        For any θ a node gains at most  max over T of [f(T) + θ·T]  +  Σ max over π of [δ·φ(π) − (α + θ)·π].
+        Its best margin is the exact θ if its edges are linear with no bounds. Otherwise `hint` is tried too, or θ is
+        searched for.
         """
         data = self.data
         margin = self._margins(prices, perturbation)
-        multiplier = self.largest(margin)
-        gain = self._value_of_total(multiplier)
-        if data.needs_multipliers:
-            problem = self
-            if perturbation and len(perturbation.edges):
-                cuts = np.zeros(len(margin))
-                cuts[perturbation.edges] = perturbation.cuts
-                problem = self.perturbed(cuts)
-            unit_cost = self._unit_cost(prices)
-            multiplier = problem._clearing_multipliers(unit_cost) if hint is None else hint
-            surplus = problem.surplus(unit_cost + take(multiplier, data.node))
-            gain = np.minimum(gain, self._value_of_total(multiplier) + data.totals(surplus))
+        if not data.needs_multipliers:
+            multiplier = self.largest(margin)
+            return BestResponse(float(_TotalChoice(data.low, data.reach).value(multiplier).sum()), margin, multiplier)
+        problem = self
+        if perturbation and len(perturbation.edges):
+            cuts = np.zeros(len(margin))
+            cuts[perturbation.edges] = perturbation.cuts
+            problem = self.perturbed(cuts)
+        choice, unit_cost = self._total_choice(self._unit_cost(prices))
+        best_margin = self.largest(np.where(unit_cost < NEVER, margin, -NEVER) if choice.curves else margin)
+        multiplier = problem._clearing_multipliers(choice, unit_cost) if hint is None else hint
+        surplus = problem.surplus(unit_cost + take(multiplier, data.node))
+        gain = np.minimum(choice.value(best_margin), choice.value(multiplier) + data.totals(surplus))
         return BestResponse(float(gain.sum()), margin, multiplier)
 
     # The proximal operator.
@@ -240,7 +303,8 @@ class LocalProblem:
         """
         data = self.data
         order = active.order
-        nodes = prox_kernels.Nodes(active.start, take(data.low, order), take(data.high, order), take(start, order))
+        high = np.minimum(data.high, 2 * data.reach) if data.node_curves else data.high  # A curve may rise for ever.
+        nodes = prox_kernels.Nodes(active.start, take(data.low, order), take(high, order), take(start, order))
         (utility,) = active.by_node(data.utility)
         amounts = np.zeros(len(active))
         edges = prox_kernels.Edges(
@@ -249,17 +313,29 @@ class LocalProblem:
         arguments = (nodes, edges, buffers, float(data.attack_cost))
         if not data.shaped:
             return Prox(bind(prox_kernels.trade, data.compiled, *arguments), amounts, nodes.price)
+        curves = self._kernel_curves(active)
+        return Prox(bind(prox_kernels.trade_shaped, data.compiled, curves, *arguments), amounts, nodes.price)
+
+    def _kernel_curves(self, active: ActiveEdges) -> prox_kernels.Curves:
+        data = self.data
         (shape,) = active.by_node(data.shape)
         threshold, capacity = active.by_node(data.threshold, data.capacity)
-        curves = prox_kernels.Curves(shape, threshold, capacity, np.empty(len(active)))
-        return Prox(bind(prox_kernels.trade_shaped, data.compiled, curves, *arguments), amounts, nodes.price)
+        floor = active.by_node(data.floor)[0] if len(data.floor) else np.zeros(len(active))
+        free = np.zeros(len(active), np.bool_)
+        curves = data.node_curves
+        if curves and len(data.free):
+            (free,) = active.by_node(data.free & curves.present[data.node])
+        of_nodes = curves.at(active.order) if curves else NodeCurves(np.empty(0), np.empty(0), np.empty(0))
+        return prox_kernels.Curves(shape, threshold, capacity, np.empty(len(active)), floor, free, *of_nodes)
 
     # The conic form.
 
     def add_to(self, form: ConicForm) -> ConicRows:
-        """Write the nodes' bounds and utilities into a program over the same edges. Capacities are the edges' own."""
+        """Write the nodes' bounds and utilities into a program over the same edges. Edges' bounds are left out."""
         bounds = self._add_bounds(form)
         data = self.data
+        if data.node_curves:
+            bounds.append(self._add_node_curves(form, data.node_curves))
         curve_columns = np.arange(len(data.node))
         linear = np.flatnonzero(data.shape == shapes.LINEAR) if data.shaped else curve_columns
         form.add_utility(linear, data.utility[linear])
@@ -291,6 +367,24 @@ class LocalProblem:
             add("nonnegative", ~fixed, high, 1.0),
             add("nonnegative", ~fixed & (data.low > 0), data.low, -1.0),
         ]
+
+    def _add_node_curves(self, form: ConicForm, curves: NodeCurves) -> TotalBound:
+        """A variable holds each total T. The multiplier of the row that defines it is −f′(T)."""
+        data = self.data
+        nodes = curves.present
+        curves = curves.at(np.flatnonzero(nodes))
+        totals = form.add_variables(curves.unit_value)
+        edges = np.flatnonzero(data.shipped(nodes[data.node].astype(np.float64)))
+        terms = [Term(np.arange(len(totals)), totals, 1.0), Term((np.cumsum(nodes) - 1)[data.node[edges]], edges, -1.0)]
+        definition = form.require("zero", terms, np.zeros(len(totals)))
+        form.add_squares(totals, curves.curvature)
+        # ω·log(1 + T) = ω·log(1/U + t) + a constant, where t is T in the program's unit U.
+        fair = np.flatnonzero(curves.fairness)
+        logs = form.add_variables(curves.fairness[fair] / form.amount_unit)
+        rows = 3 * np.arange(len(fair))
+        constant = np.tile([0.0, 1.0, 1.0 / form.amount_unit], len(fair))
+        form.require("exponential", [Term(rows, logs, 1.0), Term(rows + 2, totals[fair], 1.0)], constant)
+        return TotalBound(definition, nodes, 1.0)
 
     def _add_hypograph(self, form: ConicForm, hypograph: shapes.Hypograph, edges: Ints, heights: Ints) -> Constraint:
         terms = []

@@ -4,11 +4,12 @@ It lists its edges link by link, and both ends of a link list its edges in the s
 slice of a flat array, and needs no index.
 """
 
+from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,9 +17,10 @@ from numpy.typing import NDArray
 from rot_net.model import shapes
 from rot_net.model.game import perturbation_limit
 from rot_net.model.jit import Floats, Ints, Mask, Sizes
+from rot_net.model.node_curves import NodeCurves
 
-Role = Literal["source", "target", "attacker"]
-ROLES: tuple[Role, ...] = ("source", "target", "attacker")
+Role = Literal["source", "target", "attacker", "hub"]
+ROLES: tuple[Role, ...] = ("source", "target", "attacker", "hub")
 Spans = dict[str, slice]
 NEVER = 1e100  # stands for infinity wherever a number must cross a link
 
@@ -42,6 +44,36 @@ def _nothing() -> Floats:
     return np.empty(0)
 
 
+class Halves(NamedTuple):
+    """A service of hubs. Where a half's `links` name the service itself, those edges stay within it."""
+
+    outgoing: "NodeData"  # in the role of a source
+    incoming: "NodeData"  # in the role of a target
+
+    def joined(self) -> "NodeData":
+        """The service as its neighbours see it. Its edges are the outgoing ones, and then the incoming."""
+        incoming = self.incoming
+        links = Counter(self.outgoing.links) + Counter(incoming.links)
+        del links[incoming.name]
+        columns = {key: np.concatenate([getattr(half, key) for half in self]) for key in _PER_EDGE[:4]}
+        return NodeData(
+            incoming.name,
+            "hub",
+            incoming.nodes,
+            dict(links),
+            attack_links=incoming.attack_links,
+            budget=incoming.budget,
+            minimize=incoming.minimize,
+            in_compiled=any(half.compiled for half in self),
+            halves=self,
+            **columns,
+        )
+
+    def with_utility(self, utility: Floats) -> "Halves":
+        outgoing, incoming = np.split(utility, [len(self.outgoing.edges)])
+        return Halves(replace(self.outgoing, utility=outgoing), replace(self.incoming, utility=incoming))
+
+
 @dataclass(frozen=True, eq=False)
 class NodeData:
     """One service's data. It may hold several nodes of one role. An array that it has no use for is empty."""
@@ -56,7 +88,7 @@ class NodeData:
     low: Floats = field(default_factory=_nothing)  # per node: min
     high: Floats = field(default_factory=_nothing)  # per node: max, or infinity
     utility: Floats = field(default_factory=_nothing)  # per edge: γ or δ; minus the cost, if `minimize`
-    # These three are all empty when every edge is linear and has no capacity.
+    # These three are all empty when every edge is linear, with no capacity or min, and no node has a curve.
     shape: NDArray[np.int8] = field(default_factory=lambda: np.empty(0, np.int8))
     threshold: Floats = field(default_factory=_nothing)
     capacity: Floats = field(default_factory=_nothing)
@@ -72,6 +104,21 @@ class NodeData:
     privacy: Floats = field(default_factory=_nothing)  # per node: ε, or 0 for no noise
     sensitivity: Floats = field(default_factory=_nothing)  # per node: ρ
     in_compiled: bool = False  # It is part of a service that has loaded the compiler anyway.
+    floor: Floats = field(default_factory=_nothing)  # per edge: its min
+    # Per node: the curve of its total. See `node_curves`.
+    unit_value: Floats = field(default_factory=_nothing)
+    curvature: Floats = field(default_factory=_nothing)
+    fairness: Floats = field(default_factory=_nothing)
+    free: Mask = field(default_factory=lambda: np.empty(0, np.bool_))  # per edge: whether it joins a hub's halves
+    halves: Halves | None = None  # in a service of hubs, whose steps each get one of them
+
+    @cached_property
+    def node_curves(self) -> NodeCurves | None:
+        return NodeCurves(self.unit_value, self.curvature, self.fairness) if len(self.fairness) else None
+
+    def shipped(self, amounts: Floats, edges: Ints | slice = slice(None)) -> Floats:
+        """The amounts on these edges, with nothing on the free ones, which carry no goods."""
+        return np.where(self.free[edges], 0.0, amounts) if len(self.free) else amounts
 
     @property
     def neighbours(self) -> list[str]:
@@ -100,7 +147,8 @@ class NodeData:
 
     @cached_property
     def fineness(self) -> float:
-        return fineness(self.utility)
+        curves = self.node_curves
+        return fineness(np.concatenate([self.utility, curves.magnitude]) if curves else self.utility)
 
     @cached_property
     def reach(self) -> Floats:
@@ -122,15 +170,16 @@ class NodeData:
     def project(self, amounts: Floats) -> Floats:
         """The nearest amounts that meet this service's bounds and capacities."""
         most = self.capacity if self.shaped else np.inf
-        wanted = np.clip(self.totals(np.clip(amounts, 0.0, most)), self.low, self.high)
+        least = self.floor if len(self.floor) else 0.0
+        wanted = np.clip(self.totals(np.clip(amounts, least, most)), self.low, self.high)
         upper = np.full(len(self.nodes), np.abs(amounts).max(initial=0.0))
         lower = -upper - wanted
         for _ in range(60):
             middle = 0.5 * (lower + upper)
-            over = self.totals(np.clip(amounts - middle[self.node], 0.0, most)) > wanted
+            over = self.totals(np.clip(amounts - middle[self.node], least, most)) > wanted
             lower = np.where(over, middle, lower)
             upper = np.where(over, upper, middle)
-        nearest: Floats = np.clip(amounts - upper[self.node], 0.0, most)
+        nearest: Floats = np.clip(amounts - upper[self.node], least, most)
         return nearest
 
     def _on(self, edges: Ints | Mask | slice, *keys: str) -> dict[str, Any]:
@@ -147,7 +196,7 @@ class NodeData:
             links={peer: count for peer, count in self.links.items() if peer not in lost},
             attack_links={peer: int(hit[span].sum()) for peer, span in spans(self.attack_links).items()},
             attacked=(np.cumsum(kept, dtype=np.int32) - 1)[self.attacked[hit]],
-            **self._on(kept, *_PER_EDGE),
+            **self._on(kept, *_PER_EDGE, "floor", "free"),
         )
 
     def threat(self, peer: str) -> "NodeData":
@@ -160,7 +209,8 @@ class NodeData:
         node = (np.cumsum(present, dtype=np.int32) - 1)[self.node[edges]]
         columns = self._on(edges, "size", "limit", *(_PER_EDGE[3:] if self.lowers_thresholds else ()))
         if not own:
-            columns["limit"] = perturbation_limit(self.utility[edges], self.minimize)
+            free = self.free[edges] if len(self.free) else None
+            columns["limit"] = perturbation_limit(self.utility[edges], self.minimize, free)
         return NodeData(
             self.name if own else peer,
             "attacker",

@@ -7,10 +7,10 @@ or 0 if its node has none. An edge's step is 1/(η + σ) = size[e]·stride, and 
 A trader's inputs are Halpern's average: z = inbox + anchoring·(anchor − inbox), and w likewise.
 """
 
-from math import inf
+from math import inf, sqrt
 from typing import NamedTuple
 
-from rot_net.model.jit import Floats, Index, Sizes
+from rot_net.model.jit import Floats, Index, Mask, Sizes, helper
 from rot_net.model.shapes import LINEAR, Shapes, edge_amount, height
 
 # x·STEEP clipped to [0, 1] is 1 for x > 0, else 0. A comparison would compile to a branch, mispredicted often.
@@ -38,6 +38,12 @@ class Curves(NamedTuple):
     threshold: Floats
     capacity: Floats
     wanted: Floats  # room for what a linear edge wants at a price of 0
+    floor: Floats
+    free: Mask  # whether it is the free edge of a hub that has a curve
+    # Per node: the curve of its total. They are empty if no node has one.
+    unit_value: Floats
+    curvature: Floats
+    fairness: Floats
 
 
 class Buffers(NamedTuple):
@@ -139,6 +145,20 @@ def trade(  # noqa: C901, PLR0913 (a kernel: one pass over flat arrays, with no 
             outbox[attack_slot[e]] += 2.0 * pull[e] * eta * (amount[e] - attack_cost)
 
 
+@helper
+def wanted_total(slope: float, curvature: float, fairness: float, least: float, most: float) -> tuple[float, float]:
+    """The T within its bounds with the largest slope·T − a·T²/2 + ω·log(1 + T), and how fast it rises with `slope`."""
+    if slope - curvature * least + fairness / (1.0 + least) <= 0.0:
+        return least, 0.0
+    if slope - curvature * most + fairness / (1.0 + most) >= 0.0:
+        return most, 0.0
+    rise = slope + fairness
+    fall = curvature - slope
+    root = sqrt(fall * fall + 4.0 * curvature * rise)
+    total = 2.0 * rise / (fall + root) if fall > 0.0 else (root - fall) / (2.0 * curvature)
+    return total, 1.0 / (curvature + fairness / ((1.0 + total) * (1.0 + total)))
+
+
 def trade_shaped(  # noqa: C901, PLR0913 (a kernel, whose passes share their running sums)
     curves: Curves,
     nodes: Nodes,
@@ -150,12 +170,15 @@ def trade_shaped(  # noqa: C901, PLR0913 (a kernel, whose passes share their run
     first: int,
     last: int,
 ) -> None:
-    """`trade` for concave utilities and capacities.
+    """`trade` for concave utilities, edges' bounds and nodes' curves.
 
     Each a solves (δ − û(a))·φ′(a) = θ + η(a − z), with û(a) = w + σ(φ(a) − c). On a curved edge û is
     clipped to [0, δ], where the game is concave. θ is found by Newton's method inside a bracket.
+
+    A node with the curve f wants the total at which f′(T) = −θ. A hub's total is fixed, so there it is the free edge
+    that follows the curve: x on it is worth f(B − x).
     """
-    shape, threshold, capacity, wanted = curves
+    shape, threshold, capacity, wanted, floor, is_free, unit_value, curvature, fairness = curves
     start, low, high, price = nodes
     slot, attack_slot, utility, size, pull, amount = arrays
     inbox, anchor, outbox = buffers
@@ -165,8 +188,10 @@ def trade_shaped(  # noqa: C901, PLR0913 (a kernel, whose passes share their run
         attacked = len(attack_slot) > 0 and attack_slot[begin] > 0
         sigma = pull[begin] / stride if attacked else 0.0
         room = 0.0
+        base = 0.0
         for e in range(begin, end):  # Until the step is done, the outbox holds z and w.
             room += capacity[e]
+            base += floor[e]
             at = slot[e]
             outbox[at] = heard = inbox[at] + anchoring * (anchor[at] - inbox[at])
             wanted[e] = heard + size[e] * stride * utility[e]
@@ -175,7 +200,12 @@ def trade_shaped(  # noqa: C901, PLR0913 (a kernel, whose passes share their run
                 outbox[at] = inbox[at] + anchoring * (anchor[at] - inbox[at])
                 wanted[e] += size[e] * stride * (sigma * (attack_cost - heard) - outbox[at])
         # Where the total is fixed, the search can start from the last θ.
-        theta = price[n] if low[n] == high[n] else 0.0
+        has_curve = len(fairness) > 0
+        resting = -unit_value[n] - fairness[n] if has_curve else 0.0  # the θ at which it wants no more and no less
+        bends = has_curve and low[n] < high[n] and curvature[n] + fairness[n] > 0.0
+        least = max(min(low[n], room), base)
+        most = max(high[n], base)
+        theta = price[n] if low[n] == high[n] else resting
         lower = -inf
         upper = inf
         goal = 0.0
@@ -184,21 +214,33 @@ def trade_shaped(  # noqa: C901, PLR0913 (a kernel, whose passes share their run
             total = 0.0
             fall = 0.0
             for e in range(begin, end):
-                if shape[e] == LINEAR:
+                if is_free[e]:
+                    eta = 1.0 / (size[e] * stride)
+                    slope = unit_value[n] + theta + eta * (most - wanted[e])
+                    fewest = max(most - capacity[e], 0.0)
+                    intake, rate = wanted_total(slope, curvature[n] + eta, fairness[n], fewest, most)
+                    amount[e] = most - intake
+                elif shape[e] == LINEAR:
                     free = wanted[e] - theta * size[e] * stride
-                    amount[e] = min(max(free, 0.0), capacity[e])
+                    amount[e] = min(max(free, floor[e]), capacity[e])
                     rate = size[e] * stride if amount[e] == free else 0.0
                 else:
                     eta = 1.0 / (size[e] * stride) - sigma
                     cut = outbox[attack_slot[e]] - sigma * attack_cost if attacked else 0.0
-                    floor = theta - eta * outbox[slot[e]]
+                    offset = theta - eta * outbox[slot[e]]
                     amount[e], rate = edge_amount(
-                        shape[e], threshold[e], capacity[e], utility[e], eta, floor, cut, sigma, utility[e]
+                        shape[e], threshold[e], capacity[e], utility[e], eta, offset, cut, sigma, utility[e]
                     )
+                    if amount[e] < floor[e]:
+                        amount[e] = floor[e]
+                        rate = 0.0
                 total += amount[e]
                 fall += rate
-            if trial == 0:
-                goal = min(max(total, min(low[n], room)), high[n])
+            if bends:
+                goal, rate = wanted_total(unit_value[n] + theta, curvature[n], fairness[n], least, most)
+                fall += rate
+            elif trial == 0:
+                goal = min(max(total, least), most)
             if abs(total - goal) <= 1e-13 * goal:
                 break
             if total > goal:
@@ -222,11 +264,11 @@ def trade_shaped(  # noqa: C901, PLR0913 (a kernel, whose passes share their run
                     break
             theta = guess
         # If every edge in use is full, a range of θ will do. The highest keeps the other edges inactive.
-        rise = inf if goal >= high[n] else max(-theta, 0.0)
+        rise = inf if goal >= high[n] else (0.0 if bends else max(resting - theta, 0.0))
         for e in range(begin, end):
-            if amount[e] > 0.0 and (amount[e] < capacity[e] or shape[e] != LINEAR):
+            if amount[e] > floor[e] and (amount[e] < capacity[e] or shape[e] != LINEAR or is_free[e]):
                 rise = 0.0
-            elif amount[e] > 0.0:
+            elif amount[e] > floor[e]:
                 rise = min(rise, (wanted[e] - amount[e]) / (size[e] * stride) - theta)
         price[n] = theta + rise if 0.0 < rise < inf else theta
         for e in range(begin, end):

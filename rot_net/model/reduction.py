@@ -1,7 +1,7 @@
 """The stage between the user's problem and the game that is played, in both directions.
 
-`reduce_problem` makes the game: it balances totals that nearly match, bounds a game that is to ship all there is, and
-refuses one that has no plan. The `Reduction` that it returns maps an answer back. Solvers, methods and services
+`reduce_problem` makes the game: it halves hubs, balances totals that nearly match, bounds a game that is to ship all
+there is, and refuses one that has no plan. Its `Reduction` maps an answer back. Solvers, methods and services
 see only `Reduction.game`, so a feature that can be rewritten in terms of the others belongs here and nowhere else.
 """
 
@@ -10,8 +10,10 @@ from typing import Self
 
 import numpy as np
 
-from rot_net.model.feasibility import Shortage, find_shortage, why_not_whole
+from rot_net.model.errors import InputError
+from rot_net.model.feasibility import Shortage, find_shortage, why_no_plan, why_not_whole
 from rot_net.model.game import Game, Layout
+from rot_net.model.hubs import halved, has_whole_hubs
 from rot_net.model.jit import Floats, Ints
 from rot_net.model.losses import Losses, ServiceRows
 from rot_net.model.refusals import Refusal
@@ -39,6 +41,8 @@ class Reduction:
 
     def restore(self, values: Floats, layout: Layout) -> Floats:
         """Map a column from the game's edges to those of a result. An edge that was not played gets 0."""
+        if self.game.free is not None:
+            return values[~self.game.free]
         if len(values) == len(layout.source):
             return values
 
@@ -89,8 +93,23 @@ def _repaired(reduction: Reduction, shortage: Shortage, tol: float, allow_shortf
     return _shipping_all(reduction, shortage) if allow_shortfall and shortage.of_targets else None
 
 
+def _network_reduced(asked: Game, allow_shortfall: bool, integer: bool) -> Reduction:
+    """For a game with hubs or edges' minimums, whose bounds are never repaired."""
+    game = halved(asked)
+    if refusal := why_no_plan(game):
+        if allow_shortfall:
+            raise InputError(f"--allow-shortfall does not go with hubs, or with a min on an edge. {refusal}")
+        return Reduction(asked, game, refusal)
+    _ = game.size  # This refuses an unbounded game.
+    if integer and not has_whole_hubs(game):
+        raise InputError("--whole needs each hub's min, max, supply and demand to be whole numbers. Round them.")
+    return Reduction(asked, game, why_not_whole(game) if integer else None)
+
+
 def reduce_problem(asked: Game, tol: float, allow_shortfall: bool = False, integer: bool = False) -> Reduction:
     """The game to play, or why there is no plan. With `integer`, only a plan of integer amounts counts."""
+    if asked.hubs or asked.floor is not None:
+        return _network_reduced(asked, allow_shortfall, integer)
     _ = asked.size  # This refuses an unbounded game.
     reduction = Reduction(asked, asked)
     shortage = find_shortage(asked, worst=allow_shortfall)

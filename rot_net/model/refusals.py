@@ -63,3 +63,43 @@ class NoIntegerTotal(Refusal):
     def __str__(self) -> str:
         total = f"exactly {self.low:.10g}" if self.low == self.high else f"between {self.low:.10g} and {self.high:.10g}"
         return f"{self._opening(integer=True)} the total of {self.node} must be {total}, which no whole number is."
+
+
+@dataclass(frozen=True)
+class Overloaded(Refusal):
+    """What one node must handle is more than its own bounds allow."""
+
+    node: str
+    is_hub: bool
+    excess: float
+
+    def __str__(self) -> str:
+        cause = "its demand and its edges' minimums" if self.is_hub else "the minimums of its edges"
+        return f"{self._opening(integer=False)} {self.node} lacks room for {cause}, by {self.excess:.10g}."
+
+
+@dataclass(frozen=True)
+class UnmetInNetwork(Refusal):
+    """As `UnmetMinimums`, where hubs or edges' minimums take part. Only the difference then has a meaning."""
+
+    of_targets: bool
+    nodes: list[str]
+    shortfall: float
+    integer: bool = False
+
+    def __str__(self) -> str:
+        cause = "too little can reach" if self.of_targets else "too little can be shipped from"
+        return (
+            f"{self._opening(self.integer)} {cause} {listing(self.nodes)} to meet every demand and min, "
+            f"counting those of hubs and edges. The shortfall is {self.shortfall:.10g}."
+        )
+
+
+@dataclass(frozen=True)
+class NoIntegerAmount(Refusal):
+    """No integer lies between an edge's min and its capacity."""
+
+    edge: str
+
+    def __str__(self) -> str:
+        return f"{self._opening(integer=True)} no whole amount {self.edge} is between its min and its capacity."

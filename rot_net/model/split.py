@@ -1,7 +1,7 @@
 """Splits a game into the data of each service."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,28 +9,41 @@ import numpy as np
 from rot_net.model.errors import InputError
 from rot_net.model.game import NODE_COLUMNS, Game, Side
 from rot_net.model.jit import Ints, take
-from rot_net.model.node_data import ROLES, NodeData, Role
+from rot_net.model.node_data import ROLES, Halves, NodeData, Role
+
+
+def _node_counts(game: Game) -> dict[Role, int]:
+    hubs = game.hub_count
+    attacked = int(np.count_nonzero(game.budget))
+    return dict(
+        zip(ROLES, (len(game.sources.names) - hubs, len(game.targets.names) - hubs, attacked, hubs), strict=True)
+    )
 
 
 def fewest_services(game: Game) -> int:
-    return 3 if game.budget.any() else 2
+    return sum(count > 0 for count in _node_counts(game).values())
 
 
 def node_count(game: Game) -> int:
-    return len(game.sources.names) + len(game.targets.names) + int(np.count_nonzero(game.budget))
+    return sum(_node_counts(game).values())
 
 
 def node_labels(game: Game) -> dict[Role, list[str]]:
     """A name for every node that no other has, even where a source and a target share theirs."""
-    sources = game.sources.names
-    targets = game.targets.names
+    counts = _node_counts(game)
+    sources = game.sources.names[: counts["source"]]
+    targets = game.targets.names[: counts["target"]]
     shared = set(sources).intersection(targets)
 
     def labels(role: Role, names: list[str]) -> list[str]:
         return [f"{role}:{name}" if name in shared or ":" in name else name for name in names]
 
-    attackers = [f"attacker:{targets[node]}" for node in np.flatnonzero(game.budget)]
-    return {"source": labels("source", sources), "target": labels("target", targets), "attacker": attackers}
+    return {
+        "source": labels("source", sources),
+        "target": labels("target", targets),
+        "attacker": [f"attacker:{game.targets.names[node]}" for node in np.flatnonzero(game.budget)],
+        "hub": labels("hub", game.targets.names[counts["target"] :]),
+    }
 
 
 def _group_counts(game: Game, services: int) -> dict[Role, int]:
@@ -39,10 +52,9 @@ def _group_counts(game: Game, services: int) -> dict[Role, int]:
         raise InputError(
             f"--services {services} is too few: each role needs its own, so at least {fewest_services(game)}."
         )
-    attacked = int(np.count_nonzero(game.budget))
-    nodes = dict(zip(ROLES, (len(game.sources.names), len(game.targets.names), attacked), strict=True))
+    nodes = _node_counts(game)
     work = {role: 4 * count + game.edge_count for role, count in nodes.items()}
-    work["attacker"] = work["target"] * attacked // (2 * nodes["target"])
+    work["attacker"] = work["target"] * nodes["attacker"] // (2 * len(game.targets.names))
     groups = {role: min(count, 1) for role, count in nodes.items()}
     for _ in range(min(services, sum(nodes.values())) - sum(groups.values())):
         roomy = [role for role in ROLES if groups[role] < nodes[role]]
@@ -64,13 +76,16 @@ class _Grouping:
         """The group of each of these nodes."""
         return np.repeat(np.arange(len(self.services), dtype=np.int32), np.diff(self.first))[nodes]
 
+    def then(self, other: "_Grouping") -> "_Grouping":
+        """With the other's nodes after its own."""
+        return _Grouping(self.services + other.services, np.concatenate([self.first, self.first[-1] + other.first[1:]]))
+
 
 def _groupings(game: Game, services: int) -> dict[Role, _Grouping]:
     counts = _group_counts(game, services)
-    sizes = (len(game.sources.names), len(game.targets.names), int(np.count_nonzero(game.budget)))
     groupings = {}
     labels = None
-    for role, nodes in zip(ROLES, sizes, strict=True):
+    for role, nodes in _node_counts(game).items():
         if counts[role] == nodes > 0:
             labels = labels or node_labels(game)
             names = labels[role]
@@ -101,7 +116,8 @@ def _by_link(
 def _utilities(game: Game, side: Side, edges: Ints | slice) -> dict[str, Any]:
     utility = side.utility[edges]
     columns: dict[str, Any] = {"utility": utility, "size": game.size[edges]}
-    if side.shape is not None or game.capacity is not None:
+    columns |= {key: column[edges] for key in ("floor", "free") if (column := getattr(game, key)) is not None}
+    if side.shape is not None or game.capacity is not None or game.floor is not None or side.node_curves:
         count = len(utility)
         columns["shape"] = np.zeros(count, np.int8) if side.shape is None else side.shape[edges]
         columns["threshold"] = np.zeros(count) if side.threshold is None else side.threshold[edges]
@@ -115,8 +131,9 @@ class _Splitter:
     def __init__(self, game: Game, services: int) -> None:
         self.game = game
         groups = _groupings(game, services)
-        self.source_groups = groups["source"]
-        self.target_groups = groups["target"]
+        self.source_groups = groups["source"].then(groups["hub"])
+        self.target_groups = groups["target"].then(groups["hub"])
+        self.hub_services = len(groups["hub"].services)
         self.attacker_groups = groups["attacker"]
         self.edge_numbers = np.arange(game.edge_count, dtype=np.int32)
         compromised = game.budget > 0
@@ -194,6 +211,18 @@ class _Splitter:
 
 
 def split(game: Game, services: int | None = None) -> list[NodeData]:
-    """Split into that many services, or by default into one per role. Sources come first, then targets."""
+    """Split into that many services: the sources', and then those of the targets, the hubs and the attackers.
+
+    By default there is one for all that ships, one for all that receives, and one for the attackers.
+    """
+    if services is None:
+        game = _with_halves_as_nodes(game)
     splitter = _Splitter(game, fewest_services(game) if services is None else services)
-    return [*splitter.sources(), *splitter.targets(), *splitter.attackers()]
+    sources = list(splitter.sources())
+    targets = list(splitter.targets())
+    hubs = [Halves(sources.pop(), targets.pop()).joined() for _ in range(splitter.hub_services)]
+    return [*sources, *targets, *reversed(hubs), *splitter.attackers()]
+
+
+def _with_halves_as_nodes(game: Game) -> Game:
+    return game if game.hubs is None else replace(game, hubs=None)

@@ -21,6 +21,8 @@ def _top_up(plan: Floats, data: NodeData, lack: Floats, other: NodeData) -> None
 
 def _feasible_plan(parties: Parties, raw: Floats) -> Floats:
     capacity = parties.game.capacity
+    if parties.game.floor is not None:
+        raw = np.maximum(raw, parties.game.floor)
     used = np.flatnonzero(raw > 0)
     amounts = raw[used] if capacity is None else np.minimum(raw[used], capacity[used])
     for problem in (parties.sources, parties.targets):

@@ -16,20 +16,35 @@ from rot_net.model.jit import Floats, Ints
 from rot_net.model.local_problem import ConicRows
 from rot_net.model.parties import Parties
 
-SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK})
+SUPPORTS = frozenset(
+    {
+        Feature.MINIMUMS,
+        Feature.CAPACITIES,
+        Feature.UTILITY_CURVES,
+        Feature.ATTACK,
+        Feature.EDGE_MINIMUMS,
+        Feature.NODE_CURVES,
+        Feature.HUBS,
+    }
+)
 CONE_ORDER = ("zero", "nonnegative", "second_order", "exponential")  # as SCS requires
 
 
 def _edges_form(game: Game) -> ConicForm:
-    """A program that has only the amounts and their capacities."""
+    """A program that has only the amounts and their bounds."""
     curved = game.sources.shape is not None or game.targets.shape is not None
     worth = np.abs(game.sources.utility) + np.abs(game.targets.utility)
+    for side in (game.sources, game.targets):
+        if curves := side.node_curves:
+            worth += curves.magnitude[side.node]
     form = ConicForm(
         game.edge_count,
         amount_unit=1.0 if curved else float(np.median(game.size)),
         utility_unit=float(np.quantile(worth[worth > 0], 0.25)) if worth.any() else 1.0,
     )
-    form.require_nonnegative(np.arange(game.edge_count))
+    edges = np.arange(game.edge_count)
+    floor = np.zeros(len(edges)) if game.floor is None else -game.floor / form.amount_unit
+    form.require("nonnegative", [Term(edges, edges, 1.0)], floor)
     if game.capacity is not None:
         capped = np.flatnonzero(game.capacity <= game.size)
         form.require(
@@ -39,7 +54,7 @@ def _edges_form(game: Game) -> ConicForm:
 
 
 class Program:
-    """Minimise q·x subject to b − A·x in the cones."""
+    """Minimise q·x + x·P·x/2 subject to b − A·x in the cones."""
 
     def __init__(self, game: Game) -> None:
         parties = Parties(game)
@@ -72,6 +87,9 @@ class Program:
             first += count
         self.second_order = [size for constraint in constraints for size in constraint.cone_sizes]
         self.q = self._form.cost
+        squared = np.array(list(self._form.squares), np.int64)
+        diagonal = np.array(list(self._form.squares.values()), np.float64)
+        self.P = csc_matrix((diagonal, (squared, squared)), shape=(len(self.q), len(self.q)))
         self.b = np.concatenate([constraint.constant for constraint in constraints])
         rows, columns, values = (np.concatenate(column) for column in zip(*entries, strict=True))
         self.A = csc_matrix(coo_array((values, (rows, columns)), shape=(first, len(self.q))), dtype=np.float64)
@@ -110,7 +128,6 @@ class Program:
 
 def clarabel_answer(game: Game, tol: float, rounds: int | None = None, stop: Callable[[], bool] = bool) -> Answer:
     import clarabel
-    from scipy.sparse import csc_matrix
 
     program = Program(game)
     settings = clarabel.DefaultSettings()
@@ -121,8 +138,7 @@ def clarabel_answer(game: Game, tol: float, rounds: int | None = None, stop: Cal
     cones = [clarabel.ZeroConeT(rows["zero"]), clarabel.NonnegativeConeT(rows["nonnegative"])]
     cones += [clarabel.SecondOrderConeT(size) for size in program.second_order]
     cones += [clarabel.ExponentialConeT()] * (rows["exponential"] // 3)
-    square = csc_matrix((len(program.q), len(program.q)))
-    solver = clarabel.DefaultSolver(square, program.q, program.A, program.b, cones, settings)
+    solver = clarabel.DefaultSolver(program.P, program.q, program.A, program.b, cones, settings)
     solver.set_termination_callback(lambda _: stop())
     found = solver.solve()
     return program.answer(np.array(found.x), np.array(found.z), found.iterations)
@@ -155,4 +171,7 @@ def attempts(game: Game, tol: float, solver: Callable[[Game, float], Answer]) ->
         worth = game.sources.utility + game.targets.utility
         used = answer.plan > 1e-4 * game.size
         typical = np.abs(worth[used]).max(initial=0.0)
-        kept = np.flatnonzero(used | (worth >= -1e3 * typical)).astype(np.int32) if used.any() else kept
+        if game.floor is not None:
+            used |= game.floor > 0
+        if used.any() and not game.has_node_curves:  # A curve can repay any cost.
+            kept = np.flatnonzero(used | (worth >= -1e3 * typical)).astype(np.int32)

@@ -16,7 +16,7 @@ from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game, Side
 from rot_net.model.jit import Floats, Ints, numba_failure, take
 
-SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES})
+SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES, Feature.EDGE_MINIMUMS, Feature.HUBS})
 BRIEF = 50_000  # edges that take well under a second
 HOPELESS = 1e7  # A cost this many times the usual would leave the others too few digits.
 MOST_NODES = 30_000  # With more, in POT's form, Newton's method is quicker.
@@ -190,6 +190,10 @@ def answers(
     game: Game, note: Callable[[str], None] = lambda _: None, parallel: bool = False
 ) -> Iterator[tuple[str, Answer]]:
     """Each with its solver's name. Take them until one passes the audit."""
+    if game.floor is not None:
+        for name, answer in answers(game.above_floors(), note, parallel):
+            yield name, answer._replace(plan=answer.plan + game.floor)
+        return
     choices: list[Ints | slice] = [slice(None)]
     loss = -(game.sources.utility + game.targets.utility)
     sample = np.abs(loss[:: max(len(loss) // 200, 1)])

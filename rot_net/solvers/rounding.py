@@ -5,7 +5,6 @@ and one to go down by, each at what it truly adds with the rest as they are, and
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +18,16 @@ from rot_net.model.parties import Parties
 from rot_net.solvers import exact
 
 SUPPORTS = frozenset(
-    {Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK, Feature.THRESHOLD_ATTACK}
+    {
+        Feature.MINIMUMS,
+        Feature.CAPACITIES,
+        Feature.UTILITY_CURVES,
+        Feature.ATTACK,
+        Feature.THRESHOLD_ATTACK,
+        Feature.EDGE_MINIMUMS,
+        Feature.NODE_CURVES,
+        Feature.HUBS,
+    }
 )
 DUST = 0.02  # An amount this near an integer is taken for it.
 TIED = 1e-3  # as a share of the usual utility
@@ -30,13 +38,18 @@ MOST_EDGES_SEARCHED = 50_000
 
 def is_naturally_whole(game: Game) -> bool:
     """Whether some best plan is integer."""
-    limits = [game.sources.low, game.sources.high, game.targets.low, game.targets.high, game.capacity]
+    limits = [game.sources.low, game.sources.high, game.targets.low, game.targets.high, game.capacity, game.floor]
     return exact.applies(game) and all(one is None or (one == np.floor(one)).all() for one in limits)
 
 
 def _worth(parties: Parties, plan: Floats, amounts: Floats) -> Floats:
     """Per edge, its part of the guarantee if it alone were to carry `amounts` and the rest of the plan stayed."""
     worth = parties.sources.value(amounts) + parties.targets.value(amounts)
+    for data in (parties.sources.data, parties.targets.data):
+        if curves := data.node_curves:
+            shipped = data.shipped(plan)
+            others = np.maximum(data.totals(shipped)[data.node] - shipped, 0.0)
+            worth += curves.at(data.node).value(others + data.shipped(amounts))
     if attacker := parties.attacker:
         threat = attacker.data
         curve = parties.targets.curve(plan[threat.edges], threat.edges)
@@ -52,7 +65,8 @@ def _worth(parties: Parties, plan: Floats, amounts: Floats) -> Floats:
 
 def _best_between(parties: Parties, tight: Game, plan: Floats, levels: list[Floats]) -> Floats | None:
     """The best integer plan from levels[0] up to levels[-1], for a worth that is linear between levels."""
-    levels = [np.clip(level, 0.0, np.minimum(tight.most(), 2.0**52)) for level in levels]
+    least = 0.0 if tight.floor is None else tight.floor
+    levels = [np.clip(level, least, np.minimum(tight.most(), 2.0**52)) for level in levels]
     movable = np.flatnonzero(levels[-1] > levels[0])
     room = np.diff([level[movable] for level in levels], axis=0).ravel()
     gain = np.diff([_worth(parties, plan, level)[movable] for level in levels], axis=0).ravel()
@@ -70,7 +84,9 @@ def _best_between(parties: Parties, tight: Game, plan: Floats, levels: list[Floa
         return None
     if not len(edge):
         return None if any(side.low.any() for side in sides) else levels[0]
-    small = replace(tight.without_attack(), sources=sources, targets=targets, capacity=room[steps])
+    small = Game(
+        sources, targets, np.zeros_like(tight.budget), capacity=room[steps], sized_by_bounds=tight.sized_by_bounds
+    )
     _, found = next(exact.answers(small, parallel=len(levels) > 2))
     whole: Floats = levels[0] + np.bincount(edge, np.round(found.plan), len(plan))
     return None if breaches(tight, whole, 0.0, 0.0) else whole

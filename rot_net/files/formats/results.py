@@ -41,6 +41,8 @@ def to_json(outcome: Outcome) -> bytes:
     if prices := outcome.pricing.found:
         document |= {"shadow_prices": prices.shadow_prices, "not_unique": prices.not_unique, "binds": prices.binds}
         edges["reduced_cost"] = prices.reduced_costs
+    if layout.hubs:
+        document |= {"hubs": layout.hub_names, "hub_prices": outcome.hub_prices}
     document |= {"sources": layout.sources, "targets": layout.targets, "edges": edges}
     return orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE)
 
@@ -61,7 +63,8 @@ def write_result(folder: Path, outcome: Outcome) -> None:
 def _outcome(document: Row, place: str) -> Outcome:
     edges = document["edges"]
     source, target = (np.array(edges[key], np.int32) for key in ("source", "target"))
-    layout = Layout(document["sources"], document["targets"], source, target, document["objective"] == "minimize")
+    minimize = document["objective"] == "minimize"
+    layout = Layout(document["sources"], document["targets"], source, target, minimize, len(document.get("hubs", ())))
     prices = np.array(edges["price"], np.float64)
     for ends, names in ((source, layout.sources), (target, layout.targets)):
         if ends.shape != prices.shape or ((ends < 0) | (ends >= len(names))).any():
@@ -100,6 +103,7 @@ def _outcome(document: Row, place: str) -> Outcome:
         **{key: document[key] for key in (*_FIGURES, *_DETAILS)},
         **{key: document[key] for key in _LATER if key in document},
         pricing=Pricing(known),
+        hub_prices={name: float(price) for name, price in document.get("hub_prices", {}).items()},
     )
 
 

@@ -10,7 +10,7 @@ from rot_net.files.formats.link_tables import read_link_trace, read_round_trips
 from rot_net.files.tables.build import build_game, with_attack
 from rot_net.files.tables.sheets import open_sheet, split_sheet
 from rot_net.files.tables.spreadsheet import read_edges, read_nodes
-from rot_net.files.tables.table import EDGE_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
+from rot_net.files.tables.table import EDGE_KEYS, HUB_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
 from rot_net.files.tables.workbook import read_own_file
 from rot_net.files.text import Reading, check_format, read_toml
 from rot_net.model.errors import InputError, unknown
@@ -18,7 +18,7 @@ from rot_net.model.game import Game
 from rot_net.network.scenario import Scenario, read_scenario
 
 FORMAT = 1
-KEYS = ("format", "attack_cost", "attack_thresholds", "whole", "sources", "targets", "edges", "network")
+KEYS = ("format", "attack_cost", "attack_thresholds", "whole", "sources", "targets", "hubs", "edges", "network")
 SHEET_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 
 
@@ -103,7 +103,7 @@ def topology_of(document: dict[str, Any], path: Path, reading: Reading) -> Topol
     def nodes(role: str, keys: tuple[str, ...]) -> Table | None:
         if isinstance(document.get("edges"), str) and f"{role}s" not in document:
             return None
-        rows = given(f"{role}s")
+        rows = [] if "hubs" in document and f"{role}s" not in document else given(f"{role}s")
         return (
             read_nodes(open_sheet(rows, reading), role, reading, strict=True)
             if isinstance(rows, Path)
@@ -112,11 +112,12 @@ def topology_of(document: dict[str, Any], path: Path, reading: Reading) -> Topol
 
     sources = nodes("source", SOURCE_KEYS)
     targets = nodes("target", TARGET_KEYS)
+    hubs = nodes("hub", HUB_KEYS) if "hubs" in document else None
     edges = given("edges")
     if isinstance(edges, Path):
-        game = read_edges(open_sheet(edges, reading), reading, sources, targets, strict=True)
+        game = read_edges(open_sheet(edges, reading), reading, sources, targets, strict=True, hubs=hubs)
     else:
-        game = build_game(table_of_rows(edges, f"{path}, edges", EDGE_KEYS), sources, targets)
+        game = build_game(table_of_rows(edges, f"{path}, edges", EDGE_KEYS), sources, targets, hubs)
     game = with_attack(game, str(path), cost=document.get("attack_cost"), thresholds=document.get("attack_thresholds"))
     if not isinstance(whole := document.get("whole", False), bool):
         raise InputError(f"{path}: whole must be true or false, not {whole!r}.")

@@ -13,7 +13,7 @@ from rot_net.files.tables.table import Coded
 from rot_net.files.text import as_text, replacing, write_file
 from rot_net.model import shapes
 from rot_net.model.errors import InputError
-from rot_net.model.game import Game, Side
+from rot_net.model.game import Game, Hubs, Side
 from rot_net.model.jit import Floats
 
 MOST_ROWS_INLINE = 2000
@@ -51,15 +51,12 @@ def _sparse(columns: Columns) -> Columns:
     return {key: column for key, column in columns.items() if isinstance(column, Coded) or not np.isnan(column).all()}
 
 
-def _node_columns(side: Side, game: Game | None) -> Columns:
-    """`game` is given for the targets."""
-    fixed = (side.low == side.high) & (game is not None)
-    columns: dict[str, Coded | Floats] = {
-        "name": Coded(np.arange(len(side.names), dtype=np.int32), side.names),
-        "min": np.where((side.low > 0) & ~fixed, side.low, np.nan),
-        "max": np.where(np.isfinite(side.high) & ~fixed, side.high, np.nan),
-        "demand": np.where(fixed, side.low, np.nan),
-    }
+def _positive(column: Floats) -> Floats:
+    return np.where(column > 0, column, np.nan)
+
+
+def _other_columns(side: Side, game: Game | None) -> dict[str, Floats]:
+    """All but the names and bounds. `game` is given for the side that receives."""
     optional = {
         "privacy": side.privacy,
         "sensitivity": side.sensitivity,
@@ -69,7 +66,36 @@ def _node_columns(side: Side, game: Game | None) -> Columns:
         derived = game.stealth.detection > 0
         optional |= {key: column * derived for key, column in game.stealth._asdict().items()}
         optional["attack_budget"] = game.budget * ~derived
-    return _sparse(columns | {key: np.where(one > 0, one, np.nan) for key, one in optional.items() if one is not None})
+    if curves := side.node_curves:
+        optional |= curves._asdict()
+    return {key: np.where(one != 0, one, np.nan) for key, one in optional.items() if one is not None}
+
+
+def _names(names: list[str]) -> Columns:
+    return {"name": Coded(np.arange(len(names), dtype=np.int32), names)}
+
+
+def _node_columns(game: Game, side: Side) -> Columns:
+    receives = side is game.targets
+    fixed = (side.low == side.high) & receives
+    columns = {
+        "min": np.where(fixed, np.nan, _positive(side.low)),
+        "max": np.where(np.isfinite(side.high) & ~fixed, side.high, np.nan),
+        "demand": np.where(fixed, side.low, np.nan),
+    } | _other_columns(side, game if receives else None)
+    count = game.hubs_in(side).start
+    return _sparse({**_names(side.names[:count]), **{key: column[:count] for key, column in columns.items()}})
+
+
+def _hub_columns(game: Game, hubs: Hubs) -> Columns:
+    rows = game.hubs_in(game.targets)
+    columns = {
+        "min": _positive(hubs.low),
+        "max": np.where(np.isfinite(hubs.high), hubs.high, np.nan),
+        "supply": _positive(hubs.supply),
+        "demand": _positive(hubs.demand),
+    } | {key: column[rows] for key, column in _other_columns(game.targets, game).items()}
+    return _sparse({**_names(game.targets.names[rows]), **columns})
 
 
 def _edge_columns(game: Game) -> Columns:
@@ -85,6 +111,8 @@ def _edge_columns(game: Game) -> Columns:
             columns[f"{role}_threshold"] = np.where(np.isin(side.shape, shapes.WITH_THRESHOLD), side.threshold, np.nan)
     if game.capacity is not None:
         columns["capacity"] = np.where(np.isfinite(game.capacity), game.capacity, np.nan)
+    if game.floor is not None:
+        columns["min"] = _positive(game.floor)
     return _sparse(columns)
 
 
@@ -109,9 +137,11 @@ def _inline(columns: Columns) -> str:
 def write_topology(path: Path, topology: Topology, overwrite: bool) -> list[Path]:
     """Large tables go into CSV files beside it. Returns every file written."""
     game = topology.game
+    game = game if game.free is None else game.on(~game.free)
     tables = {
-        "sources": _node_columns(game.sources, None),
-        "targets": _node_columns(game.targets, game),
+        "sources": _node_columns(game, game.sources),
+        "targets": _node_columns(game, game.targets),
+        **({"hubs": _hub_columns(game, game.hubs)} if game.hubs else {}),
         "edges": _edge_columns(game),
     }
     apart = {key: path.with_name(f"{path.stem}-{key}.csv") for key in tables if _length(tables[key]) > MOST_ROWS_INLINE}

@@ -1,4 +1,4 @@
-"""From tables of edges, sources and targets to a game. Every check on a user's numbers is here."""
+"""From tables of edges, sources, targets and hubs to a game. Every check on a user's numbers is here."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields, replace
@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.files.tables.cells import folded
-from rot_net.files.tables.table import SHARES, Coded, Table, table_of_rows
+from rot_net.files.tables.table import SHARES, TARGET_KEYS, Coded, Table, table_of_rows
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, unknown
-from rot_net.model.game import LARGEST_NUMBER, MOST_EDGES, Game, Side
+from rot_net.model.game import LARGEST_NUMBER, MOST_EDGES, Game, Hubs, Side
 from rot_net.model.jit import Floats, Ints
+from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
 from rot_net.model.privacy import check_privacy
 from rot_net.model.stealth import FALSE_ALARM, Stealth
 
@@ -186,11 +187,13 @@ def refuse_duplicates(edges: Table, source: Ints, target: Ints, sources: list[st
         )
 
 
-def _routes(edges: Table) -> tuple[Table, bool]:
+def _routes(edges: Table, has_curves: bool) -> tuple[Table, bool]:
     """The rows that are routes, and whether they hold costs."""
     worth = [key for key in ("cost", "target_utility", "source_utility") if key in edges]
     if not edges.length:
         raise InputError(f"{edges.place}: there are no edges.")
+    if not worth and has_curves:
+        return edges, False
     if not worth:
         raise InputError(f"{edges.place}: edges need a cost, or a target_utility and a source_utility.")
     if "cost" in worth and len(worth) > 1:
@@ -205,38 +208,109 @@ def _routes(edges: Table) -> tuple[Table, bool]:
     return edges, "cost" in worth
 
 
-def build_game(edges: Table, sources: Table | None, targets: Table | None) -> Game:
+def node_curves(table: Table) -> NodeCurves:
+    return NodeCurves(*(np.nan_to_num(table.numbers(key, signed=key == "unit_value")) for key in CURVE_COLUMNS))
+
+
+def _hub_numbers(table: Table) -> Hubs:
+    low, supply, demand = (np.nan_to_num(table.numbers(key)) for key in ("min", "supply", "demand"))
+    high = np.fmin(table.numbers("max"), np.inf)
+    table.refuse(low > high, lambda row: f"min {low[row]:g} is above max {high[row]:g}.")
+    return Hubs(low, high, supply, demand)
+
+
+def _with_hubs(nodes: Table, hubs: Table, role: str) -> Table:
+    """A side's table with the hubs after its own nodes. Their bounds are kept apart, and their curves are on one side."""
+    own = _node_names(nodes, role) if nodes.length else []
+    names = _node_names(hubs, "hub")
+    hubs.refuse(np.isin(names, own), lambda row: f'"{names[row]}" is a {role} too. A hub needs a name of its own.')
+    shared = ("privacy", "sensitivity") if role == "source" else TARGET_KEYS[TARGET_KEYS.index("privacy") :]
+    columns: dict[str, Any] = {"name": Coded(np.arange(len(own) + len(names), dtype=np.int32), own + names)}
+    for key in TARGET_KEYS[1:]:
+        if key in nodes or (key in shared and key in hubs):
+            of_hubs = hubs.numbers(key, signed=key == "unit_value") if key in shared else np.full(len(names), np.nan)
+            numbers = np.concatenate([nodes.numbers(key, signed=key == "unit_value"), of_hubs])
+            columns[key] = np.ma.masked_invalid(numbers)
+
+    def locate(row: int) -> str:
+        return nodes.locate(row) if row < len(own) else f'the hub "{names[row - len(own)]}"'
+
+    return Table(nodes.place, columns, len(own) + len(names), locate)
+
+
+def _node_table(edges: Table, table: Table | None, hubs: Table | None, role: str) -> Table:
+    for column in REPEATED[role]:
+        if table is not None and column in edges:
+            raise InputError(f"{edges.place}: has a {column} column, but {table.place} lists the {role}s. Keep one.")
+    if hubs is None:
+        return table or implied_nodes(edges, role)
+    if table is None:
+        codes, values = _named(edges, role)
+        at_hub = np.isin(values, _node_names(hubs, "hub"))[codes]
+        for column in REPEATED[role]:
+            edges.refuse(at_hub & ~np.isnan(edges.numbers(column)), f"a hub's {column} belongs in {hubs.place}.")
+        table = implied_nodes(edges.only(~at_hub), role)
+    return _with_hubs(table, hubs, role)
+
+
+def _side(routes: Table, table: Table, role: str, minimize: bool) -> Side:
+    names = _node_names(table, role)
+    key = "cost" if minimize and role == "target" else f"{role}_utility"
+    utility = np.nan_to_num(routes.numbers(key, signed=True), copy=key in routes)
+    if key == "cost":
+        utility = 0.0 - utility
+    curves = _shapes(routes, role, utility, minimize)
+    side = Side(names, *_bounds(table), look_up(routes, role, names), utility, *curves, **_privacy(table))
+    return side.with_curves(node_curves(table)) if table.columns.keys() & CURVE_COLUMNS else side
+
+
+def _edge_bounds(routes: Table) -> tuple[Floats | None, Floats | None]:
+    """The minimums and the capacities, or None where no edge has one."""
+    capacity = np.fmin(routes.numbers("capacity"), np.inf) if "capacity" in routes else None
+    floor = np.nan_to_num(routes.numbers("min")) if "min" in routes else None
+    if floor is not None and capacity is not None:
+        routes.refuse(floor > capacity, lambda row: f"min {floor[row]:g} is above capacity {capacity[row]:g}.")
+    return (
+        floor if floor is not None and floor.any() else None,
+        capacity if capacity is not None and np.isfinite(capacity).any() else None,
+    )
+
+
+def build_game(edges: Table, sources: Table | None, targets: Table | None, hubs: Table | None = None) -> Game:
+    """A side with no table is made from the names in `edges`. With hubs, a side's table may have no rows."""
     if edges.length > MOST_EDGES:
         raise InputError(f"{edges.place}: {edges.length:,} edges are past the limit of {MOST_EDGES:,}.")
-    routes, minimize = _routes(edges)
-    sides = []
-    tables = []
-    for role, table in (("source", sources), ("target", targets)):
-        for column in REPEATED[role]:
-            if table is not None and column in edges:
-                raise InputError(
-                    f"{edges.place}: has a {column} column, but {table.place} lists the {role}s. Keep one."
-                )
-        table = table or implied_nodes(edges, role)
-        names = _node_names(table, role)
-        key = "cost" if minimize and role == "target" else f"{role}_utility"
-        utility = np.nan_to_num(routes.numbers(key, signed=True), copy=key in routes)
-        if key == "cost":
-            utility = 0.0 - utility
-        curves = _shapes(routes, role, utility, minimize)
-        sides.append(Side(names, *_bounds(table), look_up(routes, role, names), utility, *curves, **_privacy(table)))
-        tables.append(table)
-    refuse_duplicates(routes, sides[0].node, sides[1].node, sides[0].names, sides[1].names)
-    capacity = np.fmin(routes.numbers("capacity"), np.inf) if "capacity" in routes else None
-    budget, stealth = _threat(tables[1])
+    hubs = hubs if hubs and hubs.length else None
+    has_curves = any(table.columns.keys() & CURVE_COLUMNS for table in (sources, targets, hubs) if table)
+    routes, minimize = _routes(edges, has_curves)
+    senders = _side(routes, _node_table(edges, sources, hubs, "source"), "source", minimize)
+    targets = _node_table(edges, targets, hubs, "target")
+    receivers = _side(routes, targets, "target", minimize)
+    refuse_duplicates(routes, senders.node, receivers.node, senders.names, receivers.names)
+    if hubs:
+        hub = senders.node - (len(senders.names) - hubs.length)
+        is_loop = (hub >= 0) & (hub == receivers.node - (len(receivers.names) - hubs.length))
+        routes.refuse(is_loop, "an edge cannot lead from a hub to itself.")
+    floor, capacity = _edge_bounds(routes)
+    budget, stealth = _threat(targets)
     return Game(
-        sides[0],
-        sides[1],
+        senders,
+        receivers,
         budget,
         stealth=stealth,
-        capacity=capacity if capacity is not None and np.isfinite(capacity).any() else None,
+        capacity=capacity,
         minimize=minimize,
+        floor=floor,
+        hubs=_hub_numbers(hubs) if hubs else None,
     )
+
+
+def with_fairness(game: Game, place: str, weight: object) -> Game:
+    """Give every target this fairness ω. Hubs keep their own."""
+    curves = game.targets.curves_or_flat()
+    fairness = curves.fairness.copy()
+    fairness[: game.hubs_in(game.targets).start] = plain_number(weight, place, "fairness")
+    return replace(game, targets=game.targets.with_curves(curves._replace(fairness=fairness)))
 
 
 def plain_number(value: object, place: str, key: str) -> float:
@@ -251,7 +325,7 @@ def _targets_named(game: Game, name: str, place: str) -> Ints | slice:
     if isinstance(game, GuessedGame):
         raise InputError(f"{game.doubt}. An attack is on targets, so it depends on the answer.")
     if name == "*" and name not in game.targets.names:
-        return slice(None)
+        return slice(game.hubs_in(game.targets).start)
     return look_up(Table(place, {"target": [name]}, 1, lambda _: "attack", True), "target", game.targets.names)
 
 

@@ -93,6 +93,10 @@ TARGET_WORDS = vocabulary(
     attack_budget=_BUDGET,
     **_BOUNDS,
 )
+# Only a table that a topology names has these. In a user's own sheet such a header could mean anything.
+CURVE_WORDS = vocabulary(unit_value="", curvature="", fairness="")
+EDGE_MIN_WORDS = vocabulary(min="minimum")
+HUB_WORDS = TARGET_WORDS | vocabulary(name="hub, depot, warehouse", supply="", max="capacity")
 PLAN_WORDS = vocabulary(source=_SOURCE, target=_TARGET, amount="quantity, qty, flow, shipped, shipment, volume")
 
 

@@ -8,7 +8,17 @@ import numpy as np
 from rot_net.files.tables.build import REPEATED, build_game, look_up, refuse_duplicates
 from rot_net.files.tables.cells import folded, is_blank, is_number, name_of
 from rot_net.files.tables.grid import is_units
-from rot_net.files.tables.headers import EDGE_WORDS, PLAN_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word, hinted
+from rot_net.files.tables.headers import (
+    CURVE_WORDS,
+    EDGE_MIN_WORDS,
+    EDGE_WORDS,
+    HUB_WORDS,
+    PLAN_WORDS,
+    SOURCE_WORDS,
+    TARGET_WORDS,
+    header_word,
+    hinted,
+)
 from rot_net.files.tables.lists import WORTH, Inferring, find_list
 from rot_net.files.tables.matrix import as_assignment, read_bare, read_labelled
 from rot_net.files.tables.sheets import DELIMITERS, Sheet, open_sheet
@@ -21,6 +31,8 @@ from rot_net.model.game import Game, Layout
 from rot_net.model.jit import Floats
 
 _ENDS = ("source", "target")
+# The headers of a table of nodes, and what a column of numbers with no header is.
+_NODE_WORDS = {"source": (SOURCE_WORDS, "supply"), "target": (TARGET_WORDS, "demand"), "hub": (HUB_WORDS, "max")}
 
 
 def _missing_header(sheet: Sheet, wanted: str, advice: str = "") -> InputError:
@@ -30,7 +42,8 @@ def _missing_header(sheet: Sheet, wanted: str, advice: str = "") -> InputError:
 
 
 def read_nodes(sheet: Sheet, role: str, reading: Reading, strict: bool) -> Table:
-    words, key = (SOURCE_WORDS, "supply") if role == "source" else (TARGET_WORDS, "demand")
+    words, key = _NODE_WORDS[role]
+    words = words | CURVE_WORDS if strict else words
     rows = [[cell for cell in cells if not is_blank(cell)] for _, cells in islice(sheet.rows(), 3)]
     if not strict and len(rows) == 2 and len(rows[1]) > 2 and all(map(is_number, rows[1][1:])):  # names along a row
         names, amounts = (cells[-len(rows[1]) + (not is_number(rows[1][0])) :] for cells in rows)
@@ -76,7 +89,8 @@ def _tables(
     """The sheet's layout, in words, and the tables of edges, sources and targets."""
     wanted = [key for key, table in (("supply", sources), ("demand", targets)) if table is None and not reading.assign]
     # A tableau may have "From" and "To" over its labels.
-    edges = find_list(sheet, EDGE_WORDS, _ENDS, reading, strict)
+    words = EDGE_WORDS | EDGE_MIN_WORDS if strict else EDGE_WORDS
+    edges = find_list(sheet, words, _ENDS, reading, strict)
     if edges is None or not edges.columns.keys() & WORTH:
         apart = sources is not None or targets is not None
         first_row = next(sheet.rows())[1]
@@ -100,7 +114,7 @@ def _tables(
             return "a matrix", matrix, sources, targets
     elif strict or not edges.has_ignored_columns:
         return "an edge list", edges, sources, targets
-    edges = find_list(sheet, EDGE_WORDS, _ENDS, reading, strict, Inferring(wanted, names=not strict))
+    edges = find_list(sheet, words, _ENDS, reading, strict, Inferring(wanted, names=not strict))
     if edges is None:
         raise _missing_header(
             sheet, "source, target and cost (or utilities)", " Name the columns, as in --column source=Depot."
@@ -109,7 +123,9 @@ def _tables(
 
 
 def described(game: Game) -> str:
-    counts = f"{len(game.sources.names):,} sources, {len(game.targets.names):,} targets, {game.edge_count:,} edges"
+    hubs = game.hub_count
+    counts = f"{len(game.sources.names) - hubs:,} sources, {len(game.targets.names) - hubs:,} targets, "
+    counts += f"{hubs:,} hubs, {game.edge_count:,} edges" if hubs else f"{game.edge_count:,} edges"
     return f"{'costs to minimise' if game.minimize else 'utilities to maximise'}: {counts}"
 
 
@@ -174,7 +190,14 @@ def _note_reading(sheet: Sheet, layout: str, game: Game, tables: list[Table], re
     reading.overruled(f"{sheet.place} is read as {layout}", "supplier", *unused)
 
 
-def read_edges(sheet: Sheet, reading: Reading, sources: Table | None, targets: Table | None, strict: bool) -> Game:
+def read_edges(
+    sheet: Sheet,
+    reading: Reading,
+    sources: Table | None,
+    targets: Table | None,
+    strict: bool,
+    hubs: Table | None = None,
+) -> Game:
     """An edge list, a tableau or a matrix, with the tables of nodes that came separately."""
     has_other_tables = bool(sources or targets)
     _check_columns(sheet, reading, has_other_tables)
@@ -185,8 +208,8 @@ def read_edges(sheet: Sheet, reading: Reading, sources: Table | None, targets: T
         _note_contrary_title(sheet, reading)
     _settle_worth(edges, reading)
     _settle_capacity(edges, reading, sources is not None)
-    game = build_game(edges, sources, targets)
-    tables = [table for table in (edges, sources, targets) if table]
+    game = build_game(edges, sources, targets, hubs)
+    tables = [table for table in (edges, sources, targets, hubs) if table]
     if not reading.assign and not (strict and has_other_tables):
         _refuse_without_amounts(game, tables)
     _note_reading(sheet, layout, game, tables, reading)

@@ -13,13 +13,15 @@ from rot_net.files.text import from_text
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import LARGEST_NUMBER
 from rot_net.model.jit import Floats, Ints, Mask
+from rot_net.model.node_curves import CURVE_COLUMNS
 
 PRICES = ("cost", "target_utility", "source_utility")
 EDGE_NUMBERS = (*PRICES, "capacity", "target_threshold", "source_threshold")
-EDGE_KEYS = ("source", "target", *EDGE_NUMBERS, "target_shape", "source_shape")
-SOURCE_KEYS = ("name", "min", "max", "supply", "demand", "privacy", "sensitivity")
+EDGE_KEYS = ("source", "target", *EDGE_NUMBERS, "min", "target_shape", "source_shape")
+SOURCE_KEYS = ("name", "min", "max", "supply", "demand", "privacy", "sensitivity", *CURVE_COLUMNS)
 SHARES = ("detection", "false_alarm")  # These may be written as percentages.
 TARGET_KEYS = (*SOURCE_KEYS, "attack_budget", "report_noise", *SHARES)
+HUB_KEYS = TARGET_KEYS
 TEXT_KEYS = ("name", "source", "target", "target_shape", "source_shape")
 
 

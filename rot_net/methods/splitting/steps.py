@@ -43,7 +43,8 @@ class Trader(Step):
         self.run: Any = None  # the proximal operator, tied to its buffers
 
     def node_prices(self) -> Floats:
-        price = np.zeros(len(self.data.nodes))
+        curves = self.data.node_curves
+        price = -curves.first_unit if curves else np.zeros(len(self.data.nodes))
         price[self._priced] = self._price
         return price
 
@@ -273,7 +274,16 @@ class Splitting(Method):
     target = Target
     attacker = Attacker
     threshold_attacker = ThresholdAttacker
-    supports = (Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK, Feature.THRESHOLD_ATTACK)
+    supports = (
+        Feature.MINIMUMS,
+        Feature.CAPACITIES,
+        Feature.UTILITY_CURVES,
+        Feature.ATTACK,
+        Feature.THRESHOLD_ATTACK,
+        Feature.EDGE_MINIMUMS,
+        Feature.NODE_CURVES,
+        Feature.HUBS,
+    )
     adapts_eta = True
     sets_aside = True
     free_pacing = True

@@ -48,6 +48,8 @@ class ActiveSetChooser:
             audit.make_room(data, self._gain, chosen)
         if data.lowers_thresholds:
             chosen[data.attacked] = True
+        chosen[np.flatnonzero(data.floor)] = True
+        chosen[np.flatnonzero(data.free)] = True
         self._gain = None
         return chosen
 

@@ -66,7 +66,7 @@ def negotiate_directly(
 
 def warm_up(parts: Iterable[NodeData], note: Callable[[str], None] = lambda _: None) -> None:
     """Compile or load the kernels that these services need, so that no neighbour is kept waiting for it."""
-    kinds = {(data.shaped, data.lowers_thresholds) for data in parts if data.compiled}
+    kinds = {(data.shaped, data.lowers_thresholds) for part in parts for data in part.halves or [part] if data.compiled}
     if kinds and (failure := numba_failure()):
         note(f"Warning: Numba cannot be loaded ({failure}), so this negotiation will be many times slower.")
     elif kinds:

@@ -1,4 +1,4 @@
-"""A source's or target's negotiation: an election, then rounds and audits until a verdict is final.
+"""A source's, target's or hub's negotiation: an election, then rounds and audits until a verdict is final.
 
 Two scripts run side by side. One plays the rounds. The other takes an audit from the offers of one round to
 its verdict, which takes effect a fixed number of rounds later, however long it took. A final verdict ends both.
@@ -19,6 +19,7 @@ from rot_net.protocol.links.wire import Payload, number
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
 from rot_net.protocol.negotiation.confirmation import Confirmation
 from rot_net.protocol.negotiation.election import Election, Tree
+from rot_net.protocol.negotiation.hub_side import HubSide
 from rot_net.protocol.negotiation.messages import (
     ACCEPT,
     CUTS,
@@ -177,9 +178,12 @@ class Negotiator(StateMachine):
         data = self.data.without(self.lost)
         if self.setup.networked:  # A Byzantine node's utilities are written into this array.
             data = replace(data, utility=data.utility.copy())
-        if data.role == "source":
-            return SourceSide(data, self.setup)
-        return TargetSide(data, self.setup, ShadowAttackers(data, self.setup, self.failed_over, self.fail_over))
+        if data.halves:
+            return HubSide(data, data.halves.with_utility(data.utility), self.setup, self._target_side)
+        return SourceSide(data, self.setup) if data.role == "source" else self._target_side(data, self.setup)
+
+    def _target_side(self, data: NodeData, setup: Setup) -> TargetSide:
+        return TargetSide(data, setup, ShadowAttackers(data, setup, self.failed_over, self.fail_over))
 
     def _elect(self, side: Side) -> Script[Verdict]:
         """Elect the audit's tree. Its root becomes the referee, and gives the first verdict."""

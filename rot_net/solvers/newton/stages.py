@@ -18,7 +18,7 @@ from rot_net.model.parties import Parties
 from rot_net.solvers.newton.dual import Dual, Point, capped_targets
 from rot_net.solvers.newton.kernels import Targets
 
-SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES, Feature.ATTACK})
+SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES, Feature.ATTACK, Feature.HUBS})
 NEWTON_FROM = COMPILE_FROM  # edges
 MOST_SOURCES_A_TARGET = 2  # With more, the splitting is quicker.
 MOST_EVALUATIONS = 600  # The benchmark families take 20 to 200.

@@ -1,0 +1,182 @@
+"""Rewrites each hub as two halves, a target and a source, which a free edge joins.
+
+Let B be a total that the hub's intake need not exceed. The target half takes exactly B: what comes in, and the rest by
+the free edge. The source half ships B, less the hub's demand, plus whatever it adds of its supply: what goes out, and
+the same free edge. So goods are conserved, and solvers, methods and the audit need no third kind of node.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rot_net.model.errors import InputError
+from rot_net.model.game import Game, Hubs, Side
+from rot_net.model.jit import Floats, Ints, Mask
+
+HEADROOM = 1.05  # B is kept from binding, where it would distort the prices.
+TIGHTENINGS = 8
+IDLE_SHARE = 1e-3  # A hub's balance is measured against what passes through it, or this share of B if that is more.
+
+
+def _gaining_cycle(tails: Ints, heads: Ints, gain: Floats, count: int) -> list[int]:
+    """The nodes of a cycle whose arcs gain in all, or none. It is Bellman and Ford's search."""
+    best = np.zeros(count)
+    came_from = np.full(count, -1)
+    rounding = 1e-12 * np.abs(gain).max(initial=0.0)
+    for _ in range(count + 1):
+        offered = best[tails] + gain
+        better = np.flatnonzero(offered > best[heads] + rounding)
+        if not len(better):
+            return []
+        np.maximum.at(best, heads[better], offered[better])
+        better = better[offered[better] == best[heads[better]]]
+        came_from[heads[better]] = tails[better]
+    walk = [int(heads[better[0]])]
+    seen = {walk[0]: 0}
+    while (node := int(came_from[walk[-1]])) not in seen:
+        seen[node] = len(walk)
+        walk.append(node)
+    return walk[seen[node] :][::-1]
+
+
+class _Intake:
+    """Finds B. A best plan is a sum of paths and cycles, each of which gains or else serves a minimum."""
+
+    def __init__(self, game: Game, hubs: Hubs) -> None:
+        self.game = game
+        self.hubs = hubs
+        self.senders = game.hubs_in(game.sources)
+        self.receivers = game.hubs_in(game.targets)
+        self.names = game.targets.names[self.receivers]
+        self.capacity = np.full(game.edge_count, np.inf) if game.capacity is None else game.capacity
+        floors = 0.0 if game.floor is None else float(game.floor.sum())
+        self.forced = floors + float(hubs.low.sum())  # the minimums that a cycle can serve
+
+    def _on_paths(self) -> float:
+        game = self.game
+        sources = game.sources
+        targets = game.targets
+        sent = np.minimum(sources.high, sources.totals(self.capacity))[: self.senders.start]
+        taken = np.minimum(targets.high, targets.totals(self.capacity))[: self.receivers.start]
+        most = float(min(sent.sum() + self.hubs.supply.sum(), taken.sum() + self.hubs.demand.sum()))
+        worths = [
+            sources.utility,
+            targets.utility,
+            sources.curves_or_flat().first_unit,
+            targets.curves_or_flat().first_unit,
+        ]
+        if any((worth > 0).any() for worth in worths):
+            return most
+        return min(most, self.forced + float(sources.low.sum() + targets.low.sum() + self.hubs.demand.sum()))
+
+    def _on_cycles(self) -> Floats:
+        """Per hub. It refuses a cycle that gains without limit."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        game = self.game
+        count = game.hub_count
+        tails = game.sources.node - self.senders.start
+        heads = game.targets.node - self.receivers.start
+        edges = np.flatnonzero((tails >= 0) & (heads >= 0))
+        graph: Any = csr_array((np.ones(len(edges)), (tails[edges], heads[edges])), shape=(count, count))
+        _, group = connected_components(graph, connection="strong")
+        edges = edges[group[tails[edges]] == group[heads[edges]]]
+        on_cycle = np.bincount(heads[edges], minlength=count) > 0
+        gain = game.sources.utility + game.targets.utility + game.targets.curves_or_flat().first_unit[game.targets.node]
+        if not _gaining_cycle(tails[edges], heads[edges], gain[edges], count):
+            return np.where(on_cycle, self.forced, 0.0)
+        limit = np.minimum(self.capacity[edges], self.hubs.high[heads[edges]])
+        endless = edges[np.isinf(limit)]
+        if cycle := _gaining_cycle(tails[endless], heads[endless], gain[endless], count):
+            route = " to ".join(f'"{self.names[hub]}"' for hub in [*cycle, cycle[0]])
+            raise InputError(
+                f"the problem is unbounded: the cycle from {route} gains, and nothing limits how much goes round it. "
+                "Give one of those hubs a max, or one of its edges a capacity."
+            )
+        return np.where(on_cycle, self.forced + limit[np.isfinite(limit)].sum(), 0.0)
+
+    def _tightened(self, most: Floats) -> Floats:
+        """A hub takes in no more than its neighbours can send, nor than it can keep and pass on."""
+        sources = self.game.sources
+        targets = self.game.targets
+        sent = sources.high.copy()
+        taken = targets.high.copy()
+        for _ in range(TIGHTENINGS):
+            sent[self.senders] = np.maximum(most + self.hubs.supply - self.hubs.demand, 0.0)
+            taken[self.receivers] = most
+            coming = targets.totals(np.minimum(self.capacity, sent[sources.node]))[self.receivers]
+            going = sources.totals(np.minimum(self.capacity, taken[targets.node]))[self.senders]
+            most = np.minimum(most, np.minimum(coming, going + self.hubs.demand))
+        return most
+
+    def bounds(self) -> Floats:
+        hubs = self.hubs
+        most = self._tightened(np.minimum(hubs.high, self._on_paths() + self._on_cycles()))
+        for hub in np.flatnonzero(np.isinf(most))[:1]:
+            raise InputError(f'nothing limits how much passes through the hub "{self.names[hub]}". Give it a max.')
+        most = HEADROOM * np.maximum(most, np.maximum(hubs.low, hubs.demand))
+        # An integer B keeps integer plans integer.
+        is_whole = all(_is_whole(bound) for bound in (*hubs, self.game.sources.high, self.game.targets.high))
+        return np.minimum(np.ceil(most) if is_whole or most.max() >= 1 else most, hubs.high)
+
+
+def _is_whole(values: Floats) -> bool:
+    return bool((values == np.floor(values)).all())
+
+
+def has_whole_hubs(game: Game) -> bool:
+    """Whether the bounds of the halves, and of the free edges, are integers."""
+    bounds = [*(game.hubs or ()), game.targets.high[game.hubs_in(game.targets)]]
+    return all(map(_is_whole, bounds))
+
+
+def _appended(column: Any, count: int, value: object) -> Any:
+    return None if column is None else np.concatenate([column, np.full(count, value, column.dtype)])
+
+
+def _half(side: Side, hubs: slice, low: Floats, high: Floats) -> Side:
+    return replace(
+        side,
+        low=np.concatenate([side.low[: hubs.start], low]),
+        high=np.concatenate([side.high[: hubs.start], high]),
+        node=np.concatenate([side.node, np.arange(hubs.start, len(side.names), dtype=np.int32)]),
+        utility=_appended(side.utility, len(low), 0.0),
+        shape=_appended(side.shape, len(low), 0),
+        threshold=_appended(side.threshold, len(low), 0.0),
+    )
+
+
+def halved(game: Game) -> Game:
+    """The game to play. Its last edges are the free ones, in the order of the hubs."""
+    hubs = game.hubs
+    if hubs is None or game.free is not None:
+        return game
+    intake = _Intake(game, hubs)
+    total = intake.bounds()
+    passed_on = total - hubs.demand
+    capacity = None
+    if game.capacity is not None or hubs.low.any():
+        capacity = np.concatenate([intake.capacity, np.where(hubs.low > 0, total - hubs.low, np.inf)])
+    return replace(
+        game,
+        sources=_half(game.sources, intake.senders, np.maximum(passed_on, 0.0), passed_on + hubs.supply),
+        targets=_half(game.targets, intake.receivers, total, total),
+        capacity=capacity,
+        floor=_appended(game.floor, len(total), 0.0),
+        free=np.arange(game.edge_count + len(total)) >= game.edge_count,
+    )
+
+
+def with_free_amounts(game: Game, plan: Floats) -> Floats:
+    """A plan on all the game's edges, with each free edge carrying what its hub does not take in."""
+    if game.free is None:
+        return plan
+    shipped = game.shipped(plan)
+    unused = np.maximum(game.targets.high - game.targets.totals(shipped), 0.0)
+    return np.where(game.free, unused[game.targets.node], shipped)
+
+
+def hub_mask(game: Game, side: Side) -> Mask:
+    return np.arange(len(side.names)) >= game.hubs_in(side).start
