@@ -134,10 +134,18 @@ def _multiplier_ranges(sources: _Nodes, targets: _Nodes, edges: _Edges) -> tuple
         (to_root, np.full(len(to_root), root), np.zeros(len(to_root))),
     ]
     tails, heads, weights = (np.concatenate(column) for column in zip(*arcs, strict=True))
-    reduced = np.maximum(weights + potential[tails] - potential[heads], 1e-300)
-    graph: Any = csr_array((reduced, (tails, heads)), shape=(root + 1, root + 1))
-    highest = potential + dijkstra(graph, indices=[root])[0]
-    lowest = potential - dijkstra(graph.T, indices=[root])[0]
+    reduced = weights + potential[tails] - potential[heads]
+
+    def distances(starts: Ints, ends: Ints) -> Floats:
+        """From the root. Its own arcs may be negative, since a certificate can lean on a bound that is not there."""
+        lift = -reduced[starts == root].min(initial=0.0)
+        lengths = np.maximum(np.where(starts == root, reduced + lift, reduced), 1e-300)
+        graph: Any = csr_array((lengths, (starts, ends)), shape=(root + 1, root + 1))
+        found: Floats = dijkstra(graph, indices=[root])[0] - lift
+        return found
+
+    highest = potential + distances(tails, heads)
+    lowest = potential - distances(heads, tails)
     return _Range(lowest[:count], highest[:count]), _Range(-highest[count:root], -lowest[count:root])
 
 

@@ -139,7 +139,9 @@ def answer_of(game: Game, outcome: Outcome) -> tuple[Answer, list[str]]:
         hubs = game.targets.node[game.free].tolist()
         placed[0] = with_free_amounts(game, placed[0])
         placed[1, game.free] = [outcome.hub_prices.get(game.targets.names[hub], 0.0) for hub in hubs]
-    return Answer(*placed), found
+    has_same_nodes = layout.sources is game.sources.names and layout.targets is game.targets.names
+    hints = outcome.node_prices if game.hubs and has_same_nodes else None
+    return Answer(*placed)._replace(hints=hints), found
 
 
 def left_of(game: Game, outcome: Outcome) -> Game:

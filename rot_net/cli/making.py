@@ -25,7 +25,7 @@ def import_table(given: Input, out: TopologyOut = None, force: shared.Force = Fa
 
 
 def generate(
-    family: Annotated[str, Argument(help="sparse, dense, study, geographic, clustered or capacitated.")],
+    family: Annotated[str, Argument(help="sparse, dense, study, geographic, clustered, capacitated or depots.")],
     edges: Annotated[str, option(None, "About how many, as in 100000 or 1e6.", "N")] = "1000",
     seed: Annotated[int, option(None, "The same seed gives the same file.", "N", min=0)] = 0,
     out: TopologyOut = None,

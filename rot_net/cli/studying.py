@@ -126,6 +126,7 @@ def soak(
     liars: Annotated[bool, flag(None, "--liars", "One or two services lie in each.")] = False,
     cut_links: Annotated[bool, flag(None, "--cut-links", "Some links stay cut, and the rest replan.")] = False,
     no_observer: Annotated[bool, flag(None, "--no-observer", "Judge each service by its own ending.")] = False,
+    networks: Annotated[bool, flag(None, "--networks", "Problems have hubs, curves and minimums on edges.")] = False,
 ) -> None:
     """Check random problems under random schedules of every fault against a central solver."""
     from statistics import median
@@ -133,11 +134,13 @@ def soak(
     from rot_net.studies.pool import in_parallel
     from rot_net.studies.soak import trial
 
+    if networks and cut_links:
+        raise InputError("--cut-links needs --on-lost replan, which does not go with the hubs of --networks.")
     counts = Counter[tuple[str, str, str]]()
     failures = 0
     fates: dict[tuple[str, str], list[int | None]] = {}
-    one_trial = partial(trial, lying=liars, cutting=cut_links, observed=not no_observer)
-    switches = {"--liars": liars, "--cut-links": cut_links, "--no-observer": no_observer}
+    one_trial = partial(trial, lying=liars, cutting=cut_links, observed=not no_observer, networks=networks)
+    switches = {"--liars": liars, "--cut-links": cut_links, "--no-observer": no_observer, "--networks": networks}
     flags = "".join(f" {name}" for name, is_on in switches.items() if is_on)
     with interruptible() as cancel:
         for done in _tracked(in_parallel(one_trial, range(seed, seed + runs), cancel), runs, "schedules"):

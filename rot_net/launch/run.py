@@ -134,6 +134,8 @@ def negotiate(topology: Topology, config: RunConfig, hooks: Hooks, runner: Runne
     topology = configured(topology, config, hooks.on_note)
     if config.whole and topology.game.private:
         raise InputError("--whole rounds with every party's true utilities, so it does not go with privacy.")
+    if topology.game.private and topology.game.has_node_curves:
+        hooks.on_note("Privacy covers the edges' utilities. A node's unit_value, curvature and fairness get no noise.")
     admitted, refusal = checked(topology.game, config, hooks)
     prepared = prepare(replace(topology, game=admitted.game), config, traced=hooks.on_trace is not None)
     if refusal:  # No method has run.

@@ -311,8 +311,8 @@ class Game:
         worth = self.sources.utility + self.targets.utility
         if not self.has_node_curves:
             return np.where(worth > 0, np.inf, 0.0)
-        ends = [side.curves_or_flat().at(side.node) for side in (self.sources, self.targets)]
-        return NodeCurves(*np.add(*ends)).peak(worth)
+        sending, receiving = (side.curves_or_flat().at(side.node) for side in (self.sources, self.targets))
+        return NodeCurves(*np.add(sending, receiving)).peak(worth)
 
     def _gains_until(self, edge: int, limit: float) -> float:
         def gains(amount: float) -> bool:

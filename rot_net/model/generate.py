@@ -6,12 +6,15 @@ import numpy as np
 
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, unknown
-from rot_net.model.game import MOST_EDGES, Game, Side
+from rot_net.model.game import MOST_EDGES, Game, Hubs, Side
 
-FAMILIES = ("sparse", "dense", "study", "geographic", "clustered", "capacitated")
+FAMILIES = ("sparse", "dense", "study", "geographic", "clustered", "capacitated", "depots")
 SOURCES_PER_TARGET = 5
 TARGETS_PER_SOURCE = 10
 NEAREST = 10
+NEAREST_DEPOTS = 4
+SHOPS_PER_DEPOT = 25
+DEPOTS_PER_PLANT = 10
 
 
 def _names(prefix: str, count: int) -> list[str]:
@@ -67,13 +70,49 @@ def _geographic(edges: int, random: np.random.Generator, clustered: bool) -> Gam
     return game
 
 
+def _depots(edges: int, random: np.random.Generator) -> Game:
+    """Every limit is a little more than equal sharing would ask, so a plan exists."""
+    from scipy.spatial import KDTree
+
+    shops = max(edges * SHOPS_PER_DEPOT // (NEAREST_DEPOTS * (SHOPS_PER_DEPOT + 1)), 1)
+    depots = max(shops // SHOPS_PER_DEPOT, NEAREST_DEPOTS)
+    plants = max(depots // DEPOTS_PER_PLANT, NEAREST_DEPOTS)
+    at_plants, at_depots, at_shops = (random.uniform(0, 100, (count, 2)) for count in (plants, depots, shops))
+    delivery, depot = map(np.ravel, KDTree(at_depots).query(at_shops, NEAREST_DEPOTS))
+    haul, plant = map(np.ravel, KDTree(at_plants).query(at_depots, NEAREST_DEPOTS))
+    demand = random.integers(2, 10, shops).astype(np.float64)
+    through = np.bincount(depot, np.repeat(demand / NEAREST_DEPOTS, NEAREST_DEPOTS), depots)
+    supply = np.ceil(1.2 * np.bincount(plant, np.repeat(through / NEAREST_DEPOTS, NEAREST_DEPOTS), plants))
+    cost = np.concatenate([delivery, haul / 2]).round(4)
+    unlimited = np.full(depots, np.inf)
+    hubs = _names("depot", depots)
+    sources = Side(
+        _names("plant", plants) + hubs,
+        low=np.zeros(plants + depots),
+        high=np.concatenate([supply, unlimited]),
+        node=np.concatenate([plants + depot, plant]).astype(np.int32),
+        utility=np.zeros(len(cost)),
+    )
+    targets = Side(
+        _names("shop", shops) + hubs,
+        low=np.concatenate([demand, np.zeros(depots)]),
+        high=np.concatenate([demand, unlimited]),
+        node=np.repeat(np.arange(shops + depots, dtype=np.int32), NEAREST_DEPOTS),
+        utility=0.0 - cost,
+    )
+    budget = np.where(random.random(shops + depots) < 0.3, 4.0, 0.0)
+    limits = Hubs(np.zeros(depots), np.ceil(1.4 * through), np.zeros(depots), np.zeros(depots))
+    return Game(sources, targets, budget, minimize=True, hubs=limits)
+
+
 def generate(family: str, edges: int, seed: int = 0) -> Game:
     """A game of about that many edges.
 
     sparse: ten targets a source, five random sources a target. dense: complete and square. study: three
     sources, complete, with the ranges of the paper's 3×30 study. geographic: costs are distances on a map, to
     the ten nearest sources. clustered: the same with towns, and tighter supplies. capacitated: sparse, with costs,
-    exact demands and a capacity on every edge.
+    exact demands and a capacity on every edge. depots: plants, depots and shops on a map, each served by its four
+    nearest.
     """
     if family not in FAMILIES:
         raise InputError(unknown("family", family, FAMILIES))
@@ -82,6 +121,8 @@ def generate(family: str, edges: int, seed: int = 0) -> Game:
     random = np.random.default_rng(seed)
     if family == "capacitated":
         return _capacitated(edges, random)
+    if family == "depots":
+        return _depots(edges, random)
     if family in ("geographic", "clustered"):
         return _geographic(edges, random, family == "clustered")
     if family == "sparse":

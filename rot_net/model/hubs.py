@@ -179,4 +179,6 @@ def with_free_amounts(game: Game, plan: Floats) -> Floats:
 
 
 def hub_mask(game: Game, side: Side) -> Mask:
-    return np.arange(len(side.names)) >= game.hubs_in(side).start
+    is_hub = np.zeros(len(side.names), np.bool_)
+    is_hub[game.hubs_in(side)] = True
+    return is_hub

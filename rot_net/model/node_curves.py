@@ -21,7 +21,7 @@ class NodeCurves(NamedTuple):
 
     @property
     def present(self) -> Mask:
-        return (self.unit_value != 0) | (self.curvature != 0) | (self.fairness != 0)
+        return np.logical_or(self.magnitude, self.curvature)
 
     @property
     def first_unit(self) -> Floats:

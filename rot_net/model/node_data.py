@@ -55,7 +55,7 @@ class Halves(NamedTuple):
         incoming = self.incoming
         links = Counter(self.outgoing.links) + Counter(incoming.links)
         del links[incoming.name]
-        columns = {key: np.concatenate([getattr(half, key) for half in self]) for key in _PER_EDGE[:4]}
+        columns: dict[str, Any] = {key: np.concatenate([getattr(half, key) for half in self]) for key in _PER_EDGE[:4]}
         return NodeData(
             incoming.name,
             "hub",

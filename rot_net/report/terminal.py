@@ -152,6 +152,20 @@ def _frontier(assessment: "Assessment") -> Table:
     )
 
 
+def _show_fairness(out: Console, fairness: Row) -> None:
+    targets = sorted(fairness["targets"], key=lambda row: -abs(row["with"] - row["without"]))
+    rows = (
+        [
+            row["target"],
+            *(figure(round(one, 4) + 0.0, 5) for one in (row["without"], row["with"], row["with"] - row["without"])),
+        ]
+        for row in targets[:MOST_ROWS]
+    )
+    headers = ["target", "without fairness", "with it", "gain"]
+    out.print(table("What each target gets", headers, rows, 1, len(targets) - MOST_ROWS), "")
+    out.print(f"Fairness costs {figure(fairness['cost'], 4)} of the guarantee, leaving its own term out.")
+
+
 def show_assessment(assessment: "Assessment") -> None:
     out = console()
     plans = assessment.plans
@@ -173,6 +187,8 @@ def show_assessment(assessment: "Assessment") -> None:
         out.print(table("Lost to the attack, by target", headers, rows, 1, len(targets) - MOST_ROWS), "")
     if assessment.frontier:
         out.print(_frontier(assessment), "")
+    if assessment.fairness:
+        _show_fairness(out, assessment.fairness)
     for line in chances_in_words(assessment.detection):
         out.print(printable(line))
     resilient, naive = plans[:2]

@@ -63,8 +63,13 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
     """The services, or with no network the nodes, and the flow between each pair."""
     layout = outcome.layout
     victims = set(outcome.attacked)
-    names = {"source": layout.sources, "target": layout.targets, "attacker": outcome.attacked}
-    if len(outcome.services or [*layout.sources, *layout.targets, *outcome.attacked]) > MOST_SERVICES_DRAWN:
+    names = {
+        "source": layout.sources[: len(layout.sources) - layout.hubs],
+        "target": layout.targets[: len(layout.targets) - layout.hubs],
+        "hub": layout.hub_names,
+        "attacker": outcome.attacked,
+    }
+    if (len(outcome.services) or sum(map(len, names.values()))) > MOST_SERVICES_DRAWN:
         return None
     services = outcome.services or [
         ServiceRow(name=f"{role}:{name}", role=role, nodes=1) for role, held in names.items() for name in held
@@ -81,8 +86,11 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
         state = _state(service.name, outcome, states)
         label = held[0] if count == 1 else f"{count:,} {role}s"
         nodes.append(
-            service | {"label": label, "state": state, "attacked": role == "target" and not victims.isdisjoint(held)}
+            service
+            | {"label": label, "state": state, "attacked": role in ("target", "hub") and not victims.isdisjoint(held)}
         )
+    for role in ("source", "target"):
+        homes[role] = np.concatenate([homes[role], homes["hub"]])
     pair = homes["source"][layout.source] * len(nodes) + homes["target"][layout.target]
     flows = np.bincount(pair, outcome.amounts, len(nodes) ** 2)
     target_of = dict(zip(layout.targets, homes["target"].tolist(), strict=True))

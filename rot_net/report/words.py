@@ -167,7 +167,8 @@ def sentences(outcome: Outcome) -> list[str]:
         said.append(f"Lost for good: {outcome.losses}. What follows is for the network that is left.")
     said += [*_worth(outcome), *outcome.notes, *(_privacy(outcome.privacy) if outcome.privacy else ())]
     if outcome.status != Status.SOLVED and (outcome.violation or 0) > outcome.options.get("tol", 0):
-        said.append(f"It still misses a minimum by {100 * (outcome.violation or 0):.3g}%.")
+        missed = "a minimum, or a hub's balance," if outcome.layout.hubs else "a minimum"
+        said.append(f"It still misses {missed} by {100 * (outcome.violation or 0):.3g}%.")
     if outcome.shortfall:
         total = sum(row.shortfall for row in outcome.shortfall)
         said.append(f"There is not enough to go round: targets are short by {figure(total, 6)} in all.")

@@ -191,8 +191,8 @@ def answers(
 ) -> Iterator[tuple[str, Answer]]:
     """Each with its solver's name. Take them until one passes the audit."""
     if game.floor is not None:
-        for name, answer in answers(game.above_floors(), note, parallel):
-            yield name, answer._replace(plan=answer.plan + game.floor)
+        for name, above in answers(game.above_floors(), note, parallel):
+            yield name, above._replace(plan=above.plan + game.floor)
         return
     choices: list[Ints | slice] = [slice(None)]
     loss = -(game.sources.utility + game.targets.utility)

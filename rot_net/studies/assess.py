@@ -8,9 +8,11 @@ from rot_net.audit.bracket import Bracket
 from rot_net.audit.records import DetectionRow
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.audit.verify import breaches
+from rot_net.files.tables.build import with_fairness
 from rot_net.launch.config import RunConfig
 from rot_net.launch.run import solve
 from rot_net.model.game import Game
+from rot_net.model.hubs import halved
 from rot_net.model.jit import Floats
 from rot_net.service.hooks import Hooks
 
@@ -28,6 +30,12 @@ class Assessment:
     plans: list[Row]  # resilient, naive and, if one was given, the user's
     frontier: list[Row] = field(default_factory=list)
     detection: list[DetectionRow] = field(default_factory=list)
+    fairness: Row | None = None  # what it costs, and each target's total with and without it
+
+
+def _as_played(game: Game, amounts: Floats) -> Floats:
+    """A plan on the user's edges, as one on those of the game that is played."""
+    return np.append(amounts, np.zeros(game.edge_count - len(amounts)))
 
 
 def _scored(name: str, bracket: Bracket, plan: Floats) -> Row:
@@ -38,8 +46,8 @@ def _scored(name: str, bracket: Bracket, plan: Floats) -> Row:
     hurt = [node for node in np.argsort(-loss, kind="stable").tolist() if loss[node] > 0]
     return {
         "plan": name,
-        "without_attack": sign * float(exposure.worth.sum()),
-        "under_attack": sign * float(exposure.worth.sum() - loss.sum()),
+        "without_attack": sign * exposure.utility,
+        "under_attack": sign * float(exposure.utility - loss.sum()),
         "guarantee": sign * exposure.guarantee,
         "losses": [{"target": game.targets.names[node], "loss": float(loss[node])} for node in hurt],
         "breaches": breaches(game, plan, SLACK, SLACK)[:MOST_BREACHES],
@@ -71,7 +79,27 @@ def _frontier(game: Game, naive: Floats, config: RunConfig, hooks: Hooks) -> lis
     return rows
 
 
+def _fairness(game: Game, fair: Floats, config: RunConfig, hooks: Hooks) -> Row | None:
+    """The resilient plan beside the one that ignores the targets' fairness. Both are scored without that term."""
+    count = game.hubs_in(game.targets).start
+    if not game.targets.curves_or_flat().fairness[:count].any():
+        return None
+    efficient = with_fairness(game, "assess", 0.0)
+    outcome = solve(efficient, config, Hooks(hooks.cancel))
+    if outcome.status != Status.SOLVED:
+        return None
+    bracket = Bracket(efficient)
+    plain = _as_played(game, outcome.amounts)
+    totals = [game.targets.totals(plan)[:count].tolist() for plan in (plain, fair)]
+    rows = zip(game.targets.names[:count], *totals, strict=True)
+    return {
+        "cost": max(bracket.exposure(plain).guarantee - bracket.exposure(fair).guarantee, 0.0),
+        "targets": [{"target": name, "without": before, "with": after} for name, before, after in rows],
+    }
+
+
 def assess(game: Game, own_plan: Floats | None, config: RunConfig, hooks: Hooks, frontier: bool = True) -> Assessment:
+    game = halved(game)
     outcomes: dict[str, Outcome] = {"resilient": solve(game, config, hooks)}
     if outcomes["resilient"].status == Status.INFEASIBLE:
         return Assessment(Status.INFEASIBLE, outcomes["resilient"].reason, game.minimize, [])
@@ -79,8 +107,11 @@ def assess(game: Game, own_plan: Floats | None, config: RunConfig, hooks: Hooks,
     plans = {name: outcome.amounts for name, outcome in outcomes.items()} | (
         {} if own_plan is None else {"yours": own_plan}
     )
+    plans = {name: _as_played(game, amounts) for name, amounts in plans.items()}
     worst = next((outcome for outcome in outcomes.values() if outcome.status != Status.SOLVED), outcomes["resilient"])
     bracket = Bracket(game)
     scored = [_scored(name, bracket, plan) for name, plan in plans.items()]
     curve = _frontier(game, plans["naive"], config, hooks) if frontier else []
-    return Assessment(worst.status, worst.reason, game.minimize, scored, curve, outcomes["resilient"].detection)
+    fairness = _fairness(game, plans["resilient"], config, hooks) if frontier else None
+    detection = outcomes["resilient"].detection
+    return Assessment(worst.status, worst.reason, game.minimize, scored, curve, detection, fairness)

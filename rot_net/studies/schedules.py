@@ -7,7 +7,9 @@ from typing import Any
 from rot_net.launch.config import RunConfig
 from rot_net.model.game import Game
 from rot_net.model.generate import mixed_game, random_game
-from rot_net.model.split import node_count, split
+from rot_net.model.hubs import halved
+from rot_net.model.random_networks import network_game
+from rot_net.model.split import fewest_services, node_count, split
 from rot_net.network.faults import DISTRIBUTIONS, TRACED
 from rot_net.protocol.byzantine.liars import LIES
 
@@ -97,13 +99,19 @@ class Schedule:
     lies: dict[str, str]  # how each liar lies
 
 
-def random_schedule(seed: int, lying: bool, cutting: bool) -> Schedule:
+def random_schedule(seed: int, lying: bool, cutting: bool, networks: bool) -> Schedule:
     random = Random(seed)
     game = mixed_game(seed, 4) if seed % 2 else random_game(seed, most_nodes=4, shaped=random.random() < 0.2)
+    if networks:
+        game = halved(network_game(seed, shaped=random.random() < 0.2))
     heals = random.random() < 0.85
     pacing = random.choice(["lockstep", "free"])
     on_lost = "unreachable" if heals and not lying else random.choice(["unreachable", "replan"])
     services = random.randint(3, node_count(game) + 1) if heals and random.random() < 0.3 else node_count(game)
+    if game.hubs:
+        pacing = "lockstep"
+        on_lost = "unreachable"
+        services = max(services, fewest_services(game))
     links = [(data.name, peer) for data in split(game, services) for peer in data.links]
     network = random_network(random, links, heals)
     liar_count = random.choice([1, 1, 2])  # It is drawn in any case, so that what follows has the same random numbers.

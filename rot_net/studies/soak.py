@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rot_net.audit.result import Outcome, Status
-from rot_net.audit.verify import breaches, verify
+from rot_net.audit.verify import answer_of, breaches, verify
 from rot_net.files.formats.topology import Topology
 from rot_net.launch.config import RunConfig
 from rot_net.launch.prepare import PreparedRun
@@ -39,7 +39,7 @@ def _fault_in(game: Game, outcome: Outcome, must_solve: bool, liars: set[str]) -
         return f"accused {sorted(innocent)}, who did not lie"
     if not liars and (outcome.evidence or outcome.status == Status.DISPUTED):
         return f"a dispute with no liar: {outcome.reason or outcome.evidence}"
-    if over := breaches(game, outcome.amounts, 1e-12, 1.0):
+    if over := breaches(game, answer_of(game, outcome)[0].plan, 1e-12, 1.0):
         return over[0]
     if outcome.status != Status.SOLVED:
         return f"ended {outcome.status}: {outcome.reason}" if must_solve or outcome.status == Status.FAILED else None
@@ -51,9 +51,9 @@ def _fault_in(game: Game, outcome: Outcome, must_solve: bool, liars: set[str]) -
     reference = solve(left, RunConfig(method="auto" if exact.applies(left) else "conic"), Hooks())
     if reference.value is None or outcome.value is None:
         return f"the reference ended {reference.status}"
-    gross = float(
-        (np.abs(game.sources.utility) + np.abs(game.targets.utility) + np.abs(outcome.edge_prices)) @ outcome.amounts
-    )
+    plan = game.shipped(answer_of(game, outcome)[0].plan)
+    gross = float((np.abs(game.sources.utility) + np.abs(game.targets.utility)) @ plan)
+    gross += float(np.abs(outcome.edge_prices) @ outcome.amounts)
     doubt = abs((reference.bound or 0.0) - reference.value) if reference.status != Status.SOLVED else 0.0
     if abs(outcome.value - reference.value) > 1e-5 * max(abs(reference.value), gross, 1e-6) + doubt:
         return f"value {outcome.value}, but the reference has {reference.value}"
@@ -101,9 +101,11 @@ def _unobserved(schedule: Schedule) -> tuple[Outcome, str | None]:
     return outcome, failure
 
 
-def trial(seed: int, lying: bool = False, cutting: bool = False, observed: bool = True) -> Trial:
+def trial(
+    seed: int, lying: bool = False, cutting: bool = False, observed: bool = True, networks: bool = False
+) -> Trial:
     """One schedule. With `cutting`, some links stay cut and the services must plan without them."""
-    schedule = random_schedule(seed, lying, cutting)
+    schedule = random_schedule(seed, lying, cutting, networks)
     pacing = schedule.config.pacing
     try:
         outcome, failure = _observed(schedule, cutting) if observed else _unobserved(schedule)

@@ -16,3 +16,9 @@ def test_soak(seed, lying):
 @pytest.mark.parametrize("seed", [1, 2, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 16))])
 def test_soak_with_links_that_stay_cut_and_with_no_observer(seed, kind):
     assert trial(seed, **kind).failure is None
+
+
+@pytest.mark.parametrize("kind", [{}, {"lying": True}, {"observed": False}], ids=str)
+@pytest.mark.parametrize("seed", [1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 14))])
+def test_soak_with_hubs_curves_and_minimums_on_edges(seed, kind):
+    assert trial(seed, networks=True, **kind).failure is None

@@ -220,7 +220,7 @@ def _hub_numbers(table: Table) -> Hubs:
 
 
 def _with_hubs(nodes: Table, hubs: Table, role: str) -> Table:
-    """A side's table with the hubs after its own nodes. Their bounds are kept apart, and their curves are on one side."""
+    """A side's table with the hubs after its own nodes. Their bounds are kept apart, in `Hubs`."""
     own = _node_names(nodes, role) if nodes.length else []
     names = _node_names(hubs, "hub")
     hubs.refuse(np.isin(names, own), lambda row: f'"{names[row]}" is a {role} too. A hub needs a name of its own.')
