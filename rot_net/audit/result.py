@@ -201,7 +201,7 @@ def assemble(
     verdicts: Sequence[Verdict] = (),
     **more: Any,
 ) -> Outcome:
-    edges = len(layout.source) + layout.hubs  # The shares have each hub's free edge too.
+    edges = layout.edges_played
     columns = {name: np.zeros(edges) for name in ("price", "cut", "drop")}
     columns |= {"source_price": np.zeros(len(layout.sources)), "target_price": np.zeros(len(layout.targets))}
     ends = {name: np.full(edges, np.nan) for name in ("shipped", "amount")}

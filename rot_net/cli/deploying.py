@@ -15,6 +15,7 @@ from rot_net.model.errors import InputError, listing
 
 if TYPE_CHECKING:
     from rot_net.files.formats.topology import Topology
+    from rot_net.model.game import Game
 
 KEY_LENGTH = 40
 _UNPRICED_FLAGS = {
@@ -44,6 +45,20 @@ def _read_without_numbers(given: Input, note: Callable[[str], None]) -> "Topolog
     return replace(topology, game=replace(game, sources=sources, targets=targets))
 
 
+def _sized_for_own_data(game: "Game", has_sheets: bool) -> "Game":
+    """A party may bring its own numbers, now or later, so no edge's size may rest on those of the topology."""
+    import numpy as np
+
+    if game.hubs and has_sheets and not game.minimize:
+        raise InputError("--data goes with hubs only in a problem of costs. Put the utilities in the topology.")
+    can_gain = game.has_node_curves or not game.minimize
+    if can_gain and (has_sheets or game.minimize):
+        game.require_bounds(np.isinf(game.most()))
+        return game.for_any_utilities()
+    has_real_limits = game.most().max(initial=0.0) <= LARGEST_SIZED
+    return game.for_any_utilities() if has_real_limits and (can_gain or has_sheets) else game
+
+
 def deploy(
     given: Input,
     config: RunConfig,
@@ -59,8 +74,6 @@ def deploy(
 ) -> None:
     """Write a file for each service, and a Compose file or a Swarm stack that runs them."""
     import shlex
-
-    import numpy as np
 
     from rot_net.launch.deploy import deploy as write_deployment
     from rot_net.launch.prepare import prepare, service_of
@@ -96,6 +109,8 @@ def deploy(
     is_limited = game.most().max(initial=0.0) <= LARGEST_SIZED
     if (no_utilities and is_limited) or (not game.minimize and (withheld or is_limited)):  # so that --data can follow
         game = game.for_any_utilities()
+
+    game = _sized_for_own_data(game, bool(sheets))
     prepared = prepare(replace(topology, game=game), config)
     if admitted.wanted:  # The observer says who went short.
         options = prepared.observer.options | {"wanted": admitted.wanted}

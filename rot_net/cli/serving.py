@@ -114,8 +114,11 @@ def _run_service(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool) 
     data = config.data
     if flags.data:
         from rot_net.files.tables.own_data import with_own_data
+        from rot_net.methods.registry import check_method
+        from rot_net.model.features import features_held
 
         config = replace(config, data=with_own_data(data, own.partners, own.any_utilities, flags.data, _note))
+        check_method(config.method, config.settings.pacing, features_held(config.data))
     elif data.role != "attacker" and len(data.utility) != len(data.node):
         raise InputError(f"{file}: it holds no utilities or costs. Give this party's spreadsheet with --data.")
     flags.check_out()

@@ -26,7 +26,7 @@ from rot_net.launch.compose import OBSERVER, PAGE_PORT, Extras, as_yaml, compose
 from rot_net.launch.prepare import PreparedRun
 from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, write_secret
-from rot_net.service.config import partner_names
+from rot_net.service.config import partner_names, usually_dials
 from rot_net.service.service_file import ServiceFile, service_text
 
 PORT = 7000
@@ -87,7 +87,7 @@ def _service_files(
 ) -> dict[str, ServiceFile]:
     """`keys` has each host's public key, or is None if they publish their own."""
     layout = prepared.observer.layout
-    sized = bool(prepared.observer.options.get("sized_by_bounds"))
+    sized = bool(prepared.observer.options.get("sized_by_bounds")) and not layout.hubs
 
     def contact(host: str, dialled: bool) -> Contact:
         address = f"{host}:{PORT}" if dialled else ""
@@ -99,7 +99,8 @@ def _service_files(
     files = {}
     for name, config in prepared.configs.items():
         data = config.data
-        listens = data.role == "target"
+        listens = data.role in ("target", "hub")
+        dials = usually_dials(data)
         partners = partner_names(data, layout)
         if name in sheets:
             with_own_data(data, partners, sized, sheets[name], lambda _: None)  # Find a mistake in it now.
@@ -107,7 +108,7 @@ def _service_files(
             data = replace(data, utility=np.empty(0))
         files[hosts[name]] = ServiceFile(
             listen=f"0.0.0.0:{PORT}" if listens else "",
-            contacts={peer: contact(hosts[peer], not listens) for peer in data.neighbours},
+            contacts={peer: contact(hosts[peer], peer in dials) for peer in data.neighbours},
             observer=contact(OBSERVER, True),
             config=replace(config, data=data, noise_folder=Path("/noise")),
             partners=partners,

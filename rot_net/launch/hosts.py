@@ -54,7 +54,7 @@ class Hosts:
             return True
 
         self._listener = Listener(
-            sockets, address, secret, contacts, receive, REPORT_ALLOWANCE + 64 * len(layout.source)
+            sockets, address, secret, contacts, receive, REPORT_ALLOWANCE + 64 * layout.edges_played
         )
 
     def send(self, name: str, orders: Orders) -> None:

@@ -112,6 +112,11 @@ class Layout:
     hubs: int = 0  # how many of the last sources, and of the last targets, are hubs
 
     @property
+    def edges_played(self) -> int:
+        """Services number each hub's free edge too, after the others."""
+        return len(self.source) + self.hubs
+
+    @property
     def hub_names(self) -> list[str]:
         return self.targets[len(self.targets) - self.hubs :]
 

@@ -116,6 +116,17 @@ class NodeData:
     def node_curves(self) -> NodeCurves | None:
         return NodeCurves(self.unit_value, self.curvature, self.fairness) if len(self.fairness) else None
 
+    def with_curves(self, curves: NodeCurves) -> Self:
+        columns: dict[str, Any] = curves._asdict()
+        if not self.shaped:
+            count = len(self.node)
+            columns |= {
+                "shape": np.zeros(count, np.int8),
+                "threshold": np.zeros(count),
+                "capacity": np.full(count, np.inf),
+            }
+        return replace(self, **columns)
+
     def shipped(self, amounts: Floats, edges: Ints | slice = slice(None)) -> Floats:
         """The amounts on these edges, with nothing on the free ones, which carry no goods."""
         return np.where(self.free[edges], 0.0, amounts) if len(self.free) else amounts

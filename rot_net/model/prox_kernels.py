@@ -203,7 +203,7 @@ def trade_shaped(  # noqa: C901, PLR0913 (a kernel, whose passes share their run
         has_curve = len(fairness) > 0
         resting = -unit_value[n] - fairness[n] if has_curve else 0.0  # the θ at which it wants no more and no less
         bends = has_curve and low[n] < high[n] and curvature[n] + fairness[n] > 0.0
-        least = max(min(low[n], room), base)
+        least = min(low[n], room)
         most = max(high[n], base)
         theta = price[n] if low[n] == high[n] else resting
         lower = -inf

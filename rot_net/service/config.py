@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from rot_net.audit.result import Row
 from rot_net.methods.interface import Method
 from rot_net.model.game import Layout
@@ -45,12 +47,20 @@ class ObserverConfig:
 
 
 def usually_dials(data: NodeData) -> list[str]:
-    """The neighbours that a service dials, unless an agreement says otherwise. Targets are the ones that listen."""
+    """The neighbours that a service dials, unless an agreement says otherwise. Targets are the ones that listen.
+
+    A hub dials those that it ships to. Of two hubs that ship to each other, the first by name dials.
+    """
+    if data.halves:
+        outgoing, incoming = data.halves
+        return [peer for peer in outgoing.links if peer not in incoming.links or data.name < peer]
     return [] if data.role == "target" else data.neighbours
 
 
 def partner_names(data: NodeData, layout: Layout) -> list[str]:
     """Per edge of a service, the node at its other end."""
-    if data.role == "source":
-        return [layout.targets[end] for end in layout.target[data.edges]]
-    return [layout.sources[end] for end in layout.source[data.edges]]
+    if data.halves:
+        return [name for half in data.halves for name in partner_names(half, layout)]
+    names, ends = (layout.targets, layout.target) if data.role == "source" else (layout.sources, layout.source)
+    free_ends = np.arange(len(names) - layout.hubs, len(names))
+    return [names[end] for end in (np.append(ends, free_ends) if layout.hubs else ends)[data.edges]]

@@ -10,7 +10,8 @@ from rot_net.model import shapes
 from rot_net.model.errors import unknown
 from rot_net.model.game import LARGEST_NUMBER
 from rot_net.model.jit import Ints
-from rot_net.model.node_data import ROLES, NodeData, spans
+from rot_net.model.node_curves import CURVE_COLUMNS
+from rot_net.model.node_data import ROLES, Halves, NodeData, spans
 from rot_net.model.privacy import check_privacy
 
 Table = dict[str, Any]
@@ -21,8 +22,8 @@ _NODE_KEYS = {
     "attack_budget": ("budget", 0.0),
     "privacy": ("privacy", 0.0),
     "sensitivity": ("sensitivity", 0.0),
-}
-_EDGE_NUMBERS = ("size", "utility", "threshold", "capacity", "limit")
+} | {key: (key, 0.0) for key in CURVE_COLUMNS}
+_EDGE_NUMBERS = ("size", "utility", "threshold", "capacity", "limit", "floor", "free")
 _SERVICE_KEYS = ("name", "role", "attack_cost", "lowers_thresholds", "minimize", "first_node")
 
 
@@ -32,6 +33,14 @@ def check_keys(table: Mapping[str, object], known: Iterable[str]) -> None:
 
 
 def tables_of(data: NodeData, partners: list[str]) -> Table:
+    if data.halves:
+        outgoing, incoming = data.halves
+        count = len(outgoing.edges)
+        return {
+            "service": {"name": data.name, "role": data.role},
+            "outgoing": tables_of(outgoing, partners[:count]),
+            "incoming": tables_of(incoming, partners[count:]),
+        }
     nodes: list[Table] = [{"name": name} for name in data.nodes]
     for key, (column, usual) in _NODE_KEYS.items():
         for row, value in zip(nodes, getattr(data, column).tolist(), strict=False):
@@ -55,7 +64,7 @@ def _checked(key: str, written: Any, length: int) -> Any:
         raise ValueError(f"{key} has {len(values)} values, and needs {length}")
     unlimited = (values == np.inf) & (key in ("max", "limit", "capacity"))
     if not ((np.abs(values) <= 2 * LARGEST_NUMBER) | unlimited).all() or (
-        key not in ("utility", "cost") and (values < 0).any()
+        key not in ("utility", "cost", "unit_value") and (values < 0).any()
     ):
         raise ValueError(f"{key} has a value that is negative or not finite")
     return values
@@ -74,6 +83,10 @@ def _check_tables(service: Table, nodes: list[Table], edges: Table) -> None:
 def _edge_columns(edges: Table, count: int) -> Table:
     columns = {key: _checked(key, edges[key], count) for key in (*_EDGE_NUMBERS, "cost") if key in edges}
     columns["size"] = columns.get("size", np.empty(0)).astype(np.float32)
+    if "free" in columns:
+        columns["free"] = columns["free"] > 0
+    if "floor" in columns and "shape" not in edges:
+        raise ValueError("floor needs shape, threshold and capacity")
     if "cost" in columns:
         columns["utility"] = 0.0 - columns.pop("cost")
     if "shape" in edges:
@@ -85,7 +98,9 @@ def _edge_columns(edges: Table, count: int) -> Table:
 
 
 def _node_columns(nodes: list[Table], role: str) -> Table:
-    always = () if role == "attacker" else ("min", "max")
+    always = [] if role == "attacker" else ["min", "max"]
+    if any(row.keys() & set(CURVE_COLUMNS) for row in nodes):
+        always += CURVE_COLUMNS
     return {
         column: _checked(key, [row.get(key, usual) for row in nodes], len(nodes))
         for key, (column, usual) in _NODE_KEYS.items()
@@ -118,9 +133,22 @@ def _check_data(data: NodeData, partners: int) -> None:
         raise ValueError("its links, nodes and edges do not add up")
 
 
+def _hub_data(document: Table) -> tuple[NodeData, list[str]]:
+    outgoing, receivers = data_of(document["outgoing"])
+    incoming, senders = data_of(document["incoming"])
+    name = document["service"]["name"]
+    if (outgoing.role, incoming.role, outgoing.name, incoming.name) != ("source", "target", name, name):
+        raise ValueError("a hub's outgoing and incoming tables must be a source's and a target's, with its own name")
+    if outgoing.links.get(name) != incoming.links.get(name):
+        raise ValueError("its links, nodes and edges do not add up")
+    return Halves(outgoing, incoming).joined(), receivers + senders
+
+
 def data_of(document: Table) -> tuple[NodeData, list[str]]:
     """The data, and the name at the other end of each edge. The utilities may be left out, to come from --data."""
     service = document["service"]
+    if service["role"] == "hub":
+        return _hub_data(document)
     nodes = document["nodes"]
     edges = document.get("edges", {})
     _check_tables(service, nodes, edges)
@@ -138,5 +166,6 @@ def data_of(document: Table) -> tuple[NodeData, list[str]]:
         **_node_columns(nodes, service["role"]),
         **_attack_links(nodes, node, number),
     )
+    data = data.with_curves(data.node_curves) if data.node_curves else data
     _check_data(data, len(edges.get("partner", node)))
     return data, [str(name) for name in edges.get("partner", ())]

@@ -89,9 +89,7 @@ def why_no_plan(game: Game, services: list[Row], losses: Losses, tol: float) -> 
 
 def _doubt(got: Gathered, plans: Plans, outcome: Outcome, game: Game | None) -> str | None:
     """Why a run that the services call solved cannot be reported as that."""
-    if doubt := _inconsistency(
-        plans, len(got.neighbours) - len(outcome.lost), len(outcome.layout.source) + outcome.layout.hubs
-    ):
+    if doubt := _inconsistency(plans, len(got.neighbours) - len(outcome.lost), outcome.layout.edges_played):
         return doubt
     if game and (failures := verify(game, outcome).failures):
         return f"The result does not pass verification: {failures[0]}."

@@ -45,6 +45,12 @@ class OwnShare:
 
 
 def _rows(data: NodeData, partners: list[str], entry: Entry) -> list[ShareRow]:
+    if data.halves:
+        outgoing, incoming = data.halves
+        count = len(outgoing.edges)
+        coming = _rows(incoming, partners[count:], entry)
+        return coming + [row for row in _rows(outgoing, partners[:count], entry) if row.target not in data.nodes]
+
     def column(key: str) -> dict[int, float]:
         edges, values = entry.share.get(key, (data.edges[:0], np.empty(0)))
         return dict(zip(edges.tolist(), values.tolist(), strict=True))
@@ -53,6 +59,8 @@ def _rows(data: NodeData, partners: list[str], entry: Entry) -> list[ShareRow]:
     prices = column("price")
     rows = []
     for place, edge in enumerate(data.edges.tolist()):
+        if len(data.free) and data.free[place]:
+            continue
         own = data.nodes[data.node[place]]
         partner = partners[place] if partners else f"edge {edge}"
         source, target = (own, partner) if data.role == "source" else (partner, own)

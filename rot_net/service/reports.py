@@ -125,7 +125,7 @@ def _is_sound(verdict: Verdict | None) -> bool:
 
 def _fits(share: Share, layout: Layout) -> bool:
     """Whether each column is a known one, of finite numbers at places that exist."""
-    sizes = dict.fromkeys(("amount", "shipped", "price", "cut", "drop"), len(layout.source))
+    sizes = dict.fromkeys(("amount", "shipped", "price", "cut", "drop"), layout.edges_played)
     sizes |= {"source_price": len(layout.sources), "target_price": len(layout.targets)}
     return all(
         name in sizes

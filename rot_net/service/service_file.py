@@ -13,6 +13,7 @@ from rot_net.methods.registry import BUILT_IN, check_method, find_method
 from rot_net.model.errors import InputError
 from rot_net.model.features import Feature, features_held
 from rot_net.model.game import Layout
+from rot_net.model.node_data import Halves
 from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 from rot_net.network.addresses import Address
@@ -29,7 +30,18 @@ FORMAT = 3
 # Files before format 3 do not say how large the network is. This many steps are enough for 8 services on one side.
 ASSUMED_CONFIRMATIONS = confirmation_depth(8, 8)
 _OWN = ("listen", "secret_key_file", "publish_key_to", "page", "private_page", "topology", "any_utilities")
-_SECTIONS = ("service", "nodes", "links", "edges", "network", "negotiation", "faults", "contacts", "observer")
+_SECTIONS = (
+    "service",
+    "nodes",
+    "links",
+    "edges",
+    *Halves._fields,
+    "network",
+    "negotiation",
+    "faults",
+    "contacts",
+    "observer",
+)
 _SETTINGS = [one.name for one in fields(Settings)]
 _RUN = ("run", "watch", "trace", "record_bytes", "noise_seed")
 
@@ -79,7 +91,7 @@ def service_text(own: ServiceFile) -> str:
     if config := own.config:
         tables = tables_of(config.data, own.partners)
         schedule = config.schedule
-        columns = _columns("edges", tables.pop("edges"))
+        columns = _columns("edges", tables.pop("edges")) if "edges" in tables else ""
         noise = {"noise_folder": str(config.noise_folder)} if config.data.privacy.any() else {}
         document |= tables | {"service": tables["service"] | service | noise}
         document["negotiation"] = _filled(
@@ -95,6 +107,7 @@ def service_text(own: ServiceFile) -> str:
         layout = own.network.layout
         document |= {"service": {"role": "observer"} | service, "negotiation": _filled(asdict(network.settings))}
         ends = {"source": layout.source.tolist(), "target": layout.target.tolist(), "minimize": layout.minimize}
+        ends |= {"hubs": layout.hubs} if layout.hubs else {}
         described = {key: getattr(network, key) for key in ("services", "attacked", "events", "neighbours", "options")}
         columns = _columns(
             "network", {"sources": layout.sources, "targets": layout.targets} | ends | _filled(described)
@@ -155,6 +168,7 @@ def _service_file(document: Table, folder: Path, method: Plugin[Method] | None) 
         network = dict(document["network"])
         ends = [np.array(network.pop(key), np.int32) for key in ("source", "target")]
         layout = Layout(network.pop("sources"), network.pop("targets"), ends[0], ends[1], network.pop("minimize"))
+        layout = replace(layout, hubs=int(network.pop("hubs", 0)))
         own["network"] = ObserverConfig(layout, settings, **network)
         peers = list(network["neighbours"])
     else:

@@ -156,3 +156,17 @@ def test_restarted_container_keeps_its_noise(base, tmp_path):
         second = project.result()
     assert (first["status"], first["privacy"]["private"], first["value"] != near(17.2)) == ("solved", True, True)
     assert second["value"] == first["value"]
+
+
+@pytest.mark.parametrize("kills_a_depot", [False, True])
+def test_depots_are_certified(base, tmp_path, kills_a_depot):
+    with deployed(base, tmp_path, "depots", "--examine") as project:
+        project.reach_mid_run()
+        if kills_a_depot:
+            depot = project.container("h0")
+            run("docker", "kill", depot)
+            run("docker", "start", depot)
+        project.hurry()
+        result = project.result()
+    assert (result["status"], result["value"]) == ("solved", near(2423.856488))
+    assert [row["name"] for row in result["services"] if row["role"] == "hub"] == ["h0", "h1", "h2"]

@@ -23,6 +23,7 @@ OBJECTIVES = ("maximize", "minimize")
 _SETTINGS = ("tol", "pacing")
 _OWN_KEYS = ("objective", "parties", *_SETTINGS)
 _NOT_TAKEN = {
+    "hubs": "how much can pass through one depends on every party's numbers. Use `rot-net deploy`",
     "whole": "rounding to a whole plan needs every party's numbers in one place",
     "network": "it describes an emulated network. `join` takes --delay, --jitter and --loss",
 }

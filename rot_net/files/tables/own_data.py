@@ -8,12 +8,21 @@ import numpy as np
 
 from rot_net.files.tables.build import look_up
 from rot_net.files.tables.cells import is_blank, is_number
-from rot_net.files.tables.headers import EDGE_WORDS, SOURCE_WORDS, TARGET_WORDS, header_word, hinted, vocabulary
+from rot_net.files.tables.headers import (
+    CURVE_WORDS,
+    EDGE_WORDS,
+    SOURCE_WORDS,
+    TARGET_WORDS,
+    header_word,
+    hinted,
+    vocabulary,
+)
 from rot_net.files.tables.lists import Inferring, find_list
 from rot_net.files.tables.sheets import Sheet, open_sheet
 from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing
+from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
 from rot_net.model.node_data import NodeData
 
 _WORTH = {
@@ -66,14 +75,47 @@ def _table(sheet: Sheet, data: NodeData) -> tuple[Table, str]:
     return table, partner
 
 
+def _own_curve(table: Table, partner: str, data: NodeData, partners: list[str]) -> tuple[Table, NodeCurves | None]:
+    """Rows that have a curve's word in place of a partner give that curve. Returns the other rows too."""
+    codes, values = table.text(partner)
+    words = np.array([CURVE_WORDS.get(header_word(one), "") if one not in partners else "" for one in values])[codes]
+    rows = np.flatnonzero(words != "")
+    if not len(rows):
+        return table, None
+    own = table.only(words != "")
+    nodes = look_up(own, data.role, data.nodes) if data.role in own else np.zeros(own.length, np.int32)
+    numbers = own.numbers("cost" if "cost" in own else "value", signed=True)
+    column = np.array([CURVE_COLUMNS.index(word) for word in words[rows]])
+    own.refuse(np.isnan(numbers), "the number is missing.")
+    own.refuse((numbers < 0) & (column > 0), "a curvature or a fairness cannot be negative.")
+    place = column * len(data.nodes) + nodes
+    own.refuse(np.bincount(place)[place] > 1, "this is given twice.")
+    columns = np.array(data.node_curves or np.zeros((3, len(data.nodes))))
+    columns[column, nodes] = numbers
+    return table.only(words == ""), NodeCurves(*columns)
+
+
 def with_own_data(
     data: NodeData, partners: list[str], any_utilities: bool, path: Path, note: Callable[[str], None]
 ) -> NodeData:
+    if data.halves:
+        raise InputError(f"--data: {data.name} is a hub, whose numbers must be in the topology.")
     if data.role == "attacker" or len(partners) != len(data.node):
         raise InputError(
             f"--data: {data.name} has no utilities or costs of its own, or its file does not name its partners."
         )
     table, partner = _table(open_sheet(path, Reading(note=note)), data)
+    table, curves = _own_curve(table, partner, data, partners)
+    if curves:
+        if not any_utilities:
+            raise InputError(
+                f"{path}: a curve of your own needs a max at one end of every edge, or a capacity, and no hubs. "
+                f"With those, write the deployment with `rot-net deploy --data {data.name}={path.name}`."
+            )
+        data = data.with_curves(curves)
+        note(f"{path}: read the curve of {data.name}.")
+        if not table.length:
+            return replace(data, utility=np.zeros(len(partners)))
     names = list(dict.fromkeys(partners))
     nodes = look_up(table, data.role, data.nodes) if data.role in table else np.zeros(table.length, np.int32)
     place = {pair: edge for edge, pair in enumerate(zip(data.node.tolist(), partners, strict=True))}

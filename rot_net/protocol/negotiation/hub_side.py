@@ -8,6 +8,8 @@ from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from rot_net.audit.exchange import Statement
 from rot_net.audit.tally import Census, Verdict, total
 from rot_net.model.jit import Floats
@@ -92,4 +94,5 @@ class HubSide(Side):
         incoming = yield from self._finish(settling, declarations)
         outgoing = yield from self._finish(declaring, plans)
         own = total([incoming.terms[0], outgoing.terms[0]])
-        return Statement([own, *incoming.terms[1:]], incoming.share | outgoing.share)
+        edges, prices = map(np.concatenate, zip(outgoing.share["price"], incoming.share["price"], strict=True))
+        return Statement([own, *incoming.terms[1:]], incoming.share | outgoing.share | {"price": (edges, prices)})
