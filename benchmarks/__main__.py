@@ -3,7 +3,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import network, real_loss, solvers, transport
+from benchmarks import network, networks, real_loss, solvers, transport
 
 QUICK = ("attacked", "honest", "growth")
 
@@ -17,6 +17,7 @@ def main() -> None:
         "attacked": lambda: solvers.attacked(given.public, given.limit, given.quick),
         "honest": lambda: solvers.honest(given.public, given.quick),
         "growth": lambda: solvers.growth(given.quick),
+        "hubs": lambda: networks.networks(given.public),
         "commands": lambda: solvers.commands(given.public),
         "transport": lambda: transport.transport(given.quick),
         "network": network.real,

@@ -14,7 +14,9 @@ from benchmarks.problems import TOL, game_named, ours, solved, warm
 from rot_net.files.formats.results import write_result
 from rot_net.files.formats.topology import Topology
 from rot_net.files.formats.writer import write_topology
-from rot_net.model.generate import FAMILIES
+from rot_net.model.generate import FAMILIES as ALL_FAMILIES
+
+FAMILIES = [family for family in ALL_FAMILIES if family != "depots"]  # That one is in networks.py.
 
 
 def _best_effort(solver: str, name: str, limit: float) -> Figures | str:

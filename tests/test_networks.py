@@ -173,6 +173,11 @@ def test_assessment_scores_a_plan_through_hubs():
     assert yours["breaches"] == ["h takes in 3 and ships 4, so it makes 1 from nothing"]
 
 
+@pytest.mark.parametrize("seed", [55, 60])
+def test_curved_node_whose_edges_are_all_at_their_min_converges(seed):
+    assert rot_net.solve(problem_of(network_game(seed)), method="splitting", max_rounds=1500).status == "solved"
+
+
 def test_fair_is_negotiated_in_few_rounds():
     assert simulate("fair").rounds <= 80
 

@@ -39,24 +39,26 @@ def _read_without_numbers(given: Input, note: Callable[[str], None]) -> "Topolog
             raise InputError(f"--{name.replace('_', '-')} is for spreadsheets, and {given.topology} is not one.")
         topology = replace(topology, game=given.with_attacker(topology.game))
     game = topology.game
+    if game.hubs:
+        raise InputError("a hub takes no --data, so hubs go with neither an agreement nor --no-utilities.")
     nothing = np.zeros(game.edge_count)
     sources = replace(game.sources, utility=nothing)
     targets = replace(game.targets, utility=nothing)
     return replace(topology, game=replace(game, sources=sources, targets=targets))
 
 
-def _sized_for_own_data(game: "Game", has_sheets: bool) -> "Game":
+def _sized_for_own_data(game: "Game", is_withheld: bool) -> "Game":
     """A party may bring its own numbers, now or later, so no edge's size may rest on those of the topology."""
     import numpy as np
 
-    if game.hubs and has_sheets and not game.minimize:
+    if game.hubs and is_withheld and not game.minimize:
         raise InputError("--data goes with hubs only in a problem of costs. Put the utilities in the topology.")
     can_gain = game.has_node_curves or not game.minimize
-    if can_gain and (has_sheets or game.minimize):
+    if can_gain and (is_withheld or game.minimize):
         game.require_bounds(np.isinf(game.most()))
         return game.for_any_utilities()
     has_real_limits = game.most().max(initial=0.0) <= LARGEST_SIZED
-    return game.for_any_utilities() if has_real_limits and (can_gain or has_sheets) else game
+    return game.for_any_utilities() if has_real_limits and (can_gain or is_withheld) else game
 
 
 def deploy(
@@ -104,13 +106,7 @@ def deploy(
             "`rot-net solve --allow-shortfall` shows by how much."
         )
     game = admitted.game
-    if withheld and not game.minimize:  # The topology's utilities are placeholders, so no size may rest on them.
-        game.require_bounds(np.isinf(game.most()))
-    is_limited = game.most().max(initial=0.0) <= LARGEST_SIZED
-    if (no_utilities and is_limited) or (not game.minimize and (withheld or is_limited)):  # so that --data can follow
-        game = game.for_any_utilities()
-
-    game = _sized_for_own_data(game, bool(sheets))
+    game = _sized_for_own_data(game, bool(withheld))
     prepared = prepare(replace(topology, game=game), config)
     if admitted.wanted:  # The observer says who went short.
         options = prepared.observer.options | {"wanted": admitted.wanted}

@@ -1,6 +1,7 @@
 """Seeded random games, for benchmarks and soak tests."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -70,16 +71,22 @@ def _geographic(edges: int, random: np.random.Generator, clustered: bool) -> Gam
     return game
 
 
-def _depots(edges: int, random: np.random.Generator) -> Game:
-    """Every limit is a little more than equal sharing would ask, so a plan exists."""
+def _nearest(senders: np.ndarray, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each receiver in turn, the distances to its nearest senders, and which those are."""
     from scipy.spatial import KDTree
 
+    found: Any = KDTree(senders).query(receivers, NEAREST_DEPOTS)
+    return found[0].ravel(), found[1].ravel()
+
+
+def _depots(edges: int, random: np.random.Generator) -> Game:
+    """Every limit is a little more than equal sharing would ask, so a plan exists."""
     shops = max(edges * SHOPS_PER_DEPOT // (NEAREST_DEPOTS * (SHOPS_PER_DEPOT + 1)), 1)
     depots = max(shops // SHOPS_PER_DEPOT, NEAREST_DEPOTS)
     plants = max(depots // DEPOTS_PER_PLANT, NEAREST_DEPOTS)
     at_plants, at_depots, at_shops = (random.uniform(0, 100, (count, 2)) for count in (plants, depots, shops))
-    delivery, depot = map(np.ravel, KDTree(at_depots).query(at_shops, NEAREST_DEPOTS))
-    haul, plant = map(np.ravel, KDTree(at_plants).query(at_depots, NEAREST_DEPOTS))
+    delivery, depot = _nearest(at_depots, at_shops)
+    haul, plant = _nearest(at_plants, at_depots)
     demand = random.integers(2, 10, shops).astype(np.float64)
     through = np.bincount(depot, np.repeat(demand / NEAREST_DEPOTS, NEAREST_DEPOTS), depots)
     supply = np.ceil(1.2 * np.bincount(plant, np.repeat(through / NEAREST_DEPOTS, NEAREST_DEPOTS), plants))

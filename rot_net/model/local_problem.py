@@ -219,7 +219,7 @@ class LocalProblem:
         hubs = data.node[data.free]
         saved = self.totals(hubs, unit_cost[data.free])
         low = data.low.copy()
-        low[hubs] = np.maximum(low[hubs] - data.capacity[data.free], 0.0)
+        low[hubs] = np.maximum(low[hubs] - np.minimum(data.capacity, data.size)[data.free], 0.0)
         curves = curves._replace(unit_value=curves.unit_value + saved)
         return _TotalChoice(low, data.reach, curves, -saved * data.reach), np.where(data.free, NEVER, unit_cost)
 

@@ -11,18 +11,20 @@ from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.threshold_attack import ThresholdAttack
 from rot_net.model.active import ActiveEdges
 from rot_net.model.generate import mixed_game, random_game
+from rot_net.model.hubs import halved
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.parties import Parties
+from rot_net.model.random_networks import network_game
 from rot_net.solvers.central import allowed
 from tests.helpers import ROOT, game_of
 
-VERIFIER = ["verify", "bracket", "worst_case", "duality_gap"]
-# The problem as it was given, whether it has a plan, and the records that hold a result.
+VERIFIER = ["verify", "bracket", "worst_case", "duality_gap", "balance"]
+# The problem as it was given and as it is played, whether it has a plan, and the records that hold a result.
 MAY_IMPORT = {
     *(f"rot_net.audit.{name}" for name in [*VERIFIER, "result", "records", "tally"]),
     *(
         f"rot_net.model.{name}"
-        for name in ["errors", "feasibility", "features", "game", "jit", "reduction", "settings"]
+        for name in ["errors", "feasibility", "features", "game", "hubs", "jit", "reduction", "settings"]
     ),
 }
 NAMES_OF_CURVES = {"rot_net.model.shapes.NAMES", "rot_net.model.shapes.THRESHOLD"}
@@ -81,3 +83,12 @@ def test_both_copies_give_the_same_guarantee_against_lowered_thresholds(seed):
     guarantee = ThresholdAttack(threat, ActiveEdges(threat)).relax(plan[threat.edges]).guarantee.sum()
     guarantee += worth.sum() + parties.sources.value(plan).sum()
     assert Bracket(game).exposure(plan).guarantee == pytest.approx(guarantee, rel=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_both_copies_give_the_same_bound_with_hubs_curves_and_minimums_on_edges(seed):
+    game = halved(network_game(seed, shaped=seed % 2)).without_attack()
+    parties = Parties(game)
+    prices = np.random.default_rng(seed).uniform(-3, 3, game.edge_count)
+    bound = parties.sources.best_response(prices).total + parties.targets.best_response(prices).total
+    assert Bracket(game).bound(Answer(0 * prices, prices, 0 * prices)) == pytest.approx(bound, rel=1e-9)

@@ -94,5 +94,6 @@ class HubSide(Side):
         incoming = yield from self._finish(settling, declarations)
         outgoing = yield from self._finish(declaring, plans)
         own = total([incoming.terms[0], outgoing.terms[0]])
-        edges, prices = map(np.concatenate, zip(outgoing.share["price"], incoming.share["price"], strict=True))
+        edges = np.concatenate([half.share["price"][0] for half in (outgoing, incoming)])
+        prices = np.concatenate([half.share["price"][1] for half in (outgoing, incoming)])
         return Statement([own, *incoming.terms[1:]], incoming.share | outgoing.share | {"price": (edges, prices)})

@@ -1,0 +1,48 @@
+"""Hubs and curves: the lead on Clarabel, and the rounds that a negotiation takes."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+
+from benchmarks.harness import print_table
+from rot_net.files.formats.topology import Topology, read_topology
+from rot_net.files.text import Reading
+from rot_net.launch.config import RunConfig
+from rot_net.launch.run import negotiate, solve
+from rot_net.model.game import Game
+from rot_net.model.generate import generate
+from rot_net.service.hooks import Hooks
+
+EDGES_OF_5000_SHOPS = 20_800
+
+
+def _seconds(game: Game, method: str) -> float:
+    started = perf_counter()
+    outcome = solve(game, RunConfig(method=method), Hooks())
+    assert outcome.status == "solved", (method, outcome.reason)
+    return perf_counter() - started
+
+
+def _rounds(public: Path | None) -> Iterator[list[object]]:
+    depots = generate("depots", EDGES_OF_5000_SHOPS)
+    assert depots.hubs is not None
+    unlimited = replace(depots, hubs=depots.hubs._replace(high=np.full(depots.hub_count, np.inf)))
+    games = [("depots, 5,000 shops", depots, 700), ("the same, with no limits", unlimited, 700)]
+    games.append(("fair", read_topology("fair", Reading()).game, 80))
+    if public:
+        games.append(("new-england", read_topology(public / "networks/new-england.toml", Reading()).game, 60))
+    for name, game, target in games:
+        outcome = negotiate(Topology(game), RunConfig(runtime="virtual"), Hooks())
+        yield [name, outcome.status, outcome.rounds, target]
+
+
+def networks(public: Path | None) -> None:
+    print_table(["problem", "status", "rounds", "target"], _rounds(public))
+    game = generate("depots", 100_000)
+    ours = min(_seconds(game, "auto") for _ in range(3))
+    clarabel = _seconds(game, "conic")
+    row = ["depots:1e5", f"{ours:.3g} s", f"{clarabel:.3g} s", f"{clarabel / ours:.0f}×", "15×"]
+    print_table(["problem", "rot_net", "Clarabel", "lead", "target"], [row])
