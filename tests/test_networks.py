@@ -183,12 +183,13 @@ def test_fair_is_negotiated_in_few_rounds():
 
 
 @pytest.mark.parametrize("seed", [*range(6), *(pytest.param(seed, marks=slow) for seed in range(6, 40))])
-def test_shadow_price_is_what_a_little_more_supply_brings(seed):
+def test_shadow_price_is_what_a_little_more_of_the_bound_brings(seed):
     game = network_game(seed).without_attack()
     result = rot_net.solve(problem_of(game), tol=1e-9)
-    high = game.sources.high.copy()
-    high[0] += 1e-3
-    low = np.where(game.sources.low == game.sources.high, high, game.sources.low)
+    binds = result.pricing.found.binds["sources"].get("s1", "max")
+    little = 1e-3 * (np.arange(len(game.sources.names)) == 0)
+    low = game.sources.low + little * (binds != "max")
+    high = game.sources.high + little * (binds != "min")
     more = rot_net.solve(problem_of(replace(game, sources=replace(game.sources, low=low, high=high))), tol=1e-9)
     price = result.shadow_prices["sources"]["s1"]
     if more.status == "infeasible":

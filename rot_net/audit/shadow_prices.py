@@ -31,6 +31,7 @@ SUPPORTS = frozenset(
         Feature.HUBS,
     }
 )
+MOST_REPAIRS = 100
 
 
 class Prices(NamedTuple):
@@ -111,7 +112,24 @@ class _Range(NamedTuple):
     most: Floats
 
 
-def _multiplier_ranges(sources: _Nodes, targets: _Nodes, edges: _Edges) -> tuple[_Range, _Range]:
+def _repaired(potential: Floats, arcs: tuple[Ints, Ints, Floats], noise: float) -> Floats:
+    """Potentials that no arc contradicts by more than `noise`, with the root's at 0.
+
+    A certificate's own may not do: it can lean on an edge's size, which is no bound of the user's. If the passes do
+    not settle, the plan is too blurred for better ones.
+    """
+    tails, heads, weights = arcs
+    lowered = potential.copy()
+    for _ in range(MOST_REPAIRS):
+        allowed = lowered[tails] + weights
+        broken = np.flatnonzero(lowered[heads] > allowed + noise)
+        if not len(broken):
+            return lowered - float(lowered[-1])
+        np.minimum.at(lowered, heads[broken], allowed[broken])
+    return potential
+
+
+def _multiplier_ranges(sources: _Nodes, targets: _Nodes, edges: _Edges, noise: float) -> tuple[_Range, _Range]:
     """How low and how high each source's and each target's θ can be, by shortest paths in the residual network.
 
     Its vertices are the sources, then the targets, and then a root whose potential is 0.
@@ -134,18 +152,11 @@ def _multiplier_ranges(sources: _Nodes, targets: _Nodes, edges: _Edges) -> tuple
         (to_root, np.full(len(to_root), root), np.zeros(len(to_root))),
     ]
     tails, heads, weights = (np.concatenate(column) for column in zip(*arcs, strict=True))
-    reduced = weights + potential[tails] - potential[heads]
-
-    def distances(starts: Ints, ends: Ints) -> Floats:
-        """From the root. Its own arcs may be negative, since a certificate can lean on a bound that is not there."""
-        lift = -reduced[starts == root].min(initial=0.0)
-        lengths = np.maximum(np.where(starts == root, reduced + lift, reduced), 1e-300)
-        graph: Any = csr_array((lengths, (starts, ends)), shape=(root + 1, root + 1))
-        found: Floats = dijkstra(graph, indices=[root])[0] - lift
-        return found
-
-    highest = potential + distances(tails, heads)
-    lowest = potential - distances(heads, tails)
+    potential = _repaired(potential, (tails, heads, weights), noise)
+    reduced = np.maximum(weights + potential[tails] - potential[heads], 1e-300)
+    graph: Any = csr_array((reduced, (tails, heads)), shape=(root + 1, root + 1))
+    highest = potential + dijkstra(graph, indices=[root])[0]
+    lowest = potential - dijkstra(graph.T, indices=[root])[0]
     return _Range(lowest[:count], highest[:count]), _Range(-highest[count:root], -lowest[count:root])
 
 
@@ -166,7 +177,7 @@ def find_prices(game: Game, answer: Answer, blur: float) -> Prices:
     found = Prices({}, {}, {}, sign * np.where(edges.can_fall & edges.can_rise, 0.0, forced) + 0.0)
     typical = float(np.median(np.abs(edges.gained[edges.can_fall]))) if edges.can_fall.any() else 0.0
     noise = max(10 * blur, 1e-9) * (typical or 1.0)
-    ranges = _multiplier_ranges(sources, targets, edges)
+    ranges = _multiplier_ranges(sources, targets, edges, noise)
     for role, nodes, extremes in zip(("sources", "targets"), (sources, targets), ranges, strict=True):
         names = nodes.data.nodes
         floor = np.where(nodes.at_min, -np.inf, 0.0)
