@@ -3,7 +3,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import network, networks, real_loss, solvers, transport
+from benchmarks import network, networks, reading, real_loss, solvers, transport
 
 QUICK = ("attacked", "honest", "growth")
 
@@ -22,6 +22,7 @@ def main() -> None:
         "transport": lambda: transport.transport(given.quick),
         "network": network.real,
         "real-loss": real_loss.real_loss,
+        "reading": reading.reading,
         "crowds": network.crowds,
         "pacing": network.pacing,
     }

@@ -196,6 +196,10 @@ def load(  # noqa: PLR0913 (a released signature)
     ignore_solver: bool = False,
     sheet: str | None = None,
     supplier: str | None = None,
+    hubs: str | PathLike[str] | None = None,
+    costs: str | None = None,
+    supply: str | None = None,
+    demand: str | None = None,
 ) -> Problem:
     """Open a topology, an example, a workbook, a table or a DIMACS file. The "rot_net" logger is told how."""
     reading = Reading(
@@ -210,6 +214,9 @@ def load(  # noqa: PLR0913 (a released signature)
         columns=columns or {},
         ignore_solver=ignore_solver,
         supplier=supplier,
+        costs=costs,
+        supply=supply,
+        demand=demand,
     )
-    tables = [None if table is None else Path(table) for table in (sources, targets)]
+    tables = [None if table is None else Path(table) for table in (sources, targets, hubs)]
     return Problem._of(read_topology(on_sheet(Path(path), sheet), reading, *tables))

@@ -1,9 +1,9 @@
 """How a run ended, with its plan, attack and prices. Figures are in the user's sign."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -34,6 +34,7 @@ from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
 
 Row = dict[str, Any]
+_VALUES = ("value", "bound", "under_attack", "without_attack", "true_value", "true_optimum", "fractional_value")
 
 # What makes a record of a plain row, for each field of an `Outcome` that is one record, or a list of them.
 _RECORDS: dict[str, Callable[[Row], Row]] = {"messages": Messages.of, "privacy": Privacy.of, "rounding": Rounding.of}
@@ -108,6 +109,18 @@ class Outcome:
                 object.__setattr__(self, name, record(row))
         for name, record in _LISTS.items():
             object.__setattr__(self, name, [record(row) for row in getattr(self, name)])
+
+    def plus(self, constant: float) -> Self:
+        """The same, with a constant added to every utility or cost that it states."""
+        if not constant:
+            return self
+
+        def shifted(row: Mapping[str, Any]) -> Row:
+            return {key: row[key] + constant for key in _VALUES if row.get(key) is not None}
+
+        records: Row = {name: row | shifted(row) for name in ("privacy", "rounding") if (row := getattr(self, name))}
+        history: list[Any] = [row | shifted(row) for row in self.history]
+        return replace(self, history=history, **records, **shifted(vars(self)))
 
     @property
     def losses(self) -> Losses:

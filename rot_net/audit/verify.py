@@ -251,7 +251,9 @@ def verify_asked(asked: Game, outcome: Outcome, tol: float | None, allow_shortfa
     """Against a game as its user gave it, whose totals may need balancing."""
     tol = Settings(tol=outcome.options.get("tol", 1e-6) if tol is None else tol).tol
     reduction = reduce_problem(asked, tol, allow_shortfall)
-    found = verify(reduction.game, replace(outcome, node_prices=None), tol)
+    found = verify(reduction.game, replace(outcome, node_prices=None).plus(-asked.constant), tol)
+    if asked.constant:
+        found.notes.append(f"The figures here leave out the problem's constant of {asked.constant:.10g}.")
     if reduction.note:
         found.notes.insert(0, reduction.note)
     if outcome.shortfall and not found:

@@ -40,6 +40,10 @@ class Reading:
     columns: Mapping[str, str] = field(default_factory=dict)  # a list's header for each meaning
     ignore_solver: bool = False
     supplier: str | None = None  # a node on the side of Solver's model that supplies
+    # Ranges of cells, as in B2:E4:
+    costs: str | None = None
+    supply: str | None = None
+    demand: str | None = None
 
     def __post_init__(self) -> None:
         choices = {"decimal": ("point", "comma"), "amounts": ("first", "last"), "capacity_of": ("edges", "sources")}

@@ -101,4 +101,5 @@ def finish(reduction: Reduction, outcome: Outcome, whole: bool = False, quietly_
         if whole or quietly_whole:
             outcome = _rounded(reduction, outcome, tol, whole)
     shortfall = shortfall_of(outcome, reduction.wanted)
-    return replace(outcome, shortfall=shortfall, node_prices=None, detection=_detection(game, outcome), **more)
+    outcome = replace(outcome, shortfall=shortfall, node_prices=None, detection=_detection(game, outcome), **more)
+    return outcome.plus(reduction.asked.constant)

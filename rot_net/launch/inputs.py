@@ -19,6 +19,10 @@ class Input:
     topology: str
     sources: Annotated[Path | None, Flag(TABLES, "The sources' table, for a list or matrix.", "FILE", Path)] = None
     targets: Annotated[Path | None, Flag(TABLES, "The targets' table, for a list or matrix.", "FILE", Path)] = None
+    hubs: Annotated[Path | None, Flag(TABLES, "The nodes of an edge list that pass goods on.", "FILE", Path)] = None
+    costs: Annotated[str | None, Flag(TABLES, "Where the matrix is, as in B2:E4 or Sheet1!B2:E4.", "RANGE")] = None
+    supply: Annotated[str | None, Flag(TABLES, "Where the supplies are.", "RANGE")] = None
+    demand: Annotated[str | None, Flag(TABLES, "Where the demands are.", "RANGE")] = None
     maximize: Annotated[bool, Flag(TABLES, "The tableau holds utilities, not costs.", kind=bool)] = False
     sheet: Annotated[str | None, Flag(TABLES, "Which sheet of a workbook.", "NAME")] = None
     encoding: Annotated[str | None, Flag(TABLES, "The code page of a file that is not UTF-8.", "NAME")] = None
@@ -66,6 +70,9 @@ class Input:
             columns=by_node(self.column, "--column", "cost=Freight"),
             ignore_solver=self.ignore_solver,
             supplier=self.supplier,
+            costs=self.costs,
+            supply=self.supply,
+            demand=self.demand,
         )
 
     def with_attacker(self, game: "Game") -> "Game":
@@ -89,5 +96,5 @@ class Input:
         from rot_net.files.formats.topology import on_sheet, read_topology
 
         name = on_sheet(self.topology, self.sheet)
-        topology = read_topology(name, self.reading(note), self.sources, self.targets)
+        topology = read_topology(name, self.reading(note), self.sources, self.targets, self.hubs)
         return replace(topology, game=self.with_fairness(self.with_attacker(topology.game)))

@@ -126,6 +126,8 @@ def prepare(topology: "Topology", launch: RunConfig, traced: bool = False) -> Pr
     method = launch.method_plugin
     check_method(method, launch.pacing, features_of(game))
     _check_hubs(game, launch)
+    if game.constant and launch.runtime == "containers":
+        raise InputError("no service holds a constant of the goal, so `deploy` cannot carry one. Take it out first.")
     if launch.noise_seed is not None and not game.private:
         raise InputError("--noise-seed has no effect without --privacy.")
     game = game.for_any_utilities() if game.private else game

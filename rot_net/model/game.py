@@ -133,6 +133,7 @@ class Game:
     stealth: Stealth | None = None
     whole: bool = False  # only integer amounts will do
     sized_by_bounds: bool = False  # `size` ignores the utilities, so it holds for any
+    constant: float = 0.0  # in the user's sign. It is added to the figures of a result, and no solver sees it.
     floor: Floats | None = None  # per edge: its min
     hubs: Hubs | None = None
     free: Mask | None = None  # per edge: whether it joins the halves of a hub; None until then. See hubs.py.

@@ -46,9 +46,9 @@ def _scored(name: str, bracket: Bracket, plan: Floats) -> Row:
     hurt = [node for node in np.argsort(-loss, kind="stable").tolist() if loss[node] > 0]
     return {
         "plan": name,
-        "without_attack": sign * exposure.utility,
-        "under_attack": sign * float(exposure.utility - loss.sum()),
-        "guarantee": sign * exposure.guarantee,
+        "without_attack": sign * exposure.utility + game.constant,
+        "under_attack": sign * float(exposure.utility - loss.sum()) + game.constant,
+        "guarantee": sign * exposure.guarantee + game.constant,
         "losses": [{"target": game.targets.names[node], "loss": float(loss[node])} for node in hurt],
         "breaches": breaches(game, plan, SLACK, SLACK)[:MOST_BREACHES],
     }
@@ -71,7 +71,10 @@ def _frontier(game: Game, naive: Floats, config: RunConfig, hooks: Hooks) -> lis
     for point, budget in points if stealth or game.budget.any() else ():
         played = replace(game, budget=budget)
         resilient = solve(played, coarse, Hooks(hooks.cancel))
-        row = point | {"resilient": resilient.value, "naive": sign * Bracket(played).exposure(naive).guarantee}
+        row = point | {
+            "resilient": resilient.value,
+            "naive": sign * Bracket(played).exposure(naive).guarantee + game.constant,
+        }
         if stealth:  # the same attacker, against reports that vary half as much
             sharper = replace(game, budget=np.where(noisy, budget / 4, budget))
             row["half_noise"] = solve(sharper, coarse, Hooks(hooks.cancel)).value

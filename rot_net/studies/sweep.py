@@ -151,13 +151,14 @@ def _run(game: Game, point: Point) -> Row:
     faults = _topology(game, point).scenario.defaults
     row |= {axis: fmean(values_of(faults, axis)) for axis in FAULT_AXES}
     row |= {"seed": point.config.seed, "status": outcome.status.value}
-    row |= {key: getattr(outcome, key) for key in ("seconds", "rounds", "value", "gap")}
+    stated = outcome.plus(game.constant)
+    row |= {key: getattr(stated, key) for key in ("seconds", "rounds", "value", "gap")}
     row |= {key: outcome.messages[key] for key in ("sent", "dropped", "bytes")} | point.more
     if "lie" in point.more:
         row["accused"] = " ".join(outcome.accused)
     if "privacy" in point.more:
         private = finish(Reduction(game, game), outcome).privacy if outcome.privacy else None
-        row |= {"true_value": private.get("true_value") if private else outcome.value, "neighbour_error": spy.error()}
+        row |= {"true_value": private.get("true_value") if private else stated.value, "neighbour_error": spy.error()}
     return row | {"curve": curve[:: -max(len(curve) // MOST_CURVE_POINTS, 1)][::-1], "reason": outcome.reason}
 
 

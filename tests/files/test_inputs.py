@@ -25,11 +25,12 @@ def solved(tmp_path, content, name="t.csv", **reading):
 
 def loaded(name, flags):
     """The input, opened with the keywords that stand for the command's flags."""
-    if flags == ["--assign"]:
-        return rot_net.load(INPUTS / name, assign=True)
-    given = dict(zip(flags[::2], flags[1::2], strict=True))
+    given = dict(zip(*[iter(flag for flag in flags if flag != "--assign")] * 2, strict=True))
     attack = given.pop("--attack", None)
     reading = {flag[2:]: INPUTS / value if value.endswith(".csv") else value for flag, value in given.items()}
+    reading["assign"] = "--assign" in flags
+    if column := reading.pop("column", None):
+        reading["columns"] = dict([column.split("=")])
     problem = rot_net.load(INPUTS / name, **reading)
     if attack:
         target, budget = attack.split("=")
@@ -41,6 +42,8 @@ def loaded(name, flags):
 REFUSED = {
     "solver-fixed-charge.xlsx": "cell B19:",
     "negative-floor.xlsx": "cell B6: Solver may take it down to",
+    "opening-costs.xlsx": "as fixed charges do",
+    "carriage.lp": "a linear program in LP format",
     "lanes.csv": "costs but no demands.*--sources",
     "two-columns.xlsx": "A tableau has its supply down one column",
 }
@@ -153,11 +156,6 @@ def test_matrix_is_matched_with_its_amounts_by_label(tmp_path, matrix):
     assert solved(tmp_path, matrix, **tables).value == 24
     with pytest.raises(rot_net.InputError, match='unknown target "C"'):
         solved(tmp_path, matrix.replace("B", "C"), **tables)
-
-
-def test_dimacs_node_that_passes_goods_on_is_named(tmp_path):
-    with pytest.raises(rot_net.InputError, match="line 4: node 2 passes goods on"):
-        solved(tmp_path, "p min 3 2\nn 1 4\nn 3 -4\na 1 2 0 9 1\na 2 3 0 9 1\n", "t.min")
 
 
 def test_xls_and_ods_are_read(tmp_path):

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from rot_net.files.excel.merges import ods_merges, xlsx_merges
 from rot_net.files.excel.syntax import Area, read_area
+from rot_net.files.excel.table_references import NamedTable, read_tables
 from rot_net.files.excel.values import Cell, Days
 from rot_net.files.tables.cells import folded, is_blank
 from rot_net.model.errors import InputError
@@ -40,6 +41,7 @@ class Book:
     names: dict[tuple[str, str], str] = field(default_factory=dict)  # by sheet (or "") and name in lower case
     stale: bool = False  # It asks to be calculated when it is opened.
     hides_a_model: bool = False  # It has Solver's names, in a format whose formulas are not read.
+    tables: dict[str, NamedTable] = field(default_factory=dict)
     merges: list[Area] = field(default_factory=list)
     in_excel: bool = False  # Excel saved it, so its formulas follow Excel's rules where LibreOffice's differ.
     epoch: datetime = datetime(1899, 12, 30)  # the day from which it counts dates
@@ -103,6 +105,7 @@ def _read_xlsx(book: Book, data: bytes, archive: zipfile.ZipFile) -> None:
     for sheet in written.worksheets:
         sheet.reset_dimensions()
         book.merges += xlsx_merges(archive.read(sheet._worksheet_path), sheet.title)
+        book.tables |= read_tables(archive, sheet._worksheet_path, sheet.title)
         book.names |= {(sheet.title, name.lower()): one.attr_text for name, one in sheet.defined_names.items()}
         book.hidden |= {sheet.title} if sheet.sheet_state != "visible" else set()
         formulas: dict[tuple[int, int], tuple[str, tuple[int, int] | None]] = {}
@@ -125,12 +128,21 @@ def _read_xlsx(book: Book, data: bytes, archive: zipfile.ZipFile) -> None:
         if formulas:
             values = values or load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             values[sheet.title].reset_dimensions()
-            for number, cells in enumerate(values[sheet.title].iter_rows(), 1):
-                for column, cell in enumerate(cells, 1):
-                    if (number, column) in formulas:
-                        text, offset = formulas[number, column]
-                        saved = "" if cell.value is None and cell.data_type in ("str", "s") else cell.value
-                        rows.setdefault(number, [None] * len(cells))[column - 1] = Formula(text, saved, offset)
+            _place_formulas(rows, formulas, values[sheet.title].iter_rows())
+
+
+def _place_formulas(rows: Rows, formulas: dict[tuple[int, int], tuple[str, Any]], saved_rows: Any) -> None:
+    """A cell of an array formula that was never calculated is not in the file at all."""
+    saved = {
+        (number, column): "" if cell.value is None and cell.data_type in ("str", "s") else cell.value
+        for number, cells in enumerate(saved_rows, 1)
+        for column, cell in enumerate(cells, 1)
+        if (number, column) in formulas
+    }
+    for (number, column), (text, offset) in formulas.items():
+        cells = rows.setdefault(number, [])
+        cells += [None] * (column - len(cells))
+        cells[column - 1] = Formula(text, saved.get((number, column)), offset)
 
 
 def _read_xls(book: Book, data: bytes) -> None:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rot_net.files.excel.book import Book, Formula
+from rot_net.files.excel.criteria import Range, is_plain_criterion
 from rot_net.files.excel.functions import functions
 from rot_net.files.excel.syntax import (
     MOST_NESTING,
@@ -28,12 +29,22 @@ MOST_NAMES = 8  # that stand for each other in turn
 LONG_RANGE = 16_000  # rows or columns, past which a range's empty end is not read
 AGREEMENT = 1e-7  # the share of its parts' sizes by which a result may differ from the saved one
 ERRORS = frozenset({"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#N/A", "#SPILL!", "#CALC!"})
+_WITH_INDEX = ("SUMIF", "SUMIFS", "COUNTIF")  # These find a plain criterion without reading every cell.
 _ANYWHERE = ("INDIRECT", "OFFSET")  # These may read any cell.
 
 
 def _constants(value: Any) -> list[Any]:
     """What a result holds besides its variables, without blanks."""
     return [one.constant if isinstance(one, Linear) else one for one in block(value).flat if one is not None]
+
+
+class _Read(NamedTuple):
+    """A range whose cells have all been computed."""
+
+    values: Range
+    depth: int  # of the longest chain of formulas behind it
+    varies: bool  # with Solver's variables
+    error: str | None
 
 
 class Calculator:
@@ -43,6 +54,8 @@ class Calculator:
         self._functions = functions(book.in_excel)
         self._known: dict[Cell, Any] = {cell: Linear({cell: 1.0}) for cell in variables}
         self._depths: dict[Cell, int] = {}
+        self._ranges: dict[Area, _Read] = {}  # Many formulas read the same long range, which is gathered only once.
+        self._arrays: dict[Cell, Any] = {}  # the result of each array formula, by its first cell
         self._reads = 0
         self._extents = {title: book.extent(title) for title in book.sheets}
         for title, row, column in variables:  # A variable cell may be blank.
@@ -62,6 +75,10 @@ class Calculator:
             self._spend(1)
             if depth > 3 * MOST_NESTING:
                 raise LimitError(f"is nested more deeply than the limit of {MOST_NESTING}")
+            if tree[0] == "table":
+                return "area", self._table_part(tree[1], tree[2], cell)
+            if tree[0] == "name" and tree[2].lower() in self.book.tables:
+                return "area", self._table_part(tree[2], "", cell)
             if tree[0] != "name":
                 return with_parts(tree, lambda part: resolved(part, names, depth + 1))
             if names == MOST_NAMES:
@@ -71,6 +88,11 @@ class Calculator:
             return resolved(parse(meaning, tree[1], shift), names + 1, depth)
 
         return resolved(parse(formula, cell[0]), 0, 0)
+
+    def _table_part(self, name: str, specifier: str, cell: Cell) -> Area:
+        if name.lower() not in self.book.tables:
+            raise FormulaError(f'uses the unknown table "{name}"')
+        return self.book.tables[name.lower()].part(specifier, cell[1])
 
     def shortened(self, tree: Tree, blanks: int = 1) -> Tree:
         """With each long range ended a few `blanks` past the cells in use. Ranges of one length stay of one length."""
@@ -107,14 +129,30 @@ class Calculator:
         self._spend(len(rows) * len(columns))
         return [[(title, row, column) for column in columns] for row in rows]
 
-    def _needs(self, tree: Tree) -> list[Cell]:
-        areas = [node[1] for node in walk(self.shortened(tree)) if node[0] == "area"]
-        return [cell for area in areas for row in self.cells(area) for cell in row]
+    def _areas(self, tree: Tree) -> list[Area]:
+        return [node[1] for node in walk(self.shortened(tree)) if node[0] == "area"]
+
+    def _needs(self, areas: list[Area]) -> list[Cell]:
+        """The cells of these ranges, apart from those that have been gathered before."""
+        return [cell for area in areas if area not in self._ranges for row in self.cells(area) for cell in row]
+
+    def _read(self, area: Area) -> "_Read":
+        if area not in self._ranges:
+            cells = self.cells(area)
+            rows = [[self._known[cell] if cell in self._known else self.value(cell) for cell in row] for row in cells]
+            values = np.array(rows, object).view(Range)
+            self._ranges[area] = _Read(
+                values,
+                depth=max(self._depths.get(cell, 0) for row in cells for cell in row),
+                varies=any(isinstance(one, Linear) for one in values.flat),
+                error=next((one for one in values.flat if isinstance(one, str) and one in ERRORS), None),
+            )
+        return self._ranges[area]
 
     def value(self, cell: Cell) -> Any:
         """Formulas are taken from a list, not by recursion, so that a long chain cannot overflow the stack."""
         waiting = [cell]
-        opened = dict[Cell, tuple[Tree, list[Cell]]]()
+        opened = dict[Cell, tuple[Tree, list[Area]]]()
         while waiting:
             now = waiting[-1]
             written = None if now in self._known else self.book.cell(now)
@@ -129,7 +167,9 @@ class Calculator:
                     self._known[now] = self._saved(now)
                     continue
                 tree = self.tree(written.text, now)
-                opened[now] = tree, (needs := self._needs(tree))
+                areas = self._areas(tree)
+                opened[now] = tree, areas
+                needs = self._needs(areas)
                 if any(one in opened for one in needs):
                     raise LimitError("is circular: it depends on itself")
                 if len(opened) > LONGEST_CHAIN:
@@ -175,18 +215,19 @@ class Calculator:
         shown = formula.text if len(formula.text) < 90 else formula.text[:87] + "..."
         return InputError(f"{self.book.place}, cell {self.name_of(cell)}: the formula {shown} {error}.{unsaved}")
 
-    def _compute(self, cell: Cell, formula: Formula, tree: Tree, needs: list[Cell]) -> Any:
-        self._depths[cell] = 1 + max((self._depths.get(one, 0) for one in needs), default=0)
+    def _compute(self, cell: Cell, formula: Formula, tree: Tree, areas: list[Area]) -> Any:
+        reads = list(map(self._read, areas))
+        self._depths[cell] = 1 + max((read.depth for read in reads), default=0)
         if self._depths[cell] > LONGEST_CHAIN:
             raise LimitError(f"is in a chain of formulas longer than the limit of {LONGEST_CHAIN:,}")
-        varies = any(isinstance(self._known[one], Linear) for one in needs)
+        varies = any(read.varies for read in reads)
         fixed = not varies and not (
             self._has_variables and any(node[0] == "call" and node[1] in _ANYWHERE for node in walk(tree))
         )
         if fixed and self.book.trusts(formula):
             return self._saved(cell)
         try:
-            value = self._result(formula, tree)
+            value = self._result(cell, formula, tree)
             self._check(cell, value)
         except FormulaError as error:
             if fixed and self.book.may_use(formula) and not isinstance(error, LimitError):
@@ -194,8 +235,12 @@ class Calculator:
             raise
         return value
 
-    def _result(self, formula: Formula, tree: Tree) -> Any:
-        found = block(self.evaluate(tree))
+    def _result(self, cell: Cell, formula: Formula, tree: Tree) -> Any:
+        down, across = formula.offset or (0, 0)
+        first = cell[0], cell[1] - down, cell[2] - across
+        found = self._arrays[first] if first in self._arrays else block(self.evaluate(tree))
+        if formula.offset:
+            self._arrays[first] = found
         if formula.offset is None and found.size > 1:
             raise FormulaError("gives a range where one value is due")
         try:
@@ -221,13 +266,10 @@ class Calculator:
         if kind == "value":
             return tree[1]
         if kind == "area":
-            rows = [
-                [self._known[cell] if cell in self._known else self.value(cell) for cell in row]
-                for row in self.cells(tree[1])
-            ]
-            if broken := [one for row in rows for one in row if isinstance(one, str) and one in ERRORS]:
-                raise FormulaError(f"reads a cell that holds {broken[0]}")
-            return rows[0][0] if len(rows) == len(rows[0]) == 1 else np.array(rows, object)
+            read = self._read(tree[1])
+            if read.error:
+                raise FormulaError(f"reads a cell that holds {read.error}")
+            return read.values[0, 0] if read.values.size == 1 else read.values
         if kind == "union":
             return np.array([[one for part in tree[1] for one in block(self._evaluate(part)).flat]], object)
         if kind == "operators":
@@ -240,12 +282,26 @@ class Calculator:
                 )
                 found = apply(sign, found, other)
             return found
-        name, parts = tree[1:]
+        return self._call(*tree[1:])
+
+    def _choose(self, condition: Tree, when_true: Tree, when_false: Tree = ("value", False)) -> Any:
+        """IF. Over a range it chooses cell by cell."""
+        tested = self._evaluate(condition)
+        if block(tested).size == 1:
+            return self._evaluate(when_true if number(tested) else when_false)
+        truths = np.frompyfunc(number, 1, 1)(tested) != 0
+        return np.where(truths, block(self._evaluate(when_true)), block(self._evaluate(when_false)))
+
+    def _call(self, name: str, parts: list[Tree]) -> Any:
         if name == "IF" and len(parts) in (2, 3):
-            return self._evaluate([*parts, ("value", False)][1 if number(self._evaluate(parts[0])) else 2])
+            return self._choose(*parts)
         arguments = [self._evaluate(part) for part in parts]
+        if name == "MMULT":
+            self._spend(block(arguments[0]).size * block(arguments[-1]).shape[1])
+        is_looked_up = name in _WITH_INDEX and all(is_plain_criterion(one) for one in arguments if block(one).size == 1)
+        if not is_looked_up:
+            self._spend(sum(block(argument).size for argument in arguments))
         if name in self._functions:
-            self._spend(block(arguments[0]).size * block(arguments[-1]).shape[1] if name == "MMULT" else 0)
             return self._functions[name](*arguments)
         varies = any(isinstance(one, Linear) for argument in arguments for one in block(argument).flat)
         raise FormulaError(NOT_LINEAR if varies else f"uses {name}, which rot-net does not compute")

@@ -1,13 +1,17 @@
 """Which cells meet a criterion of SUMIF, SUMIFS or COUNTIF, such as ">50%" or "North*"."""
 
 import re
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from datetime import timedelta
 from fnmatch import fnmatchcase
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from rot_net.files.excel.syntax import FormulaError
-from rot_net.files.excel.values import COMPARISONS, Days, is_numeric, order, plain, text, typed_number
+from rot_net.files.excel.values import COMPARISONS, Days, block, is_numeric, order, plain, text, typed_number
 
 Test = Callable[[Any], bool]
 _SIGN = re.compile(r"<=|>=|<>|<|>|=|")
@@ -64,7 +68,7 @@ def _order_test(sign: str, wanted: str) -> Test:
     return lambda value: isinstance(value, str) and COMPARISONS[sign](order(value, wanted), 0)
 
 
-def criterion_test(criterion: Any, cells: list[Any], in_excel: bool) -> Test:
+def criterion_test(criterion: Any, cells: Iterable[Any], in_excel: bool) -> Test:
     """The test that a criterion puts to these cells.
 
     Excel differs from LibreOffice twice: it finds the number 7 in the text "007", and its wildcards fit only text.
@@ -82,3 +86,42 @@ def criterion_test(criterion: Any, cells: list[Any], in_excel: bool) -> Test:
         return _order_test(sign, text(wanted))
     is_equal = _equality_test(wanted, in_excel)
     return lambda value: is_equal(value) != (sign == "<>")
+
+
+def _keys(value: Any) -> set[str]:
+    """Two values that any equality test takes for equal have one of these in common."""
+    amount = typed_number(value) if isinstance(value, str) else value
+    return {_displayed(value).casefold(), *([] if amount is None else [f"{amount + 0.0:.12g}"])}
+
+
+def is_plain_criterion(criterion: Any) -> bool:
+    """Whether it asks for one value, and not for a pattern, an order or blanks."""
+    if isinstance(criterion, str):
+        return bool(re.fullmatch(r"[^<>=*?~][^*?~]*", criterion))
+    return is_numeric(criterion)
+
+
+class Range(np.ndarray):
+    """The values of a range of cells, with an index that is built when a criterion first needs it."""
+
+    @cached_property
+    def _places(self) -> dict[str, list[int]]:
+        places = defaultdict(list)
+        for place, value in enumerate(map(plain, self.flat)):
+            for key in _keys(value):
+                places[key].append(place)
+        return places
+
+    def candidates(self, criterion: Any) -> Iterable[int]:
+        """The places that may meet a criterion."""
+        if not is_plain_criterion(criterion):
+            return range(self.size)
+        return sorted({place for key in _keys(criterion) for place in self._places.get(key, ())})
+
+
+def places_meeting(cells: Any, criterion: Any, in_excel: bool, among: Iterable[int] | None = None) -> list[int]:
+    values = block(cells).flat
+    if among is None:
+        among = cells.candidates(criterion) if isinstance(cells, Range) else range(len(values))
+    test = criterion_test(criterion, map(plain, block(cells).flat), in_excel)
+    return [place for place in among if test(plain(values[place]))]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.files.excel.criteria import criterion_test, wildcard_test
+from rot_net.files.excel.criteria import places_meeting, wildcard_test
 from rot_net.files.excel.syntax import FormulaError
 from rot_net.files.excel.values import Linear, block, is_numeric, number, order, plain, text, times, total
 
@@ -38,18 +38,13 @@ def _sumproduct(*arguments: Any) -> Any:
     return total(reduce(times, factors, 1.0) for factors in rows if all(map(_counts, factors)))
 
 
-def _meets(cells: Any, criterion: Any, in_excel: bool) -> list[bool]:
-    values = list(map(plain, block(cells).flat))
-    return list(map(criterion_test(criterion, values, in_excel), values))
-
-
 def _sumifs(values: Any, *pairs: Any, in_excel: bool) -> Any:
     if {block(one).shape for one in pairs[::2]} != {block(values).shape}:
         raise FormulaError("compares ranges of different shapes")
-    chosen = np.ones(block(values).size, np.bool_)
+    chosen = None
     for cells, criterion in zip(pairs[::2], pairs[1::2], strict=True):
-        chosen &= _meets(cells, criterion, in_excel)
-    return total(block(values).ravel()[chosen])
+        chosen = places_meeting(cells, criterion, in_excel, chosen)
+    return total(block(values).flat[place] for place in chosen or ())
 
 
 def _sumif(cells: Any, criterion: Any, values: Any = None, *, in_excel: bool) -> Any:
@@ -57,7 +52,7 @@ def _sumif(cells: Any, criterion: Any, values: Any = None, *, in_excel: bool) ->
 
 
 def _countif(cells: Any, criterion: Any, *, in_excel: bool) -> float:
-    return float(sum(_meets(cells, criterion, in_excel)))
+    return float(len(places_meeting(cells, criterion, in_excel)))
 
 
 def _match(wanted: Any, cells: Any, how: Any = 1.0) -> float:

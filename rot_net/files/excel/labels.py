@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 from rot_net.files.excel.solver import Model
@@ -76,3 +77,69 @@ def heading(model: Model, cells: Sequence[Cell]) -> str:
         if any(map(str.isalpha, label)):
             return label
     return ""
+
+
+class Labels:
+    """The labels of each variable cell by itself, for variables that are not one block with labels along its sides."""
+
+    def __init__(self, model: Model, with_captions: bool = False) -> None:
+        self._model = model
+        self._with_captions = with_captions
+        self._variables = set(model.variables)
+        self._known: dict[Cell, dict[str, int]] = {}
+        self._above: dict[Cell, Cell | None] = {}
+
+    def _is_label(self, cell: Cell) -> bool:
+        return cell not in self._variables and any(map(str.isalpha, label_in(self._model, cell)))
+
+    def _label_above(self, cell: Cell) -> Cell | None:
+        """The cells of one run share it, so a long list is walked only once."""
+        sheet, row, column = cell
+        run = []
+        while (sheet, row, column) in self._variables and (sheet, row, column) not in self._above:
+            run.append((sheet, row, column))
+            row -= 1
+        if (sheet, row, column) in self._above:
+            found = self._above[sheet, row, column]
+        else:
+            cells = ((sheet, at, column) for at in range(row, max(row - REACH, 0), -1))
+            found = next(filter(self._is_label, cells), None)
+        self._above |= dict.fromkeys(run, found)
+        return found
+
+    def _ranked(self, cell: Cell) -> dict[str, int]:
+        """Nearest first. A label's rank is its column, and those above the cell rank last."""
+        if cell not in self._known:
+            sheet, row, column = cell
+            to_left = ((sheet, row, at) for at in range(column - 1, 0, -1) if (sheet, row, at) not in self._variables)
+            left = list(filter(self._is_label, islice(to_left, REACH)))
+            above = self._label_above(cell)
+            captions = []
+            if self._with_captions and above and left:  # A matrix's corner, and the cells over that.
+                captions = [(sheet, above[1] - away, left[0][2]) for away in range(min(HEADING_REACH, above[1]))]
+            places = [*left[:1], *filter(None, [above]), *filter(self._is_label, captions), *left[1:]]
+            ranked = self._known[cell] = {}
+            for place in places:
+                ranked.setdefault(label_in(self._model, place), place[2] if place[1] == row else column)
+        return self._known[cell]
+
+    def of(self, cell: Cell) -> list[str]:
+        return list(self._ranked(cell))
+
+    def rank(self, cell: Cell, label: str) -> int:
+        """An arc's start is written to the left of its end, or beside it where the end is above."""
+        return self._ranked(cell).get(label, 0)
+
+    def shared_by(self, cells: frozenset[Cell]) -> list[str]:
+        return [label for label in self.of(min(cells)) if all(label in self._ranked(cell) for cell in cells)]
+
+    def compound_names(self, nodes: list[frozenset[Cell]]) -> list[str]:
+        """Such as "Alder (Monday)", where the same labels come again for each day. Empty if that does not part them."""
+        shared = [self.shared_by(node) for node in nodes]
+        common = set.intersection(*map(set, shared))
+        own = [[label for label in labels if label not in common] for labels in shared]
+        for count in range(1, 4) if all(own) else ():
+            names = [f"{first} ({', '.join(rest[: count - 1])})".removesuffix(" ()") for first, *rest in own]
+            if len(set(map(folded, names))) == len(names):
+                return names
+        return []

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rot_net.files.excel.labels import heading, label_in, naming_cells
+from rot_net.files.excel.labels import Labels, heading, label_in, naming_cells
 from rot_net.files.excel.solver import Limit, Model
 from rot_net.files.tables.cells import folded
 from rot_net.files.tables.headers import RECEIVES, SUPPLIES, Leaning, leaning
@@ -34,6 +34,7 @@ class Choice(NamedTuple):
 def side_of(model: Model, nodes: list[Limit], is_matrix: bool) -> Side:
     naming = naming_cells(model, [node.variables for node in nodes])
     labels = [label_in(model, cell) for cell in naming]
+    labels = labels or Labels(model, with_captions=True).compound_names([node.variables for node in nodes])
     limited = [node for node in nodes if node.low > 0 or node.high < inf]
     headings = [
         heading(model, [node.cell for node in limited]),

@@ -27,6 +27,16 @@ class Limit(NamedTuple):
     right: Cell | None = None  # on its right, unless that is a number or a formula
 
 
+class Balance(NamedTuple):
+    """low ≤ the sum of `plus` less the sum of `minus` ≤ high, as where goods are passed on."""
+
+    plus: frozenset[Cell]
+    minus: frozenset[Cell]
+    low: float
+    high: float
+    cell: Cell
+
+
 @dataclass
 class Model:
     calculator: Calculator
@@ -34,7 +44,10 @@ class Model:
     goal: dict[Cell, float]
     maximise: bool
     limits: list[Limit] = field(default_factory=list)
+    balances: list[Balance] = field(default_factory=list)
     whole: set[Cell] = field(default_factory=set)
+    binary: set[Cell] = field(default_factory=set)
+    constant: float = 0.0  # the part of the goal that no plan changes
     notes: list[str] = field(default_factory=list)
     idle: list[Cell] = field(default_factory=list)  # constraints that hold whatever the variables are
 
@@ -140,19 +153,34 @@ def _add_limit(model: Model, cell: Cell, relation: int, right: Any, right_cell: 
             raise model.refusal(cell, "its constraint involves no variable cell, and does not hold.")
         model.idle.append(cell)
         return
+    _check_weights(model, cell, terms)
     factor = next(iter(terms.values()))
-    if any(abs(one - factor) > 1e-12 * abs(factor) for one in terms.values()):
-        how = (
-            "sets some variables against others, as when goods are passed on"
-            if min(terms.values()) < 0 < max(terms.values())
-            else "weighs its variables unequally"
-        )
-        raise model.refusal(cell, f"its constraint {how}, so the model is not a transport problem.")
     bound = 0.0 - constant / factor
     relation = relation if factor > 0 else AT_LEAST + AT_MOST - relation
     low = -inf if relation == AT_MOST else bound
     high = inf if relation == AT_LEAST else bound
-    model.limits.append(Limit(frozenset(terms), low, high, cell, right_cell))
+    if minus := frozenset(one for one, weight in terms.items() if weight * factor < 0):
+        model.balances.append(Balance(frozenset(terms) - minus, minus, low, high, cell))
+    else:
+        model.limits.append(Limit(frozenset(terms), low, high, cell, right_cell))
+
+
+def _check_weights(model: Model, cell: Cell, terms: dict[Cell, float]) -> None:
+    weights = terms.values()
+    sets_against = min(weights) < 0 < max(weights)
+    is_even = max(map(abs, weights)) <= min(map(abs, weights)) * (1 + 1e-12)
+    switches = model.binary.intersection(terms)
+    if sets_against and switches and (len(switches) < len(terms) or not is_even):
+        raise model.refusal(
+            cell,
+            "its constraint ties amounts to a yes-or-no variable, as fixed charges do. rot-net has no fixed charges.",
+        )
+    if not is_even:
+        like = "fixed charges or losses on the way" if sets_against else "several products"
+        raise model.refusal(
+            cell,
+            f"its constraint weighs its variables unequally, as {like} do, so the model is not a transport problem.",
+        )
 
 
 def _add_constraint(model: Model, names: _Names, index: int) -> None:
@@ -218,13 +246,14 @@ def read_model(book: Book, sheet: str) -> Model:
         )
     if not isinstance(goal, Linear):
         raise model.refusal(cell, "Solver's goal does not depend on its variable cells.")
-    if goal.constant:
-        raise model.refusal(
-            cell, f"the goal adds a fixed {goal.constant:.10g}, which no plan changes. Take it out of the goal."
-        )
+    model.constant = goal.constant
     model.goal = goal.terms
 
-    for index in range(1, names.setting("num", 0) + 1):  # Names with higher numbers are left over from deleted ones.
+    constraints = range(1, names.setting("num", 0) + 1)  # Names with higher numbers are left over from deleted ones.
+    for index in constraints:
+        if names.setting(f"rel{index}") == BINARY:
+            model.binary.update(names.cells(f"lhs{index}"))
+    for index in constraints:
         _add_constraint(model, names, index)
     _follow_integer_settings(model, names)
     _refuse_negative_amounts(model, names)

@@ -13,6 +13,7 @@ _SHEET = r"(?:'(?:[^']|'')+'|[^\W\d][\w.]*)!"
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<text>"(?:[^"]|"")*")
     |(?P<call>[A-Za-z_][\w.]*)\(
+    |(?P<table>[^\W\d][\w.]*\[(?:'.|[^\[\]']|\[(?:'.|[^\[\]'])*\])*\])
     |(?P<area>(?:{_SHEET})?(?:{_CELL}(?::{_CELL})?|\$?[A-Za-z]{{1,3}}:\$?[A-Za-z]{{1,3}}|\$?\d+:\$?\d+)(?![\w.!]))
     |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
     |(?P<name>(?:{_SHEET})?[^\W\d][\w.]*(?![\w.!\[]))
@@ -129,6 +130,8 @@ class _Parser:
             return parts[0] if len(parts) == 1 else ("union", parts)
         if kind == "area":
             return "area", read_area(text, self._sheet, self._shift)
+        if kind == "table":
+            return "table", *text[:-1].split("[", 1)
         if kind == "name":
             truth = {"TRUE": True, "FALSE": False}.get(text.upper())
             return ("name", *_sheet_and_rest(text, self._sheet)) if truth is None else ("value", truth)

@@ -5,25 +5,23 @@ The sums must fall into two sides, with no variable in two sums of one side. The
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import replace
-from math import inf
+from math import fsum, inf, isclose
 from typing import Any
 
 from rot_net.files.excel.labels import label_in, lines_around
 from rot_net.files.excel.sides import Side, choose_sides, side_of
 from rot_net.files.excel.solver import Limit, Model
 from rot_net.files.excel.values import Cell
-from rot_net.files.tables.build import GuessedGame, build_game
+from rot_net.files.tables.build import build_game
 from rot_net.files.tables.cells import is_number
 from rot_net.files.tables.table import Table
 from rot_net.model.errors import listing
-from rot_net.model.feasibility import rounded_inwards, why_not_whole
 from rot_net.model.game import Game
 
 Membership = dict[Cell, Limit]  # for one side, the sum that each variable is in
 
 
-def _merged(model: Model) -> list[Limit]:
+def merged_limits(model: Model) -> list[Limit]:
     found: dict[frozenset[Cell], Limit] = {}
     for limit in model.limits:
         before = found.get(limit.variables, limit._replace(low=0.0))
@@ -46,8 +44,8 @@ def _connected(model: Model, first: Limit, sums: list[Limit], within: dict[Cell,
             if is_with_first.get(other) == is_with_first[limit]:
                 raise model.refusal(
                     max(other, limit, key=sums.index).cell,
-                    "its constraint is on neither one source's total nor one target's, so the model is not a "
-                    "transport problem.",
+                    "its constraint is on neither one source's total nor one target's, as when several products "
+                    "share a limit. So the model is not a transport problem.",
                 )
             if other not in is_with_first:
                 is_with_first[other] = not is_with_first[limit]
@@ -102,11 +100,24 @@ def _is_implied(limit: Limit, sides: list[Membership]) -> bool:
     return limit.low <= least * (1 + 1e-12) and limit.high >= most * (1 - 1e-12)
 
 
-def _account_for_idle_constraints(model: Model, sides: list[Membership]) -> None:
+def _tighten(grand: Limit, sides: list[Membership]) -> bool:
+    """A grand total may only say that one side ships all that it can, or no more than it must. Bound its nodes so."""
+    for side in (side for side in sides if len(side) == len(grand.variables)):
+        nodes = set(side.values())
+        for bound in ("high", "low"):
+            total = fsum(getattr(node, bound) for node in nodes)
+            if isclose(total, grand.low if bound == "high" else grand.high, rel_tol=1e-12):
+                exact = {node: node._replace(low=getattr(node, bound), high=getattr(node, bound)) for node in nodes}
+                side |= {cell: exact[node] for cell, node in side.items()}
+                return True
+    return False
+
+
+def account_for_idle_constraints(model: Model, has_loose_ends: bool) -> None:
     """A constraint with no variable may be one that was misread. It is harmless only if no node lacks a limit."""
     if not model.idle:
         return
-    if any(len(side) < len(model.variables) for side in sides):
+    if has_loose_ends:
         raise model.refusal(
             model.idle[0],
             "its constraint involves no variable cell, and some variables are left without a limit. Check its formula "
@@ -124,28 +135,24 @@ def _sides_of_sums(model: Model, limits: list[Limit], is_matrix: bool) -> list[M
     for limit in grand:
         if not all(sides):
             sides[bool(sides[0])] = dict.fromkeys(variables, limit)
-        elif not _is_implied(limit, sides):
+        elif not (_is_implied(limit, sides) or _tighten(limit, sides)):
             raise model.refusal(
                 limit.cell, "its constraint limits the grand total, so the model is not a plain transport problem."
             )
     return sides
 
 
-def _place_single_limits(model: Model, limits: list[Limit], sides: list[Membership]) -> dict[Cell, float]:
-    """A limit on one variable is a node with one edge, which joins its side, or else a capacity, which is returned."""
-    capacities = {}
+def _place_single_limits(limits: list[Limit], sides: list[Membership]) -> dict[Cell, Limit]:
+    """A limit on one variable is a node with one edge, which joins its side, or else the edge's, and is returned."""
+    on_edges = {}
     for limit in (limit for limit in limits if len(limit.variables) == 1):
         [cell] = limit.variables
         free = [side for side in sides if cell not in side]
         if free and (limit.low > 0 or limit.cell != cell):
             free[-1][cell] = limit
-        elif limit.low > 0:
-            raise model.refusal(
-                limit.cell, f"one route must carry at least {limit.low:.10g}, and rot-net has minimums for nodes only."
-            )
         else:
-            capacities[cell] = limit.high
-    return capacities
+            on_edges[cell] = limit
+    return on_edges
 
 
 def _add_unlimited_nodes(model: Model, sides: list[Membership], is_matrix: bool) -> None:
@@ -158,7 +165,7 @@ def _add_unlimited_nodes(model: Model, sides: list[Membership], is_matrix: bool)
             side |= dict.fromkeys(cells, Limit(frozenset(cells), 0.0, inf, cells[0]))
 
 
-def _built(model: Model, sources: Side, targets: Side, capacities: dict[Cell, float]) -> Game:
+def _built(model: Model, sources: Side, targets: Side, on_edges: dict[Cell, Limit]) -> Game:
     def located(cells: list[Cell]) -> Callable[[int], str]:
         return lambda index: f"cell {model.calculator.name_of(cells[index])}"
 
@@ -166,7 +173,10 @@ def _built(model: Model, sources: Side, targets: Side, capacities: dict[Cell, fl
     variables = model.variables
     columns: dict[str, Any] = {
         "target_utility" if model.maximise else "cost": [model.goal.get(cell, 0.0) for cell in variables],
-        "capacity": [capacities.get(cell) for cell in variables],
+        "min": [on_edges[cell].low if cell in on_edges else None for cell in variables],
+        "capacity": [
+            on_edges[cell].high if cell in on_edges and on_edges[cell].high < inf else None for cell in variables
+        ],
     }
     tables = []
     for role, side in (("source", sources), ("target", targets)):
@@ -182,28 +192,15 @@ def _built(model: Model, sources: Side, targets: Side, capacities: dict[Cell, fl
     return build_game(Table(place, columns, len(variables), located(variables)), tables[0], tables[1])
 
 
-def _made_whole(model: Model, limits: list[Limit], game: Game) -> Game:
-    has_fractions = any(bound % 1 for limit in limits for bound in (limit.low, limit.high) if bound < inf)
-    if len(model.whole) < len(model.variables) and has_fractions:
-        raise model.refusal(min(model.whole), "only some of the variables must be whole, which rot-net cannot solve.")
-    return replace(game if why_not_whole(game) else rounded_inwards(game), whole=True)
-
-
-def game_of(model: Model, supplier: str | None) -> Game:
-    """`supplier` is a node of the side that supplies, if the user has named one."""
-    limits = _merged(model)
+def transport_of(model: Model, supplier: str | None) -> tuple[Game, str]:
+    """The game, and the doubt about which side supplies if there is one."""
+    limits = merged_limits(model)
     is_matrix = all(len({cell[axis] for cell in model.variables}) > 1 for axis in (1, 2))
     memberships = _sides_of_sums(model, limits, is_matrix)
-    capacities = _place_single_limits(model, limits, memberships)
-    _account_for_idle_constraints(model, memberships)
+    on_edges = _place_single_limits(limits, memberships)
+    account_for_idle_constraints(model, any(len(side) < len(model.variables) for side in memberships))
     _add_unlimited_nodes(model, memberships, is_matrix)
     nodes = [list(dict.fromkeys(membership[cell] for cell in model.variables)) for membership in memberships]
     first, second = (side_of(model, own, is_matrix) for own in nodes)
     sources, targets, doubt = choose_sides(model, first, second, supplier)
-    game = _built(model, sources, targets, capacities)
-    if model.whole:
-        game = _made_whole(model, limits, game)
-    if not doubt:
-        return game
-    model.notes.append(doubt)
-    return GuessedGame.of(game, f"{model.calculator.book.place}: {doubt}")
+    return _built(model, sources, targets, on_edges), doubt

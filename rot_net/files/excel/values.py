@@ -15,7 +15,10 @@ import numpy as np
 from rot_net.files.excel.syntax import FormulaError
 
 Cell = tuple[str, int, int]  # sheet, row, column
-NOT_LINEAR = "is not a plain sum of the variable cells times numbers, so the model is not a transport problem"
+NOT_LINEAR = (
+    "is not a plain sum of the variable cells times numbers, as when it has fixed charges, "
+    "so the model is not a transport problem"
+)
 COMPARISONS = {
     "=": operator.eq,
     "<>": operator.ne,

@@ -25,6 +25,7 @@ _OWN_KEYS = ("objective", "parties", *_SETTINGS)
 _NOT_TAKEN = {
     "hubs": "how much can pass through one depends on every party's numbers. Use `rot-net deploy`",
     "whole": "rounding to a whole plan needs every party's numbers in one place",
+    "constant": "it changes no plan, and is no party's own",
     "network": "it describes an emulated network. `join` takes --delay, --jitter and --loss",
 }
 Document = dict[str, Any]

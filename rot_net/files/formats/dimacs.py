@@ -1,11 +1,11 @@
-"""A DIMACS minimum-cost flow file, if its network is bipartite."""
+"""A DIMACS minimum-cost flow file."""
 
+from math import inf
 from pathlib import Path
-from typing import Any
 
-from rot_net.files.tables.build import build_game
+from rot_net.files.tables.flows import Arc, FlowNetwork, FlowNode
 from rot_net.files.tables.sheets import MOST_TEXT_BYTES
-from rot_net.files.tables.table import Table
+from rot_net.files.tables.spreadsheet import described
 from rot_net.files.text import Reading, decode, read_bytes
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game
@@ -44,36 +44,24 @@ def read_dimacs(path: Path, reading: Reading) -> Game:
         if node in supply or not 1 <= node <= nodes:
             raise InputError(f"{path}, line {number}: node {node} is given twice, or is not between 1 and {nodes}.")
         supply[node] = amount
-    senders = {arc[0] for _, arc in arcs} | {node for node, amount in supply.items() if amount > 0}
-    for number, (tail, head, low, _, _) in arcs:
+    for number, (tail, head, *_) in arcs:
         if not 1 <= min(tail, head) <= max(tail, head) <= nodes:
             raise InputError(f"{path}, line {number}: the nodes are numbered from 1 to {nodes}.")
-        if head in senders or supply.get(tail, 0) < 0:
-            node = head if head in senders else tail
-            raise InputError(
-                f"{path}, line {number}: node {node} passes goods on. rot-net solves networks of sources and "
-                "targets only."
-            )
-        if low:
-            raise InputError(
-                f"{path}, line {number}: this arc must carry at least {low:g}, and rot-net has minimums for nodes only."
-            )
-    receivers = {arc[1] for _, arc in arcs} | {node for node, amount in supply.items() if amount < 0}
-
-    def side(members: set[float], key: str) -> Table:
-        listed = sorted(members)
-        columns = {"name": list(map(str, listed)), key: [abs(supply.get(node, 0.0)) for node in listed]}
-        return Table(str(path), columns, len(listed), lambda at: f"node {listed[at]}")
-
-    columns: dict[str, Any] = {"source": [str(arc[0]) for _, arc in arcs], "target": [str(arc[1]) for _, arc in arcs]}
-    columns |= {"capacity": [arc[3] if arc[3] >= 0 else None for _, arc in arcs], "cost": [arc[4] for _, arc in arcs]}
-    game = build_game(
-        Table(str(path), columns, len(arcs), lambda at: f"line {arcs[at][0]}"),
-        side(senders, "supply"),
-        side(receivers, "demand"),
+    used = {end for _, arc in arcs for end in arc[:2]} | {node for node, amount in supply.items() if amount}
+    network = FlowNetwork(
+        [_node(node, supply.get(node, 0.0)) for node in sorted(used)],
+        [
+            Arc(str(tail), str(head), f"line {number}", cost, low, capacity if capacity >= 0 else inf)
+            for number, (tail, head, low, capacity, cost) in arcs
+        ],
+        maximize=False,
     )
-    spare = "; there is more supply than demand, so some stays where it is" if sum(supply.values()) > 0 else ""
-    reading.note(
-        f"{path}: read as DIMACS: {len(senders):,} sources, {len(receivers):,} targets, {len(arcs):,} edges{spare}."
-    )
+    game = network.game(str(path))
+    spare = ["there is more supply than demand, so some stays where it is"] if sum(supply.values()) > 0 else []
+    reading.note("; ".join([f"{path}: read as DIMACS, of {described(game)}", *spare, *network.notes]) + ".")
     return game
+
+
+def _node(number: float, supply: float) -> FlowNode:
+    """A demand is exact, and a supply is the most that it gives."""
+    return FlowNode(str(number), f"node {number}", min(supply, 0.0), supply)

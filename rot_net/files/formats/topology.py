@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from rot_net.files.formats.dimacs import read_dimacs
+from rot_net.files.formats.kinds import is_dimacs, refuse_other_kinds
 from rot_net.files.formats.link_tables import read_link_trace, read_round_trips
-from rot_net.files.tables.build import build_game, with_attack
+from rot_net.files.tables.build import build_game, plain_number, with_attack
 from rot_net.files.tables.sheets import open_sheet, split_sheet
 from rot_net.files.tables.spreadsheet import read_edges, read_nodes
 from rot_net.files.tables.table import EDGE_KEYS, HUB_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
@@ -18,7 +19,18 @@ from rot_net.model.game import Game
 from rot_net.network.scenario import Scenario, read_scenario
 
 FORMAT = 1
-KEYS = ("format", "attack_cost", "attack_thresholds", "whole", "sources", "targets", "hubs", "edges", "network")
+KEYS = (
+    "format",
+    "attack_cost",
+    "attack_thresholds",
+    "whole",
+    "constant",
+    "sources",
+    "targets",
+    "hubs",
+    "edges",
+    "network",
+)
 SHEET_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 
 
@@ -121,7 +133,8 @@ def topology_of(document: dict[str, Any], path: Path, reading: Reading) -> Topol
     game = with_attack(game, str(path), cost=document.get("attack_cost"), thresholds=document.get("attack_thresholds"))
     if not isinstance(whole := document.get("whole", False), bool):
         raise InputError(f"{path}: whole must be true or false, not {whole!r}.")
-    return Topology(replace(game, whole=game.whole or whole), scenario, network)
+    constant = plain_number(document.get("constant", 0), str(path), "constant", signed=True)
+    return Topology(replace(game, whole=game.whole or whole, constant=constant), scenario, network)
 
 
 def on_sheet(name: str | Path, sheet: str | None) -> str | Path:
@@ -133,26 +146,39 @@ def on_sheet(name: str | Path, sheet: str | None) -> str | Path:
     return f"{name}#{sheet}"
 
 
-def read_topology(
-    name: str | Path, reading: Reading, sources: Path | None = None, targets: Path | None = None
-) -> Topology:
-    path = _locate(name)
-    if split_sheet(path)[0].suffix.lower() in SHEET_SUFFIXES:
-        tables = [
+def _read_file(path: Path, reading: Reading, tables: dict[str, Path | None]) -> Topology:
+    is_network = is_dimacs(path)
+    if split_sheet(path)[0].suffix.lower() in SHEET_SUFFIXES and not is_network:
+        nodes = [
             read_nodes(open_sheet(file, reading), role, reading, strict=False) if file else None
-            for role, file in (("source", sources), ("target", targets))
+            for role, file in tables.items()
         ]
-        return Topology(read_own_file(path, reading, tables[0], tables[1]))
-    if sources or targets:
-        raise InputError(f"{path}: --sources and --targets go with an edge list. A topology names its own tables.")
+        return Topology(read_own_file(path, reading, *nodes))
+    if any(tables.values()):
+        raise InputError(f"{path}: --sources, --targets and --hubs go with an edge list. This file has its own nodes.")
     if reading.assign:
         raise InputError(f"{path}: --assign goes with a bare matrix, and this file has amounts of its own.")
+    if reading.costs or reading.supply or reading.demand:
+        raise InputError(f"{path}: --costs, --supply and --demand are ranges of a sheet, and this file is none.")
     reading.overruled(f"{path} names its own sources", "supplier")
     topology = (
-        Topology(read_dimacs(path, reading))
-        if path.suffix.lower() == ".min"
-        else topology_of(read_toml(path, reading), path, reading)
+        Topology(read_dimacs(path, reading)) if is_network else topology_of(read_toml(path, reading), path, reading)
     )
     if reading.maximize and topology.game.minimize:
         raise InputError(f"{path}: --maximize was given, but the topology holds costs.")
     return topology
+
+
+def read_topology(
+    name: str | Path,
+    reading: Reading,
+    sources: Path | None = None,
+    targets: Path | None = None,
+    hubs: Path | None = None,
+) -> Topology:
+    path = _locate(name)
+    try:
+        return _read_file(path, reading, {"source": sources, "target": targets, "hub": hubs})
+    except InputError:
+        refuse_other_kinds(path)
+        raise

@@ -151,6 +151,7 @@ def write_topology(path: Path, topology: Topology, overwrite: bool) -> list[Path
     lines = [f"format = {FORMAT}", f"attack_cost = {_toml_value(game.attack_cost)}"]
     lines += ["attack_thresholds = true"] if game.attack_thresholds else []
     lines += ["whole = true"] if game.whole else []
+    lines += [f"constant = {_toml_value(float(game.constant))}"] if game.constant else []
     for key, columns in tables.items():
         if key in apart:
             with replacing(apart[key]) as table:

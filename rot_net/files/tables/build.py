@@ -313,10 +313,10 @@ def with_fairness(game: Game, place: str, weight: object) -> Game:
     return replace(game, targets=game.targets.with_curves(curves._replace(fairness=fairness)))
 
 
-def plain_number(value: object, place: str, key: str) -> float:
-    """One number that cannot be negative, checked as a table's would be."""
+def plain_number(value: object, place: str, key: str, signed: bool = False) -> float:
+    """One number, which unless `signed` cannot be negative, checked as a table's would be."""
     try:
-        return float(np.nan_to_num(table_of_rows([{key: value}], "", [key]).numbers(key)[0]))
+        return float(np.nan_to_num(table_of_rows([{key: value}], "", [key]).numbers(key, signed)[0]))
     except InputError as error:
         raise InputError(f"{place}: {str(error).partition(': ')[2]}") from None
 

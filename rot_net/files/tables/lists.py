@@ -16,6 +16,8 @@ from rot_net.model.errors import InputError, listing, unknown
 
 SAMPLE = 2000  # rows from which a column's meaning is inferred
 WORTH = {"cost", "value", "target_utility", "source_utility"}
+MOST_WORDS_IN_NAME = 4  # in most of a column's cells
+_REMARKS = {"remark", "note", "comment", "description", "memo", "detail", "explanation"}
 _AMOUNTS = {"supply": "source", "demand": "target"}
 Places = dict[str, int]  # each meaning's column
 
@@ -64,6 +66,12 @@ def _by_header(
             if strict:
                 raise InputError(f"{sheet.place}, row {number}: {unknown('column', name_of(cell), words.values())}")
     return places
+
+
+def _is_free_text(header: Any, cells: list[Any]) -> bool:
+    """Remarks, as opposed to names."""
+    lengths = sorted(len(name_of(cell).split()) for cell in cells)
+    return bool(set(header_word(header).split()) & _REMARKS) or lengths[len(lengths) // 2] > MOST_WORDS_IN_NAME
 
 
 class _Inference:
@@ -123,7 +131,9 @@ class _Inference:
             ]
             self._settle(key, [at for at in alone if at in self._free(False)] or alone)
         missing = [key for key in needed if key not in self.places]
-        texts = self._free(False)
+        texts = [at for at in self._free(False) if not _is_free_text(self.header[at], self.columns[at])]
+        if len(texts) < len(missing) and self.places.keys() & WORTH:  # Nodes may be numbered.
+            texts = sorted([*texts, *(at for at in self._free(True) if not hinted(self.header[at], self.words))])
         for key, at in zip(missing, texts, strict=True) if len(missing) == len(texts) else ():
             self._settle(key, [at])
         return all(key in self.places for key in needed)

@@ -19,6 +19,8 @@ from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import MOST_EDGES
 
 MOST_TEXT_BYTES = 8 << 30
+MOST_COLUMNS = 1_000_000
+LONGEST_LINE = 32 * MOST_COLUMNS  # characters
 LONG_FROM = 200_000  # characters; from here on a plain list is read in bulk
 _REPORT = re.compile(r"(answer|sensitivity|limits|feasibility|linearity|population|structure) report", re.IGNORECASE)
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
@@ -61,6 +63,22 @@ class TextSheet(Sheet):
         if declared:
             self._text = text[declared.end() :]
         self.delimiter = declared[1] if declared else _delimiter(text[:200_000])
+        self._check_width()
+
+    def _check_width(self) -> None:
+        """A line that is too wide must lie across one of these places, so the short ones need no look."""
+        text = self._text
+        line_end = "\n" if "\n" in text else "\r"
+        end = 0
+        for place in range(MOST_COLUMNS, len(text), MOST_COLUMNS):
+            if place >= end:
+                start = text.rfind(line_end, 0, place) + 1
+                end = text.find(line_end, place) % (len(text) + 1)
+                if end - start > LONGEST_LINE or text.count(self.delimiter, start, end) >= MOST_COLUMNS:
+                    raise InputError(
+                        f"{self.place}, row {text.count(line_end, 0, start) + 1}: it is past the limit of "
+                        f"{MOST_COLUMNS:,} columns or {LONGEST_LINE:,} characters. Put one route on each line."
+                    )
 
     def _lines(self) -> Iterator[str]:
         return (line[0] for line in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", self._text))
@@ -102,10 +120,22 @@ def _delimiter(sample: str) -> str:
     return " " if re.search(r"\d +\d.* +\d", sample) else ","
 
 
+def _repeat_name(rows: dict[int, list[Any]], merge: Area, name: Any) -> None:
+    """A name that is merged down several rows of a list is each one's. A header over units is left as it is."""
+    numbered = [rows[number] for number in range(merge.top, merge.bottom + 1) if number in rows]
+    if merge.left == merge.right and all(any(map(is_number, cells)) for cells in numbered):
+        for cells in numbered:
+            cells += [None] * (merge.left - len(cells))
+            cells[merge.left - 1] = name
+
+
 def _cover(rows: dict[int, list[Any]], merge: Area, width: int) -> None:
     """Mark the cells that a merged number lies over, which would otherwise be read as no route or no limit."""
     first = rows.get(merge.top, [])[merge.left - 1 : merge.left]
-    if not first or not is_number(first[0]):
+    if not first or is_blank(first[0]):
+        return
+    if not is_number(first[0]):
+        _repeat_name(rows, merge, first[0])
         return
     covered = Covered()
     covered.number = first[0]

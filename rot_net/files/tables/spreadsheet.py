@@ -2,6 +2,7 @@
 
 from itertools import islice, zip_longest
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,17 @@ from rot_net.model.jit import Floats
 _ENDS = ("source", "target")
 # The headers of a table of nodes, and what a column of numbers with no header is.
 _NODE_WORDS = {"source": (SOURCE_WORDS, "supply"), "target": (TARGET_WORDS, "demand"), "hub": (HUB_WORDS, "max")}
+_LIST = "an edge list"
+
+
+class Found(NamedTuple):
+    """The tables that a sheet was read into."""
+
+    layout: str  # in words
+    edges: Table
+    sources: Table | None
+    targets: Table | None
+    hubs: Table | None = None
 
 
 def _missing_header(sheet: Sheet, wanted: str, advice: str = "") -> InputError:
@@ -45,6 +57,11 @@ def read_nodes(sheet: Sheet, role: str, reading: Reading, strict: bool) -> Table
     words, key = _NODE_WORDS[role]
     words = words | CURVE_WORDS if strict else words
     rows = [[cell for cell in cells if not is_blank(cell)] for _, cells in islice(sheet.rows(), 3)]
+    if role == "hub" and all(len(cells) == 1 for cells in rows):  # names alone, under a header or not
+        listed = list(sheet.rows())[words.get(header_word(rows[0][0])) == "name" :]
+        cells = [cell for _, row in listed for cell in row if not is_blank(cell)]
+        if len(cells) == len(listed):
+            return Table(sheet.place, {"name": cells}, len(cells), lambda row: f"row {listed[row][0]}", from_sheet=True)
     if not strict and len(rows) == 2 and len(rows[1]) > 2 and all(map(is_number, rows[1][1:])):  # names along a row
         names, amounts = (cells[-len(rows[1]) + (not is_number(rows[1][0])) :] for cells in rows)
         if len(names) == len(amounts) and words.get(header_word(names[-1])) is None:
@@ -58,7 +75,7 @@ def read_nodes(sheet: Sheet, role: str, reading: Reading, strict: bool) -> Table
     if table is None or (not strict and len(table.columns) < 2):
         raise _missing_header(sheet, f"a name and a {key} (or min and max)")
     other = "demand" if role == "source" else "supply"
-    if not strict and any(header_word(cell) == other for cell in rows[0]) and key not in table:
+    if not strict and role != "hub" and any(header_word(cell) == other for cell in rows[0]) and key not in table:
         reading.note(f'{sheet.place} is read as the {role}s, but its header says "{other}". Are two files swapped?')
     return table
 
@@ -113,13 +130,13 @@ def _tables(
         if (not listed or named) and (matrix := read_labelled(sheet, reading, sources, targets, not listed)):
             return "a matrix", matrix, sources, targets
     elif strict or not edges.has_ignored_columns:
-        return "an edge list", edges, sources, targets
+        return _LIST, edges, sources, targets
     edges = find_list(sheet, words, _ENDS, reading, strict, Inferring(wanted, names=not strict))
     if edges is None:
         raise _missing_header(
             sheet, "source, target and cost (or utilities)", " Name the columns, as in --column source=Depot."
         )
-    return "an edge list", edges, sources, targets
+    return _LIST, edges, sources, targets
 
 
 def described(game: Game) -> str:
@@ -190,6 +207,31 @@ def _note_reading(sheet: Sheet, layout: str, game: Game, tables: list[Table], re
     reading.overruled(f"{sheet.place} is read as {layout}", "supplier", *unused)
 
 
+def game_from(sheet: Sheet, found: Found, reading: Reading, needs_amounts: bool = True) -> Game:
+    """Build the game from the tables that were found in a sheet, and say how it was read."""
+    edges = found.edges
+    if found.layout != _LIST:
+        _note_contrary_title(sheet, reading)
+    _settle_worth(edges, reading)
+    _settle_capacity(edges, reading, found.sources is not None)
+    game = build_game(edges, found.sources, found.targets, found.hubs)
+    tables = [table for table in (edges, found.sources, found.targets, found.hubs) if table]
+    if needs_amounts and not reading.assign:
+        _refuse_without_amounts(game, tables)
+    if found.layout == _LIST and not found.hubs:
+        _note_names_on_both_sides(game, edges)
+    _note_reading(sheet, found.layout, game, tables, reading)
+    return as_assignment(game, sheet.place) if reading.assign else game
+
+
+def _note_names_on_both_sides(game: Game, edges: Table) -> None:
+    targets = set(map(folded, game.targets.names))
+    if both := [name for name in game.sources.names if folded(name) in targets]:
+        edges.notes.append(
+            f"{listing(both, most=3)} on both sides, each taken as two nodes that pass nothing on (else --hubs FILE)"
+        )
+
+
 def read_edges(
     sheet: Sheet,
     reading: Reading,
@@ -203,17 +245,8 @@ def read_edges(
     _check_columns(sheet, reading, has_other_tables)
     if not has_other_tables:
         sheet = unwrapped(sheet, reading)
-    layout, edges, sources, targets = _tables(sheet, reading, sources, targets, strict)
-    if layout != "an edge list":
-        _note_contrary_title(sheet, reading)
-    _settle_worth(edges, reading)
-    _settle_capacity(edges, reading, sources is not None)
-    game = build_game(edges, sources, targets, hubs)
-    tables = [table for table in (edges, sources, targets, hubs) if table]
-    if not reading.assign and not (strict and has_other_tables):
-        _refuse_without_amounts(game, tables)
-    _note_reading(sheet, layout, game, tables, reading)
-    return as_assignment(game, sheet.place) if reading.assign else game
+    found = Found(*_tables(sheet, reading, sources, targets, strict), hubs)
+    return game_from(sheet, found, reading, needs_amounts=not (strict and has_other_tables))
 
 
 def read_plan(path: Path, layout: Layout, reading: Reading) -> Floats:

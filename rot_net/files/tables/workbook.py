@@ -6,11 +6,12 @@ from itertools import islice
 from pathlib import Path
 
 from rot_net.files.excel.book import Book
+from rot_net.files.excel.reading import game_of
 from rot_net.files.excel.solver import read_model, sheets_with_models
-from rot_net.files.excel.transport import game_of
 from rot_net.files.tables.cells import is_blank, is_number
 from rot_net.files.tables.headers import DEMAND_WORDS, EDGE_WORDS, SUPPLY_WORDS, hinted, vocabulary
-from rot_net.files.tables.sheets import chosen_title, not_empty, open_file, sheet_of, split_sheet, table_titles
+from rot_net.files.tables.layouts import read_ranges, read_sheet
+from rot_net.files.tables.sheets import Sheet, chosen_title, not_empty, open_file, sheet_of, split_sheet, table_titles
 from rot_net.files.tables.spreadsheet import described, read_edges, read_nodes
 from rot_net.files.tables.table import Table
 from rot_net.files.text import LAYOUT_ANSWERS, Reading
@@ -55,12 +56,33 @@ def _role_of(book: Book, title: str) -> str | None:
     return roles.pop() if len(roles) == 1 and not meanings & {"cost", "target_utility"} else None
 
 
-def read_own_file(path: Path, reading: Reading, sources: Table | None, targets: Table | None) -> Game:
-    book = open_file(path, reading)
+def read_own_file(
+    path: Path, reading: Reading, sources: Table | None, targets: Table | None, hubs: Table | None = None
+) -> Game:
+    opened = open_file(path, reading)
+    if reading.costs or reading.supply or reading.demand:
+        return read_ranges(opened, split_sheet(path)[1], reading, [sources, targets, hubs])
+    if isinstance(opened, Book) and not (sources or targets or hubs):
+        return _read_book(opened, path, reading)
+    sheet = opened if isinstance(opened, Sheet) else _sheet_for_tables(opened, path, reading)
+    if sources or targets or hubs:
+        return read_edges(not_empty(sheet), reading, sources, targets, False, hubs)
+    return read_sheet(not_empty(sheet), reading)
+
+
+def _note_unread_model(book: Book, reading: Reading, why: str) -> None:
+    if not reading.ignore_solver and (book.hides_a_model or sheets_with_models(book)):
+        reading.note(f"{book.place}: its Solver model is not read, since {why}.")
+
+
+def _sheet_for_tables(book: Book, path: Path, reading: Reading) -> Sheet:
+    _note_unread_model(book, reading, "tables of amounts were given")
+    return sheet_of(book, chosen_title(book, split_sheet(path)[1], table_titles(book)))
+
+
+def _read_book(book: Book, path: Path, reading: Reading) -> Game:
     wanted = split_sheet(path)[1]
-    if not isinstance(book, Book):
-        return read_edges(not_empty(book), reading, sources, targets, strict=False)
-    if not reading.ignore_solver and not (sources or targets):
+    if not reading.ignore_solver:
         if book.hides_a_model:
             raise InputError(
                 f"{path}: it has a Solver model, which is read from XLSX only. Save it as XLSX. {_WAY_OUT}"
@@ -69,20 +91,12 @@ def read_own_file(path: Path, reading: Reading, sources: Table | None, targets: 
             title := chosen_title(book, wanted, models, "Solver models")
         ) in models:
             return _solver_game(book, title, reading)
-    if not reading.ignore_solver and (book.hides_a_model or sheets_with_models(book)):
-        why = "tables of amounts were given" if sources or targets else "another sheet was asked for"
-        reading.note(f"{book.place}: its Solver model is not read, since {why}.")
+    _note_unread_model(book, reading, "another sheet was asked for")
     titles = table_titles(book)
-    roles = {
-        title: _role_of(book, title)
-        for title in titles
-        if len(titles) > 2 and not (sources or targets) and title != book.title(wanted or "")
-    }
+    roles = {title: _role_of(book, title) for title in titles if len(titles) > 2 and title != book.title(wanted or "")}
     beside = {role: [title for title in roles if roles[title] == role] for role in ("source", "target")}
     if not all(len(found) == 1 for found in beside.values()):
-        return read_edges(
-            not_empty(sheet_of(book, chosen_title(book, wanted, titles))), reading, sources, targets, strict=False
-        )
+        return read_sheet(not_empty(sheet_of(book, chosen_title(book, wanted, titles))), reading)
     sheet = not_empty(sheet_of(book, chosen_title(book, wanted, [title for title in titles if not roles.get(title)])))
     with suppress(InputError):  # The sheet that was asked for may have amounts of its own.
         quiet = replace(reading, note=lambda _: None)

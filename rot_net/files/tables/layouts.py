@@ -1,0 +1,96 @@
+"""Reads a sheet in whichever way suits it: by the ranges that were given, as a known layout, or by its blocks."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import islice
+
+import numpy as np
+
+from rot_net.files.excel.book import Book
+from rot_net.files.tables.blocks import Canvas
+from rot_net.files.tables.find_blocks import Candidate, advice, candidates, find_blocks, proven
+from rot_net.files.tables.headers import EDGE_WORDS, header_word
+from rot_net.files.tables.ranges import given_blocks, tables_of
+from rot_net.files.tables.sheets import Sheet, chosen_title, sheet_of, table_titles
+from rot_net.files.tables.spreadsheet import Found, game_from, read_edges
+from rot_net.files.tables.table import Table
+from rot_net.files.text import Reading
+from rot_net.model.errors import InputError, listing
+from rot_net.model.game import Game
+
+MOST_ROWS_SEARCHED = 2000  # A longer sheet is a list, or was written by a program.
+MOST_CELLS_SEARCHED = 100_000
+
+
+def read_ranges(opened: Book | Sheet, title: str | None, reading: Reading, amounts: list[Table | None]) -> Game:
+    """`amounts` has the tables of sources, targets and hubs that came separately."""
+
+    @cache
+    def canvas_of(wanted: str) -> Canvas:
+        if isinstance(opened, Book):
+            return Canvas(sheet_of(opened, chosen_title(opened, wanted or title, table_titles(opened))))
+        if wanted:
+            raise InputError(f'{opened.place}: a text file has no sheets, so a range cannot name "{wanted}".')
+        return Canvas(opened)
+
+    named = (reading.costs or "").rpartition("!")[0].strip("'")  # The amounts are on the costs' sheet by default.
+    blocks = given_blocks(reading, lambda wanted: canvas_of(wanted or named))
+    edges, *in_ranges = tables_of(blocks, reading)
+    if any(one and other for one, other in zip(in_ranges, amounts, strict=False)):
+        raise InputError(
+            "--supply and --sources say the same thing, and so do --demand and --targets. Give one of each."
+        )
+    sources, targets = (one or other for one, other in zip(in_ranges, amounts, strict=False))
+    reading.overruled("ranges were given", "columns", "ignore_solver")
+    return game_from(blocks.costs.canvas.sheet, Found("ranges", edges, sources, targets, amounts[2]), reading)
+
+
+def _is_searchable(sheet: Sheet, reading: Reading) -> bool:
+    rows = [cells for _, cells in islice(sheet.rows(), MOST_ROWS_SEARCHED + 1)]
+    if len(rows) > MOST_ROWS_SEARCHED or sum(map(len, rows)) > MOST_CELLS_SEARCHED:
+        return False
+    headers = (
+        {EDGE_WORDS.get(header_word(cell)) for cell in cells[:50] if isinstance(cell, str)} for cells in rows[:40]
+    )
+    is_list = any(keys >= {"source", "target", "cost"} for keys in headers)
+    return not (is_list or reading.amounts or reading.table or reading.columns or reading.assign)
+
+
+def _by_blocks(sheet: Sheet, found: Candidate, reading: Reading) -> Game:
+    edges, sources, targets = tables_of(found.blocks, reading)
+    if found.unused:
+        edges.notes.append(f"ignored {listing(list(map(str, found.unused)))}")
+    return game_from(sheet, Found("blocks", edges, sources, targets), reading)
+
+
+def _same_numbers(one: Game, other: Game) -> bool:
+    def numbers(game: Game) -> list[np.ndarray]:
+        return [np.sort(column) for column in (game.targets.utility, game.sources.high, game.targets.low)]
+
+    return all(map(np.array_equal, numbers(one), numbers(other)))
+
+
+def read_sheet(sheet: Sheet, reading: Reading) -> Game:
+    """A sheet that holds a whole problem. Where captions prove a reading, no guess from the layout overrules it."""
+    if not _is_searchable(sheet, reading):
+        return read_edges(sheet, reading, None, None, strict=False)
+    blocks = find_blocks(Canvas(sheet))
+    readings = candidates(blocks)
+    certain = proven(readings)
+    notes: list[str] = []
+    try:
+        game = read_edges(sheet, replace(reading, note=notes.append), None, None, strict=False)
+    except InputError as refusal:
+        if certain:
+            try:
+                return _by_blocks(sheet, certain, reading)
+            except InputError:  # The layout is clear, and a cell is wrong.
+                raise refusal from None
+        if not blocks or str(refusal).startswith("--"):
+            raise
+        raise InputError(f"{refusal} {advice(blocks, readings, sheet.place)}") from None
+    if certain and not _same_numbers(game, _by_blocks(sheet, certain, replace(reading, note=lambda _: None))):
+        return _by_blocks(sheet, certain, reading)
+    for note in notes:
+        reading.note(note)
+    return game
