@@ -1,9 +1,10 @@
 """How a result reaches the user: on the terminal, as JSON, and in the folder of --out."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,24 @@ def mention_others(folder: Path, *names: str) -> None:
     for name in names:
         if (folder / name).is_file():
             print(f"{folder / name} is from another command, and report.html no longer shows it.", file=sys.stderr)
+
+
+class About:
+    """When a command ran and how it read its file, for whoever is handed the report."""
+
+    def __init__(self) -> None:
+        self._read_as: list[str] = []
+
+    def noting(self, note: Callable[[str], None]) -> Callable[[str], None]:
+        def keep(line: str) -> None:
+            self._read_as.append(line)
+            note(line)
+
+        return keep
+
+    def added_to(self, outcome: "Outcome") -> "Outcome":
+        about = {"date": date.today().isoformat(), "read_as": self._read_as}
+        return replace(outcome, options=outcome.options | {"about": about})
 
 
 @dataclass(frozen=True)

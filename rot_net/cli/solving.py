@@ -13,7 +13,7 @@ from typer import Argument, Exit
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option
-from rot_net.cli.output import Output, mention_others
+from rot_net.cli.output import About, Output, mention_others
 from rot_net.launch.config import RunConfig
 from rot_net.launch.flags import TALKS
 from rot_net.launch.inputs import Input
@@ -63,16 +63,18 @@ def run(
     if watch and config.runtime == "virtual":
         raise InputError("--watch needs real time: use --runtime processes or local.")
     config = replace(config.loaded(), watch=watch, input=given.given())
+    about = About()
     trace = None if config.trace is None else Path(config.trace)
     delivered: list[Outcome] = []
     with ExitStack() as saving:
         with progress() as shown:
-            topology = given.read(shown.note)
+            topology = given.read(about.noting(shown.note))
             output.check(given)
             stage, trace = (None, trace) if watch else saving.enter_context(output.holding_back(trace))
 
             def deliver(outcome: "Outcome") -> None:
                 shown.clear()
+                outcome = about.added_to(outcome)
                 if not (output.json and delivered):  # --json promises one object
                     output.show(outcome)
                 output.save(outcome)
@@ -85,7 +87,7 @@ def run(
 
             with interruptible() as cancel, tracing(trace) if trace else nullcontext() as write:
                 hooks = Hooks(cancel, shown.note, shown.audit, write)
-                outcome = negotiate(topology, config, hooks, watched if watch else None)
+                outcome = about.added_to(negotiate(topology, config, hooks, watched if watch else None))
         if not delivered:
             output.show(outcome)
             output.save(outcome, trace, stage)
@@ -104,12 +106,13 @@ def solve(
     from rot_net.service.hooks import Hooks
 
     config = replace(config, method=method, input=given.given())
+    about = About()
     with progress() as shown:
-        game = given.read(shown.note).game
+        game = given.read(about.noting(shown.note)).game
         output.check(given)
         with interruptible() as cancel:
             outcome = launch.solve(game, config, Hooks(cancel, shown.note, shown.audit))
-    output.deliver(outcome)
+    output.deliver(about.added_to(outcome))
     raise exit_with(outcome.status)
 
 

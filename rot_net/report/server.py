@@ -25,6 +25,7 @@ from rot_net.network.faults import READERS, read_changes
 from rot_net.network.scenario import read_lie
 from rot_net.network.units import duration
 from rot_net.report.html import page, plotly_script
+from rot_net.report.live_words import faults_in_force, waiting_for
 from rot_net.report.view import view_of
 from rot_net.service.hooks import Hooks
 from rot_net.service.live import clock
@@ -117,7 +118,10 @@ class _Routes:
         now = clock()
         states = {name: "paused" if report.paused else report.state for name, report in observer.reports.items()}
         quiet = [name for name, heard in observer.heard.items() if now - heard > 2.0]
-        view = view_of(self._outcome(), states | dict.fromkeys([*observer.down, *quiet], "down"), self._faults())
+        states |= dict.fromkeys([*observer.down, *quiet], "down")
+        view = view_of(self._outcome(), states, self._faults())
+        view["faults"] = faults_in_force(self._faults())
+        view["waiting_for"] = "" if self.session.outcome else waiting_for(observer.reports, states)
         if self.session.outcome is None:
             view |= {"status": "negotiating" if observer.origin else "starting", "sentences": []}
         return _json(view | {"run": observer.generation + 1})

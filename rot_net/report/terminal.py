@@ -13,7 +13,17 @@ from rich.table import Table
 from rich.text import Text
 
 from rot_net.audit.result import Outcome, Row, Status
-from rot_net.report.words import chances_in_words, effort, figure, printable, sentences
+from rot_net.report.words import (
+    chances_in_words,
+    effort,
+    figure,
+    grouped,
+    harm_of_attack,
+    lead,
+    printable,
+    provenance,
+    sentences,
+)
 
 if TYPE_CHECKING:
     from rich.status import Status as Spinner
@@ -77,16 +87,17 @@ def table(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]], tex
 
 
 def _edge_table(outcome: Outcome, title: str, columns: dict[str, np.ndarray]) -> Table:
-    """The largest rows, in the file's order. Dust from the iteration is left out."""
+    """The largest rows, in the file's order or else by their harm. Dust from the iteration is left out."""
     layout = outcome.layout
-    size = np.max([np.abs(column) for column in columns.values()], axis=0)
+    size = columns["harm"] if "harm" in columns else np.max([np.abs(column) for column in columns.values()], axis=0)
     edges = np.flatnonzero(size > 1e-6 * size.max())
-    shown = np.sort(edges[np.argsort(-size[edges], kind="stable")[:MOST_ROWS]])
+    shown = edges[np.argsort(-size[edges], kind="stable")[:MOST_ROWS]]
+    shown = shown if "harm" in columns else np.sort(shown)
     rows = (
         [
             layout.sources[layout.source[edge]],
             layout.targets[layout.target[edge]],
-            *(figure(one[edge], 5) for one in columns.values()),
+            *(grouped(one[edge], 5) for one in columns.values()),
         ]
         for edge in shown
     )
@@ -100,18 +111,25 @@ def show_outcome(outcome: Outcome) -> None:
         tables.append(_edge_table(outcome, "Plan", {"amount": outcome.amounts}))
     if outcome.shifts.any() or outcome.threshold_shifts.any():
         lowered = {"threshold shift": outcome.threshold_shifts} if outcome.threshold_shifts.any() else {}
-        tables.append(_edge_table(outcome, "Attack", {"shift": outcome.shifts, **lowered}))
+        harm = harm_of_attack(outcome)
+        ranked = {} if harm is None else {"harm": harm}
+        tables.append(_edge_table(outcome, "Attack", {"shift": outcome.shifts, **lowered, **ranked}))
     if outcome.shortfall:
         keys = ("wanted", "received", "shortfall")
         short = outcome.shortfall
         rows = ([row["target"], *(figure(row[key], 5) for key in keys)] for row in short[:MOST_ROWS])
         tables.append(table("Shortfall", ["target", *keys], rows, 1, len(short) - MOST_ROWS))
+    for line in provenance(outcome)[:1]:  # Standard error has said how it was read.
+        out.print(printable(line), style="dim")
     for drawn in tables:
         out.print(drawn, "")
     solved = outcome.status in (Status.SOLVED, Status.ROUNDED)
     headline = f"{outcome.status}: certified value {figure(outcome.value)}" if solved else outcome.status.value
+    said = sentences(outcome)
+    if solved and said[0] == lead(outcome):
+        out.print(printable(said.pop(0)), style="bold", soft_wrap=not out.is_terminal)
     out.print(headline, style="bold green" if solved else "bold yellow")
-    for sentence in sentences(outcome):
+    for sentence in said:
         out.print(printable(sentence), soft_wrap=not out.is_terminal)
     if spent := effort(outcome):
         out.print(spent, style="dim")

@@ -11,12 +11,13 @@ from rot_net.audit.records import ServiceRow
 from rot_net.audit.result import Outcome, Row
 from rot_net.model.game import Layout
 from rot_net.model.jit import Floats
-from rot_net.report.words import effort, price_rows, sentences
+from rot_net.report.words import effort, harm_of_attack, price_rows, provenance, sentences
 
 MOST_ROWS = 500
 MOST_POINTS = 1500
 MOST_CELLS = 60  # along each side of the heat map
 MOST_SERVICES_DRAWN = 48
+MOST_HUB_STAGES = 3
 MOST_ARROWS = 5000
 
 
@@ -57,6 +58,18 @@ def _state(service: str, outcome: Outcome, states: Mapping[str, str]) -> str:
     if service in outcome.lost:
         return "down"
     return states.get(service, "")
+
+
+def _stages(nodes: list[Row], ends: list[tuple[int, int]]) -> list[int]:
+    """Sources are stage 0, and a hub one more than the nearest that feeds it. Targets, then attackers, come last."""
+    stages = {index: 0 for index, node in enumerate(nodes) if node["role"] == "source"}
+    hubs = [index for index, node in enumerate(nodes) if node["role"] == "hub"]
+    for stage in range(1, MOST_HUB_STAGES + 1):
+        fed = {head for tail, head in ends if tail in stages}
+        waiting = [hub for hub in hubs if hub not in stages]
+        stages |= dict.fromkeys([hub for hub in waiting if hub in fed and stage < MOST_HUB_STAGES] or waiting, stage)
+    last = max(stages.values(), default=0) + 1
+    return [stages.get(index, last + (node["role"] == "attacker")) for index, node in enumerate(nodes)]
 
 
 def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[str, str], Row]) -> Row | None:
@@ -106,6 +119,8 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
         loss = max(faults.get(way, {}).get("loss", 0.0) for way in ways) if faults else seen
         cut = any(faults.get(way, {}).get("cut", False) for way in ways)
         links.append({"ends": [one, other], "flow": float(flows[one * len(nodes) + other]), "loss": loss, "cut": cut})
+    for node, stage in zip(nodes, _stages(nodes, ends), strict=True):
+        node["stage"] = stage
     return {"nodes": nodes, "links": links}
 
 
@@ -116,7 +131,20 @@ def view_of(
     history = outcome.history
     prices = outcome.pricing.found
     binding = sum(map(len, prices.binds.values())) if prices else 0
-    figures = ("value", "bound", "gap", "rounds", "seconds", "messages", "options", "events")
+    harm = harm_of_attack(outcome)
+    shifts = {"shift": outcome.shifts, "threshold_shift": outcome.threshold_shifts}
+    figures = (
+        "without_attack",
+        "under_attack",
+        "value",
+        "bound",
+        "gap",
+        "rounds",
+        "seconds",
+        "messages",
+        "options",
+        "events",
+    )
     shifted = np.maximum(np.abs(outcome.shifts), np.abs(outcome.threshold_shifts))
     links = sorted(outcome.links, key=lambda row: -row["dropped"]) if len(outcome.links) > MOST_ROWS else outcome.links
     return {key: getattr(outcome, key) for key in figures} | {
@@ -128,7 +156,9 @@ def view_of(
         "graph": _graph(outcome, states or {}, faults or {}),
         "heat": _heat(layout, outcome.amounts, outcome.attacked),
         "plan": _largest(layout, outcome.amounts, amount=outcome.amounts),
-        "attack": _largest(layout, shifted, shift=outcome.shifts, threshold_shift=outcome.threshold_shifts),
+        "attack": _largest(layout, shifted, **shifts) if harm is None else _largest(layout, harm, harm=harm, **shifts),
+        "attacked": bool(outcome.attacked),
+        "provenance": provenance(outcome),
         "prices": {"rows": price_rows(outcome, MOST_ROWS), "count": binding},
         "evidence": {"rows": outcome.evidence[:MOST_ROWS], "count": len(outcome.evidence)},
         "services": [row["name"] for row in outcome.services[:MOST_ROWS]],

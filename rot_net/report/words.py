@@ -1,10 +1,14 @@
 """A result in plain sentences, for the terminal and the report alike."""
 
+from decimal import Context, Decimal
+from pathlib import Path
+
 import numpy as np
 
 from rot_net.audit.records import DataEvidence, DetectionRow, Privacy
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.model.errors import listing
+from rot_net.model.jit import Floats
 
 MOST_NAMED = 5
 
@@ -14,6 +18,24 @@ def figure(value: float | None, digits: int = 7) -> str:
     if value is None:
         return "–"
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:.{digits}g}"
+
+
+def grouped(value: float | None, digits: int = 7) -> str:
+    """The same, with thousands separators, for people to read."""
+    if value is None or not 1000 <= abs(value) < 1e15:
+        return figure(value, digits)
+    return f"{Decimal(f'{value:.0f}' if abs(value) >= 10**digits else figure(value, digits)):,f}"
+
+
+def _alike(*values: float, digits: int = 7) -> list[Decimal]:
+    """Rounded to the same decimal place, so that sums of them add up as printed."""
+    largest = Decimal(max(map(abs, values)) or 1)
+    place = Decimal(1).scaleb(min(largest.adjusted() + 1 - digits, 0))
+    return [Decimal(value).quantize(place, context=Context(prec=200)) for value in values]
+
+
+def _shown(amount: Decimal) -> str:
+    return f"{amount.normalize(Context(prec=200)) + 0:,f}"
 
 
 def printable(text: str) -> str:
@@ -44,45 +66,52 @@ def _subject(outcome: Outcome) -> str:
     return f"{article} {plan}"
 
 
-def _guarantee(outcome: Outcome) -> list[str]:
-    """What a plan that is attacked guarantees, and what the attack does to it."""
-    assert outcome.value is not None and outcome.under_attack is not None
-    minimize = outcome.layout.minimize
-    value = figure(outcome.value)
-    worth = "a cost of at most" if minimize else "a utility of at least"
-    effect = "raises its cost" if minimize else "lowers its utility"
-    attack = (
-        f"The attack on {listing(outcome.attacked, most=5)} {effect} from {figure(outcome.without_attack, 6)} to "
-        f"{figure(outcome.under_attack, 6)}."
+def _money(outcome: Outcome) -> list[Decimal]:
+    """The plan's worth with no attack and under it, the certified value, and the bound."""
+    stated = outcome.without_attack, outcome.under_attack, outcome.value, outcome.bound
+    return _alike(*(outcome.value or 0.0 if one is None else one for one in stated))
+
+
+def lead(outcome: Outcome) -> str:
+    """What the planner would really pay or get."""
+    without, under, *_ = _money(outcome)
+    verb = "costs" if outcome.layout.minimize else "has a utility of"
+    if not outcome.attacked:
+        return f"{_subject(outcome)} {verb} {_shown(without)}. There is no attacker."
+    harm = f"{_shown(abs(under - without))} {'more' if under >= without else 'less'}"
+    return (
+        f"{_subject(outcome)} {verb} {_shown(without)} if nobody attacks, and {_shown(under)} under the attack on "
+        f"{listing(outcome.attacked, most=MOST_NAMED)}. That is {harm}."
     )
-    paid = abs(outcome.value - outcome.under_attack)
-    if outcome.status == Status.SOLVED and paid > 1e-4 * abs(outcome.value):
-        sums = f"{figure(outcome.under_attack)} {'-' if minimize else '+'} {figure(paid, 5)} = {value}"
-        attack += f" The attacker pays {figure(paid, 4)} for it, and the guarantee counts that: {sums}."
+
+
+def _certified_value(outcome: Outcome) -> list[str]:
+    """Why the certified value is not what the plan is worth under attack."""
+    _, under, value, _ = _money(outcome)
+    if not outcome.attacked or abs(value - under) <= Decimal("1e-4") * abs(value):
+        return []
+    if outcome.status != Status.SOLVED or (value > under) == outcome.layout.minimize:
+        return [f"Against its own worst attack, and counting what the attacker pays, its value is {_shown(value)}."]
+    sums = f"{_shown(under)} {'-' if value < under else '+'} {_shown(abs(value - under))} = {_shown(value)}"
+    real = "pay" if outcome.layout.minimize else "get"
     return [
-        f"{_subject(outcome)} guarantees {worth} {value} under the worst attack, counting what the attacker pays.",
-        attack,
+        f"The certified value also counts what the attacker pays for that attack: {sums}. "
+        f"It is the measure by which plans are compared, and not what you {real}."
     ]
 
 
 def _worth(outcome: Outcome) -> list[str]:
-    minimize = outcome.layout.minimize
-    if outcome.attacked:
-        said = _guarantee(outcome)
-    else:
-        verb = "costs" if minimize else "has a utility of"
-        said = [f"{_subject(outcome)} {verb} {figure(outcome.value)}. There is no attacker."]
+    said = _certified_value(outcome)
     if outcome.gap is not None:
-        better = "cost less than" if minimize else "guarantee more than"
-        worst = " under its worst attack" if outcome.attacked else ""
-        said.append(
-            f"The audit proves that no plan can {better} {figure(outcome.bound)}{worst}: "
-            f"a duality gap of {outcome.gap:.1e}."
-        )
+        bound = _shown(_money(outcome)[-1])
+        better = "cost less than" if outcome.layout.minimize else "have a utility above"
+        if outcome.attacked:
+            better = f"have a certified value {'below' if outcome.layout.minimize else 'above'}"
+        said.append(f"The audit proves that no plan can {better} {bound}: a duality gap of {outcome.gap:.1e}.")
     if rounding := outcome.rounding:
         said.append(
-            f"Rounding to whole amounts cost {figure(rounding.cost, 4)}: with fractions the value is "
-            f"{figure(rounding.fractional_value)}."
+            f"Rounding to whole amounts cost {grouped(rounding.cost, 4)}: with fractions the value is "
+            f"{grouped(rounding.fractional_value)}."
         )
     return said
 
@@ -118,7 +147,7 @@ def _prices(outcome: Outcome) -> list[str]:
             doubt = "" if row["unique"] else " This price is not unique: one unit less would make another difference."
             said.append(
                 f"One more unit of {row['node']}'s {bound} would {'raise' if row['price'] > 0 else 'lower'} the "
-                f"{what} by {figure(abs(row['price']), 4)}.{doubt}"
+                f"{what} by {grouped(abs(row['price']), 4)}.{doubt}"
             )
     return said
 
@@ -129,8 +158,8 @@ def _privacy(privacy: Privacy) -> list[str]:
         said.append("The noise came from --noise-seed, so this run was not private.")
     if privacy.cost is not None:
         said.append(
-            f"Its true value is {figure(privacy.true_value)}, against {figure(privacy.true_optimum)} with "
-            f"no noise: privacy cost {figure(privacy.cost, 4)}."
+            f"Its true value is {grouped(privacy.true_value)}, against {grouped(privacy.true_optimum)} with "
+            f"no noise: privacy cost {grouped(privacy.cost, 4)}."
         )
     return said
 
@@ -159,19 +188,19 @@ def _without_audit(outcome: Outcome) -> list[str]:
 
 
 def sentences(outcome: Outcome) -> list[str]:
-    """What the plan guarantees, what the attack costs, and how sure we are."""
+    """What the plan is really worth, with and without the attack, and then how sure we are."""
     said = [*_reason(outcome), *_disputes(outcome)]
     if outcome.value is None:
         return said + _without_audit(outcome)
     if outcome.losses:
         said.append(f"Lost for good: {outcome.losses}. What follows is for the network that is left.")
-    said += [*_worth(outcome), *outcome.notes, *(_privacy(outcome.privacy) if outcome.privacy else ())]
+    said += [lead(outcome), *_worth(outcome), *outcome.notes, *(_privacy(outcome.privacy) if outcome.privacy else ())]
     if outcome.status != Status.SOLVED and (outcome.violation or 0) > outcome.options.get("tol", 0):
         missed = "a minimum, or a hub's balance," if outcome.layout.hubs else "a minimum"
         said.append(f"It still misses {missed} by {100 * (outcome.violation or 0):.3g}%.")
     if outcome.shortfall:
         total = sum(row.shortfall for row in outcome.shortfall)
-        said.append(f"There is not enough to go round: targets are short by {figure(total, 6)} in all.")
+        said.append(f"There is not enough to go round: targets are short by {grouped(total, 6)} in all.")
     return [*said, *chances_in_words(outcome.detection), *_prices(outcome)]
 
 
@@ -188,3 +217,17 @@ def effort(outcome: Outcome) -> str:
         dropped = f"{outcome.messages.dropped:,} dropped by emulated faults"
         return f"{said}; {sent:,} messages, {dropped}; the real network lost {real['share']:.1%}"
     return f"{said}; {sent:,} messages, {outcome.messages.dropped:,} dropped" if sent else said
+
+
+def provenance(outcome: Outcome) -> list[str]:
+    """Which problem this is, when it was solved, and how its file was read. A command records these."""
+    about = outcome.options.get("about", {})
+    name = Path(outcome.options.get("input", {}).get("topology", "")).name
+    return [*filter(None, [", ".join(filter(None, [name, about.get("date")]))]), *about.get("read_as", [])]
+
+
+def harm_of_attack(outcome: Outcome) -> Floats | None:
+    """Per edge, what its shift costs the plan. None where utilities are curved, since a result does not hold those."""
+    harm: Floats = np.abs(outcome.shifts) * outcome.amounts
+    total = abs((outcome.under_attack or 0.0) - (outcome.without_attack or 0.0))
+    return harm if total and np.isclose(harm.sum(), total, rtol=1e-3) else None

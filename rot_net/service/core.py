@@ -239,6 +239,7 @@ class ServiceCore:
             address=address,
             silent=sorted(peer.silent),
             verdict=peer.machine.verdict if peer.state is State.FINISHED else None,
+            unanswered=[name for name, link in peer.links.items() if self.config.watch and link.is_unanswered(now)],
             judged=news.judged,
             latest=news.latest,
             entries=entries,

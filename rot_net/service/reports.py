@@ -55,6 +55,7 @@ class Report:
     address: str = ""  # where it listens
     silent: list[str] = field(default_factory=list)
     verdict: Verdict | None = None  # the final one
+    unanswered: list[str] = field(default_factory=list, kw_only=True)  # neighbours that are slow to acknowledge
     judged: list[tuple[float, Verdict]] = field(default_factory=list)  # as the root, since the last report
     latest: Entry | None = None  # for the live page
     entries: list[Entry] | None = None  # its audit log, once it has ended

@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import pytest
@@ -36,10 +37,28 @@ def test_cut_link_stalls_the_run_and_healing_it_finishes(page, watch):
     for _ in range(5):
         page.wait_for_event("response")
     assert (page.inner_text("#rounds"), page.inner_text("#status")) == (rounds, "stalled")
+    expect(page.locator("#faults")).to_contain_text("cut on s1 ↔ t2; delay 5 ms, loss 10% on all other links")
+    expect(page.locator("#waiting")).to_contain_text(re.compile("Waiting for an answer on (s1 . t2|t2 . s1)"))
     page.get_by_role("button", name="Heal").click()
     expect(page.locator("#status")).to_have_text("solved")
     expect(page.locator("#value")).to_have_text("199.9615")
     expect(page.locator("#gaps .note")).to_contain_text("partition s1 ↔ t2")
+    expect(page.locator("#prices")).to_have_count(1)
+    page.select_option("#link", label="s1 ↔ t2")
+    page.get_by_role("button", name="Cut").click()
+    page.get_by_role("button", name="Run again").click()
+    expect(page.locator("#prices")).to_have_count(0)
+
+
+def test_report_draws_hubs_between_sources_and_targets(page, tmp_path):
+    assert cli("solve", "depots", "--out", tmp_path).returncode == 0
+    page.goto((tmp_path / "report.html").as_uri())
+    places = [
+        page.locator(f"#network .picture .node.{role}").first.bounding_box()["x"]
+        for role in ("source", "hub", "target")
+    ]
+    assert places[0] < places[1] < places[2]
+    expect(page.locator("#problem")).to_contain_text("depots, 20")
 
 
 @pytest.mark.parametrize("services", [3, 5])
@@ -65,7 +84,7 @@ def test_report_shows_awkward_names_as_text_with_no_network(page, tmp_path, serv
     page.on("dialog", lambda dialog: (dialogs.append(dialog.message), dialog.dismiss()))
     page.set_viewport_size({"width": 380, "height": 800})
     page.goto((tmp_path / "report.html").as_uri())
-    expect(page.locator("#summary p").first).to_contain_text("The plan guarantees a cost of at most")
+    expect(page.locator("#summary p").first).to_contain_text("if nobody attacks")
     expect(page.locator("#sequence .lost").first).to_be_attached()
     assert set(sources + targets) <= set(page.locator("#plan td").all_text_contents())
     assert "<b>$data</b>" in page.text_content("#attack")

@@ -212,6 +212,11 @@ class Link:
 
     # Timers
 
+    def is_unanswered(self, now: float) -> bool:
+        """Whether something in flight should long since have been acknowledged."""
+        overdue = 1.0 + 2 * self.recovery.probe_timeout()
+        return bool(self.outgoing.flight) and now - max(self.activity.reached, self.activity.advanced) > overdue
+
     def _is_quiet(self, since: float, now: float) -> bool:
         return now - since > QUIET * self._conditions.patience
 

@@ -1,13 +1,19 @@
 // A run's view, as the live page and the report both draw it.
 function drawSummary(view) {
   const item = (id, name, value) => html("div", {}, html("dt", {}, name), html("dd", { id }, value));
+  const worth = view.minimize ? "cost" : "utility";
+  const real = view.attacked
+    ? [item("without", `${worth} with no attack`, figure(view.without_attack)), item("under", `${worth} under attack`, figure(view.under_attack))]
+    : [];
+  const note = (text, attributes = {}) => html("p", { class: "note", ...attributes }, text ?? "");
   card("summary", "", "wide").replaceChildren(
     ...view.sentences.map((sentence) => html("p", {}, sentence)),
     html("dl", { class: "figures" },
-      item("value", view.minimize ? "guaranteed cost" : "guaranteed utility", figure(view.value)),
-      item("bound", "bound", figure(view.bound)), item("gap", "gap", view.gap === null ? "–" : view.gap.toExponential(1)),
-      item("rounds", "rounds", count(view.rounds))),
-    html("p", { class: "note" }, view.effort));
+      real, item("value", view.attacked ? "certified value" : worth, figure(view.value)),
+      item("gap", "duality gap", view.gap === null ? "–" : view.gap.toExponential(1)), item("rounds", "rounds", count(view.rounds))),
+    html("p", { id: "waiting", class: "waiting" }, view.waiting_for ?? ""),
+    note(view.faults, { id: "faults" }), note(view.effort), ...view.provenance.slice(1).map((line) => note(line)));
+  document.getElementById("problem").textContent = view.provenance[0] ?? "";
 }
 
 function drawProgress(view) {
@@ -35,7 +41,7 @@ function drawProgress(view) {
     textposition: "top right", textfont: { color: colour("faint") }, hoverinfo: "skip", line: { color: colour("faint"), dash: "dot", width: 1 },
     showlegend: false,
   };
-  const body = card("gaps", "Gap");
+  const body = card("gaps", "Duality gap");
   // A plan that misses a minimum can score past the bound, and a small gap does not yet end the run.
   const unmet = view.history.some((row) => row.violation > view.options.tol) ? [series("violation", "unmet minimum", "bound", "dash")] : [];
   plot(body, [series("gap", "gap", "flow"), ...unmet, tolerance], {
@@ -46,18 +52,22 @@ function drawProgress(view) {
   slot(body, "note", "p").textContent = events.map((event, index) => `${index + 1}. ${event.text} at ${figure(event.at, 3)}s`).join("; ");
 }
 
+/** A bar for each of the worst edges, under its own label, so that long names fit a narrow screen. */
 function drawAttack(view) {
-  const body = card("attack", "The attacker's shifts");
-  const size = (row) => Math.max(Math.abs(row.shift), Math.abs(row.threshold_shift));
-  const rows = [...view.attack.rows].sort((a, b) => size(b) - size(a)).slice(0, 12);
-  const lowered = rows.some((row) => row.threshold_shift);
-  const bars = (key, name, tint) => ({ type: "bar", orientation: "h", name, x: rows.map((row) => row[key]), y: rows.map((_, index) => index), marker: { color: colour(tint) }, hoverinfo: "x" });
-  plot(body, [bars("shift", "utility", "attack"), ...(lowered ? [bars("threshold_shift", "threshold", "other")] : [])], {
-    height: Math.max(200, 70 + 22 * rows.length), showlegend: lowered, bargap: 0.35,
-    xaxis: { title: `added to the ${view.minimize ? "cost" : "utility"} of a unit` },
-    yaxis: { title: "edge", autorange: "reversed", zeroline: false, showgrid: false, tickvals: rows.map((_, index) => index), ticktext: rows.map((row) => escaped(`${clipped(row.source, 12)} → ${clipped(row.target, 12)}`)) },
-  });
-  slot(body, "note", "p").textContent = view.attack.count > rows.length ? `The largest ${rows.length} of ${count(view.attack.count)}.` : "";
+  const byHarm = view.attack.rows.some((row) => row.harm);
+  const body = card("attack", "The attack");
+  const size = (row) => (byHarm ? row.harm : Math.max(Math.abs(row.shift), Math.abs(row.threshold_shift)));
+  const rows = [...view.attack.rows].sort((a, b) => size(b) - size(a)).slice(0, 10);
+  const signed = (value) => `${value > 0 ? "+" : ""}${figure(value, 3)}`;
+  const bar = (row) => {
+    const shifts = [`${signed(row.shift)} a unit`, row.threshold_shift && `threshold ${signed(row.threshold_shift)}`].filter(Boolean).join(", ");
+    return html("div", { class: "bar" },
+      html("span", {}, `${row.source} → ${row.target} `, html("small", {}, shifts)), html("b", {}, byHarm ? figure(row.harm, 4) : ""),
+      html("i", { style: `width: ${(100 * size(row)) / size(rows[0])}%` }));
+  };
+  slot(body, "bars").replaceChildren(...rows.map(bar));
+  const ranking = byHarm ? `By what each edge ${view.minimize ? "adds to the cost" : "takes off the utility"}.` : "By the size of the shift.";
+  slot(body, "note", "p").textContent = view.attack.count > rows.length ? `${ranking} The worst ${rows.length} of ${count(view.attack.count)}.` : ranking;
 }
 
 function drawView(view, download, live = false) {
@@ -68,25 +78,26 @@ function drawView(view, download, live = false) {
       ["by", (row) => row.by, true], ["kind", (row) => (row.kind === "data" ? "its record, against its data" : "a neighbour's word"), true],
       ["round", (row) => count(row.round)],
     ]);
-  } else document.getElementById("evidence")?.parentNode.remove();
+  } else removeCard("evidence");
   if (!live && view.value === null && !view.evidence.count) return;
   const grouped = !view.graph || view.graph.nodes.some((node) => node.nodes > 1);
   if (view.graph) drawGraph(card("network", grouped ? "Services" : "Network", "tall"), view.graph);
-  drawProgress(view);
+  if (live || view.history.length > 1) drawProgress(view);
   if (grouped) drawHeat(card("heat", "Flow from sources to targets", "wide"), view.heat);
   const plan = card("plan", "Plan");
   drawTable(plan, view.plan, [["source", (row) => row.source, true], ["target", (row) => row.target, true], ["amount", (row) => figure(row.amount, 5)]]);
   if (!plan.querySelector("a")) plan.append(html("p", { class: "note" }, html("a", { href: download, download: "plan.csv" }, "Download plan.csv")));
-  if (view.attack.count || document.getElementById("attack")) drawAttack(view);
+  if (view.attack.count) drawAttack(view);
+  else removeCard("attack");
   if (view.prices.count) {
     drawTable(card("prices", "Shadow prices"), view.prices, [
       ["node", (row) => row.node, true], ["bound", (row) => row.bound, true],
       ["one more unit", (row) => figure(row.price, 4)], ["unique", (row) => (row.unique ? "yes" : "no")],
     ]);
-  }
+  } else removeCard("prices");
   if (view.shortfall.count) {
     drawTable(card("shortfall", "Shortfall"), view.shortfall, [["target", (row) => row.target, true], ...["wanted", "received", "shortfall"].map((key) => [key, (row) => figure(row[key], 5)])]);
-  }
+  } else removeCard("shortfall");
   if (view.links.count) {
     drawTable(card("links", "Links", "wide"), view.links, [
       ["from", (row) => row.from, true], ["to", (row) => row.to, true],

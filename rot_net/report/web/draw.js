@@ -16,7 +16,8 @@ const count = (value) => (value === null ? "–" : Math.round(value).toLocaleStr
 
 function figure(value, digits = 7) {
   if (value === null || value === undefined) return "–";
-  return Math.abs(value) >= 10 ** digits ? value.toFixed(0) : String(Number(value.toPrecision(digits)));
+  if (Math.abs(value) >= 10 ** digits) return count(value);
+  return Math.abs(value) < 1000 ? String(Number(value.toPrecision(digits))) : value.toLocaleString("en", { maximumSignificantDigits: digits });
 }
 
 /** The body of the card with this id, made on first use. */
@@ -28,6 +29,10 @@ function card(id, title, kind = "") {
   const body = document.getElementById(id);
   body.parentNode.hidden = false;
   return body;
+}
+
+function removeCard(id) {
+  document.getElementById(id)?.parentNode.remove();
 }
 
 /** A child that keeps its place, and its scroll position, from one drawing to the next. */
