@@ -11,9 +11,9 @@ from rot_net.audit.tally import Verdict
 from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import why_no_plan, why_not_whole
 from rot_net.model.features import features_of, require_support
-from rot_net.model.game import Game, Hubs
+from rot_net.model.game import Game, Hubs, Layout
 from rot_net.model.hubs import hub_mask, with_free_amounts
-from rot_net.model.jit import Floats, Mask
+from rot_net.model.jit import Floats, Ints, Mask
 from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
 
@@ -105,13 +105,9 @@ def _attack_breaches(game: Game, cuts: Floats, drops: Floats) -> list[str]:
     ]
 
 
-def answer_of(game: Game, outcome: Outcome) -> tuple[Answer, list[str]]:
-    """The result's columns on the game's edges, matched by name, and what does not match."""
+def _matched_by_name(game: Game, outcome: Outcome) -> tuple[Ints, Ints]:
+    """The places in the game and in the result of the edges that both have."""
     layout = outcome.layout
-    sign = 1.0 if game.minimize else -1.0
-    columns = [outcome.amounts, outcome.edge_prices, sign * outcome.shifts, -outcome.threshold_shifts]
-    if layout.source is game.sources.node and layout.target is game.targets.node:
-        return Answer(*columns, outcome.node_prices), []  # type: ignore[call-arg, arg-type]
     keys = np.zeros(len(layout.source), np.int64)
     for names, ends, side in (
         (layout.sources, layout.source, game.sources),
@@ -122,25 +118,46 @@ def answer_of(game: Game, outcome: Outcome) -> tuple[Answer, list[str]]:
             raise InputError(f"the result is for another problem: this one has no {listing(strangers, most=3)}.")
         keys = keys * len(index) + np.array([index[name] for name in names], np.int64)[ends]
     wanted = game.sources.node.astype(np.int64) * len(game.targets.names) + game.targets.node
-    _, ours, theirs = np.intersect1d(wanted, keys, return_indices=True)
     if game.free is not None:  # A result's edge from a hub to itself is not its free edge.
-        theirs = theirs[~game.free[ours]]
-        ours = ours[~game.free[ours]]
-    stray = outcome.amounts != 0
-    stray[theirs] = False
+        wanted[game.free] = -1
+    _, ours, theirs = np.intersect1d(wanted, keys, return_indices=True)
+    return ours, theirs
+
+
+def _is_own_layout(game: Game, layout: Layout) -> bool:
+    """Whether a result was made from this very game, so that its edges are the game's first."""
+    own = game.layout
+    has_same_nodes = layout.sources is own.sources and layout.targets is own.targets
+    return has_same_nodes and np.array_equal(layout.source, own.source) and np.array_equal(layout.target, own.target)
+
+
+def answer_of(game: Game, outcome: Outcome) -> tuple[Answer, list[str]]:
+    """The result's columns on the game's edges, matched by name, and what does not match."""
+    layout = outcome.layout
+    sign = 1.0 if game.minimize else -1.0
+    columns = [outcome.amounts, outcome.edge_prices, sign * outcome.shifts, -outcome.threshold_shifts]
+    if layout.source is game.sources.node and layout.target is game.targets.node:
+        return Answer(*columns, outcome.node_prices), []  # type: ignore[call-arg, arg-type]
+    placed = np.zeros((4, game.edge_count))
+    stray = np.zeros(len(layout.source), np.bool_)
+    hints = None
+    if game.hubs and _is_own_layout(game, layout):
+        placed[:, : len(layout.source)] = columns
+        hints = outcome.node_prices
+    else:
+        ours, theirs = _matched_by_name(game, outcome)
+        placed[:, ours] = [column[theirs] for column in columns]
+        stray = outcome.amounts != 0
+        stray[theirs] = False
+    if game.free is not None:
+        hubs = game.targets.node[game.free].tolist()
+        placed[0] = with_free_amounts(game, placed[0])
+        placed[1, game.free] = [outcome.hub_prices.get(game.targets.names[hub], 0.0) for hub in hubs]
     found = [
         f"the plan sends {outcome.amounts[e]:.10g} from {layout.sources[layout.source[e]]} to "
         f"{layout.targets[layout.target[e]]}, where there is no edge"
         for e in _first(stray)
     ]
-    placed = np.zeros((4, game.edge_count))
-    placed[:, ours] = [column[theirs] for column in columns]
-    if game.free is not None:
-        hubs = game.targets.node[game.free].tolist()
-        placed[0] = with_free_amounts(game, placed[0])
-        placed[1, game.free] = [outcome.hub_prices.get(game.targets.names[hub], 0.0) for hub in hubs]
-    has_same_nodes = layout.sources is game.sources.names and layout.targets is game.targets.names
-    hints = outcome.node_prices if game.hubs and has_same_nodes else None
     return Answer(*placed)._replace(hints=hints), found
 
 

@@ -27,10 +27,13 @@ def applies(game: Game) -> bool:
 
 
 def is_quickest(game: Game) -> bool:
-    """The simplex's time grows with the square of the nodes, and the other methods' with the edges."""
+    """The simplex's time grows with the square of the nodes, and the other methods' with the edges.
+
+    But prices travel only one hub a step in those, so through hubs the simplex wins at any size that we have tried.
+    """
     capped = 0 if game.capacity is None else int((game.capacity < game.size).sum())
     nodes = len(game.sources.names) + len(game.targets.names) + 2 * capped
-    return nodes <= MOST_NODES or numba_failure() is not None
+    return game.hubs is not None or nodes <= MOST_NODES or numba_failure() is not None
 
 
 def _masses(game: Game, side: Side) -> Floats:
