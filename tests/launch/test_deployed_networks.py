@@ -5,6 +5,12 @@ import re
 import pytest
 
 import rot_net
+from rot_net.launch.config import RunConfig
+from rot_net.launch.prepare import PreparedRun
+from rot_net.launch.virtual import Simulation
+from rot_net.service.held_game import read_examiner
+from rot_net.service.hooks import Hooks
+from rot_net.service.service_file import read_service_file
 from tests.deployments import logs_of, started
 from tests.helpers import ROOT, cli, near
 
@@ -40,3 +46,19 @@ def test_party_keeps_its_curve_in_its_own_data(tmp_path):
     assert "curvature" not in (tmp_path / "nodes/t1.toml").read_text()
     with started(tmp_path / "nodes", {"t1": ["--data", sheet]}) as nodes:
         assert value_in(logs_of(nodes)["t1"]) == near(32)
+
+
+@pytest.mark.parametrize("case", ["mesh", "shortage"])
+def test_observer_that_holds_the_topology_certifies_hubs(case, tmp_path):
+    assert cli("deploy", ROOT / f"tests/networks/{case}.toml", "--examine", "--out", tmp_path).returncode == 0
+    files = {path.stem: read_service_file(path) for path in tmp_path.glob("nodes/*.toml") if path.stem != "topology"}
+    observer = files.pop("observer").network
+    examiner = read_examiner(tmp_path / "nodes/topology.toml", observer)
+    configs = {file.config.data.name: file.config for file in files.values()}
+    prepared = PreparedRun(configs, observer, [], RunConfig(runtime="virtual"), examiner)
+    assert Simulation(prepared, Hooks()).run().status == "solved"
+
+
+def test_agreement_is_refused_hubs(tmp_path):
+    done = cli("draft", "depots", "--out", tmp_path)
+    assert done.returncode == 2 and "hubs" in done.stderr
