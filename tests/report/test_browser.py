@@ -87,7 +87,7 @@ def test_report_shows_awkward_names_as_text_with_no_network(page, tmp_path, serv
     expect(page.locator("#summary p").first).to_contain_text("if nobody attacks")
     expect(page.locator("#sequence .lost").first).to_be_attached()
     assert set(sources + targets) <= set(page.locator("#plan td").all_text_contents())
-    assert "<b>$data</b>" in page.text_content("#attack")
+    assert f"{sources[0]} → {targets[0]}" in page.text_content("#attack")
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
     assert ([url for url in requests if not url.startswith("data:")], dialogs) == ([page.url], [])
 
