@@ -170,6 +170,7 @@ class Switchboard:
             neighbour.disagrees = True
             return True
         neighbour.disagrees = False
+        is_first_hello = not neighbour.their_secret
         is_new_life = hello.secret != neighbour.their_secret
         if is_new_life:
             neighbour.old_secrets.add(neighbour.their_secret)
@@ -178,7 +179,8 @@ class Switchboard:
                 self._datagrams.agree(name, neighbour.our_secret, hello.secret)
         has_our_secret = hello.echo == neighbour.our_secret
         address = self._lines[name].address if name in self._lines else None
-        if self._datagrams and hello.takes_datagrams and has_our_secret and address:
+        # Our own first hello went out with the frame that this one answers. TCP may hold its echo up for seconds.
+        if self._datagrams and hello.takes_datagrams and (has_our_secret or is_first_hello) and address:
             self._datagrams.dial(name, address)
         if is_new_life:
             self.on_connected(name)

@@ -50,6 +50,7 @@ class Service:
     def _renew(self, generation: int) -> None:
         self.core = ServiceCore(self.config, time.time_ns(), self._carry, generation)
         self.core.urgent = True
+        self._neighbour_has_begun = False
         self._last_large: dict[str, int] = {}  # for each neighbour, the serial of the last packet that was not small
 
     def start(self, seconds: float = 0.0) -> None:
@@ -60,6 +61,12 @@ class Service:
             grace = self._wait_until - now - self.config.settings.patience
         self.core.start(now, seconds, grace)
         self._attend()
+
+    @property
+    def is_overdue(self) -> bool:
+        """A neighbour has begun, so the word to start is only late. But timed faults need the time that it brings."""
+        schedule = self.config.schedule
+        return self._neighbour_has_begun and not (schedule.changes or schedule.pauses or schedule.lies)
 
     def resume(self) -> None:
         """Negotiate again, if it halted for the silence of partners that have since come back."""
@@ -103,6 +110,7 @@ class Service:
 
     def _receive(self, sender: str, packet: Payload) -> bool:
         core = self.core
+        self._neighbour_has_begun |= not core.started and sender in self.config.data.links
         valid = core.receive(sender, bytes(packet), len(packet), clock())
         if core.next_wake < self._armed or core.urgent:
             self._attend()

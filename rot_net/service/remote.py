@@ -103,7 +103,8 @@ async def serve(
     """Run until `dismissed` is set.
 
     A launcher's service starts on the observer's word, learns addresses from it and is dismissed by it. One with an
-    `operator` has its addresses already, and waits for the word only while the observer answers.
+    `operator` has its addresses already, and waits for the word only while the observer answers and no partner has
+    begun.
     """
     warm_up([config.data], _warn_once if operator else lambda _: None)
     obedience = Obedience(config.obeys, operator.log) if operator else None
@@ -128,7 +129,7 @@ async def serve(
         while not dismissed.is_set():
             line.maintain()
             if operator:
-                if line.is_silent:
+                if line.is_silent or service.is_overdue:
                     service.start()
                 service.switchboard.maintain()
                 operator.attend(service)

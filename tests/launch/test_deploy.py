@@ -10,7 +10,7 @@ import yaml
 import rot_net
 from rot_net.launch.deploy import slugs
 from rot_net.service.service_file import read_service_file
-from tests.deployments import logs_of, started
+from tests.deployments import ENDING, logs_of, read_until, started
 from tests.helpers import CASES, COMMAND, ROOT, cli, near
 from tests.parties import Parties
 
@@ -129,3 +129,13 @@ def test_organisations_run_their_own_nodes_with_no_observer(tmp_path):
         for node in nodes:
             node.send_signal(signal.SIGTERM)
         assert [node.wait(60) for node in nodes] == [0, 0, 0]
+
+
+@pytest.mark.slow
+def test_service_begins_with_its_partner_though_the_observer_gives_no_word(tmp_path):
+    rot_net.Problem([[1]], supply=1, demand=1, sources=["mill"], targets=["shop"]).save(tmp_path / "t.toml")
+    assert cli("deploy", tmp_path / "t.toml", "--out", tmp_path).returncode == 0
+    mill = tmp_path / "nodes/mill.toml"
+    mill.write_text(re.sub(r"\[observer\]\n(.+\n)+", "", mill.read_text()))  # So the observer waits for it in vain.
+    with started(tmp_path / "nodes", {"mill": ["--wait", "20s"]}, observer=True) as nodes:
+        assert "solved after" in read_until(nodes["mill"].stdout, ENDING)
