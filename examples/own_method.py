@@ -6,12 +6,11 @@ Each target keeps a price on each of its edges. Both ends take a projected gradi
 price rises where the target asks for more than the source offers. The attacker's step is the default one.
 """
 
+from typing import ClassVar
+
 import numpy as np
 
 import rot_net
-
-STEP = 0.2  # of an amount, for each unit of utility
-PRICE_STEP = 1.5  # of a price, for each unit of disagreement
 
 
 class Source(rot_net.SourceStep):
@@ -26,7 +25,7 @@ class Source(rot_net.SourceStep):
         before = self.amounts
         self.prices = inbox.copy()
         gradient = data.utility * data.slopes(before) + self.prices
-        self.amounts = data.project(before + STEP * gradient)
+        self.amounts = data.project(before + self.parameters["step"] * gradient)
         return 2 * self.amounts - before
 
     def offer(self):
@@ -44,10 +43,11 @@ class Target(rot_net.TargetStep):
         """Move the prices, then the amounts. Sources get the prices, and the attacker the amounts."""
         data = self.data
         before = self.amounts
-        self.prices += PRICE_STEP * (self.heading - from_sources)
+        self.prices += self.parameters["price_step"] * (self.heading - from_sources)
         utility = data.utility.copy()
         utility[data.attacked] -= from_attacker
-        self.amounts = data.project(before + STEP * (utility * data.slopes(before) - self.prices))
+        gradient = utility * data.slopes(before) - self.prices
+        self.amounts = data.project(before + self.parameters["step"] * gradient)
         self.heading = 2 * self.amounts - before
         return self.prices, data.felt(self.amounts)[data.attacked]
 
@@ -58,4 +58,8 @@ class Target(rot_net.TargetStep):
 class PrimalDual(rot_net.Method):
     source = Source
     target = Target
+    parameters: ClassVar = {
+        "step": 0.2,  # of an amount, for each unit of utility
+        "price_step": 1.5,  # of a price, for each unit of disagreement
+    }
     supports = ("minimums", "capacities", "utility_curves", "attack")

@@ -1,7 +1,7 @@
 """The Python API's functions and its result. docs/python.md has examples."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -160,6 +160,7 @@ def solve(  # noqa: PLR0913 (a released signature)
     timeout: Seconds | None = None,
     allow_shortfall: bool = False,
     whole: bool = False,
+    parameters: Mapping[str, Any] | None = None,
 ) -> Result:
     """The plan that is best under the worst attack, with no network.
 
@@ -173,6 +174,7 @@ def solve(  # noqa: PLR0913 (a released signature)
         timeout=timeout,
         allow_shortfall=allow_shortfall,
         whole=whole,
+        parameters=parameters or {},
     )
     outcome = launch.solve(_problem(problem)._topology.game, config, Hooks(on_note=LOG.info))
     return Result(**vars(outcome))

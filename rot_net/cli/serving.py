@@ -118,7 +118,7 @@ def _run_service(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool) 
         from rot_net.model.features import features_held
 
         config = replace(config, data=with_own_data(data, own.partners, own.any_utilities, flags.data, _note))
-        check_method(config.method, config.settings.pacing, features_held(config.data))
+        check_method(config.method, config.settings, features_held(config.data))
     elif data.role != "attacker" and len(data.utility) != len(data.node):
         raise InputError(f"{file}: it holds no utilities or costs. Give this party's spreadsheet with --data.")
     flags.check_out()

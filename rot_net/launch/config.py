@@ -59,7 +59,7 @@ class RunConfig:
     link_trace: Annotated[File | None, FaultFlag(FAULTS, "Recorded delay, loss or rate, over time.", "FILE", Path)] = (
         None
     )
-    seed: Annotated[int, Flag(FAULTS, "Of the faults.", "N", int, NEGOTIATING)] = 0
+    seed: Annotated[int, Flag(FAULTS, "Of the faults, and of a method's chance.", "N", int, NEGOTIATING)] = 0
 
     tol: Annotated[float, Flag(STOPPING, "On the duality gap and on each minimum.", "X", float, ALL_COMMANDS)] = 1e-6
     max_rounds: Annotated[int | None, Flag(STOPPING, "Stop after this many rounds.", "N", int, ALL_COMMANDS)] = None
@@ -86,6 +86,10 @@ class RunConfig:
     eta: Annotated[
         float | None, Flag(TALKS, "The paper's fixed step, or the splitting's first.", "X", float, ALL_COMMANDS)
     ] = None
+    parameters: Annotated[
+        Mapping[str, Any],
+        Flag(TALKS, "Set a parameter of your own method. Repeatable.", "NAME=VALUE", dict, ALL_COMMANDS, "--param"),
+    ] = field(default_factory=dict)
     services: Annotated[int | None, Flag(TALKS, "Group the nodes into this many services.", "N", int, NEGOTIATING)] = (
         None
     )

@@ -70,7 +70,7 @@ def take_seat(agreement: Agreement, game: Game, name: str, secret: str) -> Seat:
     depth = confirmation_depth(roles["source"], roles["target"])
     settings = replace(agreement.settings, patience=PATIENCE, confirmations=depth)
     method = find_method(DEFAULT)
-    check_method(method, settings.pacing, features_held(data))
+    check_method(method, settings, features_held(data))
     run = int(agreement.fingerprint[:8], 16)
     config = ServiceConfig(data, settings, method, Schedule(), run, obeys=False, has_attackers=False)
     partners = partner_names(data, game.layout)

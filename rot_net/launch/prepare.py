@@ -124,7 +124,7 @@ def prepare(topology: "Topology", launch: RunConfig, traced: bool = False) -> Pr
     game = topology.game
     scenario = topology.scenario
     method = launch.method_plugin
-    check_method(method, launch.pacing, features_of(game))
+    check_method(method, launch.settings, features_of(game))
     _check_hubs(game, launch)
     if game.constant and launch.runtime == "containers":
         raise InputError("no service holds a constant of the goal, so `deploy` cannot carry one. Take it out first.")

@@ -13,6 +13,7 @@ from rot_net.audit.result import INTERRUPTED, Outcome, Status, assemble, conclus
 from rot_net.audit.tally import Verdict
 from rot_net.audit.verify import breaches, verify
 from rot_net.methods.interface import Method
+from rot_net.methods.parameters import parameters_of
 from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
@@ -62,7 +63,7 @@ class _Solver:
         )
 
     def negotiate(self, method: Plugin[Method], impatient: bool = False) -> Outcome:
-        check_method(method, self.settings.pacing, self.features)
+        check_method(method, self.settings, self.features)
         parts = split(self.game)[:2]
         before = perf_counter()
         warm_up(parts, self.hooks.on_note)
@@ -178,4 +179,5 @@ def solve_feasible(
     solver = _Solver(game, settings, timeout, hooks)
     if isinstance(method, Plugin):
         return solver.negotiate(method)
+    parameters_of(Method, settings.parameters)  # The central solvers have none.
     return solver.conic() if method == "conic" else solver.auto()

@@ -5,8 +5,9 @@ edge of the active set, which is every edge unless the method `sets_aside`. Now 
 its `offer`. It holds for any offers, so a method needs no stopping rule, and cannot be `solved` wrongly.
 """
 
-from collections.abc import Collection
-from typing import ClassVar, NamedTuple
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -27,8 +28,16 @@ class Restart(NamedTuple):
 class Step:
     """What a method does in one service. It sees only that service's own data."""
 
+    parameters: Mapping[str, Any]  # the method's, as the user has set them; they are there before `__init__` runs
+    _entropy: tuple[int, ...] = (0,)
+
     def __init__(self, data: NodeData) -> None:
         self.data = data
+
+    @cached_property
+    def random(self) -> "np.random.Generator":
+        """It follows the run's seed, and differs between services."""
+        return np.random.default_rng(self._entropy)
 
     def restart(self, how: Restart) -> None:
         """Optional. It comes before the first round, and whenever η or the active set changes."""
@@ -102,6 +111,8 @@ class Method:
     target: ClassVar[type[TargetStep]]
     attacker: ClassVar[type[AttackerStep]] = AttackerStep
     threshold_attacker: ClassVar[type[AttackerStep] | None] = None  # for an attacker who lowers thresholds too
+
+    parameters: ClassVar[Mapping[str, Any]] = {}  # the names that `--param` may set, with their defaults
 
     # The names of the features that it can solve: see model/features.py. It is refused a problem with any other.
     # Never add to this default, which is all that a method that declares nothing was written for.

@@ -5,9 +5,11 @@ from importlib import import_module
 from os import PathLike
 
 from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
+from rot_net.methods.parameters import parameters_of
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.features import Feature, require_support
 from rot_net.model.plugin import Plugin
+from rot_net.model.settings import Settings
 
 BUILT_IN = {
     "splitting": "rot_net.methods.splitting.steps:Splitting",
@@ -55,8 +57,9 @@ def supported_by(method: type[Method]) -> set[str]:
     return supported
 
 
-def check_method(method: Plugin[Method], pacing: str, features: Collection[Feature]) -> None:
-    """Refuse a pacing, or a feature of the problem, that the method has not declared."""
-    if pacing == "free" and not method.kind.free_pacing:
+def check_method(method: Plugin[Method], settings: Settings, features: Collection[Feature]) -> None:
+    """Refuse a parameter, a pacing or a feature of the problem that the method has not declared."""
+    parameters_of(method.kind, settings.parameters)
+    if settings.pacing == "free" and not method.kind.free_pacing:
         raise InputError(f"the method {method.name} works in rounds, so it needs lockstep pacing.")
     require_support(f"the method {method.name}", supported_by(method.kind), features, f"Use --method {DEFAULT}.")

@@ -1,7 +1,9 @@
 """How a negotiation is to run. Every service gets the same."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from math import inf
+from typing import Any
 
 from rot_net.model.errors import InputError, unknown
 
@@ -22,8 +24,11 @@ class Settings:
     on_lost: str = "unreachable"
     patience: float = 10.0  # seconds of silence after which a neighbour is lost
     confirmations: int = 0  # steps in which services confirm the final verdict; 0 where a launcher verifies it
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # those of the method that the user has set
 
     def __post_init__(self) -> None:
+        if not isinstance(self.parameters, Mapping):
+            raise InputError(f'parameters must map names to values, as in {{"step": 0.1}}, not {self.parameters!r}.')
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 raise InputError(unknown(name.replace("_", "-"), getattr(self, name), choices))

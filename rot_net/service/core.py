@@ -52,10 +52,10 @@ class ServiceCore:
         record_bytes = config.record_bytes if config.obeys and not self._noisy_nodes else 0
         run = config.run + generation
         kind = AttackerPeer if data.role == "attacker" else DefenderPeer
-        self.peer = kind(
-            PeerConfig(data, config.method.kind, config.settings, run, incarnation, record_bytes, config.has_attackers),
-            self._emit,
+        of_peer = PeerConfig(
+            data, config.method.kind, config.settings, run, incarnation, record_bytes, config.has_attackers, config.seed
         )
+        self.peer = kind(of_peer, self._emit)
         if self.audit_log:
             self.audit_log.on_verdict = self._on_verdict
 

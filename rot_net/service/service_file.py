@@ -144,7 +144,7 @@ def _method(settings: Settings, given: Plugin[Method] | None, features: frozense
     if given is None and settings.method not in BUILT_IN:
         raise InputError(f"this deployment uses the method {settings.method}. Give its file with --method.")
     method = given or find_method(settings.method)
-    check_method(method, settings.pacing, features)
+    check_method(method, settings, features)
     return method
 
 

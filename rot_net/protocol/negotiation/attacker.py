@@ -12,7 +12,7 @@ from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.referee import LARGEST_ETA, SMALLEST_ETA
 from rot_net.audit.tally import Verdict
 from rot_net.audit.threshold_attack import attack_on
-from rot_net.methods.interface import Method, Restart
+from rot_net.methods.interface import Restart
 from rot_net.model import shapes
 from rot_net.model.active import ActiveEdges
 from rot_net.model.jit import Floats, Mask
@@ -20,6 +20,7 @@ from rot_net.model.node_data import NEVER, NodeData
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.guard import call, checked, lend
 from rot_net.protocol.negotiation.messages import Dispute, floats, packed, raw
+from rot_net.protocol.negotiation.state_machine import Setup
 
 _TERMS = ("edges", "budget", "limit", "utility", "shape", "threshold", "capacity")
 
@@ -71,13 +72,14 @@ class AttackerPlay:
     active: ActiveEdges
     attack: Attack
 
-    def __init__(self, threat: NodeData, method: type[Method], free: bool) -> None:
+    def __init__(self, threat: NodeData, setup: Setup) -> None:
+        method = setup.method
         self.threat = threat
-        self._free = free
+        self._free = setup.free
         self.era = 0
         kind = method.threshold_attacker if threat.lowers_thresholds and len(threat.node) else None
         kind = kind or method.attacker
-        self._step = call(kind, lend(threat, kind))
+        self._step = setup.new_step(kind, lend(threat, kind))
 
     def restart(self, eta: float, in_play: Mask | None) -> None:
         if in_play is not None or not self.era:

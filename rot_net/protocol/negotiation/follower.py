@@ -41,7 +41,7 @@ class Follower(StateMachine):
         play = self._plays.get(peer)
         if kind == Kind.TERMS:
             threat = with_terms(self.data.threat(peer), peer, payload)
-            self._plays[peer] = AttackerPlay(threat, self.setup.method, self.setup.free)
+            self._plays[peer] = AttackerPlay(threat, self.setup)
         elif kind == Kind.VERDICT and (verdict := _verdict_in(peer, payload)):
             self.verdicts[peer] = verdict
         elif kind == Kind.EDGES and play:

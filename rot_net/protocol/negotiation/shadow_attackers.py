@@ -49,7 +49,7 @@ class ShadowAttackers:
 
     def begin(self) -> None:
         for peer, threat in self._threats.items():
-            self._plays[peer] = AttackerPlay(threat, self._setup.method, self._setup.free)
+            self._plays[peer] = AttackerPlay(threat, self._setup)
             self._checksums[peer] = {}
         for peer in self._present():
             self._setup.send(peer, Kind.TERMS, terms_of(self._threats[peer]))

@@ -24,7 +24,7 @@ class SourceSide(Side):
     def __init__(self, data: NodeData, setup: Setup) -> None:
         super().__init__(data, setup)
         self._steps_data = lend(data, setup.method.source)
-        self.step = self._step = call(setup.method.source, self._steps_data)
+        self.step = self._step = setup.new_step(setup.method.source, self._steps_data)
 
     def restart(self, verdict: Verdict) -> Script[None]:
         if self.chooses_active_set():

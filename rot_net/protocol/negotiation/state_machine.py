@@ -5,17 +5,21 @@ The same events give the same messages. So from a record of both, whoever holds 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from rot_net.audit.tally import Verdict
-from rot_net.methods.interface import Method
+from rot_net.methods.interface import Method, Step
+from rot_net.methods.parameters import parameters_of
 from rot_net.model.jit import Floats
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import ROLES, NodeData
 from rot_net.model.settings import Settings
 from rot_net.protocol.links.wire import Payload
+from rot_net.protocol.negotiation.guard import call
 
 Send = Callable[[str, int, Payload], None]  # the neighbour, the kind of message and its bytes
+AnyStep = TypeVar("AnyStep", bound=Step)
 
 
 @dataclass(frozen=True)
@@ -26,10 +30,20 @@ class Setup:
     settings: Settings
     send: Send  # A step writes to its buffer again, so whoever keeps a payload must copy it.
     networked: bool = True  # False if every service is in this thread, where none is Byzantine and none is an attacker
+    seed: int = 0
 
     @property
     def free(self) -> bool:
         return self.settings.pacing == "free"
+
+    def new_step(self, kind: type[AnyStep], data: NodeData) -> AnyStep:
+        """A step on data that has been lent to it. An attacker's and its victim's copy of it draw the same numbers."""
+        step: AnyStep = call(kind.__new__, kind, data)
+        step._entropy = (self.seed % 2**64, ROLES.index(data.role), *data.edges[:1].tolist())
+        if not hasattr(kind, "parameters"):  # A step may have that name for something of its own.
+            step.parameters = parameters_of(self.method, self.settings.parameters)
+        call(kind.__init__, step, data)
+        return step
 
 
 class StateMachine:

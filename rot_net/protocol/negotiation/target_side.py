@@ -27,7 +27,7 @@ class TargetSide(Side):
     def __init__(self, data: NodeData, setup: Setup, attackers: ShadowAttackers) -> None:
         super().__init__(as_the_step_sees(data), setup)
         self._steps_data = lend(self.data, setup.method.target)
-        self.step = self._step = call(setup.method.target, self._steps_data)
+        self.step = self._step = setup.new_step(setup.method.target, self._steps_data)
         self._attackers = attackers
         self._is_attacked = bool(data.attack_links)
         self._chooser = ActiveSetChooser(self.data)

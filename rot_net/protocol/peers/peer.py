@@ -49,6 +49,7 @@ class PeerConfig:
     incarnation: int  # differs each time that the service starts
     record_bytes: int = 0
     has_attackers: bool = True  # whether attackers run services of their own
+    seed: int = 0
 
 
 class Peer:
@@ -88,7 +89,7 @@ class Peer:
 
         self.recording = Recording(config.record_bytes)
         self.takeover = Takeover(self.recording.wrap_output(self.post))
-        self._setup = Setup(config.method, self.settings, self.takeover.send)
+        self._setup = Setup(config.method, self.settings, self.takeover.send, seed=config.seed)
 
     # What its host asks of it
 
