@@ -65,6 +65,14 @@ def test_share_is_written_three_ways_and_printed_over_ipv6(pair):
 
 
 @pytest.mark.slow
+def test_attacked_party_ends_without_a_traceback(pair, capfd):
+    pair.start("mill")
+    pair.start("=shop")
+    pair.plan()
+    assert "Traceback" not in capfd.readouterr().err
+
+
+@pytest.mark.slow
 def test_privacy_keeps_its_noise_beside_the_key(pair):
     pair.start("mill")
     pair.start("=shop", "--privacy", 1, "--sensitivity", 0.01)

@@ -259,8 +259,10 @@ class Negotiator(StateMachine):
         assert self._confirmation is not None
         if self._confirmation.confirmed and self.verdict is None:
             self.verdict = self._judged
-            for peer in self.data.attack_links if self.setup.networked else ():
-                self.send(peer, Kind.VERDICT, packed(self.verdict))
+            absent = {peer for peer, failed_over in self.failed_over.items() if failed_over.why == "absent"}
+            for peer in self.data.attack_links:
+                if peer not in absent:  # An attacker that runs no service has no link.
+                    self.send(peer, Kind.VERDICT, packed(self.verdict))
 
     def _checked(self, verdict: Verdict, statement: Statement | None, rounds: int = 0) -> Verdict:
         before = self._judged if statement else None
