@@ -180,6 +180,8 @@ class _Routes:
         how, by = read_lie(body, "lie")
         seconds = duration(body["for"], "for") if "for" in body else inf
         doubts = await self._check_obeyed([body["node"]])
+        if self.session.outcome is not None:
+            return _json({"error": "The run is over, so a lie would have no effect. Start it again first."}, 409)
         self.session.start_lie(body["node"], how, by, seconds)
         return _json({"node": body["node"], "how": how} | doubts)
 

@@ -13,6 +13,8 @@ def test_api_changes_real_links_and_runs_again(watch):
 
     assert wait_until(lambda: finished(1), "the first run")["messages"]["dropped"] == 0
     assert http(f"{url}api/links", {"from": "Seattle", "to": "Topeka", "loss": "50%"}, trusted) == (200, b'{"links":1}')
+    status, answer = http(f"{url}api/lie", {"node": "Topeka", "how": "false-verdict"}, trusted)
+    assert (status, b"The run is over" in answer) == (409, True)
     assert http(f"{url}api/again", {}, trusted)[0] == 200
     second = wait_until(lambda: finished(2), "the second run")
     assert second["value"] == near(153.675)
