@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Annotated
@@ -86,7 +87,7 @@ def run(
                 return run_watched(prepared, hooks, port, finish, deliver)
 
             with interruptible() as cancel, tracing(trace) if trace else nullcontext() as write:
-                hooks = Hooks(cancel, shown.note, shown.audit, write)
+                hooks = Hooks(cancel, shown.note, partial(shown.audit, constant=topology.game.constant), write)
                 outcome = about.added_to(negotiate(topology, config, hooks, watched if watch else None))
         if not delivered:
             output.show(outcome)
@@ -111,7 +112,9 @@ def solve(
         game = given.read(about.noting(shown.note)).game
         output.check(given)
         with interruptible() as cancel:
-            outcome = launch.solve(game, config, Hooks(cancel, shown.note, shown.audit))
+            outcome = launch.solve(
+                game, config, Hooks(cancel, shown.note, partial(shown.audit, constant=game.constant))
+            )
     output.deliver(about.added_to(outcome))
     raise exit_with(outcome.status)
 
@@ -160,9 +163,8 @@ def assess(
     with progress() as shown:
         game = given.read(shown.note).game
         own = None if plan is None else read_plan(plan, game.layout, given.reading(shown.note))
-        assessment = assess_game(
-            game, own, RunConfig(method="auto", tol=tol), Hooks(on_note=shown.note, on_audit=shown.audit)
-        )
+        hooks = Hooks(on_note=shown.note, on_audit=partial(shown.audit, constant=game.constant))
+        assessment = assess_game(game, own, RunConfig(method="auto", tol=tol), hooks)
     if json:
         sys.stdout.buffer.write(orjson.dumps({"format": 1} | vars(assessment), option=orjson.OPT_APPEND_NEWLINE))
     else:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from math import isclose
 from time import monotonic
 from typing import TYPE_CHECKING
 
@@ -51,9 +52,11 @@ class Progress:
     def note(self, text: str) -> None:
         self._console.print(printable(text), style="dim", soft_wrap=True)
 
-    def audit(self, row: Row) -> None:
+    def audit(self, row: Row, constant: float = 0.0) -> None:
+        """`constant` is the problem's, which no service holds."""
+        value, bound = (None if row[key] is None else row[key] + constant for key in ("value", "bound"))
         gap = "–" if row["gap"] is None else f"{row['gap']:.1e}"
-        line = f"round {row['rounds']:,}   value {figure(row['value'])}   bound {figure(row['bound'])}   gap {gap}"
+        line = f"round {row['rounds']:,}   value {figure(value)}   bound {figure(bound)}   gap {gap}"
         if self._console.is_terminal:
             self._spinner = self._spinner or self._console.status("")
             self._spinner.update(Text(line))
@@ -184,6 +187,11 @@ def _show_fairness(out: Console, fairness: Row) -> None:
     out.print(f"Fairness costs {figure(fairness['cost'], 4)} of the guarantee, leaving its own term out.")
 
 
+def _difference(one: float, other: float) -> str:
+    """What lies beyond the digits that are shown is the solver's error."""
+    return figure(0.0 if isclose(one, other, rel_tol=1e-7) else abs(one - other), 4)
+
+
 def show_assessment(assessment: "Assessment") -> None:
     out = console()
     plans = assessment.plans
@@ -211,8 +219,8 @@ def show_assessment(assessment: "Assessment") -> None:
         out.print(printable(line))
     resilient, naive = plans[:2]
     out.print(
-        f"Resilience improves the guarantee by {figure(abs(resilient['guarantee'] - naive['guarantee']), 4)}, "
-        f"and costs {figure(abs(resilient['without_attack'] - naive['without_attack']), 4)} "
+        f"Resilience improves the guarantee by {_difference(resilient['guarantee'], naive['guarantee'])}, "
+        f"and costs {_difference(resilient['without_attack'], naive['without_attack'])} "
         "if no attack comes. A guarantee counts what the attacker pays."
     )
     for breach in plans[2]["breaches"] if len(plans) > 2 else ():

@@ -168,3 +168,14 @@ def test_help_shows_no_type_after_a_switch():
 def test_sweep_varies_the_lie():
     rows = csv.DictReader(io.StringIO(cli("sweep", "liar", "--lie", "none,stubborn,s1=inflate", "--seeds", 1).stdout))
     assert [(row["status"], row["accused"]) for row in rows] == [("solved", ""), ("disputed", "t3"), ("disputed", "s1")]
+
+
+def test_progress_includes_the_constant_and_assess_shows_no_rounding_error(tmp_path):
+    (tmp_path / "a.toml").write_text(
+        'constant = 100\nsources = [{ name = "a", max = 9 }, { name = "b", max = 9 }]\n'
+        'targets = [{ name = "x", demand = 4, attack_budget = 0.3 }]\n'
+        'edges = [{ source = "a", target = "x", cost = 1 }, { source = "b", target = "x", cost = 7 }]'
+    )
+    done = cli("assess", tmp_path / "a.toml")
+    assert " value 10" in done.stderr
+    assert "improves the guarantee by 0, and costs 0 " in " ".join(done.stdout.split())
