@@ -127,3 +127,16 @@ def test_own_costs_stay_costs(tmp_path):
 def test_missing_or_unknown_partner_is_named(tmp_path, rows, said):
     with pytest.raises(rot_net.InputError, match=said):
         own(tmp_path, "partner,utility\n" + rows)
+
+
+def test_own_data_says_what_it_ignores_and_takes_no_utility_for_a_cost(tmp_path):
+    problem = rot_net.Problem([[1]], supply=[5], demand=[3], sources=["mill"], targets=["shop"])
+    shop = split(game_of(problem))[1]
+    path = tmp_path / "mine.csv"
+    notes = []
+    path.write_text("partner,cost,capacity\nmill,3,0.5\n")
+    assert with_own_data(shop, ["mill"], True, path, notes.append).utility.tolist() == [-3]
+    assert 'ignored "capacity"' in notes[-1]
+    path.write_text("partner,profit\nmill,3\n")
+    with pytest.raises(rot_net.InputError, match='"profit" is a gain, but costs are minimised'):
+        with_own_data(shop, ["mill"], True, path, notes.append)

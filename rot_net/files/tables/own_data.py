@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from rot_net.files.tables.cells import is_blank, is_number
 from rot_net.files.tables.headers import (
     CURVE_WORDS,
     EDGE_WORDS,
+    HEADER_WITHIN,
     SOURCE_WORDS,
     TARGET_WORDS,
     header_word,
@@ -44,7 +46,8 @@ def _table(sheet: Sheet, data: NodeData) -> tuple[Table, str]:
     table = find_list(sheet, ends | own, ("source", "target"), Reading(), strict=False, inferring=Inferring([]))
     key = partner
     if table is None and len(data.nodes) == 1:
-        if len(rows) == 2 and not is_number(rows[0][1][-1]) and len(rows[1][1]) > 2:  # partners along a row
+        is_wide = len(rows) == 2 and not is_number(rows[0][1][-1]) and len(rows[1][1]) > 2
+        if is_wide and not any(header_word(cell) in own for cell in rows[0][1][1:]):  # partners along a row
             label, *numbers = ["value", *rows[1][1]][not is_number(rows[1][1][0]) :]
             sheet = Sheet(
                 sheet.place,
@@ -73,6 +76,17 @@ def _table(sheet: Sheet, data: NodeData) -> tuple[Table, str]:
     if key == "name":
         table.rename("name", partner)
     return table, partner
+
+
+def _refuse_utilities(sheet: Sheet) -> None:
+    """Read as costs, they would have the opposite sign."""
+    for number, cells in islice(sheet.rows(), HEADER_WITHIN):
+        for cell in cells:
+            if EDGE_WORDS.get(header_word(cell), "").endswith("utility"):
+                raise InputError(
+                    f'{sheet.place}, row {number}: "{cell}" is a gain, but costs are minimised here. '
+                    'Give costs, under the header "cost".'
+                )
 
 
 def _own_curve(table: Table, partner: str, data: NodeData, partners: list[str]) -> tuple[Table, NodeCurves | None]:
@@ -104,7 +118,10 @@ def with_own_data(
         raise InputError(
             f"--data: {data.name} has no utilities or costs of its own, or its file does not name its partners."
         )
-    table, partner = _table(open_sheet(path, Reading(note=note)), data)
+    sheet = open_sheet(path, Reading(note=note))
+    table, partner = _table(sheet, data)
+    if data.minimize and "cost" not in table:
+        _refuse_utilities(sheet)
     table, curves = _own_curve(table, partner, data, partners)
     if curves:
         if not any_utilities:
@@ -142,5 +159,6 @@ def with_own_data(
             f"{path}: the edges' sizes in this deployment may not hold for these numbers. "
             f"Write it again with `rot-net deploy --data {data.name}={path.name}`, and with no negative cost."
         )
-    note(f"{path}: read {len(utility):,} {'costs' if is_cost else 'utilities'} of {data.name}.")
+    read = f"{path}: read {len(utility):,} {'costs' if is_cost else 'utilities'} of {data.name}"
+    note("; ".join([read, *table.notes]) + ".")
     return replace(data, utility=utility)
