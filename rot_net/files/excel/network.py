@@ -110,12 +110,15 @@ def _sign_alike(model: Model, nodes: list[_Node]) -> list[list[_Node]]:
 
 
 def _name(model: Model, nodes: list[_Node], labels: Labels) -> None:
-    """By the label that its arcs share and no other has, or else the one beside its constraint."""
+    """By the label that its arcs share and no other has, or the one beside its constraint, or their nearest."""
     uses = Counter(label for cell in model.variables for label in set(labels.of(cell)))
     for node in nodes:
         own = [label for label in labels.shared_by(node.variables) if uses[label] == len(node.variables)]
         sheet, row, column = node.cell
         node.name = own[0] if own else label_in(model, (sheet, row, column - 1))
+        nearest = {next(iter(labels.of(cell)), "") for cell in node.variables}
+        if not node.name and len(nearest) == 1:  # With stages side by side, a row's label is left of both.
+            node.name = nearest.pop()
     counts = Counter(folded(node.name) for node in nodes)
     for node in nodes:
         if not node.name or counts[folded(node.name)] > 1:

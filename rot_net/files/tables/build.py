@@ -238,6 +238,16 @@ def _with_hubs(nodes: Table, hubs: Table, role: str) -> Table:
     return Table(nodes.place, columns, len(own) + len(names), locate)
 
 
+def _refuse_hubs_without_edges(edges: Table, hubs: Table) -> None:
+    """Where the edges name the nodes, a misspelt hub would leave the real one a source and a target."""
+    ends = [*edges.text("source").values, *edges.text("target").values]
+    spell = folded if edges.from_sheet else str
+    known = set(map(spell, ends))
+    names = _node_names(hubs, "hub")
+    is_unknown = np.array([spell(name) not in known for name in names])
+    hubs.refuse(is_unknown, lambda row: f"no edge of {edges.place} has this hub: {unknown('node', names[row], ends)}")
+
+
 def _node_table(edges: Table, table: Table | None, hubs: Table | None, role: str) -> Table:
     for column in REPEATED[role]:
         if table is not None and column in edges:
@@ -246,7 +256,10 @@ def _node_table(edges: Table, table: Table | None, hubs: Table | None, role: str
         return table or implied_nodes(edges, role)
     if table is None:
         codes, values = _named(edges, role)
-        at_hub = np.isin(values, _node_names(hubs, "hub"))[codes]
+        spell = folded if edges.from_sheet else str
+        hub_names = set(map(spell, _node_names(hubs, "hub")))
+        _refuse_hubs_without_edges(edges, hubs)
+        at_hub = np.array([spell(value) in hub_names for value in values])[codes]
         for column in REPEATED[role]:
             edges.refuse(at_hub & ~np.isnan(edges.numbers(column)), f"a hub's {column} belongs in {hubs.place}.")
         table = implied_nodes(edges.only(~at_hub), role)
