@@ -154,3 +154,35 @@ def test_ranges_and_array_formulas_are_read_once_however_many_cells_use_them(tmp
     sheet.parent.save(tmp_path / "t.xlsx")
     monkeypatch.setattr(calculator, "MOST_READS", 30 * count)
     assert rot_net.solve(tmp_path / "t.xlsx").value == 30
+
+
+def test_hub_is_matched_in_any_case_and_refused_if_misspelt(tmp_path):
+    edges = tmp_path / "edges.csv"
+    hubs = tmp_path / "hubs.csv"
+    edges.write_text("from,to,cost,supply,demand\nA,Leeds,1,10,\nLeeds,X,1,,4\nA,X,5,10,4\n")
+    hubs.write_text("name\nLEEDS\n")
+    assert rot_net.solve(rot_net.load(edges, hubs=hubs)).value == near(8)
+    hubs.write_text("name\nLeads\n")
+    with pytest.raises(rot_net.InputError, match=r'row 2: no edge .* Did you mean "Leeds"'):
+        rot_net.load(edges, hubs=hubs)
+
+
+def test_edge_list_has_minimums_once_their_column_is_named(tmp_path, caplog):
+    edges = tmp_path / "edges.csv"
+    edges.write_text("from,to,cost,min,supply,demand\nA,X,1,0,10,4\nB,X,5,1,10,4\n")
+    with caplog.at_level("INFO", "rot_net"):
+        assert rot_net.solve(edges).value == near(4)
+    assert '--column "min=min"' in caplog.text
+    assert rot_net.solve(rot_net.load(edges, columns={"min": "min"})).value == near(8)
+
+
+def test_stages_side_by_side_are_named_by_their_own_labels(tmp_path):
+    sheet = Workbook().active
+    sheet.append(["Ship", "East", "West", "Out", "Ship", "X", "Y", "Out"])
+    sheet.append(["A", 0, 0, "=SUM(B2:C2)", "East", 0, 0, "=SUM(F2:G2)"])
+    sheet.append(["B", 0, 0, "=SUM(B3:C3)", "West", 0, 0, "=SUM(F3:G3)"])
+    sheet.append(["In", "=SUM(B2:B3)", "=SUM(C2:C3)", None, "In", "=SUM(F2:F3)", "=SUM(G2:G3)"])
+    sheet.append(["Cost", "=SUM(B2:C3)+SUM(F2:G3)"])
+    limits = [("$D$2:$D$3", AT_MOST, 6), ("$B$4:$C$4", EQUAL, "$H$2:$H$3"), ("$F$4:$G$4", AT_LEAST, 4)]
+    save_model(sheet, "$B$2:$C$3,'Sheet'!$F$2:$G$3", "$B$5", limits).save(tmp_path / "stages.xlsx")
+    assert rot_net.load(tmp_path / "stages.xlsx").sources == ["A", "B", "East", "West"]

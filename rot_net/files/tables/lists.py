@@ -1,6 +1,6 @@
 """Finds a list in a sheet: its header row, and what each column means, by its header and by its data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import islice
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 
 from rot_net.files.tables.cells import folded, is_blank, is_no_route, is_number, name_of
 from rot_net.files.tables.headers import HEADER_WITHIN, header_word, hinted, is_total
+from rot_net.files.tables.out_of_scope import refuse_out_of_scope
 from rot_net.files.tables.sheets import Sheet
 from rot_net.files.tables.table import TEXT_KEYS, Coded, Table
 from rot_net.files.text import Reading
@@ -50,6 +51,8 @@ def _by_header(
         if key:
             places[key] = index
         elif not is_blank(cell):
+            if strict:
+                refuse_out_of_scope(f"{sheet.place}, row {number}", cell)
             word = header_word(cell)
             near = get_close_matches(word, words, n=1, cutoff=0.75)
             # "date" is no slip for "rate", and a column of names is found by its data however it is headed.
@@ -161,7 +164,7 @@ class _Inference:
             self._settle(key, [at for found in hints.values() for at in found] or free)
 
     def nodes(self, key: str) -> None:
-        if not self.places.keys() & {"supply", "demand", "min", "max"}:
+        if not self.places.keys() & {"supply", "demand", "min", "max", *WORTH}:
             self._settle(key, self._hinting(self._free(True), key) or self._free(True))
 
 
@@ -182,6 +185,25 @@ def _header_row(
         ][:1]
         full = [index for index in full if not any(map(is_number, rows[index][1]))]
     return rows[(full or found)[0]] if full or found else None
+
+
+def _cells_below(sheet: Sheet, number: int, column: int) -> Iterator[Any]:
+    """Without a header that is repeated."""
+    header = None
+    for at, cells in sheet.rows():
+        cell = cells[column] if column < len(cells) else None
+        if at == number:
+            header = cell
+        elif at > number and cell != header:
+            yield cell
+
+
+def _ignored(sheet: Sheet, number: int, header: Sequence[Any], places: Places) -> list[str]:
+    """The headers that have no meaning, in quotes. It refuses those that would make another problem."""
+    columns = [at for at, cell in enumerate(header) if at not in places.values() and not is_blank(cell)]
+    for at in columns:
+        refuse_out_of_scope(f"{sheet.place}, row {number}", header[at], _cells_below(sheet, number, at))
+    return [f'"{name_of(header[at])}"' for at in columns]
 
 
 class Inferring(NamedTuple):
@@ -218,9 +240,7 @@ def find_list(
         notes = inference.notes
     if not places.keys() >= set(needed):
         return None
-    ignored = [
-        f'"{name_of(cell)}"' for at, cell in enumerate(header) if at not in places.values() and not is_blank(cell)
-    ]
+    ignored = _ignored(sheet, number, header, places)
     if ignored:
         notes.append(f"ignored {listing(ignored)}")
     plain = sheet.delimiter != ";" and reading.decimal != "comma"

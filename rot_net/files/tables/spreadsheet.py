@@ -13,6 +13,7 @@ from rot_net.files.tables.headers import (
     CURVE_WORDS,
     EDGE_MIN_WORDS,
     EDGE_WORDS,
+    HEADER_WITHIN,
     HUB_WORDS,
     PLAN_WORDS,
     SOURCE_WORDS,
@@ -22,6 +23,7 @@ from rot_net.files.tables.headers import (
 )
 from rot_net.files.tables.lists import WORTH, Inferring, find_list
 from rot_net.files.tables.matrix import as_assignment, read_bare, read_labelled
+from rot_net.files.tables.out_of_scope import refuse_charges_in_margins
 from rot_net.files.tables.sheets import DELIMITERS, Sheet, open_sheet
 from rot_net.files.tables.table import Table
 from rot_net.files.tables.tableau import read_tableau
@@ -100,13 +102,20 @@ def _settle_capacity(edges: Table, reading: Reading, has_sources: bool) -> None:
         edges.rename("capacity", "supply")
 
 
+def _headers(sheet: Sheet) -> list[str]:
+    """All that could be a header."""
+    cells = (cell for _, row in islice(sheet.rows(), HEADER_WITHIN) for cell in row[:200])
+    return [name_of(cell) for cell in cells if not is_number(cell) and not is_blank(cell)]
+
+
 def _tables(
     sheet: Sheet, reading: Reading, sources: Table | None, targets: Table | None, strict: bool
 ) -> tuple[str, Table, Table | None, Table | None]:
     """The sheet's layout, in words, and the tables of edges, sources and targets."""
     wanted = [key for key, table in (("supply", sources), ("demand", targets)) if table is None and not reading.assign]
     # A tableau may have "From" and "To" over its labels.
-    words = EDGE_WORDS | EDGE_MIN_WORDS if strict else EDGE_WORDS
+    has_minimums = strict or folded(reading.columns.get("min", "")) in map(folded, _headers(sheet))
+    words = EDGE_WORDS | EDGE_MIN_WORDS if has_minimums else EDGE_WORDS
     edges = find_list(sheet, words, _ENDS, reading, strict)
     if edges is None or not edges.columns.keys() & WORTH:
         apart = sources is not None or targets is not None
@@ -116,6 +125,8 @@ def _tables(
         listed = sum(map(is_units, islice(zip_longest(*rows), 200))) > 1
         priced = any(EDGE_WORDS.get(header_word(cell)) in WORTH for cell in first_row[1:200])
         listed = listed or priced or edges is not None or bool(reading.columns)
+        if not listed:
+            refuse_charges_in_margins(sheet.place, list(islice(sheet.rows(), HEADER_WITHIN)))
         tables = (
             None if listed and apart else read_tableau(sheet, reading, labelled_only=apart or listed or reading.assign)
         )
@@ -151,9 +162,7 @@ def _check_columns(sheet: Sheet, reading: Reading, has_other_tables: bool) -> No
     for key, header in reading.columns.items():
         if not any(header_word(key) in words for words in (EDGE_WORDS, SOURCE_WORDS)):
             raise InputError(f"--column: {unknown('meaning', key, [*EDGE_WORDS.values(), 'name'])}")
-        headers = [
-            name_of(cell) for _, cells in islice(sheet.rows(), 40) for cell in cells[:200] if not is_number(cell)
-        ]
+        headers = _headers(sheet)
         if folded(header) not in map(folded, headers) and not has_other_tables:
             raise InputError(f"--column: {sheet.place}: {unknown('header', header, headers)}")
         given, own = (EDGE_WORDS.get(header_word(word)) for word in (key, header))
@@ -218,10 +227,19 @@ def game_from(sheet: Sheet, found: Found, reading: Reading, needs_amounts: bool 
     tables = [table for table in (edges, found.sources, found.targets, found.hubs) if table]
     if needs_amounts and not reading.assign:
         _refuse_without_amounts(game, tables)
+    if found.layout == _LIST and edges.has_ignored_columns and "min" not in edges:
+        _note_possible_minimums(sheet, edges)
     if found.layout == _LIST and not found.hubs:
         _note_names_on_both_sides(game, edges)
     _note_reading(sheet, found.layout, game, tables, reading)
     return as_assignment(game, sheet.place) if reading.assign else game
+
+
+def _note_possible_minimums(sheet: Sheet, edges: Table) -> None:
+    """A column "min" may as well be minutes, or a node's minimum."""
+    for header in _headers(sheet):
+        if header_word(header) in EDGE_MIN_WORDS:
+            edges.notes.append(f'no edge has a minimum (else --column "min={header}")')
 
 
 def _note_names_on_both_sides(game: Game, edges: Table) -> None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rot_net.files.tables.cells import Covered, decimal_mark, is_blank, is_no_route, name_of, spelled
+from rot_net.files.tables.out_of_scope import refuse_out_of_scope
 from rot_net.files.text import from_text
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import LARGEST_NUMBER
@@ -211,6 +212,7 @@ def table_of_rows(rows: Iterable[Any], place: str, known: Sequence[str], positio
             raise InputError(f"{place}, entry {number}: expected keys and values, such as {known[0]}, not {row!r}.")
         for key in row:
             if key not in known:
+                refuse_out_of_scope(f"{place}, entry {number}", key)
                 raise InputError(f"{place}, entry {number}: {unknown('key', key, known)}")
         records.append(row)
     keys = dict.fromkeys(key for row in records for key in row)
