@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rot_net.api import Result, assess, negotiate, negotiate_async, solve, verify
     from rot_net.audit.result import Status
+    from rot_net.methods.agents import Agent
     from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
     from rot_net.model.errors import InputError
     from rot_net.problem import Problem, load
     from rot_net.protocol.byzantine.liars import Liar
 
 __all__ = [
+    "Agent",
     "AttackerStep",
     "InputError",
     "Liar",
@@ -35,7 +37,7 @@ __version__ = "0.2.0"
 
 _HOMES = {"InputError": "model.errors", "Status": "audit.result", "Problem": "problem", "load": "problem"}
 _HOMES |= dict.fromkeys(("AttackerStep", "Method", "SourceStep", "TargetStep"), "methods.interface")
-_HOMES |= {"Liar": "protocol.byzantine.liars"}
+_HOMES |= {"Agent": "methods.agents", "Liar": "protocol.byzantine.liars"}
 
 
 def __getattr__(name: str) -> Any:

@@ -93,6 +93,7 @@ class RealLoss(Record):
 class Messages(Traffic):
     """The traffic of a whole run."""
 
+    payload_bytes: int | None = None  # what the method sent: no header, copy, retransmission or audit
     rejected: dict[str, int] | None = None  # packets that their receiver refused, by cause
     real_loss: RealLoss | None = None
 

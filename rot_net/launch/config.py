@@ -59,6 +59,7 @@ class RunConfig:
     link_trace: Annotated[File | None, FaultFlag(FAULTS, "Recorded delay, loss or rate, over time.", "FILE", Path)] = (
         None
     )
+    compute: Annotated[Seconds | None, Flag(FAULTS, "The time that each step takes.", "TIME", str, NEGOTIATING)] = None
     seed: Annotated[int, Flag(FAULTS, "Of the faults, and of a method's chance.", "N", int, NEGOTIATING)] = 0
 
     tol: Annotated[float, Flag(STOPPING, "On the duality gap and on each minimum.", "X", float, ALL_COMMANDS)] = 1e-6
@@ -128,11 +129,15 @@ class RunConfig:
         for name, value, least in (("seed", self.seed, -(2**62)), ("noise-seed", self.noise_seed or 0, 0)):
             if not least <= value <= LARGEST_SEED:
                 raise InputError(f"--{name} must be an integer from {least} to {LARGEST_SEED}.")
-        _ = self.settings, self.timeout_seconds  # Refuse bad values before any work is done.
+        _ = self.settings, self.timeout_seconds, self.compute_seconds  # Refuse bad values before any work is done.
 
     @property
     def timeout_seconds(self) -> float | None:
         return seconds(self.timeout, "--timeout")
+
+    @property
+    def compute_seconds(self) -> float | None:
+        return seconds(self.compute, "--compute")
 
     @cached_property
     def settings(self) -> Settings:

@@ -10,6 +10,7 @@ import numpy as np
 from rot_net.audit.result import Row, attacked_names
 from rot_net.launch.config import RunConfig
 from rot_net.launch.options import negotiation_options
+from rot_net.methods.agents import owns_messages
 from rot_net.methods.registry import check_method
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.features import features_of
@@ -64,8 +65,9 @@ def _patience(scenario: Scenario, timeline: Timeline, parts: list[NodeData], lau
     edges = [count for data in parts for count in data.links.values()]
     transfer = 8 * max(16 * max(edges, default=0), SMALLEST_PIECE) / rate
     crowding = 0.0 if launch.runtime == "virtual" else len(edges) // 100 + sum(edges) // 1_000_000
+    step = max((sum(schedule.compute) for schedule in timeline.schedules.values()), default=0.0)
     base = WATCHED_PATIENCE if launch.watch else Settings().patience
-    return float(base + outage + timeline.longest_silence + 20 * (delay + transfer) + crowding)
+    return float(base + outage + timeline.longest_silence + 20 * (delay + transfer + step) + crowding)
 
 
 def service_of(name: str, flag: str, game: Game, parts: list[NodeData]) -> str:
@@ -119,11 +121,23 @@ def _check_hubs(game: Game, launch: RunConfig) -> None:
         raise InputError(f"{option} does not go with hubs. Leave it out.")
 
 
+def _check_agents(topology: "Topology", method: str) -> None:
+    """Refuse what a method that owns its messages cannot be given."""
+    if topology.game.hubs:
+        raise InputError(f"the method {method} owns its messages, and such a method cannot pass goods through a hub.")
+    for event in topology.scenario.events:
+        if event.how in ("noise", "stubborn"):
+            raise InputError(f'{event.place}: the lie "{event.how}" rewrites proposals, and {method} sends none.')
+
+
 def prepare(topology: "Topology", launch: RunConfig, traced: bool = False) -> PreparedRun:
     """The topology's game must be the one that is played, and its scenario must have the faults: see `configured`."""
     game = topology.game
     scenario = topology.scenario
     method = launch.method_plugin
+    if owns_messages(method.kind):
+        _check_agents(topology, method.name)
+        launch = replace(launch, method=method, pacing="free")
     check_method(method, launch.settings, features_of(game))
     _check_hubs(game, launch)
     if game.constant and launch.runtime == "containers":

@@ -42,6 +42,8 @@ def configured(topology: Topology, config: RunConfig, note: Callable[[str], None
     if config.network is not None:
         scenario, network = read_network(dict(config.network), Path(), "network", Reading(note=note))
     scenario = scenario.overridden(read_changes(config.link_faults, ""))
+    if config.compute_seconds is not None:
+        scenario = replace(scenario, compute=scenario.compute | {"seconds": config.compute_seconds})
     return Topology(with_privacy(topology.game, config.privacy, config.sensitivity), scenario, network)
 
 

@@ -7,7 +7,7 @@ its `offer`. It holds for any offers, so a method needs no stopping rule, and ca
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from rot_net.model.active import ActiveEdges, Weights
 from rot_net.model.jit import Floats
 from rot_net.model.node_data import NodeData
 from rot_net.model.uncertainty import UncertaintySet
+
+if TYPE_CHECKING:
+    from rot_net.methods.agents import Agent
 
 
 class Restart(NamedTuple):
@@ -105,10 +108,10 @@ class AttackerStep(Step):
 
 
 class Method:
-    """An algorithm. Subclass it, and name its steps."""
+    """An algorithm. Subclass it, and name its steps, or an `Agent` for the source and one for the target."""
 
-    source: ClassVar[type[SourceStep]]
-    target: ClassVar[type[TargetStep]]
+    source: ClassVar[type["SourceStep | Agent"]]
+    target: ClassVar[type["TargetStep | Agent"]]
     attacker: ClassVar[type[AttackerStep]] = AttackerStep
     threshold_attacker: ClassVar[type[AttackerStep] | None] = None  # for an attacker who lowers thresholds too
 

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from importlib import import_module
 from os import PathLike
 
+from rot_net.methods.agents import Agent, owns_messages
 from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
 from rot_net.methods.parameters import parameters_of
 from rot_net.model.errors import InputError, unknown
@@ -27,14 +28,23 @@ def find_method(choice: Choice, also: tuple[str, ...] = ()) -> Plugin[Method]:
     if isinstance(choice, str) and not choice.lower().endswith(".py"):
         raise InputError(f"{unknown('method', choice, [*also, *BUILT_IN])} A method of your own is a FILE.py.")
     found = Plugin.of(choice, Method, "--method")
-    for role, base in (("source", SourceStep), ("target", TargetStep), ("attacker", AttackerStep)):
-        step = getattr(found.kind, role, None)
-        if not (isinstance(step, type) and issubclass(step, base)):
-            raise InputError(f"--method: {found.name} needs `{role}`, a subclass of rot_net.{base.__name__}.")
+    _check_roles(found)
     if found.kind.sets_aside and (not found.kind.adapts_eta or found.kind.attacker is AttackerStep):
         raise InputError(f"--method: {found.name} sets edges aside, so it needs `adapts_eta` and its own `attacker`.")
     _check_declaration(found)
     return found
+
+
+def _check_roles(method: Plugin[Method]) -> None:
+    source = getattr(method.kind, "source", None)
+    has_agents = isinstance(source, type) and issubclass(source, Agent)
+    bases = (Agent, Agent, AttackerStep) if has_agents else (SourceStep, TargetStep, AttackerStep)
+    for role, base in zip(("source", "target", "attacker"), bases, strict=True):
+        step = getattr(method.kind, role, None)
+        if not (isinstance(step, type) and issubclass(step, base)):
+            raise InputError(f"--method: {method.name} needs `{role}`, a subclass of rot_net.{base.__name__}.")
+    if has_agents and (method.kind.adapts_eta or method.kind.sets_aside):
+        raise InputError(f"--method: {method.name} owns its messages, so it cannot have `adapts_eta` or `sets_aside`.")
 
 
 def _check_declaration(method: Plugin[Method]) -> None:
@@ -57,9 +67,18 @@ def supported_by(method: type[Method]) -> set[str]:
     return supported
 
 
+def can_pace_freely(method: type[Method]) -> bool:
+    return method.free_pacing or owns_messages(method)
+
+
 def check_method(method: Plugin[Method], settings: Settings, features: Collection[Feature]) -> None:
     """Refuse a parameter, a pacing or a feature of the problem that the method has not declared."""
     parameters_of(method.kind, settings.parameters)
-    if settings.pacing == "free" and not method.kind.free_pacing:
+    if owns_messages(method.kind) and settings.pacing != "free":
+        raise InputError(
+            f"the method {method.name} owns its messages, so it needs a network and a clock. "
+            "Give it to `run`, `sweep` or `deploy`."
+        )
+    if settings.pacing == "free" and not can_pace_freely(method.kind):
         raise InputError(f"the method {method.name} works in rounds, so it needs lockstep pacing.")
     require_support(f"the method {method.name}", supported_by(method.kind), features, f"Use --method {DEFAULT}.")

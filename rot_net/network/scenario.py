@@ -1,4 +1,4 @@
-"""A topology's [network] section, read and checked: default faults, regions, link rules and events."""
+"""A topology's [network] section, read and checked: default faults, regions, link rules, slow nodes and events."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -7,6 +7,8 @@ from typing import Any, Self
 
 from rot_net.model.errors import InputError, unknown
 from rot_net.network import units
+from rot_net.network.compute import KEYS as COMPUTE_KEYS
+from rot_net.network.compute import read_compute
 from rot_net.network.faults import READERS, Changes, read_changes
 from rot_net.protocol.byzantine.liars import LIES, Inflate
 
@@ -49,10 +51,12 @@ class Scenario:
     links: tuple[Rule, ...] = ()
     events: tuple[Rule, ...] = ()
     place: str = "network"
+    compute: dict[str, float] = field(default_factory=dict)  # of every node: fields of `Compute`
+    nodes: tuple[Rule, ...] = ()  # whose `changes` are such fields too
 
     @property
     def names_nodes(self) -> bool:
-        return bool(self.regions or self.links or self.events)
+        return bool(self.regions or self.links or self.events or self.nodes)
 
     @property
     def has_lies(self) -> bool:
@@ -136,6 +140,14 @@ def _event(written: object, place: str) -> Rule:
     return replace(_rule(row, place, action), at=at, until=until, how=how, by=by)
 
 
+def _slow_nodes(written: object, place: str) -> Rule:
+    row = _table(written, place, ["node", *COMPUTE_KEYS])
+    compute = read_compute(row, f"{place}, ")
+    if "node" not in row or not compute:
+        raise InputError(f'{place}: give a node and its time, as in node = "s1" and compute = "20ms".')
+    return Rule(place, "compute", _names(row["node"], place), changes=compute)
+
+
 def _round_trips(written: object, regions: Iterable[str], place: str) -> dict[tuple[str, str], float]:
     """A region is known by a row's whole label, or by its last word ("Europe (Paris) eu-west-3")."""
     matrix = _table(written, place)
@@ -158,7 +170,7 @@ def _round_trips(written: object, regions: Iterable[str], place: str) -> dict[tu
 
 
 def read_scenario(written: object, place: str = "network") -> Scenario:
-    section = _table(written, place, [*READERS, "regions", "round_trips", "links", "events"])
+    section = _table(written, place, [*READERS, *COMPUTE_KEYS, "regions", "round_trips", "links", "nodes", "events"])
 
     def rows(key: str) -> list[tuple[Any, str]]:
         found = section.get(key, [])
@@ -177,4 +189,6 @@ def read_scenario(written: object, place: str = "network") -> Scenario:
         tuple(_rule(_table(row, at, [*_ENDS, *READERS]), at, "change") for row, at in rows("links")),
         tuple(sorted((_event(row, at) for row, at in rows("events")), key=lambda event: event.at)),
         place,
+        read_compute(section, f"{place}."),
+        tuple(_slow_nodes(row, at) for row, at in rows("nodes")),
     )

@@ -1,12 +1,13 @@
 """Applies a scenario to actual services: each one gets the schedule of its own outgoing links."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from math import inf
 from typing import NamedTuple
 
 from rot_net.model.errors import InputError, unknown
+from rot_net.network.compute import Compute
 from rot_net.network.faults import Changes
 from rot_net.network.scenario import LINK_ACTIONS, Rule, Scenario
 
@@ -20,6 +21,7 @@ class Schedule:
     changes: list[tuple[float, str, Changes]] = field(default_factory=list)
     pauses: list[tuple[float, float]] = field(default_factory=list)
     lies: list[tuple[float, float, str, float]] = field(default_factory=list)  # from, until, how, by
+    compute: Compute = field(default_factory=Compute)
 
 
 class ServiceEvent(NamedTuple):
@@ -121,17 +123,28 @@ def _service_events(events: Sequence[Rule], finder: _Finder) -> list[ServiceEven
     ]
 
 
+def _compute_times(scenario: Scenario, finder: _Finder, services: Iterable[str]) -> dict[str, Compute]:
+    """A later entry wins."""
+    times = dict.fromkeys(services, Compute(**scenario.compute))
+    for rule in scenario.nodes:
+        for service in finder.find(rule.senders, rule.place):
+            times[service] = times[service]._replace(**rule.changes)
+    return times
+
+
 def plan_timeline(
     scenario: Scenario, members: Mapping[str, Sequence[str]], neighbours: Mapping[str, Sequence[str]]
 ) -> Timeline:
     """`members` gives each service's nodes."""
     if not scenario.names_nodes:
-        return Timeline(dict.fromkeys(neighbours, Schedule(scenario.defaults)), [], 0.0)
+        alike = Schedule(scenario.defaults, compute=Compute(**scenario.compute))
+        return Timeline(dict.fromkeys(neighbours, alike), [], 0.0)
     finder = _Finder(scenario, members)
     rules = [
         (rule, finder.find(rule.senders, rule.place), finder.find(rule.receivers, rule.place))
         for rule in (*scenario.links, *scenario.events)
     ]
+    compute = _compute_times(scenario, finder, neighbours)
     schedules = {}
     used = set[str]()
     for service, peers in neighbours.items():
@@ -152,7 +165,8 @@ def plan_timeline(
             changes += [(at, peer, change) for at, change in _link_changes(mine, base)]
         pauses = [(rule.at, rule.until) for rule, nodes, _ in rules if rule.action == "pause" and service in nodes]
         lies = [(rule.at, rule.until, rule.how, rule.by) for rule, nodes, _ in rules if rule.how and service in nodes]
-        schedules[service] = Schedule(scenario.defaults, sorted(changes, key=lambda change: change[0]), pauses, lies)
+        changes.sort(key=lambda change: change[0])
+        schedules[service] = Schedule(scenario.defaults, changes, pauses, lies, compute[service])
     for rule, _, _ in rules:
         if rule.action in LINK_ACTIONS and rule.place not in used:
             raise InputError(f"{rule.place}: no link joins these. Targets link to sources and attackers only.")

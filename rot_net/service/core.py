@@ -8,17 +8,19 @@ from random import Random
 
 from rot_net.audit.result import Row
 from rot_net.audit.tally import Verdict
+from rot_net.methods.agents import owns_messages
 from rot_net.model.privacy import with_noise
 from rot_net.network.faults import Channel, flipped
 from rot_net.protocol.links.wire import Packet, Payload, encode
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
 from rot_net.protocol.negotiation.format_1 import lacks_budget
+from rot_net.protocol.peers.agent_peer import AgentPeer
 from rot_net.protocol.peers.attacker import AttackerPeer
 from rot_net.protocol.peers.defender import DefenderPeer
 from rot_net.protocol.peers.peer import PeerConfig
 from rot_net.protocol.peers.states import ENDED, State
 from rot_net.service.config import ServiceConfig
-from rot_net.service.emulation import EmulatedLinks, ScheduledLies, trace_row
+from rot_net.service.emulation import EmulatedLinks, ScheduledLies, step_time, trace_row
 from rot_net.service.reports import Complaint, LinkCounts, Orders, Report
 
 HELD_PER_LINK = 64  # packets that wait while a service is paused or not yet started
@@ -36,6 +38,12 @@ class _News:
     with_record: bool = False
 
 
+def _peer_for(config: PeerConfig) -> type[AttackerPeer] | type[DefenderPeer]:
+    if config.data.role == "attacker":
+        return AttackerPeer
+    return AgentPeer if owns_messages(config.method) else DefenderPeer
+
+
 class ServiceCore:
     def __init__(
         self, config: ServiceConfig, incarnation: int, carry: Carry, generation: int = 0, life: int = 0
@@ -51,15 +59,23 @@ class ServiceCore:
         self._noisy_nodes = 0 if data is config.data else int((data.privacy > 0).sum())
         record_bytes = config.record_bytes if config.obeys and not self._noisy_nodes else 0
         run = config.run + generation
-        kind = AttackerPeer if data.role == "attacker" else DefenderPeer
+        life_seed = f"{config.seed}/{data.name}/{generation}/{life}"
         of_peer = PeerConfig(
-            data, config.method.kind, config.settings, run, incarnation, record_bytes, config.has_attackers, config.seed
+            data,
+            config.method.kind,
+            config.settings,
+            run,
+            incarnation,
+            record_bytes,
+            config.has_attackers,
+            config.seed,
+            step_time(config.schedule.compute, Random(f"{life_seed}/compute")),
         )
-        self.peer = kind(of_peer, self._emit)
+        self.peer = _peer_for(of_peer)(of_peer, self._emit)
         if self.audit_log:
             self.audit_log.on_verdict = self._on_verdict
 
-        random = Random(f"{config.seed}/{data.name}/{generation}/{life}")
+        random = Random(life_seed)
         self._links = EmulatedLinks(config.schedule, self.peer.links, random)
         self._lies = ScheduledLies(config.schedule.lies, config.liar, random)
         self._next_change = inf  # of any of those, or of a pause
@@ -251,10 +267,11 @@ class ServiceCore:
             cause=peer.cause,
             complaint=peer.complaint,
             evidence=[Complaint(row.link[-1], row.round, row.what, row.relayed) for row in peer.evidence],
-            failed_over=dict(peer.machine.failed_over) if isinstance(peer, DefenderPeer) else {},
+            failed_over=dict(peer.machine.failed_over) if type(peer) is DefenderPeer else {},
             told_terms=lacks_budget(self.config.data),
             noisy=self._noisy_nodes,
             record=list(peer.recording.events) if news.with_record else None,
             obeys=self.config.obeys,
+            payload_bytes=peer.payload_bytes,
             lied=self._lies.has_lied,
         )

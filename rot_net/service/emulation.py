@@ -1,4 +1,7 @@
-"""What a scenario does to one service: faults on its outgoing links, and lies. Times are from the run's start."""
+"""What a scenario does to one service: faults on its outgoing links, slow steps and lies.
+
+Times are from the run's start.
+"""
 
 import sys
 from collections import deque
@@ -10,6 +13,7 @@ from typing import Any
 
 from rot_net.audit.result import Row
 from rot_net.model.plugin import Plugin
+from rot_net.network.compute import Compute
 from rot_net.network.faults import Changes, Channel, Faults, at_time
 from rot_net.network.timeline import Schedule
 from rot_net.protocol.byzantine.liars import Liar, built_in_liar
@@ -17,6 +21,7 @@ from rot_net.protocol.links.wire import ASK, MORE, Packet
 from rot_net.protocol.negotiation.guard import call, lend
 from rot_net.protocol.negotiation.messages import Kind
 from rot_net.protocol.peers.peer import Peer
+from rot_net.protocol.peers.processor import StepTime
 
 Lie = tuple[float, float, str, float]  # from, until, how, by
 HasPassed = Callable[[float], bool]  # whether a moment of the run has come
@@ -68,6 +73,13 @@ class EmulatedLinks:
         settled, until = at_time(changes, seconds)
         self.channels[name].set(_faults(settled))
         return until
+
+
+def step_time(compute: Compute, random: Random) -> StepTime | None:
+    """None for a node whose steps take no time."""
+    if not any(compute):
+        return None
+    return lambda: max(compute.seconds + random.uniform(-compute.jitter, compute.jitter), 0.0)
 
 
 class ScheduledLies:

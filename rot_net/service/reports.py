@@ -72,6 +72,7 @@ class Report:
     noisy: int = 0  # how many of its nodes added noise
     record: list[Event] | None = None  # when the observer has asked for it
     real_traffic: RealTraffic | None = None  # from a service on a host of its own
+    payload_bytes: int = 0  # of what its method has sent
     obeys: bool = True  # whether it takes orders beyond the word to start
     lied: bool = False  # a scenario or an order has made it lie in this run
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
+from math import inf
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from rot_net.model.node_data import Halves
 from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 from rot_net.network.addresses import Address
+from rot_net.network.compute import Compute
 from rot_net.network.faults import Faults, at_time
 from rot_net.network.keys import Contact, is_key, new_secret, public_key, read_secret
 from rot_net.network.scenario import read_lie
@@ -100,7 +102,8 @@ def service_text(own: ServiceFile) -> str:
             | {"noise_seed": config.noise_seed}
         )
         timed = {"changes": schedule.changes, "pauses": schedule.pauses, "lies": schedule.lies}
-        document["faults"] = _filled({"seed": config.seed, "everywhere": schedule.defaults} | timed)
+        slow = {"compute": list(schedule.compute)} if any(schedule.compute) else {}
+        document["faults"] = _filled({"seed": config.seed, "everywhere": schedule.defaults} | timed | slow)
     else:
         assert own.network is not None
         network = own.network
@@ -127,11 +130,11 @@ def _contact(name: str, written: dict[str, str], folder: Path) -> Contact:
 
 
 def _schedule(faults: Table) -> Schedule:
-    check_keys(faults, ("seed", "everywhere", "changes", "pauses", "lies"))
-    schedule = Schedule(
-        faults.get("everywhere", {}),
-        *([tuple(row) for row in faults.get(key, ())] for key in ("changes", "pauses", "lies")),
-    )
+    check_keys(faults, ("seed", "everywhere", "changes", "pauses", "lies", "compute"))
+    timed: Table = {key: [tuple(row) for row in faults.get(key, ())] for key in ("changes", "pauses", "lies")}
+    schedule = Schedule(faults.get("everywhere", {}), compute=Compute(*map(float, faults.get("compute", ()))), **timed)
+    if not all(0 <= time < inf for time in schedule.compute):
+        raise ValueError("faults.compute must be two times from 0 up")
     for changes in (schedule.defaults, *(change[2] for change in schedule.changes)):
         Faults(**at_time(changes, 0.0)[0])
     for _, _, how, _ in schedule.lies:

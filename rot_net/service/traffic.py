@@ -36,6 +36,7 @@ def message_counts(lives: Lives, links: list[Row]) -> Row:
     for _, report in lives:
         rejected.update(report.rejected)
     counts: Row = {key: sum(row[key] for row in links) for key in _SUMMED}
+    counts["payload_bytes"] = sum(report.payload_bytes for _, report in lives)
     counts["rejected"] = dict(sorted(rejected.items()))
     if real := real_loss(report.real_traffic for _, report in lives):
         counts["real_loss"] = real

@@ -30,6 +30,7 @@ class Link:
         self.name = name  # the peer's
         self.incarnation = 0  # the peer's, or 0 until it is first heard
         self.serial = 0  # packets sent, copies and pings included
+        self.streams = 0  # how many it has started
         self.activity = Activity()
         self.outgoing = SendQueue()
         self.recovery = Recovery(conditions, self.outgoing, self.activity)
@@ -44,6 +45,7 @@ class Link:
     def reset(self, epoch: int) -> None:
         """Start a new stream. Nothing that was queued or in flight is sent again."""
         self.epoch = epoch
+        self.streams += 1
         self.outgoing.clear()
         self.incoming = Reassembler(self._longest_message)
         self._halt_flags = 0
@@ -121,7 +123,11 @@ class Link:
         spacing = trip.smoothed if is_stalled else (trip.smoothed - trip.least) / 3
         if now >= self._unreliable_sent + spacing:
             self._unreliable_sent = now
-            self._transmit([Piece(0, kind, payload)], OVERHEAD + _PIECE_OVERHEAD + len(payload), 0, now)
+            self.send_once(kind, payload, now)
+
+    def send_once(self, kind: int, payload: Payload, now: float) -> None:
+        """In a packet of its own, outside the stream, with no spare copy."""
+        self._transmit([Piece(0, kind, payload)], OVERHEAD + _PIECE_OVERHEAD + len(payload), 0, now)
 
     def flush(self, now: float, flags: int = 0) -> None:
         """Retransmit what is lost, send the new messages that the window allows, and acknowledge if that is owed."""

@@ -23,7 +23,7 @@ _SIGNED = ("log_size", "log_utility", "log_lead", "worst", "utility", "damage", 
 
 
 class Kind(IntEnum):
-    """Every payload but the bits of EDGES is an array of float64."""
+    """Every payload is an array of float64, but for the bits of EDGES and an agent's own bytes."""
 
     TICK = 1
     WAVE = 2
@@ -37,6 +37,8 @@ class Kind(IntEnum):
     CUTS = 10  # an attacker's answer: its perturbation
     TERMS = 11  # what an attacker may do
     ACCEPT = 12  # a step of the confirmation
+    OWN = 13  # an agent's message, outside the stream
+    OWN_RELIABLE = 14
 
 
 # Plain integers compare faster than members of an enum, and these are compared for every message.
@@ -45,6 +47,9 @@ VERDICT = int(Kind.VERDICT)
 PROPOSAL = int(Kind.PROPOSAL)
 CUTS = int(Kind.CUTS)
 ACCEPT = int(Kind.ACCEPT)
+OWN = int(Kind.OWN)
+OWN_KINDS = frozenset((OWN, int(Kind.OWN_RELIABLE)))
+STEP_KINDS = frozenset((TICK, PROPOSAL, CUTS))  # what a method's steps send
 
 
 class Dispute(Exception):

@@ -14,6 +14,7 @@ from dataclasses import replace
 from rot_net.audit.exchange import Statement
 from rot_net.audit.referee import MOST_ROUNDS, Referee, fault_in
 from rot_net.audit.tally import Action, Census, Tally, Verdict, merge, total
+from rot_net.methods.agents import owns_messages
 from rot_net.model.node_data import NodeData
 from rot_net.protocol.links.wire import Payload, number
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
@@ -23,6 +24,7 @@ from rot_net.protocol.negotiation.hub_side import HubSide
 from rot_net.protocol.negotiation.messages import (
     ACCEPT,
     CUTS,
+    OWN_KINDS,
     PROPOSAL,
     TALLY_BYTES,
     VERDICT,
@@ -43,7 +45,7 @@ from rot_net.protocol.negotiation.tasks import SELF, Expect, Script, Tasks
 # What its two scripts tell each other.
 _JUDGED = -1
 _TICKED = -2
-_IN_STREAM = frozenset(map(int, Kind)) - {int(Kind.TICK)}
+_IN_STREAM = frozenset(map(int, Kind)) - {int(Kind.TICK)} - OWN_KINDS
 
 
 class Negotiator(StateMachine):
@@ -94,8 +96,11 @@ class Negotiator(StateMachine):
         return []
 
     def begin(self, epoch: int, lost: Collection[str], afresh: bool = False) -> None:
-        """Start from the top, with the step's present values unless the partners have changed."""
-        if afresh or frozenset(lost) != self.lost:
+        """Start from the top, with the step's present values unless the partners have changed.
+
+        An agent always starts afresh, since its reliable messages that were in flight are gone.
+        """
+        if afresh or frozenset(lost) != self.lost or owns_messages(self.setup.method):
             self.side = None
         if afresh:
             self.log.clear()
@@ -157,7 +162,10 @@ class Negotiator(StateMachine):
         if not self.ticks:
             return
         assert self.side is not None
-        self.side.advance()
+        if owns_messages(self.setup.method):  # An agent acts by itself.
+            self.side.rounds += 1
+        else:
+            self.side.advance()
         if 0 < self._ticks_until <= self.side.rounds:
             self._ticks_until = 0
             self.tasks.deliver(SELF, _TICKED, b"")

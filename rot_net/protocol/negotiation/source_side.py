@@ -1,6 +1,7 @@
 """A source's side of the rounds and the audit: it answers proposals, and declares offers and prices."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from rot_net.audit import exchange
 from rot_net.audit import terms as audit
 from rot_net.audit.exchange import Statement
 from rot_net.audit.tally import Share, Verdict
+from rot_net.methods.interface import SourceStep
 from rot_net.model.active import Weights
 from rot_net.model.jit import Floats, Mask, take
 from rot_net.model.node_data import NodeData, spans
@@ -24,7 +26,8 @@ class SourceSide(Side):
     def __init__(self, data: NodeData, setup: Setup) -> None:
         super().__init__(data, setup)
         self._steps_data = lend(data, setup.method.source)
-        self.step = self._step = setup.new_step(setup.method.source, self._steps_data)
+        self.step = setup.new_step(setup.method.source, self._steps_data)
+        self._step = cast(SourceStep, self.step)  # An agent has the same `offer`, and is never asked to step.
 
     def restart(self, verdict: Verdict) -> Script[None]:
         if self.chooses_active_set():

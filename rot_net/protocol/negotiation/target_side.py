@@ -1,6 +1,7 @@
 """A target's side of the rounds and the audit: it proposes, chooses the active set, and settles the plan."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
@@ -8,13 +9,14 @@ from rot_net.audit import exchange
 from rot_net.audit.exchange import Statement
 from rot_net.audit.tally import Census, Verdict
 from rot_net.audit.threshold_attack import as_the_step_sees
+from rot_net.methods.interface import TargetStep
 from rot_net.model.active import Weights
 from rot_net.model.jit import Floats, Mask
 from rot_net.model.node_data import NodeData, spans
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.active_set import ActiveSetChooser
 from rot_net.protocol.negotiation.guard import call, checked, lend, pair
-from rot_net.protocol.negotiation.messages import PROPOSAL, Kind, floats, packed
+from rot_net.protocol.negotiation.messages import PROPOSAL, Kind, floats, packed, within
 from rot_net.protocol.negotiation.shadow_attackers import ShadowAttackers
 from rot_net.protocol.negotiation.side import MOST_WEIGHT, Side, payload_lengths
 from rot_net.protocol.negotiation.state_machine import Setup
@@ -27,7 +29,8 @@ class TargetSide(Side):
     def __init__(self, data: NodeData, setup: Setup, attackers: ShadowAttackers) -> None:
         super().__init__(as_the_step_sees(data), setup)
         self._steps_data = lend(self.data, setup.method.target)
-        self.step = self._step = setup.new_step(setup.method.target, self._steps_data)
+        self.step = setup.new_step(setup.method.target, self._steps_data)
+        self._step = cast(TargetStep, self.step)  # An agent has the same `offer`, and is never asked to step.
         self._attackers = attackers
         self._is_attacked = bool(data.attack_links)
         self._chooser = ActiveSetChooser(self.data)
@@ -82,6 +85,14 @@ class TargetSide(Side):
         else:
             self._attackers.propose(to_attackers)
 
+    def step_attackers(self, heard: Floats) -> Floats:
+        """For an agent, whose attackers have all been failed over: their answers, at once."""
+        heard = np.array(heard, np.float64)
+        if heard.shape != self._from_attackers.shape or not within(heard):
+            raise ValueError(f"the attacker needs a finite number for each of {len(self._from_attackers)} edges")
+        self._attackers.propose(heard)
+        return self._from_attackers.copy()
+
     def relax(self, peer: str, share: float, payload: Payload) -> bool:
         if peer in self.data.attack_links:
             return self._attackers.relax(peer, share, payload, self.era)
@@ -101,6 +112,8 @@ class TargetSide(Side):
 
     def _movement(self) -> list[float]:
         """How far the step's amounts and its prices have moved since the restart."""
+        if not self.setup.method.adapts_eta:
+            return [0.0, 0.0]
         movement = self._step.movement
         moved: list[float] = np.abs(checked(movement, np.minimum(call(movement), _MOST_MOVEMENT), 2)).tolist()
         return moved

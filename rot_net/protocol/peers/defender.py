@@ -162,6 +162,8 @@ class DefenderPeer(Peer):
             self._next_tick = inf
             self._inputs.tick()
             self._next_tick = now + tick_length(self.links.values())
+            if self._processor:  # A slow node ticks no faster than it steps.
+                self._next_tick = max(self._next_tick, self._processor.busy_until)
         self.next_wake = min(self.next_wake, self._next_tick, self._allowance.deadline())
 
     def _on_silence(self, names: list[str]) -> None:

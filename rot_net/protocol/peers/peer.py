@@ -1,6 +1,6 @@
 """One service's protocol: it joins a state machine to its links. The caller passes `now` and reads `next_wake`.
 
-A message goes out through:  state machine → takeover by liars → recording → `Peer.post` → link.
+A message goes out through:  state machine → takeover by liars → recording → `Peer.post` → processor → link.
 """
 
 from collections import Counter
@@ -10,6 +10,7 @@ from math import inf
 from typing import Any
 
 from rot_net.audit.records import LinkEvidence
+from rot_net.methods.agents import owns_messages
 from rot_net.methods.interface import Method
 from rot_net.model.node_data import NodeData
 from rot_net.model.settings import Settings
@@ -31,9 +32,19 @@ from rot_net.protocol.links.wire import (
     tag,
 )
 from rot_net.protocol.negotiation.guard import Failure
-from rot_net.protocol.negotiation.messages import TICK, Dispute, longest_payload
+from rot_net.protocol.negotiation.messages import (
+    OWN,
+    OWN_KINDS,
+    STEP_KINDS,
+    TICK,
+    TICK_HEADER,
+    Dispute,
+    longest_payload,
+)
 from rot_net.protocol.negotiation.state_machine import Setup, StateMachine
+from rot_net.protocol.peers.agent_host import SENT_AT, longest_own_payload
 from rot_net.protocol.peers.failure_detector import FailureDetector
+from rot_net.protocol.peers.processor import Processor, StepTime
 from rot_net.protocol.peers.states import DEAF, Cause, State
 from rot_net.protocol.peers.timers import TickInbox
 
@@ -50,6 +61,7 @@ class PeerConfig:
     record_bytes: int = 0
     has_attackers: bool = True  # whether attackers run services of their own
     seed: int = 0
+    step_time: StepTime | None = None  # if the node is to seem slow
 
 
 class Peer:
@@ -72,11 +84,15 @@ class Peer:
         self.evicted: frozenset[str] = frozenset()
         self.evidence: list[LinkEvidence] = []
         self.rejected: Counter[str] = Counter()
+        self.payload_bytes = 0  # of what its method has sent
         self.now = 0.0
         self.next_wake = inf
 
         neighbours = data.neighbours if config.has_attackers else list(data.links)
-        longest_message = longest_payload(max([0, *data.links.values(), *data.attack_links.values()]))
+        most_edges = max([0, *data.links.values(), *data.attack_links.values()])
+        longest_message = longest_payload(most_edges)
+        if owns_messages(config.method):
+            longest_message = max(longest_message, SENT_AT.size + longest_own_payload(most_edges))
         # A tick is never cut into pieces, and is at most a sixth of the longest message.
         self.longest_packet = min(longest_message, LARGEST_PIECE) + longest_message // 6 + 8192
         self._stamp = Stamp(tag(config.run), tag(number(data.name)), config.incarnation)
@@ -86,6 +102,7 @@ class Peer:
         self._ticks = {name: TickInbox() for name in self.links}
         self._unsent: dict[Link, None] = {}  # an ordered set
         self._detector = FailureDetector(self.settings.patience)
+        self._processor = Processor(config.step_time) if config.step_time else None
 
         self.recording = Recording(config.record_bytes)
         self.takeover = Takeover(self.recording.wrap_output(self.post))
@@ -135,6 +152,8 @@ class Peer:
         self.now = now
         if self.state is _NEGOTIATING:
             self.act(now, self._on_time)
+        if self._processor and self.state not in DEAF:
+            self.act(now, self._release, self._processor)
         soonest = min([link.wake(now) for name, link in self.links.items() if name not in self.lost], default=inf)
         self.next_wake = inf if self.state in DEAF else max(min(soonest, self.next_wake), now + 1e-6)
 
@@ -214,12 +233,22 @@ class Peer:
         for piece in packet.pieces:
             if piece.kind == TICK:
                 self._deliver_tick(link, packet.serial, piece.payload)
+            elif piece.kind == OWN:
+                messages.append(piece)
             elif link.incoming.add(piece, messages):
                 link.activity.advanced = self.now
         for message in messages:
-            if self.state is _NEGOTIATING:
+            if self.state is not _NEGOTIATING:
+                break
+            if message.kind in OWN_KINDS:
+                self._deliver_own(link, packet, message)
+            else:
                 self._inputs.deliver(link.name, message.kind, message.payload)
         return bool(messages)
+
+    def _deliver_own(self, link: Link, packet: Packet, message: Piece) -> None:
+        """With no agent to take it, it is a message that the state machine objects to."""
+        self._inputs.deliver(link.name, message.kind, message.payload)
 
     def _deliver_tick(self, link: Link, serial: int, payload: Payload) -> None:
         ticks = self._ticks[link.name]
@@ -231,11 +260,30 @@ class Peer:
     # Sending
 
     def post(self, name: str, kind: int, payload: Payload) -> None:
-        link = self.links[name]
-        if kind == TICK:
-            link.send_unreliably(kind, bytes(payload), self.now)
+        if kind in STEP_KINDS:
+            self.payload_bytes += len(payload) - (TICK_HEADER if kind == TICK else 0)
+            if self._processor:
+                self._processor.note_step(self.machine.rounds, self.now)
+        if self._processor:
+            self._hold(self.links[name], kind, bytes(payload))
         else:
-            link.post(kind, bytes(payload))
+            self._hand_to_link(self.links[name], kind, bytes(payload))
+
+    def _hold(self, link: Link, kind: int, payload: bytes) -> None:
+        assert self._processor is not None
+        self._processor.hold(link, kind, payload, self.now)
+        self.next_wake = min(self.next_wake, self._processor.next_due)
+
+    def _release(self, processor: Processor) -> None:
+        for held in processor.release(self.now):
+            self._hand_to_link(held.link, held.kind, held.payload)
+        self.next_wake = min(self.next_wake, processor.next_due)
+
+    def _hand_to_link(self, link: Link, kind: int, payload: bytes) -> None:
+        if kind == TICK:
+            link.send_unreliably(kind, payload, self.now)
+        else:
+            link.post(kind, payload)
             self._unsent[link] = None
 
     def _flush(self) -> None:
