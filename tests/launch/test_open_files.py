@@ -47,4 +47,4 @@ def test_node_that_cannot_raise_its_limit_says_how_many_files_it_needs(nodes):
     command = [*COMMAND, "node", nodes / "s.toml"]
     done = subprocess.run(command, preexec_fn=limited(128, 128), capture_output=True, text=True, timeout=60)
     assert done.returncode == 2
-    assert "needs 400 open files, and the limit is 128" in done.stderr
+    assert "needs 550 open files, and the limit is 128" in done.stderr
