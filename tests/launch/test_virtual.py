@@ -160,3 +160,9 @@ def test_links_follow_a_trace_that_loops(tmp_path):
     rows = [row for row in read_trace(tmp_path / "t.jsonl") if 1e-3 < row["time"] % 0.5 < 0.499]
     assert max(row["time"] for row in rows) > 1.5
     assert all(row["delays"] == [0.01 if row["time"] % 1 < 0.5 else 0.03] for row in rows)
+
+
+def test_loss_costs_a_short_link_under_four_times_the_time():
+    """On the simulated clock. The first timeouts matter most here, before any round trip or loss is measured."""
+    lossy = sorted(simulate(delay="1ms", loss="30%", seed=seed).seconds for seed in range(5))
+    assert lossy[2] < 4 * simulate(delay="1ms").seconds

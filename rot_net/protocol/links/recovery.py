@@ -14,11 +14,13 @@ the window.
 from dataclasses import dataclass, field
 from math import ceil, inf, log
 
-from rot_net.protocol.links.estimators import LOSS_SCALE, UNMEASURED_ROUND_TRIP, Arrivals, RoundTrip, ServiceLoss
+from rot_net.protocol.links.estimators import LOSS_SCALE, Arrivals, RoundTrip, ServiceLoss
 from rot_net.protocol.links.streams import SendQueue
 from rot_net.protocol.links.wire import OVERHEAD, Packet
 
 GRANULARITY = 0.001  # seconds
+FIRST_PROBE_TIMEOUT = 0.02  # seconds, until there is a round trip. A probe is small, and the wait doubles.
+PROOF_PACKETS = 20
 TIME_THRESHOLD = 9 / 8
 SMALL = 4096  # bytes: no larger packet gets spare copies
 MOST_COPIES = 24
@@ -140,11 +142,15 @@ class Recovery:
         """An answer normally does the acknowledging, and it waits for the rest of its round."""
         trip = self.round_trip
         if not trip.smoothed:
-            return UNMEASURED_ROUND_TRIP
+            return FIRST_PROBE_TIMEOUT
         max_ack_delay = 1.5 * trip.smoothed
-        if not (self.loss or self.arrivals.loss):
+        if self._has_proved_lossless():
             max_ack_delay = max(max_ack_delay, self._conditions.patience / 200)
         return trip.smoothed + 4 * trip.variation + max_ack_delay + GRANULARITY
+
+    def _has_proved_lossless(self) -> bool:
+        """Then a late answer is more likely a busy peer's than a lost one."""
+        return self.arrivals.count >= PROOF_PACKETS and not (self.loss or self.arrivals.loss)
 
     def probe_time(self) -> float:
         """When to probe, or with nothing in flight to ping, so that silence means something."""
