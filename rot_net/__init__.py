@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rot_net.api import Result, assess, negotiate, negotiate_async, solve, verify
     from rot_net.audit.result import Status
+    from rot_net.experiments import plot, sweep
     from rot_net.methods.agents import Agent
     from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
     from rot_net.model.errors import InputError
@@ -30,7 +31,9 @@ __all__ = [
     "load",
     "negotiate",
     "negotiate_async",
+    "plot",
     "solve",
+    "sweep",
     "verify",
 ]
 __version__ = "0.2.0"
@@ -38,6 +41,7 @@ __version__ = "0.2.0"
 _HOMES = {"InputError": "model.errors", "Status": "audit.result", "Problem": "problem", "load": "problem"}
 _HOMES |= dict.fromkeys(("AttackerStep", "Method", "SourceStep", "TargetStep"), "methods.interface")
 _HOMES |= {"Agent": "methods.agents", "Liar": "protocol.byzantine.liars"}
+_HOMES |= dict.fromkeys(("plot", "sweep"), "experiments")
 
 
 def __getattr__(name: str) -> Any:

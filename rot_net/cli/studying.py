@@ -2,10 +2,11 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 from typer import Argument, Exit
 
@@ -13,60 +14,28 @@ from rot_net.cli.options import flag, option
 from rot_net.cli.output import mention_others
 from rot_net.cli.solving import interruptible
 from rot_net.launch.config import RunConfig, seconds
+from rot_net.launch.flags import by_node
 from rot_net.launch.inputs import Input
 from rot_net.model.errors import InputError
 
-Item = TypeVar("Item")
 GRID = "Lists, separated by commas"
-
-
-def _tracked(items: Iterable[Item], total: int, what: str) -> Iterator[Item]:
-    from rich.progress import track
-
-    from rot_net.report.terminal import console
-
-    errors = console(stderr=True)
-    if errors.is_terminal:
-        yield from track(items, what, total, console=errors, transient=True)
-        return
-    for done, item in enumerate(items, 1):
-        if done * 10 // total > (done - 1) * 10 // total:
-            errors.print(f"{what}: {done:,} of {total:,}")
-        yield item
-
-
-def _save_sweep(file: Path, rows: list[dict[str, Any]], with_report: bool) -> None:
-    from rot_net.files.staging import staged
-    from rot_net.files.text import write_file
-    from rot_net.report.html import report_title, write_sweep_report
-    from rot_net.report.sweeps import curves_csv, curves_of, sweep_csv
-
-    folder = file.parent
-    if file.name == "sweep.csv" and report_title(folder) == "Sweep":  # It would show the sweep that is being replaced.
-        with_report = True
-    with staged(folder) as stage:
-        write_file(stage.draft / file.name, sweep_csv(rows))
-        if with_report:
-            write_file(stage.draft / "curves.csv", curves_csv(curves_of(rows)))
-            write_sweep_report(stage.draft, rows, curves_of(rows))
-    if with_report:
-        mention_others(folder, "result.json")
 
 
 def _listed(text: str) -> list[str]:
     return list(dict.fromkeys(item.strip() for item in text.split(",")))
 
 
-def _epsilons(text: str | None) -> list[float]:
+def _numbers(text: str | None, name: str, example: str) -> list[float]:
     try:
         return [] if text is None else [float(one) for one in _listed(text)]
     except ValueError as error:
-        raise InputError(f'--privacy: cannot read "{text}". Write it like 1,5,10,50.') from error
+        raise InputError(f'{name}: cannot read "{text}". Write it like {example}.') from error
 
 
 def sweep(
     given: Input,
     config: RunConfig,
+    more: Annotated[list[str] | None, Argument(help="More problems, read with the same flags.")] = None,
     loss: Annotated[str | None, option(GRID, "As in 0,10%,30%.", "SHARES")] = None,
     delay: Annotated[str | None, option(GRID, "As in 5ms,50ms.", "TIMES")] = None,
     jitter: Annotated[str | None, option(GRID, "As in 0,5ms.", "TIMES")] = None,
@@ -74,44 +43,56 @@ def sweep(
     pacing: Annotated[str, option(GRID, "Of lockstep and free.", "PACINGS")] = "lockstep",
     lie: Annotated[str | None, option(GRID, "As in none,t3=noise,t3=stubborn.", "LIES")] = None,
     privacy: Annotated[str | None, option(GRID, "Each party's epsilon, as in 1,5,10,50.", "EPSILONS")] = None,
+    eta: Annotated[str | None, option(GRID, "The step size, as in 1,2.", "NUMBERS")] = None,
+    parameters: Annotated[
+        list[str] | None,
+        option(GRID, "A method's parameter, as in step=0.1,0.2. Repeatable.", "NAME=VALUES", "--param"),
+    ] = None,
     seeds: Annotated[int, option(None, "Runs of each combination, from --seed up.", "N")] = 10,
-    out: Annotated[Path | None, option(None, "A folder for sweep.csv and report.html, or a .csv file.", "PATH")] = None,
+    out: Annotated[
+        Path | None, option(None, "A folder to save the study in and resume, or a .csv file.", "PATH")
+    ] = None,
+    scheduler: Annotated[str | None, option(None, "Run on the Dask cluster at this address.", "ADDRESS")] = None,
 ) -> None:
     """Run a grid of faults on the simulated clock, on all cores. One CSV row per run."""
-    from rot_net.files.text import make_folder
-    from rot_net.launch.run import checked
-    from rot_net.methods.registry import find_method
-    from rot_net.report.sweeps import summarise, sweep_csv, sweep_table
+    from rot_net.report.studying import is_table, run_sweep, save_sweep
+    from rot_net.report.sweeps import sweep_csv, sweep_table
     from rot_net.report.terminal import Progress, console, show_outcome
-    from rot_net.service.hooks import Hooks
-    from rot_net.studies import sweep as sweeps
+    from rot_net.studies.grid import Axes, NoPlan, grid
+    from rot_net.studies.pool import on_dask
 
     note = Progress().note
-    topology = given.read(note)
-    faults = {"loss": loss, "delay": delay, "jitter": jitter}
-    axes = sweeps.Axes(
-        faults={key: _listed(text) for key, text in faults.items() if text is not None},
-        methods=[find_method(one) for one in _listed(method)],
-        pacings=_listed(pacing),
-        seeds=seeds,
+    problems = {name: replace(given, topology=name).read(note) for name in (given.topology, *(more or ()))}
+    lists = {"method": method, "pacing": pacing, "loss": loss, "delay": delay, "jitter": jitter}
+    options: dict[str, list[Any]] = {name: _listed(text) for name, text in lists.items() if text is not None}
+    etas = _numbers(eta, "--eta", "1,2")
+    if len(etas) > 1:
+        options["eta"] = etas
+    values = {name: _listed(text) for name, text in by_node(parameters, "--param", "step=0.1,0.2").items()}
+    fixed = {name: one[0] for name, one in values.items() if len(one) == 1}
+    axes = Axes(
+        seeds=range(seeds),
+        options=options,
+        parameters={name: one for name, one in values.items() if name not in fixed},
         lies=_listed(lie) if lie else [],
-        privacies=_epsilons(privacy),
+        privacies=_numbers(privacy, "--privacy", "1,5,10,50"),
     )
-    points = sweeps.grid(topology.scenario, config, axes, note)
-    admitted, refusal = checked(topology.game, config, Hooks(on_note=note))
-    if refusal:
-        show_outcome(refusal)
-        raise Exit(1)
-    file = out if out is None or out.suffix.lower() == ".csv" else out / "sweep.csv"
-    if file:
-        make_folder(file.parent)
-    with interruptible() as cancel:
-        rows = list(_tracked(sweeps.sweep(admitted.game, points, cancel), len(points), "runs"))
-    if file:
-        _save_sweep(file, rows, with_report=file != out)
-    else:
+    try:
+        points = grid(problems, replace(config, eta=next(iter(etas), None), parameters=fixed), axes, note)
+    except NoPlan as refusal:
+        if more:
+            note(f"{refusal.name} has no plan.")
+        show_outcome(refusal.outcome)
+        raise Exit(1) from refusal
+    with nullcontext() if scheduler is None else on_dask(scheduler) as executor, interruptible() as cancel:
+        rows = run_sweep(points, out, cancel, executor)
+    if out is None:
         sys.stdout.write(sweep_csv(rows))
-    console(stderr=not file).print(sweep_table(summarise(rows)))
+    else:
+        save_sweep(out, rows)
+    if out and not is_table(out):
+        mention_others(out, "result.json")
+    console(stderr=out is None).print(sweep_table(rows))
     for reason in [row["reason"] for row in rows if row["status"] == "failed"][:1]:
         console(stderr=True).print(reason, soft_wrap=True)
         raise Exit(1)
@@ -131,6 +112,7 @@ def soak(
     """Check random problems under random schedules of every fault against a central solver."""
     from statistics import median
 
+    from rot_net.report.studying import tracked
     from rot_net.studies.pool import in_parallel
     from rot_net.studies.soak import trial
 
@@ -143,7 +125,7 @@ def soak(
     switches = {"--liars": liars, "--cut-links": cut_links, "--no-observer": no_observer, "--networks": networks}
     flags = "".join(f" {name}" for name, is_on in switches.items() if is_on)
     with interruptible() as cancel:
-        for done in _tracked(in_parallel(one_trial, range(seed, seed + runs), cancel), runs, "schedules"):
+        for _, done in tracked(in_parallel(one_trial, range(seed, seed + runs), cancel), runs, "schedules"):
             counts[done.pacing, "heals" if done.heals else "never heals", done.status] += 1
             for how, fate, rounds in done.lies:
                 fates.setdefault((how, fate), []).append(rounds)
@@ -182,7 +164,8 @@ def report(
     """Make report.html again from saved results."""
     from rot_net.files.formats.results import read_result
     from rot_net.report.html import write_report, write_sweep_report
-    from rot_net.report.sweeps import CONDITIONS, CURVE_COLUMNS, read_sweep
+    from rot_net.report.sweeps import read_sweep
+    from rot_net.studies.columns import CONDITIONS, CURVE_COLUMNS
 
     saved = [path for path in (folder / "result.json", folder / "sweep.csv") if path.is_file()]
     if not saved:

@@ -12,7 +12,7 @@ from rot_net.audit.result import Outcome, Row
 from rot_net.files.formats.results import read_trace
 from rot_net.files.text import write_file
 from rot_net.model.errors import InputError
-from rot_net.report.sweeps import summarise
+from rot_net.report.sweeps import more_conditions, summarise
 from rot_net.report.view import stretch_of, view_of
 
 WEB = Path(__file__).parent / "web"
@@ -66,9 +66,8 @@ def write_report(folder: Path, outcome: Outcome, trace: Path | None = None, star
 
 
 def write_sweep_report(folder: Path, rows: list[Row], curves: list[Row]) -> None:
-    write_file(
-        folder / "report.html", page("Sweep", {"sweep": summarise(rows), "curves": curves}, ("sweep.js",), inline=True)
-    )
+    data = {"sweep": summarise(rows), "curves": curves, "varied": more_conditions(rows)}
+    write_file(folder / "report.html", page("Sweep", data, ("sweep.js",), inline=True))
 
 
 def write_assessment_report(folder: Path, assessment: Row) -> None:

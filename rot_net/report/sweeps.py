@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +14,9 @@ from rot_net.files.text import Reading, as_text, from_text
 from rot_net.model.errors import InputError
 from rot_net.report.terminal import table
 from rot_net.report.words import figure
+from rot_net.studies.columns import COLUMNS, CONDITIONS, CURVE_COLUMNS, RESERVED, columns_among, conditions_among
 
-CONDITIONS = ("method", "pacing", "loss", "delay", "jitter")
-COLUMNS = (*CONDITIONS, "seed", "status", "seconds", "rounds", "value", "gap", "sent", "dropped", "bytes")
-# A sweep has these only if it varies the lie, or privacy.
-MORE_CONDITIONS = ("lie", "privacy")
-MORE_COLUMNS = ("lie", "accused", "privacy", "true_value", "neighbour_error")
-CURVE_COLUMNS = ("rounds", "seconds", "bytes", "gap")
-_TEXT = ("method", "pacing", "status", "lie", "accused")
+_TEXT = ("problem", "method", "pacing", "status", "lie", "accused")
 
 
 def _csv(rows: Sequence[Row], columns: Sequence[str]) -> str:
@@ -29,16 +25,21 @@ def _csv(rows: Sequence[Row], columns: Sequence[str]) -> str:
             return ""
         return as_text(value) if isinstance(value, str) else str(value)
 
-    lines = [columns, *([cell(row[key]) for key in columns] for row in rows)]
+    lines = [list(map(as_text, columns)), *([cell(row[key]) for key in columns] for row in rows)]
     return "".join(",".join(line) + "\n" for line in lines)
 
 
 def _conditions(rows: Sequence[Row]) -> list[str]:
-    return [*CONDITIONS, *(key for key in MORE_CONDITIONS if rows and key in rows[0])]
+    return conditions_among(rows[0] if rows else ())
+
+
+def more_conditions(rows: Sequence[Row]) -> list[str]:
+    """What these runs vary, beyond the conditions of every sweep."""
+    return [key for key in _conditions(rows) if key not in CONDITIONS]
 
 
 def sweep_csv(rows: Sequence[Row]) -> str:
-    return _csv(rows, [*COLUMNS, *(key for key in MORE_COLUMNS if rows and key in rows[0])])
+    return _csv(rows, columns_among(rows[0] if rows else ()))
 
 
 def curves_of(rows: Sequence[Row]) -> list[Row]:
@@ -56,11 +57,16 @@ def read_sweep(path: Path, needed: Sequence[str] = COLUMNS) -> list[Row]:
     def value(key: str, cell: str) -> object:
         if key in _TEXT:
             return from_text(cell)
-        return float(cell) if cell else None
+        try:
+            return float(cell) if cell else None
+        except ValueError:
+            if key in RESERVED:
+                raise
+            return from_text(cell)  # An option that was varied may be text.
 
     try:
         written = [dict(zip(header, cells, strict=True)) for _, cells in rows]
-        keys = [*needed, *(key for key in MORE_COLUMNS if key in header)]
+        keys = [*needed, *(key for key in header if key not in needed)]
         return [{key: value(key, row[key]) for key in keys} for row in written]
     except (KeyError, ValueError) as error:
         raise InputError(f"{path}: this is not a sweep as rot-net writes it ({error}).") from error
@@ -97,11 +103,20 @@ def summarise(rows: Sequence[Row]) -> list[Row]:
     return summary
 
 
-def sweep_table(summary: Sequence[Row]) -> Table:
-    more: dict[str, Callable[[Row], str]] = {}
-    if "lie" in _conditions(summary):
-        more |= {"lie": lambda row: row["lie"], "caught": lambda row: f"{row['caught']}/{row['runs']}"}
-    if "privacy" in _conditions(summary):
+def _said(key: str, row: Row) -> str:
+    value = row[key]
+    if value is None:
+        return ""
+    return figure(value) if isinstance(value, float) else str(value)
+
+
+def sweep_table(runs: Sequence[Row]) -> Table:
+    summary = summarise(runs)
+    varied = more_conditions(runs)
+    more: dict[str, Callable[[Row], str]] = {key: partial(_said, key) for key in varied}
+    if "lie" in varied:
+        more |= {"caught": lambda row: f"{row['caught']}/{row['runs']}"}
+    if "privacy" in varied:
         more["privacy"] = lambda row: "none" if row["privacy"] is None else figure(row["privacy"])
         more["mean true value"] = lambda row: figure(row["true_value"], 5)
         more["neighbour's error"] = lambda row: figure(row["neighbour_error"] and round(row["neighbour_error"], 9), 3)

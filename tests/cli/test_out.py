@@ -72,6 +72,7 @@ def upset(command, folder, how, when):
 )
 def test_command_that_stops_while_it_writes_leaves_the_earlier_files(tmp_path, command, how):
     before, after = upset(command, tmp_path, how, "draft")
+    assert after.pop("runs.jsonl", b"").startswith(before.pop("runs.jsonl", b""))  # A sweep keeps the runs that ended.
     assert after == before
 
 

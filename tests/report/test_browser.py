@@ -100,6 +100,10 @@ def test_sweep_report_plots_time_against_loss_and_delay(page, tmp_path):
     page.goto((tmp_path / "report.html").as_uri())
     expect(page.locator("#loss .scatterlayer .trace")).to_have_count(3)
     expect(page.locator("#delay .scatterlayer .trace")).to_have_count(2)
+    page.hover("#loss .main-svg", force=True)
+    with page.expect_download() as saved:
+        page.click("#loss .modebar-btn")
+    assert saved.value.path().read_text().startswith("<svg")
 
 
 def test_lie_started_from_the_page_is_shown_with_its_evidence(page, watch):

@@ -1,7 +1,18 @@
 import csv
 import io
+import os
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from xml.etree import ElementTree
 
-from tests.helpers import cli
+import numpy as np
+import pytest
+
+import rot_net
+from rot_net.report.sweeps import read_sweep
+from tests.helpers import ROOT, cli
 
 BRIEF = "--seeds", 1, "--max-rounds", 5
 
@@ -18,3 +29,150 @@ def test_sweep_in_which_nothing_can_run_is_refused():
     done = cli("sweep", "cannery", "--method", "paper", "--pacing", "free", *BRIEF)
     assert done.returncode == 2
     assert "needs lockstep pacing" in done.stderr
+
+
+class Counting(ThreadPoolExecutor):
+    runs = 0
+
+    def submit(self, work):
+        self.runs += 1
+        return super().submit(work)
+
+
+def sweep(problems="cannery", **options):
+    """The rows, and how many runs were made for them."""
+    with Counting(1) as executor:
+        rows = rot_net.sweep(problems, **{"seeds": 1, "max_rounds": 5, "executor": executor} | options)
+    return rows, executor.runs
+
+
+def own_source():
+    source = (ROOT / "examples/own_method.py").read_text()
+    return source + "\n\nclass Tuned(PrimalDual):\n    parameters = PrimalDual.parameters | {'loss': 1}\n"
+
+
+@pytest.fixture
+def own(tmp_path):
+    (tmp_path / "tuned.py").write_text(own_source())
+    return tmp_path / "tuned.py"
+
+
+async def test_rows_are_those_of_the_file_and_of_single_runs_even_in_a_running_loop(tmp_path):
+    options = {"delay": 0.01, "max_rounds": 20}
+    lists = {"loss": np.array([0, 0.2]), "rate": ["1mbit", None], "distribution": ["normal"]}
+    rows = rot_net.sweep(["cannery", "paper"], seed=[3], out=tmp_path, **lists, **options)
+    assert rows == read_sweep(tmp_path / "sweep.csv")
+    assert list(rows[0]) == (tmp_path / "sweep.csv").read_text().split()[0].split(",")
+    assert len(rows) == 8
+    assert (rows[6]["problem"], rows[6]["loss"], rows[6]["rate"]) == ("paper", 0.2, 1e6)
+    alone = rot_net.negotiate("paper", runtime="virtual", seed=3, loss=0.2, rate="1mbit", **options)
+    assert (rows[6]["seconds"], rows[6]["bytes"]) == (alone.seconds, alone.messages["bytes"])
+
+
+def test_parameter_goes_to_the_methods_that_declare_it(own):
+    rows, _ = sweep("paper", method=["splitting", own], parameters={"step": [0.1, 0.2], "loss": [2]}, max_rounds=40)
+    assert [(row["step"], row["param_loss"], row["loss"]) for row in rows] == [
+        (None, None, 0),
+        (0.1, 2, 0),
+        (0.2, 2, 0),
+    ]
+    assert rows[1]["gap"] != rows[2]["gap"]
+
+
+def test_command_takes_several_problems_and_lists_of_parameters(own, tmp_path):
+    lists = "--param", "step=0.1,0.2", "--param", "loss=3", "--eta", "1,2"
+    done = cli("sweep", "cannery", "paper", "--method", own, *lists, *BRIEF, "--out", tmp_path)
+    assert done.returncode == 0, done.stderr
+    rows = read_sweep(tmp_path / "sweep.csv")
+    assert len({(row["problem"], row["step"], row["eta"]) for row in rows}) == len(rows) == 8
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({"loss": []}, "the list is empty"),
+        ({"loss": [0, "x"]}, 'cannot read "x"'),
+        ({"parameters": {"stp": [1]}}, "stp"),
+        ({"runtime": "local"}, "simulated clock"),
+        ({"trace": "t.jsonl"}, "does not go with a sweep"),
+        ({"seed": [1, 2]}, "Leave one out"),
+        ({"seeds": [1, 2]}, "how many"),
+        ({"seeds": 10**30}, "between 1 and"),
+        ({"executor": "tcp://127.0.0.1:1"}, "get_executor"),
+        ({"problems": ["paper", ROOT / "tests/cases/short-supply.toml"]}, "short-supply.toml has no plan"),
+    ],
+)
+def test_bad_sweep_is_refused(options, said):
+    with pytest.raises(rot_net.InputError, match=said):
+        sweep(**options)
+
+
+def test_saved_study_makes_only_the_missing_runs(tmp_path):
+    options = {"delay": "5ms", "loss": [0.1, 0.2]}
+    assert sweep(out=tmp_path, **options)[1] == 2
+    journal = tmp_path / "runs.jsonl"
+    journal.write_bytes(journal.read_bytes()[:-20])  # as a killed sweep leaves it
+    assert sweep(out=tmp_path, seeds=2, **options) == (sweep(seeds=2, **options)[0], 3)
+    assert sweep(out=tmp_path, seeds=2, **options)[1] == 0
+    assert sweep(out=tmp_path, tol=1e-3, **options)[1] == 2
+    assert sweep("paper", out=tmp_path, **options)[1] == 2
+
+
+@pytest.mark.slow
+def test_script_resumes_in_a_new_process_until_its_method_is_edited(tmp_path):
+    def resumes(source):
+        call = "rot_net.sweep('paper', method=Tuned, seeds=1, max_rounds=5, out='study')"
+        (tmp_path / "script.py").write_text(source + call)
+        done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0, done.stderr
+        return "Resuming" in done.stderr
+
+    source = own_source().replace("2 * self.amounts", "AHEAD * self.amounts")
+    assert [resumes(f"{source}AHEAD = {ahead}\n") for ahead in (2, 2, 2.1)] == [False, True, False]
+
+
+def test_chart_has_a_line_for_each_condition_and_keeps_names_as_text(tmp_path):
+    problems = {"<a>": "cannery", "b & c": "paper"}
+    rows, _ = sweep(problems, delay="5ms", loss=[0, 0.2], seeds=2)
+    rot_net.plot(rows, tmp_path / "chart.svg")
+    texts = set(ElementTree.parse(tmp_path / "chart.svg").getroot().itertext())
+    assert {"<a> (4 of 4 unsolved)", "b & c (4 of 4 unsolved)", "loss", "simulated seconds"} <= texts
+    rot_net.plot(rows, tmp_path / "chart.png", y="bytes", log=True)
+    assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(rot_net.InputError, match='Did you mean "seconds"'):
+        rot_net.plot(rows, tmp_path / "chart.svg", y="second")
+
+
+KILLS_ONE_WORKER = """
+import os, pathlib
+if os.environ.get("DOOMED") and not pathlib.Path(os.environ["DOOMED"]).exists():
+    def die(self, inbox):
+        pathlib.Path(os.environ["DOOMED"]).write_text(str(os.getpid()))
+        os.kill(os.getpid(), {signal})
+    Source.step = die
+"""
+
+
+@pytest.mark.slow
+def test_dask_gives_the_same_rows_even_when_a_worker_is_killed(own, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    own.write_text(own.read_text() + KILLS_ONE_WORKER.format(signal=int(signal.SIGKILL)))
+    options = {"method": own, "delay": "5ms", "loss": [0, 0.2], "seeds": 3, "max_rounds": 20}
+    expected, _ = sweep("paper", **options)
+    on_loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **on_loopback) as cluster,
+        cluster.get_client() as client,
+    ):
+        flags = "--method", own, "--delay", "5ms", "--loss", "0,0.2", "--seeds", 3, "--max-rounds", 20
+        done = cli("sweep", "paper", *flags, "--scheduler", cluster.scheduler_address, "--out", tmp_path)
+        assert done.returncode == 0, done.stderr
+        assert read_sweep(tmp_path / "sweep.csv") == expected
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= len(expected)
+
+        pids = client.run(os.getpid)
+        doomed = next(iter(pids))
+        mark = str(tmp_path / "killed")
+        client.run(lambda: os.environ.update(DOOMED=mark), workers=[doomed])
+        assert rot_net.sweep("paper", executor=client.get_executor(), **options) == expected
+        assert (tmp_path / "killed").read_text() == str(pids[doomed])

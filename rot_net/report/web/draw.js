@@ -50,7 +50,7 @@ function drawTable(body, { rows, count: all }, columns) {
     : rows.length > 10 ? `${count(rows.length)} rows: scroll for more.` : "";
 }
 
-function plot(parent, traces, layout) {
+function plot(parent, traces, layout, config = {}) {
   const axis = (own) => ({
     gridcolor: colour("line"), zerolinecolor: colour("line"), automargin: true, fixedrange: true, ticklabelstandoff: 5, ...own,
     title: { text: own.title, standoff: 8 },
@@ -61,7 +61,7 @@ function plot(parent, traces, layout) {
     font: { family: "system-ui, sans-serif", size: 12, color: colour("ink") }, showlegend: false,
     legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },
     ...layout, width: parent.clientWidth, xaxis: axis(layout.xaxis), yaxis: axis(layout.yaxis),
-  }, { displayModeBar: false });
+  }, { displayModeBar: false, ...config });
 }
 
 /** The line of the index-th series of a chart. */

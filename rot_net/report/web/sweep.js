@@ -6,15 +6,23 @@ const AXES = {
 };
 const varies = (key) => new Set(DATA.sweep.map((row) => row[key])).size > 1;
 
-const LABELS = ["method", "pacing", "lie", "privacy"];
-const said = (row, key) => AXES[key]?.say(row[key]) ?? (key === "privacy" ? (row[key] ? `ε = ${figure(row[key])}` : "no privacy") : row[key]);
+const LABELS = ["method", "pacing", ...DATA.varied];
+const NAMED = ["method", "pacing", "problem", "lie"]; // Their values speak for themselves.
+const SAVING = { displayModeBar: "hover", displaylogo: false, modeBarButtons: [["toImage"]], toImageButtonOptions: { format: "svg", filename: "chart" } };
+
+function said(row, key) {
+  if (Object.hasOwn(AXES, key)) return AXES[key].say(row[key]);
+  if (key === "privacy") return row[key] ? `ε = ${figure(row[key])}` : "no privacy";
+  if (row[key] === null) return "";
+  return NAMED.includes(key) ? row[key] : `${key} = ${row[key]}`;
+}
 
 /** Rows by the words for the conditions that vary, of these. */
 function grouped(rows, keys) {
   const groups = new Map();
   const varying = keys.filter(varies);
   for (const row of rows) {
-    const name = varying.map((key) => said(row, key)).join(", ");
+    const name = varying.map((key) => said(row, key)).filter(Boolean).join(", ");
     if (!groups.has(name)) groups.set(name, []);
     groups.get(name).push(row);
   }
@@ -31,7 +39,7 @@ function drawAgainst(key) {
   plot(body, traces, {
     height: 320 + 10 * traces.length, showlegend: traces.length > 1, xaxis: { title: AXES[key].title },
     yaxis: { title: "simulated seconds", rangemode: "tozero" }, legend: ABOVE,
-  });
+  }, SAVING);
   slot(body, "note", "p").textContent = "Medians of the solved runs. Bars span the 10th to the 90th percentile.";
 }
 
@@ -45,7 +53,7 @@ function drawCurves() {
       plot(card(`gap-${number}-${key}`, `Gap against ${title}${network && `: ${network}`}`), traces, {
         height: 280, showlegend: true, legend: ABOVE, xaxis: { title, type: "log", dtick: 1, exponentformat: "SI" },
         yaxis: { title: "relative gap", type: "log", exponentformat: "power", dtick: 2 },
-      });
+      }, SAVING);
     }
   });
 }
@@ -61,7 +69,7 @@ function drawPrivacy() {
         { name: "no privacy", mode: "lines", x, y: x.map(() => plain), line: { ...lineOf(index), dash: "dot" }, showlegend: !index },
       ];
     });
-    plot(card(key, `${heading} against ε`), traces, { height: 300, showlegend: true, legend: ABOVE, xaxis: { title: "ε", type: "log" }, yaxis: { title } });
+    plot(card(key, `${heading} against ε`), traces, { height: 300, showlegend: true, legend: ABOVE, xaxis: { title: "ε", type: "log" }, yaxis: { title } }, SAVING);
   }
 }
 
@@ -76,7 +84,7 @@ keepDrawn(() => {
   ["loss", "delay", ...(varies("jitter") ? ["jitter"] : [])].forEach(drawAgainst);
   drawTable(card("conditions", "Conditions", "wide"), { rows: DATA.sweep, count: 0 }, [
     ["method", (row) => row.method, true], ["pacing", (row) => row.pacing, true],
-    ...["lie", "privacy"].filter((key) => key in DATA.sweep[0]).map((key) => [key, (row) => said(row, key), true]),
+    ...DATA.varied.map((key) => [key, (row) => said(row, key), true]),
     ...("lie" in DATA.sweep[0] ? [["caught", (row) => `${row.caught}/${row.runs}`]] : []),
     ...Object.entries(AXES).map(([key, axis]) => [axis.title, (row) => figure(axis.scale * row[key], 3)]),
     ["solved", (row) => `${row.solved}/${row.runs}`], ["seconds", (row) => figure(row.seconds, 3)],
