@@ -39,6 +39,7 @@ def sweep(
     loss: Annotated[str | None, option(GRID, "As in 0,10%,30%.", "SHARES")] = None,
     delay: Annotated[str | None, option(GRID, "As in 5ms,50ms.", "TIMES")] = None,
     jitter: Annotated[str | None, option(GRID, "As in 0,5ms.", "TIMES")] = None,
+    compute: Annotated[str | None, option(GRID, "The time that each step takes, as in 0,20ms.", "TIMES")] = None,
     method: Annotated[str, option(GRID, "Built-in ones, and files of your own.", "METHODS")] = "splitting",
     pacing: Annotated[str, option(GRID, "Of lockstep and free.", "PACINGS")] = "lockstep",
     lie: Annotated[str | None, option(GRID, "As in none,t3=noise,t3=stubborn.", "LIES")] = None,
@@ -63,7 +64,7 @@ def sweep(
 
     note = Progress().note
     problems = {name: replace(given, topology=name).read(note) for name in (given.topology, *(more or ()))}
-    lists = {"method": method, "pacing": pacing, "loss": loss, "delay": delay, "jitter": jitter}
+    lists = {"method": method, "pacing": pacing, "loss": loss, "delay": delay, "jitter": jitter, "compute": compute}
     options: dict[str, list[Any]] = {name: _listed(text) for name, text in lists.items() if text is not None}
     etas = _numbers(eta, "--eta", "1,2")
     if len(etas) > 1:

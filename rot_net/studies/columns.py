@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 CONDITIONS = ("method", "pacing", "loss", "delay", "jitter")
 COLUMNS = (*CONDITIONS, "seed", "status", "seconds", "rounds", "value", "gap", "sent", "dropped", "bytes")
-# A sweep has these only if it varies the lie, or privacy.
-MORE_RESULTS = ("accused", "true_value", "neighbour_error")
+# Earlier releases wrote no payload. A sweep has the others only if it varies the lie, or privacy.
+MORE_RESULTS = ("payload_bytes", "accused", "true_value", "neighbour_error")
 DETAILS = ("curve", "reason")  # A run has these too, but they are not columns.
 CURVE_COLUMNS = ("rounds", "seconds", "bytes", "gap")
 RESERVED = (*COLUMNS, *MORE_RESULTS, *DETAILS)

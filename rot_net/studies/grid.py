@@ -13,9 +13,10 @@ from rot_net.files.formats.topology import Topology
 from rot_net.launch.config import FAULT_OPTIONS, FLAGS, PYTHON_OPTIONS, RunConfig, seconds
 from rot_net.launch.options import plain
 from rot_net.launch.run import checked, configured
+from rot_net.methods.agents import owns_messages
 from rot_net.methods.interface import Method
 from rot_net.methods.parameters import declared_by, parameters_of
-from rot_net.methods.registry import find_method
+from rot_net.methods.registry import can_pace_freely, find_method
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game
 from rot_net.model.plugin import Plugin
@@ -92,8 +93,12 @@ def _with_pacings(
     methods: Sequence[Plugin[Method]], pacings: Sequence[str], note: Note
 ) -> list[tuple[Plugin[Method], str]]:
     """The pairs that can run. If none can, all are kept, so that preparing the first one refuses the sweep."""
-    pairs = list(product(methods, pacings))
-    skipped = [(method, pacing) for method, pacing in pairs if pacing == "free" and not method.kind.free_pacing]
+    pairs = [
+        (method, pacing)
+        for method in methods
+        for pacing in (pacings[:1] if owns_messages(method.kind) else pacings)  # Such a method sets its own pace.
+    ]
+    skipped = [(method, pacing) for method, pacing in pairs if pacing == "free" and not can_pace_freely(method.kind)]
     if len(skipped) == len(pairs):
         return pairs
     for method, _ in skipped:

@@ -47,7 +47,7 @@ def _run(point: Point) -> Row:
     row |= {"seed": point.config.seed, "status": outcome.status.value}
     stated = outcome.plus(game.constant)
     row |= {key: getattr(stated, key) for key in ("seconds", "rounds", "value", "gap")}
-    row |= {key: outcome.messages[key] for key in ("sent", "dropped", "bytes")}
+    row |= {key: outcome.messages[key] for key in ("sent", "dropped", "bytes", "payload_bytes")}
     row["accused"] = " ".join(outcome.accused)
     if "privacy" in point.more:
         private = finish(Reduction(game, game), outcome).privacy if outcome.privacy else None

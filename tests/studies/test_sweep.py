@@ -176,3 +176,16 @@ def test_dask_gives_the_same_rows_even_when_a_worker_is_killed(own, tmp_path):
         client.run(lambda: os.environ.update(DOOMED=mark), workers=[doomed])
         assert rot_net.sweep("paper", executor=client.get_executor(), **options) == expected
         assert (tmp_path / "killed").read_text() == str(pids[doomed])
+
+
+def test_command_varies_the_time_that_a_step_takes():
+    done = cli("sweep", "cannery", "--compute", "0,20ms", "--delay", "20ms", *BRIEF)
+    quick, slow = csv.DictReader(io.StringIO(done.stdout))
+    assert (quick["compute"], slow["compute"]) == ("0.0", "0.02")
+    assert float(slow["seconds"]) - float(quick["seconds"]) == pytest.approx(5 * 2 * 0.02)  # two steps a round
+    assert 0 < int(slow["payload_bytes"]) < int(slow["bytes"])
+
+
+def test_method_that_owns_its_messages_runs_once_whatever_the_pacings():
+    rows, _ = sweep("paper", method=["splitting", ROOT / "examples/event_triggered.py"], pacing=["lockstep", "free"])
+    assert [row["pacing"] for row in rows] == ["lockstep", "free", "free"]
