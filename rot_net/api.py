@@ -161,6 +161,9 @@ def solve(  # noqa: PLR0913 (a released signature)
     allow_shortfall: bool = False,
     whole: bool = False,
     parameters: Mapping[str, Any] | None = None,
+    start: Result | str | PathLike[str] | None = None,
+    record: bool = False,
+    audit_every: int | None = None,
 ) -> Result:
     """The plan that is best under the worst attack, with no network.
 
@@ -174,6 +177,9 @@ def solve(  # noqa: PLR0913 (a released signature)
         timeout=timeout,
         allow_shortfall=allow_shortfall,
         whole=whole,
+        start=start,
+        record=record,
+        audit_every=audit_every,
         parameters=parameters or {},
     )
     outcome = launch.solve(_problem(problem)._topology.game, config, Hooks(on_note=LOG.info))

@@ -68,6 +68,18 @@ class AuditRow(Record):
     without_attack: float
     rounds: int
     seconds: float
+    # Only with `--record`:
+    bytes: int | None = None  # sent by all services so far
+    distance: float | None = None  # Euclidean, from that round's amounts to a best plan
+
+
+class LoggedRow(Record):
+    """A number that a step gave to `log`."""
+
+    round: int
+    service: str
+    name: str
+    value: float
 
 
 class Traffic(Record):

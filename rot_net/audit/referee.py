@@ -58,11 +58,15 @@ class Referee:
         self._rounds_to_go = inf
         self._plan_restart(census.rounds)
 
-    def opening(self) -> Verdict:
-        """A large network opens with an empty active set and an audit, whose prices choose the first edges."""
+    def opening(self, has_start: bool = False) -> Verdict:
+        """A large network opens with an empty active set and an audit, whose prices choose the first edges.
+
+        With a warm start every edge is active at first, so that none loses its amount.
+        """
         rounds = self.census.rounds
         settings = self.settings
-        choosy = self.method.sets_aside and settings.pacing == "lockstep" and self.census.edges >= CHOOSY_FROM
+        is_large = self.census.edges >= CHOOSY_FROM
+        choosy = self.method.sets_aside and settings.pacing == "lockstep" and is_large and not has_start
         if choosy:
             self._restart_at = rounds
         return Verdict(

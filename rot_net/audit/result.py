@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from rot_net.audit.iterates import Iterates
 from rot_net.audit.records import (
     AttackRow,
     AuditRow,
@@ -61,6 +62,10 @@ class Status(StrEnum):
     FAILED = "failed"  # a user's method or liar went wrong
 
 
+LAST_FIGURES = ("value", "bound", "gap", "violation", "under_attack", "without_attack", "rounds", "hub_prices")
+LAST_COLUMNS = ("amounts", "edge_prices", "shifts", "threshold_shifts")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Outcome:
     status: Status
@@ -101,6 +106,8 @@ class Outcome:
     pricing: Pricing = field(default_factory=Pricing)
     node_prices: tuple[Floats, Floats] | None = None  # the multipliers, as hints that save `verify` a search
     hub_prices: dict[str, float] = field(default_factory=dict)  # what a unit is worth as it leaves each hub
+    iterates: Iterates | None = None  # with `--record`
+    last_fields: Row | None = None  # those in which `last` differs: LAST_FIGURES and LAST_COLUMNS
 
     def __post_init__(self) -> None:
         """Rows also come as plain dicts, from files and from services."""
@@ -120,7 +127,22 @@ class Outcome:
 
         records: Row = {name: row | shifted(row) for name in ("privacy", "rounding") if (row := getattr(self, name))}
         history: list[Any] = [row | shifted(row) for row in self.history]
-        return replace(self, history=history, **records, **shifted(vars(self)))
+        last = self.last_fields and self.last_fields | shifted(self.last_fields)
+        return replace(self, history=history, last_fields=last, **records, **shifted(vars(self)))
+
+    @property
+    def last(self) -> Self:
+        """The result with the plan of the last audit, in place of the best."""
+        if self.last_fields is None:
+            return self
+        return replace(self, **self.last_fields, last_fields=None, shortfall=[], detection=[])
+
+    def with_last(self, shares: Iterable[Share], verdicts: Sequence[Verdict]) -> Self:
+        """Keep the last audit's plan too, if that is not the best."""
+        if all(verdict.best for verdict in verdicts):
+            return self
+        last = assemble(self.layout, self.status, self.reason, shares, verdicts)
+        return replace(self, last_fields={name: getattr(last, name) for name in (*LAST_FIGURES, *LAST_COLUMNS)})
 
     @property
     def losses(self) -> Losses:

@@ -19,6 +19,7 @@ from rot_net.model.settings import Settings
 from rot_net.network import units
 
 if TYPE_CHECKING:
+    from rot_net.audit.result import Outcome
     from rot_net.methods.interface import Method
     from rot_net.methods.registry import Choice
     from rot_net.model.plugin import Plugin
@@ -114,6 +115,15 @@ class RunConfig:
     ] = False
     whole: Annotated[bool, Flag(None, "Integer amounts only.", kind=bool, commands=("run", "solve"))] = False
     trace: Annotated[File | None, Flag(None, "Record every message, as JSON Lines.", "FILE", Path)] = None
+    start: Annotated[
+        "Outcome | File | None", Flag(TALKS, "Begin from this earlier result.", "RESULT", Path, ("run", "solve"))
+    ] = None
+    record: Annotated[
+        bool, Flag(TALKS, "Keep each round's amounts and prices, for plots.", kind=bool, commands=("run", "solve"))
+    ] = False
+    audit_every: Annotated[
+        int | None, Flag(TALKS, "Audit at least once in this many rounds.", "N", int, ALL_COMMANDS)
+    ] = None
 
     # Only Python takes these two.
     network: Mapping[str, Any] | None = None  # replaces the topology's [network] section
@@ -122,7 +132,6 @@ class RunConfig:
     # These are not the user's to give.
     watch: bool = False  # whether services report their progress, as a live page needs
     holds_topology: bool = True  # whether the observer does
-    audit_every: int | None = None
     input: Mapping[str, Any] = field(default_factory=dict)  # the command's problem, for the result to record
 
     def __post_init__(self) -> None:

@@ -5,12 +5,13 @@ It is the second half of the stage that `model/reduction.py` begins.
 
 from dataclasses import replace
 from functools import lru_cache
+from math import isnan
 
 import numpy as np
 
 from rot_net.audit import shadow_prices
 from rot_net.audit.bracket import Bracket
-from rot_net.audit.records import DetectionRow, Rounding
+from rot_net.audit.records import AuditRow, DetectionRow, Rounding
 from rot_net.audit.result import Outcome, Row, Status, attacked_names, figures, shortfall_of
 from rot_net.audit.shadow_prices import Pricing
 from rot_net.audit.verify import answer_of, breaches
@@ -23,6 +24,8 @@ from rot_net.model.reduction import Reduction
 from rot_net.model.settings import Settings
 from rot_net.service.hooks import Hooks
 from rot_net.solvers.rounding import whole_plan
+
+REFERENCE_TOL = 1e-9  # of the plan from which distances are measured
 
 
 def _detection(game: Game, outcome: Outcome) -> list[DetectionRow]:
@@ -51,6 +54,24 @@ def _privacy(game: Game, outcome: Outcome) -> Row:
         "true_optimum": best,
         "cost": None if best is None else max(sign * (best - value), 0.0),
     }
+
+
+def _with_distances(reduction: Reduction, outcome: Outcome) -> Outcome:
+    """From each audited round's amounts to a best plan."""
+    assert outcome.iterates is not None
+    amounts = outcome.iterates.amounts
+    notes = list(outcome.notes)
+    if len(amounts) < outcome.rounds:
+        notes.append(f"Only the first {len(amounts):,} rounds are recorded, which is the limit for so many edges.")
+    best = solve_feasible(reduction.game, "auto", Settings(tol=REFERENCE_TOL), None, Hooks())
+    if best.status != Status.SOLVED:
+        notes.append(f"The history has no distances, since no plan was certified to {REFERENCE_TOL:g}.")
+        return replace(outcome, notes=notes)
+    plan = best.amounts if reduction.game.hubs else reduction.restore(best.amounts, outcome.layout)
+    distances = np.linalg.norm(amounts - plan, axis=1).tolist()
+    by_round = {number: distance for number, distance in enumerate(distances, 1) if not isnan(distance)}
+    history = [AuditRow.of(row | {"distance": by_round.get(row.rounds)}) for row in outcome.history]
+    return replace(outcome, history=history, notes=notes)
 
 
 def _rounded(reduction: Reduction, outcome: Outcome, tol: float, asked: bool) -> Outcome:
@@ -90,6 +111,8 @@ def finish(reduction: Reduction, outcome: Outcome, whole: bool = False, quietly_
     reduction = reduction.without(outcome.losses, outcome.services)
     game = reduction.game
     tol = outcome.options.get("tol", 0.0)
+    if outcome.iterates and outcome.status not in (Status.INFEASIBLE, Status.INTERRUPTED):
+        outcome = _with_distances(reduction, outcome)
     more: Row = {"attacked": attacked_names(game), "notes": [*outcome.notes, *filter(None, [reduction.note])]}
     if outcome.privacy and outcome.value is not None:
         more["privacy"] = outcome.privacy | _privacy(game, outcome)

@@ -13,8 +13,8 @@ from rot_net.model.settings import Settings
 
 # A result's keys `whole` and `privacy` say what came of these options.
 _RECORDED_AS = {"whole": "asked_whole", "privacy": "epsilon"}
-# Code is recorded by its name, the faults together, and the trace not at all.
-_RECORDED_AS_GIVEN = [name for name in FLAGS if name not in ("method", "liars", "trace", *FAULT_OPTIONS)]
+# Code is recorded by its name, the faults together, a start only as such, and the trace not at all.
+_RECORDED_AS_GIVEN = [name for name in FLAGS if name not in ("method", "liars", "start", "trace", *FAULT_OPTIONS)]
 
 
 def plain(given: Mapping[str, Any]) -> Row:
@@ -34,6 +34,8 @@ def _recorded(config: RunConfig, command: str, method: str) -> Row:
         if command in FLAGS[name].commands:
             options[_RECORDED_AS.get(name, name)] = getattr(config, name)
     options["timeout"] = config.timeout_seconds
+    if config.start is not None:
+        options["started"] = True
     if config.input:
         options["input"] = config.input
     return options
@@ -73,6 +75,8 @@ def arguments_to_repeat(options: Row, changes: Mapping[str, Any]) -> Row:
         raise InputError(f"the run used a method of your own, {method}. Give it again, with method=.")
     if options.get("liars") and "liars" not in changes:
         raise InputError(f"the run had liars of your own at {listing(list(options['liars']))}. Give them with liars=.")
+    if options.get("started") and "start" not in changes:
+        raise InputError("the run began from an earlier result. Give it again, with start=.")
     arguments = {"method": method}
     for name in _RECORDED_AS_GIVEN:
         value = options.get(_RECORDED_AS.get(name, name))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rot_net.audit.iterates import most_rounds_recorded
 from rot_net.audit.result import Row, attacked_names
 from rot_net.launch.config import RunConfig
 from rot_net.launch.options import negotiation_options
@@ -18,6 +19,7 @@ from rot_net.model.game import Game
 from rot_net.model.node_data import NodeData
 from rot_net.model.settings import Settings
 from rot_net.model.split import node_count, node_labels, split
+from rot_net.model.start import Start, with_start
 from rot_net.network.faults import values_of
 from rot_net.network.scenario import Scenario
 from rot_net.network.timeline import ServiceEvent, Timeline, plan_timeline
@@ -130,7 +132,7 @@ def _check_agents(topology: "Topology", method: str) -> None:
             raise InputError(f'{event.place}: the lie "{event.how}" rewrites proposals, and {method} sends none.')
 
 
-def prepare(topology: "Topology", launch: RunConfig, traced: bool = False) -> PreparedRun:
+def prepare(topology: "Topology", launch: RunConfig, traced: bool = False, start: Start | None = None) -> PreparedRun:
     """The topology's game must be the one that is played, and its scenario must have the faults: see `configured`."""
     game = topology.game
     scenario = topology.scenario
@@ -145,14 +147,16 @@ def prepare(topology: "Topology", launch: RunConfig, traced: bool = False) -> Pr
     if launch.noise_seed is not None and not game.private:
         raise InputError("--noise-seed has no effect without --privacy.")
     game = game.for_any_utilities() if game.private else game
-    parts = split(game, _service_count(game, scenario, launch))
+    parts = [with_start(data, start) for data in split(game, _service_count(game, scenario, launch))]
     neighbours = {data.name: data.neighbours for data in parts}
     timeline = plan_timeline(scenario, _members(game, parts) if scenario.names_nodes else {}, neighbours)
     settings = _settings(launch, scenario, timeline, parts)
     # Keys keep runs apart on real sockets; this catches a service with a file from another deployment.
     run = number(f"{node_count(game)} {game.edge_count} {len(parts)} {settings.method} {settings.pacing}")
     replays = launch.holds_topology and method.built_in and not game.private
-    examiner = Examiner(game, len(parts), settings, method.kind if replays else None) if launch.holds_topology else None
+    examiner = (
+        Examiner(game, len(parts), settings, method.kind if replays else None, start) if launch.holds_topology else None
+    )
     record_bytes = min(RECORD_BYTES, RECORD_BYTES_IN_ALL // len(parts)) if replays else 0
     liars = {service_of(name, "--liar", game, parts): liar for name, liar in launch.liar_plugins.items()}
     configs = {
@@ -168,6 +172,7 @@ def prepare(topology: "Topology", launch: RunConfig, traced: bool = False) -> Pr
             record_bytes,
             liars.get(data.name),
             noise_seed=launch.noise_seed,
+            rounds_recorded=most_rounds_recorded(game.edge_count) if launch.record else 0,
         )
         for data in parts
     }

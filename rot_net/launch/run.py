@@ -16,7 +16,8 @@ from rot_net.files.text import Reading
 from rot_net.launch.config import RunConfig
 from rot_net.launch.finish import finish
 from rot_net.launch.options import solve_options
-from rot_net.launch.solve import solve_feasible, solve_method
+from rot_net.launch.solve import Extras, solve_feasible, solve_method
+from rot_net.launch.start import check_takes_start, start_of
 from rot_net.model.errors import InputError
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
@@ -80,7 +81,10 @@ def solve(game: Game, config: RunConfig, hooks: Hooks) -> Outcome:
     options = solve_options(config, chosen if isinstance(chosen, str) else chosen.name)
     if refusal:
         return replace(refusal, options=options | refusal.options)
-    outcome = solve_feasible(admitted.game, chosen, config.settings, config.timeout_seconds, hooks)
+    start = start_of(config.start, admitted.game, hooks.on_note)
+    outcome = solve_feasible(
+        admitted.game, chosen, config.settings, config.timeout_seconds, hooks, Extras(start, config.record)
+    )
     outcome = replace(outcome, options=options | outcome.options)
     return finish(admitted, outcome, config.whole, quietly_whole=rounding.is_naturally_whole(admitted.game))
 
@@ -139,7 +143,10 @@ def negotiate(topology: Topology, config: RunConfig, hooks: Hooks, runner: Runne
     if topology.game.private and topology.game.has_node_curves:
         hooks.on_note("Privacy covers the edges' utilities. A node's unit_value, curvature and fairness get no noise.")
     admitted, refusal = checked(topology.game, config, hooks)
-    prepared = prepare(replace(topology, game=admitted.game), config, traced=hooks.on_trace is not None)
+    start = start_of(config.start, admitted.game, hooks.on_note)
+    if start:
+        check_takes_start(config.method_plugin)
+    prepared = prepare(replace(topology, game=admitted.game), config, hooks.on_trace is not None, start)
     if refusal:  # No method has run.
         options = {key: value for key, value in prepared.observer.options.items() if key != "method"}
         return replace(refusal, options=options | refusal.options)

@@ -4,17 +4,21 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
 from rot_net.audit.bracket import Answer, Bracket
+from rot_net.audit.iterates import Recorder, gather, most_rounds_recorded
 from rot_net.audit.records import AuditRow
 from rot_net.audit.result import INTERRUPTED, Outcome, Status, assemble, conclusion, figures, outcome_of, timed_out
 from rot_net.audit.tally import Verdict
 from rot_net.audit.verify import breaches, verify
+from rot_net.launch.start import check_takes_start
 from rot_net.methods.interface import Method
 from rot_net.methods.parameters import parameters_of
 from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method
+from rot_net.model.errors import InputError
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
 from rot_net.model.jit import announcing, numba_failure
@@ -23,7 +27,8 @@ from rot_net.model.parties import Parties
 from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
-from rot_net.protocol.negotiation.audit_log import best_plans
+from rot_net.model.start import Start, with_start
+from rot_net.protocol.negotiation.audit_log import best_plans, last_plans, parts_of
 from rot_net.protocol.negotiation.direct import negotiate_directly, warm_up
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import conic, exact
@@ -34,8 +39,16 @@ CENTRAL = ("auto", "conic")
 PATIENT_ROUNDS = 3000  # `auto` tries another method if the duality gap has not halved in so many rounds
 
 
+class Extras(NamedTuple):
+    """What only a method that works in rounds can honour."""
+
+    start: Start | None = None
+    record: bool = False
+
+
 class _Solver:
-    def __init__(self, game: Game, settings: Settings, timeout: float | None, hooks: Hooks) -> None:
+    def __init__(self, game: Game, settings: Settings, timeout: float | None, hooks: Hooks, extras: Extras) -> None:
+        self.extras = extras
         self.game = game
         self.features = features_of(game)
         self.settings = settings
@@ -64,12 +77,17 @@ class _Solver:
 
     def negotiate(self, method: Plugin[Method], impatient: bool = False) -> Outcome:
         check_method(method, self.settings, self.features)
-        parts = split(self.game)[:2]
+        if self.extras.start:
+            check_takes_start(method)
+        parts = [with_start(data, self.extras.start) for data in split(self.game)[:2]]
+        recorder = Recorder(most_rounds_recorded(self.game.edge_count)) if self.extras.record else None
         before = perf_counter()
         warm_up(parts, self.hooks.on_note)
         self.started += perf_counter() - before
         kind = type("Impatient", (method.kind,), {"stall_rounds": PATIENT_ROUNDS}) if impatient else method.kind
-        finals, logs = negotiate_directly(parts, kind, self.settings, self.record, lambda: bool(self.cut_short()))
+        finals, logs = negotiate_directly(
+            parts, kind, self.settings, self.record, lambda: bool(self.cut_short()), recorder
+        )
         ending: tuple[Status, str | None]
         if finals is None:
             ending = self.cut_short() or INTERRUPTED
@@ -77,11 +95,11 @@ class _Solver:
             ending = (Status.FAILED, finals)
         else:
             ending = conclusion(finals, self.settings, method.kind.advice)
-        plans = best_plans(logs)
-        shares = [entry.share for _, held in plans for entry in held.values()]
-        verdicts = [verdict for verdict, _ in plans]
-        found = self.stamped(assemble(self.game.layout, *ending, shares, verdicts), method.name)
-        del parts, logs, plans, shares
+        found = assemble(self.game.layout, *ending, *parts_of(best_plans(logs)))
+        found = self.stamped(found.with_last(*parts_of(last_plans(logs))), method.name)
+        if recorder:
+            found = replace(found, iterates=gather(recorder.take(), found.layout, found.rounds))
+        del parts, logs
         if found.status == Status.SOLVED and (failures := verify(self.game, found).failures):
             return replace(
                 found, status=Status.NOT_CONVERGED, reason=f"The result does not pass verification: {failures[0]}."
@@ -130,7 +148,13 @@ class _Solver:
             answers = stages.answers(parties, self.settings.tol, lambda: bool(self.cut_short()))
             return self.central((("newton", answer) for answer in answers), parties)
 
+    @property
+    def needs_rounds(self) -> bool:
+        return self.extras.start is not None or self.extras.record or self.settings.audit_every is not None
+
     def conic(self) -> Outcome:
+        if self.needs_rounds:
+            raise InputError(f"the conic method takes no --start, --record or --audit-every. Use --method {DEFAULT}.")
         require_support("the conic method", conic.SUPPORTS, self.features, f"Use --method {DEFAULT}.")
         solver = partial(conic.clarabel_answer, rounds=self.settings.max_rounds, stop=lambda: bool(self.cut_short()))
         answers = conic.attempts(self.game, self.settings.tol, solver)
@@ -141,7 +165,7 @@ class _Solver:
         game = self.game
         splitting = find_method(DEFAULT)
         asks_for_rounds = self.settings.max_rounds is not None or self.settings.eta is not None
-        if asks_for_rounds or not self.features <= conic.SUPPORTS:
+        if asks_for_rounds or self.needs_rounds or not self.features <= conic.SUPPORTS:
             return [partial(self.negotiate, splitting)]
         ways: list[Callable[[], Outcome]] = [partial(self.negotiate, splitting, impatient=True), self.conic]
         # The simplex cannot be cut short, so with a timeout only a small problem starts with it.
@@ -174,9 +198,14 @@ def solve_method(choice: Choice) -> str | Plugin[Method]:
 
 
 def solve_feasible(
-    game: Game, method: str | Plugin[Method], settings: Settings, timeout: float | None, hooks: Hooks
+    game: Game,
+    method: str | Plugin[Method],
+    settings: Settings,
+    timeout: float | None,
+    hooks: Hooks,
+    extras: Extras | None = None,
 ) -> Outcome:
-    solver = _Solver(game, settings, timeout, hooks)
+    solver = _Solver(game, settings, timeout, hooks, extras or Extras())
     if isinstance(method, Plugin):
         return solver.negotiate(method)
     parameters_of(Method, settings.parameters)  # The central solvers have none.

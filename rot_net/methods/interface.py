@@ -42,12 +42,22 @@ class Step:
         """It follows the run's seed, and differs between services."""
         return np.random.default_rng(self._entropy)
 
+    def log(self, **numbers: float) -> None:
+        """With `--record`, the result keeps these by name, with the round and the service."""
+        vars(self).setdefault("_logged_numbers", {}).update({name: float(value) for name, value in numbers.items()})
+
     def restart(self, how: Restart) -> None:
         """Optional. It comes before the first round, and whenever η or the active set changes."""
 
     def node_prices(self) -> Floats | None:
         """Optional: each node's multiplier. With capacities or shapes, it saves the audit a search."""
         return None
+
+
+def take_logged(step: Step) -> dict[str, float]:
+    """What the step has logged since this was last called."""
+    logged: dict[str, float] = vars(step).pop("_logged_numbers", {})
+    return logged
 
 
 class SourceStep(Step):
@@ -124,6 +134,7 @@ class Method:
     adapts_eta = False  # It is restarted now and then, with an η that follows `movement`.
     sets_aside = False  # At those restarts, edges that are far from being used leave the active set.
     free_pacing = False  # It can step on its own tick, from an inbox that is a blend of late messages.
+    takes_start = False  # With `--start`, it begins from `data.start_amounts` and `data.start_prices`.
     stall_rounds = (
         20_000  # It has stalled if its best duality gap has not halved in so many rounds, nor in the last 3/4.
     )

@@ -34,6 +34,9 @@ class _Unscaled(Trader):
         self.size = np.ones(len(self.data.node), np.float32)
         super().restart(how)
         self._consensus = _Consensus(len(self.active))
+        if self.data.has_start:
+            self._consensus.plan[:] = self.data.start_amounts
+            self._consensus.price_over_eta[:] = self.data.start_prices / how.eta
         self._opened = False
 
 
@@ -79,5 +82,6 @@ class Paper(Method):
     target = PaperTarget
     attacker = PaperAttacker
     supports = (Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK)
+    takes_start = True
     stall_rounds = 1_000
     advice = "The paper's Algorithm 1 often cycles: try a larger --eta, or --method splitting."

@@ -111,6 +111,14 @@ class NodeData:
     fairness: Floats = field(default_factory=_nothing)
     free: Mask = field(default_factory=lambda: np.empty(0, np.bool_))  # per edge: whether it joins a hub's halves
     halves: Halves | None = None  # in a service of hubs, whose steps each get one of them
+    # Per edge: the earlier result that `--start` gives. Only a target has the perturbation.
+    start_amounts: Floats = field(default_factory=_nothing)
+    start_prices: Floats = field(default_factory=_nothing)
+    start_perturbation: Floats = field(default_factory=_nothing)
+
+    @property
+    def has_start(self) -> bool:
+        return len(self.start_amounts) > 0 if self.halves is None else self.halves.incoming.has_start
 
     @cached_property
     def node_curves(self) -> NodeCurves | None:
@@ -207,7 +215,7 @@ class NodeData:
             links={peer: count for peer, count in self.links.items() if peer not in lost},
             attack_links={peer: int(hit[span].sum()) for peer, span in spans(self.attack_links).items()},
             attacked=(np.cumsum(kept, dtype=np.int32) - 1)[self.attacked[hit]],
-            **self._on(kept, *_PER_EDGE, "floor", "free"),
+            **self._on(kept, *_PER_EDGE, "floor", "free", "start_amounts", "start_prices", "start_perturbation"),
         )
 
     def threat(self, peer: str) -> "NodeData":

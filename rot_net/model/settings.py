@@ -38,6 +38,8 @@ class Settings:
             raise InputError(f"eta must be a positive number, not {self.eta:g}.")
         if self.max_rounds is not None and not 1 <= self.max_rounds <= 10**15:
             raise InputError(f"max-rounds must be at least 1, and at most 10^15, not {self.max_rounds}.")
+        if self.audit_every is not None and not (isinstance(self.audit_every, int) and self.audit_every >= 1):
+            raise InputError(f"audit-every must be a number of rounds from 1 up, not {self.audit_every}.")
         if not 0 < self.patience < inf:
             raise InputError(f"patience must be above 0 seconds, not {self.patience:g}.")
         if not isinstance(self.confirmations, int) or self.confirmations < 0:

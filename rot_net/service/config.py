@@ -31,6 +31,7 @@ class ServiceConfig:
     noise_seed: int | None = None
     obeys: bool = True  # whether it takes the observer's orders: see obedience.py
     has_attackers: bool = True  # whether attackers run services of their own
+    rounds_recorded: int = 0  # with `--record`
 
 
 @dataclass(frozen=True)

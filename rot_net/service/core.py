@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from math import inf
 from random import Random
 
+from rot_net.audit.iterates import Recorder
 from rot_net.audit.result import Row
 from rot_net.audit.tally import Verdict
 from rot_net.methods.agents import owns_messages
@@ -21,6 +22,7 @@ from rot_net.protocol.peers.peer import PeerConfig
 from rot_net.protocol.peers.states import ENDED, State
 from rot_net.service.config import ServiceConfig
 from rot_net.service.emulation import EmulatedLinks, ScheduledLies, step_time, trace_row
+from rot_net.service.plot_data import ByteMeter
 from rot_net.service.reports import Complaint, LinkCounts, Orders, Report
 
 HELD_PER_LINK = 64  # packets that wait while a service is paused or not yet started
@@ -60,6 +62,8 @@ class ServiceCore:
         record_bytes = config.record_bytes if config.obeys and not self._noisy_nodes else 0
         run = config.run + generation
         life_seed = f"{config.seed}/{data.name}/{generation}/{life}"
+        self._recorder = Recorder(config.rounds_recorded) if config.rounds_recorded else None
+        self._byte_meter = ByteMeter()
         of_peer = PeerConfig(
             data,
             config.method.kind,
@@ -70,6 +74,7 @@ class ServiceCore:
             config.has_attackers,
             config.seed,
             step_time(config.schedule.compute, Random(f"{life_seed}/compute")),
+            self._recorder,
         )
         self.peer = _peer_for(of_peer)(of_peer, self._emit)
         if self.audit_log:
@@ -204,6 +209,8 @@ class ServiceCore:
         copies = self._links.channels[name].carry(size, self.peer.now)
         for delay, flipped_bit in copies:
             self._carry(name, delay, packet if flipped_bit < 0 else flipped(encode(packet), flipped_bit), size)
+        if self._recorder:
+            self._byte_meter.add(self.peer.now - self._origin, size)
         if self.config.trace:
             ends = {"time": round(self.peer.now - self._origin, 9), "from": self.config.data.name, "to": name}
             self._trace.append(ends | trace_row(packet, size, copies, self.peer.machine.rounds))
@@ -211,6 +218,8 @@ class ServiceCore:
     def _on_verdict(self, entry: Entry, is_root: bool) -> None:
         assert entry.verdict is not None
         data = self.config.data
+        if self._recorder:  # This keeps each report short.
+            self.urgent = True
         if is_root:
             self._news.judged.append((self.peer.now - self._origin, entry.verdict))
             self.urgent = True
@@ -274,4 +283,6 @@ class ServiceCore:
             obeys=self.config.obeys,
             payload_bytes=peer.payload_bytes,
             lied=self._lies.has_lied,
+            samples=self._recorder.take() if self._recorder else [],
+            bytes_sent=self._byte_meter.take(),
         )

@@ -6,7 +6,6 @@ import numpy as np
 
 from rot_net.audit.bracket import Bracket
 from rot_net.audit.result import Outcome, Row, Status, assemble, conclusion, figures, shortfall_of
-from rot_net.audit.tally import Verdict
 from rot_net.audit.verify import answer_of, left_of, verify
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
@@ -14,12 +13,11 @@ from rot_net.model.game import Game, Layout
 from rot_net.model.losses import Losses
 from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
-from rot_net.protocol.negotiation.audit_log import Entry, best_plans
+from rot_net.protocol.negotiation.audit_log import Plans, best_plans, last_plans, parts_of
 from rot_net.protocol.peers.states import Cause
 from rot_net.service.blame import blame
 from rot_net.service.gathered import Gathered
 
-Plans = list[tuple[Verdict, dict[str, Entry]]]
 _FIGURES = ("value", "bound", "gap", "violation", "under_attack", "without_attack")
 
 
@@ -109,7 +107,8 @@ def conclude(got: Gathered, details: Row, layout: Layout, settings: Settings, ga
             status = Status.DISPUTED
             reason = "The services say that no plan exists, but one does."
     out = losses.services if status != Status.UNREACHABLE else got.evicted
-    plans = best_plans({name: entries for name, entries in got.logs.items() if name not in out})
+    logs = {name: entries for name, entries in got.logs.items() if name not in out}
+    plans = best_plans(logs)
     left = [report for name, report in got.reports.items() if name not in out and name not in got.absent]
     rounds = [row["rounds"] for row in details["history"][-1:]] + [
         int(one.verdict.rounds) for one in left if one.verdict
@@ -125,9 +124,8 @@ def conclude(got: Gathered, details: Row, layout: Layout, settings: Settings, ga
         ]
     if noisy := sum(report.noisy for report in got.reports.values()):
         more["privacy"] = {"private": True, "noisy_nodes": noisy} | details["options"].get("privacy", {})
-    shares = [entry.share for _, held in plans for entry in held.values()]
     more |= {"lost": losses.services, "lost_links": [list(link) for link in losses.links]}
-    outcome = assemble(layout, status, reason, shares, [verdict for verdict, _ in plans], **more)
+    outcome = assemble(layout, status, reason, *parts_of(plans), **more)
     outcome = replace(outcome, shortfall=shortfall_of(outcome, outcome.options.get("wanted", {})))
     if status == Status.SOLVED:
         doubt = _doubt(got, plans, outcome, game)
@@ -135,7 +133,7 @@ def conclude(got: Gathered, details: Row, layout: Layout, settings: Settings, ga
             return outcome
         outcome = replace(outcome, status=Status.DISPUTED, reason=doubt)
     if outcome.status != Status.DISPUTED:
-        return outcome
+        return outcome.with_last(*parts_of(last_plans(logs)))
     # The audit's figures came through a liar's hands.
     known: Row = dict.fromkeys(_FIGURES)
     if game and plans and not noisy:

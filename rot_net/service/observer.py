@@ -23,6 +23,7 @@ from rot_net.service.ending import conclude, why_no_plan
 from rot_net.service.gathered import Gathered
 from rot_net.service.hooks import Hooks
 from rot_net.service.inquiry import Inquiry, complaints
+from rot_net.service.plot_data import PlotData
 from rot_net.service.progress import Progress
 from rot_net.service.reports import Orders, Report
 
@@ -63,6 +64,7 @@ class Observer:
         self._past_lives: list[tuple[str, Report]] = []
         self._examined: object = None  # the state of the run whose ending has been examined
         self._ending: Outcome | None = None
+        self._plot_data = PlotData() if self.config.options.get("record") else None
 
     @property
     def history(self) -> list[Row]:
@@ -127,7 +129,11 @@ class Observer:
         before = self.reports.get(name)
         if before and before.incarnation != report.incarnation:
             self._past_lives.append((name, before))
-        self.reports[name] = replace(report, judged=[], latest=None, entries=None, trace=[], record=None)
+        self.reports[name] = replace(
+            report, judged=[], latest=None, entries=None, trace=[], record=None, samples=[], bytes_sent=[]
+        )
+        if self._plot_data:
+            self._plot_data.add(report)
         self.gone.discard(name)
         self.down.discard(name)
         self.addresses[name] = report.address
@@ -341,5 +347,7 @@ class Observer:
 
     def outcome(self) -> Outcome:
         if self._ending is None or self._ending.status != Status.SOLVED or not self.done:
-            return self._conclude()
-        return replace(self._ending, **self.details())
+            outcome = self._conclude()
+        else:
+            outcome = replace(self._ending, **self.details())
+        return self._plot_data.added_to(outcome) if self._plot_data else outcome

@@ -7,6 +7,7 @@ import msgpack
 import msgspec
 import numpy as np
 
+from rot_net.audit.iterates import Sample
 from rot_net.audit.tally import Share, Verdict
 from rot_net.model.game import Layout
 from rot_net.network.switchboard import RealTraffic
@@ -75,6 +76,9 @@ class Report:
     payload_bytes: int = 0  # of what its method has sent
     obeys: bool = True  # whether it takes orders beyond the word to start
     lied: bool = False  # a scenario or an order has made it lie in this run
+    # With `--record`, since the last report:
+    samples: list[Sample] = field(default_factory=list)
+    bytes_sent: list[tuple[Seconds, int]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -143,7 +147,8 @@ def read_report(data: Payload, layout: Layout) -> Report:
     report = _unpack(data, Report)
     entries = [entry for entry in (report.latest, *(report.entries or ())) if entry]
     verdicts = [report.verdict, *(verdict for _, verdict in report.judged), *(entry.verdict for entry in entries)]
-    if not all(map(_is_sound, verdicts)) or not all(_fits(entry.share, layout) for entry in entries):
+    shares = [*(entry.share for entry in entries), *(sample.share for sample in report.samples)]
+    if not all(map(_is_sound, verdicts)) or not all(_fits(share, layout) for share in shares):
         raise BadPacket(Rejection.MALFORMED)
     return report
 

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import orjson
 
-from rot_net.audit.result import Outcome, Row, Status, edge_rows
+from rot_net.audit.iterates import Iterates
+from rot_net.audit.records import LoggedRow
+from rot_net.audit.result import LAST_COLUMNS, LAST_FIGURES, Outcome, Row, Status, edge_rows
 from rot_net.audit.shadow_prices import Prices, Pricing
 from rot_net.files.formats.writer import csv_pieces
 from rot_net.files.tables.spreadsheet import amounts_on_edges
@@ -43,6 +45,10 @@ def to_json(outcome: Outcome) -> bytes:
         edges["reduced_cost"] = prices.reduced_costs
     if layout.hubs:
         document |= {"hubs": layout.hub_names, "hub_prices": outcome.hub_prices}
+    if outcome.last_fields:
+        document["last"] = outcome.last_fields
+    if outcome.iterates:
+        document["iterates"] = vars(outcome.iterates)
     document |= {"sources": layout.sources, "targets": layout.targets, "edges": edges}
     return orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE)
 
@@ -58,6 +64,16 @@ def write_result(folder: Path, outcome: Outcome) -> None:
     with replacing(folder / "plan.csv") as file:
         file.writelines(plan_csv(outcome))
     write_file(folder / "result.json", to_json(outcome))
+
+
+def _last_fields(last: Row, edges: int) -> Row:
+    columns = {key: np.array(last[key], np.float64).reshape(edges) for key in LAST_COLUMNS}
+    return {key: last[key] for key in LAST_FIGURES} | columns
+
+
+def _iterates(written: Row, edges: int) -> Iterates:
+    amounts, prices = (np.array(written[key], np.float64).reshape(-1, edges) for key in ("amounts", "prices"))
+    return Iterates(amounts, prices, [LoggedRow.of(row) for row in written["logged"]])
 
 
 def _outcome(document: Row, place: str) -> Outcome:
@@ -103,6 +119,8 @@ def _outcome(document: Row, place: str) -> Outcome:
         **{key: document[key] for key in (*_FIGURES, *_DETAILS)},
         **{key: document[key] for key in _LATER if key in document},
         pricing=Pricing(known),
+        last_fields=_last_fields(document["last"], len(prices)) if "last" in document else None,
+        iterates=_iterates(document["iterates"], len(prices)) if "iterates" in document else None,
         hub_prices={name: float(price) for name, price in document.get("hub_prices", {}).items()},
     )
 

@@ -130,9 +130,21 @@ class Target(Trader, TargetStep):
             away[count:] * self._hit_sizes / self.eta,
         )
 
+    def _given_start(self, active: ActiveEdges) -> State:
+        data = self.data
+        attacked = active.playing[active.hit_slot]
+        return State(
+            data.start_amounts[active.playing],
+            -data.start_prices[active.playing],
+            data.start_perturbation[attacked],
+            data.attack_cost - data.felt(data.start_amounts)[attacked],
+        )
+
     def _carried_over(self, how: Restart) -> State:
         """Edges that stay keep their state. One that enters starts at 0, at its last price."""
         active = how.active
+        if self.data.has_start and not self.eta:
+            return self._given_start(active)
         count = len(how.active)
         prices = np.zeros(count) if how.prices is None else -take(how.prices, active.playing)
         state = State(np.zeros(count), prices, np.zeros(len(active.hit)), np.zeros(len(active.hit)))
@@ -287,3 +299,4 @@ class Splitting(Method):
     adapts_eta = True
     sets_aside = True
     free_pacing = True
+    takes_start = True

@@ -18,6 +18,7 @@ from rot_net.model.game import Game
 from rot_net.model.node_data import NodeData
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
+from rot_net.model.start import Start, with_start
 from rot_net.protocol.byzantine.recording import INPUTS, SENT, Event
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.follower import Follower
@@ -46,16 +47,19 @@ def _alike(kind: int, said: bytes, due: Payload) -> bool:
 
 
 class Examiner:
-    def __init__(self, game: Game, services: int, settings: Settings, method: type[Method] | None) -> None:
+    def __init__(
+        self, game: Game, services: int, settings: Settings, method: type[Method] | None, start: Start | None = None
+    ) -> None:
         """`method` is None if records cannot be checked: a user's own may be random, and noise is secret."""
         self.game = game
         self._services = services
         self._settings = settings
+        self._start = start
         self.method = method
 
     @cached_property
     def _data(self) -> dict[str, NodeData]:
-        return {data.name: data for data in split(self.game, self._services)}
+        return {data.name: with_start(data, self._start) for data in split(self.game, self._services)}
 
     def examine(self, name: str, record: Sequence[Event]) -> DataEvidence | None:
         """The first message that does not follow from the service's data."""

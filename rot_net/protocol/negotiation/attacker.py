@@ -12,7 +12,7 @@ from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.referee import LARGEST_ETA, SMALLEST_ETA
 from rot_net.audit.tally import Verdict
 from rot_net.audit.threshold_attack import attack_on
-from rot_net.methods.interface import Restart
+from rot_net.methods.interface import Restart, take_logged
 from rot_net.model import shapes
 from rot_net.model.active import ActiveEdges
 from rot_net.model.jit import Floats, Mask
@@ -101,6 +101,9 @@ class AttackerPlay:
     def step(self, heard: Floats) -> Floats:
         self.inbox[:] = heard
         return checked(self._step.step, call(self._step.step, self.inbox), len(heard))
+
+    def take_logged(self) -> dict[str, float]:
+        return take_logged(self._step)
 
     def offer(self) -> tuple[Attack, AttackOffer]:
         cuts = checked(self._step.offer, call(self._step.offer), len(self.inbox), "cuts")

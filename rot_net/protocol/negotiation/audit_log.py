@@ -1,6 +1,6 @@
 """What a service remembers of the audits, so that a run that is cut short still has a plan.
 
-It keeps its share of the best plan so far, and of the one being audited. A verdict exists only once every
+It keeps its share of the best plan so far, of the last, and of the one being audited. A verdict exists only once every
 service has opened that audit, so the newest best verdict that anyone heard has all its shares somewhere.
 """
 
@@ -30,6 +30,7 @@ class AuditLog:
     def clear(self) -> None:
         self.best: Entry | None = None
         self.latest: Entry | None = None
+        self._last_closed: Entry | None = None
 
     def open(self, entry: Entry) -> None:
         self.latest = entry
@@ -37,18 +38,42 @@ class AuditLog:
     def close(self, verdict: Verdict, is_root: bool) -> None:
         assert self.latest is not None
         self.latest = self.latest._replace(verdict=verdict)
+        self._last_closed = self.latest
         if verdict.best:
             self.best = self.latest
         self.on_verdict(self.latest, is_root)
 
     def entries(self) -> list[Entry]:
         pending = [self.latest] if self.latest and self.latest.verdict is None else []
-        return pending + ([self.best] if self.best else [])
+        last = [self._last_closed] if self._last_closed and self._last_closed is not self.best else []
+        return pending + last + ([self.best] if self.best else [])
 
 
-def best_plans(logs: Mapping[str, list[Entry]]) -> list[tuple[Verdict, dict[str, Entry]]]:
+Plans = list[tuple[Verdict, dict[str, Entry]]]
+
+
+def best_plans(logs: Mapping[str, list[Entry]]) -> Plans:
     """For each connected component: its best verdict, and each service's entry on that plan."""
-    verdicts = {entry.audit: entry.verdict for entries in logs.values() for entry in entries if entry.verdict}
+    return _newest_plans(logs, lambda verdict: bool(verdict.best))
+
+
+def last_plans(logs: Mapping[str, list[Entry]]) -> Plans:
+    """Likewise its last verdict."""
+    return _newest_plans(logs, lambda _: True)
+
+
+def parts_of(plans: Plans) -> tuple[list[Share], list[Verdict]]:
+    """What `assemble` takes."""
+    return [entry.share for _, held in plans for entry in held.values()], [verdict for verdict, _ in plans]
+
+
+def _newest_plans(logs: Mapping[str, list[Entry]], counts: Callable[[Verdict], bool]) -> Plans:
+    verdicts = {
+        entry.audit: entry.verdict
+        for entries in logs.values()
+        for entry in entries
+        if entry.verdict and counts(entry.verdict)
+    }
     holders: dict[AuditId, dict[str, Entry]] = {audit: {} for audit in verdicts}
     for service, entries in logs.items():
         for entry in entries:

@@ -7,6 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from rot_net.audit.iterates import Recorder
 from rot_net.audit.tally import Verdict
 from rot_net.methods.interface import Method
 from rot_net.methods.registry import DEFAULT, find_method
@@ -30,6 +31,7 @@ def negotiate_directly(
     settings: Settings,
     on_verdict: Callable[[Verdict], None],
     stop: Callable[[], bool],
+    recorder: Recorder | None = None,
 ) -> tuple[list[Verdict] | str | None, dict[str, list[Entry]]]:
     """Returns the final verdicts, or how the method failed, or None if `stop` came first; and each service's log."""
     mail: deque[tuple[str, str, int, Payload]] = deque()
@@ -42,7 +44,9 @@ def negotiate_directly(
         mail.append((sender, receiver, kind, payload))
 
     services = {
-        data.name: Negotiator(data, Setup(method, settings, partial(post, data.name), networked=False))
+        data.name: Negotiator(
+            data, Setup(method, settings, partial(post, data.name), networked=False, recorder=recorder)
+        )
         for data in parts
         if data.role != "attacker"
     }

@@ -166,6 +166,7 @@ class Negotiator(StateMachine):
             self.side.rounds += 1
         else:
             self.side.advance()
+        self.side.record_round()
         if 0 < self._ticks_until <= self.side.rounds:
             self._ticks_until = 0
             self.tasks.deliver(SELF, _TICKED, b"")
@@ -201,7 +202,7 @@ class Negotiator(StateMachine):
             self._referee: Referee | None = Referee(
                 self.setup.settings, self.setup.method, elected, self.setup.networked
             )
-            opening = self._referee.opening()
+            opening = self._referee.opening(side.data.has_start)
         else:
             self._referee = None
             opening = self._checked(elected, None)

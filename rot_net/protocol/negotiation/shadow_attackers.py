@@ -112,6 +112,9 @@ class ShadowAttackers:
             answers += RELAXATION * share * (np.frombuffer(payload[TICK_HEADER:]) - answers)
         return True
 
+    def take_logged(self) -> dict[str, dict[str, float]]:
+        return {peer: play.take_logged() for peer, play in self._plays.items()}
+
     def offers(self) -> list[tuple[Attack, AttackOffer]]:
         return [play.offer() for play in self._plays.values()]
 

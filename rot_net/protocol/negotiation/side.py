@@ -6,6 +6,7 @@ import numpy as np
 
 from rot_net.audit import terms as audit
 from rot_net.audit.exchange import Statement
+from rot_net.audit.iterates import Sample
 from rot_net.audit.tally import Census, Verdict
 from rot_net.methods.interface import Restart, Step
 from rot_net.model.active import ActiveEdges, Weights
@@ -110,6 +111,15 @@ class Side:
         """The step's own multipliers, which save the audit a search."""
         found = call(self.step.node_prices) if self.data.needs_multipliers else None
         return None if found is None else checked(self.step.node_prices, found, len(self.data.nodes)).copy()
+
+    def record_round(self) -> None:
+        recorder = self.setup.recorder
+        if recorder and self.rounds <= recorder.most_rounds:
+            for sample in self._samples():
+                recorder.add(sample)
+
+    def _samples(self) -> list[Sample]:
+        raise NotImplementedError
 
     def advance(self) -> None:
         """Step, and send the result."""

@@ -8,8 +8,9 @@ import numpy as np
 from rot_net.audit import exchange
 from rot_net.audit import terms as audit
 from rot_net.audit.exchange import Statement
+from rot_net.audit.iterates import Sample
 from rot_net.audit.tally import Share, Verdict
-from rot_net.methods.interface import SourceStep
+from rot_net.methods.interface import SourceStep, take_logged
 from rot_net.model.active import Weights
 from rot_net.model.jit import Floats, Mask, take
 from rot_net.model.node_data import NodeData, spans
@@ -58,6 +59,11 @@ class SourceSide(Side):
         for _ in range(rounds):
             self.receive_proposals((yield self.proposals))
             self.advance()
+            self.record_round()
+
+    def _samples(self) -> list[Sample]:
+        share: Share = {"price": (self.data.edges, self._offer()[1])}
+        return [Sample(self.rounds, self.data.name, share, take_logged(self.step))]
 
     def _offer(self) -> tuple[Floats, Floats]:
         """The step's amounts on the active edges, and its prices on all."""

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from rot_net.audit.iterates import Recorder
 from rot_net.audit.tally import Verdict
 from rot_net.methods.interface import Method, Step
 from rot_net.methods.parameters import parameters_of
@@ -31,6 +32,7 @@ class Setup:
     send: Send  # A step writes to its buffer again, so whoever keeps a payload must copy it.
     networked: bool = True  # False if every service is in this thread, where none is Byzantine and none is an attacker
     seed: int = 0
+    recorder: Recorder | None = None
 
     @property
     def free(self) -> bool:

@@ -7,9 +7,10 @@ import numpy as np
 
 from rot_net.audit import exchange
 from rot_net.audit.exchange import Statement
+from rot_net.audit.iterates import Sample
 from rot_net.audit.tally import Census, Verdict
 from rot_net.audit.threshold_attack import as_the_step_sees
-from rot_net.methods.interface import TargetStep
+from rot_net.methods.interface import TargetStep, take_logged
 from rot_net.model.active import Weights
 from rot_net.model.jit import Floats, Mask
 from rot_net.model.node_data import NodeData, spans
@@ -101,6 +102,7 @@ class TargetSide(Side):
     def play(self, rounds: int) -> Script[None]:
         for _ in range(rounds):
             self.advance()
+            self.record_round()
             self.receive_proposals((yield self.proposals))
             if self._is_attacked:
                 yield from self._attackers.check_answers()
@@ -109,6 +111,13 @@ class TargetSide(Side):
         """The step's amounts on the active edges."""
         offer = self._step.offer
         return np.maximum(checked(offer, call(offer), len(self.active), "amounts"), 0.0)
+
+    def _samples(self) -> list[Sample]:
+        amounts = np.zeros(len(self.data.edges))
+        amounts[self.active.playing] = self._asked()
+        own = Sample(self.rounds, self.data.name, {"amount": (self.data.edges, amounts)}, take_logged(self.step))
+        of_attackers = self._attackers.take_logged().items()
+        return [own, *(Sample(self.rounds, attacker, {}, logged) for attacker, logged in of_attackers if logged)]
 
     def _movement(self) -> list[float]:
         """How far the step's amounts and its prices have moved since the restart."""

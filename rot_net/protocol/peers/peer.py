@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any
 
+from rot_net.audit.iterates import Recorder
 from rot_net.audit.records import LinkEvidence
 from rot_net.methods.agents import owns_messages
 from rot_net.methods.interface import Method
@@ -62,6 +63,7 @@ class PeerConfig:
     has_attackers: bool = True  # whether attackers run services of their own
     seed: int = 0
     step_time: StepTime | None = None  # if the node is to seem slow
+    recorder: Recorder | None = None
 
 
 class Peer:
@@ -106,7 +108,9 @@ class Peer:
 
         self.recording = Recording(config.record_bytes)
         self.takeover = Takeover(self.recording.wrap_output(self.post))
-        self._setup = Setup(config.method, self.settings, self.takeover.send, seed=config.seed)
+        self._setup = Setup(
+            config.method, self.settings, self.takeover.send, seed=config.seed, recorder=config.recorder
+        )
 
     # What its host asks of it
 
