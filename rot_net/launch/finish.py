@@ -67,8 +67,9 @@ def _with_distances(reduction: Reduction, outcome: Outcome) -> Outcome:
     if best.status != Status.SOLVED:
         notes.append(f"The history has no distances, since no plan was certified to {REFERENCE_TOL:g}.")
         return replace(outcome, notes=notes)
-    plan = best.amounts if reduction.game.hubs else reduction.restore(best.amounts, outcome.layout)
-    distances = np.linalg.norm(amounts - plan, axis=1).tolist()
+    if outcome.losses:  # Only the edges that are left count.
+        amounts = amounts[:, reduction.restore(np.ones(len(best.amounts)), outcome.layout) > 0]
+    distances = np.linalg.norm(amounts - best.amounts, axis=1).tolist()
     by_round = {number: distance for number, distance in enumerate(distances, 1) if not isnan(distance)}
     history = [AuditRow.of(row | {"distance": by_round.get(row.rounds)}) for row in outcome.history]
     return replace(outcome, history=history, notes=notes)

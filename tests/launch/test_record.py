@@ -49,6 +49,12 @@ def test_distance_is_to_the_best_plan():
     assert [row.distance for row in result.history] == pytest.approx(distances, abs=1e-3)
 
 
+def test_distance_is_on_the_network_that_is_left():
+    result = simulate(events=[{"at": "0.2s", "action": "crash", "node": "t3"}], on_lost="replan", record=True)
+    assert result.history[-1].distance < 0.05
+    assert np.isnan(result.iterates.amounts[-1]).sum() == 2
+
+
 def test_history_counts_the_bytes_that_the_trace_shows(tmp_path):
     result = simulate(delay="10ms", loss=0.1, record=True, trace=tmp_path / "trace")
     packets = [json.loads(line) for line in (tmp_path / "trace").read_text().splitlines()[1:]]
