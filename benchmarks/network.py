@@ -45,7 +45,7 @@ def paper_round() -> Figures:
     sizes: list[int] = []
 
     def weigh(row: Row) -> None:
-        for child in psutil.Process().children() if not sizes else ():
+        for child in psutil.Process().children(recursive=True) if not sizes else ():
             with suppress(psutil.Error):
                 sizes.append(child.memory_info().rss)
 

@@ -55,6 +55,13 @@ def run(
     port: Annotated[int, option(None, "Of the live page; 0 for any.", "N", min=0, max=65535)] = 0,
 ) -> None:
     """Negotiate the plan between services, over a network with faults."""
+    from rot_net.launch.processes import importing_ahead
+
+    with importing_ahead() if config.runtime == "processes" else nullcontext():
+        _run(given, output, config, watch, port)
+
+
+def _run(given: Input, output: Output, config: RunConfig, watch: bool, port: int) -> None:
     from rot_net.files.formats.results import tracing
     from rot_net.launch.prepare import PreparedRun
     from rot_net.launch.run import negotiate

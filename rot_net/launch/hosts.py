@@ -1,16 +1,14 @@
 """Where the services of a real-time run live: on this loop, in child processes, or wherever users started them."""
 
 import asyncio
-import os
 import pickle
-import subprocess
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 from threading import Thread
 
 from rot_net.launch.open_files import ensure_open_files
 from rot_net.launch.prepare import PreparedRun
+from rot_net.launch.processes import Child, Processes
 from rot_net.model.game import Layout
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.listener import Listener
@@ -135,34 +133,23 @@ class ProcessHosts(Hosts):
         self._connections, contacts = _connections(prepared)
         super().__init__(sockets, on_report, prepared.observer.layout, "127.0.0.1:0", secret, contacts)
         self._observer = Contact(public_key(secret), address=self._listener.address)
-        self._children: dict[str, subprocess.Popen[bytes]] = {}
+        self._processes = Processes()
+        self._children: dict[str, Child] = {}
 
     def start(self, name: str) -> None:
-        if name in self._children and self._children[name].poll() is None:
+        if name in self._children and self._children[name].is_alive():
             return
         self.crash(name)
         data = pickle.dumps((self._prepared.configs[name], self._connections[name], self._observer))
-        paths = os.pathsep.join(os.fspath(path) or os.curdir for path in sys.path)
-        # The name is only a label for `ps`. A session of its own leaves Ctrl-C to the launcher.
-        self._children[name] = child = subprocess.Popen(
-            [sys.executable, "-P", "-m", "rot_net.launch.child", name.replace("\0", "")[:200]],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            bufsize=0,
-            start_new_session=True,
-            env=os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
-        )
+        self._children[name] = child = self._processes.start(name)
         Thread(target=_feed, args=(child, len(data).to_bytes(8) + data), daemon=True).start()
 
     def crash(self, name: str) -> None:
         if child := self._children.pop(name, None):
             child.kill()
-            child.wait()
-            assert child.stdin is not None
-            child.stdin.close()
 
     def dead(self) -> list[str]:
-        return [name for name, child in self._children.items() if child.poll() is not None]
+        return [name for name, child in self._children.items() if not child.is_alive()]
 
     async def close(self) -> None:
         """Dismissed children leave by themselves; any other is killed."""
@@ -174,12 +161,12 @@ class ProcessHosts(Hosts):
         finally:
             for name in list(self._children):
                 self.crash(name)
+            self._processes.close()
             await super().close()
 
 
-def _feed(child: "subprocess.Popen[bytes]", data: bytes) -> None:
-    assert child.stdin is not None
+def _feed(child: Child, data: bytes) -> None:
     left = memoryview(data)
     with suppress(OSError, ValueError):  # It was killed meanwhile.
         while left:
-            left = left[child.stdin.write(left) :]
+            left = left[child.pipe.write(left) :]

@@ -11,6 +11,7 @@ import pytest
 
 import rot_net
 from rot_net.files.formats.results import read_trace
+from rot_net.launch.processes import CAN_FORK
 from tests.helpers import COMMAND, PAPER, cli, near, wait_until
 
 pytestmark = pytest.mark.slow
@@ -20,8 +21,11 @@ def services_of(parent):
     found = {}
     for child in parent.children():
         try:
-            if "rot_net.launch.child" in (command := child.cmdline()):
+            command = child.cmdline()
+            if "rot_net.launch.child" in command:
                 found[command[-1]] = child
+            elif "rot_net.launch.fork_server" in command:
+                found |= {service.name(): service for service in child.children()}
         except psutil.Error:
             continue
     return found
@@ -72,6 +76,24 @@ async def test_crash_event_kills_the_process_and_its_successor_rejoins():
         lives |= {child.pid for name, child in services_of(psutil.Process()).items() if name == "t2"}
         await asyncio.sleep(0.05)
     assert (running.result().status, running.result().value, len(lives)) == ("solved", near(PAPER), 2)
+
+
+async def test_processes_start_from_scratch_where_there_is_no_fork(monkeypatch):
+    monkeypatch.setattr("rot_net.launch.processes.CAN_FORK", False)
+    monkeypatch.delattr("rot_net.launch.processes._ForkServer")
+    assert (await rot_net.negotiate_async("cannery")).status == "solved"
+
+
+@pytest.mark.skipif(not CAN_FORK, reason="there is no fork server on this system")
+async def test_run_survives_its_fork_server():
+    network = {"delay": "20ms", "events": [{"at": "1s", "action": "crash", "node": "t2", "for": "200ms"}]}
+    running = asyncio.ensure_future(rot_net.negotiate_async("paper", network=network))
+    async with asyncio.timeout(120):
+        while len(children := services_of(psutil.Process())) < 9:
+            await asyncio.sleep(0.05)
+    children["s1"].parent().kill()
+    assert (await running).value == near(PAPER)
+    wait_until(lambda: all_gone(children.values()), "the children to go")
 
 
 async def test_one_scenario_file_works_on_one_loop_too():
