@@ -6,7 +6,7 @@ a unit less costs more than a unit more brings: the price is not unique.
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
 from rot_net.model.parties import Parties
 from rot_net.model.reduction import Reduction
+from rot_net.model.shortest_paths import distances
 
 SUPPORTS = frozenset(
     {
@@ -134,9 +135,6 @@ def _multiplier_ranges(sources: _Nodes, targets: _Nodes, edges: _Edges, noise: f
 
     Its vertices are the sources, then the targets, and then a root whose potential is 0.
     """
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import dijkstra
-
     count = len(sources.multiplier)
     root = count + len(targets.multiplier)
     potential = np.concatenate([sources.multiplier, -targets.multiplier, [0.0]])
@@ -154,9 +152,8 @@ def _multiplier_ranges(sources: _Nodes, targets: _Nodes, edges: _Edges, noise: f
     tails, heads, weights = (np.concatenate(column) for column in zip(*arcs, strict=True))
     potential = _repaired(potential, (tails, heads, weights), noise)
     reduced = np.maximum(weights + potential[tails] - potential[heads], 1e-300)
-    graph: Any = csr_array((reduced, (tails, heads)), shape=(root + 1, root + 1))
-    highest = potential + dijkstra(graph, indices=[root])[0]
-    lowest = potential - dijkstra(graph.T, indices=[root])[0]
+    highest = potential + distances(tails, heads, reduced, root + 1, root)
+    lowest = potential - distances(heads, tails, reduced, root + 1, root)
     return _Range(lowest[:count], highest[:count]), _Range(-highest[count:root], -lowest[count:root])
 
 
