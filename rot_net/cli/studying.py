@@ -133,7 +133,9 @@ def soak(
             if done.failure:
                 failures += 1
                 replay = f"rot-net soak --runs 1 --seed {done.seed}{flags}"
-                print(f"FAILED: {done.failure}\n  replay with: {replay}", flush=True)
+                print(f"FAILED: {done.failure}\n  replay with: {replay}")
+                caveat = ", but `run` adds an observer and plays only the built-in lies" if no_observer else ""
+                print(f"  This topology has the fewest events that still fail{caveat}:\n\n{done.topology}", flush=True)
     for (pacing, heals, status), count in sorted(counts.items()):
         print(f"{count:6,}  {pacing}, {heals}: {status}")
     for (how, fate), found in sorted(fates.items()):

@@ -19,6 +19,7 @@ from rot_net.service.core import ServiceCore
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact
 from rot_net.studies.schedules import Schedule, random_schedule
+from rot_net.studies.shrink import as_topology, shrunk
 from rot_net.studies.unobserved import FakesAnEnding, disagreement
 
 ROUNDS_WITH_A_LIAR = 400  # With no observer, nothing but this limit ends a run that a liar keeps from converging.
@@ -32,6 +33,7 @@ class Trial:
     status: str
     failure: str | None
     lies: tuple[tuple[str, str, int | None], ...] = ()  # how, what came of it, and the round of the first evidence
+    topology: str = ""  # that replays the failure, with the fewest events
 
 
 def _fault_in(game: Game, outcome: Outcome, must_solve: bool, liars: set[str]) -> str | None:
@@ -101,11 +103,8 @@ def _unobserved(schedule: Schedule) -> tuple[Outcome, str | None]:
     return outcome, failure
 
 
-def trial(
-    seed: int, lying: bool = False, cutting: bool = False, observed: bool = True, networks: bool = False
-) -> Trial:
-    """One schedule. With `cutting`, some links stay cut and the services must plan without them."""
-    schedule = random_schedule(seed, lying, cutting, networks)
+def _judged(schedule: Schedule, cutting: bool, observed: bool) -> Trial:
+    seed = schedule.config.seed
     pacing = schedule.config.pacing
     try:
         outcome, failure = _observed(schedule, cutting) if observed else _unobserved(schedule)
@@ -113,3 +112,17 @@ def trial(
         return Trial(seed, pacing, schedule.heals, "crashed", repr(error))
     fates = [(how, *_fate(outcome, node)) for node, how in schedule.lies.items()] if observed else []
     return Trial(seed, pacing, schedule.heals, outcome.status.value, failure, tuple(fates))
+
+
+def trial(
+    seed: int, lying: bool = False, cutting: bool = False, observed: bool = True, networks: bool = False
+) -> Trial:
+    """One schedule. With `cutting`, some links stay cut and the services must plan without them."""
+    schedule = random_schedule(seed, lying, cutting, networks)
+    found = _judged(schedule, cutting, observed)
+
+    def fails_alike(shorter: Schedule) -> bool:
+        again = _judged(shorter, cutting, observed)
+        return again.failure is not None and again.status == found.status
+
+    return replace(found, topology=as_topology(shrunk(schedule, fails_alike))) if found.failure else found
