@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rot_net.model.errors import InputError
     from rot_net.problem import Problem, load
     from rot_net.protocol.byzantine.liars import Liar
+    from rot_net.simulator import Simulator
 
 __all__ = [
     "Agent",
@@ -24,6 +25,7 @@ __all__ = [
     "Method",
     "Problem",
     "Result",
+    "Simulator",
     "SourceStep",
     "Status",
     "TargetStep",
@@ -41,7 +43,7 @@ __version__ = "0.2.0"
 _HOMES = {"InputError": "model.errors", "Status": "audit.result", "Problem": "problem", "load": "problem"}
 _HOMES |= dict.fromkeys(("AttackerStep", "Method", "SourceStep", "TargetStep"), "methods.interface")
 _HOMES |= {"Agent": "methods.agents", "Liar": "protocol.byzantine.liars"}
-_HOMES |= dict.fromkeys(("plot", "sweep"), "experiments")
+_HOMES |= dict.fromkeys(("plot", "sweep"), "experiments") | {"Simulator": "simulator"}
 
 
 def __getattr__(name: str) -> Any:

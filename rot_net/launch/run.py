@@ -33,7 +33,8 @@ if TYPE_CHECKING:
     from rot_net.launch.prepare import PreparedRun
 
 OBJECTS_BETWEEN_COLLECTIONS = 200_000
-Runner = Callable[["PreparedRun", Callable[[Outcome], Outcome]], Outcome]  # It also gets what finishes an outcome.
+Finish = Callable[[Outcome], Outcome]
+Runner = Callable[["PreparedRun", Finish], Outcome]
 
 
 def configured(topology: Topology, config: RunConfig, note: Callable[[str], None]) -> Topology:
@@ -131,8 +132,8 @@ def keeping_noise(prepared: "PreparedRun") -> Iterator["PreparedRun"]:
         yield replace(prepared, configs=configs)
 
 
-def negotiate(topology: Topology, config: RunConfig, hooks: Hooks, runner: Runner | None = None) -> Outcome:
-    """`runner` replaces the usual way of running what has been prepared."""
+def readied(topology: Topology, config: RunConfig, hooks: Hooks) -> "tuple[PreparedRun, Finish] | Outcome":
+    """The prepared run and what finishes its outcome, or else the outcome that says why there is no plan."""
     from rot_net.launch.prepare import prepare
 
     config.check_runtime()
@@ -154,6 +155,14 @@ def negotiate(topology: Topology, config: RunConfig, hooks: Hooks, runner: Runne
         pickle.dumps((config.method, config.liars))  # Say now if they cannot go to another process.
     warm_up((service.data for service in prepared.configs.values()), hooks.on_note)
     hooks.on_note(f"Starting {len(prepared.configs):,} services in the {config.runtime} runtime.")
-    finished = partial(finish, admitted, whole=config.whole)
+    return prepared, partial(finish, admitted, whole=config.whole)
+
+
+def negotiate(topology: Topology, config: RunConfig, hooks: Hooks, runner: Runner | None = None) -> Outcome:
+    """`runner` replaces the usual way of running what has been prepared."""
+    ready = readied(topology, config, hooks)
+    if isinstance(ready, Outcome):
+        return ready
+    prepared, finished = ready
     with keeping_noise(prepared) as prepared:
         return runner(prepared, finished) if runner else finished(run_prepared(prepared, hooks))

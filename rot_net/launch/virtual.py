@@ -9,6 +9,7 @@ from typing import Any
 
 from rot_net.audit.result import INTERRUPTED, Outcome, Status, timed_out
 from rot_net.launch.prepare import PreparedRun
+from rot_net.network.faults import Changes
 from rot_net.network.timeline import ServiceEvent
 from rot_net.protocol.links.wire import Packet
 from rot_net.service.core import ServiceCore
@@ -39,6 +40,7 @@ class Simulation:
         self.observer = Observer(prepared.observer, hooks, prepared.examiner)
         self.hosts = {name: _Host(name) for name in prepared.configs}
         self.now = EPOCH
+        self.done = False
         # time, a tie-breaker, the host, and what befalls it: (sender, packet, size), an event, or nothing for a timer
         self._agenda: list[tuple[float, int, _Host, Any, Packet | bytes | None, int]] = []
         self._order = count()
@@ -58,7 +60,7 @@ class Simulation:
         self._lives[name] += 1
         host.core = ServiceCore(self.prepared.configs[name], self._lives[name], carry, life=self._lives[name])
         host.armed = inf
-        host.core.obey(Orders(evicted=self.observer.evicted), self.now)
+        host.core.obey(Orders(evicted=self.observer.evicted, faults=self.observer.live_faults(name)), self.now)
         host.core.start(self.now, self.now - EPOCH)
         self._attend(host, host.core)
 
@@ -117,24 +119,56 @@ class Simulation:
             self._attend(host, core)
         return has_news and self._done()
 
-    def run(self) -> Outcome:
-        agenda = self._agenda
+    def start(self) -> None:
         for event in self.prepared.service_events:
-            heappush(agenda, (EPOCH + event.at, next(self._order), self.hosts[event.service], event, None, 0))
+            heappush(self._agenda, (EPOCH + event.at, next(self._order), self.hosts[event.service], event, None, 0))
         for host in self.hosts.values():
             self._boot(host)
         self._began = monotonic()
+        self.done = self._done()
+
+    def play(self, until: float = inf, most_steps: float = inf) -> None:
+        """Go on until the clock reads `until`, or for so many items of the agenda, or to the end of the run."""
+        agenda = self._agenda
         last = EPOCH + self._timeout
-        done = self._done()
         steps = 0
-        while agenda and not done:
+        while agenda and not self.done and steps < most_steps:
             steps += 1
             next_time = agenda[0][0]
+            if next_time > until and until <= last:
+                self.now = until
+                return
             if (next_time > last or not steps % STEPS_BETWEEN_CHECKS) and (cause := self._cause_to_stop(next_time)):
-                self.observer.stop(cause)
                 self.now = min(next_time, last)
-                break
-            done = self._step()
+                self.stop(cause)
+                return
+            self.done = self._step()
+        self.done |= not agenda
+
+    def stop(self, cause: tuple[Status, str]) -> None:
+        self.observer.stop(cause)
+        self.done = True
+
+    def befall(self, event: ServiceEvent) -> None:
+        """Crash or restart a service now."""
+        self._apply(self.hosts[event.service], event)
+        self.done = self._done()
+
+    def change_link(self, sender: str, receiver: str, changes: Changes) -> None:
+        """Change a directed link now, on top of whatever the scenario does to it."""
+        self.observer.change_link(sender, receiver, changes)
+        host = self.hosts[sender]
+        if host.core:
+            host.core.obey(self.observer.orders(sender, self.now), self.now)
+            self._attend(host, host.core)
+
+    def run(self) -> Outcome:
+        self.start()
+        self.play()
+        return self.outcome()
+
+    def outcome(self) -> Outcome:
+        """Stop the services, and take their last reports."""
         for host in self.hosts.values():
             if host.core:
                 host.core.obey(Orders(stop=True), self.now)

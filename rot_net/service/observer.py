@@ -98,6 +98,9 @@ class Observer:
     def change_link(self, sender: str, receiver: str, changes: Changes) -> None:
         self._live_faults[sender][receiver] = self._live_faults[sender].get(receiver, {}) | changes
 
+    def live_faults(self, name: str) -> dict[str, Changes]:
+        return dict(self._live_faults.get(name, {}))
+
     def order_lie(self, name: str, lie: Lie) -> None:
         self._live_lies[name].append(lie)
 
@@ -189,7 +192,7 @@ class Observer:
             resend=self._should_ask_for_log(name, now),
             dismiss=self._dismissed,
             addresses={peer: self.addresses[peer] for peer in self.config.neighbours[name] if self.addresses.get(peer)},
-            faults=dict(self._live_faults.get(name, {})),
+            faults=self.live_faults(name),
             lies=list(self._live_lies.get(name, ())),
             show_record=self._inquiry.should_ask(name, now),
             evicted=list(self.evicted),
