@@ -1,19 +1,24 @@
-"""Hubs and curves: the lead on Clarabel, and the rounds that a negotiation takes."""
+"""Hubs and curves: the time beside LEMON, OR-Tools and Clarabel, and the rounds that a negotiation takes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from time import perf_counter
+from timeit import repeat
 
 import numpy as np
 
+from benchmarks.flow_peers import lemon, or_tools, read_flow
 from benchmarks.harness import print_table
+from rot_net import api
 from rot_net.files.formats.topology import Topology, read_topology
 from rot_net.files.text import Reading
 from rot_net.launch.config import RunConfig
 from rot_net.launch.run import negotiate, solve
 from rot_net.model.game import Game
 from rot_net.model.generate import generate
+from rot_net.problem import load
 from rot_net.service.hooks import Hooks
 
 EDGES_OF_5000_SHOPS = 20_800
@@ -39,8 +44,25 @@ def _rounds(public: Path | None) -> Iterator[list[object]]:
         yield [name, outcome.status, outcome.rounds, target]
 
 
+def _quickest(work: Callable[[], object]) -> float:
+    return min(repeat(work, number=1, repeat=5))
+
+
+def _netgen_rows(public: Path) -> Iterator[list[object]]:
+    for name in ("netgen101", "netgen126"):
+        file = public / f"networks/{name}.min"
+        problem = load(file)
+        flow = read_flow(file)
+        assert api.solve(problem).value == lemon(flow) == or_tools(flow)
+        ours = _quickest(partial(api.solve, problem))
+        peers = [_quickest(partial(peer, flow)) for peer in (lemon, or_tools)]
+        yield [name, *(f"{seconds:.2g} s" for seconds in (ours, *peers)), f"{ours / min(peers):.1f}×", "2×"]
+
+
 def networks(public: Path | None) -> None:
     print_table(["problem", "status", "rounds", "target"], _rounds(public))
+    if public:
+        print_table(["problem", "rot_net", "LEMON", "OR-Tools", "ratio", "target"], _netgen_rows(public))
     game = generate("depots", 100_000)
     ours = min(_seconds(game, "auto") for _ in range(3))
     clarabel = _seconds(game, "conic")

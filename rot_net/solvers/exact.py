@@ -1,6 +1,7 @@
 """With no attacker and linear utilities the game is a transport problem, which a simplex solves exactly.
 
-POT's network simplex comes first. It knows only exact amounts and no capacities, so the game is put in that form.
+Through hubs LEMON comes first, if the bounds are integers: see flow.py.
+Otherwise POT's network simplex does. It knows only exact amounts and no capacities, so the game is put in that form.
 HiGHS takes the game as it is, and is there for when POT's answer does not pass the audit.
 """
 
@@ -15,6 +16,7 @@ from rot_net.audit.bracket import Answer
 from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game, Side
 from rot_net.model.jit import Floats, Ints, numba_failure, take
+from rot_net.solvers.flow import through_hubs
 
 SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES, Feature.EDGE_MINIMUMS, Feature.HUBS})
 BRIEF = 50_000  # edges that take well under a second
@@ -129,6 +131,11 @@ def _as_transport(game: Game, kept: Ints | slice, parallel: bool) -> _Transport:
     return _with_capacities(problem, capped, room)
 
 
+def _signed(side: Side, prices: Floats) -> Floats:
+    """Only a min can make a node's price negative."""
+    return np.where(side.low > 0, prices, np.maximum(prices, 0.0))
+
+
 def _network_simplex(game: Game, kept: Ints | slice, parallel: bool) -> Answer:
     sources = game.sources
     targets = game.targets
@@ -141,8 +148,8 @@ def _network_simplex(game: Game, kept: Ints | slice, parallel: bool) -> Answer:
     spare_target = len(targets.names)
     source_prices = -(u[:spare_source] + v[spare_target])
     target_prices = -(v[:spare_target] + u[spare_source])
-    source_prices = np.where(sources.low > 0, source_prices, np.maximum(source_prices, 0.0))
-    target_prices = np.where(targets.low > 0, target_prices, np.maximum(target_prices, 0.0))
+    source_prices = _signed(sources, source_prices)
+    target_prices = _signed(targets, target_prices)
     empty = problem.supply[:spare_source] == 0
     if empty.any():  # The simplex leaves such a source out. Its price must keep every target away.
         asking = np.zeros(len(empty))
@@ -203,6 +210,10 @@ def answers(
     if len(loss) and loss.max() > HOPELESS * sample.min(where=sample > 0, initial=np.inf):
         usual = np.quantile(np.abs(loss[loss != 0]), 0.1, method="lower")
         choices.insert(0, np.flatnonzero(loss <= HOPELESS * usual).astype(np.int32))
+    if found := through_hubs(game):
+        note("No attacker: handed over to LEMON's exact network simplex, and audited its answer.")
+        prices = _signed(game.sources, found.source_prices), _signed(game.targets, found.target_prices)
+        yield "simplex", _answer(game, found.plan, *prices)
     note("No attacker: handed over to POT's exact network simplex, and audited its answer.")
     for kept in choices:
         yield "simplex", _network_simplex(game, kept, parallel)

@@ -1,0 +1,120 @@
+"""A game with hubs and integer bounds as a minimum-cost flow, for LEMON's network simplex.
+
+LEMON takes capacities as they are, and starts with nothing passing through a hub. Through hubs, that makes it several
+times quicker than POT. It counts in integers, so costs are rounded to a fine grid, and the audit judges the answer.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rot_net.model.game import Game
+from rot_net.model.jit import Floats, Mask
+
+LARGEST_TOTAL = 2.0**50  # of amounts, so that a float and an int64 both hold any sum of them
+LARGEST_PATH_COST = 2.0**56  # after scaling, which leaves room for LEMON's own artificial costs
+
+Integers = NDArray[np.int64]
+
+
+class Flow(NamedTuple):
+    plan: Floats
+    source_prices: Floats
+    target_prices: Floats
+
+
+class _Arcs(NamedTuple):
+    tails: Integers
+    heads: Integers
+    room: Floats
+    costs: Floats
+
+
+def _arcs(game: Game) -> _Arcs:
+    """The edges, and then an arc from a spare node to each source and back from each target, for what is over a min."""
+    sources = game.sources
+    targets = game.targets
+    first_target = len(sources.names)
+    spare = first_target + len(targets.names)
+    room = np.minimum(sources.high[sources.node], targets.high[targets.node])
+    if game.capacity is not None:
+        room = np.minimum(room, game.capacity)
+    room = np.where(np.isfinite(room), room, np.ceil(2 * game.size))  # A best plan stays well below that.
+    slack = [np.minimum(side.high, side.totals(room) + 1) - side.low for side in (sources, targets)]
+    nodes = np.arange(spare)
+    return _Arcs(
+        np.concatenate([sources.node, np.full(first_target, spare), nodes[first_target:]]),
+        np.concatenate([first_target + targets.node, nodes[:first_target], np.full(len(targets.names), spare)]),
+        np.concatenate([room, *slack]),
+        np.concatenate([-(sources.utility + targets.utility), np.zeros(spare)]),
+    )
+
+
+def _simplex(supply: Floats, arcs: _Arcs) -> tuple[Floats, Floats] | None:
+    """The flow on each arc, and each node's potential. None if there is no flow."""
+    from pylmcf.graph import Graph
+
+    largest = float(np.abs(arcs.costs).max(initial=0.0)) or 1.0
+    scale = 2.0 ** np.floor(np.log2(LARGEST_PATH_COST / (largest * len(supply))))
+    open_arcs = np.flatnonzero(arcs.room > 0)
+    order = open_arcs[np.argsort(arcs.tails[open_arcs] * len(supply) + arcs.heads[open_arcs], kind="stable")]
+    graph = Graph(len(supply), arcs.tails[order], arcs.heads[order])
+    graph.set_node_supply(supply.astype(np.int64))
+    graph.set_edge_capacities(arcs.room[order].astype(np.int64))
+    graph.set_edge_costs(np.rint(scale * arcs.costs[order]).astype(np.int64))
+    try:
+        graph.solve()
+    except RuntimeError:
+        return None
+    flow = np.zeros(len(arcs.room))
+    flow[order] = graph.result()
+    potentials = graph.raw_potentials()
+    return flow, (potentials - potentials[-1]) / scale
+
+
+def _simplex_from_full(supply: Floats, arcs: _Arcs, full: Mask) -> tuple[Floats, Floats] | None:
+    """The `full` arcs start at their room, and are turned round to carry what is taken off that."""
+    start = np.where(full, arcs.room, 0.0)
+    left = supply - np.bincount(arcs.tails, start, len(supply)) + np.bincount(arcs.heads, start, len(supply))
+    tails = np.where(full, arcs.heads, arcs.tails)
+    heads = np.where(full, arcs.tails, arcs.heads)
+    found = _simplex(left, _Arcs(tails, heads, arcs.room, np.where(full, -arcs.costs, arcs.costs)))
+    return found and (np.where(full, start - found[0], found[0]), found[1])
+
+
+def _with_true_bounds(game: Game, flow: Flow) -> Flow:
+    """An arc that is full, where its edge's capacity is not, has filled one of its ends. That end takes its price."""
+    sources = game.sources
+    targets = game.targets
+    prices = flow.source_prices[sources.node] + flow.target_prices[targets.node]
+    unpriced = np.maximum(sources.utility + targets.utility - prices, 0.0)
+    if game.capacity is not None:
+        unpriced[flow.plan >= game.capacity] = 0.0
+    fills_source = flow.plan >= sources.high[sources.node]
+    fills_target = flow.plan >= targets.high[targets.node]
+    np.add.at(flow.target_prices, targets.node, np.where(fills_target, unpriced, 0.0))
+    np.add.at(flow.source_prices, sources.node, np.where(fills_source & ~fills_target, unpriced, 0.0))
+    return flow
+
+
+def through_hubs(game: Game) -> Flow | None:
+    """None unless the game has hubs, and its bounds are integers."""
+    if game.free is None:
+        return None
+    sources = game.sources
+    targets = game.targets
+    arcs = _arcs(game)
+    supply = np.concatenate([sources.low, -targets.low, [targets.low.sum() - sources.low.sum()]])
+    amounts = np.concatenate([supply, arcs.room])
+    if (amounts != np.floor(amounts)).any() or not np.abs(amounts).sum() < LARGEST_TOTAL or arcs.room.min() < 0:
+        return None
+    full = arcs.costs < 0  # LEMON is given no negative cost.
+    full[: game.edge_count] |= game.free  # A hub starts idle.
+    found = _simplex_from_full(supply, arcs, full)
+    if found is None:
+        return None
+    flow, potentials = found
+    plan = flow[: game.edge_count]
+    first_target = len(sources.names)
+    return _with_true_bounds(game, Flow(plan, potentials[:first_target], -potentials[first_target:-1]))
