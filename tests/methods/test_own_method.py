@@ -15,7 +15,7 @@ OWN = runpy.run_path(str(EXAMPLE))
 
 def with_source_step(step):
     source = type("Mine", (OWN["Source"],), {"step": step})
-    return type("Faulty", (rot_net.Method,), {"source": source, "target": OWN["Target"]})
+    return type("Faulty", (OWN["PrimalDual"],), {"source": source})
 
 
 def test_example_is_short_and_the_package_does_not_name_it():
