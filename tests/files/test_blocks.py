@@ -7,7 +7,7 @@ from random import Random
 
 import pytest
 import xlwt
-from openpyxl import Workbook
+from openpyxl import Workbook, load_workbook
 
 import rot_net
 from rot_net.files.tables import sheets
@@ -188,3 +188,11 @@ def test_line_past_the_limit_of_columns_is_refused(tmp_path, monkeypatch):
     (tmp_path / "t.csv").write_text("a,b\n1,2\n" + "1," * 60 + "\n3,4\n")
     with pytest.raises(rot_net.InputError, match="row 3: it is past the limit of 50 columns"):
         rot_net.load(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(("name", "row", "value"), [("stacked", 6, 2838), ("captions", 10, 2838), ("gaps", 3, 3178)])
+def test_an_empty_row_within_a_block_is_closed_up(name, row, value, tmp_path):
+    book = load_workbook(INPUTS / f"{name}.xlsx", data_only=True)
+    book.active.insert_rows(row)
+    book.save(tmp_path / "parted.xlsx")
+    assert rot_net.solve(tmp_path / "parted.xlsx").value == pytest.approx(value)

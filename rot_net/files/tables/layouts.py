@@ -13,6 +13,7 @@ from rot_net.files.tables.headers import EDGE_WORDS, header_word
 from rot_net.files.tables.ranges import given_blocks, tables_of
 from rot_net.files.tables.sheets import Sheet, chosen_title, sheet_of, table_titles
 from rot_net.files.tables.spreadsheet import Found, game_from, read_edges
+from rot_net.files.tables.stray_rows import closed_up, stray_rows
 from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing
@@ -63,6 +64,20 @@ def _by_blocks(sheet: Sheet, found: Candidate, reading: Reading) -> Game:
     return game_from(sheet, Found("blocks", edges, sources, targets), reading)
 
 
+def _without_stray_rows(sheet: Sheet, reading: Reading) -> Game | None:
+    """None unless captions prove a reading, once the empty rows within its tables are closed up."""
+    empty = stray_rows(sheet)
+    closed = closed_up(sheet, empty)
+    certain = proven(candidates(find_blocks(Canvas(closed)))) if empty else None
+    if certain is None:
+        return None
+    aside = f"rows are counted without the empty row {listing(list(map(str, empty)))}"
+    try:
+        return _by_blocks(closed, certain, replace(reading, note=lambda note: reading.note(f"{note} ({aside})")))
+    except InputError:  # Its message would name the wrong row.
+        return None
+
+
 def _same_numbers(one: Game, other: Game) -> bool:
     def numbers(game: Game) -> list[np.ndarray]:
         return [np.sort(column) for column in (game.targets.utility, game.sources.high, game.targets.low)]
@@ -88,6 +103,8 @@ def read_sheet(sheet: Sheet, reading: Reading) -> Game:
                 raise refusal from None
         if not blocks or str(refusal).startswith("--"):
             raise
+        if closed := _without_stray_rows(sheet, reading):
+            return closed
         raise InputError(f"{refusal} {advice(blocks, readings, sheet.place)}") from None
     if certain and not _same_numbers(game, _by_blocks(sheet, certain, replace(reading, note=lambda _: None))):
         return _by_blocks(sheet, certain, reading)
