@@ -87,7 +87,10 @@ def in_parallel(
                 yield submitted.pop(future), future.result()
         except BrokenExecutor as error:
             if not cancel.is_set():
-                raise InputError(f"a worker died, perhaps for lack of memory, so the study stops: {error}") from error
+                raise InputError(
+                    "a worker's process died, so the study stops. It may have run out of memory, or a method ended it. "
+                    "Try one such run by itself."
+                ) from error
         finally:
             for future in submitted if executor else ():  # The user's executor lives on, and our own is killed.
                 future.cancel()

@@ -189,3 +189,9 @@ def test_command_varies_the_time_that_a_step_takes():
 def test_method_that_owns_its_messages_runs_once_whatever_the_pacings():
     rows, _ = sweep("paper", method=["splitting", ROOT / "examples/event_triggered.py"], pacing=["lockstep", "free"])
     assert [row["pacing"] for row in rows] == ["lockstep", "free", "free"]
+
+
+def test_worker_that_dies_stops_the_sweep_with_an_error(own):
+    own.write_text(own.read_text() + "import os\nSource.step = lambda self, inbox: os._exit(3)\n")
+    with pytest.raises(rot_net.InputError, match="process died"):
+        rot_net.sweep("paper", method=own, seeds=1)
