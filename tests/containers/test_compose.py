@@ -122,6 +122,15 @@ def test_own_method_is_shipped_and_follows_a_trace(base, tmp_path):
     assert result["messages"]["dropped"] > 0
 
 
+def test_method_that_owns_its_messages_is_shipped_with_its_parameters(base, tmp_path):
+    flags = ["--method", ROOT / "examples/event_triggered.py", "--param", "period=0.02", "--tol", "1e-4"]
+    with deployed(base, tmp_path, "paper", "--services", 3, "--loss", "10%", *flags) as project:
+        project.up()
+        result = project.result()
+    assert (result["status"], result["value"]) == ("solved", pytest.approx(PAPER, rel=1e-4))
+    assert result["options"]["parameters"] == {"period": "0.02"}
+
+
 def test_liar_is_named_and_put_out(base, tmp_path):
     with deployed(base, tmp_path, "liar", "--on-lost", "replan", "--delay", "2ms") as project:
         project.up()
