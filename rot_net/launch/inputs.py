@@ -76,7 +76,7 @@ class Input:
         )
 
     def with_attacker(self, game: "Game") -> "Game":
-        from rot_net.files.tables.build import with_attack, with_stealth
+        from rot_net.files.tables.amend import with_attack, with_stealth
 
         if self.attack and self.no_attack:
             raise InputError("--attack and --no-attack contradict each other.")
@@ -88,7 +88,7 @@ class Input:
         return game.without_attack() if self.no_attack else game
 
     def with_fairness(self, game: "Game") -> "Game":
-        from rot_net.files.tables.build import with_fairness
+        from rot_net.files.tables.amend import with_fairness
 
         return game if self.fairness is None else with_fairness(game, "--fairness", self.fairness)
 

@@ -8,7 +8,7 @@ from rot_net.audit.bracket import Bracket
 from rot_net.audit.records import DetectionRow
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.audit.verify import breaches
-from rot_net.files.tables.build import with_fairness
+from rot_net.files.tables.amend import with_fairness
 from rot_net.launch.config import RunConfig
 from rot_net.launch.run import solve
 from rot_net.model.game import Game

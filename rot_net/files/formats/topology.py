@@ -8,7 +8,8 @@ from typing import Any
 from rot_net.files.formats.dimacs import read_dimacs
 from rot_net.files.formats.kinds import is_dimacs, refuse_other_kinds
 from rot_net.files.formats.link_tables import read_link_trace, read_round_trips
-from rot_net.files.tables.build import build_game, plain_number, with_attack
+from rot_net.files.tables.amend import plain_number, with_attack
+from rot_net.files.tables.build import build_game
 from rot_net.files.tables.sheets import open_sheet, split_sheet
 from rot_net.files.tables.spreadsheet import read_edges, read_nodes
 from rot_net.files.tables.table import EDGE_KEYS, HUB_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows

@@ -1,7 +1,6 @@
 """From tables of edges, sources, targets and hubs to a game. Every check on a user's numbers is here."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from itertools import repeat
 from typing import Any, Self
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.files.tables.cells import folded
-from rot_net.files.tables.table import SHARES, TARGET_KEYS, Coded, Table, table_of_rows
+from rot_net.files.tables.table import SHARES, TARGET_KEYS, Coded, Table
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import LARGEST_NUMBER, MOST_EDGES, Game, Hubs, Side
@@ -136,7 +135,7 @@ def _privacy(table: Table) -> dict[str, Any]:
     )
 
 
-def _threat(table: Table) -> tuple[Floats, Stealth | None]:
+def read_threat(table: Table) -> tuple[Floats, Stealth | None]:
     """The budgets: each is given, or follows from the chance of being caught."""
     budget, noise, detection, alarm = (table.numbers(key) for key in ("attack_budget", "report_noise", *SHARES))
     noisy = ~np.isnan(noise)
@@ -305,7 +304,7 @@ def build_game(edges: Table, sources: Table | None, targets: Table | None, hubs:
         is_loop = (hub >= 0) & (hub == receivers.node - (len(receivers.names) - hubs.length))
         routes.refuse(is_loop, "an edge cannot lead from a hub to itself.")
     floor, capacity = _edge_bounds(routes)
-    budget, stealth = _threat(targets)
+    budget, stealth = read_threat(targets)
     return Game(
         senders,
         receivers,
@@ -316,89 +315,3 @@ def build_game(edges: Table, sources: Table | None, targets: Table | None, hubs:
         floor=floor,
         hubs=_hub_numbers(hubs) if hubs else None,
     )
-
-
-def with_fairness(game: Game, place: str, weight: object) -> Game:
-    """Give every target this fairness ω. Hubs keep their own."""
-    curves = game.targets.curves_or_flat()
-    fairness = curves.fairness.copy()
-    fairness[: game.hubs_in(game.targets).start] = plain_number(weight, place, "fairness")
-    return replace(game, targets=game.targets.with_curves(curves._replace(fairness=fairness)))
-
-
-def plain_number(value: object, place: str, key: str, signed: bool = False) -> float:
-    """One number, which unless `signed` cannot be negative, checked as a table's would be."""
-    try:
-        return float(np.nan_to_num(table_of_rows([{key: value}], "", [key]).numbers(key, signed)[0]))
-    except InputError as error:
-        raise InputError(f"{place}: {str(error).partition(': ')[2]}") from None
-
-
-def _targets_named(game: Game, name: str, place: str) -> Ints | slice:
-    if isinstance(game, GuessedGame):
-        raise InputError(f"{game.doubt}. An attack is on targets, so it depends on the answer.")
-    if name == "*" and name not in game.targets.names:
-        return slice(game.hubs_in(game.targets).start)
-    return look_up(Table(place, {"target": [name]}, 1, lambda _: "attack", True), "target", game.targets.names)
-
-
-def with_stealth(
-    game: Game,
-    place: str,
-    noises: Mapping[str, object],
-    detection: object,
-    false_alarm: object,
-    budgeted: Collection[str] = (),
-) -> Game:
-    """Give these targets a report noise. `detection` and `false_alarm` go to every target that has one."""
-    if not noises and detection is None and false_alarm is None:
-        return game
-    count = len(game.budget)
-    noise, alarm, chance = (column.astype(object) for column in game.stealth or np.zeros((3, count)))
-    for name, amount in noises.items():
-        noise[_targets_named(game, name, place)] = amount
-    chosen = np.array([one != 0 for one in noise])
-    if not chosen.any():
-        raise InputError(f"{place}: detection and false_alarm need a target with a report noise, as in Chicago=2.5.")
-    given = np.zeros(count, np.bool_)
-    for name in budgeted:
-        given[_targets_named(game, name, place)] = True
-    columns = {
-        "report_noise": noise,
-        "detection": chance if detection is None else [detection] * count,
-        "false_alarm": alarm if false_alarm is None else [false_alarm] * count,
-    }
-    cells = {
-        key: [
-            one if wanted and (one != 0 or (key == "detection" and detection is not None)) else None
-            for one, wanted in zip(column, chosen, strict=True)
-        ]
-        for key, column in columns.items()
-    }
-    cells["attack_budget"] = [
-        one if kept else None for one, kept in zip(game.budget.tolist(), given | ~chosen, strict=True)
-    ]
-    budget, stealth = _threat(Table(place, cells, count, game.targets.names.__getitem__))
-    return replace(game, budget=budget, stealth=stealth)
-
-
-def with_attack(
-    game: Game, place: str, budgets: Mapping[str, object] | None = None, cost: object = None, thresholds: object = None
-) -> Game:
-    """Add an attacker, or change the one that there is. A budget for "*" goes to every target."""
-    if budgets:
-        budget = game.budget.copy()
-        stealth = game.stealth and Stealth(*(column.copy() for column in game.stealth))
-        for name, amount in budgets.items():
-            nodes = _targets_named(game, name, place)
-            budget[nodes] = plain_number(amount, place, "attack_budget")
-            if stealth:
-                stealth.detection[nodes] = 0.0
-        game = replace(game, budget=budget, stealth=stealth)
-    if cost is not None:
-        game = replace(game, attack_cost=plain_number(cost, place, "attack_cost"))
-    if thresholds is not None:
-        if not isinstance(thresholds, bool):
-            raise InputError(f"{place}: attack_thresholds must be true or false, not {thresholds!r}.")
-        game = replace(game, attack_thresholds=thresholds)
-    return game
