@@ -175,10 +175,7 @@ class Problem:
 
     def __repr__(self) -> str:
         game = self._topology.game
-        hubs = game.hub_count
-        counts = f"{len(game.sources.names) - hubs} sources, {len(game.targets.names) - hubs} targets, "
-        counts += f"{hubs} hubs, {game.edge_count} edges" if hubs else f"{game.edge_count} edges"
-        return f"Problem({counts}, {np.count_nonzero(game.budget)} attacked)"
+        return f"Problem({game.size_in_words()}, {np.count_nonzero(game.budget)} attacked)"
 
 
 def load(  # noqa: PLR0913 (a released signature)

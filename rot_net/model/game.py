@@ -146,6 +146,15 @@ class Game:
     def has_node_curves(self) -> bool:
         return bool(self.sources.node_curves or self.targets.node_curves)
 
+    def size_in_words(self, number_format: str = "") -> str:
+        """As in "1 source, 3 targets, 3 edges". Hubs are named only if there are some."""
+        hubs = self.hub_count
+        counts = {"source": len(self.sources.names) - hubs, "target": len(self.targets.names) - hubs}
+        if hubs:
+            counts["hub"] = hubs
+        counts["edge"] = self.edge_count
+        return ", ".join(f"{count:{number_format}} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items())
+
     def hubs_in(self, side: Side) -> slice:
         return slice(len(side.names) - self.hub_count, None)
 

@@ -63,6 +63,13 @@ def test_form_gives_the_same_result(tmp_path, monkeypatch, form, in_bulk):
     assert result.sources == (["s1", "s2"] if "no labels" in form else ["Köln", "Lyon"])
 
 
+def test_one_of_a_kind_is_counted_in_the_singular(tmp_path, caplog):
+    with caplog.at_level(logging.INFO, "rot_net"):
+        problem = rot_net.load(saved(tmp_path, "From,To,Cost,Supply,Demand\nLyon,A,2,5,3\n"))
+    assert "1 source, 1 target, 1 edge" in caplog.text
+    assert repr(problem) == "Problem(1 source, 1 target, 1 edge, 0 attacked)"
+
+
 def test_three_files_and_the_note_on_how_they_were_read(tmp_path, caplog):
     edges = saved(tmp_path, "From,To,Rate\nKöln,A,1.5\nKöln,B,4\nLyon,B,2.25\n")
     sources = saved(tmp_path, "Plants\nPlant,Capacity\nköln,1500\nLyon,600\nTotal,2100\n", "s.csv")

@@ -151,10 +151,7 @@ def _tables(
 
 
 def described(game: Game) -> str:
-    hubs = game.hub_count
-    counts = f"{len(game.sources.names) - hubs:,} sources, {len(game.targets.names) - hubs:,} targets, "
-    counts += f"{hubs:,} hubs, {game.edge_count:,} edges" if hubs else f"{game.edge_count:,} edges"
-    return f"{'costs to minimise' if game.minimize else 'utilities to maximise'}: {counts}"
+    return f"{'costs to minimise' if game.minimize else 'utilities to maximise'}: {game.size_in_words(',')}"
 
 
 def _check_columns(sheet: Sheet, reading: Reading, has_other_tables: bool) -> None:
