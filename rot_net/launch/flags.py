@@ -1,9 +1,12 @@
 """How a field of `RunConfig` or `Input` appears on the command line. `cli/options.py` makes the flags from these."""
 
+import logging
 from dataclasses import dataclass, fields
 from typing import Any
 
 from rot_net.model.errors import InputError
+
+LOG = logging.getLogger("rot_net")
 
 # The panels of --help.
 TABLES = "Reading tables"
@@ -36,10 +39,12 @@ def flags_of(group: type) -> dict[str, Flag]:
 
 def by_node(entries: list[str] | None, name: str, example: str) -> dict[str, str]:
     """The entries of a repeatable flag that takes NODE=VALUE."""
-    found = {}
+    found: dict[str, str] = {}
     for entry in entries or ():
         node, _, value = entry.rpartition("=")
         if not node or not value:
             raise InputError(f'{name}: cannot read "{entry}". Write it like {example}.')
+        if found.get(node, value) != value:
+            LOG.warning('%s: "%s" is given more than once, so %s replaces %s.', name, node, value, found[node])
         found[node] = value
     return found
