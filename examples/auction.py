@@ -22,6 +22,8 @@ class Source(rot_net.Agent):
     def start(self):
         if len(self.data.nodes) > 1:
             raise ValueError("the auction needs a service for each node: raise --services")
+        if self.data.high[0] != 1:
+            raise ValueError("the auction solves assignments, so each source needs a max of 1")
         self.price = 0.0
         self.holder = None
         for peer in self.peers:

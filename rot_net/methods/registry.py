@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from importlib import import_module
+from inspect import isasyncgenfunction, iscoroutinefunction, isgeneratorfunction
 from os import PathLike
 
 from rot_net.methods.agents import Agent, owns_messages
@@ -45,6 +46,20 @@ def _check_roles(method: Plugin[Method]) -> None:
             raise InputError(f"--method: {method.name} needs `{role}`, a subclass of rot_net.{base.__name__}.")
     if has_agents and (method.kind.adapts_eta or method.kind.sets_aside):
         raise InputError(f"--method: {method.name} owns its messages, so it cannot have `adapts_eta` or `sets_aside`.")
+    if has_agents:
+        _check_plain_calls(method.kind.source)
+        _check_plain_calls(method.kind.target)
+
+
+def _check_plain_calls(agent: type) -> None:
+    """Calling a coroutine or a generator runs none of its body, so the agent would do nothing."""
+    for name in ("start", "receive", "timer", "offer"):
+        function = getattr(agent, name)
+        if iscoroutinefunction(function) or isgeneratorfunction(function) or isasyncgenfunction(function):
+            raise InputError(
+                f"--method: {agent.__name__}.{name} must be a plain `def`, with no `async` or `yield`. "
+                "To wait, call `set_timer` and return."
+            )
 
 
 def _check_declaration(method: Plugin[Method]) -> None:

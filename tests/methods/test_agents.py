@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import rot_net
+from rot_net.launch.flags import by_node
 from rot_net.protocol.peers import agent_host
 from tests.helpers import PAPER, ROOT, cli_json, simulate
 
@@ -146,6 +147,38 @@ def test_what_agents_cannot_do_is_refused_by_name():
         simulate(method=EVENT_TRIGGERED, events=[{"at": "0s", "action": "lie", "node": "t1", "how": "noise"}])
     with pytest.raises(rot_net.InputError, match=r"needs `target`, a subclass of rot_net\.Agent"):
         simulate(method=method_of(target=rot_net.TargetStep))
+
+
+async def awaits(self, *_):
+    pass
+
+
+def yields(self, *_):
+    yield
+
+
+async def awaits_and_yields(self, *_):
+    yield
+
+
+@pytest.mark.parametrize("name", ["start", "receive", "timer", "offer"])
+@pytest.mark.parametrize("function", [awaits, yields, awaits_and_yields])
+def test_a_method_whose_body_a_call_would_not_run_is_refused(name, function):
+    target = type("Lazy", (Idle,), {name: function})
+    with pytest.raises(rot_net.InputError, match=rf"Lazy\.{name} must be a plain `def`"):
+        simulate(ONE_EDGE, method=method_of(target=target), max_rounds=5)
+
+
+def test_a_parameter_that_is_given_twice_is_noted(caplog):
+    assert by_node(["step=1", "decay=3", "step=2", "decay=3"], "--param", "step=1") == {"step": "2", "decay": "3"}
+    assert caplog.messages == ['--param: "step" is given more than once, so 2 replaces 1.']
+
+
+def test_the_auction_refuses_a_source_with_more_than_one_unit():
+    problem = rot_net.Problem([[4, 6], [5, 3]], supply=[30, 40], demand=[25, 35])
+    result = simulate(problem, method=EXAMPLES / "auction.py", max_rounds=20)
+    assert result.status == "failed"
+    assert "each source needs a max of 1" in result.reason
 
 
 def test_a_steps_payload_is_its_numbers_whatever_the_loss():
