@@ -78,6 +78,9 @@ def lead(outcome: Outcome) -> str:
     verb = "costs" if outcome.layout.minimize else "has a utility of"
     if not outcome.attacked:
         return f"{_subject(outcome)} {verb} {_shown(without)}. There is no attacker."
+    if under == without:
+        victims = listing(outcome.attacked, most=MOST_NAMED)
+        return f"{_subject(outcome)} {verb} {_shown(without)}, with or without the attack on {victims}."
     harm = f"{_shown(abs(under - without))} {'more' if under >= without else 'less'}"
     return (
         f"{_subject(outcome)} {verb} {_shown(without)} if nobody attacks, and {_shown(under)} under the attack on "

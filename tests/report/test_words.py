@@ -51,3 +51,8 @@ def test_result_and_report_say_which_file_it_was_and_how_it_was_read(tmp_path):
     [said] = json.loads((tmp_path / "result.json").read_text())["options"]["about"]["read_as"]
     assert "--costs C20:F22 --supply C5:C7 --demand C12:C15" in said
     assert "--costs C20:F22" in (tmp_path / "report.html").read_text()
+
+
+def test_an_attack_that_does_no_harm_is_said_to_do_none():
+    problem = rot_net.Problem(target_utility=[[5.0]], source_max=[1], targets=["t"]).with_attack({"t": 1}, cost=9)
+    assert "a utility of 5, with or without the attack on t." in " ".join(sentences(rot_net.solve(problem)))
