@@ -76,6 +76,7 @@ class Switchboard:
         self._receive = receive
         self._patience = patience
         self._rejected = Counter[str]()
+        self._contacts = connections.contacts
         self._neighbours = {name: _Neighbour() for name in connections.contacts}
         callers = {name: contact for name, contact in connections.contacts.items() if name not in connections.dials}
         self._listener = None
@@ -208,6 +209,9 @@ class Switchboard:
                 return neighbour.other_version or "has another agreement"
             if neighbour.their_secret and silence < self._patience / 5:
                 return CONNECTED
+        contact = self._contacts[name]
+        if contact.key_file and not contact.current_key():
+            return f"cannot be reached: it has no public key in {contact.key_file} yet"
         if line:
             return _TROUBLES[line.trouble].format(address=line.contact.address)
         assert self._listener is not None

@@ -11,7 +11,7 @@ import rot_net
 from rot_net.files.tables.own_data import with_own_data
 from rot_net.model.split import split
 from rot_net.service.service_file import read_service_file
-from tests.deployments import logs_of, started
+from tests.deployments import logs_of, read_until, started
 from tests.helpers import CASES, ROOT, cli, game_of, near, problem_of
 
 STORED = ROOT / "tests/stored/format-1-more"
@@ -140,3 +140,13 @@ def test_own_data_says_what_it_ignores_and_takes_no_utility_for_a_cost(tmp_path)
     path.write_text("partner,profit\nmill,3\n")
     with pytest.raises(rot_net.InputError, match='"profit" is a gain, but costs are minimised'):
         with_own_data(shop, ["mill"], True, path, notes.append)
+
+
+@pytest.mark.slow
+def test_node_names_a_partners_key_file_that_is_missing(tmp_path):
+    assert cli("deploy", "cannery", "--services", 2, "--out", tmp_path).returncode == 0
+    for file in (tmp_path / "nodes").glob("*.toml"):
+        file.write_text(file.read_text().replace('key_file = "/keys/', 'key_file = "/keys/absent/'))
+    with started(tmp_path / "nodes") as nodes:
+        for node in nodes.values():
+            read_until(node.stdout, r"has no public key in .*absent")
