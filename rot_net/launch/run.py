@@ -151,6 +151,8 @@ def readied(topology: Topology, config: RunConfig, hooks: Hooks) -> "tuple[Prepa
     if refusal:  # No method has run.
         options = {key: value for key, value in prepared.observer.options.items() if key != "method"}
         return replace(refusal, options=options | refusal.options)
+    if prepared.launch.pacing != config.pacing:
+        hooks.on_note(f"The method {config.method_plugin.name} owns its messages, so the pacing is free.")
     if config.runtime == "processes":
         pickle.dumps((config.method, config.liars))  # Say now if they cannot go to another process.
     warm_up((service.data for service in prepared.configs.values()), hooks.on_note)

@@ -93,6 +93,9 @@ def _with_pacings(
     methods: Sequence[Plugin[Method]], pacings: Sequence[str], note: Note
 ) -> list[tuple[Plugin[Method], str]]:
     """The pairs that can run. If none can, all are kept, so that preparing the first one refuses the sweep."""
+    for method in methods:
+        if owns_messages(method.kind) and list(pacings) != ["free"]:
+            note(f"The method {method.name} owns its messages, so it runs with free pacing only.")
     pairs = [
         (method, pacing)
         for method in methods

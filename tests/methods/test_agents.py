@@ -221,3 +221,9 @@ def test_an_example_is_short_and_uses_public_names_only(name):
     assert len(text.splitlines()) <= 100
     assert "from rot_net" not in text
     assert "._" not in text.replace(".__", "")
+
+
+def test_a_run_says_that_an_agents_pacing_is_free(caplog):
+    with caplog.at_level("INFO", "rot_net"):
+        result = simulate(ONE_EDGE, method=method_of(), pacing="lockstep", max_rounds=1)
+    assert (result.options["pacing"], "so the pacing is free" in caplog.text) == ("free", True)
