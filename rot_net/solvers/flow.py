@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.model.game import Game
+from rot_net.model.hubs import with_free_amounts
 from rot_net.model.jit import Floats, Mask
 
 LARGEST_TOTAL = 2.0**50  # of amounts, so that a float and an int64 both hold any sum of them
@@ -83,6 +84,16 @@ def _simplex_from_full(supply: Floats, arcs: _Arcs, full: Mask) -> tuple[Floats,
     return found and (np.where(full, start - found[0], found[0]), found[1])
 
 
+def _joined_halves(game: Game) -> Integers:
+    """Each node's place in the flow. A hub with no min or max needs no arc within it, so its halves are one node."""
+    assert game.hubs is not None
+    first_target = len(game.sources.names)
+    node = np.arange(first_target + len(game.targets.names) + 1)
+    unbounded = np.flatnonzero(np.isinf(game.hubs.high) & (game.hubs.low == 0))
+    node[first_target + game.hubs_in(game.targets).start + unbounded] = game.hubs_in(game.sources).start + unbounded
+    return node
+
+
 def _with_true_bounds(game: Game, flow: Flow) -> Flow:
     """An arc that is full, where its edge's capacity is not, has filled one of its ends. That end takes its price."""
     sources = game.sources
@@ -111,10 +122,14 @@ def through_hubs(game: Game) -> Flow | None:
         return None
     full = arcs.costs < 0  # LEMON is given no negative cost.
     full[: game.edge_count] |= game.free  # A hub starts idle.
-    found = _simplex_from_full(supply, arcs, full)
+    node = _joined_halves(game)
+    tails = node[arcs.tails]
+    heads = node[arcs.heads]
+    joined = _Arcs(tails, heads, np.where(tails == heads, 0.0, arcs.room), arcs.costs)
+    found = _simplex_from_full(np.bincount(node, supply, len(node)), joined, full)
     if found is None:
         return None
-    flow, potentials = found
-    plan = flow[: game.edge_count]
+    plan = with_free_amounts(game, found[0][: game.edge_count])
+    potentials = found[1][node]
     first_target = len(sources.names)
     return _with_true_bounds(game, Flow(plan, potentials[:first_target], -potentials[first_target:-1]))
