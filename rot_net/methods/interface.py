@@ -7,12 +7,12 @@ its `offer`. It holds for any offers, so a method needs no stopping rule, and ca
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from rot_net.model.active import ActiveEdges, Weights
-from rot_net.model.jit import Floats
+from rot_net.model.jit import Floats, Ints
 from rot_net.model.node_data import NodeData
 from rot_net.model.uncertainty import UncertaintySet
 
@@ -26,6 +26,13 @@ class Restart(NamedTuple):
     inbox: Floats  # the buffer that messages will arrive in: for a target, the sources' and then the attackers'
     prices: Floats | None = None  # for a target: every edge's price at the last audit
     free: bool = False  # whether the pacing is free
+
+
+class KeptEdges(NamedTuple):
+    """The edges of a service that an update has left in place, matched by the names at their ends."""
+
+    now: Ints  # their places in the new data
+    before: Ints  # and in the old
 
 
 class Step:
@@ -48,6 +55,12 @@ class Step:
 
     def restart(self, how: Restart) -> None:
         """Optional. It comes before the first round, and whenever η or the active set changes."""
+
+    def carry_over(self, before: Self, kept: KeptEdges) -> None:
+        """Optional. The problem has changed, and this new step replaces `before`. It is called right after `__init__`.
+
+        It is for sources and targets. An attacker's step always starts afresh, as its victim's copy of it must.
+        """
 
     def node_prices(self) -> Floats | None:
         """Optional: each node's multiplier. With capacities or shapes, it saves the audit a search."""
@@ -134,7 +147,7 @@ class Method:
     adapts_eta = False  # It is restarted now and then, with an η that follows `movement`.
     sets_aside = False  # At those restarts, edges that are far from being used leave the active set.
     free_pacing = False  # It can step on its own tick, from an inbox that is a blend of late messages.
-    takes_start = False  # With `--start`, it begins from `data.start_amounts` and `data.start_prices`.
+    takes_start = False  # With `--start` or an update, it begins from `data.start_amounts` and `start_prices`.
     stall_rounds = (
         20_000  # It has stalled if its best duality gap has not halved in so many rounds, nor in the last 3/4.
     )

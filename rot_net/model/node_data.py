@@ -111,7 +111,7 @@ class NodeData:
     fairness: Floats = field(default_factory=_nothing)
     free: Mask = field(default_factory=lambda: np.empty(0, np.bool_))  # per edge: whether it joins a hub's halves
     halves: Halves | None = None  # in a service of hubs, whose steps each get one of them
-    # Per edge: the earlier result that `--start` gives. Only a target has the perturbation.
+    # Per edge: where `--start`, or the problem before an update, left off. Only a target has the perturbation.
     start_amounts: Floats = field(default_factory=_nothing)
     start_prices: Floats = field(default_factory=_nothing)
     start_perturbation: Floats = field(default_factory=_nothing)

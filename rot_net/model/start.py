@@ -8,18 +8,27 @@ from rot_net.model.node_data import Halves, NodeData
 
 
 class Start(NamedTuple):
-    """A number for each edge of the game that is played."""
+    """A number for each edge of the game that is played, or of one service."""
 
     amounts: Floats
     prices: Floats
     perturbation: Floats
 
 
+def with_own_start(data: NodeData, start: Start) -> NodeData:
+    """`start` is on the service's own edges. Only a target gets the perturbation."""
+    if data.halves:
+        outgoing, incoming = data.halves
+        count = len(outgoing.edges)
+        outgoing = with_own_start(outgoing, Start(*(column[:count] for column in start)))
+        incoming = with_own_start(incoming, Start(*(column[count:] for column in start)))
+        return replace(data, halves=Halves(outgoing, incoming))
+    data = replace(data, start_amounts=start.amounts, start_prices=start.prices)
+    return replace(data, start_perturbation=start.perturbation) if data.role == "target" else data
+
+
 def with_start(data: NodeData, start: Start | None) -> NodeData:
-    """Both ends of an edge get its amount and its price. Only the target gets its perturbation."""
+    """`start` is on the edges of the whole game. Both ends of an edge get its amount and its price."""
     if start is None or data.role == "attacker":
         return data
-    if data.halves:
-        return Halves(*(with_start(half, start) for half in data.halves)).joined()
-    data = replace(data, start_amounts=start.amounts[data.edges], start_prices=start.prices[data.edges])
-    return replace(data, start_perturbation=start.perturbation[data.edges]) if data.role == "target" else data
+    return with_own_start(data, Start(*(column[data.edges] for column in start)))

@@ -10,7 +10,8 @@ from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.state_machine import Send, StateMachine
 
 Event = tuple[Any, ...]  # one of INPUTS or SENT, and then its arguments
-INPUTS = ("begin", "begin_link", "deliver", "relax", "fail_over", "tick")  # the methods by which a machine is told
+# The methods by which a machine is told things.
+INPUTS = ("start_from", "begin", "begin_link", "deliver", "relax", "fail_over", "tick")
 SENT = "sent"
 EVENT_BYTES = 150  # what an event takes beside its payload
 _WITH_PAYLOAD = ("deliver", "relax")
@@ -47,10 +48,13 @@ class Recording:
 
     def _recorded(self, name: str, method: Callable[..., object]) -> Callable[..., object]:
         has_payload = name in _WITH_PAYLOAD
+        has_arrays = name == "start_from"
 
         def recorded(*arguments: Any) -> object:
             if self._room > 0:
                 self._room -= EVENT_BYTES + len(arguments[-1]) if has_payload else EVENT_BYTES
+                if has_arrays:
+                    self._room -= sum(column.nbytes for column in arguments)
                 self.events.append((name, *arguments))
             return method(*arguments)
 

@@ -58,6 +58,9 @@ class HubSide(Side):
             returned: Returned = end.value
             return returned
 
+    def halves(self) -> list[Side]:
+        return [self._outgoing, self._incoming]
+
     def begin(self) -> None:
         self._within.clear()
         self._outgoing.begin()

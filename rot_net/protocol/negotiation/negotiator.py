@@ -8,14 +8,16 @@ bounds hold and its own regret is small. Where no launcher verifies the result, 
 confirmed that they accept it too.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from rot_net.audit.exchange import Statement
 from rot_net.audit.referee import MOST_ROUNDS, Referee, fault_in
 from rot_net.audit.tally import Action, Census, Tally, Verdict, merge, total
 from rot_net.methods.agents import owns_messages
+from rot_net.model.jit import Floats
 from rot_net.model.node_data import NodeData
+from rot_net.model.start import Start, with_own_start
 from rot_net.protocol.links.wire import Payload, number
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
 from rot_net.protocol.negotiation.confirmation import Confirmation
@@ -54,6 +56,8 @@ class Negotiator(StateMachine):
         self.log = AuditLog()
         self.tasks = Tasks()
         self.side: Side | None = None
+        self.start: Start | None = None  # where the problem before an update left off
+        self.on_new_side: Callable[[Side], None] = lambda side: None
         self.lost: frozenset[str] = frozenset()
         self.epoch = 0
         self.attackers = set(data.attack_links)  # those that it can do without
@@ -95,6 +99,10 @@ class Negotiator(StateMachine):
             return self.tasks.missing(PROPOSAL)
         return []
 
+    def start_from(self, amounts: Floats, prices: Floats, perturbation: Floats) -> None:
+        """Before the first epoch. It is an input like any other, so a record shows what the service began with."""
+        self.start = Start(amounts, prices, perturbation)
+
     def begin(self, epoch: int, lost: Collection[str], afresh: bool = False) -> None:
         """Start from the top, with the step's present values unless the partners have changed.
 
@@ -104,6 +112,7 @@ class Negotiator(StateMachine):
             self.side = None
         if afresh:
             self.log.clear()
+            self.start = None
         self.tasks.stop()
         self.tasks = Tasks()
         self.epoch = epoch
@@ -184,7 +193,8 @@ class Negotiator(StateMachine):
             self.side.set_utility(self._new_side().data.utility)
 
     def _new_side(self) -> Side:
-        data = self.data.without(self.lost)
+        data = self.data if self.start is None else with_own_start(self.data, self.start)
+        data = data.without(self.lost)
         if self.setup.networked:  # A Byzantine node's utilities are written into this array.
             data = replace(data, utility=data.utility.copy())
         if data.halves:
@@ -210,7 +220,10 @@ class Negotiator(StateMachine):
         return opening
 
     def _play(self) -> Script[None]:
-        side = self.side = self.side or self._new_side()
+        if self.side is None:
+            self.side = self._new_side()
+            self.on_new_side(self.side)
+        side = self.side
         side.begin()
         self._judged = yield from self._elect(side)
         side.rounds = int(self._judged.rounds)

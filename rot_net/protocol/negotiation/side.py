@@ -42,6 +42,10 @@ class Side:
         self.era = 0  # restarts in this epoch; 0 until it can step
         self.prices: Floats | None = None
 
+    def halves(self) -> list["Side"]:
+        """The sides that have a step each. Only a hub has two."""
+        return [self]
+
     def begin(self) -> None:
         """A new epoch."""
         self.era = 0

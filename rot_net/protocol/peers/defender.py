@@ -13,12 +13,16 @@ halts; a flag on its packets halts the others in turn. So does a dispute, or a m
 """
 
 from collections.abc import Collection
+from functools import cached_property
 from math import inf
 
+from rot_net.model.node_data import NodeData, Role
 from rot_net.protocol.links.link import Emit, Link
 from rot_net.protocol.negotiation.format_1 import AskingNegotiator, lacks_budget
+from rot_net.protocol.negotiation.handover import EdgeName, Handover, HeldStep, edge_names, start_from, steps_of
 from rot_net.protocol.negotiation.messages import Dispute
 from rot_net.protocol.negotiation.negotiator import Negotiator
+from rot_net.protocol.negotiation.side import Side
 from rot_net.protocol.peers.peer import Peer, PeerConfig
 from rot_net.protocol.peers.states import DEAF, Cause, State
 from rot_net.protocol.peers.timers import ATTACKERS_SHARE, AttackerAllowance, StragglerRequests, tick_length
@@ -38,17 +42,22 @@ class DefenderPeer(Peer):
 
     def __init__(self, config: PeerConfig, emit: Emit) -> None:
         super().__init__(config, emit)
-        kind = AskingNegotiator if lacks_budget(config.data) else Negotiator
-        self.machine = kind(config.data, self._setup)
-        self._inputs = self.recording.wrap_inputs(self.machine)
+        self._config = config
+        self._new_machine(config.data)
         self._attack_links = [self.links[name] for name in config.data.attack_links if name in self.links]
-        for name in config.data.attack_links.keys() - self.links.keys():
-            self._inputs.fail_over(name, "absent")
         self._allowance = AttackerAllowance(self.settings.patience, began=0.0)
         self._requests = StragglerRequests(self.links)
         self._is_free = self._setup.free
         self._next_tick = inf
         self._epochs_joined = 0
+        self._inherited: Handover | None = None  # until its first steps have taken it
+
+    def _new_machine(self, data: NodeData) -> None:
+        kind = AskingNegotiator if lacks_budget(data) else Negotiator
+        self.machine = kind(data, self._setup)
+        self._inputs = self.recording.wrap_inputs(self.machine)
+        for name in data.attack_links.keys() - self.links.keys():
+            self._inputs.fail_over(name, "absent")
 
     def _is_dispensable(self, name: str) -> bool:
         return name in self.machine.attackers
@@ -70,6 +79,7 @@ class DefenderPeer(Peer):
         self.epoch = len(names) * EPOCHS_PER_EVICTION
         self.lost.update(name for name in names if name in self.machine.data.links)
         if self.state not in DEAF:
+            self._inherited = None
             self.next_wake = now
             self.act(now, self._begin_epoch, self.epoch, True)
 
@@ -89,6 +99,37 @@ class DefenderPeer(Peer):
         if self.cause is Cause.SILENCE and missed and are_back and all(link.incarnation for link in missed):
             self.next_wake = now
             self.act(now, self._begin_epoch, self.epoch + 1)
+
+    # Updates
+
+    @cached_property
+    def _edge_names(self) -> list[EdgeName]:
+        return edge_names(self._config.data, self._config.partners)
+
+    def _steps_of(self, side: Side) -> dict[Role, HeldStep]:
+        return steps_of(side, self._config.data, self._edge_names)
+
+    def handover(self) -> Handover | None:
+        """Numbers that a liar or a faulty method has had a hand in are not kept."""
+        if self.cause in (Cause.DISPUTE, Cause.FAILURE):
+            return None
+        machine = self.machine
+        if machine.side is None:  # It has not begun.
+            return self._inherited
+        audit = machine.log.latest
+        start = start_from(audit.share, machine.true_data) if audit else machine.start
+        return Handover(self._edge_names, start, self._steps_of(machine.side))
+
+    def carry_on(self, handover: Handover) -> None:
+        self._inherited = handover
+        if self._setup.method.takes_start and (start := handover.start_on(self._edge_names)):
+            self._inputs.start_from(*start)
+        self.machine.on_new_side = self._carry_steps_over
+
+    def _carry_steps_over(self, side: Side) -> None:
+        if handover := self._inherited:
+            self._inherited = None
+            handover.carry_over_to(self._steps_of(side))
 
     # Epochs
 

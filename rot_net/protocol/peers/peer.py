@@ -4,7 +4,7 @@ A message goes out through:  state machine → takeover by liars → recording �
 """
 
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import Any
@@ -33,6 +33,7 @@ from rot_net.protocol.links.wire import (
     tag,
 )
 from rot_net.protocol.negotiation.guard import Failure
+from rot_net.protocol.negotiation.handover import Handover
 from rot_net.protocol.negotiation.messages import (
     OWN,
     OWN_KINDS,
@@ -64,6 +65,7 @@ class PeerConfig:
     seed: int = 0
     step_time: StepTime | None = None  # if the node is to seem slow
     recorder: Recorder | None = None
+    partners: Sequence[str] = ()  # per edge: the node at its other end, if the problem may change
 
 
 class Peer:
@@ -136,6 +138,13 @@ class Peer:
         self.evicted = frozenset(names)
         if self.name in names:
             self.state = State.STOPPED
+
+    def handover(self) -> Handover | None:
+        """What it takes into the next version of the problem. An attacker takes nothing."""
+        return None
+
+    def carry_on(self, handover: Handover) -> None:
+        """Before it starts: go on from where the last version of the problem left off."""
 
     def replan_if_finished(self, epoch: int, names: Collection[str], now: float) -> None:
         """These partners never finished that epoch. An attacker has nothing to do about it."""
