@@ -126,7 +126,7 @@ def through_hubs(game: Game) -> Flow | None:
     tails = node[arcs.tails]
     heads = node[arcs.heads]
     joined = _Arcs(tails, heads, np.where(tails == heads, 0.0, arcs.room), arcs.costs)
-    found = _simplex_from_full(np.bincount(node, supply, len(node)), joined, full)
+    found = _simplex_from_full(np.bincount(node, supply, len(node)).astype(np.float64), joined, full)
     if found is None:
         return None
     plan = with_free_amounts(game, found[0][: game.edge_count])
