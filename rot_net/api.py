@@ -14,7 +14,6 @@ from typing import Any, ParamSpec, Protocol, Self, TypeVar, cast
 import numpy as np
 from scipy.sparse import csr_array
 
-from rot_net.audit import verify as verifying
 from rot_net.audit.result import Outcome, Row
 from rot_net.audit.verify import Verification
 from rot_net.files.formats.results import read_result, tracing
@@ -25,7 +24,8 @@ from rot_net.files.text import Reading
 from rot_net.launch import run as launch
 from rot_net.launch.config import PYTHON_OPTIONS, RunConfig, Seconds, seconds
 from rot_net.launch.inputs import Input
-from rot_net.launch.options import arguments_to_repeat
+from rot_net.launch.options import arguments_to_repeat, plain
+from rot_net.launch.verifying import verify_version
 from rot_net.methods.registry import Choice
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.jit import Floats
@@ -112,6 +112,9 @@ class Result(Outcome):
             problem = _as_recorded(problem, self.options["input"])
         if self.options["command"] == "solve":
             return solve(problem, **arguments)
+        problem = _problem(problem)
+        if "network" not in changes and arguments.get("network") == plain(problem._topology.network):
+            del arguments["network"]  # The files of its updates are beside the problem's own.
         return negotiate(problem, **arguments)
 
     def __repr__(self) -> str:
@@ -138,7 +141,7 @@ def _as_recorded(problem: Problem | str | PathLike[str], recorded: Row) -> Probl
     if not isinstance(problem, Problem):
         return Problem._of(replace(given, topology=str(problem)).read(LOG.info))
     game = problem._topology.game
-    attacked = given.with_attacker(game)
+    attacked = given.with_attacker(problem._topology).game
     if not all(
         np.array_equal(getattr(game, name), getattr(attacked, name))
         for name in ("budget", "attack_cost", "attack_thresholds")
@@ -147,7 +150,7 @@ def _as_recorded(problem: Problem | str | PathLike[str], recorded: Row) -> Probl
             f"the run's flags changed the attacker ({recorded}), and this problem has another. "
             "Give the problem's file, or make the same change with `with_attack` or `without_attack`."
         )
-    return Problem._of(replace(problem._topology, game=given.with_fairness(game)))
+    return Problem._of(given.with_fairness(problem._topology))
 
 
 def solve(  # noqa: PLR0913 (a released signature)
@@ -182,7 +185,7 @@ def solve(  # noqa: PLR0913 (a released signature)
         audit_every=audit_every,
         parameters=parameters or {},
     )
-    outcome = launch.solve(_problem(problem)._topology.game, config, Hooks(on_note=LOG.info))
+    outcome = launch.solve(_problem(problem)._topology.at_start(LOG.info), config, Hooks(on_note=LOG.info))
     return Result(**vars(outcome))
 
 
@@ -197,12 +200,25 @@ def _with_options_of(_: Callable[Options, object]) -> Callable[[Callable[..., An
     return lambda function: cast(Any, function)
 
 
+def _with_its_game(event: Any) -> Any:
+    """An update's topology may be a `Problem`."""
+    later = event.get("topology") if isinstance(event, Mapping) else None
+    if not isinstance(later, Problem):
+        return event
+    if later._topology.network:
+        LOG.info("An update takes only its problem, and not that problem's [network].")
+    return {**event, "topology": later._topology.game}
+
+
 def _config(options: Row) -> RunConfig:
     for key in options.keys() - set(PYTHON_OPTIONS):
         raise TypeError(unknown("argument", key, PYTHON_OPTIONS))
     given = {key: value for key, value in options.items() if value is not None}
     for key in given.keys() & {"delay", "jitter"}:  # Only in Python is a bare number a time in seconds.
         given[key] = f"{seconds(given[key], key)}s"
+    network = given.get("network")
+    if isinstance(network, Mapping) and isinstance(network.get("events"), list | tuple):
+        given["network"] = {**network, "events": [*map(_with_its_game, network["events"])]}
     return RunConfig(**given)
 
 
@@ -247,7 +263,7 @@ def assess(
     tol: float = 1e-8,
 ) -> list[Row]:
     """Score the resilient plan, the one that ignores the attacker, and `plan` (rows, or a file of them)."""
-    game = _problem(problem)._topology.game
+    game = _problem(problem)._topology.at_start(LOG.info)
     own = None
     if isinstance(plan, str | PathLike):
         own = read_plan(Path(plan), game.layout, Reading(note=LOG.info))
@@ -269,4 +285,4 @@ def verify(
 ) -> Verification:
     """Check a result's claims against the problem alone. `tol` replaces the tolerance that the result claims."""
     outcome = result if isinstance(result, Outcome) else read_result(Path(result))
-    return verifying.verify_asked(_problem(problem)._topology.game, outcome, tol, allow_shortfall)
+    return verify_version(_problem(problem)._topology, outcome, tol, allow_shortfall)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -17,6 +16,7 @@ from rot_net.files.tables.build import REPEATED, build_game
 from rot_net.files.tables.labelled import aligned
 from rot_net.files.tables.table import EDGE_KEYS, HUB_KEYS, SOURCE_KEYS, TARGET_KEYS
 from rot_net.files.text import Reading
+from rot_net.model.game import Game
 
 LOG = logging.getLogger("rot_net")
 
@@ -146,7 +146,7 @@ class Problem:
 
     def with_fairness(self, weight: float) -> Self:
         """A copy in which every target has this fairness ω."""
-        return self._of(replace(self._topology, game=with_fairness(self._topology.game, "with_fairness", weight)))
+        return self._of(self._topology.amended(lambda game: with_fairness(game, "with_fairness", weight)))
 
     def with_attack(
         self,
@@ -162,12 +162,20 @@ class Problem:
 
         In place of a budget, a target may have a `report_noise`, with the `detection` that its attacker accepts.
         """
-        game = with_attack(self._topology.game, "with_attack", budgets, cost, thresholds)
-        game = with_stealth(game, "with_attack", report_noise or {}, detection, false_alarm, budgets or ())
-        return self._of(replace(self._topology, game=game))
+        topology = self._topology
+
+        def attacked(game: Game) -> Game:
+            own_budgets = topology.entries_for(game, budgets or {})
+            noises = topology.entries_for(game, report_noise or {})
+            game = with_attack(game, "with_attack", own_budgets, cost, thresholds)
+            if report_noise and not noises and not game.stealth:  # Its targets are all in other versions.
+                return game
+            return with_stealth(game, "with_attack", noises, detection, false_alarm, own_budgets)
+
+        return self._of(topology.amended(attacked))
 
     def without_attack(self) -> Self:
-        return self._of(replace(self._topology, game=self._topology.game.without_attack()))
+        return self._of(self._topology.amended(Game.without_attack))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a topology file."""

@@ -38,9 +38,8 @@ class Simulator:
         ready = readied(_problem(problem)._topology, config, hooks)
         if isinstance(ready, Outcome):
             raise InputError(f"the problem has no plan, so there is nothing to simulate: {ready.reason}")
-        prepared, self._finished = ready
         self._cleanup = ExitStack()
-        self._simulation = Simulation(self._cleanup.enter_context(keeping_noise(prepared)), hooks)
+        self._simulation = Simulation(self._cleanup.enter_context(keeping_noise(ready)), hooks)
         self._simulation.start()
         self._result: Result | None = None
 
@@ -57,12 +56,13 @@ class Simulator:
 
     @property
     def services(self) -> dict[str, ServiceState]:
-        """Each service's state and round, by its name."""
+        """Each service's state and round, by its name. After an update, they are those of the new problem."""
         return {
             name: ServiceState(host.core.peer.state.value, host.core.peer.machine.rounds)
             if host.core
             else ServiceState("down", 0)
             for name, host in self._simulation.hosts.items()
+            if self._simulation.phases.has_part(name)
         }
 
     @property
@@ -93,7 +93,7 @@ class Simulator:
         if self._result is None:
             with self._cleanup:
                 self._simulation.play()
-                self._result = Result(**vars(self._finished(self._simulation.outcome())))
+                self._result = Result(**vars(self._simulation.outcome()))
         return self._result
 
     def stop(self) -> Result:

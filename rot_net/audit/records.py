@@ -1,6 +1,6 @@
 """The rows of a result. Each is a dict, as in result.json, whose keys are typed attributes too."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from inspect import get_annotations
 from operator import itemgetter, methodcaller
 from typing import Any, ClassVar, Self, dataclass_transform
@@ -71,6 +71,33 @@ class AuditRow(Record):
     # Only with `--record`:
     bytes: int | None = None  # sent by all services so far
     distance: float | None = None  # Euclidean, from that round's amounts to a best plan
+    version: int = 1  # of the problem. The key is there only if the run had an update.
+
+
+class BoundsRow(Record):
+    """A node's bounds, as the live page set them."""
+
+    node: str
+    min: float
+    max: float | None
+
+
+class PhaseRow(Record):
+    """What came of one version of the problem."""
+
+    version: int  # 1 for the start
+    at: float  # seconds from the start of the run
+    text: str  # what changed
+    status: str  # a result's, or overtaken, or not_reached
+    reason: str | None = None
+    value: float | None = None
+    bound: float | None = None
+    rounds: int = 0
+    seconds: float = 0.0  # from `at` until it ended
+    moved: float | None = None  # Σ |change in amount| since the last phase that had a plan, or else from nothing
+    # Which problem it is: the topology after so many of its updates, with these changes on top.
+    updates_made: int = 0
+    bounds: Sequence[BoundsRow] = ()
 
 
 class LoggedRow(Record):

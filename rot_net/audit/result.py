@@ -17,6 +17,7 @@ from rot_net.audit.records import (
     LinkEvidence,
     LinkRow,
     Messages,
+    PhaseRow,
     PlanRow,
     Privacy,
     Rounding,
@@ -48,6 +49,7 @@ _LISTS: dict[str, Callable[[Row], Row]] = {
     "stood_in": StandIn.of,
     "detection": DetectionRow.of,
     "evidence": evidence_of,
+    "phases": PhaseRow.of,
 }
 
 
@@ -108,6 +110,8 @@ class Outcome:
     hub_prices: dict[str, float] = field(default_factory=dict)  # what a unit is worth as it leaves each hub
     iterates: Iterates | None = None  # with `--record`
     last_fields: Row | None = None  # those in which `last` differs: LAST_FIGURES and LAST_COLUMNS
+    version: int = 1  # of the problem that the status, the plan and the figures are for
+    phases: list[PhaseRow] = field(default_factory=list)  # of a negotiation: the start, and then each update
 
     def __post_init__(self) -> None:
         """Rows also come as plain dicts, from files and from services."""

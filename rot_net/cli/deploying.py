@@ -37,7 +37,7 @@ def _read_without_numbers(given: Input, note: Callable[[str], None]) -> "Topolog
     else:
         for name in given.given().keys() - _UNPRICED_FLAGS:
             raise InputError(f"--{name.replace('_', '-')} is for spreadsheets, and {given.topology} is not one.")
-        topology = replace(topology, game=given.with_attacker(topology.game))
+        topology = given.with_attacker(topology)
     game = topology.game
     if game.hubs:
         raise InputError("a hub takes no --data, so hubs go with neither an agreement nor --no-utilities.")
@@ -61,6 +61,16 @@ def _sized_for_own_data(game: "Game", is_withheld: bool) -> "Game":
     return game.for_any_utilities() if has_real_limits and (can_gain or is_withheld) else game
 
 
+def _check_updates(topology: "Topology", withheld: str, config: RunConfig) -> None:
+    if withheld or any(game.private for game in topology.games):
+        raise InputError(
+            f"the observer makes the updates, and holds every party's numbers for that, so {withheld or 'privacy'} "
+            "does not go with them. Separate parties change their own numbers under `rot-net join --follow`."
+        )
+    if config.allow_shortfall:
+        raise InputError("--allow-shortfall does not go with updates in a deployment. Lower the demands yourself.")
+
+
 def deploy(
     given: Input,
     config: RunConfig,
@@ -77,9 +87,10 @@ def deploy(
     """Write a file for each service, and a Compose file or a Swarm stack that runs them."""
     import shlex
 
+    from rot_net.launch.admission import checked
     from rot_net.launch.deploy import deploy as write_deployment
-    from rot_net.launch.prepare import prepare, service_of
-    from rot_net.launch.run import checked, configured
+    from rot_net.launch.prepare import members_of, prepare, service_of
+    from rot_net.launch.run import configured
     from rot_net.model.shortfall import CHOICE_NEEDS_UTILITIES
     from rot_net.report.terminal import Progress, show_outcome
     from rot_net.service.hooks import Hooks
@@ -92,11 +103,16 @@ def deploy(
     if withheld and examine:
         raise InputError(f"--examine gives the observer all the data, and {withheld} keeps some from it. Choose one.")
     game = topology.game
+    if topology.scenario.updates:
+        _check_updates(topology, withheld, config)
+        if not examine:
+            examine = True
+            note("The observer makes the updates, so it gets the whole topology, as with --examine.")
     if (topology.scenario.has_lies or config.liars) and not (examine or withheld or game.private):
         examine = True
         note("Some service lies, so the observer gets the whole topology, as with --examine.")
     config = replace(config, runtime="containers", watch=True, holds_topology=examine)
-    admitted, refusal = checked(game, config, Hooks(on_note=note))
+    admitted, refusal = checked(game, config, note)
     if refusal:
         show_outcome(refusal)
         raise Exit(1)
@@ -107,12 +123,14 @@ def deploy(
         )
     game = admitted.game
     game = _sized_for_own_data(game, bool(withheld))
-    prepared = prepare(replace(topology, game=game), config)
+    prepared = prepare(replace(topology, game=game), config, Hooks(on_note=note))
     if admitted.wanted:  # The observer says who went short.
         options = prepared.observer.options | {"wanted": admitted.wanted}
-        prepared = replace(prepared, observer=replace(prepared.observer, options=options))
-    parts = [service.data for service in prepared.configs.values()]
-    files = {service_of(node, "--data", game, parts): Path(file) for node, file in sheets.items()}
+        version = replace(prepared.versions[0], observer=replace(prepared.observer, options=options))
+        prepared = replace(prepared, versions=[version])
+    parts = [prepared.configs[name].data for name in prepared.observer.neighbours]
+    members = members_of(game, parts)
+    files = {service_of(node, "--data", members): Path(file) for node, file in sheets.items()}
     others = [data.name for data in parts if data.role != "attacker" and data.name not in files]
     starts = write_deployment(prepared, out, swarm, files, no_utilities)
     if others and no_utilities:

@@ -10,30 +10,26 @@ from rot_net.service.service_file import ServiceFile
 
 def run_observer(own: ServiceFile, secret: str, wishes: Wishes, page_port: int | None) -> Status:
     """A signal ends the observer alone: the services carry on."""
+    from rot_net.launch.deployed_run import deployed_run
     from rot_net.launch.hosts import Hosts
     from rot_net.launch.session import Session
     from rot_net.report.server import serving
     from rot_net.report.terminal import Progress
     from rot_net.service.hooks import Hooks
-    from rot_net.service.observer import Observer
 
     network = own.network
     output = Output(wishes.json, wishes.out)
     shown = Progress()
     status = Status.INTERRUPTED
     assert network is not None
-    examiner = None
-    if own.topology:
-        from rot_net.service.held_game import read_examiner
-
-        examiner = read_examiner(Path(own.topology), network)
+    prepared = deployed_run(network, Path(own.topology) if own.topology else None)
+    contacts = own.contacts | own.later_contacts
 
     async def observe() -> None:
         nonlocal status
         hooks = Hooks(on_note=shown.note, on_audit=shown.audit)
         session = Session(
-            Observer(network, hooks, examiner),
-            lambda sockets, hear: Hosts(sockets, hear, network.layout, own.listen, secret, own.contacts),
+            prepared, hooks, lambda sockets, hear, phases: Hosts(sockets, hear, phases, own.listen, secret, contacts)
         )
         session.wait = wishes.wait
         try:

@@ -101,10 +101,9 @@ class Teller:
 class Party:
     """The operator of one service."""
 
-    def __init__(self, config: ServiceConfig, partners: list[str], wishes: Wishes) -> None:
+    def __init__(self, config: ServiceConfig, wishes: Wishes) -> None:
         self.wait = wishes.wait
         self._config = config
-        self._partners = partners
         self._wishes = wishes
         self._teller = Teller(config.data.name, wishes)
         self._began = clock()
@@ -129,7 +128,7 @@ class Party:
 
     def on_report(self, service: Service, report: Report) -> None:
         self._latest = service, report
-        state = report.state, report.epoch, report.generation
+        state = report.state, report.epoch, report.generation, report.version
         if state == self._state:
             return
         self._state = state
@@ -165,7 +164,7 @@ class Party:
                 self.log(f"{name} {status}")
 
     def _hand_over(self, service: Service, report: Report) -> None:
-        share = own_share(service.core, report, self._partners)
+        share = own_share(service.core, report)
         troubles = [f"{name} {status}" for name, status in self._statuses.items() if status != CONNECTED]
         if share.status == Status.UNREACHABLE and troubles:
             share = replace(share, reason=f"{share.reason}: {'; '.join(troubles)}.")

@@ -97,7 +97,7 @@ def _serve(party: "Party", connections: "Connections", observer: "Contact | None
     from rot_net.launch.open_files import ensure_open_files
 
     callers = len(connections.contacts) - len(connections.dials)
-    if not callers:
+    if not callers and not connections.later_contacts:
         _say_unused("no partner dials this party", {"--listen": flags.listen})
     ensure_open_files(callers + FILES_PER_LINE * len(connections.dials), "or deploy with fewer --services")
     listen = flags.listen or connections.listen
@@ -112,19 +112,22 @@ def _run_service(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool) 
     assert own.config is not None
     config = flags.config(own.config)
     data = config.data
+    if own.has_updates and (flags.data or once):
+        flag = "--data" if flags.data else "--once"
+        raise InputError(f"{file}: the observer will send this service updates, so it takes no {flag}.")
     if flags.data:
         from rot_net.files.tables.own_data import with_own_data
         from rot_net.methods.registry import check_method
         from rot_net.model.features import features_held
 
-        config = replace(config, data=with_own_data(data, own.partners, own.any_utilities, flags.data, _note))
+        config = replace(config, data=with_own_data(data, config.partners, own.any_utilities, flags.data, _note))
         check_method(config.method, config.settings, features_held(config.data))
     elif data.role != "attacker" and len(data.utility) != len(data.node):
         raise InputError(f"{file}: it holds no utilities or costs. Give this party's spreadsheet with --data.")
     flags.check_out()
-    party = Party(config, own.partners, flags.wishes(once))
+    party = Party(config, flags.wishes(once))
     connections = Connections(own.secret(file.parent), own.contacts, usually_dials(data), own.listen, str(config.run))
-    return _serve(party, connections, own.observer, flags)
+    return _serve(party, replace(connections, later_contacts=own.later_contacts), own.observer, flags)
 
 
 def _run_observer(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool, page_port: int | None) -> "Status":
@@ -134,7 +137,7 @@ def _run_observer(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool,
     from rot_net.network.faults import read_changes
 
     assert own.network is not None
-    ensure_open_files(len(own.contacts), "or deploy with fewer --services")
+    ensure_open_files(len(own.contacts) + len(own.later_contacts), "or deploy with fewer --services")
     Output(flags.json, flags.out).check()
     read_changes(flags.faults(), "--")
     # The services get the same flags under Compose, so the result records them.
@@ -219,7 +222,7 @@ def join(
         raise InputError(f"--data is missing. An agreement holds no numbers of {name}'s, so give its spreadsheet.")
     reduction = reduce_problem(agreed.game, agreed.settings.tol)
     seat = take_seat(agreed, with_privacy(reduction.game, privacy, sensitivity), name, read_secret(key))
-    data = with_own_data(seat.config.data, seat.partners, seat.any_utilities, flags.data, _note)
+    data = with_own_data(seat.config.data, seat.config.partners, seat.any_utilities, flags.data, _note)
     if privacy is not None and ((data.privacy != privacy) | (data.sensitivity != sensitivity)).any():
         raise InputError(f"--privacy: the agreement gives {name} another privacy or sensitivity. Leave the flag out.")
     config = replace(flags.config(seat.config), data=data, noise_folder=key.with_name(f"{key.name}.noise"))
@@ -230,4 +233,4 @@ def join(
         raise exit_with(Status.INFEASIBLE)
     if reduction.note:
         _note(reduction.note)
-    raise exit_with(_serve(Party(config, seat.partners, wishes), seat.connections, None, flags))
+    raise exit_with(_serve(Party(config, wishes), seat.connections, None, flags))

@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -63,8 +63,8 @@ def run(
 
 def _run(given: Input, output: Output, config: RunConfig, watch: bool, port: int) -> None:
     from rot_net.files.formats.results import tracing
-    from rot_net.launch.prepare import PreparedRun
     from rot_net.launch.run import negotiate
+    from rot_net.launch.versions import PreparedRun
     from rot_net.report.terminal import progress
     from rot_net.service.hooks import Hooks
 
@@ -88,10 +88,10 @@ def _run(given: Input, output: Output, config: RunConfig, watch: bool, port: int
                 output.save(outcome)
                 delivered.append(outcome)
 
-            def watched(prepared: PreparedRun, finish: Callable[["Outcome"], "Outcome"]) -> "Outcome":
+            def watched(prepared: PreparedRun) -> "Outcome":
                 from rot_net.report.server import run_watched
 
-                return run_watched(prepared, hooks, port, finish, deliver)
+                return run_watched(prepared, hooks, port, deliver)
 
             with interruptible() as cancel, tracing(trace) if trace else nullcontext() as write:
                 hooks = Hooks(cancel, shown.note, partial(shown.audit, constant=topology.game.constant), write)
@@ -116,7 +116,7 @@ def solve(
     config = replace(config, method=method, input=given.given())
     about = About()
     with progress() as shown:
-        game = given.read(about.noting(shown.note)).game
+        game = given.read(about.noting(shown.note)).at_start(shown.note)
         output.check(given)
         with interruptible() as cancel:
             outcome = launch.solve(
@@ -136,13 +136,13 @@ def verify(
     """Check a result's claims against the topology alone."""
     import orjson
 
-    from rot_net.audit.verify import verify_asked
     from rot_net.files.formats.results import read_result
+    from rot_net.launch.verifying import verify_version
     from rot_net.report.terminal import Progress, show_verification
 
-    game = given.read(Progress().note).game
+    topology = given.read(Progress().note)
     outcome = read_result(result)
-    found = verify_asked(game, outcome, tol, allow_shortfall)
+    found = verify_version(topology, outcome, tol, allow_shortfall)
     if json:
         sys.stdout.buffer.write(
             orjson.dumps({"format": 1, "ok": found.ok} | vars(found), option=orjson.OPT_APPEND_NEWLINE)
@@ -168,7 +168,7 @@ def assess(
     from rot_net.studies.assess import assess as assess_game
 
     with progress() as shown:
-        game = given.read(shown.note).game
+        game = given.read(shown.note).at_start(shown.note)
         own = None if plan is None else read_plan(plan, game.layout, given.reading(shown.note))
         hooks = Hooks(on_note=shown.note, on_audit=partial(shown.audit, constant=game.constant))
         assessment = assess_game(game, own, RunConfig(method="auto", tol=tol), hooks)

@@ -23,9 +23,10 @@ from rot_net.files.staging import Stage, staged
 from rot_net.files.tables.own_data import with_own_data
 from rot_net.files.text import make_folder, read_bytes, write_file
 from rot_net.launch.compose import OBSERVER, PAGE_PORT, Extras, as_yaml, compose_document, stack_document
-from rot_net.launch.prepare import PreparedRun
+from rot_net.launch.versions import PreparedRun
 from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, write_secret
+from rot_net.network.scenario import ProblemUpdate, Scenario
 from rot_net.service.config import partner_names, usually_dials
 from rot_net.service.service_file import ServiceFile, service_text
 
@@ -99,9 +100,10 @@ def _service_files(
     files = {}
     for name, config in prepared.configs.items():
         data = config.data
-        listens = data.role in ("target", "hub")
-        dials = usually_dials(data)
-        partners = partner_names(data, layout)
+        parts = prepared.parts_of(name)
+        listens = any(part.role in ("target", "hub") for part in parts)
+        dials = {peer for part in parts for peer in usually_dials(part)}
+        partners = config.partners or partner_names(data, layout)
         if name in sheets:
             with_own_data(data, partners, sized, sheets[name], lambda _: None)  # Find a mistake in it now.
         if name in sheets or no_utilities:
@@ -109,16 +111,18 @@ def _service_files(
         files[hosts[name]] = ServiceFile(
             listen=f"0.0.0.0:{PORT}" if listens else "",
             contacts={peer: contact(hosts[peer], peer in dials) for peer in data.neighbours},
+            later_contacts={peer: contact(hosts[peer], peer in dials) for peer in prepared.later_neighbours(name)},
+            has_updates=len(prepared.versions) > 1,
             observer=contact(OBSERVER, True),
-            config=replace(config, data=data, noise_folder=Path("/noise")),
-            partners=partners,
+            config=replace(config, data=data, noise_folder=Path("/noise"), partners=partners),
             any_utilities=sized,
             **own,
         )
     contacts = {name: contact(host, False) for name, host in hosts.items()}
     observer = ServiceFile(
         f"0.0.0.0:{PORT}",
-        contacts=contacts,
+        contacts={name: one for name, one in contacts.items() if name in prepared.observer.neighbours},
+        later_contacts={name: one for name, one in contacts.items() if name not in prepared.observer.neighbours},
         network=prepared.observer,
         page=f"0.0.0.0:{PAGE_PORT}",
         private_page=bool(keys),
@@ -128,9 +132,16 @@ def _service_files(
     return files | {OBSERVER: observer}
 
 
+def _held_topology(prepared: PreparedRun) -> Topology:
+    """For an observer that is to hold it: the game that the services start on, and the problem of each update."""
+    assert prepared.examiner is not None
+    updates = [ProblemUpdate("", one.change.at, "", one.problem.asked) for one in prepared.versions[1:] if one.problem]
+    return Topology(prepared.examiner.game, Scenario(updates=tuple(updates)))
+
+
 def _build_arguments(prepared: PreparedRun, sheets: Iterable[Path]) -> dict[str, str]:
     needed = {_READERS[suffix] for sheet in sheets if (suffix := sheet.suffix.lower()) in _READERS}
-    if any(config.data.compiled for config in prepared.configs.values()):
+    if any(data.compiled for name in prepared.configs for data in prepared.parts_of(name)):
         needed.add("numba")
     if prepared.examiner:  # It checks by a maximum flow whether what is left of the network has a plan.
         needed.add("scipy")
@@ -156,7 +167,7 @@ def _earlier_deployment(folder: Path) -> list[Path]:
     for main in (folder / "stack.yml", folder / "docker-compose.yml"):
         text = main.read_text(encoding="utf-8", errors="replace") if main.is_file() else ""
         if text.startswith(_HEADING):
-            ours = r"\./nodes/([a-z0-9-]+\.toml|method\.py|[a-z0-9-]+-liar\.py|topology-[a-z]+\.csv)"
+            ours = r"\./nodes/([a-z0-9-]+\.toml|method\.py|[a-z0-9-]+-liar\.py|topology-[a-z0-9-]+\.csv)"
             found += [main, *(folder / "nodes" / name for name in re.findall(ours, text))]
     return found
 
@@ -195,7 +206,7 @@ def _write_deployment(
         for host, own in _service_files(prepared, hosts, keys, sheets, no_utilities).items()
     }
     if prepared.examiner:
-        for file in write_topology(nodes / _TOPOLOGY, Topology(prepared.examiner.game), overwrite=True):
+        for file in write_topology(nodes / _TOPOLOGY, _held_topology(prepared), overwrite=True):
             contents[file.name] = file.read_bytes()
             extras[OBSERVER].files[file.name] = f"/topology/{file.name}"
     for name, content in contents.items():
@@ -206,9 +217,10 @@ def _write_deployment(
         (nodes / name).chmod(0o644)  # The container's user is not the owner.
     _copy_build_context(stage)
     arguments = _build_arguments(prepared, sheets.values())
-    document = (
-        stack_document(extras) if swarm else compose_document(prepared.observer.neighbours, hosts, extras, arguments)
-    )
+    neighbours = {
+        name: [*config.data.neighbours, *prepared.later_neighbours(name)] for name, config in prepared.configs.items()
+    }
+    document = stack_document(extras) if swarm else compose_document(neighbours, hosts, extras, arguments)
     write_file(stage.draft / main.name, _HEADING + as_yaml(document, extras))
     return _swarm_commands(arguments) if swarm else ["docker-compose up"]
 

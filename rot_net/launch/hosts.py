@@ -4,12 +4,13 @@ import asyncio
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
+from heapq import nlargest
 from threading import Thread
 
 from rot_net.launch.open_files import ensure_open_files
-from rot_net.launch.prepare import PreparedRun
+from rot_net.launch.phases import Phases
 from rot_net.launch.processes import Child, Processes
-from rot_net.model.game import Layout
+from rot_net.launch.versions import PreparedRun, Version
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.listener import Listener
 from rot_net.network.sockets import Sockets
@@ -33,16 +34,17 @@ class Hosts:
         self,
         sockets: Sockets,
         on_report: OnReport,
-        layout: Layout,
+        phases: Phases,
         address: str,
         secret: str,
         contacts: dict[str, Contact],
     ) -> None:
         self.misfits = {}
+        observer = phases.observer
 
         def receive(name: str, data: Payload) -> bool:
             try:
-                report = read_report(data, layout)
+                report = read_report(data, observer.config.layout, observer.version)
             except OtherVersion as refusal:
                 self.misfits[name] = refusal.explain(name)
                 return False
@@ -51,9 +53,8 @@ class Hosts:
             on_report(name, report)
             return True
 
-        self._listener = Listener(
-            sockets, address, secret, contacts, receive, REPORT_ALLOWANCE + 64 * layout.edges_played
-        )
+        most_edges = max(version.observer.layout.edges_played for version in phases.prepared.versions)
+        self._listener = Listener(sockets, address, secret, contacts, receive, REPORT_ALLOWANCE + 64 * most_edges)
 
     def send(self, name: str, orders: Orders) -> None:
         self._listener.send(name, pack(orders))
@@ -77,18 +78,26 @@ def _connections(prepared: PreparedRun) -> tuple[dict[str, Connections], dict[st
     secrets = {name: new_secret() for name in prepared.configs}
     contacts = {name: Contact(public_key(secret)) for name, secret in secrets.items()}
     connections = {}
-    for name, peers in prepared.observer.neighbours.items():
-        dials = usually_dials(prepared.configs[name].data)
-        connections[name] = Connections(secrets[name], {peer: contacts[peer] for peer in peers}, dials)
+    for name, config in prepared.configs.items():
+        at_first = {peer: contacts[peer] for peer in config.data.neighbours}
+        later = {peer: contacts[peer] for peer in prepared.later_neighbours(name)}
+        connections[name] = Connections(secrets[name], at_first, usually_dials(config.data), later_contacts=later)
     return connections, contacts
+
+
+def _largest_two(prepared: PreparedRun) -> list[Version]:
+    """At an update, the new connections open before the old have quite closed."""
+    versions = prepared.versions * (2 if prepared.launch.watch else 1)
+    return nlargest(2, versions, key=lambda version: sum(map(len, version.observer.neighbours.values())))
 
 
 class LocalHosts(Hosts):
     """Every service on this loop. They talk to each other over ZeroMQ, and to the observer directly."""
 
-    def __init__(self, sockets: Sockets, on_report: OnReport, prepared: PreparedRun) -> None:
+    def __init__(self, sockets: Sockets, on_report: OnReport, phases: Phases) -> None:
+        prepared = phases.prepared
         # A link takes two ends of a connection and a DEALER's mailbox; a listener takes two.
-        ends = sum(map(len, prepared.observer.neighbours.values()))
+        ends = sum(len(peers) for version in _largest_two(prepared) for peers in version.observer.neighbours.values())
         ensure_open_files(3 * ends // 2 + 2 * len(prepared.configs), _FEWER_FILES)
         self._sockets = sockets
         self._on_report = on_report
@@ -125,13 +134,14 @@ class LocalHosts(Hosts):
 class ProcessHosts(Hosts):
     """A child process for each service. Its config and its secret key reach it through a pipe."""
 
-    def __init__(self, sockets: Sockets, on_report: OnReport, prepared: PreparedRun) -> None:
-        most_links = max(map(len, prepared.observer.neighbours.values()))
+    def __init__(self, sockets: Sockets, on_report: OnReport, phases: Phases) -> None:
+        prepared = phases.prepared
+        most_links = sum(max(map(len, version.observer.neighbours.values())) for version in _largest_two(prepared))
         ensure_open_files(2 * len(prepared.configs) + 2 * most_links, _FEWER_FILES)
         self._prepared = prepared
         secret = new_secret()
         self._connections, contacts = _connections(prepared)
-        super().__init__(sockets, on_report, prepared.observer.layout, "127.0.0.1:0", secret, contacts)
+        super().__init__(sockets, on_report, phases, "127.0.0.1:0", secret, contacts)
         self._observer = Contact(public_key(secret), address=self._listener.address)
         self._processes = Processes()
         self._children: dict[str, Child] = {}

@@ -1,7 +1,7 @@
 """A command's problem: its file, how to read that, and the attacker to add. Results record it as `input`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -75,26 +75,35 @@ class Input:
             demand=self.demand,
         )
 
-    def with_attacker(self, game: "Game") -> "Game":
+    def with_attacker(self, topology: "Topology") -> "Topology":
         from rot_net.files.tables.amend import with_attack, with_stealth
 
         if self.attack and self.no_attack:
             raise InputError("--attack and --no-attack contradict each other.")
-        budgets = by_node(self.attack, "--attack", "Chicago=15")
-        noises = by_node(self.report_noise, "--report-noise", "Chicago=2.5")
-        game = with_attack(game, "--attack", budgets)
-        game = with_stealth(game, "--report-noise", noises, self.detection, self.false_alarm, budgets)
-        game = with_attack(game, "--attack-cost", cost=self.attack_cost, thresholds=self.attack_thresholds or None)
-        return game.without_attack() if self.no_attack else game
+        all_budgets = by_node(self.attack, "--attack", "Chicago=15")
+        all_noises = by_node(self.report_noise, "--report-noise", "Chicago=2.5")
 
-    def with_fairness(self, game: "Game") -> "Game":
+        def attacked(game: "Game") -> "Game":
+            budgets = topology.entries_for(game, all_budgets)
+            noises = topology.entries_for(game, all_noises)
+            game = with_attack(game, "--attack", budgets)
+            if noises or game.stealth or not all_noises:
+                game = with_stealth(game, "--report-noise", noises, self.detection, self.false_alarm, budgets)
+            game = with_attack(game, "--attack-cost", cost=self.attack_cost, thresholds=self.attack_thresholds or None)
+            return game.without_attack() if self.no_attack else game
+
+        return topology.amended(attacked)
+
+    def with_fairness(self, topology: "Topology") -> "Topology":
         from rot_net.files.tables.amend import with_fairness
 
-        return game if self.fairness is None else with_fairness(game, "--fairness", self.fairness)
+        if self.fairness is None:
+            return topology
+        return topology.amended(lambda game: with_fairness(game, "--fairness", self.fairness))
 
     def read(self, note: Callable[[str], None]) -> "Topology":
         from rot_net.files.formats.topology import on_sheet, read_topology
 
         name = on_sheet(self.topology, self.sheet)
         topology = read_topology(name, self.reading(note), self.sources, self.targets, self.hubs)
-        return replace(topology, game=self.with_fairness(self.with_attacker(topology.game)))
+        return self.with_fairness(self.with_attacker(topology))

@@ -28,7 +28,6 @@ class Seat:
 
     config: ServiceConfig
     connections: Connections
-    partners: list[str]  # per edge: the node at its other end
     any_utilities: bool  # The edges' sizes hold even for negative costs.
 
 
@@ -72,6 +71,6 @@ def take_seat(agreement: Agreement, game: Game, name: str, secret: str) -> Seat:
     method = find_method(DEFAULT)
     check_method(method, settings, features_held(data))
     run = int(agreement.fingerprint[:8], 16)
-    config = ServiceConfig(data, settings, method, Schedule(), run, obeys=False, has_attackers=False)
     partners = partner_names(data, game.layout)
-    return Seat(config, _connections(agreement, data, secret), partners, not is_unlimited.any())
+    config = ServiceConfig(data, settings, method, Schedule(), run, obeys=False, has_attackers=False, partners=partners)
+    return Seat(config, _connections(agreement, data, secret), not is_unlimited.any())

@@ -1,6 +1,7 @@
 """What a result records of how it was run, so that the run can be repeated. docs/results.md lists the keys."""
 
 from collections.abc import Mapping
+from dataclasses import asdict, is_dataclass
 from typing import Any
 
 import orjson
@@ -9,10 +10,12 @@ from rot_net.audit.result import Row
 from rot_net.launch.config import FAULT_OPTIONS, FLAGS, RunConfig
 from rot_net.methods.registry import BUILT_IN
 from rot_net.model.errors import InputError, listing
+from rot_net.model.game import Game
 from rot_net.model.settings import Settings
 
 # A result's keys `whole` and `privacy` say what came of these options.
 _RECORDED_AS = {"whole": "asked_whole", "privacy": "epsilon"}
+_PROBLEM_FROM_PYTHON = "<a Problem>"  # stands for the topology of an update, where that was no file
 # Code is recorded by its name, the faults together, a start only as such, and the trace not at all.
 _RECORDED_AS_GIVEN = [name for name in FLAGS if name not in ("method", "liars", "start", "trace", *FAULT_OPTIONS)]
 
@@ -21,9 +24,14 @@ def plain(given: Mapping[str, Any]) -> Row:
     """As it will be read back from result.json: lists for tuples, and text for paths."""
 
     def converted(item: object) -> object:
+        if isinstance(item, Game):
+            return _PROBLEM_FROM_PYTHON
+        if is_dataclass(item) and not isinstance(item, type):
+            return asdict(item)
         return dict(item) if isinstance(item, Mapping) else str(item)
 
-    row: Row = orjson.loads(orjson.dumps(given, converted, orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS))
+    flags = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS | orjson.OPT_PASSTHROUGH_DATACLASS
+    row: Row = orjson.loads(orjson.dumps(given, converted, flags))
     return row
 
 
@@ -77,6 +85,9 @@ def arguments_to_repeat(options: Row, changes: Mapping[str, Any]) -> Row:
         raise InputError(f"the run had liars of your own at {listing(list(options['liars']))}. Give them with liars=.")
     if options.get("started") and "start" not in changes:
         raise InputError("the run began from an earlier result. Give it again, with start=.")
+    events = options.get("network", {}).get("events", ())
+    if any(event.get("topology") == _PROBLEM_FROM_PYTHON for event in events) and "network" not in changes:
+        raise InputError("an update of the run was a Problem, and no file. Give the events again, with network=.")
     arguments = {"method": method}
     for name in _RECORDED_AS_GIVEN:
         value = options.get(_RECORDED_AS.get(name, name))

@@ -1,33 +1,36 @@
 """Prepares a networked run: what each service is told, what the observer is told, and what will befall them."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from math import inf
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from rot_net.audit.iterates import most_rounds_recorded
-from rot_net.audit.result import Row, attacked_names
+from rot_net.audit.result import Row
+from rot_net.launch.admission import admitted
 from rot_net.launch.config import RunConfig
+from rot_net.launch.dealing import Dealer, Dealt
 from rot_net.launch.options import negotiation_options
+from rot_net.launch.versions import Admitted, Change, PreparedRun, Version, later_version, network_of
 from rot_net.methods.agents import owns_messages
-from rot_net.methods.registry import check_method
 from rot_net.model.errors import InputError, unknown
-from rot_net.model.features import features_of
 from rot_net.model.game import Game
 from rot_net.model.node_data import NodeData
+from rot_net.model.privacy import most_spent
 from rot_net.model.settings import Settings
-from rot_net.model.split import node_count, node_labels, split
-from rot_net.model.start import Start, with_start
+from rot_net.model.split import node_count, node_labels
+from rot_net.model.start import Start
 from rot_net.network.faults import values_of
-from rot_net.network.scenario import Scenario
-from rot_net.network.timeline import ServiceEvent, Timeline, plan_timeline
+from rot_net.network.scenario import UPDATE, Scenario
+from rot_net.network.timeline import Timeline, plan_timeline
 from rot_net.protocol.byzantine.examiner import Examiner
 from rot_net.protocol.links.streams import SMALLEST_PIECE
 from rot_net.protocol.links.wire import number
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
-from rot_net.service.config import ObserverConfig, ServiceConfig
+from rot_net.service.config import FIRST_VERSION, NOT_YET, ObserverConfig, ServiceConfig, partner_names
+from rot_net.service.hooks import Hooks
+from rot_net.service.updates import update_bytes
 
 if TYPE_CHECKING:
     from rot_net.files.formats.topology import Topology
@@ -39,18 +42,21 @@ RECORD_BYTES = 24 << 20  # for one service
 RECORD_BYTES_IN_ALL = 256 << 20
 
 
-@dataclass(frozen=True)
-class PreparedRun:
-    configs: dict[str, ServiceConfig]
-    observer: ObserverConfig
-    service_events: list[ServiceEvent]
-    launch: RunConfig
-    examiner: Examiner | None
+Members = dict[str, list[str]]  # each service's nodes
 
 
-def _members(game: Game, parts: list[NodeData]) -> dict[str, list[str]]:
+def members_of(game: Game, parts: list[NodeData]) -> Members:
     labels = {role: iter(names) for role, names in node_labels(game).items()}
     return {data.name: [next(labels[data.role]) for _ in data.nodes] for data in parts}
+
+
+def _merged(tables: Iterable[Mapping[str, list[str]]]) -> dict[str, list[str]]:
+    """For each service, the names that it has in any of these."""
+    merged: dict[str, dict[str, None]] = {}
+    for table in tables:
+        for service, names in table.items():
+            merged.setdefault(service, {}).update(dict.fromkeys(names))
+    return {service: list(names) for service, names in merged.items()}
 
 
 def _patience(scenario: Scenario, timeline: Timeline, parts: list[NodeData], launch: RunConfig) -> float:
@@ -72,121 +78,156 @@ def _patience(scenario: Scenario, timeline: Timeline, parts: list[NodeData], lau
     return float(base + outage + timeline.longest_silence + 20 * (delay + transfer + step) + crowding)
 
 
-def service_of(name: str, flag: str, game: Game, parts: list[NodeData]) -> str:
+def service_of(name: str, flag: str, members: Members) -> str:
     """The service with this name, or the one that holds this node alone."""
-    members = _members(game, parts)
     homes = {nodes[0]: service for service, nodes in members.items() if len(nodes) == 1} | {one: one for one in members}
     if name not in homes:
         raise InputError(f"{flag}: {unknown('service', name, homes)}")
     return homes[name]
 
 
-def _service_count(game: Game, scenario: Scenario, launch: RunConfig) -> int:
+def _service_count(topology: "Topology", launch: RunConfig) -> int:
+    """A version with fewer nodes has one service for each."""
     if launch.services is not None:
         return launch.services
-    nodes = node_count(game)
-    if nodes <= MOST_NODES_UNGROUPED or scenario.names_nodes or launch.liars:
+    nodes = max(map(node_count, topology.games))
+    if nodes <= MOST_NODES_UNGROUPED or topology.scenario.names_nodes or launch.liars:
         return nodes
     return GROUPED_SERVICES
 
 
-def _settings(launch: RunConfig, scenario: Scenario, timeline: Timeline, parts: list[NodeData]) -> Settings:
+def _confirmations(parts: list[NodeData]) -> int:
+    roles = Counter(data.role for data in parts)
+    return confirmation_depth(roles["source"] + roles["hub"], roles["target"] + roles["hub"])
+
+
+def _settings(launch: RunConfig, scenario: Scenario, timeline: Timeline, dealt: list[Dealt]) -> Settings:
+    """They hold for every version."""
     settings = replace(launch.settings, method=launch.method_plugin.name)
     if launch.patience is None:
-        settings = replace(settings, patience=_patience(scenario, timeline, parts, launch))
+        settings = replace(settings, patience=max(_patience(scenario, timeline, one.parts, launch) for one in dealt))
     if launch.runtime == "containers" or not launch.holds_topology:
-        roles = Counter(data.role for data in parts)
-        settings = replace(
-            settings, confirmations=confirmation_depth(roles["source"] + roles["hub"], roles["target"] + roles["hub"])
-        )
+        settings = replace(settings, confirmations=max(_confirmations(one.parts) for one in dealt))
     return settings
 
 
-def _options(game: Game, topology: "Topology", launch: RunConfig, settings: Settings) -> Row:
+def _options(topology: "Topology", launch: RunConfig, settings: Settings, dealt: list[Dealt]) -> Row:
     options = negotiation_options(launch, settings, topology.network)
-    spent = [side.privacy.max() for side in (game.sources, game.targets) if side.privacy is not None]
-    if spent:
-        options["privacy"] = {"epsilon": float(np.max(spent)), "private": launch.noise_seed is None}
-    if game.sized_by_bounds:
+    if any(one.problem.game.private for one in dealt):
+        spent = most_spent(data for one in dealt for data in one.parts)
+        options["privacy"] = {"epsilon": spent, "private": launch.noise_seed is None}
+    if dealt[0].problem.game.sized_by_bounds:
         options["sized_by_bounds"] = True
+    if len(dealt) > 1:
+        options["most_services"] = max(len(one.parts) for one in dealt)
     return options
 
 
-def _check_hubs(game: Game, launch: RunConfig) -> None:
-    """Refuse what services of hubs cannot do."""
-    refused = {
-        "--pacing free": launch.pacing == "free",
-        "--on-lost replan": launch.on_lost == "replan",
-        "privacy": game.private,
-    }
-    for option in (option for option, is_asked in refused.items() if is_asked and game.hubs):
-        raise InputError(f"{option} does not go with hubs. Leave it out.")
+def _event_rows(scenario: Scenario) -> list[Row]:
+    rows: list[Row] = [
+        {"at": event.at, "action": event.action, "text": event.describe()}
+        | ({"until": event.until} if event.until < inf else {})
+        for event in scenario.events
+    ]
+    rows += [{"at": update.at, "action": UPDATE, "text": update.describe()} for update in scenario.updates]
+    return sorted(rows, key=lambda row: row["at"])
 
 
-def _check_agents(topology: "Topology", method: str) -> None:
-    """Refuse what a method that owns its messages cannot be given."""
-    if topology.game.hubs:
-        raise InputError(f"the method {method} owns its messages, and such a method cannot pass goods through a hub.")
-    for event in topology.scenario.events:
+def _check_lies_of_agents(scenario: Scenario, method: str) -> None:
+    for event in scenario.events:
         if event.how in ("noise", "stubborn"):
             raise InputError(f'{event.place}: the lie "{event.how}" rewrites proposals, and {method} sends none.')
 
 
-def prepare(topology: "Topology", launch: RunConfig, traced: bool = False, start: Start | None = None) -> PreparedRun:
-    """The topology's game must be the one that is played, and its scenario must have the faults: see `configured`."""
-    game = topology.game
+def _timeline(scenario: Scenario, dealt: list[Dealt], members: Members) -> Timeline:
+    """An event may name a node or a link of any version."""
+    neighbours = _merged({data.name: data.neighbours for data in one.parts} for one in dealt)
+    return plan_timeline(scenario, members, neighbours)
+
+
+def _service_configs(
+    launch: RunConfig, dealt: list[Dealt], timeline: Timeline, shared: Row, members: Members
+) -> dict[str, ServiceConfig]:
+    """Each service is given the first version that it is part of. `shared` has the fields that all get alike."""
+    liars = {service_of(name, "--liar", members): liar for name, liar in launch.liar_plugins.items()}
+    may_change = len(dealt) > 1 or (launch.watch and launch.holds_topology)
+    configs: dict[str, ServiceConfig] = {}
+    for one in dealt:
+        layout = one.problem.game.layout
+        for data in one.parts:
+            partners = partner_names(data, layout) if may_change else []
+            config = configs.get(data.name) or ServiceConfig(
+                data,
+                schedule=timeline.schedules[data.name],
+                liar=liars.get(data.name),
+                partners=partners,
+                version=FIRST_VERSION if one is dealt[0] else NOT_YET,
+                **shared,
+            )
+            if may_change:
+                config = replace(config, update_bytes=max(config.update_bytes, update_bytes(data, partners)))
+            configs[data.name] = config
+    return configs
+
+
+def prepare(
+    topology: "Topology",
+    launch: RunConfig,
+    hooks: Hooks | None = None,
+    start: Start | None = None,
+    first: Admitted | None = None,
+) -> PreparedRun:
+    """The topology's scenario must have the faults: see `configured`.
+
+    `first` is its game, once that has been checked. Without it, the game is played as it is. Updates are checked here.
+    """
+    hooks = hooks or Hooks()
     scenario = topology.scenario
     method = launch.method_plugin
     if owns_messages(method.kind):
-        _check_agents(topology, method.name)
+        _check_lies_of_agents(scenario, method.name)
         launch = replace(launch, method=method, pacing="free")
-    check_method(method, launch.settings, features_of(game))
-    _check_hubs(game, launch)
-    if game.constant and launch.runtime == "containers":
-        raise InputError("no service holds a constant of the goal, so `deploy` cannot carry one. Take it out first.")
-    if launch.noise_seed is not None and not game.private:
+    dealer = Dealer(launch, _service_count(topology, launch), hooks.on_note)
+    dealt = [dealer.deal(first or Admitted(topology.game, topology.game), start)]
+    dealt += [dealer.deal_update(topology.game, update) for update in scenario.updates]
+    is_private = any(one.problem.game.private for one in dealt)
+    if launch.noise_seed is not None and not is_private:
         raise InputError("--noise-seed has no effect without --privacy.")
-    game = game.for_any_utilities() if game.private else game
-    parts = [with_start(data, start) for data in split(game, _service_count(game, scenario, launch))]
-    neighbours = {data.name: data.neighbours for data in parts}
-    timeline = plan_timeline(scenario, _members(game, parts) if scenario.names_nodes else {}, neighbours)
-    settings = _settings(launch, scenario, timeline, parts)
-    # Keys keep runs apart on real sockets; this catches a service with a file from another deployment.
-    run = number(f"{node_count(game)} {game.edge_count} {len(parts)} {settings.method} {settings.pacing}")
-    replays = launch.holds_topology and method.built_in and not game.private
-    examiner = (
-        Examiner(game, len(parts), settings, method.kind if replays else None, start) if launch.holds_topology else None
-    )
-    record_bytes = min(RECORD_BYTES, RECORD_BYTES_IN_ALL // len(parts)) if replays else 0
-    liars = {service_of(name, "--liar", game, parts): liar for name, liar in launch.liar_plugins.items()}
-    configs = {
-        data.name: ServiceConfig(
-            data,
-            settings,
-            method,
-            timeline.schedules[data.name],
-            run,
-            launch.seed,
-            traced,
-            launch.watch,
-            record_bytes,
-            liars.get(data.name),
-            noise_seed=launch.noise_seed,
-            rounds_recorded=most_rounds_recorded(game.edge_count) if launch.record else 0,
-        )
-        for data in parts
+
+    names_nodes = scenario.names_nodes or launch.liars
+    members = _merged(members_of(one.problem.game, one.parts) for one in dealt) if names_nodes else {}
+    timeline = _timeline(scenario, dealt, members)
+    settings = _settings(launch, scenario, timeline, dealt)
+    replays = launch.holds_topology and method.built_in and not is_private
+    problem, parts = dealt[0]
+    game = problem.game
+    most_services = max(len(one.parts) for one in dealt)
+    most_edges = max(one.problem.game.edge_count for one in dealt)
+    shared: Row = {
+        "settings": settings,
+        "method": method,
+        # Keys keep runs apart on real sockets; this catches a service with a file from another deployment.
+        "run": number(f"{node_count(game)} {game.edge_count} {len(parts)} {settings.method} {settings.pacing}"),
+        "seed": launch.seed,
+        "trace": hooks.on_trace is not None,
+        "watch": launch.watch,
+        "record_bytes": min(RECORD_BYTES, RECORD_BYTES_IN_ALL // most_services) if replays else 0,
+        "noise_seed": launch.noise_seed,
+        "rounds_recorded": most_rounds_recorded(most_edges) if launch.record else 0,
     }
-    config = ObserverConfig(
-        game.layout,
-        settings,
-        [{"name": data.name, "role": data.role, "nodes": len(data.nodes)} for data in parts],
-        neighbours,
-        attacked_names(game),
-        [
-            {"at": event.at, "action": event.action, "text": event.describe()}
-            | ({"until": event.until} if event.until < inf else {})
-            for event in scenario.events
-        ],
-        _options(game, topology, launch, settings),
+    options = _options(topology, launch, settings, dealt)
+    observer = ObserverConfig(
+        **network_of(game, parts), settings=settings, events=_event_rows(scenario), options=options
     )
-    return PreparedRun(configs, config, timeline.service_events, launch, examiner)
+    examiner = Examiner(game, len(parts), settings, method.kind if replays else None, start)
+    at_start = Version(observer, examiner if launch.holds_topology else None, problem)
+    later = [
+        later_version(at_start, *one, Change.by_update(count, update))
+        for count, (one, update) in enumerate(zip(dealt[1:], scenario.updates, strict=True), 1)
+    ]
+
+    def make_version(asked: Game, change: Change) -> Version:
+        return later_version(at_start, *dealer.deal(admitted(asked, launch, hooks.on_note)), change)
+
+    configs = _service_configs(launch, dealt, timeline, shared, members)
+    return PreparedRun(configs, [at_start, *later], timeline.service_events, launch, make_version)

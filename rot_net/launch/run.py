@@ -8,33 +8,27 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING
 
-from rot_net.audit.result import Outcome, Status, assemble
+from rot_net.audit.result import Outcome
 from rot_net.files.formats.topology import Topology, read_network
 from rot_net.files.text import Reading
+from rot_net.launch.admission import admitted, checked
 from rot_net.launch.config import RunConfig
 from rot_net.launch.finish import finish
 from rot_net.launch.options import solve_options
 from rot_net.launch.solve import Extras, solve_feasible, solve_method
 from rot_net.launch.start import check_takes_start, start_of
-from rot_net.model.errors import InputError
-from rot_net.model.features import features_of, require_support
+from rot_net.launch.versions import PreparedRun
 from rot_net.model.game import Game
 from rot_net.model.plugin import Plugin
 from rot_net.model.privacy import with_privacy
-from rot_net.model.reduction import Reduction, reduce_problem
 from rot_net.network.faults import read_changes
 from rot_net.protocol.negotiation.direct import warm_up
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import rounding
 
-if TYPE_CHECKING:
-    from rot_net.launch.prepare import PreparedRun
-
 OBJECTS_BETWEEN_COLLECTIONS = 200_000
-Finish = Callable[[Outcome], Outcome]
-Runner = Callable[["PreparedRun", Finish], Outcome]
+Runner = Callable[[PreparedRun], Outcome]
 
 
 def configured(topology: Topology, config: RunConfig, note: Callable[[str], None]) -> Topology:
@@ -46,27 +40,8 @@ def configured(topology: Topology, config: RunConfig, note: Callable[[str], None
     scenario = scenario.overridden(read_changes(config.link_faults, ""))
     if config.compute_seconds is not None:
         scenario = replace(scenario, compute=scenario.compute | {"seconds": config.compute_seconds})
-    return Topology(with_privacy(topology.game, config.privacy, config.sensitivity), scenario, network)
-
-
-def checked(game: Game, config: RunConfig, hooks: Hooks) -> tuple[Reduction, Outcome | None]:
-    """The reduction to the game that is played, and the outcome that says why there is no plan, if there is none."""
-    whole = config.whole
-    if whole:
-        require_support("--whole", rounding.SUPPORTS, features_of(game), "Leave it out.")
-    reduction = reduce_problem(game, config.tol, config.allow_shortfall, integer=whole)
-    if reduction.ships_all and config.on_lost == "replan":
-        raise InputError(
-            "--allow-shortfall settles what there is to ship before the run starts, so it does not go with "
-            "--on-lost replan. Leave one out, or lower the demands yourself."
-        )
-    if reduction.refusal is None:
-        if reduction.note:
-            hooks.on_note(reduction.note)
-        return reduction, None
-    options = {"whole": True} if whole else {}
-    refused = assemble(game.layout, Status.INFEASIBLE, str(reduction.refusal), options=options, node_prices=None)
-    return reduction, refused
+    private = partial(with_privacy, privacy=config.privacy, sensitivity=config.sensitivity)
+    return Topology(topology.game, scenario, network).amended(private)
 
 
 def _with_flags_settled(config: RunConfig, game: Game) -> RunConfig:
@@ -78,16 +53,16 @@ def solve(game: Game, config: RunConfig, hooks: Hooks) -> Outcome:
     """With no network. The method may also be "auto" or "conic"."""
     chosen = config.method if isinstance(config.method, Plugin) else solve_method(config.method)
     config = _with_flags_settled(config, game)
-    admitted, refusal = checked(game, config, hooks)
+    reduction, refusal = checked(game, config, hooks.on_note)
     options = solve_options(config, chosen if isinstance(chosen, str) else chosen.name)
     if refusal:
         return replace(refusal, options=options | refusal.options)
-    start = start_of(config.start, admitted.game, hooks.on_note)
+    start = start_of(config.start, reduction.game, hooks.on_note)
     outcome = solve_feasible(
-        admitted.game, chosen, config.settings, config.timeout_seconds, hooks, Extras(start, config.record)
+        reduction.game, chosen, config.settings, config.timeout_seconds, hooks, Extras(start, config.record)
     )
     outcome = replace(outcome, options=options | outcome.options)
-    return finish(admitted, outcome, config.whole, quietly_whole=rounding.is_naturally_whole(admitted.game))
+    return finish(reduction, outcome, config.whole, quietly_whole=rounding.is_naturally_whole(reduction.game))
 
 
 @contextmanager
@@ -105,7 +80,7 @@ def _collecting_rarely() -> Iterator[None]:
 
 
 @_collecting_rarely()
-def run_prepared(prepared: "PreparedRun", hooks: Hooks) -> Outcome:
+def run_prepared(prepared: PreparedRun, hooks: Hooks) -> Outcome:
     """Run to the end. It needs a thread with no running loop."""
     if prepared.launch.runtime == "virtual":
         from rot_net.launch.virtual import Simulation
@@ -122,7 +97,7 @@ def run_prepared(prepared: "PreparedRun", hooks: Hooks) -> Outcome:
 
 
 @contextmanager
-def keeping_noise(prepared: "PreparedRun") -> Iterator["PreparedRun"]:
+def keeping_noise(prepared: PreparedRun) -> Iterator[PreparedRun]:
     """Give the services a folder that lasts as long as the run, so that one that restarts finds its noise."""
     if "privacy" not in prepared.observer.options:
         yield prepared
@@ -132,32 +107,36 @@ def keeping_noise(prepared: "PreparedRun") -> Iterator["PreparedRun"]:
         yield replace(prepared, configs=configs)
 
 
-def readied(topology: Topology, config: RunConfig, hooks: Hooks) -> "tuple[PreparedRun, Finish] | Outcome":
-    """The prepared run and what finishes its outcome, or else the outcome that says why there is no plan."""
+def _say_what_is_spent(topology: Topology, prepared: PreparedRun, note: Callable[[str], None]) -> None:
+    if any(game.private and game.has_node_curves for game in topology.games):
+        note("Privacy covers the edges' utilities. A node's unit_value, curvature and fairness get no noise.")
+    if topology.scenario.updates and (privacy := prepared.observer.options.get("privacy")):
+        note(f"Each change to a party's utilities spends its ε again: up to {privacy['epsilon']:g} in this run.")
+
+
+def readied(topology: Topology, config: RunConfig, hooks: Hooks) -> PreparedRun | Outcome:
+    """The prepared run, or else the outcome that says why there is no plan, and no update that could bring one."""
     from rot_net.launch.prepare import prepare
 
     config.check_runtime()
     config = _with_flags_settled(config.loaded(), topology.game)
     topology = configured(topology, config, hooks.on_note)
-    if config.whole and topology.game.private:
-        raise InputError("--whole rounds with every party's true utilities, so it does not go with privacy.")
-    if topology.game.private and topology.game.has_node_curves:
-        hooks.on_note("Privacy covers the edges' utilities. A node's unit_value, curvature and fairness get no noise.")
-    admitted, refusal = checked(topology.game, config, hooks)
-    start = start_of(config.start, admitted.game, hooks.on_note)
+    first = admitted(topology.game, config, hooks.on_note)
+    start = start_of(config.start, first.game, hooks.on_note)
     if start:
         check_takes_start(config.method_plugin)
-    prepared = prepare(replace(topology, game=admitted.game), config, hooks.on_trace is not None, start)
-    if refusal:  # No method has run.
+    prepared = prepare(topology, config, hooks, start, first)
+    if first.refusal and not topology.scenario.updates:  # No method has run.
         options = {key: value for key, value in prepared.observer.options.items() if key != "method"}
-        return replace(refusal, options=options | refusal.options)
+        return replace(first.refusal, options=options | first.refusal.options)
+    _say_what_is_spent(topology, prepared, hooks.on_note)
     if prepared.launch.pacing != config.pacing:
         hooks.on_note(f"The method {config.method_plugin.name} owns its messages, so the pacing is free.")
     if config.runtime == "processes":
         pickle.dumps((config.method, config.liars))  # Say now if they cannot go to another process.
-    warm_up((service.data for service in prepared.configs.values()), hooks.on_note)
-    hooks.on_note(f"Starting {len(prepared.configs):,} services in the {config.runtime} runtime.")
-    return prepared, partial(finish, admitted, whole=config.whole)
+    warm_up((data for name in prepared.configs for data in prepared.parts_of(name)), hooks.on_note)
+    hooks.on_note(f"Starting {len(prepared.observer.services):,} services in the {config.runtime} runtime.")
+    return prepared
 
 
 def negotiate(topology: Topology, config: RunConfig, hooks: Hooks, runner: Runner | None = None) -> Outcome:
@@ -165,6 +144,5 @@ def negotiate(topology: Topology, config: RunConfig, hooks: Hooks, runner: Runne
     ready = readied(topology, config, hooks)
     if isinstance(ready, Outcome):
         return ready
-    prepared, finished = ready
-    with keeping_noise(prepared) as prepared:
-        return runner(prepared, finished) if runner else finished(run_prepared(prepared, hooks))
+    with keeping_noise(ready) as prepared:
+        return runner(prepared) if runner else run_prepared(prepared, hooks)

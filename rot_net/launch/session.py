@@ -1,20 +1,22 @@
-"""A run in real time: brings the hosts up, applies the scenario's crashes, and waits for the observer."""
+"""A run in real time: brings the hosts up, applies the scenario's crashes and updates, and waits for the observer."""
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
+from math import inf
 
 from rot_net.audit.result import INTERRUPTED, Outcome, Status, timed_out
 from rot_net.launch.hosts import Hosts, LocalHosts, OnReport, ProcessHosts
-from rot_net.launch.prepare import PreparedRun
+from rot_net.launch.phases import Phases
+from rot_net.launch.versions import PreparedRun, Version
 from rot_net.network.faults import Changes
+from rot_net.network.scenario import UPDATE
 from rot_net.network.sockets import Sockets
 from rot_net.network.timeline import ServiceEvent
 from rot_net.protocol.peers.states import ENDED
 from rot_net.service.hooks import Hooks
 from rot_net.service.live import clock
-from rot_net.service.observer import Observer
 from rot_net.service.remote import wait_for
 from rot_net.service.reports import Report
 
@@ -28,23 +30,23 @@ POLL = 0.05
 class Session:
     def __init__(
         self,
-        observer: Observer,
-        hosts: Callable[[Sockets, OnReport], Hosts],
-        service_events: Sequence[ServiceEvent] = (),
-        timeout: float | None = None,
+        prepared: PreparedRun,
+        hooks: Hooks,
+        hosts: Callable[[Sockets, OnReport, Phases], Hosts],
         guarded: bool = True,
     ) -> None:
-        self.observer = observer
-        self.hooks = observer.hooks
-        self._service_events = service_events
-        self._timeout = timeout
+        self.phases = Phases(prepared, hooks)
+        self.observer = self.phases.observer
+        self.hooks = hooks
+        self._timeout = prepared.launch.timeout_seconds
         self.wait = START_GRACE
         self.outcome: Outcome | None = None
         self._news = asyncio.Event()
         self._wants_again = False
+        self._has_begun = False
         self._sockets = Sockets(guarded)
         try:
-            self.hosts = hosts(self._sockets, self._on_report)
+            self.hosts = hosts(self._sockets, self._on_report, self.phases)
         except BaseException:
             self._sockets.close()
             raise
@@ -52,9 +54,10 @@ class Session:
     def _on_report(self, name: str, report: Report) -> None:
         observer = self.observer
         now = clock()
-        moved = report.address != observer.addresses.get(name, "")
+        address = observer.addresses.get(name, "")
         observer.receive(name, report, now)
-        self._order([name, *observer.config.neighbours[name]] if moved else [name])
+        moved = address != observer.addresses.get(name, "")
+        self._order([name, *observer.config.neighbours.get(name, ())] if moved else [name])
         if report.entries is not None or report.record is not None or observer.origin is None:
             self._news.set()
 
@@ -86,36 +89,50 @@ class Session:
         observer.start(clock())
         self._order()
 
-    async def _conduct(self) -> Outcome:
+    async def _begin_run(self) -> None:
+        self._to_come = deque(self.phases.events)
+        self._timed_from = 0.0  # when the timeout began to count
+        self._give_up_at = inf  # on services that were told to stop
+        self._has_begun = False
         await self._gather()
+        self._has_begun = True
+
+    @property
+    def seconds(self) -> float:
+        """Since the start of the run."""
+        return 0.0 if self.observer.origin is None else clock() - self.observer.origin
+
+    def _has_phase_ended(self) -> bool:
         observer = self.observer
-        service_events = deque(self._service_events)
-        give_up = None
-        while not self._wants_again:
-            if observer.advance():
+        if observer.advance():
+            self._order()
+            return False
+        if observer.cut_short and self._give_up_at == inf:
+            self._give_up_at = clock() + STOP_GRACE + len(observer.config.layout.source) / 1e6
+        return observer.done or clock() > self._give_up_at
+
+    async def _conduct(self) -> None:
+        """Until the last phase has ended, or the run is to start again."""
+        observer = self.observer
+        phases = self.phases
+        to_come = self._to_come
+        while not self._wants_again and not (self._has_phase_ended() and phases.is_over()):
+            while to_come and to_come[0].at <= self.seconds and not phases.stopped:
+                self._apply(to_come.popleft())
+            if not phases.stopped and (cause := self._cause_to_stop(self.seconds - self._timed_from)):
+                phases.stop(cause)
                 self._order()
-            elif observer.done:
-                break
-            now = clock()
-            seconds = now - (observer.origin or now)
-            while service_events and service_events[0].at <= seconds and not observer.cut_short:
-                self._apply(service_events.popleft())
-            if not observer.cut_short and (cause := self._cause_to_stop(seconds)):
-                observer.stop(cause)
-                self._order()
-            if observer.cut_short and not give_up:
-                give_up = now + STOP_GRACE + len(observer.config.layout.source) / 1e6
-            if give_up and now > give_up:
-                break
-            observer.give_up_on_silent(now - observer.config.settings.patience)
-            await self._pause(service_events[0].at - seconds if service_events and not observer.cut_short else POLL)
+            observer.give_up_on_silent(clock() - observer.config.settings.patience)
+            await self._pause(to_come[0].at - self.seconds if to_come and not phases.stopped else POLL)
+
+    async def _hear_attackers_out(self) -> None:
+        observer = self.observer
         deadline = clock() + LAST_WORDS
         while clock() < deadline and any(
             observer.reports[name].state not in ENDED
             for name in observer.attackers & observer.reports.keys() - observer.down
         ):
             await self._pause()
-        return observer.outcome()
 
     def _cause_to_stop(self, seconds: float) -> tuple[Status, str] | None:
         if self.hooks.cancel.is_set():
@@ -125,29 +142,70 @@ class Session:
         return timed_out(self._timeout) if self._timeout is not None and seconds > self._timeout else None
 
     def _apply(self, event: ServiceEvent) -> None:
-        if event.action == "restart":
-            self.hosts.start(event.service)
+        if event.action == UPDATE:
+            self._update()
+        elif event.action == "restart":
+            self.phases.restarted(event.service)
+            if self.phases.runs(event.service):
+                self.hosts.start(event.service)
         else:
             self.hosts.crash(event.service)
-            self.observer.crashed(event.service, event.for_good)
+            self.phases.crashed(event.service, event.for_good)
+
+    def _update(self, version: Version | None = None) -> None:
+        before = list(self.observer.config.neighbours)
+        self.phases.advance(clock(), version)
+        self._give_up_at = inf
+        self._dismiss_leavers(before)
+        for name in filter(self.phases.runs, self.observer.config.neighbours):
+            self.hosts.start(name)
+        self._order([*dict.fromkeys([*self.observer.config.neighbours, *before])])
+
+    def _dismiss_leavers(self, before: Iterable[str]) -> None:
+        for name in before:
+            if not self.phases.has_part(name):
+                self.hosts.crash(name)
 
     async def outcomes(self) -> AsyncIterator[Outcome]:
-        """The outcome of the run, then of each run again, until the caller cancels."""
+        """The outcome of the run, and another after each change or new start, until the caller cancels."""
+        await self._begin_run()
         while True:
-            outcome = await self._conduct()
-            if not self._wants_again:
-                self.outcome = outcome
-                yield outcome
-            while not self._wants_again:
+            await self._conduct()
+            version = self.observer.version
+            await self._hear_attackers_out()
+            if not self._wants_again and version == self.observer.version:
+                self.outcome = self.phases.outcome()
+                yield self.outcome
+            while self.outcome and not self._wants_again:
                 if self.hooks.cancel.is_set():
                     return
                 await self._pause()
-            self._wants_again = False
-            self.outcome = None
-            self.observer.again()
+            if self._wants_again:
+                await self._start_again()
+
+    async def _start_again(self) -> None:
+        self._wants_again = False
+        self.outcome = None
+        before = list(self.observer.config.neighbours)
+        self.phases.again()
+        self._dismiss_leavers(before)
+        await self._begin_run()
 
     def again(self) -> None:
         self._wants_again = True
+        self._news.set()
+
+    @property
+    def takes_updates(self) -> bool:
+        return self._has_begun and not (self._wants_again or self.phases.stopped)
+
+    def update(self, version: Version) -> None:
+        """Put this version in force now, whether or not the run has ended."""
+        self.observer.note_event(version.change.at, UPDATE, version.change.text)
+        if self.outcome:
+            self._timed_from = version.change.at
+        self.outcome = None
+        self._update(version)
         self._news.set()
 
     def set_faults(self, links: Iterable[tuple[str, str]], changes: Changes, action: str, text: str) -> None:
@@ -179,13 +237,7 @@ class Session:
 @asynccontextmanager
 async def launched(prepared: PreparedRun, hooks: Hooks) -> AsyncIterator[Session]:
     kind = LocalHosts if prepared.launch.runtime == "local" else ProcessHosts
-    session = Session(
-        Observer(prepared.observer, hooks, prepared.examiner),
-        lambda sockets, on_report: kind(sockets, on_report, prepared),
-        prepared.service_events,
-        prepared.launch.timeout_seconds,
-        guarded=kind is ProcessHosts,
-    )
+    session = Session(prepared, hooks, kind, guarded=kind is ProcessHosts)
     try:
         yield session
     finally:

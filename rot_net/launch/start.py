@@ -10,28 +10,11 @@ from rot_net.audit.result import Outcome
 from rot_net.files.formats.results import read_result
 from rot_net.methods.interface import Method
 from rot_net.model.errors import InputError
-from rot_net.model.game import Game, Layout
+from rot_net.model.game import Game
 from rot_net.model.hubs import with_free_amounts
-from rot_net.model.jit import Ints
+from rot_net.model.matching import shared_edges
 from rot_net.model.plugin import Plugin
 from rot_net.model.start import Start
-
-
-def _renumbered(nodes: Ints, names: list[str], new_names: list[str]) -> Ints:
-    """−1 for a node that has gone."""
-    place = {name: index for index, name in enumerate(new_names)}
-    return np.array([place.get(name, -1) for name in names], np.int64)[nodes]
-
-
-def _shared_edges(now: Layout, then: Layout) -> tuple[Ints, Ints]:
-    """Where the edges that both have are in each."""
-    source = _renumbered(then.source, then.sources, now.sources)
-    target = _renumbered(then.target, then.targets, now.targets)
-    width = len(now.targets)
-    keys_then = np.where((source < 0) | (target < 0), -1, source * width + target)
-    keys_now = now.source.astype(np.int64) * width + now.target
-    _, in_now, in_then = np.intersect1d(keys_now, keys_then, return_indices=True)
-    return in_now, in_then
 
 
 def _earlier(given: object) -> Outcome:
@@ -59,7 +42,7 @@ def start_of(given: object, game: Game, note: Callable[[str], None]) -> Start | 
         raise InputError("--start does not go with privacy, since an earlier result tells of the true utilities.")
     earlier = _earlier(given)
     layout = game.layout
-    now, then = _shared_edges(layout, earlier.layout)
+    now, then = shared_edges(layout, earlier.layout)
     if not len(now):
         raise InputError("--start: that result has none of this problem's edges. They are matched by names.")
     note(f"Starting from an earlier result, which has {len(now):,} of the {len(layout.source):,} edges.")

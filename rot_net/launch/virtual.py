@@ -1,25 +1,28 @@
 """The virtual runtime: the same services on a simulated clock. The same seed gives the same run."""
 
 from collections import Counter
-from heapq import heappop, heappush
+from heapq import heapify, heappop, heappush
 from itertools import count
 from math import inf
 from time import monotonic
 from typing import Any
 
 from rot_net.audit.result import INTERRUPTED, Outcome, Status, timed_out
-from rot_net.launch.prepare import PreparedRun
+from rot_net.launch.phases import Phases
+from rot_net.launch.versions import PreparedRun
 from rot_net.network.faults import Changes
+from rot_net.network.scenario import UPDATE
 from rot_net.network.timeline import ServiceEvent
 from rot_net.protocol.links.wire import Packet
 from rot_net.service.core import ServiceCore
 from rot_net.service.hooks import Hooks
-from rot_net.service.observer import Observer
 from rot_net.service.reports import Orders
+from rot_net.service.updates import updated_config
 
 # Services take a time of 0 for "never", so the simulated clock starts later.
 EPOCH = 1024.0
 STEPS_BETWEEN_CHECKS = 64  # of the real clock, and for Ctrl-C
+_PACKET = 4  # its place in an item of the agenda
 
 
 class _Host:
@@ -33,11 +36,15 @@ class _Host:
         self.core: ServiceCore | None = None
 
 
+_NOBODY = _Host("")  # An update befalls the whole run.
+
+
 class Simulation:
     def __init__(self, prepared: PreparedRun, hooks: Hooks) -> None:
         self.prepared = prepared
         self.hooks = hooks
-        self.observer = Observer(prepared.observer, hooks, prepared.examiner)
+        self.phases = Phases(prepared, hooks)
+        self.observer = self.phases.observer
         self.hosts = {name: _Host(name) for name in prepared.configs}
         self.now = EPOCH
         self.done = False
@@ -48,7 +55,8 @@ class Simulation:
         timeout = prepared.launch.timeout_seconds
         self._timeout = inf if timeout is None else timeout
 
-    def _boot(self, host: _Host) -> None:
+    def _boot(self, host: _Host, before: ServiceCore | None = None) -> None:
+        """Start the service on the version that is in force. `before` is what it was in the last."""
         agenda = self._agenda
         order = self._order
         hosts = self.hosts
@@ -58,9 +66,21 @@ class Simulation:
             heappush(agenda, (self.now + delay, next(order), hosts[peer], name, packet, size))
 
         self._lives[name] += 1
-        host.core = ServiceCore(self.prepared.configs[name], self._lives[name], carry, life=self._lives[name])
+        observer = self.observer
+        orders = Orders(
+            stop=observer.cut_short is not None,
+            faults=observer.live_faults(name),
+            evicted=observer.evicted,
+            version=observer.version,
+            update=observer.update_for(name),
+        )
+        config = updated_config(self.prepared.configs[name], orders)
+        assert config is not None
+        host.core = ServiceCore(config, self._lives[name], carry, life=self._lives[name])
+        if before and orders.update and orders.update.carries_over:
+            host.core.carry_on_from(before)
         host.armed = inf
-        host.core.obey(Orders(evicted=self.observer.evicted, faults=self.observer.live_faults(name)), self.now)
+        host.core.obey(orders, self.now)
         host.core.start(self.now, self.now - EPOCH)
         self._attend(host, host.core)
 
@@ -75,12 +95,33 @@ class Simulation:
             self.observer.receive(host.name, core.report(self.now), self.now)
 
     def _apply(self, host: _Host, event: ServiceEvent) -> None:
-        if event.action == "restart":
-            self._boot(host)
-        elif host.core:
-            self.observer.receive(host.name, host.core.report(self.now), self.now)
-            self.observer.crashed(host.name, event.for_good)
+        if event.action == UPDATE:
+            self._update()
+        elif event.action == "restart":
+            self.phases.restarted(host.name)
+            if self.phases.runs(host.name):
+                self._boot(host)
+        else:
+            self._take_report(host)
+            self.phases.crashed(host.name, event.for_good)
             host.core = None
+
+    def _take_report(self, host: _Host) -> None:
+        if host.core:
+            self.observer.receive(host.name, host.core.report(self.now), self.now)
+
+    def _update(self) -> None:
+        """Services meet their neighbours afresh, so packets that were on their way are lost, as on real sockets."""
+        for host in self.hosts.values():
+            self._take_report(host)
+        self._agenda[:] = [item for item in self._agenda if item[_PACKET] is None]
+        heapify(self._agenda)
+        self.phases.advance(self.now)
+        for host in self.hosts.values():
+            before = host.core
+            host.core = None
+            if self.phases.runs(host.name):
+                self._boot(host, before)
 
     def _done(self) -> bool:
         """The observer's orders reach the services at once."""
@@ -89,7 +130,7 @@ class Simulation:
                 if host.core:
                     host.core.obey(self.observer.orders(host.name, self.now), self.now)
                     self._attend(host, host.core)
-        return self.observer.done
+        return self.observer.done and self.phases.is_over()
 
     def _cause_to_stop(self, next_time: float) -> tuple[Status, str] | None:
         """A timeout limits the simulated time, and the real time too."""
@@ -120,10 +161,12 @@ class Simulation:
         return has_news and self._done()
 
     def start(self) -> None:
-        for event in self.prepared.service_events:
-            heappush(self._agenda, (EPOCH + event.at, next(self._order), self.hosts[event.service], event, None, 0))
+        for event in self.phases.events:
+            host = _NOBODY if event.action == UPDATE else self.hosts[event.service]
+            heappush(self._agenda, (EPOCH + event.at, next(self._order), host, event, None, 0))
         for host in self.hosts.values():
-            self._boot(host)
+            if self.phases.runs(host.name):
+                self._boot(host)
         self._began = monotonic()
         self.done = self._done()
 
@@ -146,7 +189,7 @@ class Simulation:
         self.done |= not agenda
 
     def stop(self, cause: tuple[Status, str]) -> None:
-        self.observer.stop(cause)
+        self.phases.stop(cause)
         self.done = True
 
     def befall(self, event: ServiceEvent) -> None:
@@ -172,5 +215,5 @@ class Simulation:
         for host in self.hosts.values():
             if host.core:
                 host.core.obey(Orders(stop=True), self.now)
-                self.observer.receive(host.name, host.core.report(self.now), self.now)
-        return self.observer.outcome()
+                self._take_report(host)
+        return self.phases.outcome()

@@ -20,7 +20,8 @@ from rot_net.model.node_data import NodeData
 FORMAT = 2  # Format 1 was a file of bare numbers for each draw, with the fingerprint in its name.
 
 
-def _fingerprint(data: NodeData, seed: int | None) -> str:
+def fingerprint(data: NodeData, seed: int | None) -> str:
+    """The same for any two tables that get the same draw."""
     scales = np.divide(data.sensitivity, data.privacy, out=np.zeros(len(data.nodes)), where=data.privacy > 0)
     drawn_for = f"{data.name} {seed}".encode() + data.utility.tobytes() + scales[data.node].tobytes()
     return sha256(drawn_for).hexdigest()[:32]
@@ -32,7 +33,7 @@ class KeptNoise:
     def __init__(self, folder: Path, data: NodeData, seed: int | None) -> None:
         self._folder = folder
         self._file = folder / f"noise-{sha256(data.name.encode()).hexdigest()[:16]}"
-        self._fingerprint = _fingerprint(data, seed)
+        self._fingerprint = fingerprint(data, seed)
         self._length = len(data.utility)
 
     def find(self) -> Floats | None:

@@ -3,6 +3,8 @@
 All that it sends then follows from the noisy ones, so no number of rounds, repeats or restarts reveals more.
 """
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
 from math import ceil, floor, log2
@@ -14,7 +16,7 @@ import numpy as np
 from rot_net.model.errors import InputError
 from rot_net.model.game import LARGEST_NUMBER, Game, Side
 from rot_net.model.jit import Floats
-from rot_net.model.kept_noise import KeptNoise
+from rot_net.model.kept_noise import KeptNoise, fingerprint
 from rot_net.model.node_data import NodeData
 
 GRID_BITS = 40  # Noisy utilities lie on a grid this many bits finer than the sensitivity.
@@ -105,3 +107,13 @@ def with_noise(data: NodeData, folder: Path, seed: int | None) -> NodeData:
     noisy = np.clip(noisy, -LARGEST_NUMBER, LARGEST_NUMBER)
     # A curved utility that is negative would not be concave.
     return replace(data, utility=np.where(data.shape != 0, np.maximum(noisy, 0.0), noisy) if data.shaped else noisy)
+
+
+def most_spent(tables: Iterable[NodeData]) -> float:
+    """The largest total ε of any node, when services negotiate on each of these in turn. Each new draw spends it."""
+    draws = {fingerprint(data, None): data for data in tables if data.privacy.any()}
+    spent = defaultdict[tuple[str, str], float](float)
+    for data in draws.values():
+        for node, epsilon in zip(data.nodes, data.privacy.tolist(), strict=True):
+            spent[data.role, node] += epsilon
+    return max(spent.values(), default=0.0)

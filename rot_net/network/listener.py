@@ -4,6 +4,7 @@ It admits only its contacts' keys, and names each frame by the key that sent it.
 """
 
 import os
+import time
 from collections.abc import Callable
 from math import inf
 
@@ -13,7 +14,22 @@ from rot_net.model.errors import InputError
 from rot_net.network.addresses import Address
 from rot_net.network.backlog import FRAME_OVERHEAD, Backlog
 from rot_net.network.keys import Contact
-from rot_net.network.sockets import MORE_FRAMES, NOBLOCK, Receiver, Sockets, frame_limit, send_frame
+from rot_net.network.sockets import MORE_FRAMES, NOBLOCK, Receiver, Socket, Sockets, frame_limit, send_frame
+
+PORT_RELEASE = 1.0  # seconds
+
+
+def _bind_when_free(router: Socket, endpoint: str) -> None:
+    """After an update a service listens afresh, and ZeroMQ lets the old port go on a thread of its own."""
+    deadline = time.monotonic() + PORT_RELEASE
+    while True:
+        try:
+            router.bind(endpoint)
+            return
+        except zmq.ZMQError as error:
+            if error.errno != zmq.EADDRINUSE or time.monotonic() > deadline:
+                raise
+        time.sleep(0.005)
 
 
 class Listener:
@@ -48,7 +64,7 @@ class Listener:
         try:
             wanted = Address.parse(address)
             self._socket.ipv6 = wanted.is_ipv6
-            self._socket.bind(f"tcp://{str(wanted).rpartition(':')[0]}:{wanted.port or '*'}")
+            _bind_when_free(self._socket, f"tcp://{str(wanted).rpartition(':')[0]}:{wanted.port or '*'}")
         except (ValueError, zmq.ZMQError) as error:
             self._shut()
             cause = os.strerror(error.errno or 0) if isinstance(error, zmq.ZMQError) else error

@@ -1,11 +1,13 @@
-"""A topology's [network] section, read and checked: default faults, regions, link rules, slow nodes and events."""
+"""A topology's [network] section, read and checked: faults, regions, link rules, slow nodes, events and updates."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
+from os import PathLike
 from typing import Any, Self
 
 from rot_net.model.errors import InputError, unknown
+from rot_net.model.game import Game
 from rot_net.network import units
 from rot_net.network.compute import KEYS as COMPUTE_KEYS
 from rot_net.network.compute import read_compute
@@ -14,6 +16,7 @@ from rot_net.protocol.byzantine.liars import LIES, Inflate
 
 LINK_ACTIONS = ("partition", "heal", "change")
 NODE_ACTIONS = ("pause", "crash", "restart", "leave", "lie")
+UPDATE = "update"
 _ENDS = ("from", "to", "between", "node")
 EVERYONE = ("*",)
 
@@ -44,6 +47,22 @@ class Rule:
 
 
 @dataclass(frozen=True)
+class ProblemUpdate:
+    """From this time on, the problem is another."""
+
+    place: str
+    at: float
+    name: str  # of its file, or nothing for a problem from Python
+    game: Game
+
+    def describe(self) -> str:
+        return f"update to {self.name}" if self.name else "update"
+
+
+OpenTopology = Callable[[str], Game]  # by the name that an update gives
+
+
+@dataclass(frozen=True)
 class Scenario:
     defaults: Changes = field(default_factory=dict)
     regions: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -53,6 +72,7 @@ class Scenario:
     place: str = "network"
     compute: dict[str, float] = field(default_factory=dict)  # of every node: fields of `Compute`
     nodes: tuple[Rule, ...] = ()  # whose `changes` are such fields too
+    updates: tuple[ProblemUpdate, ...] = ()  # in order of time
 
     @property
     def names_nodes(self) -> bool:
@@ -121,14 +141,16 @@ def read_lie(row: Mapping[str, Any], place: str) -> tuple[str, float]:
 
 
 def _event(written: object, place: str) -> Rule:
-    row = _table(written, place, ["at", "action", "for", "how", "by", *_ENDS, *READERS])
+    row = _table(written, place, ["at", "action", "for", "how", "by", "topology", *_ENDS, *READERS])
     for key in ("at", "action"):
         if key not in row:
             raise InputError(f'{place}: "{key}" is missing.')
     action = row["action"]
     at = units.duration(row["at"], f"{place}, at")
     if action not in LINK_ACTIONS + NODE_ACTIONS:
-        raise InputError(f"{place}: {unknown('action', action, LINK_ACTIONS + NODE_ACTIONS)}")
+        raise InputError(f"{place}: {unknown('action', action, [*LINK_ACTIONS, *NODE_ACTIONS, UPDATE])}")
+    if "topology" in row:
+        raise InputError(f'{place}: "topology" goes with action = "update" only.')
     if "for" in row and action in ("heal", "restart", "leave"):
         raise InputError(f'{place}: {action} takes no "for".')
     if "for" not in row and action == "pause":
@@ -138,6 +160,28 @@ def _event(written: object, place: str) -> Rule:
         raise InputError(f'{place}: "how" and "by" go with action = "lie" only.')
     how, by = read_lie(row, place) if action == "lie" else ("", Inflate.by)
     return replace(_rule(row, place, action), at=at, until=until, how=how, by=by)
+
+
+def is_update(event: object) -> bool:
+    return isinstance(event, Mapping) and event.get("action") == UPDATE
+
+
+def _update(row: Mapping[str, Any], place: str, open_topology: OpenTopology | None) -> ProblemUpdate:
+    for key in row.keys() - {"at", "action", "topology"}:
+        raise InputError(f'{place}: update takes only "at" and "topology", and no "{key}".')
+    for key in ("at", "topology"):
+        if key not in row:
+            raise InputError(f'{place}: "{key}" is missing.')
+    at = units.duration(row["at"], f"{place}, at")
+    given = row["topology"]
+    if isinstance(given, Game):
+        return ProblemUpdate(place, at, "", given)
+    if open_topology is None or not isinstance(given, str | PathLike) or not str(given):
+        raise InputError(f'{place}: topology must name a file, as in topology = "later.toml", not {given!r}.')
+    try:
+        return ProblemUpdate(place, at, str(given), open_topology(str(given)))
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
 
 
 def _slow_nodes(written: object, place: str) -> Rule:
@@ -169,7 +213,7 @@ def _round_trips(written: object, regions: Iterable[str], place: str) -> dict[tu
     return trips
 
 
-def read_scenario(written: object, place: str = "network") -> Scenario:
+def read_scenario(written: object, place: str = "network", open_topology: OpenTopology | None = None) -> Scenario:
     section = _table(written, place, [*READERS, *COMPUTE_KEYS, "regions", "round_trips", "links", "nodes", "events"])
 
     def rows(key: str) -> list[tuple[Any, str]]:
@@ -182,13 +226,16 @@ def read_scenario(written: object, place: str = "network") -> Scenario:
     regions = {region: _names(names, f"{place}.regions.{region}") for region, names in members.items()}
     if "round_trips" in section and not regions:
         raise InputError(f"{place}.round_trips: no node is in a region. Add [network.regions].")
+    events = [_event(row, at) for row, at in rows("events") if not is_update(row)]
+    updates = [_update(row, at, open_topology) for row, at in rows("events") if is_update(row)]
     return Scenario(
         read_changes(section, f"{place}."),
         regions,
         _round_trips(section["round_trips"], regions, f"{place}.round_trips") if "round_trips" in section else {},
         tuple(_rule(_table(row, at, [*_ENDS, *READERS]), at, "change") for row, at in rows("links")),
-        tuple(sorted((_event(row, at) for row, at in rows("events")), key=lambda event: event.at)),
+        tuple(sorted(events, key=lambda event: event.at)),
         place,
         read_compute(section, f"{place}."),
         tuple(_slow_nodes(row, at) for row, at in rows("nodes")),
+        tuple(sorted(updates, key=lambda update: update.at)),
     )

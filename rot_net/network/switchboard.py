@@ -44,6 +44,7 @@ class Connections:
     fingerprint: str = ""  # Neighbours must have the same.
     across_hosts: bool = False  # Handshakes are raced and watched, and the real loss is measured.
     datagrams: bool = False
+    later_contacts: dict[str, Contact] = field(default_factory=dict)  # neighbours only after an update
 
 
 class RealTraffic(NamedTuple):

@@ -9,18 +9,20 @@ import asyncio
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from contextlib import asynccontextmanager
-from dataclasses import replace
 from math import inf
 from typing import Any
 
 import orjson
 from aiohttp import web
 
-from rot_net.audit.result import Outcome, Row, Status, assemble
+from rot_net.audit.result import Outcome, Row
 from rot_net.files.formats.results import plan_csv, to_json
-from rot_net.launch.prepare import PreparedRun
+from rot_net.launch.live_bounds import bounds_row, with_new_bounds
 from rot_net.launch.session import Session, launched
+from rot_net.launch.versions import MakeVersion, PreparedRun
+from rot_net.model.bounds import all_bounds
 from rot_net.model.errors import InputError, listing, unknown
+from rot_net.model.game import Game
 from rot_net.network.faults import READERS, read_changes
 from rot_net.network.scenario import read_lie
 from rot_net.network.units import duration
@@ -42,6 +44,10 @@ class Refused(Exception):
     """A service does not take the order."""
 
 
+class NotNow(Exception):
+    """The run is in no state for the request."""
+
+
 def _json(item: object, status: int = 200) -> web.Response:
     return web.Response(body=orjson.dumps(item), status=status, content_type="application/json")
 
@@ -59,12 +65,10 @@ async def _body(request: web.Request, keys: list[str]) -> Row:
 
 
 class _Routes:
-    def __init__(self, session: Session, private: bool, finish: Callable[[Outcome], Outcome]) -> None:
+    def __init__(self, session: Session, private: bool) -> None:
         self.session = session
         self.private = private
-        self.finish = finish
         self.token = secrets.token_urlsafe(24)
-        self._finished: tuple[Any, Any] = None, None  # the session's outcome, and the same once finished
 
     @web.middleware
     async def guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -81,6 +85,8 @@ class _Routes:
             response = _json({"error": str(error)}, 400)
         except Refused as refusal:
             response = _json({"error": str(refusal)}, 403)
+        except NotNow as refusal:
+            response = _json({"error": str(refusal)}, 409)
         response.headers.update(
             {"X-Frame-Options": "DENY", "X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
         )
@@ -89,17 +95,7 @@ class _Routes:
     def _outcome(self) -> Outcome:
         """The result, or what the services have reported so far in its shape."""
         session = self.session
-        observer = self.session.observer
-        if session.outcome:
-            if self._finished[0] is not session.outcome:
-                self._finished = session.outcome, self.finish(session.outcome)
-            finished: Outcome = self._finished[1]
-            return finished
-        figures = observer.history[-1] if observer.history else {}
-        seconds = clock() - observer.origin if observer.origin else 0.0
-        running = assemble(observer.config.layout, Status.INTERRUPTED, None, observer.latest_shares.values())
-        known: Row = figures | observer.details() | {"seconds": seconds}
-        return replace(running, **known)
+        return session.outcome or session.phases.so_far(session.seconds)
 
     def _faults(self) -> dict[tuple[str, str], Row]:
         reports = self.session.observer.reports
@@ -124,11 +120,14 @@ class _Routes:
         view["waiting_for"] = "" if self.session.outcome else waiting_for(observer.reports, states)
         if self.session.outcome is None:
             view |= {"status": "negotiating" if observer.origin else "starting", "sentences": []}
+            if (waiting := self.session.phases.waiting_for_update) is not None:
+                ended = f"Version {observer.version} ended as {view['phases'][observer.version - 1]['status']}."
+                view |= {"status": "waiting", "waiting_for": f"{ended} The next update is at {waiting:g}s."}
         return _json(view | {"run": observer.generation + 1})
 
     async def result(self, _: web.Request) -> web.Response:
         if self.session.outcome is None:
-            return _json({"error": "The run has not ended."}, 409)
+            raise NotNow("The run has not ended.")
         return web.Response(body=to_json(self._outcome()), content_type="application/json")
 
     async def plan(self, _: web.Request) -> web.Response:
@@ -181,7 +180,7 @@ class _Routes:
         seconds = duration(body["for"], "for") if "for" in body else inf
         doubts = await self._check_obeyed([body["node"]])
         if self.session.outcome is not None:
-            return _json({"error": "The run is over, so a lie would have no effect. Start it again first."}, 409)
+            raise NotNow("The run is over, so a lie would have no effect. Start it again first.")
         self.session.start_lie(body["node"], how, by, seconds)
         return _json({"node": body["node"], "how": how} | doubts)
 
@@ -201,6 +200,29 @@ class _Routes:
         self.session.set_faults(links, changes, action, f"{action} {where}")
         return _json({"links": len(links)} | doubts)
 
+    def _held_problem(self) -> tuple[Game, MakeVersion]:
+        phases = self.session.phases
+        if phases.current.problem is None or phases.prepared.make_version is None:
+            raise NotNow(
+                "This observer does not hold the parties' bounds, so it cannot change them. "
+                "Deploy with --examine, and with no privacy or shortfall."
+            )
+        return phases.current.problem.asked, phases.prepared.make_version
+
+    async def bounds(self, _: web.Request) -> web.Response:
+        game, _make_version = self._held_problem()
+        return _json([bounds_row(node, bounds) for node, bounds in all_bounds(game).items()])
+
+    async def change_bounds(self, request: web.Request) -> web.Response:
+        session = self.session
+        body = await _body(request, ["node", "min", "max"])
+        _, make_version = self._held_problem()
+        doubts = await self._check_obeyed(session.observer.config.neighbours)
+        if not session.takes_updates:
+            raise NotNow("The run is still starting, or has been stopped. Wait for it, or start it again.")
+        session.update(with_new_bounds(session.phases.current, make_version, body, session.seconds))
+        return _json({"version": session.observer.version} | doubts)
+
     async def again(self, _: web.Request) -> web.Response:
         doubts = await self._check_obeyed(self.session.observer.config.neighbours)
         self.session.again()
@@ -213,16 +235,24 @@ async def serving(
     address: str,
     private: bool = False,
     shown_port: int | None = None,
-    finish: Callable[[Outcome], Outcome] = lambda outcome: outcome,
 ) -> AsyncIterator[None]:
-    routes = _Routes(session, private, finish)
+    routes = _Routes(session, private)
     app = web.Application(middlewares=[routes.guard], client_max_size=65_536)
     pages = {"/": routes.page, "/plotly.js": routes.chart_script, "/plan.csv": routes.plan}
-    calls = {"/api/state": routes.state, "/api/result": routes.result, "/api/links": routes.links}
+    calls = {
+        "/api/state": routes.state,
+        "/api/result": routes.result,
+        "/api/links": routes.links,
+        "/api/bounds": routes.bounds,
+    }
+    changes = {
+        "/api/links": routes.change,
+        "/api/again": routes.again,
+        "/api/lie": routes.lie,
+        "/api/bounds": routes.change_bounds,
+    }
     app.add_routes([web.get(path, handler) for path, handler in (pages | calls).items()])
-    app.add_routes(
-        [web.post("/api/links", routes.change), web.post("/api/again", routes.again), web.post("/api/lie", routes.lie)]
-    )
+    app.add_routes([web.post(path, handler) for path, handler in changes.items()])
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2)
     await runner.setup()
     try:
@@ -242,15 +272,14 @@ def run_watched(
     prepared: PreparedRun,
     hooks: Hooks,
     port: int,
-    finish: Callable[[Outcome], Outcome],
     deliver: Callable[[Outcome], None],
 ) -> Outcome:
     """Deliver the outcome of each run, and keep the page up until the caller cancels."""
 
     async def watch() -> Outcome:
-        async with launched(prepared, hooks) as session, serving(session, f"127.0.0.1:{port}", finish=finish):
+        async with launched(prepared, hooks) as session, serving(session, f"127.0.0.1:{port}"):
             async for outcome in session.outcomes():
-                deliver(finish(outcome))
+                deliver(outcome)
                 if not hooks.cancel.is_set():
                     hooks.on_note("The page stays up until Ctrl-C.")
             return outcome

@@ -107,6 +107,25 @@ def _edge_table(outcome: Outcome, title: str, columns: dict[str, np.ndarray]) ->
     return table(title, ["source", "target", *columns], rows, 2, len(edges) - len(shown))
 
 
+def _phase_table(outcome: Outcome) -> Table:
+    """The last ones, if there are many."""
+    rows = (
+        [
+            str(phase.version),
+            f"{phase.at:.4g}s",
+            phase.text,
+            phase.status,
+            figure(phase.value),
+            f"{phase.rounds:,}",
+            f"{phase.seconds:.3g}",
+            figure(phase.moved, 4),
+        ]
+        for phase in outcome.phases[-MOST_ROWS:]
+    )
+    headers = ["version", "at", "change", "status", "value", "rounds", "seconds", "moved"]
+    return table("Phases", headers, rows, 4, len(outcome.phases) - MOST_ROWS)
+
+
 def show_outcome(outcome: Outcome) -> None:
     out = console()
     tables = []
@@ -122,6 +141,8 @@ def show_outcome(outcome: Outcome) -> None:
         short = outcome.shortfall
         rows = ([row["target"], *(figure(row[key], 5) for key in keys)] for row in short[:MOST_ROWS])
         tables.append(table("Shortfall", ["target", *keys], rows, 1, len(short) - MOST_ROWS))
+    if len(outcome.phases) > 1:
+        tables.append(_phase_table(outcome))
     for line in provenance(outcome)[:1]:  # Standard error has said how it was read.
         out.print(printable(line), style="dim")
     for drawn in tables:
@@ -129,8 +150,9 @@ def show_outcome(outcome: Outcome) -> None:
     solved = outcome.status in (Status.SOLVED, Status.ROUNDED)
     headline = f"{outcome.status}: certified value {figure(outcome.value)}" if solved else outcome.status.value
     said = sentences(outcome)
-    if solved and said[0] == lead(outcome):
-        out.print(printable(said.pop(0)), style="bold", soft_wrap=not out.is_terminal)
+    first = int(len(outcome.phases) > 1)  # Which version it is for is said with the details.
+    if solved and said[first] == lead(outcome):
+        out.print(printable(said.pop(first)), style="bold", soft_wrap=not out.is_terminal)
     out.print(headline, style="bold green" if solved else "bold yellow")
     for sentence in said:
         out.print(printable(sentence), soft_wrap=not out.is_terminal)

@@ -182,6 +182,19 @@ def _reason(outcome: Outcome) -> list[str]:
     return [outcome.reason]
 
 
+def _phases(outcome: Outcome) -> list[str]:
+    """Which version the result is for, and why an earlier one was not solved."""
+    if len(outcome.phases) < 2:
+        return []
+    own = outcome.phases[outcome.version - 1]
+    said = [f"This is for version {own.version} of the problem ({own.text}, at {own.at:.4g}s)."]
+    troubled = [phase for phase in outcome.phases[: outcome.version - 1] if phase.reason]
+    for phase in troubled[-MOST_NAMED:]:
+        reason = (phase.reason or "").partition("\n")[0]
+        said.append(f"Version {phase.version} ended as {phase.status}: {reason}")
+    return said
+
+
 def _without_audit(outcome: Outcome) -> list[str]:
     if outcome.status == Status.INFEASIBLE:
         return []
@@ -192,7 +205,7 @@ def _without_audit(outcome: Outcome) -> list[str]:
 
 def sentences(outcome: Outcome) -> list[str]:
     """What the plan is really worth, with and without the attack, and then how sure we are."""
-    said = [*_reason(outcome), *_disputes(outcome)]
+    said = [*_reason(outcome), *_phases(outcome), *_disputes(outcome)]
     if outcome.value is None:
         return said + _without_audit(outcome)
     if outcome.losses:
@@ -214,6 +227,9 @@ def effort(outcome: Outcome) -> str:
         return ""
     clock = " on the simulated clock" if options.get("runtime") == "virtual" else ""
     said = f"{outcome.rounds:,} rounds of {options['method']} in {outcome.seconds:.3g}s{clock}"
+    if len(outcome.phases) > 1:
+        rounds = sum(phase.rounds for phase in outcome.phases)
+        said = f"{rounds:,} rounds of {options['method']} over all phases, in {outcome.seconds:.3g}s{clock}"
     if options["method"] in ("simplex", "highs"):
         said = f"{'HiGHS' if options['method'] == 'highs' else 'network simplex'} in {outcome.seconds:.3g}s"
     if real := outcome.messages.real_loss:

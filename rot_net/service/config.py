@@ -14,6 +14,9 @@ from rot_net.model.settings import Settings
 from rot_net.network.timeline import Schedule
 from rot_net.protocol.byzantine.liars import Liar
 
+FIRST_VERSION = 1
+NOT_YET = 0  # the version of a service that waits for the update with which it joins
+
 
 @dataclass(frozen=True)
 class ServiceConfig:
@@ -32,6 +35,9 @@ class ServiceConfig:
     obeys: bool = True  # whether it takes the observer's orders: see obedience.py
     has_attackers: bool = True  # whether attackers run services of their own
     rounds_recorded: int = 0  # with `--record`
+    partners: list[str] = field(default_factory=list)  # per edge: the node at its other end, where that is needed
+    version: int = FIRST_VERSION  # of the problem that `data` is from, or NOT_YET
+    update_bytes: int = 0  # the longest update that it may be sent
 
 
 @dataclass(frozen=True)

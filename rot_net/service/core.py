@@ -20,13 +20,14 @@ from rot_net.protocol.peers.attacker import AttackerPeer
 from rot_net.protocol.peers.defender import DefenderPeer
 from rot_net.protocol.peers.peer import PeerConfig
 from rot_net.protocol.peers.states import ENDED, State
-from rot_net.service.config import ServiceConfig
+from rot_net.service.config import FIRST_VERSION, ServiceConfig
 from rot_net.service.emulation import EmulatedLinks, ScheduledLies, step_time, trace_row
 from rot_net.service.plot_data import ByteMeter
 from rot_net.service.reports import Complaint, LinkCounts, Orders, Report
 
 HELD_PER_LINK = 64  # packets that wait while a service is paused or not yet started
 MOST_EDGES_WATCHED = 200_000
+_RUNS_BETWEEN_VERSIONS = 0x9E37_79B1  # Packets of another version of the problem are those of another run.
 Carry = Callable[[str, float, Packet | bytes, int], None]  # the peer, the delay, the packet and its size
 
 
@@ -60,7 +61,7 @@ class ServiceCore:
         data = with_noise(config.data, config.noise_folder, config.noise_seed)
         self._noisy_nodes = 0 if data is config.data else int((data.privacy > 0).sum())
         record_bytes = config.record_bytes if config.obeys and not self._noisy_nodes else 0
-        run = config.run + generation
+        run = config.run + generation + (config.version - FIRST_VERSION) * _RUNS_BETWEEN_VERSIONS
         life_seed = f"{config.seed}/{data.name}/{generation}/{life}"
         self._recorder = Recorder(config.rounds_recorded) if config.rounds_recorded else None
         self._byte_meter = ByteMeter()
@@ -75,6 +76,7 @@ class ServiceCore:
             config.seed,
             step_time(config.schedule.compute, Random(f"{life_seed}/compute")),
             self._recorder,
+            config.partners,
         )
         self.peer = _peer_for(of_peer)(of_peer, self._emit)
         if self.audit_log:
@@ -107,6 +109,11 @@ class ServiceCore:
     def channels(self) -> Mapping[str, Channel]:
         """Its emulated link to each neighbour."""
         return self._links.channels
+
+    def carry_on_from(self, before: "ServiceCore") -> None:
+        """Before it starts: go on from where this service was in the last version of the problem."""
+        if handover := before.peer.handover():
+            self.peer.carry_on(handover)
 
     def start(self, now: float, seconds: float = 0.0, grace: float = 0.0) -> None:
         """Join a run that began `seconds` ago."""
@@ -285,4 +292,5 @@ class ServiceCore:
             lied=self._lies.has_lied,
             samples=self._recorder.take() if self._recorder else [],
             bytes_sent=self._byte_meter.take(),
+            version=self.config.version,
         )

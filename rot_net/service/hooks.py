@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from threading import Event
 
-from rot_net.audit.result import Row
+from rot_net.audit.result import Outcome, Row
 from rot_net.protocol.negotiation.audit_log import Entry
 
 
@@ -19,3 +19,4 @@ class Hooks:
     on_audit: Callable[[Row], None] = _ignore  # each row of the history
     on_trace: Callable[[Row], None] | None = None  # each packet
     on_share: Callable[[Entry], None] | None = None  # each service's share of audited plans
+    on_phase: Callable[[Outcome], None] = _ignore  # the ending of each version of the problem that has one

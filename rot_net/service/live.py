@@ -11,9 +11,10 @@ from rot_net.network.sockets import Sockets
 from rot_net.network.switchboard import Connections, Switchboard
 from rot_net.protocol.links.link import SMALL_PACKET
 from rot_net.protocol.links.wire import Packet, Payload, encode
-from rot_net.service.config import ServiceConfig
+from rot_net.service.config import NOT_YET, ServiceConfig
 from rot_net.service.core import ServiceCore
 from rot_net.service.reports import Orders, Report
+from rot_net.service.updates import updated_config, updated_connections
 
 # Steady, yet comparable between processes, so that a receiver can tell how long a packet took.
 _WALL_CLOCK = time.time() - time.monotonic()
@@ -34,27 +35,48 @@ class Service:
         wait: float | None = None,
     ) -> None:
         """A neighbour that has never spoken is waited for until `wait` seconds from now, or else for the patience."""
-        self.config = config
+        self._first = config, connections
+        self._sockets = sockets
         self._send_report = send_report
         self._loop = sockets.loop
         self._timer: asyncio.TimerHandle | None = None
         self._armed = inf
         self._closed = False
         self._wait_until = None if wait is None else clock() + wait
-        self._renew(0)
-        longest = self.core.peer.longest_packet
-        self.switchboard = Switchboard(sockets, connections, self._receive, longest, config.settings.patience)
-        self.switchboard.on_connected = self._on_connected
+        self._renew(config, 0)
+        self._connect(connections)
         self._loop.call_soon(self._housekeep)
 
-    def _renew(self, generation: int) -> None:
-        self.core = ServiceCore(self.config, time.time_ns(), self._carry, generation)
+    @property
+    def config(self) -> ServiceConfig:
+        return self.core.config
+
+    def _renew(self, config: ServiceConfig, generation: int) -> None:
+        self.core = ServiceCore(config, time.time_ns(), self._carry, generation)
         self.core.urgent = True
         self._neighbour_has_begun = False
         self._last_large: dict[str, int] = {}  # for each neighbour, the serial of the last packet that was not small
 
+    def _connect(self, connections: Connections) -> None:
+        longest = self.core.peer.longest_packet
+        patience = self.config.settings.patience
+        self.switchboard = Switchboard(self._sockets, connections, self._receive, longest, patience)
+        self.switchboard.on_connected = self._on_connected
+
+    def update(self, config: ServiceConfig, connections: Connections, generation: int, carries_over: bool) -> None:
+        """Take a new version of the problem. Its neighbours may be others, so it meets all of them afresh."""
+        self.report()
+        before = self.core
+        self._renew(config, generation)
+        if carries_over:
+            self.core.carry_on_from(before)
+        self.switchboard.close()
+        self._connect(connections)
+
     def start(self, seconds: float = 0.0) -> None:
-        """Begin, unless it has already."""
+        """Begin, unless it has already, or is to join with an update."""
+        if self.config.version == NOT_YET:
+            return
         now = clock()
         grace = 0.0
         if self._wait_until is not None and self._wait_until > now:
@@ -74,14 +96,32 @@ class Service:
         self._attend()
 
     def obey(self, orders: Orders) -> None:
-        if orders.generation > self.core.generation:
-            self._renew(orders.generation)
+        """Raises BadPacket if an update makes no sense."""
+        if not self._catch_up(orders):
+            self.core.obey(Orders(stop=True), clock())
+            self._attend()
+            return
         for name, address in orders.addresses.items():
             self.switchboard.move(name, address)
         self.core.obey(orders, clock())
         if orders.seconds is not None:
             self.start(orders.seconds)
         self._attend()
+
+    def _catch_up(self, orders: Orders) -> bool:
+        """Move to the orders' run, and to their version of the problem. Returns whether it has that version."""
+        generation = max(orders.generation, self.core.generation)
+        is_same_run = generation == self.core.generation
+        if is_same_run and orders.version == self.config.version:
+            return True
+        first_config, first_connections = self._first
+        config = updated_config(first_config, orders)
+        if config is self.config:
+            self._renew(config, generation)
+        elif config:
+            carries_over = is_same_run and orders.update is not None and orders.update.carries_over
+            self.update(config, updated_connections(first_connections, config.data), generation, carries_over)
+        return config is not None
 
     def report(self) -> None:
         report = self.core.report(clock(), self.switchboard.address)
@@ -96,13 +136,14 @@ class Service:
         in_stream = link.recovery.largest_reported < self._last_large.get(peer, 0)
         data = packet if isinstance(packet, bytes) else encode(packet)
         if delay:
-            self._loop.call_at(self.core.peer.now - _WALL_CLOCK + delay, self._send_late, peer, data, in_stream)
+            due = self.core.peer.now - _WALL_CLOCK + delay
+            self._loop.call_at(due, self._send_late, self.switchboard, peer, data, in_stream)
         else:
             self.switchboard.send(peer, data, in_stream)
 
-    def _send_late(self, peer: str, packet: bytes, in_stream: bool) -> None:
-        if not self._closed:
-            self.switchboard.send(peer, packet, in_stream)
+    def _send_late(self, switchboard: Switchboard, peer: str, packet: bytes, in_stream: bool) -> None:
+        if switchboard is self.switchboard and not self._closed:
+            switchboard.send(peer, packet, in_stream)
 
     def _on_connected(self, name: str) -> None:
         self.core.connected(name, clock())

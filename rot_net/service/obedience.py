@@ -14,6 +14,7 @@ _ORDERS = {
     "show_record": "hand over its record",
     "evicted": "evict",
     "give_up": "give up partners",
+    "version": "take an update of its data",
 }
 _NO_ORDERS = Orders()
 _LONGEST_DETAIL = 200

@@ -1,23 +1,25 @@
 """Gathers progress and the final plan from the services' reports. It takes no part in the negotiation.
 
+It follows one version of the problem at a time, and sends each service its part of an update.
+
 If it holds the whole topology, it verifies a result before it says `solved`. When a run stalls or ends in any other
 way, it examines the services' records, names a Byzantine node, and under `replan` evicts it.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from rot_net.audit.records import StandIn
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.audit.tally import Share
+from rot_net.model.node_data import NodeData
 from rot_net.network.faults import Changes
 from rot_net.protocol.byzantine.examiner import Examiner
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION
 from rot_net.protocol.peers.states import ENDED, State
-from rot_net.service import traffic
-from rot_net.service.config import ObserverConfig
+from rot_net.service.config import FIRST_VERSION, ObserverConfig
 from rot_net.service.emulation import Lie
 from rot_net.service.ending import conclude, why_no_plan
 from rot_net.service.gathered import Gathered
@@ -25,46 +27,63 @@ from rot_net.service.hooks import Hooks
 from rot_net.service.inquiry import Inquiry, complaints
 from rot_net.service.plot_data import PlotData
 from rot_net.service.progress import Progress
-from rot_net.service.reports import Orders, Report
+from rot_net.service.reports import Orders, Report, Update
+from rot_net.service.traffic import Traffic
+from rot_net.service.updates import Dispatch
 
 RESEND_AFTER = 2.0  # seconds without a log or a record that should have come
 
 
+def _resend_long_after(config: ObserverConfig) -> float:
+    """For a record or an update, whose length grows with the network."""
+    return RESEND_AFTER * (1 + len(config.layout.source) / 1e4)
+
+
 class Observer:
     def __init__(self, config: ObserverConfig, hooks: Hooks, examiner: Examiner | None = None) -> None:
-        self.config = config
         self.hooks = hooks
-        self.attackers = {row["name"] for row in config.services if row["role"] == "attacker"}
-        self.defenders = [name for name in config.neighbours if name not in self.attackers]
         self.generation = 0
         self.heard: dict[str, float] = {}
         self.addresses: dict[str, str] = {}
         self.obeys: dict[str, bool] = {}  # for each service that has reported: whether it takes orders
-        self._examiner = examiner
+        self._first = config, examiner
+        self._latest: dict[str, Report] = {}  # whatever run and version it was about
         self._live_faults: defaultdict[str, dict[str, Changes]] = defaultdict(dict)
         self._dismissed = False
         self._begin_run()
 
     def _begin_run(self) -> None:
+        config, examiner = self._first
         self.origin: float | None = None  # when the run began
+        self.version = FIRST_VERSION
+        self.events: list[Row] = list(config.events)
+        self._ever_evicted: list[str] = []
+        self._live_lies: defaultdict[str, list[Lie]] = defaultdict(list)
+        self._traffic = Traffic()
+        self._plot_data = PlotData() if config.options.get("record") else None
+        self._dispatch: Dispatch | None = None
+        self._begin_version(config, examiner)
+
+    def _begin_version(self, config: ObserverConfig, examiner: Examiner | None) -> None:
+        self.config = config
+        self.attackers = {row["name"] for row in config.services if row["role"] == "attacker"}
+        self.defenders = [name for name in config.neighbours if name not in self.attackers]
         self.reports: dict[str, Report] = {}
-        self.events: list[Row] = list(self.config.events)
         self.latest_shares: dict[str, Share] = {}
         self.gone: set[str] = set()
         self.down: set[str] = set()  # crashed, though perhaps not for good
-        self.evicted: list[str] = []
+        self.evicted = [name for name in self._ever_evicted if name in self.defenders]
         self.cut_short: tuple[Status, str] | None = None
-        self._progress = Progress(self.config.layout.minimize)
-        self._inquiry = Inquiry(self._examiner, RESEND_AFTER * (1 + len(self.config.layout.source) / 1e4))
-        self._live_lies: defaultdict[str, list[Lie]] = defaultdict(list)
-        self._pending = set(self.defenders)  # those that have not ended and handed in their audit logs
+        self._examiner = examiner
+        self._traffic.add_links(config.neighbours)
+        self._progress = Progress(config.layout.minimize)
+        self._inquiry = Inquiry(examiner, _resend_long_after(config))
+        self._pending = set(self.defenders) - set(self.evicted)  # those that have not ended and handed in their logs
         self._audit_logs: dict[str, tuple[object, list[Entry]]] = {}  # each with the state that it was sent in
         self._log_asked_at: dict[str, float] = {}
         self._give_up: dict[str, tuple[int, list[str]]] = {}  # see Orders.give_up
-        self._past_lives: list[tuple[str, Report]] = []
         self._examined: object = None  # the state of the run whose ending has been examined
         self._ending: Outcome | None = None
-        self._plot_data = PlotData() if self.config.options.get("record") else None
 
     @property
     def history(self) -> list[Row]:
@@ -88,6 +107,18 @@ class Observer:
     def again(self) -> None:
         self.generation += 1
         self._begin_run()
+
+    def update(
+        self, config: ObserverConfig, examiner: Examiner | None, parts: Mapping[str, NodeData], now: float
+    ) -> None:
+        """Put the next version of the problem in force. `parts` has the data of each of its services."""
+        was_spoiled = bool(self._inquiry.proof.keys() - self.attackers - set(self.evicted))
+        self._dispatch = Dispatch(parts, config.layout, not was_spoiled, _resend_long_after(config))
+        self.version += 1
+        self.heard |= dict.fromkeys(config.neighbours, now)  # One that joins has had no time to report.
+        if self._plot_data:
+            self._plot_data.forget_rounds()
+        self._begin_version(config, examiner)
 
     def stop(self, cause: tuple[Status, str]) -> None:
         self.cut_short = cause
@@ -122,19 +153,27 @@ class Observer:
     # Reports and orders
 
     def receive(self, name: str, report: Report, now: float) -> None:
-        self.heard[name] = now
+        if report.version == self.version:  # One that will not take an update is given up like one that is silent.
+            self.heard[name] = now
         self.obeys[name] = report.obeys
+        brief = replace(report, judged=[], latest=None, entries=None, trace=[], record=None, samples=[], bytes_sent=[])
+        self._latest[name] = brief
         if report.generation < self.generation:
             return
         if report.generation > self.generation:  # This observer was restarted.
             self.generation = report.generation
             self._begin_run()
+        self._traffic.add(name, brief)
+        if self.hooks.on_trace:
+            for row in report.trace:
+                self.hooks.on_trace(row)
+        if report.version == self.version and name in self.config.neighbours:
+            self._take(name, report, brief, now)
+
+    def _take(self, name: str, report: Report, brief: Report, now: float) -> None:
+        """A report on the version that is in force. Only the `brief` of it is kept."""
         before = self.reports.get(name)
-        if before and before.incarnation != report.incarnation:
-            self._past_lives.append((name, before))
-        self.reports[name] = replace(
-            report, judged=[], latest=None, entries=None, trace=[], record=None, samples=[], bytes_sent=[]
-        )
+        self.reports[name] = brief
         if self._plot_data:
             self._plot_data.add(report)
         self.gone.discard(name)
@@ -144,9 +183,6 @@ class Observer:
             self.start(now - report.seconds)
         if report.record is not None:
             self._inquiry.examine(name, report.record)
-        if self.hooks.on_trace:
-            for row in report.trace:
-                self.hooks.on_trace(row)
         if name not in self.attackers and name not in self.evicted:
             self._note_ending(name, report)
             self._note_progress(name, report, before)
@@ -184,19 +220,32 @@ class Observer:
         self._log_asked_at[name] = now
         return True
 
+    def update_for(self, name: str) -> Update | None:
+        """The service's part of the version that is in force. It has the first already."""
+        return self._dispatch.update_for(name) if self._dispatch else None
+
+    def _update_due(self, name: str, now: float) -> Update | None:
+        latest = self._latest.get(name)
+        if not self._dispatch or not latest or (latest.generation, latest.version) == (self.generation, self.version):
+            return None
+        return self._dispatch.due(name, latest, now)
+
     def orders(self, name: str, now: float) -> Orders:
+        neighbours = self.config.neighbours.get(name, ())
         return Orders(
             generation=self.generation,
             seconds=None if self.origin is None else now - self.origin,
             stop=self.cut_short is not None,
             resend=self._should_ask_for_log(name, now),
             dismiss=self._dismissed,
-            addresses={peer: self.addresses[peer] for peer in self.config.neighbours[name] if self.addresses.get(peer)},
+            addresses={peer: self.addresses[peer] for peer in neighbours if self.addresses.get(peer)},
             faults=self.live_faults(name),
             lies=list(self._live_lies.get(name, ())),
             show_record=self._inquiry.should_ask(name, now),
             evicted=list(self.evicted),
             give_up=self._give_up.get(name),
+            version=self.version,
+            update=self._update_due(name, now),
         )
 
     # Steering
@@ -221,6 +270,7 @@ class Observer:
             self.stop((Status.DISPUTED, " ".join(f"{self._inquiry.proof[name].what}." for name in byzantine)))
             return
         self.evicted += byzantine
+        self._ever_evicted += byzantine
         self._pending = rest - self.gone
         self._audit_logs = {}
         self._progress.start_over()
@@ -302,11 +352,8 @@ class Observer:
             if peer in finished
         )
 
-    def _lives(self) -> list[tuple[str, Report]]:
-        return [*self._past_lives, *self.reports.items()]
-
     def link_rows(self) -> list[Row]:
-        return traffic.link_rows(self._lives(), self.config.neighbours)
+        return self._traffic.link_rows()
 
     def details(self) -> Row:
         """The fields of an outcome that exist while it still runs."""
@@ -314,7 +361,7 @@ class Observer:
         return {
             "options": self.config.options,
             "history": self.history,
-            "messages": traffic.message_counts(self._lives(), links),
+            "messages": self._traffic.message_counts(links),
             "links": links,
             "services": self.config.services,
             "events": self.events,
@@ -341,7 +388,10 @@ class Observer:
             for name in self.defenders
         }
         logs = {name: entries for name, (_, entries) in self._audit_logs.items()}
-        made_to_lie = {*self._live_lies, *(name for name, report in reports.items() if report.lied)}
+        made_to_lie = {
+            *(self._live_lies.keys() & self.config.neighbours.keys()),
+            *(name for name, report in reports.items() if report.lied),
+        }
         return Gathered(reports, logs, neighbours, absent, self.down, self.evicted, self.cut_short, sorted(made_to_lie))
 
     def _conclude(self) -> Outcome:

@@ -93,7 +93,7 @@ def _notes(core: ServiceCore, report: Report) -> list[str]:
     return notes
 
 
-def own_share(core: ServiceCore, report: Report, partners: list[str]) -> OwnShare:
+def own_share(core: ServiceCore, report: Report) -> OwnShare:
     data = core.config.data
     status, reason = _ending(core, report)
     log = core.audit_log
@@ -112,5 +112,5 @@ def own_share(core: ServiceCore, report: Report, partners: list[str]) -> OwnShar
         notes=_notes(core, report),
         real_loss=real_loss([report.real_traffic]),
         rejected=report.rejected,
-        rows=_rows(data, partners, entry) if entry else [],
+        rows=_rows(data, core.config.partners, entry) if entry else [],
     )

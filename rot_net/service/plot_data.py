@@ -43,6 +43,10 @@ class PlotData:
         for seconds, size in report.bytes_sent:
             self._bytes_at[seconds] += size
 
+    def forget_rounds(self) -> None:
+        """They were on the edges of a problem that has now changed."""
+        self._samples = []
+
     def added_to(self, outcome: Outcome) -> Outcome:
         times = np.array(sorted(self._bytes_at))
         totals = np.cumsum([0, *(self._bytes_at[seconds] for seconds in times)])

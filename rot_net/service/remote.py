@@ -55,12 +55,14 @@ class _ObserverLine:
         connections: Connections,
         observer: Contact | None,
         obey: Callable[[Orders], None],
-        redial: float,
+        config: ServiceConfig,
     ) -> None:
         self._loop = sockets.loop
         self._obey = obey
         self._heard = self._loop.time()
-        longest_orders = (1 << 20) + 1024 * len(connections.contacts)
+        neighbours = len(connections.contacts) + len(connections.later_contacts)
+        longest_orders = (1 << 20) + 1024 * neighbours + config.update_bytes
+        redial = config.settings.patience / 8
         dialling = Dialling(sockets, connections.secret, self._receive, longest_orders, redial)
         self._line = Line(OBSERVER, observer, dialling) if observer else None
 
@@ -82,14 +84,13 @@ class _ObserverLine:
 
     def _receive(self, _: str, data: Payload) -> bool:
         try:
-            orders = read_orders(data)
+            self._obey(read_orders(data))
         except OtherVersion as refusal:
             _warn_once(refusal.explain("The observer"))
             return False
         except BadPacket:
             return False
         self._heard = self._loop.time()
-        self._obey(orders)
         return True
 
 
@@ -122,7 +123,7 @@ async def serve(
 
     with ExitStack() as stack:
         sockets = stack.enter_context(closing(Sockets()))
-        line = _ObserverLine(sockets, connections, observer, obey, redial=config.settings.patience / 8)
+        line = _ObserverLine(sockets, connections, observer, obey, config)
         stack.callback(line.close)
         service = Service(config, connections, sockets, send_report, wait=operator.wait if operator else None)
         stack.callback(service.close)

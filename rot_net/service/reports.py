@@ -16,6 +16,7 @@ from rot_net.protocol.links.wire import VERSION, BadPacket, OtherVersion, Payloa
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.negotiation.shadow_attackers import FailOver
 from rot_net.protocol.peers.states import Cause, State
+from rot_net.service.config import FIRST_VERSION
 
 Message = TypeVar("Message")
 Seconds = Annotated[float, msgspec.Meta(gt=-1e12, lt=1e12)]
@@ -79,6 +80,15 @@ class Report:
     # With `--record`, since the last report:
     samples: list[Sample] = field(default_factory=list)
     bytes_sent: list[tuple[Seconds, int]] = field(default_factory=list)
+    version: int = FIRST_VERSION  # of the problem that all this is about
+
+
+@dataclass(frozen=True)
+class Update:
+    """One service's part of a new version of the problem."""
+
+    tables: dict[str, Any]  # its data, as in its file
+    carries_over: bool = True  # whether it goes on from its amounts and prices
 
 
 @dataclass(frozen=True)
@@ -97,6 +107,8 @@ class Orders:
     evicted: list[str] = field(default_factory=list)
     # If it has finished this epoch, it is to give up these partners, which have gone or given it up.
     give_up: tuple[int, list[str]] | None = None
+    version: int = FIRST_VERSION  # of the problem that is in force
+    update: Update | None = None  # for a service that is part of that version, and does not have it yet
 
 
 def _plain(item: Any) -> Any:
@@ -143,8 +155,11 @@ def _fits(share: Share, layout: Layout) -> bool:
     )
 
 
-def read_report(data: Payload, layout: Layout) -> Report:
+def read_report(data: Payload, layout: Layout, version: int = FIRST_VERSION) -> Report:
+    """`layout` is that of this version of the problem. Of a report on another, only the traffic is ever read."""
     report = _unpack(data, Report)
+    if report.version != version:
+        return report
     entries = [entry for entry in (report.latest, *(report.entries or ())) if entry]
     verdicts = [report.verdict, *(verdict for _, verdict in report.judged), *(entry.verdict for entry in entries)]
     shares = [*(entry.share for entry in entries), *(sample.share for sample in report.samples)]

@@ -25,13 +25,22 @@ from rot_net.network.scenario import read_lie
 from rot_net.network.timeline import Schedule
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
 from rot_net.service import format_1
-from rot_net.service.config import ObserverConfig, ServiceConfig
+from rot_net.service.config import FIRST_VERSION, ObserverConfig, ServiceConfig
 from rot_net.service.data_tables import Table, check_keys, data_of, tables_of
 
 FORMAT = 3
 # Files before format 3 do not say how large the network is. This many steps are enough for 8 services on one side.
 ASSUMED_CONFIRMATIONS = confirmation_depth(8, 8)
-_OWN = ("listen", "secret_key_file", "publish_key_to", "page", "private_page", "topology", "any_utilities")
+_OWN = (
+    "listen",
+    "secret_key_file",
+    "publish_key_to",
+    "page",
+    "private_page",
+    "topology",
+    "any_utilities",
+    "has_updates",
+)
 _SECTIONS = (
     "service",
     "nodes",
@@ -42,10 +51,12 @@ _SECTIONS = (
     "negotiation",
     "faults",
     "contacts",
+    "later_contacts",
     "observer",
 )
+_CONTACTS = ("contacts", "later_contacts")
 _SETTINGS = [one.name for one in fields(Settings)]
-_RUN = ("run", "watch", "trace", "record_bytes", "noise_seed")
+_RUN = ("run", "watch", "trace", "record_bytes", "noise_seed", "version", "update_bytes")
 
 
 @dataclass(frozen=True)
@@ -58,12 +69,13 @@ class ServiceFile:
     contacts: dict[str, Contact] = field(default_factory=dict)
     observer: Contact | None = None
     config: ServiceConfig | None = None
-    partners: list[str] = field(default_factory=list)  # per edge: the node at its other end
     any_utilities: bool = False  # the edges' sizes hold whatever the utilities are
     network: ObserverConfig | None = None
     page: str = ""  # where the observer serves the live page
     private_page: bool = False  # even looking needs the token
     topology: str = ""  # a file with the whole problem, if the observer is to hold it
+    has_updates: bool = False  # the scenario does
+    later_contacts: dict[str, Contact] = field(default_factory=dict)  # those that it has only after an update
 
     def secret(self, folder: Path) -> str:
         if self.secret_key_file:
@@ -91,7 +103,7 @@ def service_text(own: ServiceFile) -> str:
     service = _filled({key: getattr(own, key) for key in _OWN})
     document: Table = {"format": FORMAT}
     if config := own.config:
-        tables = tables_of(config.data, own.partners)
+        tables = tables_of(config.data, config.partners)
         schedule = config.schedule
         columns = _columns("edges", tables.pop("edges")) if "edges" in tables else ""
         noise = {"noise_folder": str(config.noise_folder)} if config.data.privacy.any() else {}
@@ -99,7 +111,7 @@ def service_text(own: ServiceFile) -> str:
         document["negotiation"] = _filled(
             asdict(config.settings)
             | {key: getattr(config, key) or None for key in _RUN}
-            | {"noise_seed": config.noise_seed}
+            | {"noise_seed": config.noise_seed, "version": None if config.version == FIRST_VERSION else config.version}
         )
         timed = {"changes": schedule.changes, "pauses": schedule.pauses, "lies": schedule.lies}
         slow = {"compute": list(schedule.compute)} if any(schedule.compute) else {}
@@ -115,7 +127,8 @@ def service_text(own: ServiceFile) -> str:
         columns = _columns(
             "network", {"sources": layout.sources, "targets": layout.targets} | ends | _filled(described)
         )
-    document["contacts"] = {name: _filled(asdict(contact)) for name, contact in own.contacts.items()}
+    for key in _CONTACTS:
+        document[key] = {name: _filled(asdict(contact)) for name, contact in getattr(own, key).items()}
     document["observer"] = own.observer and _filled(asdict(own.observer))
     return "# Written by `rot-net deploy`. Run it with `rot-net node`.\n" + tomli_w.dumps(_filled(document)) + columns
 
@@ -163,7 +176,8 @@ def _service_file(document: Table, folder: Path, method: Plugin[Method] | None) 
     check_keys(negotiation, [*_SETTINGS, *_RUN])
     settings = Settings(**_picked(negotiation, _SETTINGS))
     own = {key: service.pop(key) for key in _OWN if key in service}
-    own["contacts"] = {name: _contact(name, one, folder) for name, one in document.get("contacts", {}).items()}
+    for key in _CONTACTS:
+        own[key] = {name: _contact(name, one, folder) for name, one in document.get(key, {}).items()}
     own["observer"] = _contact("observer", document["observer"], folder) if "observer" in document else None
     peers: Sequence[str]
     if service["role"] == "observer":
@@ -176,7 +190,7 @@ def _service_file(document: Table, folder: Path, method: Plugin[Method] | None) 
         peers = list(network["neighbours"])
     else:
         noise_folder = folder / service.pop("noise_folder", "noise")
-        data, own["partners"] = data_of(document | {"service": service})
+        data, partners = data_of(document | {"service": service})
         faults = document.get("faults", {})
         peers = data.neighbours
         if method and method.name != settings.method:
@@ -189,6 +203,7 @@ def _service_file(document: Table, folder: Path, method: Plugin[Method] | None) 
             _schedule(faults),
             seed=faults.get("seed", 0),
             noise_folder=noise_folder,
+            partners=partners,
             **_picked(negotiation, _RUN),
         )
         if method and not method.built_in:  # Nobody could check its record.

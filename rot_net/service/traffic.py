@@ -1,7 +1,7 @@
 """Adds up the services' counts of packets, over all their lives."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 from rot_net.audit.records import RealLoss
 from rot_net.audit.result import Row
@@ -9,38 +9,49 @@ from rot_net.network.switchboard import RealTraffic
 from rot_net.service.reports import LinkCounts, Report
 
 _SUMMED = ("sent", "dropped", "duplicated", "corrupted", "bytes")
-Lives = Sequence[tuple[str, Report]]  # a service's name, and its last report of one life
 
 
-def link_rows(lives: Lives, neighbours: Mapping[str, list[str]]) -> list[Row]:
-    """A row for each direction of each link."""
-    totals: defaultdict[tuple[str, str], LinkCounts] = defaultdict(LinkCounts)
-    for name, report in lives:
-        for peer, counts in report.links.items():
-            before = totals.get((name, peer))
-            totals[name, peer] = LinkCounts._make(map(sum, zip(before, counts, strict=True))) if before else counts
-    rows = []
-    for name, peers in neighbours.items():
-        for peer in peers:
+class Traffic:
+    """Each service's last report of each of its lives. A crash ends a life, and so does an update."""
+
+    def __init__(self) -> None:
+        self._lives: dict[tuple[str, int], Report] = {}  # by name and incarnation
+        self._links: dict[tuple[str, str], None] = {}  # an ordered set
+
+    def add_links(self, neighbours: Mapping[str, list[str]]) -> None:
+        self._links |= {(name, peer): None for name, peers in neighbours.items() for peer in peers}
+
+    def add(self, name: str, report: Report) -> None:
+        self._lives[name, report.incarnation] = report
+
+    def link_rows(self) -> list[Row]:
+        """A row for each direction of each link."""
+        totals: defaultdict[tuple[str, str], LinkCounts] = defaultdict(LinkCounts)
+        for (name, _), report in self._lives.items():
+            for peer, counts in report.links.items():
+                before = totals.get((name, peer))
+                totals[name, peer] = LinkCounts._make(map(sum, zip(before, counts, strict=True))) if before else counts
+        rows = []
+        for name, peer in self._links:
             at_sender = totals[name, peer]
             at_receiver = totals[peer, name]
             row: Row = {"from": name, "to": peer} | {key: getattr(at_sender, key) for key in _SUMMED}
             row["received"] = at_receiver.received
             row["delay"] = at_receiver.delay_sum / at_receiver.received if at_receiver.received else None
             rows.append(row)
-    return rows
+        return rows
 
-
-def message_counts(lives: Lives, links: list[Row]) -> Row:
-    rejected = Counter[str]()
-    for _, report in lives:
-        rejected.update(report.rejected)
-    counts: Row = {key: sum(row[key] for row in links) for key in _SUMMED}
-    counts["payload_bytes"] = sum(report.payload_bytes for _, report in lives)
-    counts["rejected"] = dict(sorted(rejected.items()))
-    if real := real_loss(report.real_traffic for _, report in lives):
-        counts["real_loss"] = real
-    return counts
+    def message_counts(self, links: list[Row]) -> Row:
+        reports = self._lives.values()
+        rejected = Counter[str]()
+        for report in reports:
+            rejected.update(report.rejected)
+        counts: Row = {key: sum(row[key] for row in links) for key in _SUMMED}
+        counts["payload_bytes"] = sum(report.payload_bytes for report in reports)
+        counts["rejected"] = dict(sorted(rejected.items()))
+        if real := real_loss(report.real_traffic for report in reports):
+            counts["real_loss"] = real
+        return counts
 
 
 def real_loss(traffics: Iterable[RealTraffic | None]) -> RealLoss | None:

@@ -10,9 +10,10 @@ import orjson
 
 from rot_net.audit.result import Outcome, Row
 from rot_net.files.formats.topology import Topology
+from rot_net.launch.admission import checked
 from rot_net.launch.config import FAULT_OPTIONS, FLAGS, PYTHON_OPTIONS, RunConfig, seconds
 from rot_net.launch.options import plain
-from rot_net.launch.run import checked, configured
+from rot_net.launch.run import configured
 from rot_net.methods.agents import owns_messages
 from rot_net.methods.interface import Method
 from rot_net.methods.parameters import declared_by, parameters_of
@@ -23,7 +24,6 @@ from rot_net.model.plugin import Plugin
 from rot_net.model.privacy import check_privacy
 from rot_net.network.faults import read_changes
 from rot_net.network.scenario import Rule, Scenario, read_lie
-from rot_net.service.hooks import Hooks
 from rot_net.studies.columns import CONDITIONS, RESERVED
 
 MOST_RUNS = 1_000_000
@@ -180,6 +180,8 @@ def _check_size(problems: int, axes: Axes) -> None:
 def grid(problems: Mapping[str, Topology], config: RunConfig, axes: Axes, note: Note) -> list[Point]:
     """Every combination that can run, with a `note` of the others."""
     _check_size(len(problems), axes)
+    if axes.privacies and any(topology.scenario.updates for topology in problems.values()):
+        raise InputError("--privacy: a sweep measures what a neighbour learns of one problem, so it takes no update.")
     configs = [
         (private, columns, privacy)
         for varied, columns in _configs(config, axes, note)
@@ -191,7 +193,7 @@ def grid(problems: Mapping[str, Topology], config: RunConfig, axes: Axes, note: 
     for (name, topology), (varied, columns, privacy), lie in product(problems.items(), configs, lies):
         key = name, varied.tol, varied.allow_shortfall, varied.on_lost
         if key not in games:
-            admitted, refusal = checked(topology.game, varied, Hooks(on_note=note))
+            admitted, refusal = checked(topology.game, varied, note)
             if refusal:
                 raise NoPlan(name, refusal)
             games[key] = admitted.game

@@ -1,6 +1,5 @@
 """Random problems under random schedules of every fault, checked against a central solver."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,8 +8,8 @@ from rot_net.audit.result import Outcome, Status
 from rot_net.audit.verify import answer_of, breaches, verify
 from rot_net.files.formats.topology import Topology
 from rot_net.launch.config import RunConfig
-from rot_net.launch.prepare import PreparedRun
 from rot_net.launch.run import negotiate, solve
+from rot_net.launch.versions import PreparedRun
 from rot_net.launch.virtual import Simulation
 from rot_net.model.game import Game
 from rot_net.model.plugin import Plugin
@@ -81,7 +80,7 @@ def _unobserved(schedule: Schedule) -> tuple[Outcome, str | None]:
     """Nobody verifies the result or gives an order. Each service is judged by how it ends by itself."""
     cores: dict[str, ServiceCore] = {}
 
-    def run(prepared: PreparedRun, _finish: Callable[[Outcome], Outcome]) -> Outcome:
+    def run(prepared: PreparedRun) -> Outcome:
         configs = {name: replace(config, obeys=False) for name, config in prepared.configs.items()}
         simulation = Simulation(replace(prepared, configs=configs), Hooks())
         outcome = simulation.run()

@@ -3,6 +3,7 @@
 from collections.abc import Generator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 from threading import Event
@@ -11,6 +12,7 @@ from rot_net.audit.result import Row
 from rot_net.launch.finish import finish
 from rot_net.launch.prepare import prepare
 from rot_net.launch.run import keeping_noise
+from rot_net.launch.versions import Admitted
 from rot_net.launch.virtual import Simulation
 from rot_net.model.plugin import Plugin
 from rot_net.model.reduction import Reduction
@@ -35,7 +37,8 @@ def _run(point: Point) -> Row:
         sent = sum(channel.bytes for core in cores for channel in core.channels.values())
         curve.append({key: float(row[key]) for key in ("rounds", "seconds", "gap")} | {"bytes": float(sent)})
 
-    with keeping_noise(prepare(point.topology, point.config)) as prepared:
+    first = Admitted(game, game, partial(finish, Reduction(game, game)))
+    with keeping_noise(prepare(point.topology, point.config, first=first)) as prepared:
         spy = CuriousNeighbour(game)
         for name, config in prepared.configs.items() if "privacy" in point.more else ():
             if config.data.role == "source" and not config.liar:
@@ -45,13 +48,12 @@ def _run(point: Point) -> Row:
     row: Row = {"method": point.config.method_plugin.name, "pacing": prepared.observer.settings.pacing}
     row |= {axis: fmean(values_of(point.topology.scenario.defaults, axis)) for axis in FAULT_AXES}
     row |= {"seed": point.config.seed, "status": outcome.status.value}
-    stated = outcome.plus(game.constant)
-    row |= {key: getattr(stated, key) for key in ("seconds", "rounds", "value", "gap")}
+    row |= {key: getattr(outcome, key) for key in ("seconds", "rounds", "value", "gap")}
     row |= {key: outcome.messages[key] for key in ("sent", "dropped", "bytes", "payload_bytes")}
     row["accused"] = " ".join(outcome.accused)
     if "privacy" in point.more:
-        private = finish(Reduction(game, game), outcome).privacy if outcome.privacy else None
-        row |= {"true_value": private.get("true_value") if private else stated.value, "neighbour_error": spy.error()}
+        private = outcome.privacy
+        row |= {"true_value": private.get("true_value") if private else outcome.value, "neighbour_error": spy.error()}
     return row | {"curve": curve[:: -max(len(curve) // MOST_CURVE_POINTS, 1)][::-1], "reason": outcome.reason}
 
 

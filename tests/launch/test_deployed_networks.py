@@ -1,14 +1,13 @@
 """Hubs and curves, from each service's own file."""
 
 import re
+from dataclasses import replace
 
 import pytest
 
 import rot_net
-from rot_net.launch.config import RunConfig
-from rot_net.launch.prepare import PreparedRun
+from rot_net.launch.deployed_run import deployed_run
 from rot_net.launch.virtual import Simulation
-from rot_net.service.held_game import read_examiner
 from rot_net.service.hooks import Hooks
 from rot_net.service.service_file import read_service_file
 from tests.deployments import logs_of, started
@@ -53,9 +52,8 @@ def test_observer_that_holds_the_topology_certifies_hubs(case, tmp_path):
     assert cli("deploy", ROOT / f"tests/networks/{case}.toml", "--examine", "--out", tmp_path).returncode == 0
     files = {path.stem: read_service_file(path) for path in tmp_path.glob("nodes/*.toml") if path.stem != "topology"}
     observer = files.pop("observer").network
-    examiner = read_examiner(tmp_path / "nodes/topology.toml", observer)
     configs = {file.config.data.name: file.config for file in files.values()}
-    prepared = PreparedRun(configs, observer, [], RunConfig(runtime="virtual"), examiner)
+    prepared = replace(deployed_run(observer, tmp_path / "nodes/topology.toml"), configs=configs)
     assert Simulation(prepared, Hooks()).run().status == "solved"
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import rot_net
 from rot_net.launch.config import RunConfig
-from rot_net.launch.prepare import PreparedRun
+from rot_net.launch.versions import PreparedRun, Version
 from rot_net.launch.virtual import Simulation
 from rot_net.service.hooks import Hooks
 from rot_net.service.service_file import read_service_file
@@ -45,6 +45,6 @@ def test_deployed_observer_says_who_went_short(tmp_path):
     files = {path.stem: read_service_file(path, None) for path in (tmp_path / "out/nodes").glob("*.toml")}
     observer = files.pop("observer").network
     configs = {name: replace(file.config, watch=False) for name, file in files.items()}
-    outcome = Simulation(PreparedRun(configs, observer, [], RunConfig(runtime="virtual"), None), Hooks()).run()
+    outcome = Simulation(PreparedRun(configs, [Version(observer)], [], RunConfig(runtime="virtual")), Hooks()).run()
     assert outcome.status == "solved"
     assert [(row.target, row.shortfall) for row in outcome.shortfall] == [("t2", near(1))]

@@ -40,11 +40,11 @@ def test_service_files_of_format_1_still_certify_and_say_what_that_rests_on(tmp_
 def test_migration_keeps_every_value():
     for file in (STORED / "paper").glob("*.toml"):
         old, new = read_service_file(file), read_service_file(ROOT / "nodes" / file.name)
-        assert (old.contacts, old.observer, old.listen, old.partners) == (
+        assert (old.contacts, old.observer, old.listen, old.config and old.config.partners) == (
             new.contacts,
             new.observer,
             new.listen,
-            new.partners,
+            new.config and new.config.partners,
         )
         if old.config:
             for key in (

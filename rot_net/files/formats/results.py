@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import orjson
+from msgspec import Meta, Struct, ValidationError, convert
 
 from rot_net.audit.iterates import Iterates
 from rot_net.audit.records import LoggedRow
@@ -25,7 +26,18 @@ _MOST_BYTES = 16 << 30
 _FIGURES = ("value", "bound", "gap", "violation", "under_attack", "without_attack", "rounds", "seconds")
 _DETAILS = ("messages", "options", "attacked", "lost", "shortfall", "history", "services", "links", "events")
 # A result may lack these.
-_LATER = ("lost_links", "stood_in", "accused", "evidence", "notes", "privacy", "detection", "rounding")
+_LATER = (
+    "lost_links",
+    "stood_in",
+    "accused",
+    "evidence",
+    "notes",
+    "privacy",
+    "detection",
+    "rounding",
+    "version",
+    "phases",
+)
 
 
 def to_json(outcome: Outcome) -> bytes:
@@ -76,6 +88,26 @@ def _iterates(written: Row, edges: int) -> Iterates:
     return Iterates(amounts, prices, [LoggedRow.of(row) for row in written["logged"]])
 
 
+class _Bounds(Struct):
+    node: str
+    min: float
+    max: float | None
+
+
+class _Phase(Struct):
+    """What `verify` reads of a phase, to know which problem it is."""
+
+    text: str
+    updates_made: Annotated[int, Meta(ge=0)]
+    bounds: list[_Bounds]
+
+
+def _check_phases(document: Row) -> None:
+    phases = convert(document.get("phases", []), list[_Phase])
+    if not 1 <= convert(document.get("version", 1), int) <= max(len(phases), 1):
+        raise ValueError("its version is not that of one of its phases")
+
+
 def _outcome(document: Row, place: str) -> Outcome:
     edges = document["edges"]
     source, target = (np.array(edges[key], np.int32) for key in ("source", "target"))
@@ -108,6 +140,7 @@ def _outcome(document: Row, place: str) -> Outcome:
             raise ValueError(f"its {key} is not a number")
     if not isinstance(document["options"].get("tol", 0.0), int | float):
         raise ValueError("its tolerance is not a number")
+    _check_phases(document)
     return Outcome(
         Status(document["status"]),
         document.get("reason"),
@@ -135,7 +168,7 @@ def read_result(path: Path) -> Outcome:
         return _outcome(document, str(path))
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
+    except (ValidationError, ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{path}: this is not a whole rot-net result: {cause}.") from error
 

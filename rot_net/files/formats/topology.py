@@ -1,15 +1,17 @@
 """Opens a topology: a TOML file, an installed example, or a spreadsheet."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self, TypeVar
 
 from rot_net.files.formats.dimacs import read_dimacs
 from rot_net.files.formats.kinds import is_dimacs, refuse_other_kinds
 from rot_net.files.formats.link_tables import read_link_trace, read_round_trips
 from rot_net.files.tables.amend import plain_number, with_attack
 from rot_net.files.tables.build import build_game
+from rot_net.files.tables.cells import folded
 from rot_net.files.tables.sheets import open_sheet, split_sheet
 from rot_net.files.tables.spreadsheet import read_edges, read_nodes
 from rot_net.files.tables.table import EDGE_KEYS, HUB_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
@@ -33,6 +35,7 @@ KEYS = (
     "network",
 )
 SHEET_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,30 @@ class Topology:
     game: Game
     scenario: Scenario = field(default_factory=Scenario)
     network: dict[str, Any] = field(default_factory=dict)  # the [network] section as written, with files read in
+
+    @property
+    def games(self) -> list[Game]:
+        """The problem at the start, and after each update."""
+        return [self.game, *(update.game for update in self.scenario.updates)]
+
+    def entries_for(self, game: Game, by_target: Mapping[str, Value]) -> dict[str, Value]:
+        """Without those whose target is not in this one of its games, but in another."""
+        if not self.scenario.updates:
+            return dict(by_target)
+        own = set(map(folded, game.targets.names))
+        elsewhere = {folded(name) for other in self.games for name in other.targets.names} - own
+        return {name: value for name, value in by_target.items() if folded(str(name)) not in elsewhere}
+
+    def at_start(self, note: Callable[[str], None]) -> Game:
+        """For what does not negotiate, and so has no time in which an update could come."""
+        if self.scenario.updates:
+            note("This is the problem as it is at the start. Only a negotiation follows its updates.")
+        return self.game
+
+    def amended(self, change: Callable[[Game], Game]) -> Self:
+        """With this change to each of those."""
+        updates = tuple(replace(update, game=change(update.game)) for update in self.scenario.updates)
+        return replace(self, game=change(self.game), scenario=replace(self.scenario, updates=updates))
 
 
 def shipped(name: str) -> Path:
@@ -68,6 +95,18 @@ def _locate(name: str | Path) -> Path:
     raise InputError(f"there is no such file, and an {unknown('example', name, known)}")
 
 
+def _later_game(name: str, folder: Path, reading: Reading) -> Game:
+    """The problem that an update names: a file beside the topology, or else an example."""
+    is_example = not (folder / name).exists() and name in examples()
+    path = _locate(name if is_example else folder / name)
+    if path.suffix.lower() != ".toml":
+        return read_topology(path, reading).game
+    document = read_toml(path, reading)
+    if document.pop("network", None):
+        reading.note(f"{path}: an update takes only its problem, and not its [network].")
+    return topology_of(document, path, reading).game
+
+
 def read_network(written: Any, folder: Path, place: str, reading: Reading) -> tuple[Scenario, dict[str, Any]]:
     def read_in(table: Any) -> Any:
         if not isinstance(table, Mapping):
@@ -89,7 +128,7 @@ def read_network(written: Any, folder: Path, place: str, reading: Reading) -> tu
         }
 
     written = read_in(written)
-    return read_scenario(written, place), written
+    return read_scenario(written, place, partial(_later_game, folder=folder, reading=reading)), written
 
 
 def _check_keys(document: dict[str, Any], path: Path) -> None:

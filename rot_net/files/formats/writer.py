@@ -15,6 +15,7 @@ from rot_net.model import shapes
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game, Hubs, Side
 from rot_net.model.jit import Floats
+from rot_net.network.scenario import UPDATE, is_update
 
 MOST_ROWS_INLINE = 2000
 _ROWS_AT_ONCE = 200_000
@@ -135,8 +136,20 @@ def _inline(columns: Columns) -> str:
 
 
 def write_topology(path: Path, topology: Topology, overwrite: bool) -> list[Path]:
-    """Large tables go into CSV files beside it. Returns every file written."""
-    game = topology.game
+    """Large tables go into CSV files beside it, and so does the problem of each update. Returns every file written."""
+    network = topology.network
+    written = []
+    if topology.scenario.updates:
+        events = [event for event in network.get("events", ()) if not is_update(event)]
+        for number, update in enumerate(topology.scenario.updates, 1):
+            later = path.with_name(f"{path.stem}-update-{number}.toml")
+            written += _write_game(later, update.game, {}, overwrite)
+            events.append({"at": f"{update.at!r}s", "action": UPDATE, "topology": later.name})
+        network = network | {"events": events}
+    return [*_write_game(path, topology.game, network, overwrite), *written]
+
+
+def _write_game(path: Path, game: Game, network: Mapping[str, Any], overwrite: bool) -> list[Path]:
     game = game if game.free is None else game.on(~game.free)
     tables = {
         "sources": _node_columns(game, game.sources),
@@ -159,6 +172,6 @@ def write_topology(path: Path, topology: Topology, overwrite: bool) -> list[Path
         lines.append(f"{key} = {_toml_value(apart[key].name) if key in apart else _inline(columns)}")
     write_file(
         path,
-        "\n".join(lines) + "\n" + ("\n" + tomli_w.dumps({"network": topology.network}) if topology.network else ""),
+        "\n".join(lines) + "\n" + ("\n" + tomli_w.dumps({"network": network}) if network else ""),
     )
     return [path, *apart.values()]

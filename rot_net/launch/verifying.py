@@ -1,0 +1,36 @@
+"""`verify` on a topology: finds the version of the problem that a result is for, and checks the result against it."""
+
+from math import inf
+
+from rot_net.audit.result import Outcome
+from rot_net.audit.verify import Verification, verify_asked
+from rot_net.files.formats.topology import Topology
+from rot_net.model.bounds import Bounds, with_bounds
+from rot_net.model.errors import InputError, listing
+from rot_net.model.game import Game
+
+
+def _after_update(topology: Topology, update: int) -> tuple[Game, list[str]]:
+    updates = len(topology.scenario.updates)
+    if update == updates == 0:
+        return topology.game, []
+    if not updates:
+        return topology.game, [f"The result is for the problem after update {update}. This topology was taken as that."]
+    if update > updates:
+        raise InputError(f"the result is for the problem after update {update}, and this topology has only {updates}.")
+    which = f"after update {update} of {updates}" if update else "at the start, before any update"
+    return topology.games[update], [f"The result is for the problem {which}, and was checked as that."]
+
+
+def verify_version(topology: Topology, outcome: Outcome, tol: float | None, allow_shortfall: bool) -> Verification:
+    phase = outcome.phases[outcome.version - 1] if outcome.phases else None
+    game, notes = _after_update(topology, phase.updates_made if phase else 0)
+    changes = phase.bounds if phase else ()
+    for row in changes:
+        game = with_bounds(game, row["node"], Bounds(row["min"], inf if row["max"] is None else row["max"]))
+    if changes:
+        nodes = listing([row["node"] for row in changes])
+        notes.append(f"The result says that the bounds of {nodes} were changed in the run, and was checked with those.")
+    found = verify_asked(game, outcome, tol, allow_shortfall)
+    found.notes[:0] = notes
+    return found
