@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from heapq import nsmallest
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
 
-from rot_net.audit.records import ServiceRow
+from rot_net.audit.records import AuditRow, ServiceRow
 from rot_net.audit.result import Outcome, Row
 from rot_net.model.game import Layout
 from rot_net.model.jit import Floats
@@ -124,11 +124,17 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
     return {"nodes": nodes, "links": links}
 
 
+def _thinned(history: list[AuditRow]) -> list[AuditRow]:
+    """Each phase keeps its last audit."""
+    stride = max(len(history) // MOST_POINTS, 1)
+    phases = groupby(history, key=lambda row: row.version)
+    return [row for _, rows in phases for row in list(rows)[::-stride][::-1]]
+
+
 def view_of(
     outcome: Outcome, states: Mapping[str, str] | None = None, faults: Mapping[tuple[str, str], Row] | None = None
 ) -> Row:
     layout = outcome.layout
-    history = outcome.history
     prices = outcome.pricing.found
     binding = sum(map(len, prices.binds.values())) if prices else 0
     harm = harm_of_attack(outcome)
@@ -144,6 +150,7 @@ def view_of(
         "messages",
         "options",
         "events",
+        "version",
     )
     shifted = np.maximum(np.abs(outcome.shifts), np.abs(outcome.threshold_shifts))
     links = sorted(outcome.links, key=lambda row: -row["dropped"]) if len(outcome.links) > MOST_ROWS else outcome.links
@@ -152,7 +159,8 @@ def view_of(
         "sentences": sentences(outcome),
         "effort": effort(outcome),
         "minimize": layout.minimize,
-        "history": history[:: -max(len(history) // MOST_POINTS, 1)][::-1],
+        "history": _thinned(outcome.history),
+        "phases": outcome.phases,
         "graph": _graph(outcome, states or {}, faults or {}),
         "heat": _heat(layout, outcome.amounts, outcome.attacked),
         "plan": _largest(layout, outcome.amounts, amount=outcome.amounts),

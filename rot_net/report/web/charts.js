@@ -16,11 +16,46 @@ function drawSummary(view) {
   document.getElementById("problem").textContent = view.provenance[0] ?? "";
 }
 
+/** The phases that have begun, each with the time at which the next took over. */
+function phasesOf(view, end) {
+  const begun = view.phases.slice(0, view.version);
+  return begun.map((phase, index) => ({ ...phase, until: begun[index + 1]?.at ?? end }));
+}
+
+/** The audits, with a break at each update. With `holding`, a phase's last figures last until the next begins. */
+function auditsOf(view, end, holding) {
+  if (view.phases.length < 2) return view.history;
+  return phasesOf(view, end).flatMap((phase) => {
+    const rows = view.history.filter((row) => row.version === phase.version);
+    return [...rows, ...(holding && rows.length ? [{ ...rows.at(-1), seconds: phase.until, held: true }] : []), {}];
+  });
+}
+
+/** A level for each phase that was solved. */
+function optimumOf(view, end) {
+  const solved = phasesOf(view, end).filter((phase) => phase.status === "solved");
+  return {
+    x: solved.flatMap((phase) => [phase.at, phase.until, null]), y: solved.flatMap((phase) => [phase.value, phase.value, null]),
+    name: "optimum", mode: "lines", opacity: 0.35, line: { color: colour("good"), width: 8 },
+  };
+}
+
+function drawPhases(view) {
+  const rows = view.phases.slice(-500);
+  drawTable(card("phases", "Phases", "wide"), { rows, count: rows.length }, [
+    ["version", (row) => count(row.version)], ["at", (row) => `${figure(row.at, 4)}s`], ["change", (row) => row.text, true],
+    ["status", (row) => row.status.replace("_", " "), true], ["value", (row) => figure(row.value)], ["bound", (row) => figure(row.bound)],
+    ["rounds", (row) => count(row.rounds)], ["seconds", (row) => figure(row.seconds, 3)], ["moved", (row) => figure(row.moved, 4)],
+  ]);
+}
+
 function drawProgress(view) {
   // With no delay the simulated clock stands still, and rounds are the only measure.
   const timed = view.seconds > 0;
-  const x = view.history.map((row) => (timed ? row.seconds : row.rounds));
-  const end = Math.max(timed ? view.seconds : view.rounds, ...x, 1e-3);
+  const when = (row) => (timed ? row.seconds : row.rounds) ?? null;
+  const changing = timed && view.phases.length > 1;
+  // The last phase may end as soon as it begins, and needs some width too.
+  const end = Math.max(timed ? view.seconds : view.rounds, ...view.history.map(when), 1e-3) * (changing ? 1.15 : 1);
   const xaxis = { title: timed ? `${view.options.runtime === "virtual" ? "simulated " : ""}seconds` : "round", range: [0, 1.03 * end] };
   const events = timed ? view.events.filter((event) => event.at <= end) : [];
   const shapes = events.map((event) => ({
@@ -29,11 +64,16 @@ function drawProgress(view) {
     line: { width: event.until ? 0 : 1, dash: "dot", color: colour(event.action === "heal" ? "good" : "attack") },
   }));
   const floors = { gap: 0, violation: view.options.tol / 100 }; // Left off the log scale: a zero, and mere rounding.
-  const series = (key, name, tint, dash = "solid") => ({
-    x, y: view.history.map((row) => (row[key] <= floors[key] ? null : row[key])), name,
-    mode: x.length > 60 ? "lines" : "lines+markers", line: { color: colour(tint), dash, width: 2 }, marker: { size: 5 },
-  });
-  plot(card("closing", "Value and bound"), [series("value", "value", "flow"), series("bound", "bound", "bound", "dash")], {
+  const series = (key, name, tint, dash = "solid") => {
+    const rows = auditsOf(view, end, timed && !(key in floors));
+    return {
+      x: rows.map(when), y: rows.map((row) => (row[key] <= floors[key] ? null : row[key] ?? null)), name,
+      mode: rows.length > 60 ? "lines" : "lines+markers", line: { color: colour(tint), dash, width: 2 },
+      marker: { size: rows.map((row) => (row.held ? 0 : 5)), opacity: 1, line: { width: 0 } },
+    };
+  };
+  const optimum = changing ? [optimumOf(view, end)] : [];
+  plot(card("closing", "Value and bound"), [...optimum, series("value", "value", "flow"), series("bound", "bound", "bound", "dash")], {
     xaxis, yaxis: { title: view.minimize ? "cost" : "utility", exponentformat: "SI" }, shapes, showlegend: true, margin: { l: 60, r: 10, t: 24, b: 44 },
   });
   const tolerance = {
@@ -79,10 +119,13 @@ function drawView(view, download, live = false) {
       ["round", (row) => count(row.round)],
     ]);
   } else removeCard("evidence");
-  if (!live && view.value === null && !view.evidence.count) return;
+  const changing = view.phases.length > 1;
+  if (!live && view.value === null && !view.evidence.count && !changing) return;
   const grouped = !view.graph || view.graph.nodes.some((node) => node.nodes > 1);
   if (view.graph) drawGraph(card("network", grouped ? "Services" : "Network", "tall"), view.graph);
   if (live || view.history.length > 1) drawProgress(view);
+  if (changing) drawPhases(view);
+  else removeCard("phases");
   if (grouped) drawHeat(card("heat", "Flow from sources to targets", "wide"), view.heat);
   const plan = card("plan", "Plan");
   drawTable(plan, view.plan, [["source", (row) => row.source, true], ["target", (row) => row.target, true], ["amount", (row) => figure(row.amount, 5)]]);
