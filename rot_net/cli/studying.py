@@ -109,12 +109,14 @@ def soak(
     cut_links: Annotated[bool, flag(None, "--cut-links", "Some links stay cut, and the rest replan.")] = False,
     no_observer: Annotated[bool, flag(None, "--no-observer", "Judge each service by its own ending.")] = False,
     networks: Annotated[bool, flag(None, "--networks", "Problems have hubs, curves and minimums on edges.")] = False,
+    updates: Annotated[bool, flag(None, "--updates", "The problem changes, and nodes join and leave.")] = False,
 ) -> None:
     """Check random problems under random schedules of every fault against a central solver."""
     from statistics import median
 
     from rot_net.report.studying import tracked
     from rot_net.studies.pool import in_parallel
+    from rot_net.studies.schedules import Mix
     from rot_net.studies.soak import trial
 
     if networks and cut_links:
@@ -122,12 +124,14 @@ def soak(
     counts = Counter[tuple[str, str, str]]()
     failures = 0
     fates: dict[tuple[str, str], list[int | None]] = {}
-    one_trial = partial(trial, lying=liars, cutting=cut_links, observed=not no_observer, networks=networks)
-    switches = {"--liars": liars, "--cut-links": cut_links, "--no-observer": no_observer, "--networks": networks}
-    flags = "".join(f" {name}" for name, is_on in switches.items() if is_on)
+    phases = Counter[str]()
+    mix = Mix(liars, cut_links, no_observer, networks, updates)
+    one_trial = partial(trial, mix=mix)
+    flags = "".join(f" --{name.replace('_', '-')}" for name, is_on in vars(mix).items() if is_on)
     with interruptible() as cancel:
         for _, done in tracked(in_parallel(one_trial, range(seed, seed + runs), cancel), runs, "schedules"):
             counts[done.pacing, "heals" if done.heals else "never heals", done.status] += 1
+            phases.update(done.phases if updates else ())
             for how, fate, rounds in done.lies:
                 fates.setdefault((how, fate), []).append(rounds)
             if done.failure:
@@ -138,6 +142,8 @@ def soak(
                 print(f"  This topology has the fewest events that still fail{caveat}:\n\n{done.topology}", flush=True)
     for (pacing, heals, status), count in sorted(counts.items()):
         print(f"{count:6,}  {pacing}, {heals}: {status}")
+    for status, count in sorted(phases.items()):
+        print(f"{count:6,}  phases: {status}")
     for (how, fate), found in sorted(fates.items()):
         known = [rounds for rounds in found if rounds is not None]
         print(f"{len(found):6,}  {how}: {fate}" + (f", at a median of round {median(known):.0f}" if known else ""))

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any
 
+import numpy as np
+
 from rot_net.launch.config import RunConfig
 from rot_net.model.game import Game
 from rot_net.model.generate import mixed_game, random_game
@@ -12,6 +14,7 @@ from rot_net.model.random_networks import network_game
 from rot_net.model.split import fewest_services, node_count, split
 from rot_net.network.faults import DISTRIBUTIONS, TRACED
 from rot_net.protocol.byzantine.liars import LIES
+from rot_net.studies.random_updates import update_events, variation
 
 
 def _faults(random: Random) -> dict[str, Any]:
@@ -99,20 +102,45 @@ class Schedule:
     lies: dict[str, str]  # how each liar lies
 
 
-def random_schedule(seed: int, lying: bool, cutting: bool, networks: bool) -> Schedule:
-    random = Random(seed)
+@dataclass(frozen=True)
+class Mix:
+    """What a soak adds to its faults."""
+
+    liars: bool = False
+    cut_links: bool = False  # Some stay cut, and the services must plan without them.
+    no_observer: bool = False
+    networks: bool = False  # Problems have hubs, curves and minimums on edges.
+    updates: bool = False
+
+
+def _games(seed: int, random: Random, mix: Mix) -> list[Game]:
+    """The problem at the start, and that of each update."""
     game = mixed_game(seed, 4) if seed % 2 else random_game(seed, most_nodes=4, shaped=random.random() < 0.2)
-    if networks:
-        game = halved(network_game(seed, shaped=random.random() < 0.2))
+    if mix.networks:
+        game = network_game(seed, shaped=random.random() < 0.2)
+    if not mix.updates:
+        return [halved(game)]
+    varying = np.random.default_rng(seed)
+    return [halved(variation(game, varying)) for _ in range(random.randint(2, 4))]
+
+
+def random_schedule(seed: int, mix: Mix) -> Schedule:
+    random = Random(seed)
+    lying = mix.liars
+    cutting = mix.cut_links
+    games = _games(seed, random, mix)
+    game = games[0]
+    nodes = max(map(node_count, games))
     heals = random.random() < 0.85
     pacing = random.choice(["lockstep", "free"])
     on_lost = "unreachable" if heals and not lying else random.choice(["unreachable", "replan"])
-    services = random.randint(3, node_count(game) + 1) if heals and random.random() < 0.3 else node_count(game)
+    services = random.randint(3, nodes + 1) if heals and random.random() < 0.3 else nodes
     if game.hubs:
         pacing = "lockstep"
         on_lost = "unreachable"
-        services = max(services, fewest_services(game))
-    links = [(data.name, peer) for data in split(game, services) for peer in data.links]
+        services = max(services, *map(fewest_services, games))
+    parts = [data for one in games for data in split(one, services)]
+    links = list(dict.fromkeys((data.name, peer) for data in parts for peer in data.links))
     network = random_network(random, links, heals)
     liar_count = random.choice([1, 1, 2])  # It is drawn in any case, so that what follows has the same random numbers.
     lies = {}
@@ -122,5 +150,6 @@ def random_schedule(seed: int, lying: bool, cutting: bool, networks: bool) -> Sc
     if cutting:
         network["events"] += _lasting_cuts(random, links)
         on_lost = "replan"
+    network["events"] += update_events(random, games[1:], network["events"])
     config = RunConfig(runtime="virtual", services=services, seed=seed, pacing=pacing, on_lost=on_lost)
     return Schedule(game, network, config, heals and not cutting, lies)

@@ -31,12 +31,13 @@ def shrunk(schedule: Schedule, fails: Callable[[Schedule], bool]) -> Schedule:
 
 
 def as_topology(schedule: Schedule) -> str:
-    """The text of a file. Its first line is a comment, with the command that runs it."""
+    """The text of a file, and then that of each update's. The first line is a comment, with the command to run."""
     config = schedule.config
     flags = f"--seed {config.seed} --services {config.services} --pacing {config.pacing} --on-lost {config.on_lost}"
     with TemporaryDirectory(prefix="rot-net-") as folder:
         file = Path(folder) / FILE
-        write_topology(
-            file, Topology(schedule.game, read_scenario(schedule.network), schedule.network), overwrite=False
-        )
-        return f"# rot-net run {FILE} --runtime virtual {flags}\n{file.read_text(encoding='utf-8')}"
+        topology = Topology(schedule.game, read_scenario(schedule.network), schedule.network)
+        _, *updates = write_topology(file, topology, overwrite=False)
+        texts = [f"# rot-net run {FILE} --runtime virtual {flags}\n{file.read_text(encoding='utf-8')}"]
+        texts += [f"# Save what follows as {one.name}.\n{one.read_text(encoding='utf-8')}" for one in updates]
+        return "\n".join(texts)

@@ -13,11 +13,12 @@ from rot_net.launch.versions import PreparedRun
 from rot_net.launch.virtual import Simulation
 from rot_net.model.game import Game
 from rot_net.model.plugin import Plugin
+from rot_net.model.reduction import reduce_problem
 from rot_net.network.scenario import read_scenario
 from rot_net.service.core import ServiceCore
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact
-from rot_net.studies.schedules import Schedule, random_schedule
+from rot_net.studies.schedules import Mix, Schedule, random_schedule
 from rot_net.studies.shrink import as_topology, shrunk
 from rot_net.studies.unobserved import FakesAnEnding, disagreement
 
@@ -32,6 +33,7 @@ class Trial:
     status: str
     failure: str | None
     lies: tuple[tuple[str, str, int | None], ...] = ()  # how, what came of it, and the round of the first evidence
+    phases: tuple[str, ...] = ()  # the status of each
     topology: str = ""  # that replays the failure, with the fewest events
 
 
@@ -68,21 +70,36 @@ def _fate(outcome: Outcome, liar: str) -> tuple[str, int | None]:
     return "harmless" if outcome.status == Status.SOLVED else "not named", None
 
 
-def _observed(schedule: Schedule, cutting: bool) -> tuple[Outcome, str | None]:
-    game = schedule.game
-    scenario = read_scenario(schedule.network)
-    outcome = negotiate(Topology(game, scenario), schedule.config, Hooks())
-    must_solve = not schedule.lies and (schedule.heals or (cutting and outcome.status != Status.INFEASIBLE))
-    return outcome, _fault_in(game, outcome, must_solve, set(schedule.lies))
+def _fault_in_phases(schedule: Schedule, mix: Mix, endings: list[Outcome], outcome: Outcome) -> str | None:
+    """`endings` has one for each phase that was not overtaken."""
+    games = Topology(schedule.game, read_scenario(schedule.network)).games
+    liars = set(schedule.lies)
+    if outcome.version != len(games):
+        return f"ended at version {outcome.version} of {len(games)}: {outcome.reason}"
+    for ending in [*(one for one in endings if one.version < outcome.version), outcome]:
+        reduction = reduce_problem(games[ending.version - 1], schedule.config.tol)
+        is_cut_off = mix.cut_links and ending.status != Status.INFEASIBLE
+        must_solve = not liars and not reduction.refusal and (schedule.heals or is_cut_off)
+        if fault := _fault_in(reduction.game, ending, must_solve, liars):
+            return f"in version {ending.version}: {fault}" if len(games) > 1 else fault
+    return None
 
 
-def _unobserved(schedule: Schedule) -> tuple[Outcome, str | None]:
+def _observed(schedule: Schedule, mix: Mix) -> tuple[Outcome, str | None]:
+    endings: list[Outcome] = []
+    topology = Topology(schedule.game, read_scenario(schedule.network))
+    outcome = negotiate(topology, schedule.config, Hooks(on_phase=endings.append))
+    return outcome, _fault_in_phases(schedule, mix, endings, outcome)
+
+
+def _unobserved(schedule: Schedule, mix: Mix) -> tuple[Outcome, str | None]:
     """Nobody verifies the result or gives an order. Each service is judged by how it ends by itself."""
     cores: dict[str, ServiceCore] = {}
+    endings: list[Outcome] = []
 
     def run(prepared: PreparedRun) -> Outcome:
         configs = {name: replace(config, obeys=False) for name, config in prepared.configs.items()}
-        simulation = Simulation(replace(prepared, configs=configs), Hooks())
+        simulation = Simulation(replace(prepared, configs=configs), Hooks(on_phase=endings.append))
         outcome = simulation.run()
         cores.update({name: host.core for name, host in simulation.hosts.items() if host.core})
         return outcome
@@ -98,30 +115,36 @@ def _unobserved(schedule: Schedule) -> tuple[Outcome, str | None]:
     outcome = negotiate(Topology(game, read_scenario(network)), launch, Hooks(), runner=run)
     failure = disagreement(cores, schedule.lies)
     if not failure and not schedule.lies:
-        failure = _fault_in(game, outcome, schedule.heals, set())
+        failure = _fault_in_phases(schedule, replace(mix, cut_links=False), endings, outcome)
     return outcome, failure
 
 
-def _judged(schedule: Schedule, cutting: bool, observed: bool) -> Trial:
+def _judged(schedule: Schedule, mix: Mix) -> Trial:
+    observed = not mix.no_observer
     seed = schedule.config.seed
     pacing = schedule.config.pacing
     try:
-        outcome, failure = _observed(schedule, cutting) if observed else _unobserved(schedule)
+        outcome, failure = _observed(schedule, mix) if observed else _unobserved(schedule, mix)
     except Exception as error:  # A crash is a failure like any other, and must name its seed.
         return Trial(seed, pacing, schedule.heals, "crashed", repr(error))
     fates = [(how, *_fate(outcome, node)) for node, how in schedule.lies.items()] if observed else []
-    return Trial(seed, pacing, schedule.heals, outcome.status.value, failure, tuple(fates))
+    return Trial(
+        seed,
+        pacing,
+        schedule.heals,
+        outcome.status.value,
+        failure,
+        tuple(fates),
+        tuple(row.status for row in outcome.phases),
+    )
 
 
-def trial(
-    seed: int, lying: bool = False, cutting: bool = False, observed: bool = True, networks: bool = False
-) -> Trial:
-    """One schedule. With `cutting`, some links stay cut and the services must plan without them."""
-    schedule = random_schedule(seed, lying, cutting, networks)
-    found = _judged(schedule, cutting, observed)
+def trial(seed: int, mix: Mix) -> Trial:
+    schedule = random_schedule(seed, mix)
+    found = _judged(schedule, mix)
 
     def fails_alike(shorter: Schedule) -> bool:
-        again = _judged(shorter, cutting, observed)
+        again = _judged(shorter, mix)
         return again.failure is not None and again.status == found.status
 
     return replace(found, topology=as_topology(shrunk(schedule, fails_alike))) if found.failure else found

@@ -5,6 +5,7 @@ import json
 import pytest
 
 import rot_net
+from rot_net.studies.schedules import Mix
 from rot_net.studies.soak import trial
 from tests.helpers import ROOT, cli, cli_json, game_of, near, problem_of, simulate
 
@@ -70,4 +71,4 @@ def test_lost_link_is_saved_and_verified_across_processes(tmp_path):
 
 
 def test_restarted_service_gives_up_a_finished_partner_that_cannot_hear_it():
-    assert trial(1776, cutting=True).failure is None
+    assert trial(1776, Mix(cut_links=True)).failure is None

@@ -4,6 +4,7 @@ import pytest
 
 from rot_net.launch import prepare
 from rot_net.studies import soak
+from rot_net.studies.schedules import Mix
 from tests.deployments import logs_of, started
 from tests.helpers import cli
 
@@ -38,7 +39,7 @@ def test_no_service_ends_as_solved_when_a_relay_calls_every_verdict_solved(tmp_p
 
 def test_soak_notices_a_disagreement_once_the_confirmation_is_taken_away(monkeypatch):
     def failures():
-        return (soak.trial(seed, lying=True, observed=False).failure for seed in SEEDS)
+        return (soak.trial(seed, Mix(liars=True, no_observer=True)).failure for seed in SEEDS)
 
     assert not any(failures())
     monkeypatch.setattr(prepare, "confirmation_depth", lambda *_: 0)
