@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from rot_net.audit.result import Status
+from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact
 from rot_net.network.switchboard import CONNECTED, Connections
 from rot_net.protocol.peers.states import ENDED, Cause, State
-from rot_net.report.share import share_json, write_share
+from rot_net.report.share import share_json, write_share, write_standing_share
 from rot_net.report.words import figure, printable
 from rot_net.service.config import ServiceConfig
 from rot_net.service.live import Service, clock
@@ -36,6 +37,7 @@ class Wishes:
     outlasts_silence: bool = False  # Until `wait` is over, wait for a partner that has gone silent too.
     json: bool = False
     out: Path | None = None
+    follows: bool = False  # Stay up, and negotiate again at each change.
 
 
 def until_signalled(main: Coroutine[Any, Any, None]) -> None:
@@ -90,12 +92,22 @@ class Teller:
     def deliver(self, share: OwnShare) -> None:
         """Whoever has read the ending in the log finds the files in place."""
         if self._wishes.out:
-            write_share(self._wishes.out, share)
-        for line in share_lines(share):
+            self._save(self._wishes.out, share)
+        ending, *details = share_lines(share)
+        for line in (f"version {share.version}: {ending}" if self._wishes.follows else ending, *details):
             self.log(line)
         if self._wishes.json:
             sys.stdout.buffer.write(share_json(share))
             sys.stdout.flush()
+
+    def _save(self, folder: Path, share: OwnShare) -> None:
+        if not self._wishes.follows:
+            write_share(folder, share)
+            return
+        try:
+            write_standing_share(folder, share)
+        except InputError as error:  # Its partners need it to stay.
+            self.log(f"version {share.version} could not be saved: {error}")
 
 
 class Party:
@@ -119,9 +131,12 @@ class Party:
     def run(self, connections: Connections, observer: Contact | None) -> Status:
         self._has_observer = observer is not None
         until_signalled(serve(self._config, connections, observer, self._dismissed, self))
+        self._leave()
+        return self._share.status if self._share else Status.INTERRUPTED
+
+    def _leave(self) -> None:
         if self._share is None and self._latest:
             self._hand_over(*self._latest)
-        return self._share.status if self._share else Status.INTERRUPTED
 
     def log(self, line: str) -> None:
         self._teller.log(line)
@@ -135,9 +150,12 @@ class Party:
         self._share = None
         self._ended_at = self._drained_at = inf
         if report.state not in ENDED:
-            self.log(f"{report.state}, epoch {report.epoch}")
+            self._on_begun(service, report)
         elif self._waits_for_the_silent(service):
             self.log("a party has gone silent. Waiting for it to come back")
+
+    def _on_begun(self, service: Service, report: Report) -> None:
+        self.log(f"{report.state}, epoch {report.epoch}")
 
     def _waits_for_the_silent(self, service: Service) -> bool:
         peer = service.core.peer
@@ -168,6 +186,9 @@ class Party:
         troubles = [f"{name} {status}" for name, status in self._statuses.items() if status != CONNECTED]
         if share.status == Status.UNREACHABLE and troubles:
             share = replace(share, reason=f"{share.reason}: {'; '.join(troubles)}.")
+        self._deliver(share)
+
+    def _deliver(self, share: OwnShare) -> None:
         self._share = share
         self._ended_at = clock()
         self._teller.deliver(share)

@@ -15,10 +15,9 @@ from rot_net.network.units import duration
 
 if TYPE_CHECKING:
     from rot_net.audit.result import Status
-    from rot_net.cli.party import Party, Wishes
+    from rot_net.cli.party import Wishes
     from rot_net.model.settings import Settings
     from rot_net.network.faults import Changes
-    from rot_net.network.keys import Contact
     from rot_net.network.switchboard import Connections
     from rot_net.service.config import ServiceConfig
     from rot_net.service.service_file import ServiceFile
@@ -93,7 +92,7 @@ def _say_unused(why: str, flags: dict[str, object]) -> None:
             _note(f"{name} has no effect: {why}.")
 
 
-def _serve(party: "Party", connections: "Connections", observer: "Contact | None", flags: PartyFlags) -> "Status":
+def _as_flagged(connections: "Connections", flags: PartyFlags) -> "Connections":
     from rot_net.launch.open_files import ensure_open_files
 
     callers = len(connections.contacts) - len(connections.dials)
@@ -101,7 +100,7 @@ def _serve(party: "Party", connections: "Connections", observer: "Contact | None
         _say_unused("no partner dials this party", {"--listen": flags.listen})
     ensure_open_files(callers + FILES_PER_LINE * len(connections.dials), "or deploy with fewer --services")
     listen = flags.listen or connections.listen
-    return party.run(replace(connections, listen=listen, across_hosts=True, datagrams=not flags.no_datagrams), observer)
+    return replace(connections, listen=listen, across_hosts=True, datagrams=not flags.no_datagrams)
 
 
 def _run_service(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool) -> "Status":
@@ -127,7 +126,7 @@ def _run_service(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool) 
     flags.check_out()
     party = Party(config, flags.wishes(once))
     connections = Connections(own.secret(file.parent), own.contacts, usually_dials(data), own.listen, str(config.run))
-    return _serve(party, replace(connections, later_contacts=own.later_contacts), own.observer, flags)
+    return party.run(_as_flagged(replace(connections, later_contacts=own.later_contacts), flags), own.observer)
 
 
 def _run_observer(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool, page_port: int | None) -> "Status":
@@ -200,37 +199,42 @@ def join(
     name: Annotated[str, option(None, "The party that you are.", "NAME", "--as")],
     key: Annotated[Path, option(None, "Your secret key, from `rot-net keygen`.", "FILE")],
     flags: PartyFlags,
+    follow: Annotated[bool, flag(None, "--follow", "Stay up, and negotiate again when a file is saved.")] = False,
     privacy: Annotated[float | None, option(PRIVACY, "ε: add noise to your own numbers.", "EPSILON")] = None,
     sensitivity: Annotated[float | None, option(PRIVACY, "The largest change in them to hide.", "RHO")] = None,
+    privacy_limit: Annotated[
+        float | None, option(PRIVACY, "The most ε to spend on all changes to them together.", "EPSILON")
+    ] = None,
 ) -> None:
     """Negotiate as one party to an agreement, and get your share."""
     from rot_net.audit.result import Status
+    from rot_net.cli.following import OwnFiles, StandingParty
     from rot_net.cli.party import Party, Teller
     from rot_net.cli.solving import exit_with
-    from rot_net.files.formats.agreement import party_named, read_agreement
-    from rot_net.files.tables.own_data import with_own_data
+    from rot_net.files.formats.agreement import Agreement, party_named, read_agreement
     from rot_net.files.text import Reading
-    from rot_net.launch.join import take_seat
-    from rot_net.model.privacy import with_privacy
-    from rot_net.model.reduction import reduce_problem
-    from rot_net.network.keys import read_secret
+    from rot_net.launch.join import Member, Seat
     from rot_net.service.own_share import OwnShare
 
+    files = OwnFiles(agreement, flags.data, _note) if follow and flags.data else None
     agreed = read_agreement(agreement, Reading(note=_note))
     name = party_named(name, list(agreed.parties), "--as")
     if not flags.data:
         raise InputError(f"--data is missing. An agreement holds no numbers of {name}'s, so give its spreadsheet.")
-    reduction = reduce_problem(agreed.game, agreed.settings.tol)
-    seat = take_seat(agreed, with_privacy(reduction.game, privacy, sensitivity), name, read_secret(key))
-    data = with_own_data(seat.config.data, seat.config.partners, seat.any_utilities, flags.data, _note)
-    if privacy is not None and ((data.privacy != privacy) | (data.sensitivity != sensitivity)).any():
-        raise InputError(f"--privacy: the agreement gives {name} another privacy or sensitivity. Leave the flag out.")
-    config = replace(flags.config(seat.config), data=data, noise_folder=key.with_name(f"{key.name}.noise"))
-    wishes = replace(flags.wishes(once=True), outlasts_silence=True)
+    if privacy_limit is not None and not privacy_limit > 0:
+        raise InputError(f"--privacy-limit must be a positive number, not {privacy_limit:g}.")
+    member = Member(name, key, flags.data, privacy, sensitivity, privacy_limit, follow)
+
+    def take_seat(agreed: Agreement) -> Seat:
+        seat = member.seat(agreed, _note)
+        return replace(seat, config=flags.config(seat.config), connections=_as_flagged(seat.connections, flags))
+
+    seat = take_seat(agreed)
+    config = member.with_own_numbers(seat, _note)
+    wishes = replace(flags.wishes(once=not follow), outlasts_silence=True, follows=follow)
     flags.check_out()
-    if reduction.refusal:  # The bounds are common knowledge, so every party finds this by itself.
-        Teller(name, wishes).deliver(OwnShare(name, Status.INFEASIBLE, str(reduction.refusal)))
+    if seat.refusal:  # The bounds are common knowledge, so every party finds this by itself.
+        Teller(name, wishes).deliver(OwnShare(name, Status.INFEASIBLE, seat.refusal))
         raise exit_with(Status.INFEASIBLE)
-    if reduction.note:
-        _note(reduction.note)
-    raise exit_with(_serve(Party(config, wishes), seat.connections, None, flags))
+    party = StandingParty(member, take_seat, seat, config, wishes, files) if files else Party(config, wishes)
+    raise exit_with(party.run(seat.connections, None))

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from hashlib import sha256
 from pathlib import Path
+from typing import NamedTuple
 
 import msgpack
 import numpy as np
@@ -27,6 +28,11 @@ def fingerprint(data: NodeData, seed: int | None) -> str:
     return sha256(drawn_for).hexdigest()[:32]
 
 
+class _Kept(NamedTuple):
+    draws: dict[str, bytes]  # by fingerprint
+    spent: float  # the sum of their ε
+
+
 class KeptNoise:
     """One service's kept draw for its present utilities."""
 
@@ -35,38 +41,49 @@ class KeptNoise:
         self._file = folder / f"noise-{sha256(data.name.encode()).hexdigest()[:16]}"
         self._fingerprint = fingerprint(data, seed)
         self._length = len(data.utility)
+        self._epsilon = float(data.privacy.max(initial=0.0))
 
     def find(self) -> Floats | None:
         """The noisy utilities, if they have been drawn before."""
         with self._reporting_errors():
             self._adopt_format_1()
-            draw = self._read().get(self._fingerprint)
+            draw = self._read().draws.get(self._fingerprint)
             return None if draw is None else np.frombuffer(draw).reshape(self._length)
 
     def add(self, noisy: Floats) -> None:
         with self._reporting_errors():
-            self._write(self._read() | {self._fingerprint: noisy.tobytes()})
+            self._keep(noisy.tobytes())
+
+    def spent(self) -> float:
+        """The ε of all the draws so far."""
+        with self._reporting_errors():
+            self._adopt_format_1()
+            return self._read().spent
+
+    def _keep(self, draw: bytes) -> None:
+        kept = self._read()
+        self._write(_Kept(kept.draws | {self._fingerprint: draw}, kept.spent + self._epsilon))
 
     def _adopt_format_1(self) -> None:
         """Move the draw into the file. Its old name would let anyone who saw it test guesses at the utilities."""
         old = self._folder / f"noisy-{self._fingerprint}"
         if old.exists():
-            self._write(self._read() | {self._fingerprint: old.read_bytes()})
+            self._keep(old.read_bytes())
             old.unlink()
 
-    def _read(self) -> dict[str, bytes]:
+    def _read(self) -> _Kept:
         if not self._file.exists():
-            return {}
+            return _Kept({}, 0.0)
         document = msgpack.unpackb(self._file.read_bytes())
         if document["format"] != FORMAT:
             raise ValueError(f"it has format {document['format']}, and this release reads format {FORMAT}")
-        return dict(document["draws"])
+        return _Kept(dict(document["draws"]), float(document["spent"]))
 
-    def _write(self, draws: dict[str, bytes]) -> None:
+    def _write(self, kept: _Kept) -> None:
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         draft = self._file.with_suffix(f".{os.getpid()}")
         with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as out:
-            out.write(msgpack.packb({"format": FORMAT, "draws": draws}))
+            out.write(msgpack.packb({"format": FORMAT} | kept._asdict()))
             out.flush()
             os.fsync(out.fileno())
         draft.replace(self._file)

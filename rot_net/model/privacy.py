@@ -117,3 +117,14 @@ def most_spent(tables: Iterable[NodeData]) -> float:
         for node, epsilon in zip(data.nodes, data.privacy.tolist(), strict=True):
             spent[data.role, node] += epsilon
     return max(spent.values(), default=0.0)
+
+
+def check_limit(data: NodeData, folder: Path, limit: float) -> None:
+    """Refuse numbers that need a new draw, if that would take the party's total ε past its limit."""
+    kept = KeptNoise(folder, data, None)
+    epsilon = float(data.privacy.max())
+    if kept.find() is None and kept.spent() + epsilon > limit * (1 + 1e-9):
+        raise InputError(
+            f"these numbers would spend another ε of {epsilon:g}. {kept.spent():g} has been spent, and the limit is "
+            f"{limit:g}. Go back to numbers that were used before, or start with a higher --privacy-limit."
+        )

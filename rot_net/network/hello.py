@@ -1,7 +1,7 @@
 """The first frame on every connection between two services. No packet passes until they agree on what it says."""
 
-from dataclasses import astuple, dataclass
-from typing import Annotated
+from dataclasses import astuple, dataclass, field
+from typing import Annotated, NamedTuple
 from zlib import crc32
 
 import msgpack
@@ -13,12 +13,20 @@ SECRET_BYTES = 32
 PREFIX = bytes([VERSION, 0xFF])  # No packet has all its flags set.
 
 
+class Readiness(NamedTuple):
+    """How far the parties around one are with saving a new agreement: see service/changeover.py."""
+
+    fingerprint: str = ""  # of the one that the sender has saved, if it has
+    reach: int = 0  # Every party fewer than so many links from the sender has saved it.
+
+
 @dataclass(frozen=True)
 class Hello:
     fingerprint: str  # of the agreement or deployment that the sender is part of
     secret: Annotated[bytes, msgspec.Meta(min_length=SECRET_BYTES, max_length=SECRET_BYTES)]  # see sealing.py
     echo: bytes  # the receiver's own secret, or nothing if the sender wants a hello in return
     takes_datagrams: bool
+    readiness: Readiness = field(default_factory=Readiness)
 
 
 def encode_hello(hello: Hello) -> bytes:

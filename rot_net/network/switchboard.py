@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from rot_net.network.addresses import Address
 from rot_net.network.backlog import Backlog
-from rot_net.network.hello import PREFIX, SECRET_BYTES, Hello, decode_hello, encode_hello
+from rot_net.network.hello import PREFIX, SECRET_BYTES, Hello, Readiness, decode_hello, encode_hello
 from rot_net.network.keys import Contact
 from rot_net.network.line import Dialling, Line, Trouble
 from rot_net.network.listener import Listener
@@ -65,6 +65,7 @@ class _Neighbour:
     other_version: str = ""  # the words for that, if its last frame was of one
     heard: float = -inf
     awaits_stream: bool = False  # The last packet for it had to go by ZeroMQ.
+    readiness: Readiness = field(default_factory=Readiness)
 
 
 class Switchboard:
@@ -77,6 +78,7 @@ class Switchboard:
         self._receive = receive
         self._patience = patience
         self._rejected = Counter[str]()
+        self._readiness = Readiness()
         self._contacts = connections.contacts
         self._neighbours = {name: _Neighbour() for name in connections.contacts}
         callers = {name: contact for name, contact in connections.contacts.items() if name not in connections.dials}
@@ -138,7 +140,15 @@ class Switchboard:
 
     def _hello(self, name: str, echo: bytes = b"") -> bytes:
         secret = self._neighbours[name].our_secret
-        return encode_hello(Hello(self._connections.fingerprint, secret, echo, self._connections.datagrams))
+        connections = self._connections
+        return encode_hello(Hello(connections.fingerprint, secret, echo, connections.datagrams, self._readiness))
+
+    def announce(self, readiness: Readiness) -> None:
+        """Every later hello has it too, so a neighbour that misses this one learns it when it connects again."""
+        if readiness != self._readiness:
+            self._readiness = readiness
+            for name, neighbour in self._neighbours.items():
+                self._send_frame(name, self._hello(name, echo=neighbour.their_secret))
 
     # Receiving
 
@@ -172,6 +182,7 @@ class Switchboard:
             neighbour.disagrees = True
             return True
         neighbour.disagrees = False
+        neighbour.readiness = hello.readiness
         is_first_hello = not neighbour.their_secret
         is_new_life = hello.secret != neighbour.their_secret
         if is_new_life:
@@ -227,6 +238,9 @@ class Switchboard:
             else f"cannot be reached: it has not dialled {self.address}"
         )
 
+    def readiness_of(self, name: str) -> Readiness:
+        return self._neighbours[name].readiness
+
     def rejected(self) -> Counter[str]:
         """What was dropped before it reached the protocol, by cause."""
         counts = Counter(self._rejected)
@@ -253,3 +267,6 @@ class Switchboard:
             self._listener.close()
         if self._datagrams:
             self._datagrams.close()
+        self._lines = {}
+        self._listener = None
+        self._datagrams = None

@@ -19,11 +19,12 @@ def share_json(share: OwnShare) -> bytes:
     return orjson.dumps({"format": FORMAT} | vars(share), option=orjson.OPT_APPEND_NEWLINE)
 
 
-def _csv(share: OwnShare) -> str:
-    lines = [",".join(COLUMNS)]
+def _csv(share: OwnShare, with_version: bool) -> str:
+    lines = [",".join([*COLUMNS, "version"] if with_version else COLUMNS)]
+    version = f",{share.version}" if with_version else ""
     for row in share.rows:
         price = "" if row.price is None else repr(row.price)
-        lines.append(f"{as_text(row.source)},{as_text(row.target)},{row.amount!r},{price}")
+        lines.append(f"{as_text(row.source)},{as_text(row.target)},{row.amount!r},{price}{version}")
     return "\n".join(lines) + "\n"
 
 
@@ -32,13 +33,31 @@ def _sheets(share: OwnShare) -> dict[str, list[list[object]]]:
     sheets: dict[str, list[list[object]]] = {}
     for number, first in enumerate(range(0, max(len(rows), 1), MOST_SHEET_ROWS), 1):
         sheets["Share" if number == 1 else f"Share {number}"] = [[*COLUMNS], *rows[first : first + MOST_SHEET_ROWS]]
-    summary = [[key, getattr(share, key)] for key in ("party", "status", "reason", "value", "bound", "gap")]
+    summary = [[key, getattr(share, key)] for key in ("party", "status", "reason", "value", "bound", "gap", "version")]
     return sheets | {"Summary": [*summary, *(["note", note] for note in share.notes)]}
+
+
+def _write_files(folder: Path, share: OwnShare, with_version: bool) -> None:
+    write_file(folder / "share.csv", _csv(share, with_version))
+    write_sheets(folder / "share.xlsx", _sheets(share))
+    write_file(folder / "share.json", share_json(share))
 
 
 def write_share(folder: Path, share: OwnShare) -> None:
     """The three files replace the earlier ones together."""
     with staged(folder) as stage:
-        write_file(stage.draft / "share.csv", _csv(share))
-        write_sheets(stage.draft / "share.xlsx", _sheets(share))
-        write_file(stage.draft / "share.json", share_json(share))
+        _write_files(stage.draft, share, with_version=False)
+
+
+def write_standing_share(folder: Path, share: OwnShare) -> None:
+    """Others may read the files at any time. So each is replaced in one step, and says which version it is of."""
+    _write_files(folder, share, with_version=True)
+
+
+def version_in(folder: Path) -> int:
+    """That of the share which is there, or 0."""
+    try:
+        version = orjson.loads((folder / "share.json").read_bytes())["version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return 0
+    return version if type(version) is int and version > 0 else 0

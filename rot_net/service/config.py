@@ -38,6 +38,7 @@ class ServiceConfig:
     partners: list[str] = field(default_factory=list)  # per edge: the node at its other end, where that is needed
     version: int = FIRST_VERSION  # of the problem that `data` is from, or NOT_YET
     update_bytes: int = 0  # the longest update that it may be sent
+    standing_from: int | None = None  # under `join --follow`: the last version that this party has seen, or 0
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from math import inf
 from random import Random
 
@@ -10,6 +10,7 @@ from rot_net.audit.iterates import Recorder
 from rot_net.audit.result import Row
 from rot_net.audit.tally import Verdict
 from rot_net.methods.agents import owns_messages
+from rot_net.model.node_data import NodeData
 from rot_net.model.privacy import with_noise
 from rot_net.network.faults import Channel, flipped
 from rot_net.protocol.links.wire import Packet, Payload, encode
@@ -19,6 +20,7 @@ from rot_net.protocol.peers.agent_peer import AgentPeer
 from rot_net.protocol.peers.attacker import AttackerPeer
 from rot_net.protocol.peers.defender import DefenderPeer
 from rot_net.protocol.peers.peer import PeerConfig
+from rot_net.protocol.peers.standing import StandingPeer
 from rot_net.protocol.peers.states import ENDED, State
 from rot_net.service.config import FIRST_VERSION, ServiceConfig
 from rot_net.service.emulation import EmulatedLinks, ScheduledLies, step_time, trace_row
@@ -44,6 +46,8 @@ class _News:
 def _peer_for(config: PeerConfig) -> type[AttackerPeer] | type[DefenderPeer]:
     if config.data.role == "attacker":
         return AttackerPeer
+    if config.standing_from is not None:
+        return StandingPeer
     return AgentPeer if owns_messages(config.method) else DefenderPeer
 
 
@@ -77,6 +81,7 @@ class ServiceCore:
             step_time(config.schedule.compute, Random(f"{life_seed}/compute")),
             self._recorder,
             config.partners,
+            config.standing_from,
         )
         self.peer = _peer_for(of_peer)(of_peer, self._emit)
         if self.audit_log:
@@ -114,6 +119,19 @@ class ServiceCore:
         """Before it starts: go on from where this service was in the last version of the problem."""
         if handover := before.peer.handover():
             self.peer.carry_on(handover)
+
+    @property
+    def version(self) -> int:
+        """Of the problem that it negotiates, from 1 up."""
+        return self.peer.epoch + 1 if isinstance(self.peer, StandingPeer) else self.config.version
+
+    def change_data(self, data: NodeData, now: float) -> None:
+        """Under `join --follow`: negotiate again, with these numbers on the same edges."""
+        assert isinstance(self.peer, StandingPeer)
+        noisy = with_noise(data, self.config.noise_folder, self.config.noise_seed)
+        self.config = replace(self.config, data=data)
+        self.peer.change_data(noisy, now)
+        self._settle(now)
 
     def start(self, now: float, seconds: float = 0.0, grace: float = 0.0) -> None:
         """Join a run that began `seconds` ago."""

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from math import inf
 
+from rot_net.model.node_data import NodeData
 from rot_net.network.sockets import Sockets
 from rot_net.network.switchboard import Connections, Switchboard
 from rot_net.protocol.links.link import SMALL_PACKET
@@ -34,7 +35,7 @@ class Service:
         send_report: Callable[[Report], None],
         wait: float | None = None,
     ) -> None:
-        """A neighbour that has never spoken is waited for until `wait` seconds from now, or else for the patience."""
+        """A neighbour that has never spoken gets `wait` seconds to do so, or else the patience."""
         self._first = config, connections
         self._sockets = sockets
         self._send_report = send_report
@@ -42,7 +43,7 @@ class Service:
         self._timer: asyncio.TimerHandle | None = None
         self._armed = inf
         self._closed = False
-        self._wait_until = None if wait is None else clock() + wait
+        self._wait = wait
         self._renew(config, 0)
         self._connect(connections)
         self._loop.call_soon(self._housekeep)
@@ -62,6 +63,7 @@ class Service:
         patience = self.config.settings.patience
         self.switchboard = Switchboard(self._sockets, connections, self._receive, longest, patience)
         self.switchboard.on_connected = self._on_connected
+        self._wait_until = None if self._wait is None else clock() + self._wait
 
     def update(self, config: ServiceConfig, connections: Connections, generation: int, carries_over: bool) -> None:
         """Take a new version of the problem. Its neighbours may be others, so it meets all of them afresh."""
@@ -72,6 +74,10 @@ class Service:
             self.core.carry_on_from(before)
         self.switchboard.close()
         self._connect(connections)
+
+    def change_data(self, data: NodeData) -> None:
+        self.core.change_data(data, clock())
+        self._attend()
 
     def start(self, seconds: float = 0.0) -> None:
         """Begin, unless it has already, or is to join with an update."""

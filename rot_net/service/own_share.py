@@ -32,6 +32,7 @@ class OwnShare:
     party: str
     status: Status
     reason: str | None = None
+    version: int = 1  # of the problem. It is the same at every party that has this plan.
     # Of the whole plan, and not of this share. None unless the services agreed on them.
     value: float | None = None
     bound: float | None = None
@@ -104,6 +105,7 @@ def own_share(core: ServiceCore, report: Report) -> OwnShare:
         party=data.name,
         status=status,
         reason=reason,
+        version=core.version,
         value=agreed.get("value"),
         bound=agreed.get("bound"),
         gap=agreed.get("gap"),

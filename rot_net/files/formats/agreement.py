@@ -9,7 +9,7 @@ import numpy as np
 
 from rot_net.files.formats.topology import FORMAT, KEYS, Topology, topology_of
 from rot_net.files.tables.cells import is_blank, name_of
-from rot_net.files.tables.sheets import open_sheet
+from rot_net.files.tables.sheets import open_sheet, split_sheet
 from rot_net.files.tables.table import PRICES, TEXT_KEYS
 from rot_net.files.text import Reading, check_format, from_text, read_toml
 from rot_net.model.errors import InputError, listing, unknown
@@ -193,3 +193,13 @@ def read_unpriced(path: Path, reading: Reading) -> Topology | None:
     if unused := [key for key in ("parties", *_SETTINGS) if key in document]:
         reading.note(f"{path}: only `rot-net join` reads {listing(unused)}, which has no effect here.")
     return topology_of(_as_topology(document, path, reading), path, reading)
+
+
+def files_of(path: Path) -> list[Path]:
+    """An agreement's own file, and those that it names for its tables."""
+    try:
+        document = read_toml(path, Reading())
+    except InputError:
+        return [path]
+    tables = [document.get(key) for key in ("sources", "targets", "edges")]
+    return [path, *(split_sheet(path.parent / table)[0] for table in tables if isinstance(table, str))]

@@ -32,10 +32,6 @@ EPOCHS_PER_EVICTION = 1 << 20  # Only the observer's word moves a service on to 
 _NEGOTIATING = State.NEGOTIATING
 
 
-def _same_block(epoch: int, other: int) -> bool:
-    return epoch // EPOCHS_PER_EVICTION == other // EPOCHS_PER_EVICTION
-
-
 class DefenderPeer(Peer):
     machine: Negotiator
     _inputs: Negotiator
@@ -155,17 +151,23 @@ class DefenderPeer(Peer):
             return
         self.lost.discard(link.name)
         self.silent.discard(link.name)
-        latest = max(epoch, self.epoch) if _same_block(epoch, self.epoch) else self.epoch
+        latest = max(epoch, self.epoch) if self._can_follow(epoch) else self.epoch
         self._join(link, latest + 1)
 
     def _on_epoch(self, link: Link, epoch: int) -> bool:
-        if epoch > self.epoch and _same_block(epoch, self.epoch) and link not in self._attack_links:
+        if epoch > self.epoch and self._can_follow(epoch) and link not in self._attack_links:
             self._join(link, epoch)
         return epoch == self.epoch
 
+    def _can_follow(self, epoch: int) -> bool:
+        return epoch // EPOCHS_PER_EVICTION == self.epoch // EPOCHS_PER_EVICTION
+
+    def _is_one_too_many(self, epoch: int) -> bool:
+        return self._epochs_joined > MOST_EPOCHS or epoch % EPOCHS_PER_EVICTION > EPOCHS_PER_EVICTION // 2
+
     def _join(self, link: Link, epoch: int) -> None:
         self._epochs_joined += 1
-        if self._epochs_joined <= MOST_EPOCHS and epoch % EPOCHS_PER_EVICTION <= EPOCHS_PER_EVICTION // 2:
+        if not self._is_one_too_many(epoch):
             self._begin_epoch(epoch)
         elif self.state is _NEGOTIATING:
             raise Dispute(link.name, "keeps starting the negotiation again", relayed=True)

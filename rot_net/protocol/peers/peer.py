@@ -66,6 +66,7 @@ class PeerConfig:
     step_time: StepTime | None = None  # if the node is to seem slow
     recorder: Recorder | None = None
     partners: Sequence[str] = ()  # per edge: the node at its other end, if the problem may change
+    standing_from: int | None = None  # its first epoch, if it is a party that stays up
 
 
 class Peer:

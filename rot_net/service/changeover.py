@@ -1,0 +1,20 @@
+"""How parties that stay up move to a new agreement together. The old one holds until all of them have saved the new.
+
+A party hears only its partners. So each tells them its *reach*: one more than the least of theirs, where a partner that
+has not saved the same agreement counts as 0. While some party has not, nobody's reach exceeds its distance from that
+party. Once all have, every reach grows past the longest path. Parties that the new agreement leaves out do not count.
+"""
+
+from collections.abc import Collection, Mapping
+
+from rot_net.network.hello import Readiness
+
+
+def readiness(fingerprint: str, partners: Mapping[str, Readiness], staying: Collection[str], enough: int) -> Readiness:
+    """Of a party that has saved this agreement. `enough` is more than the longest path, and no reach exceeds it."""
+    reaches = [
+        max(theirs.reach, 0) if theirs.fingerprint == fingerprint else 0
+        for name, theirs in partners.items()
+        if name in staying
+    ]
+    return Readiness(fingerprint, min(1 + min(reaches, default=enough), enough))
