@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from itertools import product
 from math import inf
 from typing import NamedTuple
 
@@ -45,21 +46,25 @@ class _Finder:
 
     def __init__(self, scenario: Scenario, members: Mapping[str, Sequence[str]]) -> None:
         self._members = members
-        self._home = {node: service for service, nodes in members.items() for node in nodes}
+        self._homes: dict[str, list[str]] = {}  # An update may move a node to another group.
+        for service, nodes in members.items():
+            for node in nodes:
+                self._homes.setdefault(node, []).append(service)
         self.region_of: dict[str, str] = {}
         self._regions: dict[str, set[str]] = {}
         for region, names in scenario.regions.items():
             place = f"{scenario.place}.regions.{region}"
-            if region in self._home:
+            if region in self._homes:
                 raise InputError(f"{place}: a node has this name too. Rename the region.")
             for service in sorted(self.find(names, place)):
                 if self.region_of.setdefault(service, region) != region:
                     raise InputError(f'{place}: "{service}" is in {self.region_of[service]} already.')
-        for node, service in self._home.items():  # An attacker sits with its victim, unless placed.
+        for node, services in self._homes.items():  # An attacker sits with its victim, unless placed.
             victim = node.removeprefix("attacker:")
-            host = self._home.get(f"target:{victim}", self._home.get(victim))
-            if victim != node and host in self.region_of:
-                self.region_of.setdefault(service, self.region_of[host])
+            hosts = self._homes.get(f"target:{victim}", self._homes.get(victim, []))
+            for service, host in product(services, hosts):
+                if victim != node and host in self.region_of:
+                    self.region_of.setdefault(service, self.region_of[host])
         self._regions = {region: set() for region in scenario.regions}
         for service, region in self.region_of.items():
             self._regions[region].add(service)
@@ -71,11 +76,11 @@ class _Finder:
             if name in self._members or name in self._regions:
                 services |= {name} if name in self._members else self._regions[name]
                 continue
-            found = [name] if name in self._home else [node for node in self._home if fnmatchcase(node, name)]
+            found = [name] if name in self._homes else [node for node in self._homes if fnmatchcase(node, name)]
             if not found:
-                raise InputError(f"{place}: {unknown('node or region', name, [*self._regions, *self._home])}")
+                raise InputError(f"{place}: {unknown('node or region', name, [*self._regions, *self._homes])}")
             nodes.update(found)
-        for service in sorted({self._home[node] for node in nodes} - services):
+        for service in sorted({home for node in nodes for home in self._homes[node]} - services):
             if not nodes.issuperset(self._members[service]):
                 raise InputError(
                     f'{place}: "{min(nodes.intersection(self._members[service]))}" shares the service '
