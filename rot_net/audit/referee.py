@@ -15,6 +15,8 @@ from rot_net.model.settings import Settings
 SHORTEST_STRETCH = 8  # rounds between restarts, which grow to be ...
 STRETCH = 0.12  # ... this share of the rounds so far
 LONG_STRETCH = 0.2  # in a large network, where an audit costs as much as a dozen rounds
+EAGER_ROUNDS = 32  # For so long after a warm start, audits come sooner ...
+NEARLY_THERE = 2.0  # ... while the gap is within this many times the tolerance.
 SHORTEST_FREE_STRETCH = 50  # ticks
 LARGEST_RATIO = 16.0  # One restart moves η by at most the square root of this.
 SETS_ASIDE_FROM = 500  # edges
@@ -56,6 +58,7 @@ class Referee:
         self._margin = 0.0
         self._last = (inf, 0.0)
         self._rounds_to_go = inf
+        self._eager_until = -inf
         self._plan_restart(census.rounds)
 
     def opening(self, has_start: bool = False) -> Verdict:
@@ -65,6 +68,8 @@ class Referee:
         """
         rounds = self.census.rounds
         settings = self.settings
+        if has_start:
+            self._eager_until = rounds + EAGER_ROUNDS
         is_large = self.census.edges >= CHOOSY_FROM
         choosy = self.method.sets_aside and settings.pacing == "lockstep" and is_large and not has_start
         if choosy:
@@ -128,8 +133,13 @@ class Referee:
         if self.settings.tol < verdict.merit < merit < inf:
             rate = log(merit / verdict.merit) / max(verdict.rounds - rounds, 1)
             self._rounds_to_go = 1.3 * log(verdict.merit / self.settings.tol) / rate if rate else inf
-        if verdict.merit < 2 * self.settings.tol:  # The gap wavers, and may dip below at any time.
+        if verdict.merit < NEARLY_THERE * self.settings.tol:  # The gap wavers, and may dip below at any time.
             self._rounds_to_go = min(self._rounds_to_go, verdict.rounds / 16)
+
+    def _shortest_wait(self, rounds: float) -> int:
+        """Between audits. A warm start that is nearly there would otherwise spend most of its rounds waiting for one."""
+        is_nearly_there = rounds <= self._eager_until and self._last[0] < NEARLY_THERE * self.settings.tol
+        return SHORTEST_STRETCH // 2 if is_nearly_there else SHORTEST_STRETCH
 
     def _plan_restart(self, rounds: float) -> None:
         stretch = STRETCH if self.census.edges < CHOOSY_FROM else LONG_STRETCH
@@ -162,7 +172,7 @@ class Referee:
         elif not self.method.adapts_eta:
             wait = max(SHORTEST_STRETCH, rounds / 32)
         else:
-            wait = min(self._restart_at - rounds, max(self._rounds_to_go, SHORTEST_STRETCH))
+            wait = min(self._restart_at - rounds, max(self._rounds_to_go, self._shortest_wait(rounds)))
         left = (settings.max_rounds or inf) - rounds
         return int(max(min(wait, settings.audit_every or MOST_ROUNDS_UNAUDITED, left) - lag, 1 if left > lag else 0))
 
