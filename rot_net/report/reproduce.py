@@ -1,4 +1,4 @@
-"""The paper's figures, drawn from real negotiations, and our values beside its own."""
+"""The paper's figures and its sequel's online case, drawn from real negotiations, and our values beside its own."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -157,6 +157,32 @@ def _cycling(game: Game, runtime: str, splitting: Run, path: Path) -> None:
     _save([gaps, shifts], "Algorithm 1 cycles where the splitting converges (the paper's case as printed)", path)
 
 
+def _online(runtime: str, path: Path) -> list[list[str]]:
+    """The online case of the paper's sequel. Returns its rows of the table of values."""
+    topology = read_topology(examples()["changing"], Reading())
+    outcome = negotiate(topology, RunConfig(runtime=runtime, audit_every=1, tol=1e-7), Hooks())
+    value = Chart("Social utility", "round, over all phases", "utility, with fairness")
+    gaps = Chart("The audited gap", "round, over all phases", "relative gap", logarithmic=True)
+    labels = ("at first", "s3 has joined", "t1 has left")
+    rows = []
+    before = 0
+    for phase, game, label, colour in zip(
+        outcome.phases, topology.games, labels, (BLUE, VERMILION, GREEN), strict=True
+    ):
+        optimum = solve(game, RunConfig(method="conic", tol=1e-8), Hooks()).value
+        audits = [row for row in outcome.history if row.version == phase.version]
+        rounds = [before + row.rounds for row in audits]
+        value.series.append(Line(label, colour, rounds, [row.value for row in audits]))
+        value.series.append(
+            Line(f"central optimum, {optimum:.6g}", colour, [before, rounds[-1]], [optimum] * 2, "dashed")
+        )
+        gaps.series.append(Line(label, colour, rounds, [max(row.gap or 0.0, 1e-9) for row in audits]))
+        rows.append(["online", label, figure(phase.value, 6), figure(optimum, 6)])
+        before = rounds[-1]
+    _save([value, gaps], "The online case of Hughes and Chen's paper on fair transport (CISS 2021)", path)
+    return rows
+
+
 def _values(game: Game, runs: dict[str, Run]) -> list[str]:
     attacked = runs["under attack"].outcome
     shifts = [attacked.shifts[game.targets.node == victim] for victim in np.flatnonzero(game.budget)]
@@ -177,7 +203,8 @@ def _draw_cases(folder: Path, runtime: str) -> list[list[str]]:
         rows += [[name, *row] for row in zip(labels, _values(game, runs), expected, strict=True)]
         if name == "printed":
             _cycling(game, runtime, runs["under attack"], folder / "algorithm-1-cycles.png")
-    return rows
+    Progress().note("Negotiating the sequel's online case.")
+    return rows + _online(runtime, folder / "online.png")
 
 
 def reproduce(folder: Path, runtime: str) -> None:

@@ -155,8 +155,9 @@ def test_generate_is_seeded(tmp_path):
 def test_reproduce_draws_every_figure_and_matches_the_paper(tmp_path):
     done = cli("reproduce", "--out", tmp_path, "--runtime", "virtual")
     assert done.returncode == 0
-    assert [path.read_bytes()[:4] for path in tmp_path.iterdir()] == [b"\x89PNG"] * 7
+    assert [path.read_bytes()[:4] for path in tmp_path.iterdir()] == [b"\x89PNG"] * 8
     assert all(done.stdout.count(value) == 2 for value in ("194.897", "202.523", "-3.728, -1.051", "-0.239, -3.866"))
+    assert all(done.stdout.count(value) == 2 for value in ("189.314", "278.026", "192.927"))
 
 
 def test_help_shows_no_type_after_a_switch():
