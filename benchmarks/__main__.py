@@ -3,7 +3,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import network, networks, reading, real_loss, solvers, transport
+from benchmarks import network, networks, reading, real_loss, solvers, transport, updates
 
 QUICK = ("attacked", "honest", "growth")
 
@@ -25,6 +25,7 @@ def main() -> None:
         "reading": reading.reading,
         "crowds": network.crowds,
         "pacing": network.pacing,
+        "updates": updates.updates,
     }
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; by default all")
     given: argparse.Namespace = parser.parse_args()
