@@ -22,13 +22,14 @@ def reserve_port(stack):
 def move_to_loopback(file, host, ports):
     text = file.read_text().replace("0.0.0.0:7000", f"{host}:7000").replace("0.0.0.0:8080", "127.0.0.1:0")
     text = re.sub(r"([\w-]+):7000", lambda found: f"127.0.0.1:{ports[found[1]]}", text)
+    text = text.replace('"/topology/', '"')
     file.write_text(text.replace("/keys/own/", f"keys/{host}/").replace('"/keys/', '"keys/'))
 
 
 @contextmanager
 def started(folder, flags=None, observer=False):
     """Each service of a deployment for Compose. Yields their processes by host."""
-    hosts = [file.stem for file in folder.glob("*.toml") if file.stem not in ("observer", "topology")]
+    hosts = [file.stem for file in folder.glob("*.toml") if not file.stem.startswith(("observer", "topology"))]
     with ExitStack() as stack:
         ports = {host: reserve_port(stack) for host in (*hosts, "observer")}
         nodes = {}

@@ -48,10 +48,10 @@ class Parties(ExitStack):
     def arguments(self, name, agreement="agreement.toml"):
         return ["join", agreement, "--as", name, "--key", f"{name}.secret", "--data", f"{name}.csv", "--out", name]
 
-    def start(self, name, *flags, agreement="agreement.toml", prefix=()):
+    def start(self, name, *flags, agreement="agreement.toml", prefix=(), stdout=subprocess.PIPE):
         """`prefix` is a command that runs it, as in another network namespace."""
         command = [*prefix, *COMMAND, *self.arguments(name, agreement), *map(str, flags)]
-        process = subprocess.Popen(command, cwd=self.folder, stdout=subprocess.PIPE, text=True)
+        process = subprocess.Popen(command, cwd=self.folder, stdout=stdout, text=True)
         self.processes[name] = self.enter_context(process)
         self.callback(process.kill)
         return process

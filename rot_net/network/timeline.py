@@ -59,15 +59,19 @@ class _Finder:
             for service in sorted(self.find(names, place)):
                 if self.region_of.setdefault(service, region) != region:
                     raise InputError(f'{place}: "{service}" is in {self.region_of[service]} already.')
-        for node, services in self._homes.items():  # An attacker sits with its victim, unless placed.
+        self._place_attackers()
+        self._regions = {region: set() for region in scenario.regions}
+        for service, region in self.region_of.items():
+            self._regions[region].add(service)
+
+    def _place_attackers(self) -> None:
+        """Each sits with its victim, unless it has been placed."""
+        for node, services in self._homes.items():
             victim = node.removeprefix("attacker:")
             hosts = self._homes.get(f"target:{victim}", self._homes.get(victim, []))
             for service, host in product(services, hosts):
                 if victim != node and host in self.region_of:
                     self.region_of.setdefault(service, self.region_of[host])
-        self._regions = {region: set() for region in scenario.regions}
-        for service, region in self.region_of.items():
-            self._regions[region].add(service)
 
     def find(self, names: Sequence[str], place: str) -> set[str]:
         services = set()

@@ -179,3 +179,10 @@ def test_depots_are_certified(base, tmp_path, kills_a_depot):
         result = project.result()
     assert (result["status"], result["value"]) == ("solved", near(2423.856488))
     assert [row["name"] for row in result["services"] if row["role"] == "hub"] == ["h0", "h1", "h2"]
+
+
+def test_containers_join_and_leave_with_the_updates(base, tmp_path):
+    with deployed(base, tmp_path, "changing") as project:
+        project.up()
+        phases = project.result()["phases"]
+    assert [phase["value"] for phase in phases] == [near(189.313945), near(278.026384), near(192.926798)]

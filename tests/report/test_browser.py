@@ -5,7 +5,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import rot_net
-from tests.helpers import cli
+from tests.helpers import cli, near
 
 pytestmark = pytest.mark.browser
 expect.set_options(timeout=120_000)
@@ -131,3 +131,28 @@ def test_study_draws_its_chart(page, tmp_path, command, chart, lines):
     assert cli(*command.split(), "--out", tmp_path).returncode == 0
     page.goto((tmp_path / "report.html").as_uri())
     expect(page.locator(f"#{chart} .scatterlayer .trace")).to_have_count(lines)
+
+
+def drawn_optima(page):
+    traces = page.evaluate("document.querySelector('#closing .plot').data")
+    return [value for trace in traces if trace["name"] == "optimum" for value in trace["y"][::3]]
+
+
+def test_page_changes_a_bound_and_the_value_follows(page, watch):
+    url, _ = watch("cannery", "--runtime", "local")
+    page.goto(url)
+    expect(page.locator("#value")).to_have_text("153.675")
+    page.select_option("#node", "Topeka")
+    expect(page.locator("#max")).to_have_value("275")
+    page.fill("#min", "300")
+    page.fill("#max", "300")
+    page.get_by_role("button", name="Change bounds").click()
+    expect(page.locator("#phases tbody tr").last).to_contain_text(re.compile("Topeka: min 300, max 300.*solved"))
+    assert drawn_optima(page) == [near(153.675), near(153.675 + 25 * 0.126)]
+
+
+def test_report_draws_the_optimum_of_each_phase(page, tmp_path):
+    assert cli("run", "changing", "--runtime", "virtual", "--out", tmp_path).returncode == 0
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator("#phases tbody tr")).to_have_count(3)
+    assert drawn_optima(page) == [near(189.313945), near(278.026384), near(192.926798)]

@@ -1,5 +1,6 @@
 import json
 
+import rot_net
 from tests.helpers import http, near, wait_until
 
 
@@ -39,3 +40,41 @@ def test_only_the_token_can_change_anything(watch):
     ]:
         status, answer = http(f"{url}api/links", body, {"Authorization": f"Bearer {token}"})
         assert (status, said in json.loads(answer)["error"]) == (400, True)
+
+
+def test_api_changes_a_nodes_bounds_after_the_run_has_ended(watch, tmp_path):
+    url, token = watch("cannery", "--runtime", "local")
+    trusted = {"Authorization": f"Bearer {token}"}
+
+    def ended(version):
+        status, answer = http(f"{url}api/result")
+        return status == 200 and json.loads(answer)["version"] == version and json.loads(answer)
+
+    def after(change):
+        status, answer = http(f"{url}api/bounds", change, trusted)
+        assert status == 200, answer
+        return wait_until(lambda: ended(json.loads(answer)["version"]), "the new version")
+
+    wait_until(lambda: ended(1), "the first version")
+    assert after({"node": "Seattle", "max": 0})["status"] == "infeasible"
+    after({"node": "Seattle", "max": None})
+    result = after({"node": "Topeka", "min": 375, "max": 375})
+    assert (result["status"], result["value"]) == ("solved", near(153.675 + 100 * 0.126))
+    assert [phase["status"] for phase in result["phases"]] == ["solved", "infeasible", "solved", "solved"]
+    assert {"node": "Seattle", "min": 0, "max": None} in json.loads(http(f"{url}api/bounds")[1])
+    (tmp_path / "result.json").write_text(json.dumps(result))
+    found = rot_net.verify("cannery", tmp_path)
+    assert (found.ok, "Seattle and Topeka were changed" in found.notes[0]) == (True, True)
+
+    assert http(f"{url}api/bounds", {"node": "Seattle", "max": 1})[0] == 403
+    for body, said in [
+        ({"node": "Seatle", "max": 1}, 'Did you mean "Seattle"'),
+        ({"node": "Seattle"}, "nothing to set"),
+        ({"node": "Seattle", "max": "3"}, "must be a number"),
+        ({"node": "Seattle", "min": -1}, "from 0"),
+        ({"node": "Topeka", "max": 1}, "is above its max"),
+    ]:
+        status, answer = http(f"{url}api/bounds", body, trusted)
+        assert (status, said in json.loads(answer)["error"]) == (400, True)
+    assert http(f"{url}api/again", {}, trusted)[0] == 200
+    assert wait_until(lambda: ended(1), "the second run")["value"] == near(153.675)

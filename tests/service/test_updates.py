@@ -1,0 +1,90 @@
+"""The parts of an update: what a service is sent, what it accepts, and the move to a new agreement."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import pytest
+
+import rot_net
+from rot_net.launch.config import RunConfig
+from rot_net.launch.prepare import prepare
+from rot_net.network.hello import Readiness
+from rot_net.network.keys import Contact
+from rot_net.network.switchboard import Connections
+from rot_net.protocol.links.wire import BadPacket
+from rot_net.service.changeover import readiness
+from rot_net.service.core import ServiceCore
+from rot_net.service.obedience import Obedience
+from rot_net.service.reports import Orders, Update, pack
+from rot_net.service.updates import Dispatch, updated_config, updated_connections
+
+PREPARED = prepare(rot_net.load("changing")._topology, RunConfig(runtime="virtual"))
+JOINED = PREPARED.versions[1]
+DISPATCH = Dispatch(JOINED.parts, JOINED.observer.layout, True, resend_after=2.0)
+
+
+def orders_for(name):
+    return Orders(version=2, update=DISPATCH.update_for(name))
+
+
+def test_service_is_sent_only_its_own_numbers():
+    tables = orders_for("s1").update.tables
+    assert (tables["nodes"], tables["edges"]["utility"]) == ([{"name": "s1", "max": 7}], [6, 3])
+
+
+def test_update_fits_the_room_that_its_service_keeps():
+    for name in JOINED.parts:
+        assert len(pack(DISPATCH.update_for(name))) < PREPARED.configs[name].update_bytes
+
+
+@pytest.mark.parametrize("orders", [orders_for("s2"), Orders(version=2, update=Update({"service": 1}))])
+def test_update_that_is_anothers_or_malformed_is_refused(orders):
+    with pytest.raises(BadPacket):
+        updated_config(PREPARED.configs["s1"], orders)
+
+
+def test_update_cannot_bring_in_a_neighbour_whose_key_was_not_given():
+    known = Connections("", {"s1": Contact(), "s2": Contact()}, [])
+    with pytest.raises(BadPacket):
+        updated_connections(known, JOINED.parts["t2"])
+    told = replace(known, later_contacts={"s3": Contact()})
+    assert list(updated_connections(told, JOINED.parts["t2"]).contacts) == ["s1", "s2", "s3"]
+
+
+def test_service_that_takes_no_orders_takes_no_update():
+    said = []
+    admitted = Obedience(False, said.append).admit(orders_for("s1"))
+    assert (admitted.version, admitted.update) == (1, None)
+    assert said == ["refused the observer's order to take an update of its data"]
+
+
+def test_packet_of_another_version_is_refused():
+    packets = []
+    ServiceCore(PREPARED.configs["s1"], 1, lambda *sent: packets.append(sent)).start(1.0)
+    _, _, packet, size = next(sent for sent in packets if sent[0] == "t1")
+    for config, is_taken in ((PREPARED.configs["t1"], True), (replace(PREPARED.configs["t1"], version=2), False)):
+        core = ServiceCore(config, 1, lambda *_: None)
+        core.start(1.0)
+        assert core.receive("s1", packet, size, 1.0) is is_taken
+
+
+def reaches_along_a_chain(saved, length=5):
+    """Until nothing changes."""
+    told = dict.fromkeys(map(str, range(length)), Readiness())
+    for _ in range(4 * length):
+        for place in saved:
+            partners = {str(other): told[str(other)] for other in (place - 1, place + 1) if str(other) in told}
+            told[str(place)] = readiness("new", partners, told, enough=length)
+    return [one.reach for one in told.values()]
+
+
+def test_no_party_is_ready_until_all_have_saved_the_agreement():
+    for saved in combinations(range(5), 4):
+        assert max(reaches_along_a_chain(saved)) < 5
+    assert reaches_along_a_chain(range(5)) == [5] * 5
+
+
+def test_partner_counts_only_if_it_stays_and_has_saved_the_same_agreement():
+    partners = {"a": Readiness("other", 9)}
+    assert readiness("new", partners, ["a"], 5).reach == 1
+    assert readiness("new", partners, [], 5).reach == 5
