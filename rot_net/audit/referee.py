@@ -137,7 +137,7 @@ class Referee:
             self._rounds_to_go = min(self._rounds_to_go, verdict.rounds / 16)
 
     def _shortest_wait(self, rounds: float) -> int:
-        """Between audits. A warm start that is nearly there would otherwise spend most of its rounds waiting for one."""
+        """Between audits. A warm start that is nearly there would otherwise spend most rounds waiting for one."""
         is_nearly_there = rounds <= self._eager_until and self._last[0] < NEARLY_THERE * self.settings.tol
         return SHORTEST_STRETCH // 2 if is_nearly_there else SHORTEST_STRETCH
 
