@@ -150,9 +150,8 @@ def show_outcome(outcome: Outcome) -> None:
     solved = outcome.status in (Status.SOLVED, Status.ROUNDED)
     headline = f"{outcome.status}: certified value {figure(outcome.value)}" if solved else outcome.status.value
     said = sentences(outcome)
-    first = int(len(outcome.phases) > 1)  # Which version it is for is said with the details.
-    if solved and said[first] == lead(outcome):
-        out.print(printable(said.pop(first)), style="bold", soft_wrap=not out.is_terminal)
+    if solved and said[0] == lead(outcome):
+        out.print(printable(said.pop(0)), style="bold", soft_wrap=not out.is_terminal)
     out.print(headline, style="bold green" if solved else "bold yellow")
     for sentence in said:
         out.print(printable(sentence), soft_wrap=not out.is_terminal)

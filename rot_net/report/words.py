@@ -205,12 +205,13 @@ def _without_audit(outcome: Outcome) -> list[str]:
 
 def sentences(outcome: Outcome) -> list[str]:
     """What the plan is really worth, with and without the attack, and then how sure we are."""
-    said = [*_reason(outcome), *_phases(outcome), *_disputes(outcome)]
+    said = [*_reason(outcome), *_disputes(outcome)]
     if outcome.value is None:
-        return said + _without_audit(outcome)
+        return said + _without_audit(outcome) + _phases(outcome)
     if outcome.losses:
         said.append(f"Lost for good: {outcome.losses}. What follows is for the network that is left.")
-    said += [lead(outcome), *_worth(outcome), *outcome.notes, *(_privacy(outcome.privacy) if outcome.privacy else ())]
+    said += [lead(outcome), *_phases(outcome), *_worth(outcome)]
+    said += [*outcome.notes, *(_privacy(outcome.privacy) if outcome.privacy else ())]
     if outcome.status != Status.SOLVED and (outcome.violation or 0) > outcome.options.get("tol", 0):
         missed = "a minimum, or a hub's balance," if outcome.layout.hubs else "a minimum"
         said.append(f"It still misses {missed} by {100 * (outcome.violation or 0):.3g}%.")

@@ -147,7 +147,7 @@ def test_page_changes_a_bound_and_the_value_follows(page, watch):
     page.fill("#min", "300")
     page.fill("#max", "300")
     page.get_by_role("button", name="Change bounds").click()
-    expect(page.locator("#phases tbody tr").last).to_contain_text(re.compile("Topeka: min 300, max 300.*solved"))
+    expect(page.locator("#phases tbody tr").last).to_contain_text(re.compile("solved.*Topeka: min 300, max 300"))
     assert drawn_optima(page) == [near(153.675), near(153.675 + 25 * 0.126)]
 
 

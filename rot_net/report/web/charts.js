@@ -43,9 +43,10 @@ function optimumOf(view, end) {
 function drawPhases(view) {
   const rows = view.phases.slice(-500);
   drawTable(card("phases", "Phases", "wide"), { rows, count: rows.length }, [
-    ["version", (row) => count(row.version)], ["at", (row) => `${figure(row.at, 4)}s`], ["change", (row) => row.text, true],
+    ["version", (row) => count(row.version)], ["at", (row) => `${figure(row.at, 4)}s`],
     ["status", (row) => row.status.replace("_", " "), true], ["value", (row) => figure(row.value)], ["bound", (row) => figure(row.bound)],
     ["rounds", (row) => count(row.rounds)], ["seconds", (row) => figure(row.seconds, 3)], ["moved", (row) => figure(row.moved, 4)],
+    ["change", (row) => row.text, true],
   ]);
 }
 
