@@ -72,6 +72,11 @@ class Phases:
         """When the next is due, if this phase has ended."""
         return self._to_come[0].change.at if self._ending and self._to_come else None
 
+    @property
+    def ended_at(self) -> float | None:
+        """When this phase did, in seconds from the start of the run."""
+        return self._ending.seconds if self._ending else None
+
     def has_part(self, name: str) -> bool:
         """Whether this service is one of the version that is in force."""
         return name in self.current.observer.neighbours

@@ -14,6 +14,7 @@ from rot_net.network.faults import Changes
 from rot_net.network.scenario import UPDATE
 from rot_net.network.timeline import ServiceEvent
 from rot_net.protocol.links.wire import Packet
+from rot_net.protocol.peers.states import ENDED
 from rot_net.service.core import ServiceCore
 from rot_net.service.hooks import Hooks
 from rot_net.service.reports import Orders
@@ -22,6 +23,7 @@ from rot_net.service.updates import updated_config
 # Services take a time of 0 for "never", so the simulated clock starts later.
 EPOCH = 1024.0
 STEPS_BETWEEN_CHECKS = 64  # of the real clock, and for Ctrl-C
+LONGEST_IDLING = 30.0  # seconds
 _PACKET = 4  # its place in an item of the agenda
 
 
@@ -140,6 +142,11 @@ class Simulation:
             return timed_out(self._timeout)
         return None
 
+    def _is_idle(self, core: ServiceCore) -> bool:
+        """Long after a phase has ended there are only pings. Leaving them out lets the clock leap to the update."""
+        ended_at = self.phases.ended_at
+        return ended_at is not None and self.now - EPOCH > ended_at + LONGEST_IDLING and core.peer.state in ENDED
+
     def _step(self) -> bool:
         """Play the next item of the agenda. Returns whether the run is over."""
         now, _, host, cause, packet, size = heappop(self._agenda)
@@ -149,6 +156,8 @@ class Simulation:
             core.receive(cause, packet, size, now)
         elif cause is None and core and now == host.armed:
             host.armed = inf
+            if self._is_idle(core):
+                return False
             core.wake(now)
         elif isinstance(cause, ServiceEvent):
             self._apply(host, cause)

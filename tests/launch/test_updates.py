@@ -78,6 +78,13 @@ def test_traffic_of_a_service_that_has_left_is_still_counted(tmp_path):
     assert {"t1", "s3"} <= {link.sender for link in result.links if link.sent}
 
 
+def test_simulated_clock_leaps_over_a_long_wait_with_a_restart_in_it():
+    restart = {"at": "500h", "action": "restart", "node": "shop"}
+    result = simulate(shop(), [restart, update("1000h", shop(demand=6))])
+    assert (statuses(result), result.value) == (["solved", "solved"], near(12))
+    assert result.messages.sent < 1000
+
+
 # Going on from where it was
 
 
