@@ -10,6 +10,8 @@ import pytest
 import rot_net
 from examples.own_method import PrimalDual, Source, Target
 from rot_net.model.generate import generate
+from rot_net.network.scenario import read_scenario
+from rot_net.network.timeline import plan_timeline
 from tests.helpers import PAPER, ROOT, cli, game_of, near, problem_of, simulate
 
 CHANGING = ROOT / "tests/networks/changing"
@@ -192,11 +194,24 @@ def test_event_may_name_a_node_that_joins_later():
     assert first.seconds < 1 and second.seconds > 3
 
 
-def test_rule_for_all_links_reaches_groups_that_an_update_dissolves():
-    network = {"links": [{"node": "*", "delay": "50ms"}], "events": [update("60s", shop())]}
-    result = simulate(shop(more=["cafe", "bar"]), network=network, services=2)
-    assert {"targets:1", "shop"} <= {link.sender for link in result.links}
-    assert [link.delay for link in result.links] == [near(0.05)] * 4
+def test_pattern_reaches_every_group_that_an_update_moves_a_node_through():
+    members = {"mill": ["mill"], "targets:1": ["shop", "cafe"], "shop": ["shop"], "cafe": ["cafe"]}
+    neighbours = {"mill": ["targets:1", "shop", "cafe"]}
+    timeline = plan_timeline(read_scenario({"links": [{"from": "mill", "delay": "1s"}]}), members, neighbours)
+    assert [peer for _, peer, _ in timeline.schedules["mill"].changes] == neighbours["mill"]
+
+
+def test_service_that_has_left_for_good_stays_out_of_later_versions():
+    events = [{"at": "0s", "action": "leave", "node": "t3"}, update("60s", with_supplies_times(0.8))]
+    result = simulate(events=events, on_lost="replan", timeout=600)
+    assert (statuses(result), result.lost) == (["solved", "solved"], ["t3"])
+
+
+def test_services_start_afresh_after_a_proven_lie():
+    lie = {"at": "0s", "action": "lie", "node": "t1", "how": "inflate", "by": 3, "for": "20s"}
+    result = simulate(events=[lie, update("30s", rot_net.load("paper"))])
+    assert statuses(result) == ["disputed", "solved"]
+    assert (result.amounts == simulate().amounts).all()
 
 
 def test_lie_after_an_update_is_proved_against_the_liar_alone():
