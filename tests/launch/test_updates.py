@@ -203,7 +203,9 @@ def test_pattern_reaches_every_group_that_an_update_moves_a_node_through():
 
 def test_service_that_has_left_for_good_stays_out_of_later_versions():
     events = [{"at": "0s", "action": "leave", "node": "t3"}, update("60s", with_supplies_times(0.8))]
-    result = simulate(events=events, on_lost="replan", timeout=600)
+    simulator = rot_net.Simulator("paper", network={"events": events}, on_lost="replan", timeout=600)
+    result = simulator.finish()
+    assert simulator.seconds < 100
     assert (statuses(result), result.lost) == (["solved", "solved"], ["t3"])
 
 
