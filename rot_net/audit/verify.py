@@ -267,7 +267,8 @@ def verify(played: Game, outcome: Outcome, tol: float | None = None) -> Verifica
 def verify_asked(asked: Game, outcome: Outcome, tol: float | None, allow_shortfall: bool) -> Verification:
     """Against a game as its user gave it, whose totals may need balancing."""
     tol = Settings(tol=outcome.options.get("tol", 1e-6) if tol is None else tol).tol
-    reduction = reduce_problem(asked, tol, allow_shortfall)
+    ships_whole_units = allow_shortfall and bool(outcome.options.get("whole"))
+    reduction = reduce_problem(asked, tol, allow_shortfall, integer=ships_whole_units)
     found = verify(reduction.game, replace(outcome, node_prices=None).plus(-asked.constant), tol)
     if asked.constant:
         found.notes.append(f"The figures here leave out the problem's constant of {asked.constant:.10g}.")

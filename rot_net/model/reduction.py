@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from rot_net.model.errors import InputError
-from rot_net.model.feasibility import Shortage, find_shortage, why_no_plan, why_not_whole
+from rot_net.model.feasibility import Shortage, find_shortage, rounded_inwards, why_no_plan, why_not_whole
 from rot_net.model.game import Game, Layout
 from rot_net.model.hubs import halved, has_whole_hubs
 from rot_net.model.jit import Floats, Ints
@@ -106,13 +106,22 @@ def _network_reduced(asked: Game, allow_shortfall: bool, integer: bool) -> Reduc
     return Reduction(asked, game, why_not_whole(game) if integer else None)
 
 
+def _in_whole_units_if_short(game: Game) -> Game:
+    """All there is to ship is then a supply's whole units, and not its fraction too."""
+    tight = rounded_inwards(game)
+    has_whole_totals = all((side.low <= side.high).all() for side in (tight.sources, tight.targets))
+    return tight if has_whole_totals and find_shortage(tight) else game
+
+
 def reduce_problem(asked: Game, tol: float, allow_shortfall: bool = False, integer: bool = False) -> Reduction:
     """The game to play, or why there is no plan. With `integer`, only a plan of integer amounts counts."""
     if asked.hubs or asked.floor is not None:
         return _network_reduced(asked, allow_shortfall, integer)
     _ = asked.size  # This refuses an unbounded game.
     reduction = Reduction(asked, asked)
-    shortage = find_shortage(asked, worst=allow_shortfall)
+    if integer and allow_shortfall:
+        reduction = Reduction(asked, _in_whole_units_if_short(asked))
+    shortage = find_shortage(reduction.game, worst=allow_shortfall)
     for _ in range(MOST_REPAIRS):
         repaired = shortage and _repaired(reduction, shortage, tol, allow_shortfall)
         if not repaired:

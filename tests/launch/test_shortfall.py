@@ -48,3 +48,13 @@ def test_deployed_observer_says_who_went_short(tmp_path):
     outcome = Simulation(PreparedRun(configs, [Version(observer)], [], RunConfig(runtime="virtual")), Hooks()).run()
     assert outcome.status == "solved"
     assert [(row.target, row.shortfall) for row in outcome.shortfall] == [("t2", near(1))]
+
+
+@pytest.mark.parametrize("run", [rot_net.solve, simulate])
+@pytest.mark.parametrize(("supply", "shipped"), [([2.5, 40], 42), ([30.5, 29.5], 59)])
+def test_whole_plan_ships_all_the_whole_units_of_a_fractional_supply(run, supply, shipped):
+    problem = rot_net.Problem([[4, 6], [5, 3]], supply=supply, demand=[25, 35])
+    result = run(problem, whole=True, allow_shortfall=True)
+    assert (result.status, result.amounts.sum()) == ("solved", shipped)
+    assert sum(row.shortfall for row in result.shortfall) == 60 - shipped
+    assert rot_net.verify(problem, result, allow_shortfall=True)
