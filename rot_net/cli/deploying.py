@@ -103,6 +103,8 @@ def deploy(
     if withheld and examine:
         raise InputError(f"--examine gives the observer all the data, and {withheld} keeps some from it. Choose one.")
     game = topology.game
+    if any(one.whole for one in topology.games):
+        note("`whole` has no effect in a deployment, since rounding needs a launcher. The plan may have fractions.")
     if topology.scenario.updates:
         _check_updates(topology, withheld, config)
         if not examine:

@@ -1,6 +1,7 @@
 """Checks that a problem has a plan, before anything is run on it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from rot_net.audit.result import Outcome, Status, assemble
@@ -14,6 +15,11 @@ from rot_net.model.reduction import Reduction, reduce_problem
 from rot_net.solvers import rounding
 
 Note = Callable[[str], None]
+
+
+def with_flags_settled(config: RunConfig, game: Game) -> RunConfig:
+    """A problem may ask for an integer plan by itself."""
+    return replace(config, whole=bool(config.whole or game.whole), allow_shortfall=bool(config.allow_shortfall))
 
 
 def checked(game: Game, config: RunConfig, note: Note) -> tuple[Reduction, Outcome | None]:
@@ -38,6 +44,7 @@ def checked(game: Game, config: RunConfig, note: Note) -> tuple[Reduction, Outco
 
 def admitted(game: Game, config: RunConfig, note: Note) -> Admitted:
     """For a negotiation."""
+    config = with_flags_settled(config, game)
     if config.whole and game.private:
         raise InputError("--whole rounds with every party's true utilities, so it does not go with privacy.")
     reduction, refusal = checked(game, config, note)

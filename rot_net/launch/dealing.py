@@ -8,11 +8,11 @@ from rot_net.launch.config import RunConfig
 from rot_net.launch.versions import Admitted
 from rot_net.methods.agents import owns_messages
 from rot_net.methods.registry import check_method
-from rot_net.model.errors import InputError
+from rot_net.model.errors import InputError, listing
 from rot_net.model.features import features_of
 from rot_net.model.game import Game
 from rot_net.model.node_data import NodeData
-from rot_net.model.split import split
+from rot_net.model.split import node_labels, split
 from rot_net.model.start import Start, with_start
 from rot_net.network.scenario import ProblemUpdate
 
@@ -38,14 +38,35 @@ def _check_hubs(game: Game, launch: RunConfig) -> None:
         raise InputError(f"{option} does not go with hubs. Leave it out.")
 
 
-def _check_same_kind(first: Game, later: Game, launch: RunConfig) -> None:
+def _check_same_objective(first: Game, later: Game) -> None:
     if later.minimize != first.minimize:
         held = {True: "costs", False: "utilities"}
         raise InputError(
             f"it has {held[later.minimize]}, and the run starts with {held[first.minimize]}. Use one kind."
         )
-    if later.whole != first.whole and not (later.whole and launch.whole):
-        raise InputError("only one of this problem and the first asks for whole amounts. Ask in both, or in neither.")
+
+
+def _has_privacy(game: Game) -> dict[str, bool]:
+    """By node."""
+    labels = node_labels(game)
+    return {
+        name: side.privacy is not None and bool(side.privacy[node])
+        for side, names in ((game.sources, labels["source"]), (game.targets, labels["target"]))
+        for node, name in enumerate(names)
+    }
+
+
+def check_privacy_lasts(games: list[Game]) -> None:
+    """One version with no noise would give away numbers that the noise of another is there to hide."""
+    if len(games) < 2 or not any(game.private for game in games):
+        return
+    nodes = [entry for game in games for entry in _has_privacy(game).items()]
+    private = {name for name, has_privacy in nodes if has_privacy}
+    if exposed := sorted({name for name, has_privacy in nodes if not has_privacy} & private):
+        raise InputError(
+            f"there is privacy for {listing(exposed)} in only some versions of the problem, and the others would give "
+            "it away. Give it in every file, or to all nodes with --privacy."
+        )
 
 
 @dataclass(frozen=True)
@@ -70,7 +91,7 @@ class Dealer:
         """An update that has no plan is no error: its phase says so, and the run goes on."""
         place = f"{update.place}, {update.describe()}"
         try:
-            _check_same_kind(first, update.game, self.launch)
+            _check_same_objective(first, update.game)
             problem = admitted(update.game, self.launch, lambda line: self.note(f"{place}: {line}"))
             dealt = self.deal(problem)
         except InputError as error:

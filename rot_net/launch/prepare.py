@@ -10,7 +10,7 @@ from rot_net.audit.iterates import most_rounds_recorded
 from rot_net.audit.result import Row
 from rot_net.launch.admission import admitted
 from rot_net.launch.config import RunConfig
-from rot_net.launch.dealing import Dealer, Dealt
+from rot_net.launch.dealing import Dealer, Dealt, check_privacy_lasts
 from rot_net.launch.options import negotiation_options
 from rot_net.launch.versions import Admitted, Change, PreparedRun, Version, later_version, network_of
 from rot_net.methods.agents import owns_messages
@@ -187,6 +187,7 @@ def prepare(
     if owns_messages(method.kind):
         _check_lies_of_agents(scenario, method.name)
         launch = replace(launch, method=method, pacing="free")
+    check_privacy_lasts(topology.games)
     dealer = Dealer(launch, _service_count(topology, launch), hooks.on_note)
     dealt = [dealer.deal(first or Admitted(topology.game, topology.game), start)]
     dealt += [dealer.deal_update(topology.game, update) for update in scenario.updates]

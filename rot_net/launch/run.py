@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 from rot_net.audit.result import Outcome
 from rot_net.files.formats.topology import Topology, read_network
 from rot_net.files.text import Reading
-from rot_net.launch.admission import admitted, checked
+from rot_net.launch.admission import admitted, checked, with_flags_settled
 from rot_net.launch.config import RunConfig
 from rot_net.launch.finish import finish
 from rot_net.launch.options import solve_options
@@ -44,15 +44,10 @@ def configured(topology: Topology, config: RunConfig, note: Callable[[str], None
     return Topology(topology.game, scenario, network).amended(private)
 
 
-def _with_flags_settled(config: RunConfig, game: Game) -> RunConfig:
-    """A problem may ask for an integer plan by itself."""
-    return replace(config, whole=bool(config.whole or game.whole), allow_shortfall=bool(config.allow_shortfall))
-
-
 def solve(game: Game, config: RunConfig, hooks: Hooks) -> Outcome:
     """With no network. The method may also be "auto" or "conic"."""
     chosen = config.method if isinstance(config.method, Plugin) else solve_method(config.method)
-    config = _with_flags_settled(config, game)
+    config = with_flags_settled(config, game)
     reduction, refusal = checked(game, config, hooks.on_note)
     options = solve_options(config, chosen if isinstance(chosen, str) else chosen.name)
     if refusal:
@@ -119,7 +114,7 @@ def readied(topology: Topology, config: RunConfig, hooks: Hooks) -> PreparedRun 
     from rot_net.launch.prepare import prepare
 
     config.check_runtime()
-    config = _with_flags_settled(config.loaded(), topology.game)
+    config = config.loaded()
     topology = configured(topology, config, hooks.on_note)
     first = admitted(topology.game, config, hooks.on_note)
     start = start_of(config.start, first.game, hooks.on_note)

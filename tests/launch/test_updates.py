@@ -237,6 +237,15 @@ def test_each_change_to_private_utilities_spends_epsilon_again():
     assert simulate("private", [update("9s", changed)], **options).privacy.epsilon == 20
 
 
+@pytest.mark.parametrize("is_first_private", [True, False])
+def test_node_cannot_have_privacy_in_only_some_versions(is_first_private):
+    targets = [{"name": "shop", "demand": 4, "privacy": 1, "sensitivity": 1}]
+    private = rot_net.Problem.from_rows([("mill", "shop", 2)], [("mill", 10)], targets)
+    first, later = (private, shop()) if is_first_private else (shop(), private)
+    with pytest.raises(rot_net.InputError, match="privacy for shop in only some versions"):
+        simulate(first, [update("1s", later)])
+
+
 # Users' methods
 
 
@@ -323,6 +332,14 @@ def test_flags_change_every_version():
     assert [phase["value"] for phase in json.loads(done.stdout)["phases"]] == [
         near(rot_net.solve(one).value) for one in problems
     ]
+
+
+def test_whole_is_asked_for_by_each_version_or_by_the_flag_for_all():
+    fractional = rot_net.Problem(target_utility=[[1.0]], supply=2.5)
+    whole = problem_of(replace(game_of(fractional), whole=True))
+    events = [update("5s", fractional), update("10s", whole)]
+    assert [phase.value for phase in simulate(whole, events).phases] == [2, near(2.5), 2]
+    assert [phase.value for phase in simulate(whole, events, whole=True).phases] == [2, 2, 2]
 
 
 def test_solve_says_that_it_takes_the_problem_at_the_start():
