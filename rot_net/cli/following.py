@@ -15,11 +15,11 @@ from rot_net.launch.join import Member, Seat
 from rot_net.model.errors import InputError, listing
 from rot_net.model.kept_noise import KeptNoise
 from rot_net.network.hello import Readiness
-from rot_net.network.switchboard import CONNECTED
+from rot_net.network.switchboard import Switchboard
 from rot_net.protocol.peers.standing import LAST_EPOCH
 from rot_net.protocol.peers.states import State
 from rot_net.report.share import version_in
-from rot_net.service.changeover import readiness
+from rot_net.service.changeover import has_moved_on, readiness
 from rot_net.service.config import ServiceConfig
 from rot_net.service.live import Service, clock
 from rot_net.service.own_share import OwnShare
@@ -42,6 +42,7 @@ class _Saved(NamedTuple):
     """A new agreement that this party has saved, and that is not yet in force."""
 
     agreement: Agreement
+    fingerprint: str
     seat: Seat | None  # None if it leaves this party out
     config: ServiceConfig | None = None  # once the party's data fits it
 
@@ -106,6 +107,8 @@ class StandingParty(Party):
             if saves.are_at_rest:
                 service.change_data(config.data)
                 saves.watch([self._files.data_path])
+                if self._saved:  # Numbers that have now been replaced must not come back with the new agreement.
+                    self._saved = self._saved._replace(config=None)
         except InputError as error:
             if not (self._saved and self._saved.seat):
                 self._report(error, "data")
@@ -122,8 +125,7 @@ class StandingParty(Party):
             return
         if self._files.data.are_at_rest:
             self._saved = saved._replace(config=config)
-            if saved.config is None:
-                self.log("the new agreement takes effect when every party has saved it")
+            self.log("the new agreement takes effect when every party has saved it")
 
     def _read_agreement(self) -> None:
         files = self._files
@@ -141,40 +143,48 @@ class StandingParty(Party):
             self._fit_data_to_saved()
 
     def _as_saved(self, agreement: Agreement) -> _Saved | None:
-        if agreement.fingerprint == self._seat.agreement.fingerprint:
+        fingerprint = agreement.fingerprint
+        if fingerprint == self._seat.agreement.fingerprint:
             self.log(f"{self._files.agreement_path} means the same as the agreement that is in force")
             return None
         if self._member.name not in agreement.parties:
             self.log("the new agreement leaves this party out. It will leave when its partners have moved on")
-            return _Saved(agreement, None)
+            return _Saved(agreement, fingerprint, None)
         seat = self._take_seat(agreement)
         if seat.refusal:
             raise InputError(f"{self._files.agreement_path}: it has no plan. {seat.refusal}")
-        return _Saved(agreement, seat)
+        return _Saved(agreement, fingerprint, seat)
 
     # Moving to a new agreement
 
+    def _has_a_partner_moved_on(self, board: Switchboard, saved: _Saved) -> bool:
+        before = self._seat.agreement.parties
+        after = saved.agreement.parties
+        new_partners = saved.seat.connections.contacts if saved.seat else {}
+
+        def would_meet(partner: str) -> bool:
+            return partner in new_partners and all(before[one] == after[one] for one in (partner, self._member.name))
+
+        patience = self._seat.config.settings.patience
+        return any(
+            has_moved_on(board, partner, saved.fingerprint, would_meet(partner), patience)
+            for partner in self._seat.connections.contacts
+        )
+
     def _change_over_if_due(self, service: Service) -> None:
-        """If a partner is gone, or has moved on, the old agreement can no longer be negotiated, so nothing waits."""
         saved = self._saved
         board = service.switchboard
-        partners = self._seat.connections.contacts
-        if saved is None:
-            board.announce(Readiness())
-            return
-        is_old_one_over = any(board.status(name) != CONNECTED for name in partners)
-        if saved.seat is None:
-            if is_old_one_over:
-                self._withdraw(service)
-        elif saved.config is None:
-            board.announce(Readiness())
-        else:
+        if saved and saved.seat and saved.config:
             enough = self._seat.config.settings.confirmations
-            theirs = {name: board.readiness_of(name) for name in partners}
-            own = readiness(saved.seat.connections.fingerprint, theirs, saved.agreement.parties, enough)
+            theirs = {name: board.readiness_of(name) for name in self._seat.connections.contacts}
+            own = readiness(saved.fingerprint, theirs, saved.agreement.parties, enough)
             board.announce(own)
-            if own.reach >= enough or is_old_one_over:
+            if own.reach >= enough or self._has_a_partner_moved_on(board, saved):
                 self._change_over(service, saved.seat, saved.config)
+            return
+        board.announce(Readiness())
+        if saved and saved.seat is None and self._has_a_partner_moved_on(board, saved):
+            self._withdraw(service)
 
     def _change_over(self, service: Service, seat: Seat, config: ServiceConfig) -> None:
         self._saved = None

@@ -16,6 +16,7 @@ from rot_net.model.game import Game
 from rot_net.model.node_data import NodeData
 from rot_net.model.privacy import check_limit, with_privacy
 from rot_net.model.reduction import reduce_problem
+from rot_net.model.refusals import UnmetMinimums
 from rot_net.model.split import node_count, split
 from rot_net.network.addresses import Address
 from rot_net.network.keys import public_key, read_secret
@@ -110,7 +111,10 @@ class Member:
         if reduction.note:
             note(reduction.note)
         config = replace(seat.config, noise_folder=self.key.with_name(f"{self.key.name}.noise"))
-        return replace(seat, config=config, refusal=str(reduction.refusal) if reduction.refusal else None)
+        refusal = reduction.refusal
+        if isinstance(refusal, UnmetMinimums):
+            refusal = replace(refusal, may_ship_all=False)
+        return replace(seat, config=config, refusal=str(refusal) if refusal else None)
 
     def limit_at(self, seat: Seat) -> float | None:
         """On its total ε. A party that stays up and sets none spends only what one run would."""

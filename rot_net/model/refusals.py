@@ -27,6 +27,7 @@ class UnmetMinimums(Refusal):
     need: float
     available: float
     integer: bool = False  # The figures are those of the bounds rounded inwards.
+    may_ship_all: bool = True  # The command has --allow-shortfall.
 
     def _need(self) -> str:
         needs = "needs" if len(self.nodes) == 1 else "need"
@@ -47,7 +48,7 @@ class UnmetMinimums(Refusal):
             parts.append("in whole units,")
         parts.append(f"{self._need()}, but {self._limit()}.")
         parts.append(f"The shortfall is {self.need - self.available:.10g}.")
-        if self.of_targets and not self.integer and not self.without:
+        if self.of_targets and not self.integer and not self.without and self.may_ship_all:
             parts.append("To ship all there is, add --allow-shortfall.")
         return " ".join(parts)
 

@@ -241,6 +241,14 @@ class Switchboard:
     def readiness_of(self, name: str) -> Readiness:
         return self._neighbours[name].readiness
 
+    def disagrees(self, name: str) -> bool:
+        """Whether its last hello was for another agreement."""
+        return self._neighbours[name].disagrees
+
+    def silence_of(self, name: str) -> float:
+        """Seconds since it was last heard."""
+        return self._loop.time() - self._neighbours[name].heard
+
     def rejected(self) -> Counter[str]:
         """What was dropped before it reached the protocol, by cause."""
         counts = Counter(self._rejected)

@@ -153,7 +153,7 @@ def test_file_that_is_wrong_or_half_written_leaves_the_last_good_one_in_force(fl
     flour.agreement["targets"][1]["min"] = 6
     flour.agreement["sources"][0]["max"] = 5
     flour.save("bakery.toml")
-    flour.said("bakery", "it has no plan")
+    flour.said("bakery", "The shortfall is 1. The last good agreement")
     flour.edit("bakery", mill=6)
     assert (flour.agreed(), flour.version) == (near(AT_FIRST + 8), 2)
 
@@ -167,6 +167,47 @@ def test_old_agreement_holds_until_all_have_saved_the_new(flour):
     assert flour.agreed() == near(AT_FIRST + 2)
     flour.save("cafe.toml")
     assert flour.agreed() == near(8 * 5 + 6 * 4)
+
+
+def test_partners_restart_does_not_move_a_party_to_an_agreement_that_only_it_has_saved(idle):
+    for name in idle.names:
+        idle.follow(name, "--patience", "2s")
+    idle.agreed()
+    idle.save("mill.toml", tol=1e-7)
+    idle.said("mill", "when every party has saved it")
+    idle.processes["cafe"].kill()
+    idle.edit("bakery", mill=6)
+    idle.said("mill", "gone silent")
+    idle.follow("cafe", "--patience", "2s")
+    assert idle.agreed() == near(AT_FIRST + 8)
+
+
+def test_partner_that_is_restarted_with_the_new_agreement_is_followed(flour):
+    flour.processes["cafe"].kill()
+    flour.agreement["sources"][0]["max"] = 14
+    for name in flour.names:
+        flour.save(f"{name}.toml")
+    flour.follow("cafe")
+    assert flour.agreed() == near(8 * 5 + 6 * 3)
+
+
+def test_numbers_that_were_replaced_do_not_come_back_with_a_new_agreement(flour):
+    flour.add_shop()
+    flour.save("mill.toml")
+    flour.edit("mill", cafe=100, shop=1)
+    flour.said("mill", "when every party has saved it")
+    del flour.numbers["mill"]["shop"]
+    flour.edit("mill", cafe=3)
+    assert flour.agreed() == near(AT_FIRST + 2)
+    flour.follow("shop")
+    for name in ("bakery", "cafe"):
+        flour.save(f"{name}.toml")
+        flour.said(name, "when every party has saved it")
+    flour.edit("bakery", mill=6)
+    assert flour.agreed() == near(AT_FIRST + 2 + 8)
+    flour.edit("mill", shop=1)
+    flour.names.append("shop")
+    assert flour.agreed() == near(flour.best())
 
 
 def test_party_that_a_new_agreement_leaves_out_ends_with_an_empty_share(flour):
