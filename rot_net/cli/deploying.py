@@ -62,6 +62,8 @@ def _sized_for_own_data(game: "Game", is_withheld: bool) -> "Game":
 
 
 def _check_updates(topology: "Topology", withheld: str, config: RunConfig) -> None:
+    if not topology.scenario.updates:
+        return
     if withheld or any(game.private for game in topology.games):
         raise InputError(
             f"the observer makes the updates, and holds every party's numbers for that, so {withheld or 'privacy'} "
@@ -69,6 +71,14 @@ def _check_updates(topology: "Topology", withheld: str, config: RunConfig) -> No
         )
     if config.allow_shortfall:
         raise InputError("--allow-shortfall does not go with updates in a deployment. Lower the demands yourself.")
+
+
+def _need_for_topology(topology: "Topology", withheld: str, config: RunConfig) -> str | None:
+    """Why the observer is to hold it, though nobody asked."""
+    if topology.scenario.updates:
+        return "There are updates to make"
+    has_liars = topology.scenario.has_lies or config.liars
+    return "Some service lies" if has_liars and not withheld and not topology.game.private else None
 
 
 def deploy(
@@ -105,14 +115,10 @@ def deploy(
     game = topology.game
     if any(one.whole for one in topology.games):
         note("`whole` has no effect in a deployment, since rounding needs a launcher. The plan may have fractions.")
-    if topology.scenario.updates:
-        _check_updates(topology, withheld, config)
-        if not examine:
-            examine = True
-            note("The observer makes the updates, so it gets the whole topology, as with --examine.")
-    if (topology.scenario.has_lies or config.liars) and not (examine or withheld or game.private):
+    _check_updates(topology, withheld, config)
+    if not examine and (need := _need_for_topology(topology, withheld, config)):
         examine = True
-        note("Some service lies, so the observer gets the whole topology, as with --examine.")
+        note(f"{need}, so the observer gets the whole topology, as with --examine.")
     config = replace(config, runtime="containers", watch=True, holds_topology=examine)
     admitted, refusal = checked(game, config, note)
     if refusal:
