@@ -143,7 +143,7 @@ class Party:
 
     def on_report(self, service: Service, report: Report) -> None:
         self._latest = service, report
-        state = report.state, report.epoch, report.generation, report.version
+        state = report.state, report.epoch, report.generation, service.core.version
         if state == self._state:
             return
         self._state = state

@@ -55,6 +55,7 @@ class Service:
     def _renew(self, config: ServiceConfig, generation: int) -> None:
         self.core = ServiceCore(config, time.time_ns(), self._carry, generation)
         self.core.urgent = True
+        self._version = config.version  # NOT_YET once it is known that another is in force
         self._neighbour_has_begun = False
         self._last_large: dict[str, int] = {}  # for each neighbour, the serial of the last packet that was not small
 
@@ -81,7 +82,7 @@ class Service:
 
     def start(self, seconds: float = 0.0) -> None:
         """Begin, unless it has already, or is to join with an update."""
-        if self.config.version == NOT_YET:
+        if self._version == NOT_YET:
             return
         now = clock()
         grace = 0.0
@@ -104,6 +105,7 @@ class Service:
     def obey(self, orders: Orders) -> None:
         """Raises BadPacket if an update makes no sense."""
         if not self._catch_up(orders):
+            self._version = NOT_YET
             self.core.obey(Orders(stop=True), clock())
             self._attend()
             return
@@ -118,7 +120,7 @@ class Service:
         """Move to the orders' run, and to their version of the problem. Returns whether it has that version."""
         generation = max(orders.generation, self.core.generation)
         is_same_run = generation == self.core.generation
-        if is_same_run and orders.version == self.config.version:
+        if is_same_run and orders.version == self._version:
             return True
         first_config, first_connections = self._first
         config = updated_config(first_config, orders)
@@ -132,7 +134,9 @@ class Service:
     def report(self) -> None:
         report = self.core.report(clock(), self.switchboard.address)
         rejected = dict(Counter(report.rejected) + self.switchboard.rejected())
-        self._send_report(replace(report, rejected=rejected, real_traffic=self.switchboard.real_traffic()))
+        self._send_report(
+            replace(report, version=self._version, rejected=rejected, real_traffic=self.switchboard.real_traffic())
+        )
 
     def _carry(self, peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
         link = self.core.peer.links[peer]

@@ -1,5 +1,6 @@
 """The parts of an update: what a service is sent, what it accepts, and the move to a new agreement."""
 
+from contextlib import closing
 from dataclasses import replace
 from itertools import combinations
 
@@ -9,11 +10,13 @@ import rot_net
 from rot_net.launch.config import RunConfig
 from rot_net.launch.prepare import prepare
 from rot_net.network.hello import Readiness
-from rot_net.network.keys import Contact
+from rot_net.network.keys import Contact, new_secret
+from rot_net.network.sockets import Sockets
 from rot_net.network.switchboard import Connections
 from rot_net.protocol.links.wire import BadPacket
 from rot_net.service.changeover import readiness
 from rot_net.service.core import ServiceCore
+from rot_net.service.live import Service
 from rot_net.service.obedience import Obedience
 from rot_net.service.reports import Orders, Update, pack
 from rot_net.service.updates import Dispatch, updated_config, updated_connections
@@ -88,3 +91,16 @@ def test_partner_counts_only_if_it_stays_and_has_saved_the_same_agreement():
     partners = {"a": Readiness("other", 9)}
     assert readiness("new", partners, ["a"], 5).reach == 1
     assert readiness("new", partners, [], 5).reach == 5
+
+
+async def test_service_that_was_left_out_of_a_version_must_be_sent_its_part_again():
+    """A restarted observer counts its versions from the start, so an old number may stand for other data."""
+    reports = []
+    connections = Connections(new_secret(), {peer: Contact() for peer in ("t2", "t3")}, ["t2", "t3"])
+    with closing(Sockets(False)) as sockets:
+        service = Service(PREPARED.configs["s3"], connections, sockets, reports.append)
+        for orders in (orders_for("s3"), Orders(version=1), Orders(version=2), orders_for("s3")):
+            service.obey(replace(orders, seconds=0.0))
+            service.report()
+            assert (reports[-1].version, reports[-1].state) == ((2, "negotiating") if orders.update else (0, "stopped"))
+        service.close()
