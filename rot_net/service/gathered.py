@@ -10,6 +10,16 @@ from rot_net.protocol.peers.states import State
 from rot_net.service.reports import Report
 
 
+def finished_alike(finished: dict[str, Report], neighbours: dict[str, list[str]]) -> bool:
+    """Whether no two neighbours have finished different epochs, unless one has given the other up."""
+    return all(
+        finished[peer].epoch == report.epoch or peer in report.silent or name in finished[peer].silent
+        for name, report in finished.items()
+        for peer in neighbours[name]
+        if peer in finished
+    )
+
+
 @dataclass(frozen=True)
 class Gathered:
     """Attackers are left out, since they have no say in how a run ends."""

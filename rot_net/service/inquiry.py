@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from math import inf
 
-from rot_net.audit.records import DataEvidence, LinkEvidence
+from rot_net.audit.records import DataEvidence, LinkEvidence, StandIn
 from rot_net.protocol.byzantine.examiner import Examiner
 from rot_net.protocol.byzantine.recording import Event
 from rot_net.service.reports import Report
@@ -37,6 +37,15 @@ class Inquiry:
             assert self._examiner is not None
             if proof := self._examiner.examine(name, record):
                 self.proof[name] = proof
+
+
+def stand_ins(reports: Mapping[str, Report]) -> list[StandIn]:
+    """The targets that have taken an attacker's step themselves."""
+    return [
+        StandIn(target=name, attacker=attacker, round=failed_over.round, why=failed_over.why)
+        for name, report in reports.items()
+        for attacker, failed_over in report.failed_over.items()
+    ]
 
 
 def complaints(reports: Mapping[str, Report]) -> list[LinkEvidence]:

@@ -10,7 +10,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from rot_net.audit.records import StandIn
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.audit.tally import Share
 from rot_net.model.node_data import NodeData
@@ -22,9 +21,9 @@ from rot_net.protocol.peers.states import ENDED, State
 from rot_net.service.config import FIRST_VERSION, ObserverConfig
 from rot_net.service.emulation import Lie
 from rot_net.service.ending import conclude, why_no_plan
-from rot_net.service.gathered import Gathered
+from rot_net.service.gathered import Gathered, finished_alike
 from rot_net.service.hooks import Hooks
-from rot_net.service.inquiry import Inquiry, complaints
+from rot_net.service.inquiry import Inquiry, complaints, stand_ins
 from rot_net.service.plot_data import PlotData
 from rot_net.service.progress import Progress
 from rot_net.service.reports import Orders, Report, Update
@@ -314,10 +313,7 @@ class Observer:
         self._examined = state
         self._ending = self._conclude()
         suspects = [
-            attacker
-            for report in self.reports.values()
-            for attacker, failed_over in report.failed_over.items()
-            if failed_over.why == "wrong" and attacker in self.attackers
+            row.attacker for row in stand_ins(self.reports) if row.why == "wrong" and row.attacker in self.attackers
         ]
         if self._ending.status not in (Status.SOLVED, Status.INTERRUPTED) and not self.cut_short:
             suspects += self.defenders
@@ -345,12 +341,7 @@ class Observer:
             for name, report in self.reports.items()
             if report.state == State.FINISHED and name not in left_out
         }
-        return all(
-            finished[peer].epoch == report.epoch or peer in report.silent or name in finished[peer].silent
-            for name, report in finished.items()
-            for peer in self.config.neighbours[name]
-            if peer in finished
-        )
+        return finished_alike(finished, self.config.neighbours)
 
     def link_rows(self) -> list[Row]:
         return self._traffic.link_rows()
@@ -368,11 +359,7 @@ class Observer:
             "attacked": self.config.attacked,
             "accused": sorted(self._inquiry.proof),
             "evidence": [*self._inquiry.proof.values(), *complaints(self.reports)],
-            "stood_in": [
-                StandIn(target=name, attacker=attacker, round=failed_over.round, why=failed_over.why)
-                for name, report in self.reports.items()
-                for attacker, failed_over in report.failed_over.items()
-            ],
+            "stood_in": stand_ins(self.reports),
         }
 
     def _absent(self) -> set[str]:
