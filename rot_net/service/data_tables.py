@@ -45,6 +45,8 @@ def tables_of(data: NodeData, partners: list[str]) -> Table:
     for key, (column, usual) in _NODE_KEYS.items():
         for row, value in zip(nodes, getattr(data, column).tolist(), strict=False):
             row |= {key: value} if value != usual else {}
+    if data.node_curves:  # Even a flat one changes the arithmetic, which the check of a record must repeat.
+        nodes[0].setdefault("fairness", 0.0)
     for peer, span in spans(data.attack_links).items():
         for node in np.unique(data.node[data.attacked[span]]).tolist():
             nodes[node]["attacker"] = peer

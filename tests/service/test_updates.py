@@ -1,21 +1,27 @@
 """The parts of an update: what a service is sent, what it accepts, and the move to a new agreement."""
 
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import combinations
 
+import numpy as np
 import pytest
 
 import rot_net
 from rot_net.launch.config import RunConfig
 from rot_net.launch.prepare import prepare
+from rot_net.model.hubs import halved
+from rot_net.model.random_networks import network_game
+from rot_net.model.split import fewest_services, node_count, split
 from rot_net.network.hello import Readiness
 from rot_net.network.keys import Contact, new_secret
 from rot_net.network.sockets import Sockets
 from rot_net.network.switchboard import Connections
 from rot_net.protocol.links.wire import BadPacket
 from rot_net.service.changeover import readiness
+from rot_net.service.config import partner_names
 from rot_net.service.core import ServiceCore
+from rot_net.service.data_tables import data_of, tables_of
 from rot_net.service.live import Service
 from rot_net.service.obedience import Obedience
 from rot_net.service.reports import Orders, Update, pack
@@ -104,3 +110,17 @@ async def test_service_that_was_left_out_of_a_version_must_be_sent_its_part_agai
             service.report()
             assert (reports[-1].version, reports[-1].state) == ((2, "negotiating") if orders.update else (0, "stopped"))
         service.close()
+
+
+def columns_of(data):
+    columns = {one.name: getattr(data, one.name) for one in fields(data)}
+    halves = [columns_of(half) for half in columns.pop("halves") or ()]
+    return halves, {key: one.tolist() if isinstance(one, np.ndarray) else one for key, one in columns.items()}
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_tables_give_back_the_very_data_that_a_record_is_checked_against(seed):
+    game = halved(network_game(seed, shaped=seed % 3 == 0))
+    for data in split(game, node_count(game) if seed % 2 else fewest_services(game)):
+        read, _ = data_of(tables_of(data, partner_names(data, game.layout)))
+        assert columns_of(read) == columns_of(data)

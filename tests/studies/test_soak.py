@@ -80,3 +80,7 @@ def test_printed_topology_replays_the_schedule_exactly(seed, networks, tmp_path)
     replayed = rot_net.Result.load(tmp_path)
     first, _ = soak._observed(schedule, Mix())
     assert (replayed.status, replayed.value, replayed.messages) == (first.status, first.value, first.messages)
+
+
+def test_hub_with_a_flat_curve_is_not_accused_after_an_update():
+    assert trial(55, Mix(liars=True, networks=True, updates=True)).failure is None
