@@ -22,7 +22,6 @@ def reserve_port(stack):
 def move_to_loopback(file, host, ports):
     text = file.read_text().replace("0.0.0.0:7000", f"{host}:7000").replace("0.0.0.0:8080", "127.0.0.1:0")
     text = re.sub(r"([\w-]+):7000", lambda found: f"127.0.0.1:{ports[found[1]]}", text)
-    text = text.replace('"/topology/', '"')
     file.write_text(text.replace("/keys/own/", f"keys/{host}/").replace('"/keys/', '"keys/'))
 
 
@@ -36,6 +35,7 @@ def started(folder, flags=None, observer=False):
         for host in [*hosts, "observer"] if observer else hosts:
             file = folder / f"{host}.toml"
             move_to_loopback(file, host, ports)
+            file.write_text(file.read_text().replace('"/topology/', '"'))
             no_delay = [] if host == "observer" else ["--delay", "0", "--jitter", "0"]
             command = [*COMMAND, "node", file, *no_delay, *(flags or {}).get(host, ())]
             errors = subprocess.PIPE if host == "observer" else None

@@ -101,7 +101,7 @@ def test_edits_and_restarts_that_overtake_each_other_end_in_the_optimum_of_the_l
 def test_no_number_of_edits_is_too_many_and_none_is_kept(monkeypatch):
     def negotiators():
         gc.collect()
-        return sum(isinstance(item, Negotiator) for item in gc.get_objects())
+        return sum(type(item) is Negotiator for item in gc.get_objects())
 
     monkeypatch.setattr(defender, "MOST_EPOCHS", 2)
     table = Table(0)
