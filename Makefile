@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-QUICK := -n auto -m "not slow and not containers and not browser" --ignore tests/report/test_browser.py
+PLAIN := not slow and not containers and not browser
+PYTEST_FLAGS := -n auto --ignore tests/report/test_browser.py
 DEMO_NETWORK := --delay 20ms --jitter 5ms --loss 10%
 
 .PHONY: demo quick floors test lint bench nodes
@@ -13,16 +14,16 @@ test: .venv/.dev
 	$(BIN)/pytest -n auto -m "not containers" $(ARGS)
 	$(BIN)/pytest -m containers $(ARGS)
 
-# The tests that need no container or browser, and are not slow.
+# The tests that need no container or browser, and take well under a second each.
 quick: .venv/.dev
-	$(BIN)/pytest $(QUICK) $(ARGS)
+	$(BIN)/pytest $(PYTEST_FLAGS) -m "$(PLAIN) and not moderate" $(ARGS)
 
-# The same, with the lowest version of each dependency that pyproject.toml allows.
+# Those and the moderate ones, with the lowest version of each dependency that pyproject.toml allows.
 floors:
 	$(PYTHON) -m venv .venv-floors
 	sed -n '/^dependencies/,/^]/s/^  "\([^>]*\)>=\([^",]*\).*/\1==\2/p' pyproject.toml > .venv-floors/floors.txt
 	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt --editable '.[test]'
-	.venv-floors/bin/pytest $(QUICK) $(ARGS)
+	.venv-floors/bin/pytest $(PYTEST_FLAGS) -m "$(PLAIN)" $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -85,6 +85,7 @@ async def test_negotiate_works_inside_a_running_loop():
     assert rot_net.negotiate("paper", runtime="local").value == near(PAPER)
 
 
+@pytest.mark.moderate
 def test_script_needs_no_main_guard(tmp_path):
     (tmp_path / "script.py").write_text("import rot_net\nprint(rot_net.negotiate('cannery').status)\n")
     assert subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True).stdout == "solved\n"

@@ -31,6 +31,7 @@ def chain(hub=(), first=(), last=(), supply=10, demand=4):
 
 @pytest.mark.parametrize("method", ["auto", "splitting", "conic", "lossy"])
 @pytest.mark.parametrize("case", [pytest.param(one, marks=[slow] * ("large" in one)) for one in EXPECTED])
+@pytest.mark.moderate
 def test_case_has_its_value_and_reads_back_verified(case, method, tmp_path):
     path = NETWORKS / case
     result = simulate(path, delay="10ms", loss=0.2) if method == "lossy" else rot_net.solve(path, method=method)
@@ -41,6 +42,7 @@ def test_case_has_its_value_and_reads_back_verified(case, method, tmp_path):
 
 
 @pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=slow) for seed in range(12, 80))])
+@pytest.mark.moderate
 def test_every_method_agrees_with_a_reference_that_does_not_halve_hubs(seed):
     problem = problem_of(network_game(seed))
     value = reference_value(game_of(problem))
@@ -87,6 +89,7 @@ def test_plan_that_was_cut_short_says_how_far_it_is_from_balance():
     assert not rot_net.verify("depots", replace(result, violation=0.0))
 
 
+@pytest.mark.moderate
 def test_hub_is_one_service_and_survives_a_crash():
     result = simulate("depots", [{"at": "0.3s", "for": "0.5s", "action": "crash", "node": "h0"}])
     assert (result.status, result.value) == ("solved", near(DEPOTS))
@@ -94,6 +97,7 @@ def test_hub_is_one_service_and_survives_a_crash():
     assert all(link.sender != link.receiver for link in result.links)
 
 
+@pytest.mark.moderate
 def test_hub_that_lies_is_named():
     result = simulate("depots", [{"at": "0.1s", "action": "lie", "node": "h1", "how": "noise"}])
     assert (result.status, result.accused) == ("disputed", ["h1"])
@@ -160,10 +164,12 @@ def test_bad_network_is_refused(make, said):
         make()
 
 
+@pytest.mark.moderate
 def test_fairness_flag_sets_every_target():
     assert cli_json("solve", "fair", "--fairness", 1)["value"] == near(49.806662)
 
 
+@pytest.mark.moderate
 def test_assessment_says_what_fairness_costs_and_who_gains():
     fairness = cli_json("assess", "fair")["fairness"]
     assert fairness["cost"] > 0

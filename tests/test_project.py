@@ -34,6 +34,7 @@ def test_links_between_pages_lead_somewhere():
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.moderate
 def test_each_layer_imports_only_from_those_above_it_in_the_architecture_page():
     layers = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
     files = [path for path in (ROOT / "rot_net").rglob("*.py") if not path.name.startswith("__")]

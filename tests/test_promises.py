@@ -66,6 +66,7 @@ def test_server_keeps_its_routes():
 @pytest.mark.parametrize(
     "stored", ["format-1-more/sweep", "format-1-more/solved", "format-1", "format-2/sweep", "format-2/traced"]
 )
+@pytest.mark.moderate
 def test_stored_sweep_result_and_trace_make_a_report(tmp_path, stored):
     shutil.copytree(STORED / stored, tmp_path, dirs_exist_ok=True)
     assert cli("report", tmp_path).returncode == 0

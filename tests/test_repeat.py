@@ -28,6 +28,7 @@ def assert_same_run(again, first):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.moderate
 def test_saved_negotiation_is_repeated_to_the_bit(tmp_path, name):
     problem, options = RUNS[name]
     simulate(problem, **options).save(tmp_path)
@@ -45,6 +46,7 @@ def test_solve_is_repeated_with_the_method_that_was_asked_for(problem, options):
     assert_same_run(first.repeat(problem), first)
 
 
+@pytest.mark.moderate
 def test_command_is_repeated_with_its_flags_and_without_its_link_trace_file(tmp_path):
     (tmp_path / "link.csv").write_text("time,delay\n0s,5ms\n0.1s,40ms\n")
     flags = "--link-trace", tmp_path / "link.csv", "--loss", "9%", "--burst", 3, "--eta", 2, "--attack", "t3=5"
@@ -58,6 +60,7 @@ def test_command_is_repeated_with_its_flags_and_without_its_link_trace_file(tmp_
 
 
 @pytest.mark.parametrize("flags", [("--attack", "t3=5", "--attack-cost", "0.1"), ("--no-attack",)])
+@pytest.mark.moderate
 def test_attacker_of_the_flags_is_applied_to_a_file_and_required_of_a_problem(tmp_path, flags):
     assert cli("solve", "paper", *flags, "--out", tmp_path).returncode == 0
     first = rot_net.Result.load(tmp_path)

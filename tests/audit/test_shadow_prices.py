@@ -20,6 +20,7 @@ def test_paper_case_has_the_known_price_in_words():
 
 @pytest.mark.parametrize("way", [rot_net.solve, simulate])
 @pytest.mark.parametrize("seed", range(25))
+@pytest.mark.moderate
 def test_price_is_what_solving_again_finds(seed, way):
     game = random_game(seed, most_nodes=3, shaped=seed % 5 == 0)
     result, best = way(problem_of(game), tol=1e-9), rot_net.solve(problem_of(game), tol=1e-11).value
@@ -48,6 +49,7 @@ def test_reduced_cost_is_what_a_unit_on_an_unused_edge_costs():
     assert result.reduced_costs.tolist() == [0, 7, 3, 0]
 
 
+@pytest.mark.moderate
 def test_an_exact_demand_binds_even_when_a_loose_tolerance_leaves_it_short():
     result = rot_net.solve(problem_of(generate("geographic", 30_000)), tol=0.1)
     assert result.violation > 1e-3

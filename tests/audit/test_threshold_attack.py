@@ -36,6 +36,7 @@ def all_attacks(data):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.moderate
 def test_guarantee_and_bound_bracket_a_brute_force_search(seed):
     data = small_game(seed)
     result = rot_net.solve(rot_net.Problem(**data, target_shape="threshold", attack_thresholds=True))

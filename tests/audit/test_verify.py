@@ -40,6 +40,7 @@ def test_edited_result_is_refuted(tmp_path, saved, said):
     assert said in " ".join(found.failures)
 
 
+@pytest.mark.moderate
 def test_exit_status_is_0_if_it_holds_1_if_not_and_2_for_bad_input(tmp_path, saved):
     runs = [["paper"], ["paper", "--attack", "t3=15"], ["cannery"]]
     done = [cli("verify", arguments[0], tmp_path, *arguments[1:]) for arguments in runs]
@@ -48,6 +49,7 @@ def test_exit_status_is_0_if_it_holds_1_if_not_and_2_for_bad_input(tmp_path, sav
 
 
 @pytest.mark.parametrize("case", EXPECTED)
+@pytest.mark.moderate
 def test_each_case_verifies_from_its_saved_result(tmp_path, case):
     simulate(CASES / case).save(tmp_path)
     assert rot_net.verify(CASES / case, tmp_path).failures == []

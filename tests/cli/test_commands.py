@@ -22,6 +22,7 @@ def test_demo_shows_the_plan_the_attack_and_the_value(tmp_path):
     assert cli("verify", "paper", tmp_path).returncode == 0
 
 
+@pytest.mark.moderate
 def test_json_has_the_fields_of_the_contract():
     result = cli_json("run", "paper", "--runtime", "virtual", "--loss", "10%", "--delay", "20ms")
     figures = {"value", "bound", "gap", "violation", "under_attack", "without_attack", "rounds", "seconds"}
@@ -32,6 +33,7 @@ def test_json_has_the_fields_of_the_contract():
     assert result["messages"]["sent"] == sum(link["sent"] for link in result["links"])
 
 
+@pytest.mark.moderate
 def test_progress_is_live_on_a_terminal():
     ours, theirs = pty.openpty()
     command = [*COMMAND, "run", "paper", "--runtime", "virtual", "--json"]
@@ -47,6 +49,7 @@ def test_progress_is_live_on_a_terminal():
     ("arguments", "status"),
     [(["solve", "paper", "--max-rounds", 9], "not_converged"), (["run", CASES / "short-supply.toml"], "infeasible")],
 )
+@pytest.mark.moderate
 def test_other_endings_exit_1_with_a_reason(arguments, status):
     result = cli_json(*arguments, status=1)
     assert (result["status"], bool(result["reason"])) == (status, True)
@@ -77,18 +80,21 @@ def test_other_endings_exit_1_with_a_reason(arguments, status):
         ("report .", "found no result.json"),
     ],
 )
+@pytest.mark.moderate
 def test_bad_input_gets_one_line_and_exit_2(tmp_path, arguments, said):
     done = cli(*arguments.split(), cwd=tmp_path)
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
     assert said in done.stderr
 
 
+@pytest.mark.moderate
 def test_unbounded_problem_is_bad_input(tmp_path):
     (tmp_path / "t.csv").write_text("source,target,utility\na,b,3\n")
     done = cli("run", tmp_path / "t.csv")
     assert (done.returncode, 'unbounded: every unit from "a" to "b"' in done.stderr) == (2, True)
 
 
+@pytest.mark.moderate
 def test_names_cannot_steer_the_terminal(tmp_path):
     rot_net.Problem([[1]], supply=1, demand=1, sources=["[red]a\x1b[2J"]).save(tmp_path / "t.toml")
     assert "[red]a\\x1b[2J" in cli("solve", tmp_path / "t.toml").stdout
@@ -141,6 +147,7 @@ def test_soak_command_counts_its_schedules():
     assert (done.returncode, done.stdout.splitlines()[-1]) == (0, "2 schedules, 0 wrong")
 
 
+@pytest.mark.moderate
 def test_generate_is_seeded(tmp_path):
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
         assert cli("generate", "sparse", "--edges", "5e3", "--seed", seed, "--out", tmp_path / name).returncode == 0
@@ -171,6 +178,7 @@ def test_sweep_varies_the_lie():
     assert [(row["status"], row["accused"]) for row in rows] == [("solved", ""), ("disputed", "t3"), ("disputed", "s1")]
 
 
+@pytest.mark.moderate
 def test_progress_includes_the_constant_and_assess_shows_no_rounding_error(tmp_path):
     (tmp_path / "a.toml").write_text(
         'constant = 100\nsources = [{ name = "a", max = 9 }, { name = "b", max = 9 }]\n'

@@ -38,6 +38,7 @@ def test_the_walk_takes_three_organisations_to_their_shares(tmp_path):
 
 
 @pytest.mark.parametrize("example", ["paper", "cannery"])
+@pytest.mark.moderate
 def test_a_draft_means_the_same_as_an_agreement_written_by_hand(tmp_path, example):
     by_hand = Parties(tmp_path, {}, ROOT / f"topologies/{example}.toml").agreement
     keys = [f"--key={name}={party['key']}" for name, party in by_hand["parties"].items()]
@@ -46,6 +47,7 @@ def test_a_draft_means_the_same_as_an_agreement_written_by_hand(tmp_path, exampl
     assert drafted.fingerprint == written.fingerprint
 
 
+@pytest.mark.moderate
 def test_join_names_what_a_draft_still_lacks(tmp_path):
     rot_net.Problem([[7]], supply=1, demand=1, sources=["mill"], targets=["=shop"]).save(tmp_path / "t.toml")
     keys = [f"--key={name}={write_secret(tmp_path / name)}" for name in ("mill", "=shop")]
@@ -63,6 +65,7 @@ def test_join_names_what_a_draft_still_lacks(tmp_path):
     assert "--force" in cli("draft", "t.toml", "--out", "d", cwd=tmp_path).stderr
 
 
+@pytest.mark.moderate
 def test_large_tables_lose_their_costs_and_keep_their_names(tmp_path):
     targets = [f"={number}" for number in range(50)]
     rot_net.Problem([[7] * 50] * 50, supply=1, demand=1, targets=targets).save(tmp_path / "t.toml")
@@ -72,6 +75,7 @@ def test_large_tables_lose_their_costs_and_keep_their_names(tmp_path):
     assert [row["target"] for row in edges] == targets * 50
 
 
+@pytest.mark.moderate
 def test_what_an_agreement_cannot_hold_is_refused_or_named(tmp_path):
     (tmp_path / "whole.toml").write_text("whole = true\n" + (ROOT / "topologies/cannery.toml").read_text())
     done = cli("draft", tmp_path / "whole.toml", "--out", tmp_path / "whole")

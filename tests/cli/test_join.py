@@ -127,6 +127,7 @@ def test_party_that_is_killed_is_waited_for_beyond_the_patience(pair):
     assert pair.plan() == [("mill", "=shop", near(3))]
 
 
+@pytest.mark.moderate
 def test_agreement_with_no_plan_is_infeasible_without_a_partner(pair):
     pair.save(targets=[{"name": "=shop", "min": 9}])
     assert cli(*pair.arguments("mill"), cwd=pair.folder).returncode == 1

@@ -70,6 +70,7 @@ def upset(command, folder, how, when):
         ),
     ],
 )
+@pytest.mark.moderate
 def test_command_that_stops_while_it_writes_leaves_the_earlier_files(tmp_path, command, how):
     before, after = upset(command, tmp_path, how, "draft")
     assert after.pop("runs.jsonl", b"").startswith(before.pop("runs.jsonl", b""))  # A sweep keeps the runs that ended.
@@ -105,6 +106,7 @@ def test_file_that_cannot_be_moved_brings_the_earlier_ones_back(tmp_path, monkey
     assert contents(tmp_path) == before
 
 
+@pytest.mark.moderate
 def test_new_result_leaves_no_report_trace_or_workbook_of_the_earlier_one(tmp_path):
     (tmp_path / "plan.xlsx").write_text("mine")
     assert cli(*arguments(RUNS["run"][0], tmp_path)).returncode == 0
@@ -115,6 +117,7 @@ def test_new_result_leaves_no_report_trace_or_workbook_of_the_earlier_one(tmp_pa
     assert "Seattle" not in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.moderate
 def test_new_deployment_leaves_no_service_of_the_earlier_one(tmp_path):
     assert cli("deploy", "cannery", "--examine", "--swarm", "--out", tmp_path / "used").returncode == 0
     (tmp_path / "used/nodes/mine.toml").write_text("mine")
@@ -124,6 +127,7 @@ def test_new_deployment_leaves_no_service_of_the_earlier_one(tmp_path):
     assert kept == {*contents(tmp_path / "fresh"), "nodes/mine.toml"}
 
 
+@pytest.mark.moderate
 def test_result_of_another_command_is_kept_and_mentioned(tmp_path):
     rot_net.solve("cannery").save(tmp_path)
     done = cli(*arguments(RUNS["sweep"][0], tmp_path))

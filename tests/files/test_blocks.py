@@ -83,6 +83,7 @@ def read_or_follow_the_advice(file):
         return rot_net.load(words[0], **ranges), True
 
 
+@pytest.mark.moderate
 def test_scattered_blocks_are_read_rightly_or_refused_with_the_ranges_that_do(tmp_path):
     refused = 0
     for seed in range(400):
@@ -132,6 +133,7 @@ def test_ranges_name_their_sheets_and_amounts_are_matched_by_label(tmp_path):
     assert contents(problem) == PROBLEM
 
 
+@pytest.mark.moderate
 def test_maximize_and_assign_go_with_ranges(table):
     assert cli_json("solve", table, "--costs", "A2:B3", "--assign")["value"] == 3
     assert cli_json("solve", table, "--costs", "A2:B3", "--assign", "--maximize")["value"] == 7
@@ -155,6 +157,7 @@ def test_bad_range_is_refused(table, changes, said):
         rot_net.load(table, **RANGES | changes)
 
 
+@pytest.mark.moderate
 def test_refusal_shows_the_blocks_and_a_command_that_runs(table):
     done = cli("solve", table)
     assert (done.returncode, "A2:B3 (2×2)" in done.stderr) == (2, True)

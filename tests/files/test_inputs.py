@@ -215,6 +215,7 @@ def test_unlabelled_data_still_goes_by_position_and_a_budget_may_name_some_targe
     assert (attacked.attacked, attacked.value > 510) == (["y"], True)
 
 
+@pytest.mark.moderate
 def test_plan_xlsx_keeps_names_as_text_and_never_replaces_the_users_file(tmp_path):
     rot_net.Problem(np.array([[1, 4], [3, 2]]), supply=[9, 5], demand=[6, 7], sources=["=1+1", "#N/A"]).save(
         tmp_path / "t.toml"

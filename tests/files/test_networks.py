@@ -91,6 +91,7 @@ def test_matrix_for_each_stage_keeps_its_names_and_its_direction():
     assert rot_net.solve(rot_net.load(INPUTS / "two-stages.xlsx").with_attack({"North": 1})).value > 1171
 
 
+@pytest.mark.moderate
 def test_name_on_both_sides_is_two_nodes_unless_it_is_called_a_hub(tmp_path):
     (tmp_path / "t.csv").write_text("from,to,cost,supply,demand\nmill,depot,1,9,\ndepot,shop,2,,4\nmill,shop,5,9,4\n")
     (tmp_path / "hubs.csv").write_text("hub\ndepot\n")
@@ -102,6 +103,7 @@ def test_name_on_both_sides_is_two_nodes_unless_it_is_called_a_hub(tmp_path):
     assert rot_net.solve(rot_net.load(tmp_path / "t.csv", hubs=tmp_path / "hubs.csv")).value == 14
 
 
+@pytest.mark.moderate
 def test_constant_in_the_goal_is_in_every_value_and_survives_an_import(tmp_path):
     problem = rot_net.load(INPUTS / "overheads.xlsx")
     result = simulate(problem)

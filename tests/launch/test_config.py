@@ -25,6 +25,7 @@ def test_each_flag_is_an_argument():
     assert options_of("solve") == set(inspect.signature(rot_net.solve).parameters) - {"problem"}
 
 
+@pytest.mark.moderate
 def test_same_options_give_the_same_run():
     options = {"delay": "5ms", "jitter": "2ms", "distribution": "normal", "loss": "5%", "burst": "2", "rate": "1mbit"}
     options |= {"duplicate": "9%", "reorder": "3%", "corrupt": "1%", "seed": 4, "services": 4, "max_rounds": 9}

@@ -15,6 +15,7 @@ from tests.helpers import CASES, COMMAND, ROOT, cli, near
 from tests.parties import Parties
 
 
+@pytest.mark.moderate
 def test_committed_demo_is_what_deploy_writes(tmp_path):
     assert (
         cli("deploy", "paper", "--delay", "20ms", "--jitter", "5ms", "--loss", "10%", "--out", tmp_path).returncode == 0
@@ -56,6 +57,7 @@ def test_files_with_no_utilities_need_each_partys_data(tmp_path, example):
 
 
 @pytest.mark.parametrize("swarm", [[], ["--swarm"]])
+@pytest.mark.moderate
 def test_awkward_names_never_reach_the_yaml(tmp_path, swarm):
     sources, targets = ["${HOME}", "a: b\n", "observer"], ["../x", "東京", "OBSERVER", "a: b"]
     rot_net.Problem([[1] * 4] * 3, supply=5, demand=1, sources=sources, targets=targets).save(tmp_path / "t.toml")
@@ -69,6 +71,7 @@ def test_awkward_names_never_reach_the_yaml(tmp_path, swarm):
 
 
 @pytest.mark.parametrize("swarm", [[], ["--swarm"]])
+@pytest.mark.moderate
 def test_names_that_old_yaml_takes_for_booleans_are_quoted(tmp_path, swarm):
     rot_net.Problem([[1]], supply=1, demand=1, sources=["Y"], targets=["N"]).save(tmp_path / "t.toml")
     assert cli("deploy", tmp_path / "t.toml", "--out", tmp_path, *swarm).returncode == 0
@@ -76,6 +79,7 @@ def test_names_that_old_yaml_takes_for_booleans_are_quoted(tmp_path, swarm):
     assert ('"y":' in text, re.findall(r"(?m)(?:^| )[yn](?::|$)", text)) == (True, [])
 
 
+@pytest.mark.moderate
 def test_secret_keys_are_private_ignored_by_git_and_kept(tmp_path):
     secrets = []
     for _ in range(2):
@@ -89,6 +93,7 @@ def test_secret_keys_are_private_ignored_by_git_and_kept(tmp_path):
     assert not any(secret in public for secret in secrets[0])
 
 
+@pytest.mark.moderate
 def test_deploy_keeps_a_compose_file_that_is_not_its_own(tmp_path):
     (tmp_path / "docker-compose.yml").write_text("services: {}\n")
     assert cli("deploy", "paper", "--out", tmp_path).returncode == 2

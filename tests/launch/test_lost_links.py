@@ -21,6 +21,7 @@ def optimum_without(source, target):
 
 @pytest.mark.parametrize("pacing", ["lockstep", "free"])
 @pytest.mark.parametrize("ends", [{"between": ["s2", "t3"]}, {"from": "s2", "to": "t3"}, {"from": "t3", "to": "s2"}])
+@pytest.mark.moderate
 def test_network_is_solved_without_the_links_edges(ends, pacing):
     result = simulate(events=[{"at": "100ms", "action": "partition", **ends}], on_lost="replan", pacing=pacing)
     assert (result.status, result.lost) == ("solved", [])
@@ -29,6 +30,7 @@ def test_network_is_solved_without_the_links_edges(ends, pacing):
     assert rot_net.verify("paper", result).ok
 
 
+@pytest.mark.moderate
 def test_link_that_is_cut_as_the_run_ends_is_either_given_up_or_not_needed():
     length = simulate(network={"delay": "10ms"}).seconds
     for earlier in range(0, 80, 10):

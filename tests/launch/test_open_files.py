@@ -32,6 +32,7 @@ def limited(soft, hard):
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="only Linux shows another process's limits")
 @pytest.mark.parametrize(("host", "started"), [("s", "s: "), ("observer", "Waiting for")])
+@pytest.mark.moderate
 def test_node_raises_its_limit_on_open_files(nodes, host, started):
     command = [*COMMAND, "node", nodes / f"{host}.toml"]
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
@@ -43,6 +44,7 @@ def test_node_raises_its_limit_on_open_files(nodes, host, started):
             node.kill()
 
 
+@pytest.mark.moderate
 def test_node_that_cannot_raise_its_limit_says_how_many_files_it_needs(nodes):
     command = [*COMMAND, "node", nodes / "s.toml"]
     done = subprocess.run(command, preexec_fn=limited(128, 128), capture_output=True, text=True, timeout=60)

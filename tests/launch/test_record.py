@@ -32,6 +32,7 @@ class Counting(Splitting):
 
 @pytest.mark.parametrize("example", ["paper", "depots"])
 @pytest.mark.parametrize("way", [rot_net.solve, simulate])
+@pytest.mark.moderate
 def test_every_round_is_recorded_and_the_plan_is_the_same(example, way):
     result = way(example, method="splitting", record=True)
     assert (result.amounts == way(example, method="splitting").amounts).all()
@@ -108,6 +109,7 @@ def test_last_iterate_is_kept_beside_the_best(tmp_path, way):
     assert rot_net.Result.load(tmp_path).last.rows == last.rows != result.rows
 
 
+@pytest.mark.moderate
 def test_sinkhorns_last_iterate_is_pots():
     cost = np.random.default_rng(1).uniform(1, 5, (3, 4))
     supply = np.array([3.0, 4.0, 5.0])

@@ -24,6 +24,7 @@ def deploy(problem, folder):
     return cli("deploy", folder / "short.toml", "--allow-shortfall", "--out", folder / "out")
 
 
+@pytest.mark.moderate
 def test_deployment_is_refused_a_shortfall_that_was_chosen_by_costs(tmp_path):
     done = deploy(short_of_supply(1), tmp_path)
     assert done.returncode == 2
@@ -40,6 +41,7 @@ def test_replanning_is_refused_a_shortfall():
         simulate(short_of_supply(None), allow_shortfall=True, on_lost="replan")
 
 
+@pytest.mark.moderate
 def test_deployed_observer_says_who_went_short(tmp_path):
     assert deploy(short_of_supply(None), tmp_path).returncode == 0
     files = {path.stem: read_service_file(path, None) for path in (tmp_path / "out/nodes").glob("*.toml")}

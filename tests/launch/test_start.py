@@ -48,6 +48,7 @@ def test_large_network_keeps_its_start():
     assert rot_net.solve(problem, start=rot_net.solve(problem, tol=1e-9)).rounds <= 16
 
 
+@pytest.mark.moderate
 def test_only_the_liar_is_accused_after_a_start():
     early = rot_net.solve("liar", max_rounds=3)
     assert simulate("liar", start=early).accused == simulate("liar").accused != []

@@ -155,6 +155,7 @@ def test_first_problem_or_the_last_may_have_no_plan(runtime):
 
 
 @pytest.mark.parametrize("runtime", ["virtual", "local"])
+@pytest.mark.moderate
 def test_run_that_is_cut_short_before_an_update_is_not_solved(runtime):
     network = {"events": [update("1h", shop(demand=6))]}
     result = rot_net.negotiate(shop(), runtime=runtime, network=network, timeout=2)
@@ -222,6 +223,7 @@ def test_lie_after_an_update_is_proved_against_the_liar_alone():
     assert (statuses(result), result.accused) == (["solved", "disputed"], ["t1"])
 
 
+@pytest.mark.moderate
 def test_evicted_liar_stays_out_and_the_result_keeps_the_proof():
     lie = {"at": "0s", "action": "lie", "node": "t1", "how": "noise", "for": "20s"}
     result = simulate(events=[lie, update("30s", with_supplies_times(0.8))], on_lost="replan")
@@ -265,6 +267,7 @@ class Keeping(PrimalDual):
     target: ClassVar = KeepingTarget
 
 
+@pytest.mark.moderate
 def test_method_with_the_hook_goes_on_and_one_without_starts_afresh():
     problem = rot_net.load("paper").without_attack()
     events = [update("60s", problem)]
@@ -284,6 +287,7 @@ def test_error_in_the_hook_is_reported_like_a_steps():
     assert (result.status, "no luck" in result.reason) == ("failed", True)
 
 
+@pytest.mark.moderate
 def test_agents_follow_an_update():
     later = with_supplies_times(0.8)
     result = simulate(events=[update("1s", later)], method=ROOT / "examples/event_triggered.py", tol=1e-3)
@@ -325,6 +329,7 @@ def test_run_with_updates_can_be_repeated():
         from_python.repeat(shop())
 
 
+@pytest.mark.moderate
 def test_flags_change_every_version():
     done = cli("run", "changing", "--runtime", "virtual", "--attack", "t1=4", "--fairness", 1, "--json")
     fair = [rot_net.load(CHANGING / f"{name}.toml").with_fairness(1) for name in ("start", "joined", "left")]

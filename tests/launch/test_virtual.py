@@ -141,6 +141,7 @@ def test_link_of_2_kbit_is_enough_and_nothing_is_repeated_on_it(tmp_path):
     assert len({(row["from"], row["to"], row["sequence"]) for row in data}) == len(data)
 
 
+@pytest.mark.moderate
 def test_long_messages_are_repeated_only_when_lost():
     problem, network = problem_of(generate("sparse", 2000)), {"delay": "20ms", "rate": "1mbit"}
     clean, lossy = (simulate(problem, network=network, loss=loss, tol=1e-3) for loss in (0, 0.1))
@@ -162,6 +163,7 @@ def test_links_follow_a_trace_that_loops(tmp_path):
     assert all(row["delays"] == [0.01 if row["time"] % 1 < 0.5 else 0.03] for row in rows)
 
 
+@pytest.mark.moderate
 def test_loss_costs_a_short_link_under_four_times_the_time():
     """On the simulated clock. The first timeouts matter most here, before any round trip or loss is measured."""
     lossy = sorted(simulate(delay="1ms", loss="30%", seed=seed).seconds for seed in range(5))

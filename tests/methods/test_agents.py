@@ -186,6 +186,7 @@ def test_a_steps_payload_is_its_numbers_whatever_the_loss():
     assert clean.messages["payload_bytes"] == lossy.messages["payload_bytes"] == 16
 
 
+@pytest.mark.moderate
 def test_event_triggered_certifies_the_paper_through_loss_and_a_restart():
     crash = {"at": "0.5s", "action": "crash", "node": "s1", "for": "0.2s"}
     result = simulate(method=EVENT_TRIGGERED, events=[crash], loss="10%", tol=1e-4)

@@ -41,6 +41,7 @@ def test_algorithm_1_solves_the_paper_case_with_eta_5():
     assert (result.status, result.value) == ("solved", near(PAPER))
 
 
+@pytest.mark.moderate
 def test_algorithm_1_admits_that_it_cycles_with_eta_1():
     result = rot_net.negotiate("paper", runtime="virtual", method="paper", eta=1)
     assert result.status == "not_converged"

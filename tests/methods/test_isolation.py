@@ -33,6 +33,7 @@ def editing(role, column):
 
 @pytest.mark.parametrize("way", ["solve", *(pytest.param(way, marks=pytest.mark.slow) for way in list(WAYS)[1:])])
 @pytest.mark.parametrize(("role", "column"), [("source", "high"), ("target", "utility"), ("target", "budget")])
+@pytest.mark.moderate
 def test_step_that_edits_its_data_is_never_solved_wrongly_and_leaves_the_problem_alone(way, role, column):
     problem = rot_net.load("paper")
     rot_net.solve(problem)
@@ -43,6 +44,7 @@ def test_step_that_edits_its_data_is_never_solved_wrongly_and_leaves_the_problem
     assert rot_net.verify(problem, result).ok
 
 
+@pytest.mark.moderate
 def test_step_that_edits_what_a_restart_hands_it_does_not_reach_the_audit():
     class Target(EXAMPLE.target):
         def restart(self, how):

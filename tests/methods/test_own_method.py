@@ -32,6 +32,7 @@ def test_example_certifies_the_value_across_processes_from_anywhere(tmp_path):
     assert (done.returncode, "certified value 199.9615" in done.stdout) == (0, True)
 
 
+@pytest.mark.moderate
 def test_example_needs_no_network_and_no_attacker():
     result = cli_json("solve", "paper", "--method", EXAMPLE, "--tol", "1e-5")
     assert (result["value"], result["options"]["method"]) == (near(PAPER), "own_method.py")

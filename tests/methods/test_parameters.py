@@ -17,6 +17,7 @@ def gaps(result):
     return [row["gap"] for row in result.history]
 
 
+@pytest.mark.moderate
 def test_a_parameter_changes_the_run_and_is_recorded():
     default = simulate(method=EXAMPLE, max_rounds=40)
     changed = simulate(method=EXAMPLE, max_rounds=40, parameters={"step": 0.05})
@@ -77,6 +78,7 @@ def test_a_step_may_use_these_names_for_its_own_things():
     assert gaps(simulate(method=Older, max_rounds=20)) == gaps(simulate(method=Base, max_rounds=20))
 
 
+@pytest.mark.moderate
 def test_chance_follows_the_seed_and_differs_between_services():
     draws = []
 

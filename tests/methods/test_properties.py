@@ -96,6 +96,7 @@ def test_audit_brackets_the_value_whatever_the_answer(seed):
 
 
 @pytest.mark.parametrize("shaped", [False, True])
+@pytest.mark.moderate
 def test_compiled_and_interpreted_kernels_give_the_same_bits(monkeypatch, shaped):
     game = random_game(3, shaped=shaped)
     interpreted = solved(game)
@@ -127,6 +128,7 @@ def test_auto_hands_an_honest_problem_to_the_simplex(kind):
 
 @pytest.mark.parametrize("lowered", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.moderate
 def test_any_mix_of_features_is_solved(monkeypatch, seed, lowered):
     """With the thresholds lowered, a small game is compiled, cut over threads, and opens with no edge in play."""
     if lowered:
@@ -173,6 +175,7 @@ def test_auto_falls_back_when_its_first_method_stalls(monkeypatch):
 
 
 @pytest.mark.parametrize("error", ["ImportError", "OSError"])
+@pytest.mark.moderate
 def test_broken_numba_gets_one_warning_and_another_solver(tmp_path, error):
     (tmp_path / "numba.py").write_text(f"raise {error}('too new a NumPy')")
     problem_of(generate("sparse", 3000)).save(tmp_path / "t.toml")

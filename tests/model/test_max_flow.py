@@ -52,6 +52,7 @@ def highs_finds_a_plan(game):
 
 
 @pytest.mark.parametrize("seeds", [range(400), pytest.param(range(400, 5400), marks=pytest.mark.slow)])
+@pytest.mark.moderate
 def test_verdict_with_capacities_agrees_with_highs(seeds):
     verdicts = {seed: highs_finds_a_plan(capacitated(seed)) for seed in seeds}
     assert 0.2 < np.mean(list(verdicts.values())) < 0.8
@@ -91,6 +92,7 @@ def test_every_method_says_that_no_plan_exists_and_verify_agrees(method):
     assert rot_net.verify(NO_PLAN, result).ok
 
 
+@pytest.mark.moderate
 def test_run_says_that_no_plan_exists_and_verify_agrees(tmp_path):
     assert cli("run", NO_PLAN, "--max-rounds", 50, "--out", tmp_path).returncode == 1
     assert rot_net.Result.load(tmp_path).status == "infeasible"
@@ -112,6 +114,7 @@ def most_at_least_cost(game):
     return most, linprog(-game.targets.utility, rows, limits, [ones], [most], bounds=bounds).fun
 
 
+@pytest.mark.moderate
 def test_allow_shortfall_with_capacities_ships_the_most_at_the_least_cost():
     games = [rot_net.load(NO_PLAN)._topology.game, *(capacitated(seed) for seed in range(1, 160, 2))]
     for game in filter(find_shortage, games):

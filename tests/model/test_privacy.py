@@ -117,6 +117,7 @@ def test_bad_privacy_is_refused(given, said):
         simulate("private", **given)
 
 
+@pytest.mark.moderate
 def test_curious_neighbour_learns_all_without_noise_and_less_with_more():
     done = cli("sweep", "private", "--privacy", "1,50", "--sensitivity", 2, "--seeds", 3, "--noise-seed", 0)
     rows = list(csv.DictReader(io.StringIO(done.stdout)))

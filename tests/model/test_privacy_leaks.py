@@ -22,6 +22,7 @@ def with_open_edge(**worth):
 
 @pytest.mark.parametrize("utility", [4.1, 4.2])
 @pytest.mark.parametrize("shape", [{"target_shape": "log"}, {"target_shape": "threshold", "target_threshold": 5}])
+@pytest.mark.moderate
 def test_shaped_edge_that_nothing_limits_needs_a_bound(tmp_path, utility, shape):
     with_open_edge(target_utility=utility, source_utility=-1, **shape).save(tmp_path / "t.toml")
     done = cli("deploy", tmp_path / "t.toml", *PRIVATE, "--out", tmp_path / "out")
@@ -31,6 +32,7 @@ def test_shaped_edge_that_nothing_limits_needs_a_bound(tmp_path, utility, shape)
         simulate(tmp_path / "t.toml", privacy=1, sensitivity=1)
 
 
+@pytest.mark.moderate
 def test_files_of_the_others_are_the_same_whatever_a_partys_utilities_are(tmp_path):
     """The size of an edge that needs nothing once came from the other edges' sizes, and so from their utilities."""
     files = []
@@ -46,6 +48,7 @@ def test_files_of_the_others_are_the_same_whatever_a_partys_utilities_are(tmp_pa
     assert files[0] == files[1]
 
 
+@pytest.mark.moderate
 def test_placeholder_never_limits_an_edge_for_a_partys_own_data(tmp_path):
     with_open_edge(target_utility=0).save(tmp_path / "t.toml")
     (tmp_path / "mine.csv").write_text("a,5\n")

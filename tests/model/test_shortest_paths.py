@@ -17,6 +17,7 @@ def test_small_search_gives_scipys_distances(seed, monkeypatch):
     assert ours.tolist() == shortest_paths.distances(*graph).tolist()
 
 
+@pytest.mark.moderate
 def test_small_run_does_not_import_scipy():
     command = [sys.executable, "-X", "importtime", "-m", "rot_net", "run", "paper", "--runtime", "virtual"]
     assert "scipy" not in subprocess.run(command, capture_output=True, text=True, check=True, timeout=600).stderr

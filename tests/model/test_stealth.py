@@ -15,6 +15,7 @@ def stealthy(tmp_path):
     return rot_net.load(tmp_path / "t.toml")
 
 
+@pytest.mark.moderate
 def test_budget_follows_from_the_noise_in_a_file_from_flags_and_from_keywords(stealthy, tmp_path):
     stealthy.save(tmp_path / "again.toml")
     keywords = rot_net.load("paper").with_attack(report_noise={"t2": 2.354607, "t5": 2.354607}, detection=0.5)
@@ -52,6 +53,7 @@ def test_bad_stealth_is_refused(given, said):
 
 
 @pytest.mark.parametrize(("flags", "axis"), [(NOISES, "detection"), ([], "budget")])
+@pytest.mark.moderate
 def test_frontier_falls_as_the_attacker_grows_bolder(flags, axis):
     frontier = cli_json("assess", "paper", *flags)["frontier"]
     resilient, naive = (np.array([row[key] for row in frontier]) for key in ("resilient", "naive"))

@@ -46,6 +46,7 @@ def test_a_bad_entry_is_refused(entry, told):
         simulate(network={"nodes": [entry]})
 
 
+@pytest.mark.moderate
 def test_a_deployment_carries_the_time(tmp_path):
     assert cli("deploy", "paper", "--compute", "20ms", "--out", tmp_path).returncode == 0
     assert read_service_file(tmp_path / "nodes" / "s1.toml").config.schedule.compute == (0.02, 0.0)

@@ -37,6 +37,7 @@ def test_no_service_ends_as_solved_when_a_relay_calls_every_verdict_solved(tmp_p
     assert all("only passed it on" in line for line in complaints)
 
 
+@pytest.mark.moderate
 def test_soak_notices_a_disagreement_once_the_confirmation_is_taken_away(monkeypatch):
     def failures():
         return (soak.trial(seed, Mix(liars=True, no_observer=True)).failure for seed in SEEDS)

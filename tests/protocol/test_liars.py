@@ -35,6 +35,7 @@ def check_safety(result, liars):
 @pytest.mark.parametrize("on_lost", ["unreachable", "replan"])
 @pytest.mark.parametrize("how", LIES)
 @pytest.mark.parametrize("liar", ["t3", "t5", "s1", "attacker:t2"])
+@pytest.mark.moderate
 def test_liar_is_named_and_never_makes_a_wrong_solved(liar, how, on_lost):
     result = simulate(events=lies(**{liar: how}), network=NETWORK, on_lost=on_lost)
     check_safety(result, {liar})
@@ -54,6 +55,7 @@ def test_liar_is_named_and_never_makes_a_wrong_solved(liar, how, on_lost):
         {"t2": "noise", "attacker:t2": "noise"},
     ],
 )
+@pytest.mark.moderate
 def test_two_liars_together_do_no_better(both, pacing):
     result = simulate(events=lies(**both), network=NETWORK, on_lost="replan", pacing=pacing)
     check_safety(result, set(both))
@@ -123,6 +125,7 @@ def test_neighbour_that_is_alive_but_says_nothing_is_not_waited_for_for_ever():
 
 
 @pytest.mark.parametrize("runtime", ["local", pytest.param("processes", marks=pytest.mark.slow)])
+@pytest.mark.moderate
 def test_own_liar_is_put_out_over_real_sockets(runtime):
     liar = f"s1={ROOT / 'examples/own_liar.py'}"
     result = cli_json("run", "paper", "--liar", liar, "--delay", "1ms", "--on-lost", "replan", "--runtime", runtime)

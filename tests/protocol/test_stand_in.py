@@ -16,6 +16,7 @@ PROBLEMS = {
 @pytest.mark.parametrize("at", ["0s", "300ms", "700ms"])
 @pytest.mark.parametrize("everyone", [False, True])
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.moderate
 def test_attackers_that_leave_change_nothing(name, everyone, at, pacing, on_lost):
     problem, value, one = PROBLEMS[name]
     events = [{"at": at, "action": "leave", "node": "attacker:*" if everyone else one}]

@@ -83,6 +83,7 @@ class Table:
 
 @pytest.mark.parametrize("pacing", ["lockstep", "free"])
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 4))])
+@pytest.mark.moderate
 def test_edits_and_restarts_that_overtake_each_other_end_in_the_optimum_of_the_last(seed, pacing):
     random = Random(seed)
     table = Table(seed, pacing)
@@ -98,6 +99,7 @@ def test_edits_and_restarts_that_overtake_each_other_end_in_the_optimum_of_the_l
         assert (status, value) == ("solved", near(table.best()))
 
 
+@pytest.mark.moderate
 def test_no_number_of_edits_is_too_many_and_none_is_kept(monkeypatch):
     def negotiators():
         gc.collect()

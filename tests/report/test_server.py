@@ -1,9 +1,12 @@
 import json
 
+import pytest
+
 import rot_net
 from tests.helpers import http, near, wait_until
 
 
+@pytest.mark.moderate
 def test_api_changes_real_links_and_runs_again(watch):
     url, token = watch("cannery", "--runtime", "local")
     trusted = {"Authorization": f"Bearer {token}"}
@@ -24,6 +27,7 @@ def test_api_changes_real_links_and_runs_again(watch):
     assert http(f"{url}plan.csv")[1].startswith(b"source,target,amount\n")
 
 
+@pytest.mark.moderate
 def test_only_the_token_can_change_anything(watch):
     url, token = watch("cannery", "--runtime", "local")
     assert url.startswith("http://127.0.0.1:")
@@ -42,6 +46,7 @@ def test_only_the_token_can_change_anything(watch):
         assert (status, said in json.loads(answer)["error"]) == (400, True)
 
 
+@pytest.mark.moderate
 def test_api_changes_a_nodes_bounds_after_the_run_has_ended(watch, tmp_path):
     url, token = watch("cannery", "--runtime", "local")
     trusted = {"Authorization": f"Bearer {token}"}

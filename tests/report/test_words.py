@@ -45,6 +45,7 @@ def test_attack_is_ranked_by_its_harm_and_not_by_its_shift(tmp_path):
     assert attack.index("t2") < attack.index("t1")
 
 
+@pytest.mark.moderate
 def test_result_and_report_say_which_file_it_was_and_how_it_was_read(tmp_path):
     done = cli("solve", INPUTS / "stacked.xlsx", "--out", tmp_path)
     assert re.match(r"stacked.xlsx, \d{4}-\d\d-\d\d\n", done.stdout)

@@ -72,6 +72,7 @@ def test_migration_keeps_every_value():
 @pytest.mark.parametrize(
     ("case", "services"), [("thirty", 7), ("cannery-attacked", 3), ("shape-capacity", 4), ("islands", 99)]
 )
+@pytest.mark.moderate
 def test_file_holds_all_of_its_services_data(tmp_path, case, services):
     assert cli("deploy", CASES / f"{case}.toml", "--services", services, "--out", tmp_path).returncode == 0
     read = [read_service_file(file).config for file in (tmp_path / "nodes").glob("*.toml") if file.stem != "observer"]

@@ -27,6 +27,7 @@ def test_whole_plan_under_attack_costs_little_and_its_figures_are_true(seed, way
     assert rot_net.verify(attacked(seed), whole).failures == []
 
 
+@pytest.mark.moderate
 def test_rounded_plan_exits_0_and_says_what_it_cost():
     done = cli("solve", "paper", "--whole")
     assert (done.returncode, "rounded: " in done.stdout, "Rounding to whole amounts cost" in done.stdout) == (

@@ -20,6 +20,7 @@ from tests.helpers import cli, game_of
     "seed",
     [*range(1, 9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 467, 730, 781, 905, *range(9, 40)))],
 )
+@pytest.mark.moderate
 def test_soak(seed, lying):
     assert trial(seed, Mix(lying)).failure is None, (
         f"replay with: rot-net soak --runs 1 --seed {seed}{' --liars' * lying}"
@@ -40,6 +41,7 @@ def test_soak_with_hubs_curves_and_minimums_on_edges(seed, kind):
 
 @pytest.mark.parametrize("kind", ["liars", "cut_links", "no_observer", "networks"])
 @pytest.mark.parametrize("seed", [1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 12))])
+@pytest.mark.moderate
 def test_soak_with_updates(seed, kind):
     done = trial(seed, Mix(updates=True, **{kind: True}))
     assert done.failure is None
@@ -71,6 +73,7 @@ def test_failure_is_shrunk_to_the_events_that_cause_it(monkeypatch):
 
 @pytest.mark.parametrize("networks", [False, True])
 @pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 7))])
+@pytest.mark.moderate
 def test_printed_topology_replays_the_schedule_exactly(seed, networks, tmp_path):
     schedule = random_schedule(seed, Mix(liars=seed % 3 == 0, networks=networks))
     text = as_topology(schedule)
@@ -82,5 +85,6 @@ def test_printed_topology_replays_the_schedule_exactly(seed, networks, tmp_path)
     assert (replayed.status, replayed.value, replayed.messages) == (first.status, first.value, first.messages)
 
 
+@pytest.mark.moderate
 def test_hub_with_a_flat_curve_is_not_accused_after_an_update():
     assert trial(55, Mix(liars=True, networks=True, updates=True)).failure is None

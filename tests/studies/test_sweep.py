@@ -17,6 +17,7 @@ from tests.helpers import ROOT, cli
 BRIEF = "--seeds", 1, "--max-rounds", 5
 
 
+@pytest.mark.moderate
 def test_sweep_names_the_combination_that_it_skips():
     done = cli("sweep", "cannery", "--method", "splitting,paper", "--pacing", "lockstep,free", *BRIEF)
     ran = {(row["method"], row["pacing"]) for row in csv.DictReader(io.StringIO(done.stdout))}
@@ -25,6 +26,7 @@ def test_sweep_names_the_combination_that_it_skips():
     assert "Skipping the method paper with free pacing" in done.stderr
 
 
+@pytest.mark.moderate
 def test_sweep_in_which_nothing_can_run_is_refused():
     done = cli("sweep", "cannery", "--method", "paper", "--pacing", "free", *BRIEF)
     assert done.returncode == 2
@@ -57,6 +59,7 @@ def own(tmp_path):
     return tmp_path / "tuned.py"
 
 
+@pytest.mark.moderate
 async def test_rows_are_those_of_the_file_and_of_single_runs_even_in_a_running_loop(tmp_path):
     options = {"delay": 0.01, "max_rounds": 20}
     lists = {"loss": np.array([0, 0.2]), "rate": ["1mbit", None], "distribution": ["normal"]}
@@ -69,6 +72,7 @@ async def test_rows_are_those_of_the_file_and_of_single_runs_even_in_a_running_l
     assert (rows[6]["seconds"], rows[6]["bytes"]) == (alone.seconds, alone.messages["bytes"])
 
 
+@pytest.mark.moderate
 def test_parameter_goes_to_the_methods_that_declare_it(own):
     rows, _ = sweep("paper", method=["splitting", own], parameters={"step": [0.1, 0.2], "loss": [2]}, max_rounds=40)
     assert [(row["step"], row["param_loss"], row["loss"]) for row in rows] == [
@@ -79,6 +83,7 @@ def test_parameter_goes_to_the_methods_that_declare_it(own):
     assert rows[1]["gap"] != rows[2]["gap"]
 
 
+@pytest.mark.moderate
 def test_command_takes_several_problems_and_lists_of_parameters(own, tmp_path):
     lists = "--param", "step=0.1,0.2", "--param", "loss=3", "--eta", "1,2"
     done = cli("sweep", "cannery", "paper", "--method", own, *lists, *BRIEF, "--out", tmp_path)
@@ -107,6 +112,7 @@ def test_bad_sweep_is_refused(options, said):
         sweep(**options)
 
 
+@pytest.mark.moderate
 def test_saved_study_makes_only_the_missing_runs(tmp_path):
     options = {"delay": "5ms", "loss": [0.1, 0.2]}
     assert sweep(out=tmp_path, **options)[1] == 2
@@ -178,6 +184,7 @@ def test_dask_gives_the_same_rows_even_when_a_worker_is_killed(own, tmp_path):
         assert (tmp_path / "killed").read_text() == str(pids[doomed])
 
 
+@pytest.mark.moderate
 def test_command_varies_the_time_that_a_step_takes():
     done = cli("sweep", "cannery", "--compute", "0,20ms", "--delay", "20ms", *BRIEF)
     quick, slow = csv.DictReader(io.StringIO(done.stdout))
@@ -191,6 +198,7 @@ def test_method_that_owns_its_messages_runs_once_whatever_the_pacings():
     assert [row["pacing"] for row in rows] == ["lockstep", "free", "free"]
 
 
+@pytest.mark.moderate
 def test_worker_that_dies_stops_the_sweep_with_an_error(own):
     own.write_text(own.read_text() + "import os\nSource.step = lambda self, inbox: os._exit(3)\n")
     with pytest.raises(rot_net.InputError, match="process died"):
