@@ -60,12 +60,8 @@ class Phases:
         for name, for_good in self._crashed.items():
             if self.has_part(name):
                 self.observer.crashed(name, for_good)
-        if refusal := self._refusal:
+        if refusal := version.refusal:
             self.observer.stop((refusal.status, refusal.reason or ""))
-
-    @property
-    def _refusal(self) -> Outcome | None:
-        return self.current.problem and self.current.problem.refusal
 
     @property
     def waiting_for_update(self) -> float | None:
@@ -108,7 +104,7 @@ class Phases:
     def advance(self, now: float, version: Version | None = None) -> None:
         """Put the next update in force, or else this version, which comes from the live page."""
         version = version or self._to_come.pop(0)
-        if self._ending is None and self._refusal:
+        if self._ending is None and self.current.refusal:
             self._settle()
         ended = self._ending or self._running(version.change.at)
         self._rows.append(self._phase_row(ended, ended.status.value if self._ending else OVERTAKEN))
@@ -133,9 +129,8 @@ class Phases:
     def _settle(self) -> Outcome:
         observer = self.observer
         problem = self.current.problem
-        if refusal := self._refusal:
-            options = {key: value for key, value in observer.config.options.items() if key != "method"}
-            known: Row = observer.details() | {"options": options | refusal.options, "seconds": self.current.change.at}
+        if refusal := self.current.refusal:
+            known: Row = observer.details() | {"options": refusal.options, "seconds": self.current.change.at}
             self._ending = replace(refusal, **known)
         else:
             self._ending = problem.finish(observer.outcome()) if problem else observer.outcome()

@@ -121,9 +121,8 @@ def readied(topology: Topology, config: RunConfig, hooks: Hooks) -> PreparedRun 
     if start:
         check_takes_start(config.method_plugin)
     prepared = prepare(topology, config, hooks, start, first)
-    if first.refusal and not topology.scenario.updates:  # No method has run.
-        options = {key: value for key, value in prepared.observer.options.items() if key != "method"}
-        return replace(first.refusal, options=options | first.refusal.options)
+    if not topology.scenario.updates and (refusal := prepared.versions[0].refusal):
+        return refusal
     _say_what_is_spent(topology, prepared, hooks.on_note)
     if prepared.launch.pacing != config.pacing:
         hooks.on_note(f"The method {config.method_plugin.name} owns its messages, so the pacing is free.")

@@ -52,6 +52,14 @@ class Version:
     parts: Mapping[str, NodeData] = field(default_factory=dict)  # by service
     change: Change = Change()
 
+    @property
+    def refusal(self) -> Outcome | None:
+        """Why it has no plan, with the options of the run. They name no method, since none runs on it."""
+        if self.problem is None or self.problem.refusal is None:
+            return None
+        options = {key: value for key, value in self.observer.options.items() if key != "method"}
+        return replace(self.problem.refusal, options=options | self.problem.refusal.options)
+
 
 MakeVersion = Callable[[Game, Change], Version]
 
