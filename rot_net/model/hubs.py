@@ -12,32 +12,12 @@ import numpy as np
 
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game, Hubs, Side
-from rot_net.model.jit import Floats, Ints, Mask
+from rot_net.model.jit import Floats, Mask
+from rot_net.model.shortest_paths import gaining_cycle
 
 HEADROOM = 1.05  # B is kept from binding, where it would distort the prices.
 TIGHTENINGS = 8
 IDLE_SHARE = 1e-3  # A hub's balance is measured against what passes through it, or this share of B if that is more.
-
-
-def _gaining_cycle(tails: Ints, heads: Ints, gain: Floats, count: int) -> list[int]:
-    """The nodes of a cycle whose arcs gain in all, or none. It is Bellman and Ford's search."""
-    best = np.zeros(count)
-    came_from = np.full(count, -1)
-    rounding = 1e-12 * np.abs(gain).max(initial=0.0)
-    for _ in range(count + 1):
-        offered = best[tails] + gain
-        better = np.flatnonzero(offered > best[heads] + rounding)
-        if not len(better):
-            return []
-        np.maximum.at(best, heads[better], offered[better])
-        better = better[offered[better] == best[heads[better]]]
-        came_from[heads[better]] = tails[better]
-    walk = [int(heads[better[0]])]
-    seen = {walk[0]: 0}
-    while (node := int(came_from[walk[-1]])) not in seen:
-        seen[node] = len(walk)
-        walk.append(node)
-    return walk[seen[node] :][::-1]
 
 
 class _Intake:
@@ -85,11 +65,11 @@ class _Intake:
         edges = edges[group[tails[edges]] == group[heads[edges]]]
         on_cycle = np.bincount(heads[edges], minlength=count) > 0
         gain = game.sources.utility + game.targets.utility + game.targets.curves_or_flat().first_unit[game.targets.node]
-        if not _gaining_cycle(tails[edges], heads[edges], gain[edges], count):
+        if not gaining_cycle(tails[edges], heads[edges], gain[edges], count):
             return np.where(on_cycle, self.forced, 0.0)
         limit = np.minimum(self.capacity[edges], self.hubs.high[heads[edges]])
         endless = edges[np.isinf(limit)]
-        if cycle := _gaining_cycle(tails[endless], heads[endless], gain[endless], count):
+        if cycle := gaining_cycle(tails[endless], heads[endless], gain[endless], count):
             route = " to ".join(f'"{self.names[hub]}"' for hub in [*cycle, cycle[0]])
             raise InputError(
                 f"the problem is unbounded: the cycle from {route} gains, and nothing limits how much goes round it. "

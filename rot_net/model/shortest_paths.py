@@ -39,3 +39,24 @@ def distances(tails: Ints, heads: Ints, weights: Floats, vertices: int, start: i
     graph: Any = csr_array((weights, (tails, heads)), shape=(vertices, vertices))
     found: Floats = dijkstra(graph, indices=[start])[0]
     return found
+
+
+def gaining_cycle(tails: Ints, heads: Ints, gain: Floats, count: int) -> list[int]:
+    """The nodes of a cycle whose arcs gain in all, or none. It is Bellman and Ford's search."""
+    best = np.zeros(count)
+    came_from = np.full(count, -1)
+    rounding = 1e-12 * np.abs(gain).max(initial=0.0)
+    for _ in range(count + 1):
+        offered = best[tails] + gain
+        better = np.flatnonzero(offered > best[heads] + rounding)
+        if not len(better):
+            return []
+        np.maximum.at(best, heads[better], offered[better])
+        better = better[offered[better] == best[heads[better]]]
+        came_from[heads[better]] = tails[better]
+    walk = [int(heads[better[0]])]
+    seen = {walk[0]: 0}
+    while (node := int(came_from[walk[-1]])) not in seen:
+        seen[node] = len(walk)
+        walk.append(node)
+    return walk[seen[node] :][::-1]
