@@ -47,10 +47,14 @@ def _read_without_numbers(given: Input, note: Callable[[str], None]) -> "Topolog
     return replace(topology, game=replace(game, sources=sources, targets=targets))
 
 
-def _sized_for_own_data(game: "Game", is_withheld: bool) -> "Game":
+def _sized_for_own_data(asked: "Game", game: "Game", is_withheld: bool) -> "Game":
     """A party may bring its own numbers, now or later, so no edge's size may rest on those of the topology."""
     import numpy as np
 
+    from rot_net.model.hubs import halved
+
+    if game.hubs and game.minimize and game.has_node_curves:
+        game = halved(replace(asked, sized_by_bounds=True))
     if game.hubs and is_withheld and not game.minimize:
         raise InputError("--data goes with hubs only in a problem of costs. Put the utilities in the topology.")
     can_gain = game.has_node_curves or not game.minimize
@@ -129,8 +133,7 @@ def deploy(
             f"{CHOICE_NEEDS_UTILITIES}. A deployed party may bring others, so lower those demands yourself: "
             "`rot-net solve --allow-shortfall` shows by how much."
         )
-    game = admitted.game
-    game = _sized_for_own_data(game, bool(withheld))
+    game = _sized_for_own_data(admitted.asked, admitted.game, bool(withheld))
     prepared = prepare(replace(topology, game=game), config, Hooks(on_note=note))
     if admitted.wanted:  # The observer says who went short.
         options = prepared.observer.options | {"wanted": admitted.wanted}

@@ -32,7 +32,7 @@ def _is_laid_out_as(game: Game, network: ObserverConfig) -> bool:
 
 def _first_version(asked: Game, network: ObserverConfig) -> Version:
     settings = network.settings
-    game = replace(halved(asked), sized_by_bounds=bool(network.options.get("sized_by_bounds")))
+    game = halved(replace(asked, sized_by_bounds=bool(network.options.get("sized_by_bounds"))))
     method = find_method(settings.method).kind if settings.method in BUILT_IN and not game.private else None
     return Version(network, Examiner(game, len(network.services), settings, method), Admitted(asked, game))
 

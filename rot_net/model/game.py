@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from rot_net.model import shapes
 from rot_net.model.errors import InputError
+from rot_net.model.flow_bound import flow_bound
 from rot_net.model.jit import Floats, Ints, Mask, Sizes, take
 from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
 from rot_net.model.stealth import Stealth
@@ -316,6 +317,8 @@ class Game:
             )
         if not most.all():
             most[most == 0] = np.median(most[most > 0]) if most.any() else 1.0
+        if self.budget.any() and not self.sized_by_bounds:  # An edge that gains may stop at the attack that it draws.
+            np.minimum(most, flow_bound(self, float(most.max(initial=0.0))), out=most)
         if self.budget.any():
             largest = np.zeros(len(self.budget))
             np.maximum.at(largest, targets.node, most)

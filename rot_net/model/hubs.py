@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rot_net.model.errors import InputError
+from rot_net.model.flow_bound import flow_bound
 from rot_net.model.game import Game, Hubs, Side
 from rot_net.model.jit import Floats, Mask
 from rot_net.model.shortest_paths import gaining_cycle
@@ -91,9 +92,19 @@ class _Intake:
             most = np.minimum(most, np.minimum(coming, going + self.hubs.demand))
         return most
 
+    def _useful_flow(self, known: float) -> float:
+        """Beside hubs, the only numbers that parties may bring themselves are costs that are not negative."""
+        game = self.game
+        if not (game.sized_by_bounds and game.minimize):
+            return flow_bound(game, known)
+        sources = replace(game.sources, utility=np.maximum(game.sources.utility, 0.0))
+        targets = replace(game.targets, utility=np.maximum(game.targets.utility, 0.0))
+        return flow_bound(replace(game, sources=sources, targets=targets).without_attack(), known)
+
     def bounds(self) -> Floats:
         hubs = self.hubs
         most = self._tightened(np.minimum(hubs.high, self._on_paths() + self._on_cycles()))
+        most = np.minimum(most, self._useful_flow(float(most.max())))
         for hub in np.flatnonzero(np.isinf(most))[:1]:
             raise InputError(f'nothing limits how much passes through the hub "{self.names[hub]}". Give it a max.')
         most = HEADROOM * np.maximum(most, np.maximum(hubs.low, hubs.demand))

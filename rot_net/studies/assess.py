@@ -73,7 +73,7 @@ def _frontier(game: Game, naive: Floats, config: RunConfig, hooks: Hooks) -> lis
         resilient = solve(played, coarse, Hooks(hooks.cancel))
         row = point | {
             "resilient": resilient.value,
-            "naive": sign * Bracket(played).exposure(naive).guarantee + game.constant,
+            "naive": sign * Bracket(halved(played)).exposure(naive).guarantee + game.constant,
         }
         if stealth:  # the same attacker, against reports that vary half as much
             sharper = replace(game, budget=np.where(noisy, budget / 4, budget))
@@ -91,7 +91,8 @@ def _fairness(game: Game, fair: Floats, config: RunConfig, hooks: Hooks) -> Row 
     outcome = solve(efficient, config, Hooks(hooks.cancel))
     if outcome.status != Status.SOLVED:
         return None
-    bracket = Bracket(efficient)
+    bracket = Bracket(halved(efficient))
+    game = bracket.game
     plain = _as_played(game, outcome.amounts)
     totals = [game.targets.totals(plan)[:count].tolist() for plan in (plain, fair)]
     rows = zip(game.targets.names[:count], *totals, strict=True)
@@ -102,7 +103,6 @@ def _fairness(game: Game, fair: Floats, config: RunConfig, hooks: Hooks) -> Row 
 
 
 def assess(game: Game, own_plan: Floats | None, config: RunConfig, hooks: Hooks, frontier: bool = True) -> Assessment:
-    game = halved(game)
     outcomes: dict[str, Outcome] = {"resilient": solve(game, config, hooks)}
     if outcomes["resilient"].status == Status.INFEASIBLE:
         return Assessment(Status.INFEASIBLE, outcomes["resilient"].reason, game.minimize, [])
@@ -110,9 +110,9 @@ def assess(game: Game, own_plan: Floats | None, config: RunConfig, hooks: Hooks,
     plans = {name: outcome.amounts for name, outcome in outcomes.items()} | (
         {} if own_plan is None else {"yours": own_plan}
     )
-    plans = {name: _as_played(game, amounts) for name, amounts in plans.items()}
+    bracket = Bracket(halved(game))
+    plans = {name: _as_played(bracket.game, amounts) for name, amounts in plans.items()}
     worst = next((outcome for outcome in outcomes.values() if outcome.status != Status.SOLVED), outcomes["resilient"])
-    bracket = Bracket(game)
     scored = [_scored(name, bracket, plan) for name, plan in plans.items()]
     curve = _frontier(game, plans["naive"], config, hooks) if frontier else []
     fairness = _fairness(game, plans["resilient"], config, hooks) if frontier else None
