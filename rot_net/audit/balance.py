@@ -1,12 +1,42 @@
-"""Whether goods are conserved at the hubs. It reads the user's own edges, and never a free one."""
+"""Whether goods are conserved at the hubs, and the units in which `verify` measures a plan that is all but empty.
+
+It reads the plan and the user's own numbers. It never reads a free edge, a hub's total B or an edge's size.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from rot_net.model.game import Game, Hubs
-from rot_net.model.hubs import IDLE_SHARE
 from rot_net.model.jit import Floats
+from rot_net.model.shapes import THRESHOLD
+
+IDLE = 1e-3  # A hub is idle if less than this share of the plan's largest amount passes through it.
+
+
+def _smallest(columns: list[Floats]) -> float:
+    return min(float(np.abs(column).min(where=column != 0, initial=np.inf)) for column in columns)
+
+
+def least_utility(game: Game) -> float:
+    """The smallest worth of a unit that the problem names. It is infinite if there is none."""
+    columns = [game.sources.utility, game.targets.utility, np.sqrt(game.budget)]
+    columns += [curves.magnitude for side in (game.sources, game.targets) if (curves := side.node_curves)]
+    return _smallest(columns)
+
+
+def least_amount(game: Game) -> float:
+    """The smallest amount that the user's problem names, or over which a curve falls by the least utility."""
+    columns = [game.shipped(column) for column in (game.capacity, game.floor) if column is not None]
+    columns += game.hubs or ()
+    for side in (game.sources, game.targets):
+        plain = slice(game.hubs_in(side).start)
+        columns += [side.low[plain], side.high[plain]]
+        if side.threshold is not None:
+            columns.append(side.threshold[side.shape == THRESHOLD])
+        if side.curvature is not None:
+            columns.append(least_utility(game) / side.curvature[side.curvature > 0])
+    return _smallest(columns)
 
 
 class Balance(NamedTuple):
@@ -29,7 +59,9 @@ class Balance(NamedTuple):
         added = going + hubs.demand - coming
         made = np.maximum(added - hubs.supply, 0.0)
         lost = np.maximum(-added, 0.0)
-        idle = np.maximum(IDLE_SHARE * game.targets.high[receivers], 1e-300)
+        least = least_amount(game)
+        largest = max(float(shipped.max(initial=0.0)), min(least, 1.0))
+        idle = min(IDLE * largest, least / IDLE)
         through = np.maximum(np.maximum(coming, going + hubs.demand), idle)
         short = np.maximum(hubs.low - coming, 0.0) / np.maximum(hubs.low, idle)
         return Balance(coming, going, made, lost, np.maximum(made, lost) / through, short)

@@ -9,14 +9,12 @@ of it: a mistake there would otherwise pass its own check.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from rot_net.audit.balance import Balance
-from rot_net.audit.duality_gap import score
-from rot_net.audit.tally import Census, Tally, Verdict
+from rot_net.audit.balance import Balance, least_amount, least_utility
+from rot_net.audit.tally import Action, Verdict
 from rot_net.audit.worst_case import Victims, worst_perturbation, worst_threshold_attack
 from rot_net.model.features import Feature
 from rot_net.model.game import Game, Side
@@ -309,15 +307,16 @@ class Bracket:
             bound += float(self.game.attack_cost * spent)
         return bound
 
-    @cached_property
-    def _census(self) -> Census:
-        """What the scale of the gap needs to know of the game."""
+    def _scale(self, plan: Floats, exposure: Exposure, gap: float) -> float:
+        """What a gap is measured against: the value, or a thousandth of what is at stake in the plan."""
         game = self.game
-        columns = [game.sources.utility, game.targets.utility, np.sqrt(game.budget)]
-        columns += [curves.magnitude for side in (game.sources, game.targets) if (curves := side.node_curves)]
-        smallest = min(float(np.abs(column).min(where=column != 0, initial=np.inf)) for column in columns)
-        log_size = float(np.log2(game.size).sum(dtype=np.float64))
-        return Census(edges=game.edge_count, log_size=log_size, fineness=min(1.0 / smallest, HUGE))
+        damage = exposure.utility - exposure.guarantee
+        scale = max(abs(exposure.guarantee), 1e-3 * (exposure.gross + damage), 1e-200)
+        if gap < 1e-11 * scale or not game.edge_count:  # The rest is slow, and could only make the gap smaller.
+            return scale
+        flow = max(float(game.shipped(plan).sum()), min(least_amount(game), 1.0))
+        utility = least_utility(game)
+        return max(scale, 1e-3 * flow * (utility if utility < np.inf else 1.0))
 
     def _violation(self, plan: Floats) -> float:
         """The largest share by which a min, or a hub's balance, is missed."""
@@ -337,16 +336,15 @@ class Bracket:
         exposure = self.exposure(plan)
         utility = exposure.utility
         loss = float((self._targets.worth(plan) - self._attacked(answer).worth(plan)).sum()) if self._victims else 0.0
-        tally = Tally(
-            utility=utility,
-            damage=utility - exposure.guarantee,
-            loss=loss,
-            bound=self.bound(answer),
-            gross=exposure.gross,
-            flow=float(self.game.shipped(plan).sum()),
+        bound = self.bound(answer)
+        return Verdict(
+            Action.GO_ON,
+            eta=0.0,
+            next_rounds=0,
+            value=exposure.guarantee,
+            bound=bound,
+            scale=self._scale(plan, exposure, abs(bound - exposure.guarantee)),
             violation=self._violation(plan),
+            without_attack=utility,
+            under_attack=utility - loss,
         )
-        verdict = score(tally, Census(fineness=HUGE))
-        if verdict.gap < 1e-11 or not self.game.edge_count:  # The census could only make the gap smaller.
-            return verdict
-        return score(tally, self._census)

@@ -5,7 +5,7 @@ The duality gap then splits into one regret for each service: what it could gain
 includes what the worst attack would do beyond the attack on offer.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,11 +23,12 @@ LEEWAY = 100.0  # A service accepts a regret of this many times the tolerance of
 
 
 class Settlement(NamedTuple):
-    """What a target has settled on."""
+    """What the two ends of a service's edges have settled on."""
 
     plan: Floats  # on the active set
     prices: Floats  # on every edge
     hint: Floats | None  # each node's multiplier, if the method gives them
+    perturbation: Perturbation | None = None  # behind a target's term of the bound
 
 
 class Statement(NamedTuple):
@@ -46,15 +47,35 @@ class Statement(NamedTuple):
         return None
 
 
-def _statement(data: NodeData, terms: list[Tally], paid: Floats, share: Share, tol: float) -> Statement:
-    """`paid` is what each active edge brings in."""
+def _objects(data: NodeData, regret: float, stake: float, price_error: Callable[[float], float], tol: float) -> bool:
+    """Whether a regret is large beside what the service has at stake in the plan.
+
+    One that has next to nothing in the plan lets pass what a small error in its prices would explain.
+    `price_error(e)` is how much less it could gain if each price were worse for it by e.
+    """
+    if not data.fineness:
+        return False
+    error = LEEWAY * tol / data.fineness
+    unexplained = regret - LEEWAY * tol * stake - error / max(data.amount_fineness, 1.0)
+    if unexplained <= 0:
+        return False
+    return unexplained > error * float(data.reach.sum()) or unexplained > price_error(error)
+
+
+def _statement(
+    data: NodeData, active: ActiveEdges, terms: list[Tally], settled: Settlement, share: Share, tol: float
+) -> Statement:
     own = total(terms) if len(terms) > 1 else terms[0]
+    sign = 1.0 if data.role == "source" else -1.0
+    paid = sign * take(settled.prices, active.playing) * settled.plan
     regret = own.bound - max(own.duality, 0.0) - (own.utility - own.damage + float(paid.sum()))
-    stake = own.gross + abs(own.bound) + float(np.abs(paid).sum())
-    if regret > LEEWAY * tol * stake:
-        # With little or nothing in the plan, its totals at its least utility are at stake.
-        stake += float(data.reach.sum()) / data.fineness if data.fineness else np.inf
-    terms[0] = terms[0]._replace(regret=regret, objection=1.0 if regret > LEEWAY * tol * stake else 0.0)
+    stake = own.gross + abs(own.damage) + float(np.abs(data.shipped(paid, active.playing)).sum())
+
+    def price_error(error: float) -> float:
+        worse = settled.prices - data.shipped(np.full(len(settled.prices), sign * error))
+        return terms[0].bound - LocalProblem(data).best_response(worse, None, settled.perturbation).total
+
+    terms[0] = terms[0]._replace(regret=regret, objection=float(_objects(data, regret, stake, price_error, tol)))
     return Statement(terms, share)
 
 
@@ -113,19 +134,18 @@ def settle(data: NodeData, active: ActiveEdges, offers: Floats) -> Floats:
 
 
 def source_statement(
-    data: NodeData, active: ActiveEdges, plan: Floats, prices: Floats, gain: audit.Gain, tol: float
+    data: NodeData, active: ActiveEdges, settled: Settlement, gain: audit.Gain, tol: float
 ) -> Statement:
-    """`prices` are those of the active edges."""
-    terms = audit.plan_terms(data, active.playing, active.node, plan)._replace(bound=gain.total)
-    share: Share = {"shipped": (take(data.edges, active.playing), plan)} | _hints(data, gain)
-    return _statement(data, [terms], prices * plan, share, tol)
+    terms = audit.plan_terms(data, active.playing, active.node, settled.plan, tol)._replace(bound=gain.total)
+    share: Share = {"shipped": (take(data.edges, active.playing), settled.plan)} | _hints(data, gain)
+    return _statement(data, active, [terms], settled, share, tol)
 
 
 def target_statement(
     data: NodeData, active: ActiveEdges, settled: Settlement, attacks: Sequence[tuple[Attack, AttackOffer]], tol: float
 ) -> tuple[Statement, audit.Gain]:
     """`attacks` has an entry for each link to an attacker."""
-    plan, prices, hint = settled
+    plan, prices, hint, _ = settled
     cut_edges = take(data.attacked, active.hit)
     problem = LocalProblem(data)
     curve = problem.curve(take(plan, active.hit_slot), cut_edges)
@@ -138,10 +158,11 @@ def target_statement(
         for key, (edges, values) in reported.items():
             before = share.get(key, (edges[:0], values[:0]))
             share[key] = np.concatenate([before[0], edges]), np.concatenate([before[1], values])
-    own = audit.plan_terms(data, active.playing, active.node, plan)
+    own = audit.plan_terms(data, active.playing, active.node, plan, tol)
     own = own._replace(
         flow=float(data.shipped(plan, active.playing).sum()), playing=float(active.sizes(data.size).sum())
     )
-    paid = -take(prices, active.playing) * plan
-    gain = problem.best_response(prices, hint, Perturbation(cut_edges, cuts) if len(cuts) else None)
-    return _statement(data, [own._replace(bound=gain.total), *terms], paid, share | _hints(data, gain), tol), gain
+    settled = settled._replace(perturbation=Perturbation(cut_edges, cuts) if len(cuts) else None)
+    gain = problem.best_response(prices, hint, settled.perturbation)
+    terms.insert(0, own._replace(bound=gain.total))
+    return _statement(data, active, terms, settled, share | _hints(data, gain), tol), gain

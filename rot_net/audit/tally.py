@@ -29,12 +29,19 @@ class Census(NamedTuple):
     links: float = 0.0
     # From here on the largest is kept, not the sum.
     fineness: float = 0.0  # 1 / the smallest utility that is not 0
+    amount_fineness: float = 0.0  # 1 / the smallest limit, min or threshold that is not 0, as a power of two
+    curvature: float = 0.0  # of the nodes' curves, as a power of two
     eta: float = 0.0  # the η that was in use, when the negotiation resumes
     rounds: float = 0.0
 
     @property
     def typical_size(self) -> float:
         return _mean_of_logs(self.log_size, self.edges)
+
+    @property
+    def least_amount(self) -> float:
+        """The smallest amount that the problem names, or over which a curve falls by its smallest utility."""
+        return 1.0 / max(self.amount_fineness, self.curvature * self.fineness, 1.0 / NEVER)
 
     @property
     def typical_lead(self) -> float:
@@ -60,6 +67,10 @@ class Tally(NamedTuple):
     playing: float = 0.0  # Σ size over the active edges
     # From here on the largest is kept, not the sum.
     violation: float = 0.0  # the largest unmet share of a minimum
+    amount: float = 0.0  # on one edge
+    # These two are of the hubs whose balance is off by more than the tolerance of what passes through them.
+    imbalance: float = 0.0
+    imbalance_share: float = 0.0  # of what passes through
     regret: float = 0.0  # what one service could gain by itself, at these prices
     objection: float = 0.0  # 1 if some service's regret is large beside what it has at stake
     rounds: float = 0.0

@@ -60,14 +60,32 @@ def make_room(data: NodeData, gain: Gain, in_play: Mask) -> None:
         left = left[~enters]
 
 
-def plan_terms(data: NodeData, playing: Ints, node: Ints, plan: Floats) -> Tally:
+def plan_terms(data: NodeData, playing: Ints, node: Ints, plan: Floats, tol: float) -> Tally:
     """What a plan is worth to a service's nodes, and how far it is from their minimums."""
     problem = LocalProblem(data)
     worth = problem.value(plan, playing)
     if data.node_curves:
         worth = np.concatenate([worth, problem.value_of_totals(playing, node, plan)])
-    violation = problem.violation(playing, node, plan)
-    return Tally(utility=float(worth.sum()), gross=float(np.abs(worth).sum()), violation=violation)
+    terms = Tally(
+        utility=float(worth.sum()),
+        gross=float(np.abs(worth).sum()),
+        violation=problem.violation(playing, node, plan),
+        amount=float(data.shipped(plan, playing).max(initial=0.0)),
+    )
+    if not data.free.any():
+        return terms
+    lack, through = problem.imbalance(playing, node, plan)
+    shares = lack / np.maximum(np.maximum(through, lack), 1e-300)
+    return terms._replace(
+        violation=max(terms.violation, float(shares.max(where=shares <= tol, initial=0.0))),
+        imbalance=float(lack.max(where=shares > tol, initial=0.0)),
+        imbalance_share=float(shares.max(where=shares > tol, initial=0.0)),
+    )
+
+
+def _rounded_up(value: float) -> float:
+    """To a power of two, which keeps the number itself from the other services."""
+    return float(2.0 ** np.ceil(np.log2(value))) if value else 0.0
 
 
 def _attackers_census(data: NodeData) -> Census:
@@ -101,6 +119,8 @@ def census(data: NodeData) -> Census:
         log_utility=float(np.log2(stakes).sum()),
         worst=float(worst.sum()),
         fineness=data.fineness,
+        amount_fineness=_rounded_up(data.amount_fineness),
+        curvature=_rounded_up(float(data.curvature.max(initial=0.0))),
     )
     if data.role == "source":  # Each edge and link is counted once, at its target.
         return counted

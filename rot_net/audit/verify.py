@@ -227,16 +227,18 @@ def _check_figures(found: Verification, game: Game, outcome: Outcome, answer: An
     found.failures += _attack_breaches(game, answer.cuts, answer.drops)
     found.bound = sign * verdict.bound + 0.0
     found.gap = verdict.gap
-    slack += ROUNDING * (float((np.abs(answer.prices) * answer.plan).sum()) + abs(verdict.bound))
-    # A bound below the value comes only from a plan that misses a minimum by less than the tolerance.
-    open_gap = verdict.bound > verdict.value + 1e-6 * slack
+    slack += ROUNDING * (float((np.abs(answer.prices) * game.shipped(answer.plan)).sum()) + abs(verdict.bound))
     if outcome.bound is not None and not sign * outcome.bound >= verdict.bound - slack:
         found.failures.append(
             f"the bound is given as {outcome.bound:.10g}, but its prices prove only {found.bound:.10g}"
         )
-    elif outcome.status == Status.SOLVED and open_gap and not _within_tolerance(bracket, answer, verdict, tol):
+        return
+    # A bound below the value shows that the plan gains by what it misses of a min or of a hub's balance.
+    claimed = verdict if outcome.bound is None else verdict._replace(bound=sign * outcome.bound)
+    is_open = abs(claimed.bound - claimed.value) > 1e-6 * slack
+    if outcome.status == Status.SOLVED and is_open and not _within_tolerance(bracket, answer, claimed, tol):
         found.failures.append(
-            f"the result is called solved, but its gap is {verdict.gap:.2g}, above the tolerance of {tol:g}"
+            f"the result is called solved, but its gap is {claimed.gap:.2g}, above the tolerance of {tol:g}"
         )
 
 

@@ -117,8 +117,7 @@ def worst_threshold_attack(game: Game, victims: Victims, plan: Floats, curve: Fl
         return _Move(*np.where(lowerable & (pulling.left < cutting.left), pulling, cutting))
 
     largest = np.full(len(victims.budget), max(cost, 1e-100))
-    most = game.size if game.capacity is None else np.minimum(game.size, game.capacity)
-    np.maximum.at(largest, victims.node, np.maximum(most[edges], np.abs(utility)))
+    np.maximum.at(largest, victims.node, np.maximum(plan[edges], np.abs(utility)))
     scale = largest / np.sqrt(victims.budget)
     prices = _least_price(
         lambda nu: victims.totals(best_move(nu).spent) > victims.budget * (1 + 1e-14), 1e-14 * scale, 1e6 * scale

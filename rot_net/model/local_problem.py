@@ -159,6 +159,13 @@ class LocalProblem:
             lack = np.where(is_hub[needy], (data.low - total)[needy] / through[needy], lack)
         return min(max(float(lack.max()), missed), 1.0)
 
+    def imbalance(self, edges: Ints, node: Ints, amounts: Floats) -> tuple[Floats, Floats]:
+        """For each half of a hub: by how much it misses its total, beyond rounding, and the goods that it handles."""
+        data = self.data
+        halves = data.node[data.free]
+        lack = data.low * (1 - 1e-15) - self.totals(node, amounts)
+        return np.maximum(lack[halves], 0.0), self.totals(node, data.shipped(amounts, edges))[halves]
+
     # The value.
 
     def curve(self, amounts: Floats, edges: Ints) -> Floats:

@@ -170,6 +170,12 @@ class NodeData:
         return fineness(np.concatenate([self.utility, curves.magnitude]) if curves else self.utility)
 
     @cached_property
+    def amount_fineness(self) -> float:
+        """1 / the smallest of its limits, mins and thresholds."""
+        thresholds = self.threshold[self.shape == shapes.THRESHOLD]
+        return max(map(fineness, (self.low, self.high, self.capacity, self.floor, thresholds)))
+
+    @cached_property
     def reach(self) -> Floats:
         """Per node, a finite total that some best plan does not exceed."""
         return self.high if (self.low == self.high).all() else np.clip(self.totals(self.size), self.low, self.high)

@@ -144,7 +144,7 @@ async def test_neighbour_of_another_version_is_named_with_both_numbers(pair):
     body = b"\x02" + bytes(58)
     line.send(body + crc32(body).to_bytes(4, "little"))
     await until(lambda: pair.b.status("a") != CONNECTED)
-    assert "another version: it speaks wire version 2, and this service version 3" in pair.b.status("a")
+    assert "another version: it speaks wire version 2, and this service version 4" in pair.b.status("a")
     assert pair.received["b"] == []
 
 

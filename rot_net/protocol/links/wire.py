@@ -10,7 +10,7 @@ from msgspec.structs import astuple
 
 Payload = bytes | memoryview
 
-VERSION = 3  # In every version it is a packet's first byte, and the CRC-32 its last four.
+VERSION = 4  # In every version it is a packet's first byte, and the CRC-32 its last four.
 HEADER = struct.Struct("<BBBIIIQIIIIddf")
 PIECE_HEADER = struct.Struct("<IBI")
 CRC_BYTES = 4

@@ -92,10 +92,10 @@ class SourceSide(Side):
         gain = audit.best_gain(data, prices, hint)._replace(margin=np.empty(0))
         # The plan's own prices are reported by the targets. A party that runs this service wants them too.
         declared: Share = {"price": (data.edges, prices)} if self.setup.networked else {}
-        prices = take(prices, active.playing)
         plan = yield from self._gather(Kind.PLAN)
         self._check_plan(plan, offers)
-        statement = exchange.source_statement(data, active, plan, prices, gain, self.setup.settings.tol)
+        settled = exchange.Settlement(plan, prices, hint)
+        statement = exchange.source_statement(data, active, settled, gain, self.setup.settings.tol)
         statement.share.update(declared)
         return statement
 
