@@ -19,6 +19,8 @@ from rot_net.model.local_problem import LocalProblem, Perturbation
 from rot_net.model.node_data import NodeData
 
 STRETCH = 1.2  # how much more than it asked for a target with room will request
+GENEROUS = 64.0  # times the ceiling on sizes
+HAIR = 2e-4  # of the tolerance, as a share of what a source asks beyond its own cost
 LEEWAY = 100.0  # A service accepts a regret of this many times the tolerance of what it has at stake.
 
 
@@ -125,6 +127,18 @@ def declare(data: NodeData, active: ActiveEdges, offers: Floats, requested: Floa
         offers *= _shares(np.minimum(data.high - wanted, others), others, node)
         offers += needed
     return problem.scaled_to_fit(node, np.maximum(offers, 0.0, out=offers))
+
+
+def quote(data: NodeData, active: ActiveEdges, prices: Floats, tol: float) -> Floats:
+    """A source's prices, raised by a hair on the edges whose size is far above the plan. It writes over them.
+
+    The bound holds for any prices, but one that is too low by a rounding error counts for an edge's whole size.
+    A source that asks exactly its own cost has no such error, and cannot ask more.
+    """
+    if float(data.size.max(initial=0.0)) > GENEROUS * active.largest_size:
+        premium = np.abs(prices + LocalProblem(data).first_unit_value())
+        prices += np.where(data.size > GENEROUS * active.largest_size, HAIR * tol * premium, 0.0)
+    return prices
 
 
 def settle(data: NodeData, active: ActiveEdges, offers: Floats) -> Floats:

@@ -3,7 +3,7 @@
 The root of the audit tree runs it. It sees a few scalars and no party's data.
 """
 
-from math import inf, log, sqrt
+from math import ceil, inf, log, log2, sqrt
 from typing import Protocol
 
 from rot_net.audit.duality_gap import score
@@ -27,6 +27,10 @@ MOST_ROUNDS = 2_000_000  # unless max_rounds says otherwise
 LAG = 4
 SMALLEST_ETA = 1e-70
 LARGEST_ETA = 1e70
+# A size may come from a limit that stands for none. So steps follow it only up to a ceiling, which follows the plan.
+FIRST_CEILING = 1024.0  # units, or times the least amount that the problem names
+CEILING = 16.0  # times the plan's largest amount
+SMALLEST_SIZE = 2.0**-100
 
 
 class Traits(Protocol):
@@ -35,6 +39,10 @@ class Traits(Protocol):
     adapts_eta: bool
     sets_aside: bool
     stall_rounds: int
+
+
+def _power_of_two(value: float) -> float:
+    return 2.0 ** ceil(log2(min(max(value, SMALLEST_SIZE), 1 / SMALLEST_SIZE)))
 
 
 class Referee:
@@ -53,6 +61,9 @@ class Referee:
         else:
             self.eta = 2 * census.typical_utility
         self._first_eta = self.eta = min(max(self.eta, 1e12 * SMALLEST_ETA), LARGEST_ETA / 1e12)
+        self._largest_size = NEVER
+        if method.sets_aside and method.adapts_eta:
+            self._largest_size = _power_of_two(FIRST_CEILING * min(max(census.least_amount, 1.0), FIRST_CEILING))
         self._halved_at = census.rounds
         self._best = self._halved_from = inf
         self._margin = 0.0
@@ -82,6 +93,7 @@ class Referee:
             rounds=rounds,
             lag=self._lag,
             links=self.census.links,
+            largest_size=self._largest_size,
         )
 
     def judge(self, tally: Tally) -> Verdict:
@@ -102,6 +114,7 @@ class Referee:
             best=float(best),
             lag=self._lag,
             links=self.census.links,
+            largest_size=self._largest_size,
         )
 
     def _ending(self, tally: Tally, verdict: Verdict) -> Action:
@@ -154,6 +167,7 @@ class Referee:
         self._plan_restart(tally.rounds)
         if tally.rounds == self.census.rounds:
             return min(2 * self.census.typical_lead, NEVER)
+        self._follow_plan(tally)
         drift = self.eta * sqrt(tally.moved_price / (tally.playing or 1.0))
         doubt = abs(verdict.bound - verdict.value) / (tally.flow or self.census.typical_size)
         self._margin = min(max(drift / 5 + doubt / 4, self._margin / 2), NEVER)
@@ -164,6 +178,16 @@ class Referee:
             self.eta *= min(max(ratio, 1 / LARGEST_RATIO), LARGEST_RATIO) ** damping
             self.eta = min(max(self.eta, 1e-12 * self._first_eta), 1e12 * self._first_eta)
         return NEVER if self.settings.pacing == "free" or self.census.edges < SETS_ASIDE_FROM else self._margin
+
+    def _follow_plan(self, tally: Tally) -> None:
+        """Move the ceiling on sizes. It falls slowly, and only when it is far too high, so that it settles."""
+        if self._largest_size == NEVER or not tally.amount:
+            return
+        wanted = _power_of_two(CEILING * tally.amount)
+        if wanted > self._largest_size:
+            self._largest_size = wanted
+        elif 4 * wanted <= self._largest_size:
+            self._largest_size /= 4
 
     def _next_rounds(self, rounds: float, lag: int = 0) -> int:
         settings = self.settings
@@ -190,6 +214,8 @@ def fault_in(verdict: Verdict, before: Verdict | None, rounds: int, settings: Se
     ]
     if not all(0 <= count <= most and count == int(count) for count, most in counts) or verdict.scale <= 0:
         return "sent a verdict that makes no sense"
+    if verdict.largest_size < SMALLEST_SIZE:
+        return "gave a ceiling on sizes that the rules do not allow"
     jump = verdict.eta / before.eta if before else 1.0
     if not SMALLEST_ETA <= verdict.eta <= LARGEST_ETA or not 1 / LARGEST_RATIO <= jump <= LARGEST_RATIO:
         return f"gave a step of {verdict.eta:.3g}, which the rules do not allow"

@@ -104,6 +104,7 @@ class Verdict(NamedTuple):
     under_attack: float = 0.0
     lag: float = 0.0  # rounds that go on between the next audit and its verdict taking effect
     links: float = 0.0  # in the whole network
+    largest_size: float = NEVER  # From a restart on, no edge's step follows a size above this.
 
     @property
     def final(self) -> bool:

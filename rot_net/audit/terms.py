@@ -15,6 +15,7 @@ from rot_net.model.local_problem import BestResponse, LocalProblem
 from rot_net.model.node_data import NEVER, NodeData, fineness
 
 MOST_TRIES = 8
+STEEPEST = 64  # For the first η, a curve's slope counts up to this many times what it is near 0.
 RATIONS_FROM = 20_000  # edges
 SAMPLE = 1000
 GOLDEN = 0.6180339887  # Steps of this share spread a sample evenly, whatever pattern the edges have.
@@ -111,7 +112,8 @@ def census(data: NodeData) -> Census:
     stakes = np.where(leads < NEVER, leads, 0.0) + np.abs(best)
     worst = -np.maximum(problem.largest(-data.utility), 0.0) * data.reach
     if curves := data.node_curves:
-        stakes += np.abs(curves.slope(data.reach / 2))
+        steepest = np.abs(curves.slope(data.reach / 2))  # The reach may be a generous limit.
+        stakes += np.minimum(steepest, STEEPEST * (curves.magnitude + curves.curvature))
         worst += np.minimum(curves.value(data.reach), 0.0)
     stakes = stakes[(stakes > 0) & (stakes < NEVER)]
     counted = Census(

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.model.jit import Floats, Index, Ints, Item, Mask, Sizes, cores, take
-from rot_net.model.node_data import NodeData, Spans
+from rot_net.model.node_data import NEVER, NodeData, Spans
 
 Weights = NDArray[np.int8]
 EDGES_PER_THREAD = 20_000  # With fewer, handing work to another thread takes longer than doing it.
@@ -61,7 +61,10 @@ def _arrange(node: Ints, attacked: Mask) -> tuple[Ints, Index, Index]:
 class ActiveEdges:
     """`playing` lists the active edges, as places in the service's data. Messages hold a number for each."""
 
-    def __init__(self, data: NodeData, in_play: Mask | None = None, weights: Weights | None = None) -> None:
+    def __init__(
+        self, data: NodeData, in_play: Mask | None = None, weights: Weights | None = None, largest_size: float = NEVER
+    ) -> None:
+        self.largest_size = largest_size  # A size above this may come from a generous limit, and no step follows it.
         self.weights = weights  # per active edge: log₂ of a factor on its step
         self.playing: Ints = np.arange(len(data.node)) if in_play is None else np.flatnonzero(in_play)
         self.node = take(data.node, self.playing).astype(np.intp)  # NumPy would widen it at each use
@@ -91,7 +94,7 @@ class ActiveEdges:
     def sizes(self, size: Sizes) -> Floats:
         """Of the active edges, with their weights."""
         # A weight goes straight into the exponent.
-        bits = take(size, self.playing).astype(np.float64).view(np.int64)
+        bits = np.minimum(take(size, self.playing), self.largest_size, dtype=np.float64).view(np.int64)
         return (bits if self.weights is None else bits + (self.weights.astype(np.int64) << 52)).view(np.float64)
 
     def by_node(self, *columns: NDArray[Item]) -> list[NDArray[Item]]:

@@ -165,6 +165,7 @@ class Target(Trader, TargetStep):
         self.sent = (_NOTHING, _NOTHING)
         self.sizes = active.sizes(self.size)
         self._hit_sizes = take(self.size, take(active.playing, active.hit_slot))
+        np.minimum(self._hit_sizes, np.float64(active.largest_size), out=self._hit_sizes, dtype=np.float64)
         self._anchor = np.zeros(len(how.inbox))
         attack_slot = np.zeros(count, np.uint32)
         attack_slot[active.hit_slot] = np.arange(count, len(how.inbox), dtype=np.uint32)
@@ -265,7 +266,7 @@ class ThresholdAttacker(AttackerStep):
         self._found = self._relaxation.relax(self._slope)
 
     def restart(self, how: Restart) -> None:
-        self._sigma = how.eta / self.data.size.astype(np.float64)
+        self._sigma = how.eta / how.active.sizes(self.data.size)
 
     def step(self, inbox: Floats) -> Floats:
         self._found = self._relaxation.relax(inbox, self._sigma)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rot_net.audit.attack import Attack, AttackOffer
-from rot_net.audit.referee import LARGEST_ETA, SMALLEST_ETA
+from rot_net.audit.referee import LARGEST_ETA, SMALLEST_ETA, SMALLEST_SIZE
 from rot_net.audit.tally import Verdict
 from rot_net.audit.threshold_attack import attack_on
 from rot_net.methods.interface import Restart, take_logged
@@ -22,6 +22,7 @@ from rot_net.protocol.negotiation.guard import call, checked, lend
 from rot_net.protocol.negotiation.messages import Dispute, floats, packed, raw
 from rot_net.protocol.negotiation.state_machine import Setup
 
+_RESTART_BYTES = 3 * 8
 _TERMS = ("edges", "budget", "limit", "utility", "shape", "threshold", "capacity")
 
 
@@ -60,8 +61,9 @@ def with_terms(threat: NodeData, peer: str, payload: Payload) -> NodeData:
 
 
 def restart_message(verdict: Verdict, in_play: Mask | None) -> bytes:
-    """η, the number of links in the network, and a bit for each edge if they have been chosen again."""
-    return packed([verdict.eta, verdict.links]) + (b"" if in_play is None else np.packbits(in_play).tobytes())
+    """η, the largest size, the number of links in the network, and a bit for each edge if they are chosen again."""
+    numbers = packed([verdict.eta, verdict.largest_size, verdict.links])
+    return numbers + (b"" if in_play is None else np.packbits(in_play).tobytes())
 
 
 def unpack_bits(bits: Payload, count: int) -> Mask:
@@ -81,9 +83,9 @@ class AttackerPlay:
         kind = kind or method.attacker
         self._step = setup.new_step(kind, lend(threat, kind))
 
-    def restart(self, eta: float, in_play: Mask | None) -> None:
-        if in_play is not None or not self.era:
-            self.active = ActiveEdges(self.threat, in_play)
+    def restart(self, eta: float, largest_size: float, in_play: Mask | None) -> None:
+        if in_play is not None or not self.era or largest_size != self.active.largest_size:
+            self.active = ActiveEdges(self.threat, in_play, None, largest_size)
             self._steps_active = lend(self.active, type(self._step))
             self.attack, self.inbox = attack_on(self.threat, self.active), np.zeros(len(self.active))
         self.era += 1
@@ -92,10 +94,12 @@ class AttackerPlay:
     def read_restart(self, peer: str, payload: Payload) -> float:
         """Returns the number of links."""
         count = len(self.threat.node)
-        eta, links = floats(peer, payload[:16]).tolist() if len(payload) in (16, 16 + (count + 7) // 8) else (0.0, 0.0)
-        if not SMALLEST_ETA <= eta <= LARGEST_ETA or links < 0:
+        is_whole = len(payload) in (_RESTART_BYTES, _RESTART_BYTES + (count + 7) // 8)
+        eta, largest_size, links = floats(peer, payload[:_RESTART_BYTES], NEVER).tolist() if is_whole else (0.0,) * 3
+        if not SMALLEST_ETA <= eta <= LARGEST_ETA or largest_size < SMALLEST_SIZE or links < 0:
             raise Dispute(peer, "sent a restart that makes no sense")
-        self.restart(eta, unpack_bits(payload[16:], count) if len(payload) > 16 else None)
+        bits = payload[_RESTART_BYTES:]
+        self.restart(eta, largest_size, unpack_bits(bits, count) if len(bits) else None)
         return links
 
     def step(self, heard: Floats) -> Floats:

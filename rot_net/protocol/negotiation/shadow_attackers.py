@@ -60,7 +60,7 @@ class ShadowAttackers:
     def restart(self, verdict: Verdict, in_play: Mask | None) -> None:
         for peer, span in spans(self._data.attack_links).items():
             attacked_in_play = None if in_play is None else take(in_play, self._data.attacked[span])
-            self._plays[peer].restart(verdict.eta, attacked_in_play)
+            self._plays[peer].restart(verdict.eta, verdict.largest_size, attacked_in_play)
             if peer not in self._failed_over:
                 self._setup.send(peer, Kind.EDGES, restart_message(verdict, attacked_in_play))
 

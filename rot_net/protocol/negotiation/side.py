@@ -57,14 +57,21 @@ class Side:
         """In free pacing the active set is chosen only once, since ticks of the old one would be in flight."""
         return self.setup.method.sets_aside and not (self.free and self.era)
 
-    def restart_step(self, eta: float, in_play: Mask | None, weights: Weights | None) -> None:
+    def restart_step(self, verdict: Verdict, in_play: Mask | None, weights: Weights | None) -> None:
         """On this active set, or else on the same as before."""
         if in_play is not None or not self.eta:
-            self._lay_out(ActiveEdges(self.data, in_play, weights))
-        self.eta = eta
+            self._lay_out(ActiveEdges(self.data, in_play, weights, verdict.largest_size))
+        elif self._changes_a_step(verdict.largest_size):
+            self._lay_out(ActiveEdges(self.data, None, self.active.weights, verdict.largest_size))
+        self.eta = verdict.eta
         self.era += 1
         prices = lend(self.prices, type(self.step))
-        call(self.step.restart, Restart(eta, self._steps_active, self.inbox, prices, self.free))
+        call(self.step.restart, Restart(self.eta, self._steps_active, self.inbox, prices, self.free))
+
+    def _changes_a_step(self, largest_size: float) -> bool:
+        """It is asked only while every edge is active, as in free pacing."""
+        before = self.active.largest_size
+        return largest_size != before and float(self.data.size.max(initial=0.0)) > min(largest_size, before)
 
     def _lay_out(self, active: ActiveEdges) -> None:
         """The inbox has a number for each active edge, and then one for each of those that is attacked."""

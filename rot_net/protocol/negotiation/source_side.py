@@ -33,9 +33,9 @@ class SourceSide(Side):
     def restart(self, verdict: Verdict) -> Script[None]:
         if self.chooses_active_set():
             choices = yield Expect(Kind.EDGES, dict.fromkeys(self.data.links, ANY_LENGTH))
-            self.restart_step(verdict.eta, *self._read_active_set(choices))
+            self.restart_step(verdict, *self._read_active_set(choices))
         else:
-            self.restart_step(verdict.eta, None, None)
+            self.restart_step(verdict, None, None)
 
     def _read_active_set(self, choices: Mapping[str, Payload]) -> tuple[Mask, Weights]:
         """Each target sends a bit for each edge, and then a weight for each that is active."""
@@ -84,6 +84,7 @@ class SourceSide(Side):
         active = self.active
         hint = self.multiplier_hint()
         amounts, prices = self._offer()
+        prices = exchange.quote(data, active, prices, self.setup.settings.tol)
         requests = yield from self._gather(Kind.WELCOME)
         offers = exchange.declare(data, active, amounts, requests)
         del amounts, requests  # A large service is short of memory here.

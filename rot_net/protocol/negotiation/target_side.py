@@ -51,7 +51,7 @@ class TargetSide(Side):
             in_play, weights = self._choose_active_set(verdict.margin)
             self._announce_active_set(in_play, weights)
         self._attackers.restart(verdict, in_play)
-        self.restart_step(verdict.eta, in_play, weights)
+        self.restart_step(verdict, in_play, weights)
         self._from_attackers = self.inbox[len(self.active) :]
         self._attackers.answer_into(self._from_attackers, self.active.attack_spans)
         yield from ()  # A target waits for nobody.
