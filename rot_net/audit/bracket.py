@@ -222,7 +222,7 @@ class _Nodes:
             outside = np.where(short, wanted < least, wanted > most)
             inner = np.where(outside, middle, inner)
             outer = np.where(outside, outer, middle)
-        return sign * outer.view(np.float64)
+        return sign * np.where(short, inner, outer).view(np.float64)  # The higher end leaves no edge a surplus.
 
     def _totals_at(self, cost: Floats) -> tuple[_Totals, Floats]:
         """With them come the edges' costs. A curve is of what is shipped, so the free edge is counted as B − T."""

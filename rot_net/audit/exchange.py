@@ -17,9 +17,9 @@ from rot_net.model.active import ActiveEdges
 from rot_net.model.jit import Floats, Ints, take
 from rot_net.model.local_problem import LocalProblem, Perturbation
 from rot_net.model.node_data import NodeData
+from rot_net.model.shapes import LINEAR
 
 STRETCH = 1.2  # how much more than it asked for a target with room will request
-GENEROUS = 64.0  # times the ceiling on sizes
 HAIR = 2e-4  # of the tolerance, as a share of what a source asks beyond its own cost
 LEEWAY = 100.0  # A service accepts a regret of this many times the tolerance of what it has at stake.
 
@@ -135,9 +135,17 @@ def quote(data: NodeData, active: ActiveEdges, prices: Floats, tol: float) -> Fl
     The bound holds for any prices, but one that is too low by a rounding error counts for an edge's whole size.
     A source that asks exactly its own cost has no such error, and cannot ask more.
     """
-    if float(data.size.max(initial=0.0)) > GENEROUS * active.largest_size:
-        premium = np.abs(prices + LocalProblem(data).first_unit_value())
-        prices += np.where(data.size > GENEROUS * active.largest_size, HAIR * tol * premium, 0.0)
+    is_generous = active.generous(data.size)
+    if data.curved:  # Beyond a threshold, any price would repay any amount.
+        is_generous &= data.shape == LINEAR
+    edges = np.flatnonzero(is_generous)
+    premium = prices[edges] + data.utility[edges]
+    if curves := data.node_curves:
+        unit_value = curves.unit_value[data.node[edges]]
+        premium += unit_value
+        # The sum of three numbers is not exact, so here it asks a rounding error less than its cost.
+        prices[edges] -= np.where(unit_value != 0, 1e-15 * (np.abs(unit_value) + np.abs(prices[edges])), 0.0)
+    prices[edges] += HAIR * tol * np.abs(premium)
     return prices
 
 

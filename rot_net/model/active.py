@@ -16,6 +16,7 @@ Weights = NDArray[np.int8]
 EDGES_PER_THREAD = 20_000  # With fewer, handing work to another thread takes longer than doing it.
 BLOCK = 2048  # Nodes are reordered only within blocks of this many, which keeps their buffers in the cache.
 KINDS = 64
+GENEROUS = 64.0  # times the ceiling on sizes
 
 
 def _spans_within(chosen: Ints, counts: Mapping[str, int]) -> Spans:
@@ -96,6 +97,10 @@ class ActiveEdges:
         # A weight goes straight into the exponent.
         bits = np.minimum(take(size, self.playing), self.largest_size, dtype=np.float64).view(np.int64)
         return (bits if self.weights is None else bits + (self.weights.astype(np.int64) << 52)).view(np.float64)
+
+    def generous(self, size: Sizes) -> Mask:
+        """Of all the edges, those whose size is so far above the plan that it would magnify a price's least error."""
+        return size > np.float32(min(GENEROUS * self.largest_size, 1e38))
 
     def by_node(self, *columns: NDArray[Item]) -> list[NDArray[Item]]:
         """Of columns over all the service's edges, the active ones."""

@@ -250,7 +250,8 @@ class LocalProblem:
             further = sign * total > sign * (choice.best(theta) if curves else wanted)
             lower = np.where(further, middle, lower)
             upper = np.where(further, upper, middle)
-        return sign * upper.view(np.float64)
+        # Of the two ends, the higher θ. At the other an edge may gain a rounding error on all of a generous limit.
+        return sign * np.where(sign > 0, upper, lower).view(np.float64)
 
     def _unit_cost(self, prices: Floats) -> Floats:
         return np.negative(prices) if self.data.role == "source" else prices

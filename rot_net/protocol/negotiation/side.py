@@ -119,8 +119,9 @@ class Side:
         return True
 
     def multiplier_hint(self) -> Floats | None:
-        """The step's own multipliers, which save the audit a search."""
-        found = call(self.step.node_prices) if self.data.needs_multipliers else None
+        """The step's own multipliers, which save the audit a search. Beside a generous limit they are too rough."""
+        will_do = self.data.needs_multipliers and not self.active.generous(self.data.size).any()
+        found = call(self.step.node_prices) if will_do else None
         return None if found is None else checked(self.step.node_prices, found, len(self.data.nodes)).copy()
 
     def record_round(self) -> None:
