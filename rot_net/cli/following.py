@@ -1,6 +1,7 @@
 """`rot-net join --follow`: a party that stays up, and negotiates again when its files change."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -190,8 +191,10 @@ class StandingParty(Party):
         self._saved = None
         before = service.config
         version = service.core.version
+        noise = KeptNoise(config.noise_folder, config.data, None) if config.data.privacy.any() else None
         try:
-            service.update(replace(config, standing_from=version), seat.connections, 0, carries_over=True)
+            with noise.undone_on_error() if noise else nullcontext():
+                service.update(replace(config, standing_from=version), seat.connections, 0, carries_over=True)
         except InputError as error:  # It cannot listen at its new address.
             self._report(error, "agreement")
             service.update(replace(before, standing_from=version), self._seat.connections, 0, carries_over=True)

@@ -16,7 +16,7 @@ import numpy as np
 from rot_net.model.errors import InputError
 from rot_net.model.game import LARGEST_NUMBER, Game, Side
 from rot_net.model.jit import Floats
-from rot_net.model.kept_noise import KeptNoise, fingerprint
+from rot_net.model.kept_noise import KeptNoise, is_same_table
 from rot_net.model.node_data import NodeData
 
 GRID_BITS = 40  # Noisy utilities lie on a grid this many bits finer than the sensitivity.
@@ -73,8 +73,10 @@ def discrete_laplace(scale: int, random: Random) -> int:
             return -size if negative else size
 
 
-def _draw(data: NodeData, seed: int | None) -> Floats:
-    random = SystemRandom() if seed is None else Random(f"{seed}/{data.name}")
+def _draw(data: NodeData, seed: int | None, spent: float) -> Floats:
+    """What has been spent tells a seed's later draws from its first."""
+    later = f"/{spent}" if spent else ""
+    random = SystemRandom() if seed is None else Random(f"{seed}/{data.name}{later}")
     noisy = data.utility.copy()
     degrees = np.bincount(data.node, minlength=len(data.nodes)).tolist()
     grids = {}
@@ -92,17 +94,18 @@ def _draw(data: NodeData, seed: int | None) -> Floats:
     return noisy
 
 
-def with_noise(data: NodeData, folder: Path, seed: int | None) -> NodeData:
+def with_noise(data: NodeData, folder: Path, seed: int | None, version: int = 1) -> NodeData:
     """The data to negotiate on. The draw is kept in `folder`, since a second would spend ε again.
 
     Whether there is noise follows from `privacy` alone, and never from the utilities.
     """
     if not data.privacy.any():
         return data
-    kept = KeptNoise(folder, data, seed)
+    kept = KeptNoise(folder, data, seed, version)
+    kept.adopt_format_1()
     noisy = kept.find()
     if noisy is None:
-        noisy = _draw(data, seed)
+        noisy = _draw(data, seed, kept.spent())
         kept.add(noisy)
     noisy = np.clip(noisy, -LARGEST_NUMBER, LARGEST_NUMBER)
     # A curved utility that is negative would not be concave.
@@ -110,10 +113,13 @@ def with_noise(data: NodeData, folder: Path, seed: int | None) -> NodeData:
 
 
 def most_spent(tables: Iterable[NodeData]) -> float:
-    """The largest total ε of any node, when services negotiate on each of these in turn. Each new draw spends it."""
-    draws = {fingerprint(data, None): data for data in tables if data.privacy.any()}
+    """The largest total ε of any node, when services negotiate on each of these in turn. Each change spends it."""
+    in_force: dict[str, NodeData] = {}
     spent = defaultdict[tuple[str, str], float](float)
-    for data in draws.values():
+    for data in tables:
+        if not data.privacy.any() or (data.name in in_force and is_same_table(in_force[data.name], data)):
+            continue
+        in_force[data.name] = data
         for node, epsilon in zip(data.nodes, data.privacy.tolist(), strict=True):
             spent[data.role, node] += epsilon
     return max(spent.values(), default=0.0)
@@ -126,5 +132,5 @@ def check_limit(data: NodeData, folder: Path, limit: float) -> None:
     if kept.find() is None and kept.spent() + epsilon > limit * (1 + 1e-9):
         raise InputError(
             f"these numbers would spend another ε of {epsilon:g}. {kept.spent():g} has been spent, and the limit is "
-            f"{limit:g}. Go back to numbers that were used before, or start with a higher --privacy-limit."
+            f"{limit:g}. Go back to the numbers that were last in force, or start with a higher --privacy-limit."
         )

@@ -62,7 +62,7 @@ class ServiceCore:
         self.next_wake = inf
         self._carry = carry
 
-        data = with_noise(config.data, config.noise_folder, config.noise_seed)
+        data = with_noise(config.data, config.noise_folder, config.noise_seed, config.version)
         self._noisy_nodes = 0 if data is config.data else int((data.privacy > 0).sum())
         record_bytes = config.record_bytes if config.obeys and not self._noisy_nodes else 0
         run = config.run + generation + (config.version - FIRST_VERSION) * _RUNS_BETWEEN_VERSIONS
@@ -128,7 +128,7 @@ class ServiceCore:
     def change_data(self, data: NodeData, now: float) -> None:
         """Under `join --follow`: negotiate again, with these numbers on the same edges."""
         assert isinstance(self.peer, StandingPeer)
-        noisy = with_noise(data, self.config.noise_folder, self.config.noise_seed)
+        noisy = with_noise(data, self.config.noise_folder, self.config.noise_seed, self.config.version)
         self.config = replace(self.config, data=data)
         self.peer.change_data(noisy, now)
         self._settle(now)

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import socket
 from random import Random
 
 import psutil
@@ -248,19 +249,58 @@ def test_each_change_spends_epsilon_until_the_limit_even_across_a_restart(idle):
     idle.follow("mill")
     idle.follow("bakery")
     idle.follow("cafe", *private, "--privacy-limit", 2000)
-    first = idle.agreed()
+    idle.agreed()
     idle.edit("cafe", mill=9)
-    assert idle.agreed() > 80
+    second = idle.agreed()
+    assert second > 80
     assert "it has spent an ε of 2000, of its limit of 2000" in idle.share("cafe")["notes"]
     idle.edit("cafe", mill=20)
     idle.said("cafe", "would spend another ε of 1000")
-    idle.edit("cafe", mill=1)  # These have had their noise already.
-    assert (idle.agreed(), idle.version) == (near(first), 3)
+    idle.edit("cafe", mill=9)  # These are still in force.
+    assert (idle.agreed(), idle.version) == (near(second), 3)
 
     idle.processes["cafe"].kill()
     idle.edit("cafe", mill=20)
     refused = cli(*idle.arguments("cafe"), "--follow", *private, cwd=idle.folder)
     assert (refused.returncode, "--privacy-limit" in refused.stderr) == (2, True)
+
+
+def test_going_back_to_earlier_numbers_spends_epsilon_and_a_restart_does_not(idle):
+    private = ["--privacy", 1000, "--sensitivity", 1, "--privacy-limit", 3000]
+    idle.follow("mill")
+    idle.follow("bakery")
+    idle.follow("cafe", *private)
+    idle.agreed()
+    for utility in (9, 1):
+        idle.edit("cafe", mill=utility)
+        back = idle.agreed()
+    assert "it has spent an ε of 3000, of its limit of 3000" in idle.share("cafe")["notes"]
+    idle.processes["cafe"].kill()
+    idle.processes["cafe"].wait()
+    idle.follow("cafe", *private)
+    assert idle.agreed() == near(back)
+    idle.edit("cafe", mill=9)
+    idle.said("cafe", "would spend another ε of 1000. 3000 has been spent")
+
+
+def test_new_agreement_that_cannot_take_effect_spends_nothing(idle):
+    idle.follow("mill", "--privacy", 1000, "--sensitivity", 1, "--privacy-limit", 2000)
+    idle.follow("bakery")
+    idle.follow("cafe")
+    idle.agreed()
+    [noise] = idle.folder.rglob("noise-*")
+    before = noise.read_bytes()
+    taken = idle.enter_context(socket.create_server(("127.0.0.1", 0)))
+    idle.agreement["parties"]["mill"]["address"] = f"127.0.0.1:{taken.getsockname()[1]}"
+    idle.add_shop()
+    for name in idle.names:
+        idle.save(f"{name}.toml")
+    idle.said("mill", "no number for shop")
+    idle.edit("mill", shop=9)
+    idle.said("mill", "cannot listen")
+    idle.processes["mill"].terminate()
+    idle.processes["mill"].wait()
+    assert noise.read_bytes() == before
 
 
 def test_limit_needs_privacy(idle):

@@ -239,6 +239,18 @@ def test_each_change_to_private_utilities_spends_epsilon_again():
     assert simulate("private", [update("9s", changed)], **options).privacy.epsilon == 20
 
 
+def test_update_back_to_the_first_utilities_draws_new_noise_and_spends_epsilon():
+    def worth(utility):
+        return rot_net.Problem(target_utility=[[utility]], supply=1, demand=1)
+
+    options = {"privacy": 1, "sensitivity": 1, "noise_seed": 1}
+    events = [update("1s", worth(60)), update("2s", worth(50))]
+    first = simulate(worth(50), **options)
+    back = simulate(worth(50), events, **options)
+    assert (back.status, back.privacy.epsilon) == ("solved", 3)
+    assert back.value != near(first.value)
+
+
 @pytest.mark.parametrize("is_first_private", [True, False])
 def test_node_cannot_have_privacy_in_only_some_versions(is_first_private):
     targets = [{"name": "shop", "demand": 4, "privacy": 1, "sensitivity": 1}]

@@ -78,7 +78,7 @@ def _recording(sent):
 
 def test_restart_does_not_draw_again(monkeypatch):
     drawn, draw = [], privacy._draw
-    monkeypatch.setattr(privacy, "_draw", lambda data, seed: drawn.append(data.name) or draw(data, seed))
+    monkeypatch.setattr(privacy, "_draw", lambda data, *rest: drawn.append(data.name) or draw(data, *rest))
     result = simulate("private", [{"at": "50ms", "action": "crash", "node": "t3", "for": "50ms"}], **PRIVATE)
     assert (result.status, sorted(drawn)) == ("solved", ["s1", "s2", "t1", "t2", "t3", "t4", "t5"])
 

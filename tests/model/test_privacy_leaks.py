@@ -8,6 +8,7 @@ import pytest
 
 import rot_net
 from rot_net.model import privacy
+from rot_net.model.kept_noise import KeptNoise
 from rot_net.model.split import split
 from tests.helpers import ROOT, cli, game_of, simulate
 
@@ -66,14 +67,45 @@ def test_source_whose_costs_are_all_0_adds_noise_too(tmp_path):
     assert privacy.with_noise(source, tmp_path, None).utility.all()
 
 
-def test_kept_noise_has_one_name_whatever_the_utilities_and_remembers_each_table(tmp_path):
+def test_kept_noise_has_one_name_whatever_the_utilities(tmp_path):
     data = private_data("private", "t2")
-    first = privacy.with_noise(data, tmp_path, None).utility
+    privacy.with_noise(data, tmp_path, None)
     [file] = tmp_path.iterdir()
     privacy.with_noise(replace(data, utility=data.utility + 1), tmp_path, None)
     assert list(tmp_path.iterdir()) == [file]
     assert file.stat().st_mode & 0o077 == 0
-    assert privacy.with_noise(data, tmp_path, None).utility.tolist() == first.tolist()
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+def test_going_back_to_a_table_draws_new_noise_and_a_restart_does_not(tmp_path, seed):
+    data = private_data("private", "t2")
+    tables = [data, replace(data, utility=data.utility + 1), data, data]
+    first, _, back, restarted = (privacy.with_noise(table, tmp_path, seed).utility for table in tables)
+    assert (back != first).all()
+    assert restarted.tolist() == back.tolist()
+    assert KeptNoise(tmp_path, data, seed).spent() == 30
+
+
+def test_same_numbers_for_other_partners_draw_new_noise(tmp_path):
+    data = private_data("private", "t2")
+    other = replace(data, links={f"new {name}": count for name, count in data.links.items()})
+    first, second = (privacy.with_noise(table, tmp_path, None).utility for table in (data, other))
+    assert (first != second).all()
+    assert privacy.most_spent([data, other]) == 20
+
+
+def test_service_that_is_restarted_on_its_first_version_catches_up_with_no_new_draw(tmp_path):
+    data = private_data("private", "t2")
+    changed = replace(data, utility=data.utility + 1)
+    tables = {1: data, 2: changed, 3: data, 4: data}
+
+    def noisy(version):
+        return privacy.with_noise(tables[version], tmp_path, None, version).utility.tolist()
+
+    drawn = {version: noisy(version) for version in tables}
+    assert drawn[1] != drawn[3] == drawn[4]
+    assert [noisy(1), noisy(4)] == [drawn[1], drawn[4]]
+    assert KeptNoise(tmp_path, data, None).spent() == 30
 
 
 def test_noise_that_was_kept_in_format_1_is_still_used(tmp_path):
