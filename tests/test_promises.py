@@ -1,6 +1,7 @@
 """What each release offered still works, and what it wrote still opens.
 
 tests/stored/format-1 and format-1-more are from 03d7c10, and format-2 is from 84487ed.
+noise-format-2 is from 397a2b2, and tests/cli/test_kept_noise.py reads it.
 Each offered.json lists a release's names, arguments, flags and routes.
 tests/service/test_service_files.py runs the service files of format 1.
 """

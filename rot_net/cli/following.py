@@ -74,8 +74,7 @@ class StandingParty(Party):
     def _deliver(self, share: OwnShare) -> None:
         notes = share.notes
         if (limit := self._member.limit_at(self._seat)) is not None:
-            config = self._seat.config
-            spent = KeptNoise(config.noise_folder, config.data, None).spent()
+            spent = self._member.noise.spent(self._seat.config.data)
             notes = [*notes, f"it has spent an ε of {spent:g}, of its limit of {limit:g}"]
         self._has_a_share = True
         super()._deliver(replace(share, notes=notes, seconds=max(share.seconds - self._seconds_before, 0.0)))

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from rot_net.service.service_file import ServiceFile
 
 FILES_PER_LINE = 3  # a connection, its socket, and that socket's monitor
+# Earlier releases deployed every service with this one, so only its table shows whose a draw in it is.
+EARLIER_NOISE_FOLDER = Path("/noise")
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class PartyFlags:
     delay: Annotated[str | None, option(FAULTS, "One way.", "TIME", envvar="ROT_NET_DELAY")] = None
     jitter: Annotated[str | None, option(FAULTS, "Around the delay.", "TIME", envvar="ROT_NET_JITTER")] = None
     loss: Annotated[str | None, option(FAULTS, "As in 10%.", "SHARE", envvar="ROT_NET_LOSS")] = None
+    noise_folder: Annotated[Path | None, option(PRIVACY, "Keep the noise and the count of ε here.", "DIR")] = None
 
     def wishes(self, once: bool) -> "Wishes":
         from rot_net.cli.party import Wishes
@@ -103,6 +106,24 @@ def _as_flagged(connections: "Connections", flags: PartyFlags) -> "Connections":
     return replace(connections, listen=listen, across_hosts=True, datagrams=not flags.no_datagrams)
 
 
+def _with_noise_folder(config: "ServiceConfig", given: Path | None) -> "ServiceConfig":
+    """A service's noise moves with it to a new folder."""
+    from rot_net.model.kept_noise import KeptNoise
+
+    if not config.data.privacy.any():
+        _say_unused("this service adds no noise", {"--noise-folder": given})
+        return config
+    kept, by_file, at_root = (
+        KeptNoise(folder, config.data, config.noise_seed)
+        for folder in (given or config.noise_folder, config.noise_folder, EARLIER_NOISE_FOLDER)
+    )
+    if not kept.exists() and (by_file.exists() or (at_root.exists() and at_root.find() is not None)):
+        earlier = by_file if by_file.exists() else at_root
+        kept.copy_from(earlier)
+        _note(f"The noise and the count of ε in {earlier.folder} are kept in {kept.folder} from now on.")
+    return replace(config, noise_folder=kept.folder)
+
+
 def _run_service(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool) -> "Status":
     from rot_net.cli.party import Party
     from rot_net.network.switchboard import Connections
@@ -124,7 +145,7 @@ def _run_service(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool) 
     elif data.role != "attacker" and len(data.utility) != len(data.node):
         raise InputError(f"{file}: it holds no utilities or costs. Give this party's spreadsheet with --data.")
     flags.check_out()
-    party = Party(config, flags.wishes(once))
+    party = Party(_with_noise_folder(config, flags.noise_folder), flags.wishes(once))
     connections = Connections(own.secret(file.parent), own.contacts, usually_dials(data), own.listen, str(config.run))
     return party.run(_as_flagged(replace(connections, later_contacts=own.later_contacts), flags), own.observer)
 
@@ -189,7 +210,12 @@ def node(
     elif flags.data or liar or obey_observer:
         raise InputError(f"{file}: this is the observer's file, which takes no --data, --liar or --obey-observer.")
     else:
-        _say_unused("the observer does not negotiate", {"--method": method, "--no-datagrams": flags.no_datagrams})
+        unused: dict[str, object] = {
+            "--method": method,
+            "--no-datagrams": flags.no_datagrams,
+            "--noise-folder": flags.noise_folder,
+        }
+        _say_unused("the observer does not negotiate", unused)
         status = _run_observer(own, file, flags, once, page_port)
     raise exit_with(status) if once else Exit()
 
@@ -214,6 +240,7 @@ def join(
     from rot_net.files.formats.agreement import Agreement, party_named, read_agreement
     from rot_net.files.text import Reading
     from rot_net.launch.join import Member, Seat
+    from rot_net.launch.noise_folder import NoiseFolder
     from rot_net.service.own_share import OwnShare
 
     files = OwnFiles(agreement, flags.data, _note) if follow and flags.data else None
@@ -223,7 +250,8 @@ def join(
         raise InputError(f"--data is missing. An agreement holds no numbers of {name}'s, so give its spreadsheet.")
     if privacy_limit is not None and not privacy_limit > 0:
         raise InputError(f"--privacy-limit must be a positive number, not {privacy_limit:g}.")
-    member = Member(name, key, flags.data, privacy, sensitivity, privacy_limit, follow)
+    noise = NoiseFolder(name, agreement, flags.data, key, flags.noise_folder, _note)
+    member = Member(name, key, flags.data, noise, privacy, sensitivity, privacy_limit, follow)
 
     def take_seat(agreed: Agreement) -> Seat:
         seat = member.seat(agreed, _note)

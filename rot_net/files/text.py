@@ -146,14 +146,15 @@ def make_folder(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Write a file that appears whole or not at all."""
+def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """Write a file that appears whole or not at all. It never has more than `mode`, less the umask."""
     make_folder(path.parent)
     if path.is_dir():
         raise WriteError(path, "this is a folder, and a file's name is needed.")
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
-        with draft.open("wb") as file:
+        draft.unlink(missing_ok=True)  # One that a killed process left would keep its mode.
+        with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -164,6 +165,6 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
-def write_file(path: Path, content: str | bytes) -> None:
-    with replacing(path) as file:
+def write_file(path: Path, content: str | bytes, mode: int = 0o666) -> None:
+    with replacing(path, mode) as file:
         file.write(content.encode() if isinstance(content, str) else content)

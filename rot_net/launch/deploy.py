@@ -34,6 +34,7 @@ PORT = 7000
 MOST_CONFIG_BYTES = 500_000  # Swarm's limit
 _READERS = {".xlsx": "openpyxl", ".xlsm": "openpyxl", ".xls": "xlrd", ".ods": "python-calamine"}
 _TOPOLOGY = "topology.toml"
+_NOISE_FOLDER = Path("noise")  # Beside the service's file: in a container that is the volume at /noise.
 _HEADING = "# Written by `rot-net deploy`.\n"
 
 
@@ -114,7 +115,7 @@ def _service_files(
             later_contacts={peer: contact(hosts[peer], peer in dials) for peer in prepared.later_neighbours(name)},
             has_updates=len(prepared.versions) > 1,
             observer=contact(OBSERVER, True),
-            config=replace(config, data=data, noise_folder=Path("/noise"), partners=partners),
+            config=replace(config, data=data, noise_folder=_NOISE_FOLDER, partners=partners),
             any_utilities=sized,
             **own,
         )

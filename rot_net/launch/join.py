@@ -9,6 +9,7 @@ import numpy as np
 
 from rot_net.files.formats.agreement import Agreement
 from rot_net.files.tables.own_data import with_own_data
+from rot_net.launch.noise_folder import NoiseFolder
 from rot_net.methods.registry import DEFAULT, check_method, find_method
 from rot_net.model.errors import InputError, listing
 from rot_net.model.features import features_held
@@ -91,6 +92,7 @@ class Member:
     name: str
     key: Path
     data: Path
+    noise: NoiseFolder
     privacy: float | None = None
     sensitivity: float | None = None
     privacy_limit: float | None = None
@@ -106,15 +108,15 @@ class Member:
             raise InputError(
                 f"--privacy: the agreement gives {self.name} another privacy or sensitivity. Leave the flag out."
             )
-        if self.privacy_limit is not None and not data.privacy.any():
-            raise InputError("--privacy-limit has no effect without --privacy.")
+        for flag, given in (("--privacy-limit", self.privacy_limit), ("--noise-folder", self.noise.given)):
+            if given is not None and not data.privacy.any():
+                raise InputError(f"{flag} has no effect without --privacy.")
         if reduction.note:
             note(reduction.note)
-        config = replace(seat.config, noise_folder=self.key.with_name(f"{self.key.name}.noise"))
         refusal = reduction.refusal
         if isinstance(refusal, UnmetMinimums):
             refusal = replace(refusal, may_ship_all=False)
-        return replace(seat, config=config, refusal=str(refusal) if refusal else None)
+        return replace(seat, refusal=str(refusal) if refusal else None)
 
     def limit_at(self, seat: Seat) -> float | None:
         """On its total ε. A party that stays up and sets none spends only what one run would."""
@@ -126,6 +128,8 @@ class Member:
     def with_own_numbers(self, seat: Seat, note: Callable[[str], None]) -> ServiceConfig:
         config = seat.config
         data = with_own_data(config.data, config.partners, seat.any_utilities, self.data, note)
+        if data.privacy.any():
+            config = replace(config, noise_folder=self.noise.path(seat.agreement, data))
         if (limit := self.limit_at(seat)) is not None:
             try:
                 check_limit(data, config.noise_folder, limit)

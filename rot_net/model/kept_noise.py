@@ -146,6 +146,13 @@ class KeptNoise:
     def _reporting_errors(self) -> Iterator[None]:
         try:
             yield
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise InputError(f"{self._file}: cannot keep the noise there: {cause}.") from error
+        except OSError as error:
+            raise InputError(
+                f"{self._file}: cannot keep the noise there: {error.strerror}. "
+                "Let this user read and write the folder, or give `join` or `node` another with --noise-folder."
+            ) from error
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{self._file}: cannot keep the noise there: {error}. "
+                "Restore the file, or delete it to draw new noise and lose the count of ε."
+            ) from error

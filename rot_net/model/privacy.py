@@ -132,5 +132,6 @@ def check_limit(data: NodeData, folder: Path, limit: float) -> None:
     if kept.find() is None and kept.spent() + epsilon > limit * (1 + 1e-9):
         raise InputError(
             f"these numbers would spend another ε of {epsilon:g}. {kept.spent():g} has been spent, and the limit is "
-            f"{limit:g}. Go back to the numbers that were last in force, or start with a higher --privacy-limit."
+            f"{limit:g}. Go back to the numbers that were last in force, or start with a higher --privacy-limit. "
+            f"The count is in {folder}."
         )

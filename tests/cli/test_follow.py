@@ -284,7 +284,7 @@ def test_going_back_to_earlier_numbers_spends_epsilon_and_a_restart_does_not(idl
 
 
 def test_new_agreement_that_cannot_take_effect_spends_nothing(idle):
-    idle.follow("mill", "--privacy", 1000, "--sensitivity", 1, "--privacy-limit", 2000)
+    idle.follow("mill", "--privacy", 1000, "--sensitivity", 1, "--privacy-limit", 2000, "--noise-folder", "kept")
     idle.follow("bakery")
     idle.follow("cafe")
     idle.agreed()
@@ -303,8 +303,27 @@ def test_new_agreement_that_cannot_take_effect_spends_nothing(idle):
     assert noise.read_bytes() == before
 
 
-def test_limit_needs_privacy(idle):
-    done = cli(*idle.arguments("cafe"), "--privacy-limit", 3, cwd=idle.folder)
+def test_party_that_changes_its_key_keeps_its_noise_and_its_count(idle):
+    private = ["--privacy", 1000, "--sensitivity", 1, "--privacy-limit", 2000]
+    idle.follow("mill", "--patience", "2s")
+    idle.follow("bakery", "--patience", "2s")
+    idle.follow("cafe", *private, "--patience", "2s")
+    idle.agreed()
+    idle.edit("cafe", mill=9)
+    before = idle.agreed()
+    idle.processes["cafe"].kill()
+    idle.processes["cafe"].wait()
+    idle.agreement["parties"]["cafe"]["key"] = write_secret(idle.folder / "new.secret")
+    for name in idle.names:
+        idle.save(f"{name}.toml")
+    idle.follow("cafe", *private, "--patience", "2s", "--key", "new.secret")
+    assert idle.agreed() == near(before)
+    assert "it has spent an ε of 2000, of its limit of 2000" in idle.share("cafe")["notes"]
+
+
+@pytest.mark.parametrize("flag", ["--privacy-limit", "--noise-folder"])
+def test_flag_needs_privacy(idle, flag):
+    done = cli(*idle.arguments("cafe"), flag, 3, cwd=idle.folder)
     assert (done.returncode, "no effect without --privacy" in done.stderr) == (2, True)
 
 

@@ -73,13 +73,12 @@ def test_attacked_party_ends_without_a_traceback(pair, capfd):
 
 
 @pytest.mark.slow
-def test_privacy_keeps_its_noise_beside_the_key(pair):
+def test_party_with_privacy_negotiates_on_noisy_numbers(pair):
     pair.start("mill")
     pair.start("=shop", "--privacy", 1, "--sensitivity", 0.01)
     pair.plan()
     assert 0 < abs(pair.share("mill")["value"] - 12) < 1
     assert "noisy" in pair.share("=shop")["notes"][0]
-    assert len(list((pair.folder / "=shop.secret.noise").iterdir())) == 1
 
 
 @pytest.mark.slow

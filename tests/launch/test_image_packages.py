@@ -62,7 +62,7 @@ class Deployment:
                 shutil.copy(self.folder / source, root / place[1:])
         move_to_loopback(root / "node.toml", host, ports)
         text = (root / "node.toml").read_text().replace('"keys/', '"../keys/').replace('"/topology/', '"topology/')
-        (root / "node.toml").write_text(text.replace('"/noise"', f'"{root}/noise"'))
+        (root / "node.toml").write_text(text)
         words = self.services[host].get("command", ["node", "/node.toml"])
         return [f"{root}{word}" if word.startswith("/") else word for word in words]
 
