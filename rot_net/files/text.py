@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 from rot_net.model.errors import InputError, unknown
 
 MOST_TOML_BYTES = 256 << 20
+PRIVATE = 0o600  # the mode of a file that only its owner can read
 LAYOUT_ANSWERS = ("amounts", "capacity_of", "assign", "table", "columns")  # of a Reading, for plain tables only
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -143,6 +144,17 @@ def make_folder(path: Path) -> None:
         raise WriteError(path, f"cannot make this folder: {error.strerror}.") from error
     if not os.access(path, os.W_OK):
         raise WriteError(path, "cannot write in this folder.")
+
+
+def make_private_folder(path: Path) -> None:
+    """Only its owner can reach the files in it, whatever their own modes are."""
+    make_folder(path)
+    try:
+        path.chmod(0o700)
+    except OSError as error:
+        raise WriteError(
+            path, f"cannot close this folder to other users: {error.strerror}. Use one that you own."
+        ) from error
 
 
 @contextmanager

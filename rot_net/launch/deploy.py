@@ -21,7 +21,7 @@ from rot_net.files.formats.topology import Topology, shipped
 from rot_net.files.formats.writer import write_topology
 from rot_net.files.staging import Stage, staged
 from rot_net.files.tables.own_data import with_own_data
-from rot_net.files.text import make_folder, read_bytes, write_file
+from rot_net.files.text import PRIVATE, make_private_folder, read_bytes, write_file
 from rot_net.launch.compose import OBSERVER, PAGE_PORT, Extras, as_yaml, compose_document, stack_document
 from rot_net.launch.versions import PreparedRun
 from rot_net.model.errors import InputError
@@ -198,7 +198,7 @@ def _write_deployment(
     hosts = slugs(prepared.configs)
     keys = None
     if swarm:
-        make_folder(folder / "keys")
+        make_private_folder(folder / "keys")
         write_file(folder / "keys" / ".gitignore", "*\n")
         keys = {host: write_secret(folder / "keys" / f"{host}.secret") for host in (OBSERVER, *hosts.values())}
     extras, contents = _extras(prepared, hosts, sheets)
@@ -215,7 +215,9 @@ def _write_deployment(
             raise InputError(f"{name} has {len(content):,} bytes, and a Swarm config holds {MOST_CONFIG_BYTES:,}.")
     for name, content in contents.items():
         write_file(nodes / name, content)
-        (nodes / name).chmod(0o644)  # The container's user is not the owner.
+        # Compose mounts the file itself, for a user who is not its owner, so only the folder can keep others out.
+        # A swarm gets a copy from the owner's own client.
+        (nodes / name).chmod(PRIVATE if swarm else 0o644)
     _copy_build_context(stage)
     arguments = _build_arguments(prepared, sheets.values())
     neighbours = {
@@ -223,6 +225,7 @@ def _write_deployment(
     }
     document = stack_document(extras) if swarm else compose_document(neighbours, hosts, extras, arguments)
     write_file(stage.draft / main.name, _HEADING + as_yaml(document, extras))
+    make_private_folder(folder / "nodes")  # before the files are moved into it
     return _swarm_commands(arguments) if swarm else ["docker-compose up"]
 
 

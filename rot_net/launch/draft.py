@@ -12,7 +12,7 @@ from rot_net.files.formats.topology import Topology
 from rot_net.files.formats.writer import write_topology
 from rot_net.files.staging import staged
 from rot_net.files.tables.table import PRICES
-from rot_net.files.text import Reading, as_text, read_toml, write_file
+from rot_net.files.text import PRIVATE, Reading, as_text, read_toml, write_file
 from rot_net.launch.deploy import slugs
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
@@ -80,8 +80,9 @@ def draft(game: Game, keys: dict[str, str], addresses: dict[str, str], folder: P
         if (folder / file).exists() and not overwrite:
             raise InputError(f"{folder / file}: the file exists. Give another --out, or --force to replace it.")
     with staged(folder) as stage:
-        for file, text in files.items():
-            write_file(stage.draft / file, text)
+        write_file(stage.draft / AGREEMENT, files[AGREEMENT])
+        for sheet in sheets.values():  # A sheet keeps its mode when its party fills it in.
+            write_file(stage.draft / sheet, files[sheet], PRIVATE)
     lines = [f"Wrote {folder / AGREEMENT}, and a blank data sheet for each party: {listing(list(sheets.values()))}."]
     if keyless := [name for name in names if name not in keys]:
         lines.append(f"Still to fill in: a key for {listing(keyless)}.")

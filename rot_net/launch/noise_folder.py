@@ -13,7 +13,7 @@ from tempfile import mkdtemp
 from typing import NamedTuple
 
 from rot_net.files.formats.agreement import Agreement
-from rot_net.files.text import write_file
+from rot_net.files.text import PRIVATE, write_file
 from rot_net.model.errors import InputError
 from rot_net.model.kept_noise import KeptNoise
 from rot_net.model.node_data import NodeData
@@ -34,7 +34,7 @@ class _Identity(NamedTuple):
 
     def save(self, folder: Path) -> None:
         party = {"name": self.name, "keys": sorted(self.keys), "data": self.data, "agreement": self.agreement}
-        write_file(folder / _PARTY_FILE, json.dumps({"format": FORMAT} | party, indent=2) + "\n", 0o600)
+        write_file(folder / _PARTY_FILE, json.dumps({"format": FORMAT} | party, indent=2) + "\n", PRIVATE)
 
 
 def _read_identity(file: Path) -> _Identity:

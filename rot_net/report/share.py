@@ -1,11 +1,12 @@
 """A party's share as files: share.csv, share.xlsx and share.json. docs/parties.md describes them."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import orjson
 
 from rot_net.files.staging import staged
-from rot_net.files.text import as_text, write_file
+from rot_net.files.text import PRIVATE, as_text, write_file
 from rot_net.report.xlsx import write_sheets
 from rot_net.service.own_share import OwnShare
 
@@ -37,21 +38,30 @@ def _sheets(share: OwnShare) -> dict[str, list[list[object]]]:
     return sheets | {"Summary": [*summary, *(["note", note] for note in share.notes)]}
 
 
-def _write_files(folder: Path, share: OwnShare, with_version: bool) -> None:
-    write_file(folder / "share.csv", _csv(share, with_version))
-    write_sheets(folder / "share.xlsx", _sheets(share))
-    write_file(folder / "share.json", share_json(share))
+def _modes_in(folder: Path) -> dict[str, int]:
+    """Prices reveal much of a party's numbers. So a new file is private, and stays as open as its owner has made it."""
+    modes = dict.fromkeys(FILES, PRIVATE)
+    for name in FILES:
+        with suppress(OSError):
+            modes[name] = (folder / name).stat().st_mode & 0o666
+    return modes
+
+
+def _write_files(folder: Path, share: OwnShare, modes: dict[str, int], with_version: bool) -> None:
+    write_file(folder / "share.csv", _csv(share, with_version), modes["share.csv"])
+    write_sheets(folder / "share.xlsx", _sheets(share), modes["share.xlsx"])
+    write_file(folder / "share.json", share_json(share), modes["share.json"])
 
 
 def write_share(folder: Path, share: OwnShare) -> None:
     """The three files replace the earlier ones together."""
     with staged(folder) as stage:
-        _write_files(stage.draft, share, with_version=False)
+        _write_files(stage.draft, share, _modes_in(folder), with_version=False)
 
 
 def write_standing_share(folder: Path, share: OwnShare) -> None:
     """Others may read the files at any time. So each is replaced in one step, and says which version it is of."""
-    _write_files(folder, share, with_version=True)
+    _write_files(folder, share, _modes_in(folder), with_version=True)
 
 
 def version_in(folder: Path) -> int:

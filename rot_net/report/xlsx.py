@@ -11,7 +11,7 @@ from rot_net.report.words import printable
 AUTHOR = "rot-net"
 
 
-def write_sheets(path: Path, sheets: Mapping[str, Iterable[list[Any]]]) -> None:
+def write_sheets(path: Path, sheets: Mapping[str, Iterable[list[Any]]], mode: int = 0o666) -> None:
     """Each sheet's first row is its heading."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
@@ -39,4 +39,4 @@ def write_sheets(path: Path, sheets: Mapping[str, Iterable[list[Any]]]) -> None:
         for number, row in enumerate(rows):
             sheet.append([cell(sheet, value, number == 0) for value in row])
     book.save(content := io.BytesIO())
-    write_file(path, content.getvalue())
+    write_file(path, content.getvalue(), mode)

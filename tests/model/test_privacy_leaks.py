@@ -1,5 +1,6 @@
 """Nothing that others see depends on a private number, except through the noise."""
 
+import os
 import shutil
 from dataclasses import replace
 
@@ -10,6 +11,8 @@ import rot_net
 from rot_net.model import privacy
 from rot_net.model.kept_noise import KeptNoise
 from rot_net.model.split import split
+from rot_net.report.share import FILES, write_share, write_standing_share
+from rot_net.service.own_share import OwnShare
 from tests.helpers import ROOT, cli, game_of, simulate
 
 PRIVATE = ["--privacy", 1, "--sensitivity", 1]
@@ -55,6 +58,56 @@ def test_placeholder_never_limits_an_edge_for_a_partys_own_data(tmp_path):
     (tmp_path / "mine.csv").write_text("a,5\n")
     done = cli("deploy", tmp_path / "t.toml", "--data", f"x={tmp_path / 'mine.csv'}", "--out", tmp_path)
     assert (done.returncode, "nothing limits" in done.stderr) == (2, True)
+
+
+@pytest.fixture
+def usual_umask():
+    before = os.umask(0o022)
+    yield
+    os.umask(before)
+
+
+def others_can_read(file, top):
+    """By the modes of the file and of its folders below `top`. Trying it would show nothing for root."""
+    folders = [top / folder for folder in file.relative_to(top).parents[:-1]]
+    return bool(file.stat().st_mode & 0o044) and all(folder.stat().st_mode & 0o011 for folder in folders)
+
+
+@pytest.mark.parametrize("swarm", [[], ["--swarm"]])
+@pytest.mark.parametrize("is_redeployed", [False, True])
+@pytest.mark.usefixtures("usual_umask")
+@pytest.mark.moderate
+def test_deployed_sheets_and_utilities_are_closed_to_other_users(tmp_path, swarm, is_redeployed):
+    out = tmp_path / "out"
+    if is_redeployed:
+        (out / "nodes").mkdir(parents=True)
+    rot_net.Problem(target_utility=[[3, 4]], supply=1, target_max=1).save(tmp_path / "t.toml")
+    (tmp_path / "mine.csv").write_text("s1,5\n")
+    assert (
+        cli("deploy", tmp_path / "t.toml", "--data", f"t1={tmp_path / 'mine.csv'}", "--out", out, *swarm).returncode
+        == 0
+    )
+    files = [out / "nodes/t1-data.csv", out / "nodes/t2.toml", *out.glob("keys/*.secret")]
+    assert [file for file in files if others_can_read(file, tmp_path)] == []
+    # Under Compose the container's user reads the mounted file itself.
+    assert {file.stat().st_mode & 0o777 for file in files} == {0o600 if swarm else 0o644}
+
+
+@pytest.mark.usefixtures("usual_umask")
+@pytest.mark.moderate
+def test_drafted_sheets_are_private_and_the_agreement_is_not(tmp_path):
+    assert cli("draft", "cannery", "--out", tmp_path).returncode == 0
+    assert [file.name for file in tmp_path.iterdir() if others_can_read(file, tmp_path)] == ["agreement.toml"]
+
+
+@pytest.mark.parametrize("write", [write_share, write_standing_share])
+@pytest.mark.usefixtures("usual_umask")
+def test_share_is_private_until_its_owner_opens_it(tmp_path, write):
+    share = OwnShare("shop", rot_net.Status.INTERRUPTED, "It was stopped.")
+    write(tmp_path, share)
+    (tmp_path / "share.csv").chmod(0o640)
+    write(tmp_path, share)
+    assert [(tmp_path / name).stat().st_mode & 0o777 for name in FILES] == [0o640, 0o600, 0o600]
 
 
 def private_data(problem, name):
