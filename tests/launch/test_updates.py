@@ -239,16 +239,26 @@ def test_each_change_to_private_utilities_spends_epsilon_again():
     assert simulate("private", [update("9s", changed)], **options).privacy.epsilon == 20
 
 
-def test_update_back_to_the_first_utilities_draws_new_noise_and_spends_epsilon():
-    def worth(utility):
-        return rot_net.Problem(target_utility=[[utility]], supply=1, demand=1)
+def worth(utility):
+    return rot_net.Problem(target_utility=[[utility]], supply=1, demand=1)
 
+
+def test_update_back_to_the_first_utilities_draws_new_noise_and_spends_epsilon():
     options = {"privacy": 1, "sensitivity": 1, "noise_seed": 1}
     events = [update("1s", worth(60)), update("2s", worth(50))]
     first = simulate(worth(50), **options)
     back = simulate(worth(50), events, **options)
     assert (back.status, back.privacy.epsilon) == ("solved", 3)
     assert back.value != near(first.value)
+
+
+@pytest.mark.slow
+def test_process_that_is_restarted_after_an_update_keeps_that_updates_noise():
+    options = {"privacy": 1, "sensitivity": 1, "noise_seed": 1}
+    events = [update("1s", worth(60)), update("3s", worth(60))]
+    restart = {"at": "2s", "action": "restart", "node": "t1"}
+    restarted = rot_net.negotiate(worth(50), runtime="processes", network={"events": [*events, restart]}, **options)
+    assert (restarted.value, restarted.privacy.epsilon) == (near(simulate(worth(50), events, **options).value), 2)
 
 
 @pytest.mark.parametrize("is_first_private", [True, False])

@@ -53,7 +53,7 @@ def test_noise_ignores_the_seed_unless_asked_and_then_says_that_it_is_not_privat
 
 def test_tables_with_the_same_noisy_utilities_send_identical_payloads(monkeypatch):
     game, sent = game_of("paper"), []
-    monkeypatch.setattr(privacy, "_draw", lambda data, seed: 3.0 + data.edges % 4)
+    monkeypatch.setattr(privacy, "_draw", lambda data, *_: 3.0 + data.edges % 4)
     monkeypatch.setattr("rot_net.protocol.peers.peer.Peer.post", _recording(sent))
     other = replace(
         game,
