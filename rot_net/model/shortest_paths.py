@@ -1,5 +1,6 @@
-"""Dijkstra's shortest paths. A small graph is searched in Python, which takes less time than importing SciPy."""
+"""Shortest paths, and cycles that gain. A small graph is searched in Python, which is quicker than importing SciPy."""
 
+from collections import deque
 from heapq import heappop, heappush
 from math import inf
 from typing import Any
@@ -41,22 +42,57 @@ def distances(tails: Ints, heads: Ints, weights: Floats, vertices: int, start: i
     return found
 
 
+def _disassemble(root: int, parent: list[int], children: list[list[int]], in_tree: list[bool]) -> list[int]:
+    """Take the root's descendants out of the tree. Returns them, and the root."""
+    subtree = [root]
+    for node in subtree:
+        for child in children[node]:
+            if parent[child] == node and in_tree[child]:
+                in_tree[child] = False
+                subtree.append(child)
+        children[node].clear()
+    return subtree
+
+
 def gaining_cycle(tails: Ints, heads: Ints, gain: Floats, count: int) -> list[int]:
-    """The nodes of a cycle whose arcs gain in all, or none. It is Bellman and Ford's search."""
-    best = np.zeros(count)
-    came_from = np.full(count, -1)
-    rounding = 1e-12 * np.abs(gain).max(initial=0.0)
-    for _ in range(count + 1):
-        offered = best[tails] + gain
-        better = np.flatnonzero(offered > best[heads] + rounding)
-        if not len(better):
-            return []
-        np.maximum.at(best, heads[better], offered[better])
-        better = better[offered[better] == best[heads[better]]]
-        came_from[heads[better]] = tails[better]
-    walk = [int(heads[better[0]])]
-    seen = {walk[0]: 0}
-    while (node := int(came_from[walk[-1]])) not in seen:
-        seen[node] = len(walk)
-        walk.append(node)
-    return walk[seen[node] :][::-1]
+    """The nodes of a cycle whose arcs gain in all, or none.
+
+    It is Bellman and Ford's search with Tarjan's subtree disassembly: when a node improves, its descendants leave the
+    tree of best paths, and are not scanned until the improvement reaches them. So a long path is walked about once,
+    and a cycle is seen as it closes. SciPy's search always makes a pass for each node, and names no cycle.
+    """
+    if not (gain > 0).any():
+        return []
+    order = np.argsort(tails, kind="stable")
+    first = np.searchsorted(tails[order], np.arange(count + 1)).tolist()
+    arcs = list(zip(heads[order].tolist(), gain[order].tolist(), strict=True))
+    rounding = 1e-12 * float(np.abs(gain).max())
+    best = [0.0] * count
+    parent = [-1] * count
+    children: list[list[int]] = [[] for _ in range(count)]  # Some may have found another parent since.
+    in_tree = [True] * count
+    queue = deque(np.unique(tails[gain > 0]).tolist())
+    queued = set(queue)
+    while queue:
+        tail = queue.popleft()
+        queued.remove(tail)
+        if not in_tree[tail]:
+            continue
+        for head, arc_gain in arcs[first[tail] : first[tail + 1]]:
+            offered = best[tail] + arc_gain
+            # A sum's rounding grows along a path. A node that left the tree must return even if that hides its gain.
+            if offered < best[head] or (in_tree[head] and offered - best[head] <= rounding + 1e-15 * offered):
+                continue
+            if tail in _disassemble(head, parent, children, in_tree):
+                cycle = [tail]
+                while cycle[-1] != head:
+                    cycle.append(parent[cycle[-1]])
+                return cycle[::-1]
+            best[head] = offered
+            parent[head] = tail
+            children[tail].append(head)
+            in_tree[head] = True
+            if head not in queued:
+                queued.add(head)
+                queue.append(head)
+    return []
