@@ -3,7 +3,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import network, networks, reading, real_loss, solvers, transport, updates
+from benchmarks import long_networks, network, networks, reading, real_loss, solvers, transport, updates
 
 QUICK = ("attacked", "honest", "growth")
 
@@ -18,6 +18,7 @@ def main() -> None:
         "honest": lambda: solvers.honest(given.public, given.quick),
         "growth": lambda: solvers.growth(given.quick),
         "hubs": lambda: networks.networks(given.public),
+        "long": long_networks.long_networks,
         "commands": lambda: solvers.commands(given.public),
         "transport": lambda: transport.transport(given.quick),
         "network": network.real,
