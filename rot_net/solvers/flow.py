@@ -2,9 +2,10 @@
 
 LEMON takes capacities as they are, and starts with nothing passing through a hub. Through hubs, that makes it several
 times quicker than POT. It counts in integers, so costs are rounded to a fine grid, and the audit judges the answer.
+Where a few nodes trade over very long routes, LEMON's capacity scaling takes the simplex's place.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from rot_net.model.jit import Floats, Mask
 
 LARGEST_TOTAL = 2.0**50  # of amounts, so that a float and an int64 both hold any sum of them
 LARGEST_PATH_COST = 2.0**56  # after scaling, which leaves room for LEMON's own artificial costs
+SCALING_FROM = 2000  # hubs. With fewer the simplex takes a tenth of a second, however long the routes.
 
 Integers = NDArray[np.int64]
 
@@ -52,35 +54,77 @@ def _arcs(game: Game) -> _Arcs:
     )
 
 
-def _simplex(supply: Floats, arcs: _Arcs) -> tuple[Floats, Floats] | None:
-    """The flow on each arc, and each node's potential. None if there is no flow."""
+def total_depth(game: Game) -> float:
+    """The edges from the nearest supply to a hub, summed over the hubs. The simplex's pivots walk about that far."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    assert game.hubs is not None
+    count = len(game.sources.names)
+    first_hub = game.hubs_in(game.sources).start
+    hub = game.targets.node - game.hubs_in(game.targets).start
+    edges = np.flatnonzero(hub >= 0)
+    ends = game.sources.node[edges], first_hub + hub[edges]
+    graph: Any = csr_array((np.ones(len(edges)), ends), shape=(count, count))
+    suppliers = np.append(np.arange(first_hub), first_hub + np.flatnonzero(game.hubs.supply))
+    depth = dijkstra(graph, indices=suppliers, unweighted=True, min_only=True)
+    return float(depth[np.isfinite(depth)].sum())
+
+
+def _network_simplex(
+    supply: Integers, tails: Integers, heads: Integers, room: Integers, costs: Integers
+) -> tuple[Integers, Integers]:
     from pylmcf.graph import Graph
 
+    graph = Graph(len(supply), tails, heads)
+    graph.set_node_supply(supply)
+    graph.set_edge_capacities(room)
+    graph.set_edge_costs(costs)
+    graph.solve()
+    return graph.result(), graph.raw_potentials()
+
+
+def _capacity_scaling(
+    supply: Integers, tails: Integers, heads: Integers, room: Integers, costs: Integers
+) -> tuple[Integers, Integers]:
+    from pylmcf.pylmcf_cpp import lmcf_capacity_scaling
+
+    flow, potentials = lmcf_capacity_scaling(supply, tails, heads, room, costs, return_potentials=True)
+    return flow, potentials
+
+
+def _has_few_long_routes(game: Game, supply: Floats) -> bool:
+    """Capacity scaling searches the whole network about once for each node that sends or receives."""
+    ends = len(game.sources.names) + len(game.targets.names) - 2 * game.hub_count
+    searched = max(ends, int(np.count_nonzero(supply))) * game.edge_count
+    return bool(game.hub_count >= SCALING_FROM and searched < total_depth(game))
+
+
+def _min_cost_flow(game: Game, supply: Floats, arcs: _Arcs) -> tuple[Floats, Floats] | None:
+    """The flow on each arc, and each node's potential. None if there is no flow."""
     largest = float(np.abs(arcs.costs).max(initial=0.0)) or 1.0
     scale = 2.0 ** np.floor(np.log2(LARGEST_PATH_COST / (largest * len(supply))))
     open_arcs = np.flatnonzero(arcs.room > 0)
     order = open_arcs[np.argsort(arcs.tails[open_arcs] * len(supply) + arcs.heads[open_arcs], kind="stable")]
-    graph = Graph(len(supply), arcs.tails[order], arcs.heads[order])
-    graph.set_node_supply(supply.astype(np.int64))
-    graph.set_edge_capacities(arcs.room[order].astype(np.int64))
-    graph.set_edge_costs(np.rint(scale * arcs.costs[order]).astype(np.int64))
+    room = arcs.room[order].astype(np.int64)
+    costs = np.rint(scale * arcs.costs[order]).astype(np.int64)
+    solver = _capacity_scaling if _has_few_long_routes(game, supply) else _network_simplex
     try:
-        graph.solve()
+        amounts, potentials = solver(supply.astype(np.int64), arcs.tails[order], arcs.heads[order], room, costs)
     except RuntimeError:
         return None
     flow = np.zeros(len(arcs.room))
-    flow[order] = graph.result()
-    potentials = graph.raw_potentials()
+    flow[order] = amounts
     return flow, (potentials - potentials[-1]) / scale
 
 
-def _simplex_from_full(supply: Floats, arcs: _Arcs, full: Mask) -> tuple[Floats, Floats] | None:
+def _flow_from_full(game: Game, supply: Floats, arcs: _Arcs, full: Mask) -> tuple[Floats, Floats] | None:
     """The `full` arcs start at their room, and are turned round to carry what is taken off that."""
     start = np.where(full, arcs.room, 0.0)
     left = supply - np.bincount(arcs.tails, start, len(supply)) + np.bincount(arcs.heads, start, len(supply))
     tails = np.where(full, arcs.heads, arcs.tails)
     heads = np.where(full, arcs.tails, arcs.heads)
-    found = _simplex(left, _Arcs(tails, heads, arcs.room, np.where(full, -arcs.costs, arcs.costs)))
+    found = _min_cost_flow(game, left, _Arcs(tails, heads, arcs.room, np.where(full, -arcs.costs, arcs.costs)))
     return found and (np.where(full, start - found[0], found[0]), found[1])
 
 
@@ -126,7 +170,7 @@ def through_hubs(game: Game) -> Flow | None:
     tails = node[arcs.tails]
     heads = node[arcs.heads]
     joined = _Arcs(tails, heads, np.where(tails == heads, 0.0, arcs.room), arcs.costs)
-    found = _simplex_from_full(np.bincount(node, supply, len(node)).astype(np.float64), joined, full)
+    found = _flow_from_full(game, np.bincount(node, supply, len(node)).astype(np.float64), joined, full)
     if found is None:
         return None
     plan = with_free_amounts(game, found[0][: game.edge_count])
