@@ -33,10 +33,14 @@ from rot_net.protocol.negotiation.direct import negotiate_directly, warm_up
 from rot_net.service.hooks import Hooks
 from rot_net.solvers import conic, exact
 from rot_net.solvers.central import allowed
+from rot_net.solvers.cost_model import CostModel, newton_step, splitting_round
 from rot_net.solvers.newton import stages
 
 CENTRAL = ("auto", "conic")
 PATIENT_ROUNDS = 3000  # `auto` tries another method if the duality gap has not halved in so many rounds
+TOO_SLOW = (Status.NOT_CONVERGED, f"It was stopped to try a quicker method. Try --method {DEFAULT}.")
+
+Way = Callable[[], Outcome]
 
 
 class Extras(NamedTuple):
@@ -55,6 +59,8 @@ class _Solver:
         self.timeout = timeout
         self.hooks = hooks
         self.history: list[AuditRow] = []
+        self.costs = CostModel(game)
+        self.gives_way = False  # The method that is running has spent its budget.
         self.started = perf_counter()
 
     def cut_short(self) -> tuple[Status, str] | None:
@@ -63,6 +69,9 @@ class _Solver:
         if self.timeout is not None and perf_counter() - self.started > self.timeout:
             return timed_out(self.timeout)
         return None
+
+    def must_stop(self) -> bool:
+        return self.gives_way or bool(self.cut_short())
 
     def record(self, verdict: Verdict) -> None:
         self.history.append(AuditRow(**figures([verdict], self.game.minimize), seconds=perf_counter() - self.started))
@@ -75,7 +84,8 @@ class _Solver:
             found, history=self.history, rounds=rounds, seconds=perf_counter() - self.started, options=options
         )
 
-    def negotiate(self, method: Plugin[Method], impatient: bool = False) -> Outcome:
+    def negotiate(self, method: Plugin[Method], impatient: bool = False, budgeted: bool = False) -> Outcome:
+        """An `impatient` one stalls sooner. A `budgeted` one ends once the conic method would have been quicker."""
         check_method(method, self.settings, self.features)
         if self.extras.start:
             check_takes_start(method)
@@ -85,12 +95,19 @@ class _Solver:
         warm_up(parts, self.hooks.on_note)
         self.started += perf_counter() - before
         kind = type("Impatient", (method.kind,), {"stall_rounds": PATIENT_ROUNDS}) if impatient else method.kind
-        finals, logs = negotiate_directly(
-            parts, kind, self.settings, self.record, lambda: bool(self.cut_short()), recorder
-        )
+        spent = self.costs.spent
+        each_round = splitting_round(parts)
+
+        def audited(verdict: Verdict) -> None:
+            self.record(verdict)
+            self.costs.spent = spent + verdict.rounds * each_round
+            # The last verdict must still reach both sides.
+            self.gives_way = budgeted and not verdict.final and self.costs.is_spent()
+
+        finals, logs = negotiate_directly(parts, kind, self.settings, audited, self.must_stop, recorder)
         ending: tuple[Status, str | None]
         if finals is None:
-            ending = self.cut_short() or INTERRUPTED
+            ending = self.cut_short() or (TOO_SLOW if self.gives_way else INTERRUPTED)
         elif isinstance(finals, str):
             ending = (Status.FAILED, finals)
         else:
@@ -139,13 +156,18 @@ class _Solver:
     def simplex(self) -> Outcome:
         return self.central(exact.answers(self.game, self.hooks.on_note), Parties(self.game))
 
-    def newton(self) -> Outcome:
+    def newton(self, budgeted: bool = False) -> Outcome:
+        def stop() -> bool:  # It is asked once a step.
+            self.costs.spent += newton_step(self.game)
+            self.gives_way = budgeted and self.costs.is_spent()
+            return self.must_stop()
+
         before = perf_counter()
         with announcing(self.hooks.on_note):
             stages.rehearse()
             self.started += perf_counter() - before
             parties = Parties(self.game)
-            answers = stages.answers(parties, self.settings.tol, lambda: bool(self.cut_short()))
+            answers = stages.answers(parties, self.settings.tol, stop)
             return self.central((("newton", answer) for answer in answers), parties)
 
     @property
@@ -160,37 +182,58 @@ class _Solver:
         answers = conic.attempts(self.game, self.settings.tol, solver)
         return self.central((("conic", answer) for answer in answers), Parties(self.game))
 
-    def _ways(self) -> list[Callable[[], Outcome]]:
-        """The solvers that support the game, with the quickest first."""
+    def _ways(self) -> Iterator[Way]:
+        """The solvers that support the game, with the quickest first. Each is chosen once the last has failed."""
         game = self.game
-        splitting = find_method(DEFAULT)
+        costs = self.costs
+        splitting = partial(self.negotiate, find_method(DEFAULT))
         asks_for_rounds = self.settings.max_rounds is not None or self.settings.eta is not None
         if asks_for_rounds or self.needs_rounds or not self.features <= conic.SUPPORTS:
-            return [partial(self.negotiate, splitting)]
-        ways: list[Callable[[], Outcome]] = [partial(self.negotiate, splitting, impatient=True), self.conic]
+            yield splitting
+            return
+        simplex_applies = exact.applies(game)
         # The simplex cannot be cut short, so with a timeout only a small problem starts with it.
         brief = self.timeout is None or game.edge_count < exact.BRIEF
-        simplex_applies = exact.applies(game)
         simplex_first = simplex_applies and brief and exact.is_quickest(game)
-        if simplex_applies:
-            ways.insert(0 if simplex_first else 1, self.simplex)
-        if not simplex_first and stages.suits(game):
-            ways.insert(0, self.newton)
-        if not simplex_applies and game.edge_count >= COMPILE_FROM and (failure := numba_failure()):
+        conic_first = costs.conic_beats_simplex() if simplex_first else costs.conic_beats_loading_numba()
+        if conic_first:
+            yield self.conic
+        if simplex_first:
+            yield self.simplex
+        elif not costs.has_long_route and stages.suits(game):  # Its prices travel one hub a step.
+            yield partial(self.newton, budgeted=not conic_first)
+        simplex: list[Way] = [self.simplex] if simplex_applies and not simplex_first else []
+        impatient: Way = partial(splitting, impatient=True)
+        if conic_first:
+            yield from [impatient, *simplex]
+        elif costs.is_spent() or costs.conic_beats_splitting() or (not simplex_applies and self._lacks_numba()):
+            yield from [self.conic, *simplex, impatient]
+        else:
+            yield partial(splitting, impatient=True, budgeted=True)
+            # If it was stopped, the splitting has not had its full chance.
+            yield from [self.conic, *simplex, impatient] if costs.is_spent() else [*simplex, self.conic]
+
+    def _lacks_numba(self) -> bool:
+        failure = self.game.edge_count >= COMPILE_FROM and numba_failure()
+        if failure:
             self.hooks.on_note(f"Warning: Numba cannot be loaded ({failure}), so the slower conic solver takes over.")
-            ways.reverse()
-        return ways
+        return bool(failure)
 
     def auto(self) -> Outcome:
-        """The quickest solver first, and another if it stalls."""
+        """The quickest solver first, and another if it stalls or is slow."""
         tried: list[Outcome] = []
         for way in self._ways():
             if tried:
-                self.hooks.on_note(f"The {tried[-1].options['method']} method stalled. Trying another.")
+                fault = "is slow here" if self.gives_way else "stalled"
+                self.hooks.on_note(f"The {tried[-1].options['method']} method {fault}. Trying another.")
+            self.gives_way = False
             tried.append(way())
             if tried[-1].status != Status.NOT_CONVERGED or self.cut_short():
                 break
-        return min(tried, key=lambda one: (one.status != Status.SOLVED, max(one.gap or 1.0, one.violation or 0.0)))
+        best = min(tried, key=lambda one: (one.status != Status.SOLVED, max(one.gap or 1.0, one.violation or 0.0)))
+        if best.status == Status.NOT_CONVERGED and (ending := self.cut_short()):  # An earlier method came nearest.
+            return replace(best, status=ending[0], reason=ending[1])
+        return best
 
 
 def solve_method(choice: Choice) -> str | Plugin[Method]:
