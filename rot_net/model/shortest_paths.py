@@ -66,7 +66,6 @@ def gaining_cycle(tails: Ints, heads: Ints, gain: Floats, count: int) -> list[in
     order = np.argsort(tails, kind="stable")
     first = np.searchsorted(tails[order], np.arange(count + 1)).tolist()
     arcs = list(zip(heads[order].tolist(), gain[order].tolist(), strict=True))
-    rounding = 1e-12 * float(np.abs(gain).max())
     best = [0.0] * count
     parent = [-1] * count
     children: list[list[int]] = [[] for _ in range(count)]  # Some may have found another parent since.
@@ -81,7 +80,8 @@ def gaining_cycle(tails: Ints, heads: Ints, gain: Floats, count: int) -> list[in
         for head, arc_gain in arcs[first[tail] : first[tail + 1]]:
             offered = best[tail] + arc_gain
             # A sum's rounding grows along a path. A node that left the tree must return even if that hides its gain.
-            if offered < best[head] or (in_tree[head] and offered - best[head] <= rounding + 1e-15 * offered):
+            rounding = 4e-15 * (best[tail] + abs(arc_gain))
+            if offered < best[head] or (in_tree[head] and offered - best[head] <= rounding):
                 continue
             if tail in _disassemble(head, parent, children, in_tree):
                 cycle = [tail]
