@@ -22,7 +22,9 @@ GENEROUS = 8  # A bound is sought only if it could be this many times below the 
 LEVELS = [0.0, *(2.0**power for power in range(-100, 101))]
 TIE = 1e-14  # A gain below this share of the utilities that make it up is their rounding.
 LONGEST_GUESS = 32  # edges of a path whose gain the attacker is to take away
-SPENT = 15 / 16  # the most of the root of its budget that the attacker is asked for
+MOST_ARCS_SEARCHED = 5_000  # in all the tries to find an attack that leaves no path with a gain
+OVERSHOOT = 1.8  # Projections that go beyond their target end in finitely many steps.
+SHARES_SPENT = (0.75, 0.99)  # of the root of its budget. The more an attack leaves, the tighter is the bound.
 
 
 class _Limits(NamedTuple):
@@ -48,11 +50,19 @@ class _Arcs(NamedTuple):
     gain: Floats
     vertices: int
 
-    def gains(self) -> bool:
-        direct = self.tails == self.heads
-        if (self.gain[direct] > 0).any():
-            return True
-        return bool(gaining_cycle(self.tails[~direct], self.heads[~direct], self.gain[~direct], self.vertices))
+    def gaining(self) -> Ints:
+        """The arcs of a path or a cycle that gains. There are none if nothing does."""
+        is_direct = self.tails == self.heads
+        direct = np.where(is_direct, self.gain, 0.0)
+        if direct.max(initial=0.0) > 0:
+            return np.array([direct.argmax()])
+        others = np.flatnonzero(~is_direct)
+        cycle = gaining_cycle(self.tails[others], self.heads[others], self.gain[others], self.vertices)
+        after = np.full(self.vertices, -1)
+        after[cycle] = np.roll(cycle, -1)
+        along = np.flatnonzero(after[self.tails] == self.heads)
+        along = along[np.argsort(-self.gain[along])]  # Of parallel arcs, the best is on the cycle.
+        return along[np.unique(self.tails[along], return_index=True)[1]]
 
     def best_gain_through(self) -> Floats:
         """Per arc, the gain of the best path that uses it. It is only a guess, since long paths are not followed."""
@@ -134,26 +144,45 @@ class _Network:
         tight = self.sources.tight(level)[game.sources.node] | self.targets.tight(level)[game.targets.node]
         edges = np.flatnonzero(~(tight | self.edges.tight(level)))
         arcs = self._arcs(edges, level)
-        if not arcs.gains():
+        if not len(arcs.gaining()):
             return self.held(level)
-        if not game.budget.any() or game.lowers_thresholds:
-            return np.inf
-        cuts = self._deterrent(edges, arcs)
-        arcs.gain[: len(edges)] -= cuts
-        return np.inf if arcs.gains() else self._under_attack(self.held(level), edges, cuts)
+        for share in SHARES_SPENT if game.budget.any() and not game.lowers_thresholds else ():
+            cuts = self._deterrent(edges, arcs, share * np.sqrt(game.budget))
+            if cuts is not None:
+                return self._under_attack(self.held(level), edges, cuts)
+        return np.inf
 
-    def _deterrent(self, edges: Ints, arcs: _Arcs) -> Floats:
-        """An attack on these edges, with budget to spare, that tries to leave no path with a gain."""
+    def _deterrent(self, edges: Ints, arcs: _Arcs, radius: Floats) -> Floats | None:
+        """An attack that leaves no path with a gain, if one is found.
+
+        From a first guess, it projects in turn onto the attacks that stop one more path, and onto the allowed ones.
+        """
+        deepest = np.minimum(radius[self.game.targets.node[edges]], self.game.cut_limit(edges))
+        cuts = self._allowed(edges, arcs.best_gain_through()[: len(edges)].clip(0.0) * (1 + 1e-9), radius)
+        for _ in range(1 + MOST_ARCS_SEARCHED // (len(edges) + 100)):
+            left = arcs._replace(gain=arcs.gain - np.pad(cuts, (0, len(arcs.gain) - len(edges))))
+            path = left.gaining()
+            if not len(path):
+                return cuts
+            gain = float(left.gain[path].sum())
+            path = path[path < len(edges)]
+            path = path[cuts[path] < deepest[path]]
+            if not len(path) or gain > (deepest - cuts)[path].sum():
+                break
+            cuts[path] += OVERSHOOT * gain / len(path)
+            cuts = self._allowed(edges, cuts, radius)
+        return None
+
+    def _allowed(self, edges: Ints, wanted: Floats, radius: Floats) -> Floats:
+        """The attack that is wanted on these edges, brought within each target's radius."""
         game = self.game
         targets = game.targets
         node = targets.node[edges]
-        wanted = np.clip(arcs.best_gain_through()[: len(edges)] * (1 + 1e-9), 0.0, game.cut_limit(edges))
+        wanted = np.minimum(wanted, game.cut_limit(edges))
         if targets.shape is not None:
             wanted[targets.shape[edges] != shapes.LINEAR] = 0.0
         length = np.sqrt(np.bincount(node, wanted**2, len(game.budget)))
-        radius = np.sqrt(game.budget)
-        too_long = (length >= radius * (1 - 1e-3)) & (length > 0)
-        cuts: Floats = wanted * np.divide(SPENT * radius, length, out=np.ones(len(length)), where=too_long)[node]
+        cuts: Floats = wanted * np.divide(radius, length, out=np.ones(len(length)), where=length > radius)[node]
         return cuts
 
     def _under_attack(self, held: float, edges: Ints, cuts: Floats) -> float:
