@@ -280,7 +280,7 @@ class Game:
             lowest = np.full(len(self.targets.names), len(label), np.int32)
             before = label.copy()
             np.minimum.at(lowest, target, label[source])
-            np.minimum.at(label, source, lowest[target])
+            np.minimum.at(label, before[source], lowest[target])
             label = label[label]
             if (label == before).all():
                 return label[source]
