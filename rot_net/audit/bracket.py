@@ -198,8 +198,8 @@ class _Nodes:
         np.maximum.at(largest, self.side.node, values)
         return largest
 
-    def _best_multipliers(self, totals: _Totals, cost: Floats) -> Floats:
-        """Per node, the θ that makes the Lagrangian least, by bisection on the bits of |θ|."""
+    def _best_multipliers(self, totals: _Totals, cost: Floats) -> list[Floats]:
+        """Per node, the two floats around the θ that makes the Lagrangian least, by bisection on the bits of |θ|."""
 
         def allowed(theta: Floats) -> tuple[Floats, Floats]:
             wanted = None if totals.curve is None else totals.wanted(theta)
@@ -222,7 +222,7 @@ class _Nodes:
             outside = np.where(short, wanted < least, wanted > most)
             inner = np.where(outside, middle, inner)
             outer = np.where(outside, outer, middle)
-        return sign * np.where(short, inner, outer).view(np.float64)  # The higher end leaves no edge a surplus.
+        return [sign * end.view(np.float64) for end in (inner, outer)]
 
     def _totals_at(self, cost: Floats) -> tuple[_Totals, Floats]:
         """With them come the edges' costs. A curve is of what is shipped, so the free edge is counted as B − T."""
@@ -246,11 +246,12 @@ class _Nodes:
             totals, cost = self._totals_at(cost)
         # With θ at a node's best margin, no edge has a surplus.
         gained = totals.priced(self._largest(self._first_unit() - cost))
-        if not self.best_edge_takes_all:
-            theta = self._best_multipliers(totals, cost) if hint is None else hint
-            cost = cost + take(theta, self.side.node)
-            amounts = self._best_amounts(cost)
-            surplus = self.worth(amounts) - cost * amounts if self.curves else (self.side.utility - cost) * amounts
+        if self.best_edge_takes_all:
+            return float(gained.sum())
+        for theta in self._best_multipliers(totals, cost) if hint is None else [hint]:
+            priced = cost + take(theta, self.side.node)
+            amounts = self._best_amounts(priced)
+            surplus = self.worth(amounts) - priced * amounts if self.curves else (self.side.utility - priced) * amounts
             gained = np.minimum(gained, totals.priced(theta) + self.totals(surplus))
         return float(gained.sum())
 

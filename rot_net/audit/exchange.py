@@ -143,8 +143,9 @@ def quote(data: NodeData, active: ActiveEdges, prices: Floats, tol: float) -> Fl
     if curves := data.node_curves:
         unit_value = curves.unit_value[data.node[edges]]
         premium += unit_value
-        # The sum of three numbers is not exact, so here it asks a rounding error less than its cost.
-        prices[edges] -= np.where(unit_value != 0, 1e-15 * (np.abs(unit_value) + np.abs(prices[edges])), 0.0)
+        # Its cost is then a sum that is not exact. Where it asks that, it asks a rounding error less.
+        rounding = np.where(unit_value != 0, 1e-15 * (np.abs(unit_value) + np.abs(prices[edges])), 0.0)
+        prices[edges] -= np.where(np.abs(premium) < 1000 * rounding, premium + rounding, 0.0)
     prices[edges] += HAIR * tol * np.abs(premium)
     return prices
 

@@ -250,8 +250,14 @@ class LocalProblem:
             further = sign * total > sign * (choice.best(theta) if curves else wanted)
             lower = np.where(further, middle, lower)
             upper = np.where(further, upper, middle)
-        # Of the two ends, the higher θ. At the other an edge may gain a rounding error on all of a generous limit.
-        return sign * np.where(sign > 0, upper, lower).view(np.float64)
+        # At one of the two ends, a rounding error may be gained on all of a generous limit.
+        near, far = (sign * end.view(np.float64) for end in (lower, upper))
+        return np.where(self._dual(choice, unit_cost, near) < self._dual(choice, unit_cost, far), near, far)
+
+    def _dual(self, choice: _TotalChoice, unit_cost: Floats, multiplier: Floats) -> Floats:
+        """Per node, the bound on its gain that this θ gives."""
+        surplus = self.surplus(unit_cost + take(multiplier, self.data.node))
+        return choice.value(multiplier) + self.data.totals(surplus)
 
     def _unit_cost(self, prices: Floats) -> Floats:
         return np.negative(prices) if self.data.role == "source" else prices
@@ -295,8 +301,7 @@ class LocalProblem:
         choice, unit_cost = self._total_choice(self._unit_cost(prices))
         best_margin = self.largest(np.where(unit_cost < NEVER, margin, -NEVER) if choice.curves else margin)
         multiplier = problem._clearing_multipliers(choice, unit_cost) if hint is None else hint
-        surplus = problem.surplus(unit_cost + take(multiplier, data.node))
-        gain = np.minimum(choice.value(best_margin), choice.value(multiplier) + data.totals(surplus))
+        gain = np.minimum(choice.value(best_margin), problem._dual(choice, unit_cost, multiplier))
         return BestResponse(float(gain.sum()), margin, multiplier)
 
     # The proximal operator.
