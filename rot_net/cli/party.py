@@ -16,7 +16,7 @@ from rot_net.network.keys import Contact
 from rot_net.network.switchboard import CONNECTED, Connections
 from rot_net.protocol.peers.states import ENDED, Cause, State
 from rot_net.report.share import share_json, write_share, write_standing_share
-from rot_net.report.words import figure, printable
+from rot_net.report.words import figure, gap_in_words, printable
 from rot_net.service.config import ServiceConfig
 from rot_net.service.live import Service, clock
 from rot_net.service.own_share import OwnShare, own_share
@@ -69,7 +69,8 @@ def share_lines(share: OwnShare) -> list[str]:
     if share.gap is None:
         lines = f"{share.status}: {share.reason}".split("\n")
     else:
-        lines = [f"{share.status} after {share.rounds:,} rounds, with a duality gap of {share.gap:.1e}"]
+        gap = gap_in_words(share.value, share.bound, share.gap)
+        lines = [f"{share.status} after {share.rounds:,} rounds, with {gap}"]
         lines += [share.reason] if share.reason else []
     lines += [*share.notes, *_shipment_lines(share)]
     if share.status == Status.SOLVED and share.value is not None:

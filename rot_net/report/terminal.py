@@ -18,6 +18,7 @@ from rot_net.report.words import (
     chances_in_words,
     effort,
     figure,
+    gap_in_words,
     grouped,
     harm_of_attack,
     lead,
@@ -166,7 +167,8 @@ def show_verification(found: "Verification", outcome: Outcome) -> None:
     if found.value is not None:
         said.append(f"The result says {outcome.status}. Its plan's guarantee is {figure(found.value)}.")
     if found.gap is not None:
-        said.append(f"Its prices and attack prove a bound of {figure(found.bound)}: a duality gap of {found.gap:.1e}.")
+        gap = gap_in_words(found.value, found.bound, found.gap)
+        said.append(f"Its prices and attack prove a bound of {figure(found.bound)}: {gap}.")
     for line in (*said, *found.notes):
         out.print(printable(line), soft_wrap=True)
 

@@ -103,6 +103,12 @@ def _certified_value(outcome: Outcome) -> list[str]:
     ]
 
 
+def gap_in_words(value: float | None, bound: float | None, gap: float) -> str:
+    """In the user's units, and then as a share."""
+    assert value is not None and bound is not None
+    return f"a duality gap of {abs(bound - value):.2g} in your units, or {gap:.1e} in relative terms"
+
+
 def _worth(outcome: Outcome) -> list[str]:
     said = _certified_value(outcome)
     if outcome.gap is not None:
@@ -110,7 +116,8 @@ def _worth(outcome: Outcome) -> list[str]:
         better = "cost less than" if outcome.layout.minimize else "have a utility above"
         if outcome.attacked:
             better = f"have a certified value {'below' if outcome.layout.minimize else 'above'}"
-        said.append(f"The audit proves that no plan can {better} {bound}: a duality gap of {outcome.gap:.1e}.")
+        gap = gap_in_words(outcome.value, outcome.bound, outcome.gap)
+        said.append(f"The audit proves that no plan can {better} {bound}: {gap}.")
     if rounding := outcome.rounding:
         said.append(
             f"Rounding to whole amounts cost {grouped(rounding.cost, 4)}: with fractions the value is "
