@@ -109,8 +109,7 @@ class _Intake:
             raise InputError(f'nothing limits how much passes through the hub "{self.names[hub]}". Give it a max.')
         most = HEADROOM * np.maximum(most, np.maximum(hubs.low, hubs.demand))
         # An integer B keeps integer plans integer.
-        is_whole = all(_is_whole(bound) for bound in (*hubs, self.game.sources.high, self.game.targets.high))
-        return np.minimum(np.ceil(most) if is_whole or most.max() >= 1 else most, hubs.high)
+        return np.minimum(np.ceil(most) if most.max() >= 1 else most, hubs.high)
 
 
 def _is_whole(values: Floats) -> bool:
@@ -139,13 +138,18 @@ def _half(side: Side, hubs: slice, low: Floats, high: Floats) -> Side:
     )
 
 
-def halved(game: Game) -> Game:
-    """The game to play. Its last edges are the free ones, in the order of the hubs."""
+def halved(game: Game, in_whole_units: Game | None = None) -> Game:
+    """The game to play. Its last edges are the free ones, in the order of the hubs.
+
+    A plan `in_whole_units` meets mins that are rounded up, so its hubs may need more room.
+    """
     hubs = game.hubs
     if hubs is None or game.free is not None:
         return game
     intake = _Intake(game, hubs)
     total = intake.bounds()
+    if in_whole_units:
+        total = np.minimum(np.ceil(np.maximum(total, _Intake(in_whole_units, hubs).bounds())), hubs.high)
     passed_on = total - hubs.demand
     capacity = None
     if game.capacity is not None or hubs.low.any():

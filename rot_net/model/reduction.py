@@ -12,13 +12,14 @@ import numpy as np
 
 from rot_net.model.errors import InputError
 from rot_net.model.feasibility import Shortage, find_shortage, rounded_inwards, why_no_plan, why_not_whole
-from rot_net.model.game import Game, Layout
+from rot_net.model.game import Game, Layout, Side
 from rot_net.model.hubs import halved, has_whole_hubs
 from rot_net.model.jit import Floats, Ints
 from rot_net.model.losses import Losses, ServiceRows
 from rot_net.model.refusals import Refusal
 from rot_net.model.shortfall import ship_all
 
+LARGEST_TOTAL = 100  # of a hub, as a multiple of all the mins, in a search for a shortage
 MOST_REPAIRS = 20  # Balancing one set of nodes can show that another is short.
 
 
@@ -93,10 +94,26 @@ def _repaired(reduction: Reduction, shortage: Shortage, tol: float, allow_shortf
     return _shipping_all(reduction, shortage) if allow_shortfall and shortage.of_targets else None
 
 
+def _with_room_for_minimums(asked: Game, game: Game) -> Game | None:
+    """The same bounds with nothing to gain, where the hubs' totals are so large that a shortage would be rounding."""
+    if not asked.hubs:
+        return None
+    lows = [asked.sources.low, asked.targets.low, asked.hubs.low, asked.hubs.demand]
+    needs = np.concatenate(lows if asked.floor is None else [*lows, asked.floor])
+    if game.targets.low.max() <= LARGEST_TOTAL * needs.sum() or not needs.any():
+        return None
+    sources, targets = (Side(s.names, s.low, s.high, s.node, 0 * s.utility) for s in (asked.sources, asked.targets))
+    return halved(replace(asked, sources=sources, targets=targets))
+
+
 def _network_reduced(asked: Game, allow_shortfall: bool, integer: bool) -> Reduction:
     """For a game with hubs or edges' minimums, whose bounds are never repaired."""
-    game = halved(asked)
-    if refusal := why_no_plan(game):
+    game = halved(asked, rounded_inwards(asked) if integer else None)
+    refusal = why_no_plan(game)
+    if refusal is None and (modest := _with_room_for_minimums(asked, game)):
+        refusal = why_no_plan(modest)
+        game = modest if refusal else game
+    if refusal:
         if allow_shortfall:
             raise InputError(f"--allow-shortfall does not go with hubs, or with a min on an edge. {refusal}")
         return Reduction(asked, game, refusal)
