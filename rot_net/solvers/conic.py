@@ -170,8 +170,8 @@ def attempts(game: Game, tol: float, solver: Callable[[Game, float], Answer]) ->
         yield answer
         worth = game.sources.utility + game.targets.utility
         used = answer.plan > 1e-4 * game.size
-        typical = np.abs(worth[used]).max(initial=0.0)
+        typical = max(np.abs(worth[used]).max(initial=0.0), worth.max(initial=0.0))
         if game.floor is not None:
             used |= game.floor > 0
-        if used.any() and not game.has_node_curves:  # A curve can repay any cost.
+        if (used.any() or typical > 0) and not game.has_node_curves:  # A curve can repay any cost.
             kept = np.flatnonzero(used | (worth >= -1e3 * typical)).astype(np.int32)

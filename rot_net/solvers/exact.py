@@ -211,7 +211,7 @@ def answers(
         usual = np.quantile(np.abs(loss[loss != 0]), 0.1, method="lower")
         choices.insert(0, np.flatnonzero(loss <= HOPELESS * usual).astype(np.int32))
     if found := through_hubs(game):
-        note("No attacker: handed over to LEMON's exact network simplex, and audited its answer.")
+        note("No attacker: handed over to LEMON's exact solver for flows, and audited its answer.")
         prices = _signed(game.sources, found.source_prices), _signed(game.targets, found.target_prices)
         yield "simplex", _answer(game, found.plan, *prices)
     note("No attacker: handed over to POT's exact network simplex, and audited its answer.")
