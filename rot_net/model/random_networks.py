@@ -92,3 +92,28 @@ def network_game(seed: int, shaped: bool = False) -> Game:
         floor=floor if draw.sometimes(0.6) and floor.any() else None,
         hubs=draw.hub_numbers(sources, targets) if draw.hubs else None,
     )
+
+
+def with_generous_limits(game: Game, plan: Floats, limit: float, chance: float = 1.0, seed: int = 0) -> Game:
+    """Each limit that a best plan stays well below is raised, with this chance."""
+    random = np.random.default_rng(seed)
+
+    def raised(high: Floats, used: Floats) -> Floats:
+        is_slack = np.isfinite(high) & (used < 0.98 * high)
+        return np.where(is_slack & (random.random(len(high)) < chance), limit, high)
+
+    going = game.sources.totals(plan)
+    coming = game.targets.totals(plan)
+    hubs = game.hubs
+    if hubs:
+        taken = coming[game.hubs_in(game.targets)]
+        added = going[game.hubs_in(game.sources)] + hubs.demand - taken
+        supply = np.where(hubs.supply > 0, raised(hubs.supply, added), 0.0)
+        hubs = hubs._replace(high=raised(hubs.high, taken), supply=supply)
+    return replace(
+        game,
+        sources=replace(game.sources, high=raised(game.sources.high, going)),
+        targets=replace(game.targets, high=raised(game.targets.high, coming)),
+        capacity=None if game.capacity is None else raised(game.capacity, plan),
+        hubs=hubs,
+    )

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from rot_net.audit.result import Status
 from rot_net.launch.config import RunConfig
+from rot_net.launch.run import solve
 from rot_net.model.game import Game
 from rot_net.model.generate import mixed_game, random_game
 from rot_net.model.hubs import halved
-from rot_net.model.random_networks import network_game
+from rot_net.model.random_networks import network_game, with_generous_limits
 from rot_net.model.split import fewest_services, node_count, split
 from rot_net.network.faults import DISTRIBUTIONS, TRACED
 from rot_net.protocol.byzantine.liars import LIES
+from rot_net.service.hooks import Hooks
 from rot_net.studies.random_updates import update_events, variation
 
 
@@ -113,15 +116,26 @@ class Mix:
     updates: bool = False
 
 
+def _now_and_then_generous(game: Game, seed: int) -> Game:
+    """For one seed in three, most limits that do not bind stand for no limit."""
+    if seed % 3 != 1:
+        return game
+    best = solve(game, RunConfig(method="auto"), Hooks())
+    if best.status != Status.SOLVED:
+        return game
+    return with_generous_limits(game, best.amounts, Random(seed).choice([1e6, 1e9, 1e12, 1e15]), 0.8, seed)
+
+
 def _games(seed: int, random: Random, mix: Mix) -> list[Game]:
     """The problem at the start, and that of each update."""
     game = mixed_game(seed, 4) if seed % 2 else random_game(seed, most_nodes=4, shaped=random.random() < 0.2)
     if mix.networks:
         game = network_game(seed, shaped=random.random() < 0.2)
-    if not mix.updates:
-        return [halved(game)]
-    varying = np.random.default_rng(seed)
-    return [halved(variation(game, varying)) for _ in range(random.randint(2, 4))]
+    games = [game]
+    if mix.updates:
+        varying = np.random.default_rng(seed)
+        games = [variation(game, varying) for _ in range(random.randint(2, 4))]
+    return [halved(_now_and_then_generous(one, seed)) for one in games]
 
 
 def random_schedule(seed: int, mix: Mix) -> Schedule:
