@@ -145,19 +145,19 @@ def test_source_refuses_a_choice_of_edges_of_the_wrong_length(monkeypatch):
 
 def test_source_refuses_a_tick_of_the_wrong_length():
     side = SourceSide(PARTS["s1"], Setup(Splitting, Settings(pacing="free"), nowhere))
-    side.restart_step(1.0, None, None)
+    side.restart_step(Verdict(Action.RESTART, 1.0, 0.0), None, None)
     with pytest.raises(Dispute, match="proposal of the wrong length"):
         side.relax("t1", 1.0, packed([side.era, 1, 0.5, 0.5]))
 
 
 THREAT = PARTS["t2"].threat("attacker:t2")
 TERMS = Kind.TERMS, bytes(terms_of(THREAT))
-RESTART = Kind.EDGES, packed([1.0, 12.0])
+RESTART = Kind.EDGES, packed([1.0, 8.0, 12.0])
 TO_AN_ATTACKER = {
     "terms of the wrong length": [(Kind.TERMS, TERMS[1] + bytes(8))],
     "terms that no attacker can have": [(Kind.TERMS, terms_of(replace(THREAT, budget=-THREAT.budget)))],
     "edges that it does not have": [(Kind.TERMS, terms_of(replace(THREAT, edges=THREAT.edges + 99)))],
-    "restart that makes no sense": [TERMS, (Kind.EDGES, packed([0.0, 12.0]))],
+    "restart that makes no sense": [TERMS, (Kind.EDGES, packed([0.0, 8.0, 12.0]))],
     "out of turn": [TERMS, (Kind.PROPOSAL, bytes(16))],
     "proposal of the wrong length": [TERMS, RESTART, (Kind.PROPOSAL, bytes(8))],
     "absurdly large": [TERMS, RESTART, (Kind.PROPOSAL, np.full(2, NEVER * NEVER).tobytes())],
