@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from rot_net.audit.verify import Verification
     from rot_net.studies.assess import Assessment
 
+MOST_DUST = 0.1  # A larger amount is listed, however large the others are.
 MOST_ROWS = 20
 SECONDS_BETWEEN_LINES = 1.0
 
@@ -94,7 +95,7 @@ def _edge_table(outcome: Outcome, title: str, columns: dict[str, np.ndarray]) ->
     """The largest rows, in the file's order or else by their harm. Dust from the iteration is left out."""
     layout = outcome.layout
     size = columns["harm"] if "harm" in columns else np.max([np.abs(column) for column in columns.values()], axis=0)
-    edges = np.flatnonzero(size > 1e-6 * size.max())
+    edges = np.flatnonzero(size > min(1e-6 * size.max(), MOST_DUST))
     shown = edges[np.argsort(-size[edges], kind="stable")[:MOST_ROWS]]
     shown = shown if "harm" in columns else np.sort(shown)
     rows = (
