@@ -1,6 +1,7 @@
 """A limit that stands for no limit changes neither the answer, nor what `solved` means, nor much the rounds."""
 
 import json
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -41,6 +42,36 @@ def test_result_that_an_earlier_release_certified_wrongly_is_refuted():
     failures = rot_net.verify(GENEROUS / "market-1e12.toml", GENEROUS / "wrong-result.json").failures
     assert "h0 takes in 1.720929019 and ships 2.799774362, so it makes 1.07885 from nothing" in failures
     assert "called solved, but its gap is" in failures[-1]
+
+
+CYCLE = [("s", "a", 5), ("a", "b", 0), ("b", "a", 0), ("b", "t", 1), ("s", "t", 20)]
+WASTEFUL = {
+    "goods from nothing": (CYCLE, {"ab": 1e11, "ba": 1e11, "bt": 10}, "makes 10 from nothing"),
+    "free cycle": (CYCLE, {"ab": 1e11, "ba": 1e11, "st": 10}, "its gap is"),
+    "cycle that breaks even": (
+        [("s", "a", 5), ("a", "b", 3), ("b", "a", -3), ("b", "t", 1), ("s", "t", 20)],
+        {"ab": 1e11, "ba": 1e11, "st": 10},
+        "its gap is",
+    ),
+    "free edge to a dump": ([*CYCLE, ("s", "d", 0)], {"sd": 9e11, "st": 10}, "its gap is"),
+}
+
+
+@pytest.mark.parametrize("case", WASTEFUL)
+def test_flow_that_only_a_generous_limit_allows_loosens_no_tolerance(case):
+    edges, plan, said = WASTEFUL[case]
+    targets = [{"name": "t", "demand": 10}, {"name": "d", "max": 1e12}]
+    problem = Problem.from_rows(edges, [("s", 1e12)], targets, hubs=[("a", 1e12), ("b", 1e12)])
+    amounts = np.array([plan.get(source + target, 0.0) for source, target, _ in edges])
+    cost = float(amounts @ [edge[2] for edge in edges])
+    forged = replace(rot_net.solve(problem), amounts=amounts, value=cost, under_attack=cost, without_attack=cost)
+    assert said in " ".join(rot_net.verify(problem, forged).failures)
+
+
+@pytest.mark.moderate
+def test_summary_lists_a_small_shipment_beside_a_huge_one(tmp_path):
+    (tmp_path / "t.csv").write_text("from,to,cost,demand\nmill,city,1,1e9\nmill,hamlet,1,10\n")
+    assert re.search(r"mill\W+hamlet\W+10", cli("solve", tmp_path / "t.csv").stdout)
 
 
 @pytest.mark.moderate

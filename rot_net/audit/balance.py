@@ -1,6 +1,6 @@
 """Whether goods are conserved at the hubs, and the units in which `verify` measures a plan that is all but empty.
 
-It reads the plan and the user's own numbers. It never reads a free edge, a hub's total B or an edge's size.
+It reads the plan and the user's own numbers. A hub's total B and an edge's size can only make a tolerance stricter.
 """
 
 from typing import NamedTuple
@@ -39,6 +39,11 @@ def least_amount(game: Game) -> float:
     return _smallest(columns)
 
 
+def useful_part(game: Game, plan: Floats) -> Floats:
+    """The plan without the flow that no best plan needs, such as a free cycle's, which a generous limit allows."""
+    return np.minimum(game.shipped(plan), game.size)
+
+
 class Balance(NamedTuple):
     """Each has a number for each hub."""
 
@@ -60,8 +65,9 @@ class Balance(NamedTuple):
         made = np.maximum(added - hubs.supply, 0.0)
         lost = np.maximum(-added, 0.0)
         least = least_amount(game)
-        largest = max(float(shipped.max(initial=0.0)), min(least, 1.0))
+        largest = max(float(useful_part(game, plan).max(initial=0.0)), min(least, 1.0))
         idle = min(IDLE * largest, least / IDLE)
-        through = np.maximum(np.maximum(coming, going + hubs.demand), idle)
+        useful = game.targets.high[receivers] + np.clip(added, 0.0, hubs.supply)
+        through = np.maximum(np.minimum(np.maximum(coming, going + hubs.demand), useful), idle)
         short = np.maximum(hubs.low - coming, 0.0) / np.maximum(hubs.low, idle)
         return Balance(coming, going, made, lost, np.maximum(made, lost) / through, short)

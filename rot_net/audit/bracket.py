@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rot_net.audit.balance import Balance, least_amount, least_utility
+from rot_net.audit.balance import Balance, least_amount, least_utility, useful_part
 from rot_net.audit.tally import Action, Verdict
 from rot_net.audit.worst_case import Victims, worst_perturbation, worst_threshold_attack
 from rot_net.model.features import Feature
@@ -311,11 +311,15 @@ class Bracket:
     def _scale(self, plan: Floats, exposure: Exposure, gap: float) -> float:
         """What a gap is measured against: the value, or a thousandth of what is at stake in the plan."""
         game = self.game
-        damage = exposure.utility - exposure.guarantee
-        scale = max(abs(exposure.guarantee), 1e-3 * (exposure.gross + damage), 1e-200)
+        scale = max(abs(exposure.guarantee), 1e-200)
         if gap < 1e-11 * scale or not game.edge_count:  # The rest is slow, and could only make the gap smaller.
             return scale
-        flow = max(float(game.shipped(plan).sum()), min(least_amount(game), 1.0))
+        useful = useful_part(game, plan)
+        if (useful < game.shipped(plan)).any():
+            exposure = self.exposure(useful)
+        damage = exposure.utility - exposure.guarantee
+        scale = max(scale, 1e-3 * (exposure.gross + damage))
+        flow = max(float(useful.sum()), min(least_amount(game), 1.0))
         utility = least_utility(game)
         return max(scale, 1e-3 * flow * (utility if utility < np.inf else 1.0))
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rot_net.audit.balance import Balance
+from rot_net.audit.balance import Balance, useful_part
 from rot_net.audit.bracket import SUPPORTS, Answer, Bracket
 from rot_net.audit.result import Outcome, Status
 from rot_net.audit.tally import Verdict
@@ -214,7 +214,8 @@ def _check_figures(found: Verification, game: Game, outcome: Outcome, answer: An
     verdict = bracket.judge(answer)
     found.value = sign * verdict.value + 0.0
     added = np.abs(game.sources.utility) + np.abs(game.targets.utility) + np.abs(answer.cuts)
-    slack = ROUNDING * (float((added * game.shipped(answer.plan)).sum()) + verdict.scale)
+    useful = useful_part(game, answer.plan)
+    slack = ROUNDING * (float((added * useful).sum()) + verdict.scale)
     found.failures += _value_failures(outcome, verdict, slack)
     if outcome.privacy:
         found.notes.append(
@@ -227,7 +228,7 @@ def _check_figures(found: Verification, game: Game, outcome: Outcome, answer: An
     found.failures += _attack_breaches(game, answer.cuts, answer.drops)
     found.bound = sign * verdict.bound + 0.0
     found.gap = verdict.gap
-    slack += ROUNDING * (float((np.abs(answer.prices) * game.shipped(answer.plan)).sum()) + abs(verdict.bound))
+    slack += ROUNDING * (float((np.abs(answer.prices) * useful).sum()) + abs(verdict.bound))
     if outcome.bound is not None and not sign * outcome.bound >= verdict.bound - slack:
         found.failures.append(
             f"the bound is given as {outcome.bound:.10g}, but its prices prove only {found.bound:.10g}"
