@@ -22,6 +22,7 @@ ROUNDS_A_LEVEL = 5  # of the splitting, for each level of a breadth-first search
 WIDE_PATIENCE = 3  # Rounds may take this many times the conic method's time.
 LOAD_NUMBA = 1.5
 LOAD_CLARABEL = 0.3
+BEYOND_SCIPY = 1 / 6  # the share of that which is left with hubs, since they have loaded SciPy
 CONIC_EDGE = 30e-6  # over all its iterations
 CONIC_SEPARATOR = 2e-9  # the same, for the cube of a separator's nodes
 SPLITTING_ROUND = 100e-6
@@ -69,7 +70,7 @@ class CostModel:
     def __init__(self, game: Game) -> None:
         self.game = game
         self.spent = 0.0  # by the methods that work in rounds
-        self._least_conic = LOAD_CLARABEL + CONIC_EDGE * game.edge_count
+        self._least_conic = LOAD_CLARABEL * (BEYOND_SCIPY if game.hubs else 1.0) + CONIC_EDGE * game.edge_count
 
     @cached_property
     def _sparse_edges(self) -> tuple[Ints, Ints]:
