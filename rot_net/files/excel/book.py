@@ -145,6 +145,17 @@ def _place_formulas(rows: Rows, formulas: dict[tuple[int, int], tuple[str, Any]]
         cells[column - 1] = Formula(text, saved.get((number, column)), offset)
 
 
+def _xls_value(cell: Any, datemode: int) -> Any:
+    """xlrd gives an error, a date and a truth value as numbers."""
+    import xlrd
+
+    if cell.ctype == xlrd.XL_CELL_ERROR:
+        return xlrd.error_text_from_code.get(cell.value)
+    if cell.ctype == xlrd.XL_CELL_DATE:
+        return xlrd.xldate_as_datetime(cell.value, datemode)
+    return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+
 def _read_xls(book: Book, data: bytes) -> None:
     import xlrd
 
@@ -154,11 +165,7 @@ def _read_xls(book: Book, data: bytes) -> None:
         book.hidden |= {sheet.name} if sheet.visibility else set()
         book.merges += [Area(sheet.name, top + 1, left + 1, end, right) for top, end, left, right in sheet.merged_cells]
         book.sheets[sheet.name] = _numbered(
-            [
-                xlrd.error_text_from_code.get(cell.value) if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
-                for cell in row
-            ]
-            for row in sheet.get_rows()
+            [_xls_value(cell, old.datemode) for cell in row] for row in sheet.get_rows()
         )
 
 
