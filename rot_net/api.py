@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 
 from rot_net.audit.result import Outcome, Row
 from rot_net.audit.verify import Verification
+from rot_net.files.formats.graphs import graph_with_flows
 from rot_net.files.formats.results import read_result, tracing
 from rot_net.files.staging import staged
 from rot_net.files.tables.spreadsheet import amounts_on_edges, read_plan
@@ -42,6 +43,8 @@ Answer = TypeVar("Answer", covariant=True)
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Outcome):
     """How a run ended. Matrices have a row for each source and a column for each target."""
+
+    _graph: Any = None  # of networkx, if the problem was made from one
 
     @property
     def sources(self) -> list[str]:
@@ -95,6 +98,10 @@ class Result(Outcome):
         """A row for each node whose bound binds: its role, the bound, its shadow price and whether that is unique."""
         return _pandas().DataFrame(price_rows(self), columns=["node", "role", "bound", "price", "unique"])
 
+    def to_networkx(self) -> Any:
+        """A graph in which each edge has its `flow`. For a problem from networkx it is a copy of that graph."""
+        return graph_with_flows(self.layout, self.amounts, self._graph)
+
     def save(self, folder: str | PathLike[str]) -> None:
         """Write result.json, plan.csv and plan.xlsx into a folder, in place of an earlier result's files."""
         with staged(Path(folder)) as stage:
@@ -136,8 +143,7 @@ def _as_recorded(problem: Problem | str | PathLike[str], recorded: Row) -> Probl
     """A file is read and attacked as the command's flags said. A `Problem` must have that attacker already."""
     for key in recorded.keys() - Input.__annotations__.keys():
         raise InputError(f"options.input: {unknown('key', key, Input.__annotations__)}")
-    tables: Row = {key: Path(recorded[key]) for key in ("sources", "targets") if key in recorded}
-    given = Input(**(recorded | tables))
+    given = Input(**recorded)
     if not isinstance(problem, Problem):
         return Problem._of(replace(given, topology=str(problem)).read(LOG.info))
     game = problem._topology.game
@@ -185,8 +191,9 @@ def solve(  # noqa: PLR0913 (a released signature)
         audit_every=audit_every,
         parameters=parameters or {},
     )
-    outcome = launch.solve(_problem(problem)._topology.at_start(LOG.info), config, Hooks(on_note=LOG.info))
-    return Result(**vars(outcome))
+    topology = _problem(problem)._topology
+    outcome = launch.solve(topology.at_start(LOG.info), config, Hooks(on_note=LOG.info))
+    return Result(**vars(outcome), _graph=topology.graph)
 
 
 class _Negotiate(Protocol[Options, Answer]):
@@ -226,7 +233,7 @@ def _negotiate(problem: Problem | str | PathLike[str], config: RunConfig, cancel
     topology = _problem(problem)._topology
     with nullcontext() if config.trace is None else tracing(Path(config.trace)) as write:
         outcome = launch.negotiate(topology, config, Hooks(cancel, LOG.info, on_trace=write))
-    return Result(**vars(outcome))
+    return Result(**vars(outcome), _graph=topology.graph if outcome.version == 1 else None)
 
 
 @_with_options_of(RunConfig)

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from rot_net.files.formats.graphs import game_of_graph
 from rot_net.files.formats.topology import Topology, on_sheet, read_topology
 from rot_net.files.formats.writer import write_topology
 from rot_net.files.tables.amend import with_attack, with_fairness, with_stealth
@@ -130,6 +131,17 @@ class Problem:
         )
         return cls._of(Topology(with_attack(game, "Problem", cost=attack_cost, thresholds=attack_thresholds)))
 
+    @classmethod
+    def from_networkx(
+        cls, graph: Any, *, demand: str = "demand", capacity: str = "capacity", weight: str = "weight"
+    ) -> Self:
+        """From a directed graph or multigraph, as `networkx.min_cost_flow` reads it.
+
+        A node's demand is negative if it supplies. An edge with no capacity has no limit, and one with no weight is
+        free. A node may have an `attack_budget` too.
+        """
+        return cls._of(Topology(game_of_graph(graph, demand, capacity, weight), graph=graph.copy()))
+
     @property
     def sources(self) -> list[str]:
         """The rows of a plan: the sources, and then any hubs."""
@@ -206,6 +218,11 @@ def load(  # noqa: PLR0913 (a released signature)
     costs: str | None = None,
     supply: str | None = None,
     demand: str | None = None,
+    nodes: str | PathLike[str] | None = None,
+    capacities: str | PathLike[str] | None = None,
+    ignore_column: str | Sequence[str] = (),
+    sum: bool = False,
+    empty_cells: str | None = None,
 ) -> Problem:
     """Open a topology, an example, a workbook, a table or a DIMACS file. The "rot_net" logger is told how."""
     reading = Reading(
@@ -223,6 +240,9 @@ def load(  # noqa: PLR0913 (a released signature)
         costs=costs,
         supply=supply,
         demand=demand,
+        ignore_columns=[ignore_column] if isinstance(ignore_column, str) else ignore_column,
+        sum=sum,
+        empty_cells=empty_cells,
     )
-    tables = [None if table is None else Path(table) for table in (sources, targets, hubs)]
-    return Problem._of(read_topology(on_sheet(Path(path), sheet), reading, *tables))
+    tables = {"source": sources, "target": targets, "hub": hubs, "node": nodes, "capacity": capacities}
+    return Problem._of(read_topology(on_sheet(Path(path), sheet), reading, **tables))

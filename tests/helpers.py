@@ -34,6 +34,23 @@ def problem_of(game):
     return rot_net.Problem._of(Topology(game))
 
 
+def problem_from(*arguments, note=lambda _: None):
+    """The problem that `rot-net solve` reads with these arguments, in this process."""
+    from typer import Typer
+
+    from rot_net.cli.options import grouped
+    from rot_net.launch.inputs import Input
+
+    def read(given: Input):
+        found.append(given.read(note))
+
+    found = []
+    app = Typer()
+    app.command()(grouped(read))
+    app(list(map(str, arguments)), standalone_mode=False)
+    return rot_net.Problem._of(found[0])
+
+
 def near(value):
     return pytest.approx(value, rel=1e-5, abs=1e-9)
 

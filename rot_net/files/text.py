@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,8 @@ from rot_net.model.errors import InputError, unknown
 
 MOST_TOML_BYTES = 256 << 20
 PRIVATE = 0o600  # the mode of a file that only its owner can read
-LAYOUT_ANSWERS = ("amounts", "capacity_of", "assign", "table", "columns")  # of a Reading, for plain tables only
+# Of a Reading, for plain tables only:
+LAYOUT_ANSWERS = ("amounts", "capacity_of", "assign", "table", "columns", "ignore_columns", "sum", "empty_cells")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,6 +40,9 @@ class Reading:
     assign: bool = False  # a bare matrix, of which each row and column is used at most once
     table: int | None = None  # which of a sheet's several tables holds the costs
     columns: Mapping[str, str] = field(default_factory=dict)  # a list's header for each meaning
+    ignore_columns: Sequence[str] = ()  # headers
+    sum: bool = False  # The rows of one node are added up.
+    empty_cells: str | None = None  # whether a node-to-node matrix has a route where a cell may stand for none
     ignore_solver: bool = False
     supplier: str | None = None  # a node on the side of Solver's model that supplies
     # Ranges of cells, as in B2:E4:
@@ -47,7 +51,12 @@ class Reading:
     demand: str | None = None
 
     def __post_init__(self) -> None:
-        choices = {"decimal": ("point", "comma"), "amounts": ("first", "last"), "capacity_of": ("edges", "sources")}
+        choices = {
+            "decimal": ("point", "comma"),
+            "amounts": ("first", "last"),
+            "capacity_of": ("edges", "sources"),
+            "empty_cells": ("open", "closed"),
+        }
         for name, known in choices.items():
             if getattr(self, name) not in (None, *known):
                 raise InputError(f"--{name.replace('_', '-')}: {unknown('value', getattr(self, name), known)}")
@@ -56,7 +65,7 @@ class Reading:
         """Say of each of these answers, if it was given, that the file leaves it nothing to settle."""
         for name in names:
             if getattr(self, name):
-                flag = "column" if name == "columns" else name.replace("_", "-")
+                flag = name.replace("columns", "column").replace("_", "-")
                 self.note(f"--{flag} has no effect: {why}.")
 
 

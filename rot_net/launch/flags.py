@@ -1,6 +1,7 @@
 """How a field of `RunConfig` or `Input` appears on the command line. `cli/options.py` makes the flags from these."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -37,11 +38,16 @@ def flags_of(group: type) -> dict[str, Flag]:
     return {name: one for name, metadata in annotated.items() for one in metadata if isinstance(one, Flag)}
 
 
-def by_node(entries: list[str] | None, name: str, example: str) -> dict[str, str]:
-    """The entries of a repeatable flag that takes NODE=VALUE."""
+def by_node(
+    entries: list[str] | None,
+    name: str,
+    example: str,
+    split: Callable[[str, str], tuple[str, str, str]] = str.rpartition,
+) -> dict[str, str]:
+    """The entries of a repeatable flag that takes NODE=VALUE. By default a node's name may have an equals sign."""
     found: dict[str, str] = {}
     for entry in entries or ():
-        node, _, value = entry.rpartition("=")
+        node, _, value = split(entry, "=")
         if not node or not value:
             raise InputError(f'{name}: cannot read "{entry}". Write it like {example}.')
         if found.get(node, value) != value:

@@ -20,6 +20,8 @@ class Input:
     sources: Annotated[Path | None, Flag(TABLES, "The sources' table, for a list or matrix.", "FILE", Path)] = None
     targets: Annotated[Path | None, Flag(TABLES, "The targets' table, for a list or matrix.", "FILE", Path)] = None
     hubs: Annotated[Path | None, Flag(TABLES, "The nodes of an edge list that pass goods on.", "FILE", Path)] = None
+    nodes: Annotated[Path | None, Flag(TABLES, "One table of all the nodes, or its sheet.", "FILE", Path)] = None
+    capacities: Annotated[Path | None, Flag(TABLES, "A matrix of the edges' capacities.", "FILE", Path)] = None
     costs: Annotated[str | None, Flag(TABLES, "Where the matrix is, as in B2:E4 or Sheet1!B2:E4.", "RANGE")] = None
     supply: Annotated[str | None, Flag(TABLES, "Where the supplies are.", "RANGE")] = None
     demand: Annotated[str | None, Flag(TABLES, "Where the demands are.", "RANGE")] = None
@@ -34,6 +36,13 @@ class Input:
     column: Annotated[
         list[str] | None,
         Flag(TABLES, "What a list's column means, as in cost=Freight. Repeatable.", "MEANING=HEADER", list[str]),
+    ] = None
+    ignore_column: Annotated[
+        list[str] | None, Flag(TABLES, "Leave this column of a list out. Repeatable.", "HEADER", list[str])
+    ] = None
+    sum: Annotated[bool, Flag(TABLES, "Add up the rows of each node, as order lines.", kind=bool)] = False
+    empty_cells: Annotated[
+        str | None, Flag(TABLES, "A 0 cost or a blank capacity in a node-to-node matrix.", "open|closed")
     ] = None
     ignore_solver: Annotated[bool, Flag(TABLES, "Read the sheet, not Solver's model.", kind=bool)] = False
     supplier: Annotated[str | None, Flag(TABLES, "A node on the supplying side of Solver's model.", "NAME")] = None
@@ -67,7 +76,10 @@ class Input:
             note=note,
             assign=self.assign,
             table=self.table,
-            columns=by_node(self.column, "--column", "cost=Freight"),
+            columns=by_node(self.column, "--column", "cost=Freight", split=str.partition),
+            ignore_columns=self.ignore_column or (),
+            sum=self.sum,
+            empty_cells=self.empty_cells,
             ignore_solver=self.ignore_solver,
             supplier=self.supplier,
             costs=self.costs,
@@ -105,5 +117,6 @@ class Input:
         from rot_net.files.formats.topology import on_sheet, read_topology
 
         name = on_sheet(self.topology, self.sheet)
-        topology = read_topology(name, self.reading(note), self.sources, self.targets, self.hubs)
+        sides = {"source": self.sources, "target": self.targets, "hub": self.hubs}
+        topology = read_topology(name, self.reading(note), **sides, node=self.nodes, capacity=self.capacities)
         return self.with_fairness(self.with_attacker(topology))

@@ -1,5 +1,6 @@
 """The error that a user's input causes, and help with wording it."""
 
+import shlex
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from itertools import islice
@@ -16,6 +17,13 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     if nearest := get_close_matches(str(name).casefold(), choices, n=1):
         return f'{said} Did you mean "{choices[nearest[0]]}"?'
     return f"{said} Known: {listing(list(choices.values()), most=16)}." if choices else said
+
+
+def pasteable(flag: str, value: str) -> str:
+    """A flag with a user's text, as a shell takes it. Double quotes work on Windows too, where they are safe."""
+    text = " ".join(value.split())
+    is_plain = not any(special in text for special in '"$`!\\')
+    return f'{flag} "{text}"' if is_plain else f"{flag} {shlex.quote(text)}"
 
 
 def listing(names: Sequence[str], most: int = 8) -> str:

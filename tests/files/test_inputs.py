@@ -12,7 +12,7 @@ from odf.text import P
 from openpyxl import Workbook, load_workbook
 
 import rot_net
-from tests.helpers import INPUTS, cli, near
+from tests.helpers import INPUTS, cli, near, problem_from
 
 EXPECTED = json.loads((INPUTS / "expected.json").read_text())
 ROWS = [[None, "A", "B", "Supply"], ["x", 1, 4, 9], ["y", 3, 2, 5], ["Demand", 6, 7, None]]  # costs 24
@@ -24,18 +24,8 @@ def solved(tmp_path, content, name="t.csv", **reading):
 
 
 def loaded(name, flags):
-    """The input, opened with the keywords that stand for the command's flags."""
-    given = dict(zip(*[iter(flag for flag in flags if flag != "--assign")] * 2, strict=True))
-    attack = given.pop("--attack", None)
-    reading = {flag[2:]: INPUTS / value if value.endswith(".csv") else value for flag, value in given.items()}
-    reading["assign"] = "--assign" in flags
-    if column := reading.pop("column", None):
-        reading["columns"] = dict([column.split("=")])
-    problem = rot_net.load(INPUTS / name, **reading)
-    if attack:
-        target, budget = attack.split("=")
-        return problem.with_attack({target: float(budget)})
-    return problem
+    """The input, opened as the command opens it."""
+    return problem_from(INPUTS / name, *(INPUTS / flag if flag.endswith(".csv") else flag for flag in flags))
 
 
 # Where an input may be either solved or refused, these are the ones that we refuse.
@@ -45,6 +35,8 @@ REFUSED = {
     "opening-costs.xlsx": "as fixed charges do",
     "carriage.lp": "a linear program in LP format",
     "lanes.csv": "costs but no demands.*--sources",
+    "arcs/latitudes.csv": "costs but no demands",
+    "arcs/date.xls": "cost must be a finite number",
     "two-columns.xlsx": "A tableau has its supply down one column",
 }
 
@@ -119,7 +111,7 @@ def test_broken_first_cost_does_not_make_labels_of_its_row_and_column(tmp_path, 
     [
         (TABLEAU + "\n,A,B\nx,2,8\ny,6,4\n", "--table 1", {"table": 2}, 48),
         (
-            "a,b,km,min,s,d\nx,A,1,5,9,6\nx,B,4,9,9,7\ny,A,3,1,5,6\ny,B,2,2,5,7\n",
+            "a,b,km,mins,s,d\nx,A,1,5,9,6\nx,B,4,9,9,7\ny,A,3,1,5,6\ny,B,2,2,5,7\n",
             '--column "cost=km"',
             {"columns": {"cost": "km"}},
             24,

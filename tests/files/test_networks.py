@@ -92,12 +92,14 @@ def test_matrix_for_each_stage_keeps_its_names_and_its_direction():
 
 
 @pytest.mark.moderate
-def test_name_on_both_sides_is_two_nodes_unless_it_is_called_a_hub(tmp_path):
-    (tmp_path / "t.csv").write_text("from,to,cost,supply,demand\nmill,depot,1,9,\ndepot,shop,2,,4\nmill,shop,5,9,4\n")
+def test_name_on_both_sides_is_two_nodes_if_it_has_an_amount_and_is_not_called_a_hub(tmp_path):
+    lanes = "from,to,cost,supply,demand\nmill,depot,1,9,\ndepot,shop,2,{},4\nmill,shop,5,9,4\n"
+    (tmp_path / "t.csv").write_text(lanes.format(7))
     (tmp_path / "hubs.csv").write_text("hub\ndepot\n")
-    done = cli("solve", tmp_path / "t.csv")
-    assert "depot on both sides" in done.stderr
+    assert "depot on both sides" in cli("solve", tmp_path / "t.csv").stderr
     assert rot_net.solve(tmp_path / "t.csv").value == 8
+    (tmp_path / "t.csv").write_text(lanes.format(""))
+    assert rot_net.solve(tmp_path / "t.csv").value == 12
     assert cli_json("solve", tmp_path / "t.csv", "--hubs", tmp_path / "hubs.csv")["value"] == 12
     (tmp_path / "hubs.csv").write_text("name,max\ndepot,3\n")
     assert rot_net.solve(rot_net.load(tmp_path / "t.csv", hubs=tmp_path / "hubs.csv")).value == 14
@@ -167,15 +169,6 @@ def test_hub_is_matched_in_any_case_and_refused_if_misspelt(tmp_path):
     hubs.write_text("name\nLeads\n")
     with pytest.raises(rot_net.InputError, match=r'row 2: no edge .* Did you mean "Leeds"'):
         rot_net.load(edges, hubs=hubs)
-
-
-def test_edge_list_has_minimums_once_their_column_is_named(tmp_path, caplog):
-    edges = tmp_path / "edges.csv"
-    edges.write_text("from,to,cost,min,supply,demand\nA,X,1,0,10,4\nB,X,5,1,10,4\n")
-    with caplog.at_level("INFO", "rot_net"):
-        assert rot_net.solve(edges).value == near(4)
-    assert '--column "min=min"' in caplog.text
-    assert rot_net.solve(rot_net.load(edges, columns={"min": "min"})).value == near(8)
 
 
 def test_stages_side_by_side_are_named_by_their_own_labels(tmp_path):

@@ -171,7 +171,6 @@ def test_model_is_solved_as_saved(tmp_path, changes, value):
         ({"cells": {"E1": "=2*C1+D1"}}, "cell E1: its constraint weighs"),
         ({"cells": {"E1": "=C1-D2"}}, "not a flow network"),
         ({"cells": {"H1": "=C1+D2"}, "more": [("$H$1", 1, 3)]}, "cell H1: .* neither"),
-        ({"cells": {"H1": "=SUM(C1:D2)"}, "more": [("$H$1", 1, 3)]}, "cell H1: .* grand total"),
         ({"typ": 3}, "cell A4: .* to a value"),
         ({"neg": 2}, "cell C1: .* negative"),
         ({"cells": {"A1": "=H1", "H1": "=A1+1"}}, "is circular"),

@@ -16,7 +16,7 @@ from rot_net.files.excel.solver import Limit, Model
 from rot_net.files.excel.transport import account_for_idle_constraints, merged_limits
 from rot_net.files.excel.values import Cell
 from rot_net.files.tables.cells import folded, is_number
-from rot_net.files.tables.flows import Arc, FlowNetwork, FlowNode
+from rot_net.files.tables.flows import Arc, FlowNetwork, FlowNode, table_of_arcs
 from rot_net.files.tables.headers import leaning
 from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import Game
@@ -225,8 +225,9 @@ def network_of(model: Model, supplier: str | None) -> tuple[Game, str]:
         FlowNode(node.name, place(node.cell), node.least, node.most, _through(model, node, may_overflow))
         for node in nodes
     ]
-    network = FlowNetwork(flow_nodes, list(map(arc, model.variables)), model.maximise)
-    model.notes += network.notes
+    arcs = table_of_arcs(model.calculator.book.place, list(map(arc, model.variables)), model.maximise)
+    game = FlowNetwork(flow_nodes, arcs).game()
+    model.notes += arcs.notes
     starts = listing([node.name for node in nodes if not node.incoming], most=3)
     doubt = f"it is a guess that goods flow from {starts}. Settle it with --supplier and a node that only supplies"
-    return network.game(model.calculator.book.place), "" if all(proven) else doubt
+    return game, "" if all(proven) else doubt

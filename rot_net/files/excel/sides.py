@@ -9,7 +9,7 @@ from rot_net.files.excel.labels import Labels, heading, label_in, naming_cells
 from rot_net.files.excel.solver import Limit, Model
 from rot_net.files.tables.cells import folded
 from rot_net.files.tables.headers import RECEIVES, SUPPLIES, Leaning, leaning
-from rot_net.model.errors import InputError, listing, unknown
+from rot_net.model.errors import InputError, listing, pasteable, unknown
 
 
 class Side(NamedTuple):
@@ -95,7 +95,7 @@ def _doubt(sources: Side, targets: Side) -> str:
     one, other = (side.labels[0] if are_distinct else side.cells[0] for side in (sources, targets))
     return (
         f"it is a guess that the sources are {sources.described}, since the labels and relations do not prove which "
-        f'side supplies. Settle it with --supplier "{one}" or --supplier "{other}"'
+        f"side supplies. Settle it with {pasteable('--supplier', one)} or {pasteable('--supplier', other)}"
     )
 
 

@@ -14,6 +14,7 @@ from rot_net.files.excel.solver import Limit, Model
 from rot_net.files.excel.values import Cell
 from rot_net.files.tables.build import build_game
 from rot_net.files.tables.cells import is_number
+from rot_net.files.tables.flows import Arc, table_of_arcs
 from rot_net.files.tables.table import Table
 from rot_net.model.errors import listing
 from rot_net.model.game import Game
@@ -127,7 +128,8 @@ def account_for_idle_constraints(model: Model, has_loose_ends: bool) -> None:
     model.notes.append(f"the constraint on {cells} involves no variable cell, and always holds")
 
 
-def _sides_of_sums(model: Model, limits: list[Limit], is_matrix: bool) -> list[Membership]:
+def _sides_of_sums(model: Model, limits: list[Limit], is_matrix: bool) -> tuple[list[Membership], Limit | None]:
+    """With them comes a limit on the grand total, if no bound on a node can stand for it."""
     variables = model.variables
     sums = [limit for limit in limits if len(limit.variables) > 1]
     grand = [limit for limit in sums if len(limit.variables) == len(variables) and len(sums) > 1]
@@ -136,10 +138,8 @@ def _sides_of_sums(model: Model, limits: list[Limit], is_matrix: bool) -> list[M
         if not all(sides):
             sides[bool(sides[0])] = dict.fromkeys(variables, limit)
         elif not (_is_implied(limit, sides) or _tighten(limit, sides)):
-            raise model.refusal(
-                limit.cell, "its constraint limits the grand total, so the model is not a plain transport problem."
-            )
-    return sides
+            return sides, limit
+    return sides, None
 
 
 def _place_single_limits(limits: list[Limit], sides: list[Membership]) -> dict[Cell, Limit]:
@@ -165,7 +165,7 @@ def _add_unlimited_nodes(model: Model, sides: list[Membership], is_matrix: bool)
             side |= dict.fromkeys(cells, Limit(frozenset(cells), 0.0, inf, cells[0]))
 
 
-def _built(model: Model, sources: Side, targets: Side, on_edges: dict[Cell, Limit]) -> Game:
+def _built(model: Model, sources: Side, targets: Side, on_edges: dict[Cell, Limit], grand: Limit | None) -> Game:
     def located(cells: list[Cell]) -> Callable[[int], str]:
         return lambda index: f"cell {model.calculator.name_of(cells[index])}"
 
@@ -189,18 +189,36 @@ def _built(model: Model, sources: Side, targets: Side, on_edges: dict[Cell, Limi
         tables.append(Table(place, bounds, len(names), located([node.cell for node in side.nodes])))
         ends = {cell: name for node, name in zip(side.nodes, names, strict=True) for cell in node.variables}
         columns[role] = [ends[cell] for cell in variables]
-    return build_game(Table(place, columns, len(variables), located(variables)), tables[0], tables[1])
+    edges = Table(place, columns, len(variables), located(variables))
+    if grand is None:
+        return build_game(edges, tables[0], tables[1])
+    return _with_grand_total(model, grand, edges, tables[0], tables[1])
+
+
+def _with_grand_total(model: Model, grand: Limit, edges: Table, senders: Table, targets: Table) -> Game:
+    """One source ships the grand total, and the side that supplies passes it on."""
+    cell = model.calculator.name_of(grand.cell)
+    name = f"grand total ({cell})"
+    hubs = senders.names("name")
+    if not set(hubs).isdisjoint(targets.names("name")):
+        hubs = [f"{hub} (sending)" for hub in hubs]
+        edges = edges.with_columns(source=[f"{hub} (sending)" for hub in edges.names("source")])
+    bounds = {"name": [name], "min": [grand.low], "max": [grand.high if grand.high < inf else None]}
+    source = Table(edges.place, bounds, 1, lambda _: f"cell {cell}")
+    feeding = table_of_arcs(edges.place, [Arc(name, hub, f"cell {cell}", 0.0) for hub in hubs], model.maximise)
+    model.notes.append(f"the source {name} added, which ships through {listing(hubs, most=3)}")
+    return build_game(edges.followed_by(feeding), source, targets, senders.with_columns(name=hubs))
 
 
 def transport_of(model: Model, supplier: str | None) -> tuple[Game, str]:
     """The game, and the doubt about which side supplies if there is one."""
     limits = merged_limits(model)
     is_matrix = all(len({cell[axis] for cell in model.variables}) > 1 for axis in (1, 2))
-    memberships = _sides_of_sums(model, limits, is_matrix)
+    memberships, grand = _sides_of_sums(model, limits, is_matrix)
     on_edges = _place_single_limits(limits, memberships)
     account_for_idle_constraints(model, any(len(side) < len(model.variables) for side in memberships))
     _add_unlimited_nodes(model, memberships, is_matrix)
     nodes = [list(dict.fromkeys(membership[cell] for cell in model.variables)) for membership in memberships]
     first, second = (side_of(model, own, is_matrix) for own in nodes)
     sources, targets, doubt = choose_sides(model, first, second, supplier)
-    return _built(model, sources, targets, on_edges), doubt
+    return _built(model, sources, targets, on_edges, grand), doubt

@@ -3,7 +3,7 @@
 from math import inf
 from pathlib import Path
 
-from rot_net.files.tables.flows import Arc, FlowNetwork, FlowNode
+from rot_net.files.tables.flows import Arc, FlowNetwork, FlowNode, table_of_arcs
 from rot_net.files.tables.sheets import MOST_TEXT_BYTES
 from rot_net.files.tables.spreadsheet import described
 from rot_net.files.text import Reading, decode, read_bytes
@@ -48,17 +48,17 @@ def read_dimacs(path: Path, reading: Reading) -> Game:
         if not 1 <= min(tail, head) <= max(tail, head) <= nodes:
             raise InputError(f"{path}, line {number}: the nodes are numbered from 1 to {nodes}.")
     used = {end for _, arc in arcs for end in arc[:2]} | {node for node, amount in supply.items() if amount}
-    network = FlowNetwork(
-        [_node(node, supply.get(node, 0.0)) for node in sorted(used)],
+    table = table_of_arcs(
+        str(path),
         [
             Arc(str(tail), str(head), f"line {number}", cost, low, capacity if capacity >= 0 else inf)
             for number, (tail, head, low, capacity, cost) in arcs
         ],
         maximize=False,
     )
-    game = network.game(str(path))
+    game = FlowNetwork([_node(node, supply.get(node, 0.0)) for node in sorted(used)], table).game()
     spare = ["there is more supply than demand, so some stays where it is"] if sum(supply.values()) > 0 else []
-    reading.note("; ".join([f"{path}: read as DIMACS, of {described(game)}", *spare, *network.notes]) + ".")
+    reading.note("; ".join([f"{path}: read as DIMACS, of {described(game)}", *spare, *table.notes]) + ".")
     return game
 
 

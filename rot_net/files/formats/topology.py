@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -12,8 +13,9 @@ from rot_net.files.formats.link_tables import read_link_trace, read_round_trips
 from rot_net.files.tables.amend import plain_number, with_attack
 from rot_net.files.tables.build import build_game
 from rot_net.files.tables.cells import folded
+from rot_net.files.tables.nodes import read_nodes
 from rot_net.files.tables.sheets import open_sheet, split_sheet
-from rot_net.files.tables.spreadsheet import read_edges, read_nodes
+from rot_net.files.tables.spreadsheet import SeparateTables, read_edges
 from rot_net.files.tables.table import EDGE_KEYS, HUB_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
 from rot_net.files.tables.workbook import read_own_file
 from rot_net.files.text import Reading, check_format, read_toml
@@ -43,6 +45,7 @@ class Topology:
     game: Game
     scenario: Scenario = field(default_factory=Scenario)
     network: dict[str, Any] = field(default_factory=dict)  # the [network] section as written, with files read in
+    graph: Any = None  # of networkx, if it was made from one
 
     @property
     def games(self) -> list[Game]:
@@ -167,7 +170,7 @@ def topology_of(document: dict[str, Any], path: Path, reading: Reading) -> Topol
     hubs = nodes("hub", HUB_KEYS) if "hubs" in document else None
     edges = given("edges")
     if isinstance(edges, Path):
-        game = read_edges(open_sheet(edges, reading), reading, sources, targets, strict=True, hubs=hubs)
+        game = read_edges(open_sheet(edges, reading), reading, SeparateTables(sources, targets, hubs), strict=True)
     else:
         game = build_game(table_of_rows(edges, f"{path}, edges", EDGE_KEYS), sources, targets, hubs)
     game = with_attack(game, str(path), cost=document.get("attack_cost"), thresholds=document.get("attack_thresholds"))
@@ -186,21 +189,22 @@ def on_sheet(name: str | Path, sheet: str | None) -> str | Path:
     return f"{name}#{sheet}"
 
 
-def _read_file(path: Path, reading: Reading, tables: dict[str, Path | None]) -> Topology:
+def _read_file(path: Path, reading: Reading, tables: dict[str, Path]) -> Topology:
     is_network = is_dimacs(path)
     if split_sheet(path)[0].suffix.lower() in SHEET_SUFFIXES and not is_network:
-        nodes = [
-            read_nodes(open_sheet(file, reading), role, reading, strict=False) if file else None
-            for role, file in tables.items()
-        ]
-        return Topology(read_own_file(path, reading, *nodes))
-    if any(tables.values()):
-        raise InputError(f"{path}: --sources, --targets and --hubs go with an edge list. This file has its own nodes.")
+        return Topology(read_own_file(path, reading, tables))
+    if tables:
+        raise InputError(
+            f"{path}: --sources, --targets, --hubs, --nodes and --capacities go with an edge list or a matrix. "
+            "This file has its own nodes."
+        )
     if reading.assign:
         raise InputError(f"{path}: --assign goes with a bare matrix, and this file has amounts of its own.")
     if reading.costs or reading.supply or reading.demand:
         raise InputError(f"{path}: --costs, --supply and --demand are ranges of a sheet, and this file is none.")
-    reading.overruled(f"{path} names its own sources", "supplier")
+    reading.overruled(f"{path} names its own sources", "supplier", "empty_cells")
+    if is_network:
+        reading.overruled(f"{path} has no columns", "columns", "ignore_columns", "sum")
     topology = (
         Topology(read_dimacs(path, reading)) if is_network else topology_of(read_toml(path, reading), path, reading)
     )
@@ -209,16 +213,11 @@ def _read_file(path: Path, reading: Reading, tables: dict[str, Path | None]) -> 
     return topology
 
 
-def read_topology(
-    name: str | Path,
-    reading: Reading,
-    sources: Path | None = None,
-    targets: Path | None = None,
-    hubs: Path | None = None,
-) -> Topology:
+def read_topology(name: str | Path, reading: Reading, **tables: str | PathLike[str] | None) -> Topology:
+    """`tables` has the files that come separately, by their roles: source, target, hub, node and capacity."""
     path = _locate(name)
     try:
-        return _read_file(path, reading, {"source": sources, "target": targets, "hub": hubs})
+        return _read_file(path, reading, {role: Path(file) for role, file in tables.items() if file})
     except InputError:
         refuse_other_kinds(path)
         raise

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.files.tables.cells import folded
-from rot_net.files.tables.table import SHARES, TARGET_KEYS, Coded, Table
+from rot_net.files.tables.table import PRICES, SHARES, TARGET_KEYS, Coded, Table
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import LARGEST_NUMBER, MOST_EDGES, Game, Hubs, Side
-from rot_net.model.jit import Floats, Ints
+from rot_net.model.jit import Floats, Ints, Mask
 from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
 from rot_net.model.privacy import check_privacy
 from rot_net.model.stealth import FALSE_ALARM, Stealth
@@ -49,22 +49,23 @@ def _named(table: Table, key: str) -> Coded:
     return column
 
 
-def _node_names(table: Table, role: str) -> list[str]:
+def node_names(table: Table, role: str) -> list[str]:
     if not table.length:
         raise InputError(f"{table.place}: there are no {role}s.")
-    codes, values = _named(table, "name")
-    names = [values[code] for code in codes.tolist()]
+    _named(table, "name")
+    names = table.names("name")
     if len(set(names)) < len(names):
         seen: dict[str, int] = {}
         for row, name in enumerate(names):
             if seen.setdefault(name, row) != row:
+                way_out = " To add up the rows of each, give --sum." if table.headers else ""
                 raise InputError(
-                    f'{table.at(row)}: duplicate {role} "{name}": it is in {table.locate(seen[name])} too.'
+                    f'{table.at(row)}: duplicate {role} "{name}": it is in {table.locate(seen[name])} too.{way_out}'
                 )
     return names
 
 
-def look_up(table: Table, role: str, names: list[str]) -> Ints:
+def look_up(table: Table, role: str, names: list[str], kind: str | None = None) -> Ints:
     """Which node each row names. A name in another case or spacing will do, if only one node fits it."""
     codes, values = _named(table, role)
     if values == names:
@@ -78,7 +79,7 @@ def look_up(table: Table, role: str, names: list[str]) -> Ints:
         for code in np.flatnonzero(found < 0).tolist():
             found[code] = loose.get(folded(values[code]), -1)
     nodes: Ints = found[codes]
-    table.refuse(nodes < 0, lambda row: unknown(role, values[codes[row]], names))
+    table.refuse(nodes < 0, lambda row: unknown(kind or role, values[codes[row]], names))
     return nodes
 
 
@@ -105,7 +106,7 @@ def implied_nodes(edges: Table, role: str) -> Table:
                     f'{edges.at(row)}: {column} of "{names[node[row]]}" is {numbers[row]:g} here, but '
                     f"{numbers[earlier]:g} in {edges.locate(earlier)}. Make them agree."
                 )
-            columns[key] = [float(numbers[first[n]]) if given[n] else None for n in range(len(names))]
+            columns[key] = np.ma.masked_array(numbers[first] if len(rows) else np.zeros(len(names)), ~given)
     rows = _first_rows(node, len(names))
     return Table(edges.place, columns, len(names), lambda n: edges.locate(int(rows[n])))
 
@@ -186,6 +187,13 @@ def refuse_duplicates(edges: Table, source: Ints, target: Ints, sources: list[st
         )
 
 
+def is_route(edges: Table) -> Mask:
+    """Per row. In a sheet, one with no cost or utility stands for no route."""
+    priced = [~np.isnan(edges.numbers(key, signed=True)) for key in PRICES if key in edges]
+    found: Mask = np.logical_or.reduce(priced) if priced else np.ones(edges.length, np.bool_)
+    return found
+
+
 def _routes(edges: Table, has_curves: bool) -> tuple[Table, bool]:
     """The rows that are routes, and whether they hold costs."""
     worth = [key for key in ("cost", "target_utility", "source_utility") if key in edges]
@@ -197,7 +205,7 @@ def _routes(edges: Table, has_curves: bool) -> tuple[Table, bool]:
         raise InputError(f"{edges.place}: edges need a cost, or a target_utility and a source_utility.")
     if "cost" in worth and len(worth) > 1:
         raise InputError(f"{edges.place}: give either cost or utilities, not both cost and {worth[1]}.")
-    priced = np.logical_or.reduce([~np.isnan(edges.numbers(key, signed=True)) for key in worth])
+    priced = is_route(edges)
     if edges.from_sheet:
         edges = edges.only(priced)
         if not edges.length:
@@ -212,6 +220,7 @@ def node_curves(table: Table) -> NodeCurves:
 
 
 def _hub_numbers(table: Table) -> Hubs:
+    table.refuse(np.isinf(table.numbers("supply")), "a hub's own supply must be a finite number.")
     low, supply, demand = (np.nan_to_num(table.numbers(key)) for key in ("min", "supply", "demand"))
     high = np.fmin(table.numbers("max"), np.inf)
     table.refuse(low > high, lambda row: f"min {low[row]:g} is above max {high[row]:g}.")
@@ -220,8 +229,8 @@ def _hub_numbers(table: Table) -> Hubs:
 
 def _with_hubs(nodes: Table, hubs: Table, role: str) -> Table:
     """A side's table with the hubs after its own nodes. Their bounds are kept apart, in `Hubs`."""
-    own = _node_names(nodes, role) if nodes.length else []
-    names = _node_names(hubs, "hub")
+    own = node_names(nodes, role) if nodes.length else []
+    names = node_names(hubs, "hub")
     hubs.refuse(np.isin(names, own), lambda row: f'"{names[row]}" is a {role} too. A hub needs a name of its own.')
     shared = ("privacy", "sensitivity") if role == "source" else TARGET_KEYS[TARGET_KEYS.index("privacy") :]
     columns: dict[str, Any] = {"name": Coded(np.arange(len(own) + len(names), dtype=np.int32), own + names)}
@@ -242,7 +251,7 @@ def _refuse_hubs_without_edges(edges: Table, hubs: Table) -> None:
     ends = [*edges.text("source").values, *edges.text("target").values]
     spell = folded if edges.from_sheet else str
     known = set(map(spell, ends))
-    names = _node_names(hubs, "hub")
+    names = node_names(hubs, "hub")
     is_unknown = np.array([spell(name) not in known for name in names])
     hubs.refuse(is_unknown, lambda row: f"no edge of {edges.place} has this hub: {unknown('node', names[row], ends)}")
 
@@ -256,7 +265,7 @@ def _node_table(edges: Table, table: Table | None, hubs: Table | None, role: str
     if table is None:
         codes, values = _named(edges, role)
         spell = folded if edges.from_sheet else str
-        hub_names = set(map(spell, _node_names(hubs, "hub")))
+        hub_names = set(map(spell, node_names(hubs, "hub")))
         _refuse_hubs_without_edges(edges, hubs)
         at_hub = np.array([spell(value) in hub_names for value in values])[codes]
         for column in REPEATED[role]:
@@ -266,7 +275,7 @@ def _node_table(edges: Table, table: Table | None, hubs: Table | None, role: str
 
 
 def _side(routes: Table, table: Table, role: str, minimize: bool) -> Side:
-    names = _node_names(table, role)
+    names = node_names(table, role)
     key = "cost" if minimize and role == "target" else f"{role}_utility"
     utility = np.nan_to_num(routes.numbers(key, signed=True), copy=key in routes)
     if key == "cost":

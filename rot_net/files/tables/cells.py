@@ -8,6 +8,7 @@ from typing import Any
 from rot_net.model.errors import InputError
 
 NO_ROUTE = frozenset({"", "-", "--", "–", "—", "m", "x", "n/a", "na"})
+UNLIMITED = frozenset({"inf", "+inf", "infinity", "+infinity", "∞", "unlimited", "no limit"})
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪฿₫₱]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|kr\.?|zł|Rp\.?|Rs\.?)"
 _MONEY = re.compile(rf"([-+]?)\s*{_CURRENCY}?\s*([-+]?)\s*(.*?)\s*{_CURRENCY}?(-?)", re.DOTALL)
 _SPACED = re.compile(r"\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?")
@@ -32,6 +33,10 @@ def is_blank(cell: Any) -> bool:
 
 def is_no_route(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and cell.strip().casefold() in NO_ROUTE)
+
+
+def is_unlimited(cell: Any) -> bool:
+    return cell.strip().casefold() in UNLIMITED if isinstance(cell, str) else cell == float("inf")
 
 
 def name_of(cell: Any) -> str:

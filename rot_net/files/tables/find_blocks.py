@@ -12,6 +12,7 @@ from rot_net.files.tables.blocks import Block, Canvas, Place
 from rot_net.files.tables.cells import Covered, folded, is_blank, is_no_route, is_number, spelled
 from rot_net.files.tables.headers import DEMAND_WORDS, SUPPLY_WORDS, hinted, vocabulary
 from rot_net.files.tables.ranges import Blocks, orient
+from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing
 
 MOST_BLOCKS = 12  # A sheet with more is not searched for a reading.
@@ -161,9 +162,11 @@ def proven(readings: list[Candidate]) -> Candidate | None:
     return captioned[0]
 
 
-def advice(found: list[Block], readings: list[Candidate], file: str) -> str:
+def advice(found: list[Block], readings: list[Candidate], file: str, reading: Reading) -> str:
     """For a refusal: what was found, and the ranges that would most likely read it."""
     shown = [f"{block} ({len(block.lines)}×{len(block.across)})" for block in found]
     ranges = readings[0].blocks.flags if readings else "--costs RANGE --supply RANGE --demand RANGE"
     lead = "If the ranges are right, this reads it" if readings else "Say where things are"
-    return f"The blocks of numbers are {listing(shown, most=8)}. {lead}: rot-net solve {quote(file)} {ranges}"
+    answers = [f"--{name} {quote(value)}" for name in ("encoding", "decimal") if (value := getattr(reading, name))]
+    command = ["rot-net solve", quote(file), ranges, *answers, *(["--maximize"] if reading.maximize else [])]
+    return f"The blocks of numbers are {listing(shown, most=8)}. {lead}: {' '.join(command)}"

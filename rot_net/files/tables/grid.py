@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from rot_net.files.tables.cells import decimal_mark, is_blank, is_no_route, is_number, name_of
+from rot_net.files.excel.syntax import column_name
+from rot_net.files.tables.cells import decimal_mark, is_blank, is_no_route, is_number, is_unlimited, name_of
 from rot_net.files.tables.sheets import Sheet
 from rot_net.files.tables.table import Coded, Table
 from rot_net.files.text import Reading
@@ -84,7 +85,7 @@ def counts_up(cells: Any) -> bool:
 
 def is_units(cells: Any) -> bool:
     """Whether a row's cells are words such as "$/crate", and none a number."""
-    return not any(map(is_number, cells)) and not all(map(is_no_route, cells))
+    return not any(map(is_number, cells)) and not all(is_no_route(cell) or is_unlimited(cell) for cell in cells)
 
 
 @dataclass(frozen=True)
@@ -120,9 +121,10 @@ class Matrix:
         }
 
         def locate(edge: int) -> str:
-            return ", ".join(
-                sorted((grid.rows[down.nodes[source[edge]]], grid.columns[across.nodes[target[edge]]]), reverse=True)
-            )
+            row, column = sorted((grid.rows[down.nodes[source[edge]]], grid.columns[across.nodes[target[edge]]]))[::-1]
+            if sheet.delimiter:
+                return f"{row}, {column}"
+            return f"cell {column_name(int(column.removeprefix('column ')))}{row.removeprefix('row ')}"
 
         return Table(
             sheet.place, columns, len(source), locate, True, decimal=decimal, notes=notes, raw={"source", "target"}

@@ -1,7 +1,7 @@
 """The words that people put in a header."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from rot_net.files.tables.cells import folded, name_of
@@ -9,19 +9,22 @@ from rot_net.files.tables.cells import folded, name_of
 HEADER_WITHIN = 40  # rows that are not empty
 
 _SOURCE = "source, origin, from, supplier, warehouse, plant, factory, depot, sender, shipper, facility, vendor, src"
-_SOURCE += ", mill, mine, farm"
+_SOURCE += ", mill, mine, farm, tail"
 _TARGET = "target, destination, to, customer, receiver, market, store, client, sink, recipient, retailer, dest, dst"
-_TARGET += ", shop, outlet"
+_TARGET += ", shop, outlet, head"
 SUPPLY_WORDS = "supply, capacity, available, availability, stock, production, inventory"
 DEMAND_WORDS = "demand, requirement, required, need, order, request"
 _COST = "cost, price, rate, freight, freight rate, distance, tariff"
 _BUDGET = "attack budget, budget"
+_QUANTITY = "flow, capacity, amount, quantity, qty, volume, load, shipment"
+_BOUND_IN_BRACKETS = re.compile(r"(flow|capacity|amount|quantity|qty|volume|supply|demand)s? ?\((m(?:in|ax)\w*)\.?\)")
 
 
 def header_word(cell: Any) -> str:
     """A header without its case, punctuation, units, plural and filler words."""
     text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", name_of(cell))
-    words = re.findall(r"[^\W_]+", re.sub(r"\(.*?\)|\[.*?\]|(?:\bper\b|/).+", " ", folded(text)))
+    text = _BOUND_IN_BRACKETS.sub(r"\1 \2", folded(text))
+    words = re.findall(r"[^\W_]+", re.sub(r"\(.*?\)|\[.*?\]|(?:\bper\b|/).+", " ", text))
     filler = {
         "id",
         "name",
@@ -50,6 +53,13 @@ def _of(owners: str, things: str) -> str:
     return ",".join(f"{owner} {thing}" for owner in owners.split(",") for thing in things.split(","))
 
 
+def _bound_on(bound: str, things: str) -> str:
+    return f"{_of(bound, things)},{_of(things, bound)}"
+
+
+_MIN = "min, minimum, lower, lb"
+_MAX = "max, maximum, upper, ub"
+
 EDGE_WORDS = vocabulary(
     source=_SOURCE,
     target=_TARGET,
@@ -57,7 +67,7 @@ EDGE_WORDS = vocabulary(
     value="weight",
     target_utility="utility, profit, benefit, revenue",
     source_utility="",
-    capacity="cap, edge capacity, route capacity, lane capacity, limit",
+    capacity="cap, edge capacity, route capacity, lane capacity, arc capacity, limit",
     target_shape="",
     source_shape="",
     target_threshold="",
@@ -68,14 +78,14 @@ EDGE_WORDS = vocabulary(
     false_alarm="",
     supply=SUPPLY_WORDS.replace("capacity,", "") + "," + _of(_SOURCE, "supply, capacity"),
     demand=DEMAND_WORDS + "," + _of(_TARGET, "demand"),
-    source_min="",
-    source_max="",
-    target_min="",
-    target_max="",
+    source_min=_bound_on(_MIN, "supply"),
+    source_max=_bound_on(_MAX, "supply"),
+    target_min=_bound_on(_MIN, "demand"),
+    target_max=_bound_on(_MAX, "demand"),
 )
 _BOUNDS = {
-    "min": "minimum, lower, lower bound",
-    "max": "maximum, upper, upper bound, limit",
+    "min": f"{_MIN}, {_bound_on(_MIN, 'bound, limit, supply, demand, throughput')}",
+    "max": f"{_MAX}, limit, {_bound_on(_MAX, 'bound, limit, supply, demand, throughput')}",
     "privacy": "",
     "sensitivity": "",
 }
@@ -95,9 +105,86 @@ TARGET_WORDS = vocabulary(
 )
 # Only a table that a topology names has these. In a user's own sheet such a header could mean anything.
 CURVE_WORDS = vocabulary(unit_value="", curvature="", fairness="")
-EDGE_MIN_WORDS = vocabulary(min="minimum")
-HUB_WORDS = TARGET_WORDS | vocabulary(name="hub, depot, warehouse", supply="", max="capacity")
+_ON_AN_EDGE = f"bound, limit, {_QUANTITY}"
+EDGE_BOUND_WORDS = vocabulary(
+    min=f"{_MIN}, low, lowerbound, minflow, {_bound_on(_MIN, _ON_AN_EDGE)}",
+    max=f"{_MAX}, high, upperbound, maxflow, {_bound_on(_MAX, _ON_AN_EDGE)}",
+)
+LIST_WORDS = (
+    EDGE_WORDS
+    | EDGE_BOUND_WORDS
+    | vocabulary(mode="carrier, vehicle, haulier, key, mode of", stage="leg, echelon, layer")
+)
+HUB_WORDS = TARGET_WORDS | vocabulary(name="hub, depot, warehouse", supply="", max="capacity, throughput")
+NODE_WORDS = HUB_WORDS | vocabulary(
+    name="vertex, place, facility, label",
+    supply=SUPPLY_WORDS.replace("capacity,", "") + ", net supply, net outflow",
+    demand="net demand, net inflow",
+    amount="quantity, qty, volume, value, balance, imbalance, net, net flow, net amount, b",
+)
+TYPE_WORDS = vocabulary(type="kind, role, category")
+_NODE_TYPES = vocabulary(
+    supply="supplier, supplying, source, origin, plant, factory, producer, production, mill, mine, farm, vendor, s",
+    demand="customer, consumer, client, sink, destination, receiver, target, market, store, shop, retailer, d",
+    hub="transshipment, transhipment, transship, transit, intermediate, crossdock, junction, relay, t",
+)
 PLAN_WORDS = vocabulary(source=_SOURCE, target=_TARGET, amount="quantity, qty, flow, shipped, shipment, volume")
+
+
+def _all_words(cell: Any) -> set[str]:
+    """With the filler and what is in brackets, but not what a price is per."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", name_of(cell))
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"\bper\b.+", " ", folded(text).replace("_", " "))))
+
+
+def _set(listed: str) -> set[str]:
+    return set(listed.split())
+
+
+_LOWER = _set("min minimum minimal lower lb least floor moq commitment committed")
+_UPPER = _set("max maximum maximal upper ub most ceiling cap caps capacity capacities")
+_EITHER = _set("bound bounds limit limits quota quotas throughput restriction constraint")
+_IDENTIFIERS = _set("id code zip zipcode postcode postal plz phone fips unnamed index year date month")
+_COORDINATES = _set("lat latitude lon long lng longitude x y easting northing coord coordinate elevation altitude")
+_TIME = _set("time duration transit travel drive driving journey minute minutes mins hour hours days")
+_MEASURES = _set("km mile miles length population pop area rating score rank priority age temperature percent")
+
+
+def meaning_of(cell: Any, words: Mapping[str, str]) -> str | None:
+    """What a header says that its column holds. An "order id" is no demand, and "mins" is no minimum."""
+    key = words.get(header_word(cell))
+    said = _all_words(cell)
+    if said >= {"supply", "demand"} and "amount" in words.values():
+        return "amount"
+    is_number = key not in ("name", "source", "target", "mode", "stage", "type")
+    return None if is_number and said & {"id", "code", "name", "mins"} else key
+
+
+def node_type(cell: Any) -> str | None:
+    """ "supply", "demand" or "hub", if a node's type says which it is."""
+    said = hinted(cell, _NODE_TYPES)
+    return said.pop() if len(said) == 1 else None
+
+
+def limit_in(cell: Any) -> str | None:
+    """The kind of limit that a header speaks of: "min", "max", or "limit" if it does not say which."""
+    said = _all_words(cell)
+    if said & _TIME or "(min)" in folded(name_of(cell)):  # minutes
+        said -= {"min"}
+    if "(lb)" in folded(name_of(cell)) or said & {"weight", "mass", "cost", "price"}:  # pounds
+        said -= {"lb"}
+    kinds = (("min", _LOWER), ("max", _UPPER), ("limit", _EITHER))
+    return next((kind for kind, listed in kinds if said & listed), None)
+
+
+def is_quantity(cell: Any) -> bool:
+    """Whether a header leaves it open that its numbers measure something, as those of an id or a latitude do not."""
+    return not _all_words(cell) & (_IDENTIFIERS | _COORDINATES)
+
+
+def may_be_amount(cell: Any) -> bool:
+    """Whether a header leaves it open that its numbers count goods."""
+    return is_quantity(cell) and not _all_words(cell) & (_TIME | _MEASURES)
 
 
 def is_total(cell: Any) -> bool:

@@ -1,5 +1,6 @@
 """Reads a sheet in whichever way suits it: by the ranges that were given, as a known layout, or by its blocks."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from itertools import islice
@@ -10,11 +11,11 @@ from rot_net.files.excel.book import Book
 from rot_net.files.tables.blocks import Canvas
 from rot_net.files.tables.find_blocks import Candidate, advice, candidates, find_blocks, proven
 from rot_net.files.tables.headers import EDGE_WORDS, header_word
+from rot_net.files.tables.lists import WORTH
 from rot_net.files.tables.ranges import given_blocks, tables_of
 from rot_net.files.tables.sheets import Sheet, chosen_title, sheet_of, table_titles
-from rot_net.files.tables.spreadsheet import Found, game_from, read_edges
+from rot_net.files.tables.spreadsheet import Found, SeparateTables, game_from, read_edges
 from rot_net.files.tables.stray_rows import closed_up, stray_rows
-from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
@@ -23,9 +24,7 @@ MOST_ROWS_SEARCHED = 2000  # A longer sheet is a list, or was written by a progr
 MOST_CELLS_SEARCHED = 100_000
 
 
-def read_ranges(opened: Book | Sheet, title: str | None, reading: Reading, amounts: list[Table | None]) -> Game:
-    """`amounts` has the tables of sources, targets and hubs that came separately."""
-
+def read_ranges(opened: Book | Sheet, title: str | None, reading: Reading, given: SeparateTables) -> Game:
     @cache
     def canvas_of(wanted: str) -> Canvas:
         if isinstance(opened, Book):
@@ -37,13 +36,13 @@ def read_ranges(opened: Book | Sheet, title: str | None, reading: Reading, amoun
     named = (reading.costs or "").rpartition("!")[0].strip("'")  # The amounts are on the costs' sheet by default.
     blocks = given_blocks(reading, lambda wanted: canvas_of(wanted or named))
     edges, *in_ranges = tables_of(blocks, reading)
-    if any(one and other for one, other in zip(in_ranges, amounts, strict=False)):
+    if any(one and other for one, other in zip(in_ranges, given.sides, strict=True)):
         raise InputError(
             "--supply and --sources say the same thing, and so do --demand and --targets. Give one of each."
         )
-    sources, targets = (one or other for one, other in zip(in_ranges, amounts, strict=False))
+    given = given._replace(sources=in_ranges[0] or given.sources, targets=in_ranges[1] or given.targets)
     reading.overruled("ranges were given", "columns", "ignore_solver")
-    return game_from(blocks.costs.canvas.sheet, Found("ranges", edges, sources, targets, amounts[2]), reading)
+    return game_from(blocks.costs.canvas.sheet, Found("ranges", edges, given), reading)
 
 
 def _is_searchable(sheet: Sheet, reading: Reading) -> bool:
@@ -53,15 +52,17 @@ def _is_searchable(sheet: Sheet, reading: Reading) -> bool:
     headers = (
         {EDGE_WORDS.get(header_word(cell)) for cell in cells[:50] if isinstance(cell, str)} for cells in rows[:40]
     )
-    is_list = any(keys >= {"source", "target", "cost"} for keys in headers)
-    return not (is_list or reading.amounts or reading.table or reading.columns or reading.assign)
+    is_list = any(keys >= {"source", "target"} and keys & WORTH for keys in headers)
+    return not (
+        is_list or reading.amounts or reading.table or reading.columns or reading.ignore_columns or reading.assign
+    )
 
 
 def _by_blocks(sheet: Sheet, found: Candidate, reading: Reading) -> Game:
     edges, sources, targets = tables_of(found.blocks, reading)
     if found.unused:
         edges.notes.append(f"ignored {listing(list(map(str, found.unused)))}")
-    return game_from(sheet, Found("blocks", edges, sources, targets), reading)
+    return game_from(sheet, Found("blocks", edges, SeparateTables(sources, targets)), reading)
 
 
 def _without_stray_rows(sheet: Sheet, reading: Reading) -> Game | None:
@@ -85,17 +86,19 @@ def _same_numbers(one: Game, other: Game) -> bool:
     return all(map(np.array_equal, numbers(one), numbers(other)))
 
 
-def read_sheet(sheet: Sheet, reading: Reading) -> Game:
+def read_sheet(sheet: Sheet, reading: Reading, limits: Mapping[str, Sheet]) -> Game:
     """A sheet that holds a whole problem. Where captions prove a reading, no guess from the layout overrules it."""
-    if not _is_searchable(sheet, reading):
-        return read_edges(sheet, reading, None, None, strict=False)
+    if limits or not _is_searchable(sheet, reading):
+        return read_edges(sheet, reading, SeparateTables(limits=limits))
     blocks = find_blocks(Canvas(sheet))
     readings = candidates(blocks)
     certain = proven(readings)
     notes: list[str] = []
     try:
-        game = read_edges(sheet, replace(reading, note=notes.append), None, None, strict=False)
+        game = read_edges(sheet, replace(reading, note=notes.append), SeparateTables(limits=limits))
     except InputError as refusal:
+        if "--ignore-column" in str(refusal):  # No other reading may leave that column out.
+            raise
         if certain:
             try:
                 return _by_blocks(sheet, certain, reading)
@@ -105,7 +108,7 @@ def read_sheet(sheet: Sheet, reading: Reading) -> Game:
             raise
         if closed := _without_stray_rows(sheet, reading):
             return closed
-        raise InputError(f"{refusal} {advice(blocks, readings, sheet.place)}") from None
+        raise InputError(f"{refusal} {advice(blocks, readings, sheet.place, reading)}") from None
     if certain and not _same_numbers(game, _by_blocks(sheet, certain, replace(reading, note=lambda _: None))):
         return _by_blocks(sheet, certain, reading)
     for note in notes:

@@ -1,20 +1,24 @@
 """A matrix of costs with no amounts: for an assignment, or with its amounts in other tables."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from rot_net.files.tables.build import is_route, look_up
 from rot_net.files.tables.cells import folded, is_blank, is_no_route, is_number, name_of
+from rot_net.files.tables.flows import node_numbers
 from rot_net.files.tables.grid import Axis, Grid, Matrix, counts_up, grid_of, is_units
 from rot_net.files.tables.headers import HEADER_WITHIN, is_total
 from rot_net.files.tables.sheets import Sheet
-from rot_net.files.tables.table import Table
+from rot_net.files.tables.table import PRICES, Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
 from rot_net.model.reduction import reduce_problem
 
+_ENDS = ("source", "target")
 _BROKEN_NUMBER = re.compile(r"\d|^#|^[-+]?(nan|inf|infinity|∞)$", re.IGNORECASE)
 
 
@@ -95,8 +99,7 @@ def read_labelled(
     Unless it is `sure` to be a matrix, several names of each side must prove it one.
     """
     grid = grid_of(sheet).dense()
-    coded = [table.text("name") if table else None for table in (sources, targets)]
-    names = [[one.values[code] for code in one.codes.tolist()] if one else [] for one in coded]
+    names = [table.names("name") if table else [] for table in (sources, targets)]
     known = [set(map(folded, one)) for one in names]
 
     def best_row(grid: Grid, wanted: set[str]) -> tuple[int, int]:
@@ -107,15 +110,58 @@ def read_labelled(
     grid, (across, top), (down, left) = max(ways, key=lambda way: way[1][0] + way[2][0])
     if (known[0] and not down) or (known[1] and not across) or not (sure or min(down, across) > 1):
         return None
-    matrix = _matrix(grid, top, left)
-    edges = _edges(matrix, sheet, reading)
-    for role, table, own in zip(("source", "target"), (sources, targets), names, strict=True):
+    return _edges(_matrix(grid, top, left), sheet, reading)
+
+
+def refuse_absent_nodes(edges: Table, sources: Table | None, targets: Table | None) -> None:
+    for role, table in zip(_ENDS, (sources, targets), strict=True):
         there = set(map(folded, edges.text(role).values))
+        own = table.names("name") if table else []
         if table and there <= set(map(folded, own)) and (absent := [name for name in own if folded(name) not in there]):
             raise InputError(
-                f"{sheet.place}: has no costs for the {role} {listing(absent, most=3)}, which {table.place} lists."
+                f"{edges.place}: has no costs for the {role} {listing(absent, most=3)}, which {table.place} lists."
             )
-    return edges
+
+
+def with_limits(edges: Table, key: str, sheet: Sheet, reading: Reading) -> Table:
+    """With each edge's "capacity" or "min" from a matrix, which is matched by its labels."""
+    ends = [list(dict.fromkeys(edges.names(role))) for role in _ENDS]
+    sides = [Table(edges.place, {"name": names}, len(names), str) for names in ends]
+    limits = read_labelled(sheet, reading, sides[0], sides[1], sure=True)
+    if limits is None:
+        raise InputError(f"{sheet.place}: its rows and columns do not have the labels of {edges.place}.")
+    limits.rename("value", key)
+
+    def pairs(table: Table) -> Iterator[tuple[str, ...]]:
+        return zip(*(map(folded, table.names(role)) for role in _ENDS), strict=True)
+
+    numbers = dict(zip(pairs(limits), limits.numbers(key).tolist(), strict=True))
+    routes = set(pairs(edges.only(is_route(edges))))
+    is_stray = np.array([pair not in routes and pair[0] != pair[1] for pair in pairs(limits)])
+    limits.refuse(is_stray & (limits.numbers("min") > 0), f"{edges.place} has no route here, to carry this min.")
+    for role, names in zip(_ENDS, ends, strict=True):
+        look_up(limits.only(limits.numbers(key) > 0), role, names)  # A misspelt label would lose its limits.
+    edges.notes.append(f"each edge's {key} from {sheet.place}")
+    tighter = np.fmax if key == "min" else np.fmin
+    return edges.with_columns(
+        **{key: tighter(edges.numbers(key), [numbers.get(pair, np.nan) for pair in pairs(edges)])}
+    )
+
+
+def only_arcs(edges: Table, reading: Reading) -> Table:
+    """The cells of a node-to-node matrix that are arcs. People mark the others with a blank, or else with a 0."""
+    is_apart = np.not_equal(*node_numbers(edges))
+    is_priced = is_route(edges)
+    worth = edges.numbers(next(key for key in PRICES if key in edges), signed=True)
+    capacity = edges.numbers("capacity")
+    is_arc = is_apart & is_priced & ((capacity != 0) | (edges.numbers("min") > 0))
+    if not is_priced[is_apart].all():
+        return edges.only(is_arc)
+    is_doubtful = is_arc & (np.isnan(capacity) if "capacity" in edges else worth == 0)
+    if reading.empty_cells is None:
+        doubt = "a blank capacity could be no limit" if "capacity" in edges else "a 0 could be a free route"
+        edges.refuse(is_doubtful, f"{doubt}, or no route. Say which with --empty-cells open or --empty-cells closed.")
+    return edges.only(is_arc & ~(is_doubtful & (reading.empty_cells == "closed")))
 
 
 def as_assignment(game: Game, place: str) -> Game:

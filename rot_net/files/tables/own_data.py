@@ -23,7 +23,7 @@ from rot_net.files.tables.lists import Inferring, find_list
 from rot_net.files.tables.sheets import Sheet, open_sheet
 from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading
-from rot_net.model.errors import InputError, listing
+from rot_net.model.errors import InputError, listing, pasteable
 from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
 from rot_net.model.node_data import NodeData
 
@@ -127,7 +127,7 @@ def with_own_data(
         if not any_utilities:
             raise InputError(
                 f"{path}: a curve of your own needs a max at one end of every edge, or a capacity, and no hubs. "
-                f"With those, write the deployment with `rot-net deploy --data {data.name}={path.name}`."
+                f"With those, deploy it again, and add {pasteable('--data', f'{data.name}={path.name}')}."
             )
         data = data.with_curves(curves)
         note(f"{path}: read the curve of {data.name}.")
@@ -157,7 +157,7 @@ def with_own_data(
     if not any_utilities and (utility.max(initial=0.0) > 0 or not data.minimize):
         raise InputError(
             f"{path}: the edges' sizes in this deployment may not hold for these numbers. "
-            f"Write it again with `rot-net deploy --data {data.name}={path.name}`, and with no negative cost."
+            f"Deploy it again with no negative cost, and add {pasteable('--data', f'{data.name}={path.name}')}."
         )
     read = f"{path}: read {len(utility):,} {'costs' if is_cost else 'utilities'} of {data.name}"
     note("; ".join([read, *table.notes]) + ".")

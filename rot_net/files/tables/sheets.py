@@ -15,7 +15,7 @@ from rot_net.files.excel.syntax import Area, column_name
 from rot_net.files.tables.cells import Covered, is_blank, is_number
 from rot_net.files.tables.long_lists import plain_columns
 from rot_net.files.text import Reading, decode, read_bytes
-from rot_net.model.errors import InputError, listing, unknown
+from rot_net.model.errors import InputError, listing, pasteable, unknown
 from rot_net.model.game import MOST_EDGES
 
 MOST_TEXT_BYTES = 8 << 30
@@ -186,7 +186,8 @@ def chosen_title(book: Book, wanted: str | None, titles: list[str], what: str = 
         return title
     if len(titles) > 1:
         raise InputError(
-            f"{book.place}: the workbook has several {what}: {listing(titles)}. Choose with --sheet, or as FILE#SHEET."
+            f"{book.place}: the workbook has several {what}: {listing(titles)}. "
+            f"Choose with {pasteable('--sheet', titles[0])} or another, or as FILE#SHEET."
         )
     if not titles:
         raise InputError(f"{book.place}: the file is empty.")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rot_net.files.tables.cells import Covered, decimal_mark, is_blank, is_no_route, name_of, spelled
+from rot_net.files.tables.cells import Covered, decimal_mark, is_blank, is_no_route, is_unlimited, name_of, spelled
 from rot_net.files.tables.out_of_scope import refuse_out_of_scope
 from rot_net.files.text import from_text
 from rot_net.model.errors import InputError, unknown
@@ -23,7 +23,8 @@ SOURCE_KEYS = ("name", "min", "max", "supply", "demand", "privacy", "sensitivity
 SHARES = ("detection", "false_alarm")  # These may be written as percentages.
 TARGET_KEYS = (*SOURCE_KEYS, "attack_budget", "report_noise", *SHARES)
 HUB_KEYS = TARGET_KEYS
-TEXT_KEYS = ("name", "source", "target", "target_shape", "source_shape")
+TEXT_KEYS = ("name", "source", "target", "target_shape", "source_shape", "mode", "stage", "type")
+MAXIMUMS = ("capacity", "max", "supply", "source_max", "target_max", "amount")  # A sheet may give these as Inf.
 
 
 class Coded(NamedTuple):
@@ -64,7 +65,11 @@ class Table:
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
     raw: set[str] = field(default_factory=set)  # Coded columns whose values are still as the file has them
-    has_ignored_columns: bool = field(default=False, kw_only=True)
+    headers: dict[str, str] = field(default_factory=dict, kw_only=True)  # of a list's columns, by their keys
+    letters: dict[str, str] = field(default_factory=dict, kw_only=True)  # the same, in a workbook
+    all_headers: list[str] = field(default_factory=list, kw_only=True)
+    # By header, a way to go through the cells of each column that has no meaning, and that the user has not dismissed.
+    ignored: dict[str, Callable[[], Iterator[Any]]] = field(default_factory=dict, kw_only=True)
     merged: dict[str, None] = field(default_factory=dict)  # ranges whose number was taken for each of their cells
     _plain: dict[str, Floats | None] = field(default_factory=dict)
 
@@ -82,13 +87,14 @@ class Table:
 
     def rename(self, old: str, new: str) -> None:
         self.columns[new] = self.columns.pop(old)
+        self.headers[new] = self.headers.get(old, old)
+        self.letters[new] = self.letters.get(old, "")
         self._plain = {}
 
     def only(self, keep: Mask) -> Self:
-        if keep.all():
-            return self
-        rows = np.flatnonzero(keep)
+        return self if keep.all() else self.take(np.flatnonzero(keep))
 
+    def take(self, rows: Ints) -> Self:
         def chosen(column: Any) -> Any:
             if isinstance(column, Coded):
                 return Coded(column.codes[rows], column.values)
@@ -103,6 +109,37 @@ class Table:
             raw=set(self.raw),
             _plain={},
         )
+
+    def with_columns(self, **columns: Any) -> Self:
+        """Each is a list of names, or an array with NaN for a blank. None removes a column."""
+        parsed = {key: self.text(key) if key in TEXT_KEYS else self.numbers(key, signed=True) for key in self.columns}
+        changed = {
+            key: np.ma.masked_array(column, np.isnan(column)) if isinstance(column, np.ndarray) else column
+            for key, column in (parsed | columns).items()
+            if column is not None
+        }
+        return replace(self, columns=changed, decimal="point", raw=set(), _plain={})
+
+    def followed_by(self, other: "Table") -> Self:
+        """The rows of both. A column that one of them lacks is blank there."""
+        columns: dict[str, Any] = {}
+        for key in self.columns | other.columns:
+            if key in TEXT_KEYS:
+                first = self.text(key)
+                second = other.text(key)
+                codes = np.concatenate([first.codes, second.codes + len(first.values)])
+                columns[key] = Coded(codes, first.values + second.values)
+            else:
+                columns[key] = np.concatenate([one.numbers(key, signed=True) for one in (self, other)])
+
+        def locate(row: int) -> str:
+            return self.locate(row) if row < self.length else other.locate(row - self.length)
+
+        return replace(self.with_columns(**columns), length=self.length + other.length, locate=locate)
+
+    def names(self, key: str) -> list[str]:
+        codes, values = self.text(key)
+        return [values[code] for code in codes.tolist()]
 
     def text(self, key: str) -> Coded:
         """Two values may come out equal, where cells differ only in spacing."""
@@ -164,8 +201,10 @@ class Table:
     def _number(self, key: str, row: int, cell: Any, mark: str) -> float:
         if isinstance(cell, Covered):
             cell = self._uncovered(key, row, cell)
-        if is_no_route(cell) if self.from_sheet and key in EDGE_NUMBERS else is_blank(cell):
+        if is_no_route(cell) if self.from_sheet and key in (*EDGE_NUMBERS, "min", "max") else is_blank(cell):
             return np.nan
+        if self.from_sheet and is_unlimited(cell) and key in (*MAXIMUMS, "cost"):
+            return np.nan if key == "cost" else np.inf
         number = None
         if isinstance(cell, str):
             percent = key in SHARES and cell.strip().endswith("%")
@@ -180,6 +219,8 @@ class Table:
                 else ""
             )
             shown = f'"{cell}"' if isinstance(cell, str) else cell
+            if letter := self.letters.get(key):
+                shown = f"{shown}, in {letter}{self.locate(row).removeprefix('row ')}"
             raise InputError(f"{self.at(row)}: {key} must be a finite number, not {shown}.{hint}")
         return number
 
@@ -194,7 +235,7 @@ class Table:
             found = np.array([self._number(key, row, cell, mark) for row, cell in cells], np.float64)
         values = found
         self.refuse(
-            np.abs(values) > LARGEST_NUMBER,
+            (np.abs(values) > LARGEST_NUMBER) & (values != np.inf),
             lambda row: f"{key} {values[row]:g} is past the limit of {LARGEST_NUMBER:g}.",
         )
         if not signed:

@@ -1,5 +1,7 @@
 """A problem from a user's own file: Solver's model, or else a sheet with any sheets of amounts beside it."""
 
+from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -9,16 +11,40 @@ from rot_net.files.excel.book import Book
 from rot_net.files.excel.reading import game_of
 from rot_net.files.excel.solver import read_model, sheets_with_models
 from rot_net.files.tables.cells import is_blank, is_number
-from rot_net.files.tables.headers import DEMAND_WORDS, EDGE_WORDS, SUPPLY_WORDS, hinted, vocabulary
+from rot_net.files.tables.headers import (
+    DEMAND_WORDS,
+    EDGE_WORDS,
+    HUB_WORDS,
+    NODE_WORDS,
+    SUPPLY_WORDS,
+    header_word,
+    hinted,
+    limit_in,
+    meaning_of,
+    node_type,
+    vocabulary,
+)
 from rot_net.files.tables.layouts import read_ranges, read_sheet
-from rot_net.files.tables.sheets import Sheet, chosen_title, not_empty, open_file, sheet_of, split_sheet, table_titles
-from rot_net.files.tables.spreadsheet import described, read_edges, read_nodes
-from rot_net.files.tables.table import Table
+from rot_net.files.tables.lists import WORTH
+from rot_net.files.tables.nodes import lists_all_nodes, read_nodes
+from rot_net.files.tables.sheets import (
+    Sheet,
+    chosen_title,
+    not_empty,
+    open_file,
+    open_sheet,
+    sheet_of,
+    split_sheet,
+    table_titles,
+)
+from rot_net.files.tables.spreadsheet import SeparateTables, described, read_edges
 from rot_net.files.text import LAYOUT_ANSWERS, Reading
-from rot_net.model.errors import InputError
+from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
 
 _ROLES = EDGE_WORDS | vocabulary(source=SUPPLY_WORDS, target=DEMAND_WORDS)
+_NODE_ROLES = ("source", "target", "hub", "node")
+_LIMITS = ("capacity", "min")
 _WAY_OUT = "To read the sheet as a plain table instead, give --ignore-solver."
 
 
@@ -43,8 +69,31 @@ def _solver_game(book: Book, title: str, reading: Reading) -> Game:
     return game
 
 
-def _role_of(book: Book, title: str) -> str | None:
-    """Of a sheet that lists nodes with their amounts, by its title and its header."""
+def _lists_all_nodes(book: Book, title: str, reading: Reading) -> bool:
+    sheet = sheet_of(book, title)
+    headers = [{meaning_of(cell, EDGE_WORDS) for cell in cells[:50]} for _, cells in islice(sheet.rows(), 5)]
+    if any(keys >= {"source", "target"} or keys & WORTH for keys in headers):
+        return False
+    if header_word(title) in ("node", "vertex", "vertice"):
+        return True
+    with suppress(InputError):
+        table = read_nodes(sheet, "node", replace(reading, note=lambda _: None), strict=False)
+        is_named = NODE_WORDS.get(header_word(table.headers["name"])) == "name"
+        return table.columns.keys() >= {"supply", "demand"} or (is_named and lists_all_nodes(table))
+    return False
+
+
+def _role_of(book: Book, title: str, reading: Reading) -> str | None:
+    """Of a sheet beside that of the edges, by its title and its header: which nodes it lists, or which limits."""
+    if _lists_all_nodes(book, title, reading):
+        return "node"
+    if node_type(title) == "hub":
+        return "hub"
+    first_rows = [cells for _, cells in islice(sheet_of(book, title).rows(), 3)]
+    is_list = any(meaning_of(cell, HUB_WORDS) not in (None, "name") for cells in first_rows for cell in cells[1:])
+    is_matrix = len(first_rows) > 2 and max(map(len, first_rows)) > 2 and not is_list
+    if is_matrix and (limit := limit_in(title)):
+        return "min" if limit == "min" else "capacity"
     rows = [[cell for cell in cells if not is_blank(cell)] for cells in islice(book.sheets[title].values(), 40)]
     rows = [cells for cells in rows if len(cells) > 1]
     if not rows or (
@@ -56,18 +105,41 @@ def _role_of(book: Book, title: str) -> str | None:
     return roles.pop() if len(roles) == 1 and not meanings & {"cost", "target_utility"} else None
 
 
-def read_own_file(
-    path: Path, reading: Reading, sources: Table | None, targets: Table | None, hubs: Table | None = None
-) -> Game:
+def _separate_tables(sheets: Mapping[str, Sheet], reading: Reading) -> SeparateTables:
+    """From a sheet for each role. A table of all the nodes is read as that, also if it was given as the hubs."""
+    sheets = dict(sheets)
+    if "hub" in sheets and sheets.keys().isdisjoint(("source", "target", "node")):
+        with suppress(InputError):
+            if lists_all_nodes(read_nodes(sheets["hub"], "node", reading, strict=False)):
+                reading.note(f"{sheets['hub'].place} lists all the nodes, and is read as with --nodes.")
+                sheets["node"] = sheets.pop("hub")
+    if "node" in sheets and not sheets.keys().isdisjoint(("source", "target", "hub")):
+        raise InputError("--nodes lists all the nodes, so it takes the place of --sources, --targets and --hubs.")
+    sources, targets, hubs, nodes = (
+        read_nodes(sheets[role], role, reading, strict=False) if role in sheets else None for role in _NODE_ROLES
+    )
+    return SeparateTables(sources, targets, hubs, nodes, {key: sheets[key] for key in _LIMITS if key in sheets})
+
+
+def read_own_file(path: Path, reading: Reading, files: Mapping[str, Path]) -> Game:
+    """`files` has the tables that come separately, by their roles. One may be the title of a sheet in `path`."""
     opened = open_file(path, reading)
+
+    def sheet_in(file: Path) -> Sheet:
+        title = opened.title(str(file)) if isinstance(opened, Book) and not file.exists() else None
+        return open_sheet(Path(f"{split_sheet(path)[0]}#{title}") if title else file, reading)
+
+    given = {role: sheet_in(file) for role, file in files.items()}
     if reading.costs or reading.supply or reading.demand:
-        return read_ranges(opened, split_sheet(path)[1], reading, [sources, targets, hubs])
-    if isinstance(opened, Book) and not (sources or targets or hubs):
-        return _read_book(opened, path, reading)
-    sheet = opened if isinstance(opened, Sheet) else _sheet_for_tables(opened, path, reading)
-    if sources or targets or hubs:
-        return read_edges(not_empty(sheet), reading, sources, targets, False, hubs)
-    return read_sheet(not_empty(sheet), reading)
+        return read_ranges(opened, split_sheet(path)[1], reading, _separate_tables(given, reading))
+    if isinstance(opened, Book):
+        return _read_book(opened, path, reading, given)
+    return _read_edges(not_empty(opened), reading, given)
+
+
+def _read_edges(sheet: Sheet, reading: Reading, beside: Mapping[str, Sheet]) -> Game:
+    tables = _separate_tables(beside, reading)
+    return read_edges(sheet, reading, tables) if tables.of_nodes else read_sheet(sheet, reading, tables.limits)
 
 
 def _note_unread_model(book: Book, reading: Reading, why: str) -> None:
@@ -75,36 +147,51 @@ def _note_unread_model(book: Book, reading: Reading, why: str) -> None:
         reading.note(f"{book.place}: its Solver model is not read, since {why}.")
 
 
-def _sheet_for_tables(book: Book, path: Path, reading: Reading) -> Sheet:
-    _note_unread_model(book, reading, "tables of amounts were given")
-    return sheet_of(book, chosen_title(book, split_sheet(path)[1], table_titles(book)))
+def _title_of_model(book: Book, wanted: str | None, reading: Reading) -> str | None:
+    if reading.ignore_solver:
+        return None
+    if book.hides_a_model:
+        raise InputError(
+            f"{book.place}: it has a Solver model, which is read from XLSX only. Save it as XLSX. {_WAY_OUT}"
+        )
+    models = sheets_with_models(book)
+    title = chosen_title(book, wanted, models, "Solver models") if models else None
+    return title if title in models else None
 
 
-def _read_book(book: Book, path: Path, reading: Reading) -> Game:
+def _has_own_amounts(sheet: Sheet, reading: Reading) -> bool:
+    with suppress(InputError):
+        return bool(read_edges(sheet, replace(reading, note=lambda _: None), SeparateTables()).targets.low.any())
+    return False
+
+
+def _titles_beside(book: Book, titles: list[str], reading: Reading) -> dict[str, str]:
+    """For each role, the one sheet among these that has it. Tables of nodes count only if they name both sides."""
+    roles = {title: _role_of(book, title, reading) for title in titles}
+    counts = Counter(roles.values())
+    for key in (key for key in _LIMITS if counts[key] > 1):
+        twins = listing([title for title in roles if roles[title] == key])
+        raise InputError(f"{book.place}: the sheets {twins} could each hold the edges' {key}. Rename all but one.")
+    has_sides = counts["source"] == counts["target"] == 1
+    usable = ("source", "target", "hub", *_LIMITS) if has_sides else ("node", *_LIMITS)
+    return {role: title for title, role in roles.items() if role and role in usable and counts[role] == 1}
+
+
+def _read_book(book: Book, path: Path, reading: Reading, given: Mapping[str, Sheet]) -> Game:
     wanted = split_sheet(path)[1]
-    if not reading.ignore_solver:
-        if book.hides_a_model:
-            raise InputError(
-                f"{path}: it has a Solver model, which is read from XLSX only. Save it as XLSX. {_WAY_OUT}"
-            )
-        if (models := sheets_with_models(book)) and (
-            title := chosen_title(book, wanted, models, "Solver models")
-        ) in models:
-            return _solver_game(book, title, reading)
-    _note_unread_model(book, reading, "another sheet was asked for")
-    titles = table_titles(book)
-    roles = {title: _role_of(book, title) for title in titles if len(titles) > 2 and title != book.title(wanted or "")}
-    beside = {role: [title for title in roles if roles[title] == role] for role in ("source", "target")}
-    if not all(len(found) == 1 for found in beside.values()):
-        return read_sheet(not_empty(sheet_of(book, chosen_title(book, wanted, titles))), reading)
-    sheet = not_empty(sheet_of(book, chosen_title(book, wanted, [title for title in titles if not roles.get(title)])))
-    with suppress(InputError):  # The sheet that was asked for may have amounts of its own.
-        quiet = replace(reading, note=lambda _: None)
-        if wanted and read_edges(sheet, quiet, None, None, strict=False).targets.low.any():
-            return read_edges(sheet, reading, None, None, strict=False)
-    sources, targets = (
-        read_nodes(sheet_of(book, found[0]), role, reading, strict=False) for role, found in beside.items()
-    )
-    game = read_edges(sheet, reading, sources, targets, strict=False)
-    reading.note(f"Its supplies are from the sheet {beside['source'][0]}, and its demands from {beside['target'][0]}.")
+    if not given and (title := _title_of_model(book, wanted, reading)):
+        return _solver_game(book, title, reading)
+    _note_unread_model(book, reading, "other tables were given" if given else "another sheet was asked for")
+    taken = {split_sheet(Path(sheet.place)) for sheet in given.values()}
+    titles = [title for title in table_titles(book) if (split_sheet(path)[0], title) not in taken]
+    others = [title for title in titles if title != book.title(wanted or "")]
+    beside = _titles_beside(book, others, reading) if len(titles) > 1 else {}
+    if len(beside) == len(titles):  # One of them must be the edges'.
+        beside = {}
+    sheet = not_empty(sheet_of(book, chosen_title(book, wanted, [one for one in titles if one not in beside.values()])))
+    has_nodes = not given.keys().isdisjoint(_NODE_ROLES) or (wanted and _has_own_amounts(sheet, reading))
+    beside = {role: title for role, title in beside.items() if role not in given and (role in _LIMITS or not has_nodes)}
+    game = _read_edges(sheet, reading, {role: sheet_of(book, title) for role, title in beside.items()} | dict(given))
+    if found := [f"its {role}s from the sheet {beside[role]}" for role in _NODE_ROLES if role in beside]:
+        reading.note(f"{book.place} has {listing(found)}.")
     return game
