@@ -232,6 +232,8 @@ DOUBTS = {
     "a lone min": (LANES.format("min", 0, 1), None, [8, 4]),
     "a quota": (LANES.format("Weekly quota", 3, 4), None, [8, "infeasible", 4]),
     "a header for a shell to trip on": (LANES.format('"it\'s $HOME `max`\n= 2"', 3, 4), None, [8, 4]),
+    "a tableau's minimums": (",X,Y,Supply,Minimum\nA,1,2,10,0\nB,3,4,10,5\nDemand,4,5,,\n", None, [14]),
+    "a tableau's last row": (",X,Y,Supply\nA,1,2,10\nB,3,4,10\nDemand,4,5,\nMax a lane,3,3,\n", None, [14]),
     "two capacities": (LANES.format("cap,capacity", "3,2", "4,4"), None, [8, 12]),
     "bounds of each shop": ("from,to,cost,supply,Min,Max\nA,X,1,9,2,5\nB,X,2,9,2,5\nA,Y,1,9,1,5\n", None, [3, 7, None]),
     "a sign that nothing proves": (CYCLE, "node,imbalance\nA,2\nX,-2\n", [2, 14]),

@@ -188,7 +188,7 @@ def _note_reading(sheet: Sheet, found: Found, game: Game, reading: Reading) -> N
     reading.note("; ".join([f"{sheet.place}: read as {found.layout} of {described(game)}", *separated, *notes]) + ".")
     unused = ["columns"] if found.layout == "a tableau" else ["amounts", "table"]
     if not any(table.headers for table in found.tables.of_nodes):
-        unused += ["sum"] if found.layout == _LIST else ["sum", "ignore_columns"]
+        unused += ["sum"] if found.layout in (_LIST, "a tableau") else ["sum", "ignore_columns"]
     if found.layout == _LIST or not found.tables.nodes:
         unused.append("empty_cells")
     reading.overruled(f"{sheet.place} is read as {found.layout}", "supplier", *unused)

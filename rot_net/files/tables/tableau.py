@@ -7,12 +7,13 @@ import numpy as np
 
 from rot_net.files.tables.cells import Covered, is_blank, is_no_route, is_number, name_of, spelled
 from rot_net.files.tables.grid import Axis, Grid, Matrix, counts_up, grid_of, is_units, label_row
-from rot_net.files.tables.headers import DEMAND_WORDS, SUPPLY_WORDS, header_word, is_total, vocabulary
+from rot_net.files.tables.headers import DEMAND_WORDS, SUPPLY_WORDS, header_word, is_total, limit_in, vocabulary
+from rot_net.files.tables.lists import as_typed
 from rot_net.files.tables.other_tables import choose_costs
 from rot_net.files.tables.sheets import Sheet
 from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading
-from rot_net.model.errors import InputError
+from rot_net.model.errors import InputError, pasteable
 
 MOST_MARGINS = 50
 _MARGINS = vocabulary(supply=SUPPLY_WORDS, demand=DEMAND_WORDS)
@@ -126,6 +127,26 @@ def _refuse_rows_after(grid: Grid, matrix: Matrix, others: list[Matrix]) -> None
             )
 
 
+def _refuse_other_limits(matrix: Matrix, reading: Reading) -> None:
+    """A further column or row of numbers, under a header such as "Minimum"."""
+    dismissed = set(map(as_typed, reading.ignore_columns))
+    for grid, down, across in (
+        (matrix.grid, matrix.down, matrix.across),
+        (matrix.grid.flipped, matrix.across, matrix.down),
+    ):
+        used = {*across.nodes, down.amounts, down.labels}
+        for column, header in enumerate(grid.cells[across.labels]):
+            cells = grid.cells[down.nodes, column]
+            is_copy = cells.tolist() == grid.cells[down.nodes, down.amounts].tolist()
+            is_unread = column not in used and not is_copy and as_typed(header) not in dismissed
+            if is_unread and limit_in(header) and any(map(is_number, cells)):
+                raise InputError(
+                    f'{grid.columns[column]}: "{name_of(header)}" may be a limit, and a tableau has only supplies and '
+                    "demands. Give the nodes' limits with --sources FILE and --targets FILE, and the edges' with "
+                    f"--capacities FILE, or dismiss it with {pasteable('--ignore-column', name_of(header))}."
+                )
+
+
 def _is_corner(block: np.ndarray, end: int) -> bool:
     """Whether the cell where the margins would meet is blank, or the total of either."""
     corner = block[end, end]
@@ -217,6 +238,7 @@ def read_tableau(sheet: Sheet, reading: Reading, labelled_only: bool = False) ->
         if tableaux := _by_keywords(grid):
             amounts, costs, notes, blocks = choose_costs(grid, tableaux, reading)
             _refuse_rows_after(grid, amounts, blocks)
+            _refuse_other_limits(amounts, reading)
             if reading.amounts != ("first" if (amounts.down.amounts or 0) < min(amounts.across.nodes) else "last"):
                 reading.overruled(f"it contradicts the labels Supply and Demand in {sheet.place}", "amounts")
         elif labelled_only:
@@ -227,7 +249,7 @@ def read_tableau(sheet: Sheet, reading: Reading, labelled_only: bool = False) ->
             notes = [note]
             reading.overruled(f"{sheet.place} is read as one table", "table")
     except InputError as error:
-        raise InputError(f"{sheet.place}{',' if str(error).startswith('row') else ':'} {error}") from None
+        raise InputError(f"{sheet.place}{',' if str(error).startswith(('row', 'column')) else ':'} {error}") from None
     sides = (amounts.grid, amounts.down, "s", "supply"), (amounts.grid.flipped, amounts.across, "t", "demand")
     given = [grid.cells[axis.nodes, axis.amounts].tolist() for grid, axis, _, _ in sides]
     decimal, doubts = costs.decimal(sheet, reading, given[0] + given[1])
