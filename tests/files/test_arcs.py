@@ -59,12 +59,14 @@ class Network:
 
     def arc_columns(self):
         choice = self.random.choice
-        ends = choice([("source", "target"), ("From", "To"), ("tail", "head"), ("Origin", "Destination")])
+        ends = choice([("source", "target"), ("From", "To"), ("tail", "head"), ("start_nodes", "end_nodes")])
         bounds = choice(
             [
                 ("Lower bound", "Upper bound"),
                 ("Min", "Max"),
                 ("lb", "ub"),
+                ("l", "u"),
+                (">=", "Kapazität"),
                 ("min_flow", "max_flow"),
                 ("minimum", "capacity"),
                 ("Flow (min)", "Flow (max)"),
@@ -307,6 +309,33 @@ def test_node_table_gives_a_hub_its_max_and_a_shop_its_attacker(tmp_path):
     nodes = "node,supply,demand,capacity,attack_budget\nA,Inf,,,\nH,,,1,\nX,,2,,2\n"
     problem = problem_from(*files(tmp_path, ARCS, nodes))
     assert (rot_net.solve(problem.without_attack()).value, simulate(problem).value) == (7, near(9))
+
+
+@pytest.mark.parametrize(
+    ("arcs", "nodes"),
+    [
+        (",mill,depot,shop\nmill,,1,5\ndepot,,,2\nshop,,,\n", "node,supply\nmill,4\ndepot,NA\nshop,-4\n"),
+        (
+            "u,v,weight\nmill,depot,1\ndepot,shop,2\nmill,shop,5\n",
+            "node,type,capacity,demand\nmill,plant,9,\ndepot,warehouse,4,\nshop,customer,,4\n",
+        ),
+    ],
+)
+def test_nodes_may_have_the_names_of_headers(tmp_path, arcs, nodes):
+    assert rot_net.solve(problem_from(*files(tmp_path, arcs, nodes))).value == 12
+
+
+def test_sheet_of_limits_is_read_or_stops_the_run(tmp_path):
+    tables = {
+        "Costs": [line.split(",") for line in ARCS.split()],
+        "Capacities": [["from", "to", "capacity"], ["H", "X", 1]],
+        "Nodes": [["node", "supply"], ["A", 2], ["X", -2]],
+    }
+    assert rot_net.solve(workbook(tmp_path / "t.xlsx", **tables)).value == 7
+    book = workbook(tmp_path / "t.xlsx", **tables, Limits=[["node", "max"], ["H", 0]])
+    with pytest.raises(rot_net.InputError, match='--ignore-column "Limits"'):
+        rot_net.load(book, sheet="Costs")
+    assert rot_net.solve(rot_net.load(book, ignore_column="Limits")).value == 7
 
 
 def test_table_of_all_nodes_is_not_taken_for_one_side():

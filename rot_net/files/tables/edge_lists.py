@@ -32,7 +32,7 @@ def _refuse_doubtful_bounds(edges: Table, reading: Reading, open_sides: list[str
         header = edges.headers[key]
         numbers = edges.numbers(key)
         is_paired = "max" in edges or ("capacity" in edges and not (numbers > 0).all())
-        if header_word(header) in ("min", "lb", "low") and not is_paired:
+        if header_word(header) in ("min", "lb", "low", "lo", "l") and not is_paired:
             refuse_limit(edges, header, [key])
         for role in open_sides if header_word(header) in _OF_ANY_KIND and len(np.unique(numbers)) > 1 else ():
             if repeats(edges.text(role).codes).any() and _is_each_nodes(edges, key, role):
@@ -118,7 +118,7 @@ def _has_amount(edges: Table, role: str, table: Table | None) -> Mask:
 def _shown_hubs(edges: Table, sources: Table | None, targets: Table | None) -> Ints:
     """The numbers of the nodes on both sides, if a stage on each row or one with no amounts shows them to be hubs."""
     tail, head = node_numbers(edges)
-    on_both_sides = np.intersect1d(*(np.flatnonzero(np.bincount(end)) for end in (tail, head)))
+    on_both_sides: Ints = np.intersect1d(np.flatnonzero(np.bincount(tail)), np.flatnonzero(np.bincount(head)))
     if not len(on_both_sides) or (tail == head).any():
         return on_both_sides[:0]
     stage = edges.text("stage").codes

@@ -30,6 +30,7 @@ def header_word(cell: Any) -> str:
         "name",
         "code",
         "node",
+        "nodes",
         "unit",
         "units",
         "total",
@@ -107,8 +108,8 @@ TARGET_WORDS = vocabulary(
 CURVE_WORDS = vocabulary(unit_value="", curvature="", fairness="")
 _ON_AN_EDGE = f"bound, limit, {_QUANTITY}"
 EDGE_BOUND_WORDS = vocabulary(
-    min=f"{_MIN}, low, lowerbound, minflow, {_bound_on(_MIN, _ON_AN_EDGE)}",
-    max=f"{_MAX}, high, upperbound, maxflow, {_bound_on(_MAX, _ON_AN_EDGE)}",
+    min=f"{_MIN}, low, lo, l, l ij, lij, lowerbound, minflow, {_bound_on(_MIN, _ON_AN_EDGE)}",
+    max=f"{_MAX}, high, hi, up, u, u ij, uij, upperbound, maxflow, {_bound_on(_MAX, _ON_AN_EDGE)}",
 )
 LIST_WORDS = (
     EDGE_WORDS
@@ -141,9 +142,11 @@ def _set(listed: str) -> set[str]:
     return set(listed.split())
 
 
-_LOWER = _set("min minimum minimal lower lb least floor moq commitment committed")
-_UPPER = _set("max maximum maximal upper ub most ceiling cap caps capacity capacities")
-_EITHER = _set("bound bounds limit limits quota quotas throughput restriction constraint")
+_LIMITS = {
+    "min": r"min(|imu\w+|imal\w*|imo|dest\w+|load|qty)|lower|lb|least|floor|moq|commit\w+|contracted|must|>=|≥",
+    "max": r"max\w*|upper|ub|most|ceiling|(arc|edge)?caps?|[ck]apa[cz]i\w+|höchst\w+|allowed|exceed|bandwidth|<=|≤",
+    "limit": r"bounds?|limit\w*|quotas?|throughput|restrictions?|constraints?",
+}
 _IDENTIFIERS = _set("id code zip zipcode postcode postal plz phone fips unnamed index year date month")
 _COORDINATES = _set("lat latitude lon long lng longitude x y easting northing coord coordinate elevation altitude")
 _TIME = _set("time duration transit travel drive driving journey minute minutes mins hour hours days")
@@ -173,8 +176,8 @@ def limit_in(cell: Any) -> str | None:
         said -= {"min"}
     if "(lb)" in folded(name_of(cell)) or said & {"weight", "mass", "cost", "price"}:  # pounds
         said -= {"lb"}
-    kinds = (("min", _LOWER), ("max", _UPPER), ("limit", _EITHER))
-    return next((kind for kind, listed in kinds if said & listed), None)
+    said |= set(re.findall("[<>]=|[≤≥]", name_of(cell)))
+    return next((kind for kind, words in _LIMITS.items() if any(re.fullmatch(words, word) for word in said)), None)
 
 
 def is_quantity(cell: Any) -> bool:
@@ -185,6 +188,15 @@ def is_quantity(cell: Any) -> bool:
 def may_be_amount(cell: Any) -> bool:
     """Whether a header leaves it open that its numbers count goods."""
     return is_quantity(cell) and not _all_words(cell) & (_TIME | _MEASURES)
+
+
+def with_other_ends(words: dict[str, str], headers: Iterable[str]) -> dict[str, str]:
+    """These pairs name an arc's ends only where no plainer word does, since "start" may be a date and "u" a bound."""
+    present = set(map(header_word, headers))
+    for tail, head in (("start", "end"), ("u", "v"), ("i", "j")):
+        if {tail, head} <= present and "source" not in map(words.get, present):
+            return words | {tail: "source", head: "target"}
+    return words
 
 
 def is_total(cell: Any) -> bool:

@@ -278,6 +278,8 @@ def _header_row(
     ]
     # A title such as "Warehouses" has the one needed header too, but the real header row has more.
     found = [index for index, keys in enumerate(meanings) if all(key in keys for key in needed)]
+    if len(needed) > 1:  # A route from a "depot" to a "shop" is no header.
+        found = [index for index in found if not index or not any(map(is_number, rows[index][1]))]
     full = [index for index in found if sum(map(bool, meanings[index])) > 1]
     if infer and not full:  # the first row of words that is as wide as a list must be
         following = [*(cells for _, cells in rows[1:]), ()]

@@ -8,9 +8,10 @@ import numpy as np
 
 from rot_net.files.tables.build import is_route, look_up
 from rot_net.files.tables.cells import folded, is_blank, is_no_route, is_number, name_of
-from rot_net.files.tables.flows import node_numbers
+from rot_net.files.tables.flows import lanes_of, node_numbers, repeats
 from rot_net.files.tables.grid import Axis, Grid, Matrix, counts_up, grid_of, is_units
-from rot_net.files.tables.headers import HEADER_WITHIN, is_total
+from rot_net.files.tables.headers import HEADER_WITHIN, LIST_WORDS, is_total, meaning_of
+from rot_net.files.tables.lists import find_list, refuse_ignored_limits
 from rot_net.files.tables.sheets import Sheet
 from rot_net.files.tables.table import PRICES, Table
 from rot_net.files.text import Reading
@@ -123,11 +124,25 @@ def refuse_absent_nodes(edges: Table, sources: Table | None, targets: Table | No
             )
 
 
+def _list_of_limits(sheet: Sheet, key: str, reading: Reading) -> Table | None:
+    """If the sheet has rows of a source, a target and that limit. The limit's column is called "value"."""
+    own = ("min",) if key == "min" else ("capacity", "max")
+    words = {word: "value" if one in own else one for word, one in LIST_WORDS.items() if one in (*_ENDS, *own)}
+    labels = next((cells for _, cells in sheet.rows() if len(cells) > 2), ())
+    if "value" not in (meaning_of(cell, words) for cell in labels[1:]):
+        return None
+    table = find_list(sheet, words, _ENDS, replace(reading, columns={}), strict=False)
+    if table:
+        refuse_ignored_limits(table, is_one_side=False)
+        table.refuse(repeats(lanes_of(table)), "this route is given twice.")
+    return table
+
+
 def with_limits(edges: Table, key: str, sheet: Sheet, reading: Reading) -> Table:
-    """With each edge's "capacity" or "min" from a matrix, which is matched by its labels."""
+    """With each edge's "capacity" or "min" from a matrix or a list, which is matched by its labels."""
     ends = [list(dict.fromkeys(edges.names(role))) for role in _ENDS]
     sides = [Table(edges.place, {"name": names}, len(names), str) for names in ends]
-    limits = read_labelled(sheet, reading, sides[0], sides[1], sure=True)
+    limits = _list_of_limits(sheet, key, reading) or read_labelled(sheet, reading, sides[0], sides[1], sure=True)
     if limits is None:
         raise InputError(f"{sheet.place}: its rows and columns do not have the labels of {edges.place}.")
     limits.rename("value", key)

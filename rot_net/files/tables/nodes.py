@@ -168,6 +168,9 @@ class _AllNodes:
         table = self.table
         types = self._types()
         amount = table.numbers(key, signed=True)
+        most = table.numbers("max")
+        has_only_a_max = (types == "supply") & np.isnan(amount)  # as a plant's capacity is its supply
+        amount = np.where(has_only_a_max, most, amount)
         for name in ("supply", "demand"):
             own = types == name
             table.refuse(own & np.isnan(amount), f"the {name} is missing. For no limit, write Inf.")
@@ -178,7 +181,7 @@ class _AllNodes:
             doubt = "this node passes goods on, so its amount could be a supply, a demand or the most that may pass"
             self._ask(np.nan_to_num(of_hubs) != 0, doubt, key, "max")
         columns = {name: np.where(types == name, np.abs(amount), np.nan) for name in ("supply", "demand")}
-        columns["max"] = of_hubs if key == "max" else table.numbers("max")
+        columns["max"] = of_hubs if key == "max" else np.where(has_only_a_max, np.nan, most)
         if key in ("supply", "demand"):
             other = "demand" if key == "supply" else "supply"
             columns[key] = np.where(of_hubs > 0, of_hubs, columns[key])

@@ -22,8 +22,17 @@ from rot_net.files.tables.headers import (
     TYPE_WORDS,
     header_word,
     hinted,
+    with_other_ends,
 )
-from rot_net.files.tables.lists import WORTH, Inferring, as_typed, find_list, missing_header, refuse_ignored_limits
+from rot_net.files.tables.lists import (
+    WORTH,
+    Inferring,
+    as_typed,
+    find_list,
+    missing_header,
+    refuse_ignored_limits,
+    refuse_limit,
+)
 from rot_net.files.tables.matrix import (
     as_assignment,
     only_arcs,
@@ -39,7 +48,7 @@ from rot_net.files.tables.table import Table
 from rot_net.files.tables.tableau import read_tableau
 from rot_net.files.tables.wrapped import unwrapped
 from rot_net.files.text import Reading
-from rot_net.model.errors import InputError, listing, pasteable, unknown
+from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import Game, Layout
 from rot_net.model.jit import Floats
 
@@ -80,10 +89,22 @@ def _headers(sheet: Sheet) -> list[str]:
     return [name_of(cell) for cell in cells if not is_number(cell) and not is_blank(cell)]
 
 
+def _matrix_between(sheet: Sheet, reading: Reading, nodes: Table | None) -> Table | None:
+    """Nodes may have names such as "mill" and "shop", which would otherwise be taken for a list's headers."""
+    labels = next((cells[1:] for _, cells in islice(sheet.rows(), HEADER_WITHIN) if len(cells) > 2), ())
+    names = {folded(name_of(cell)) for cell in labels if not is_blank(cell)}
+    is_matrix = nodes and names and names <= set(map(folded, nodes.names("name")))
+    return read_labelled(sheet, reading, nodes, nodes, sure=True) if is_matrix else None
+
+
 def _tables(sheet: Sheet, reading: Reading, given: SeparateTables, strict: bool) -> Found:
     sources, targets = given.sides
     wanted = [key for key, table in (("supply", sources), ("demand", targets)) if table is None and not reading.assign]
-    words = EDGE_WORDS | EDGE_BOUND_WORDS if strict else LIST_WORDS
+    if matrix := _matrix_between(sheet, reading, given.nodes):
+        return Found("a matrix", matrix, given)
+    first_rows = [cells for _, cells in islice(sheet.rows(), HEADER_WITHIN) if not any(map(is_number, cells))]
+    other_words = with_other_ends(LIST_WORDS, (name_of(cell) for cells in first_rows for cell in cells[:200]))
+    words = EDGE_WORDS | EDGE_BOUND_WORDS if strict else other_words
     # A tableau may have "From" and "To" over its labels.
     edges = find_list(sheet, words, _ENDS, reading, strict)
     if edges is None or not edges.columns.keys() & WORTH:
@@ -216,9 +237,12 @@ def _list_game(edges: Table, tables: SeparateTables, reading: Reading) -> Game:
 
 def _network_game(found: Found, nodes: Table, reading: Reading) -> Game:
     edges = found.edges
+    for column in edges.columns.keys() & {"attack_budget", "report_noise", "detection", "false_alarm"}:
+        raise InputError(f"{edges.place}: {column} belongs in {nodes.place}, which lists the nodes.")
     for column in (column for columns in REPEATED.values() for column in columns if column in edges):
-        dismiss = pasteable("--ignore-column", edges.headers[column])
-        raise InputError(f"{edges.place}: it has a {column} column, but {nodes.place} lists the nodes. Give {dismiss}.")
+        refuse_limit(
+            edges, edges.headers[column], ["max" if column in ("supply", "source_max", "target_max") else "min"]
+        )
     if found.layout == _LIST:
         has_parallel_lanes(edges)  # This refuses rows that only repeat others.
         return network_game(nodes, edges.only(is_route(edges)), reading)

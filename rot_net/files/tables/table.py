@@ -203,6 +203,8 @@ class Table:
             cell = self._uncovered(key, row, cell)
         if is_no_route(cell) if self.from_sheet and key in (*EDGE_NUMBERS, "min", "max") else is_blank(cell):
             return np.nan
+        if self.headers and cell == "NA":  # as R writes a blank
+            return np.nan
         if self.from_sheet and is_unlimited(cell) and key in (*MAXIMUMS, "cost"):
             return np.nan if key == "cost" else np.inf
         number = None

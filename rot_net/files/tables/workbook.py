@@ -25,7 +25,7 @@ from rot_net.files.tables.headers import (
     vocabulary,
 )
 from rot_net.files.tables.layouts import read_ranges, read_sheet
-from rot_net.files.tables.lists import WORTH
+from rot_net.files.tables.lists import WORTH, as_typed
 from rot_net.files.tables.nodes import lists_all_nodes, read_nodes
 from rot_net.files.tables.sheets import (
     Sheet,
@@ -39,7 +39,7 @@ from rot_net.files.tables.sheets import (
 )
 from rot_net.files.tables.spreadsheet import SeparateTables, described, read_edges
 from rot_net.files.text import LAYOUT_ANSWERS, Reading
-from rot_net.model.errors import InputError, listing
+from rot_net.model.errors import InputError, listing, pasteable
 from rot_net.model.game import Game
 
 _ROLES = EDGE_WORDS | vocabulary(source=SUPPLY_WORDS, target=DEMAND_WORDS)
@@ -90,9 +90,10 @@ def _role_of(book: Book, title: str, reading: Reading) -> str | None:
     if node_type(title) == "hub":
         return "hub"
     first_rows = [cells for _, cells in islice(sheet_of(book, title).rows(), 3)]
-    is_list = any(meaning_of(cell, HUB_WORDS) not in (None, "name") for cells in first_rows for cell in cells[1:])
-    is_matrix = len(first_rows) > 2 and max(map(len, first_rows)) > 2 and not is_list
-    if is_matrix and (limit := limit_in(title)):
+    keys = {meaning_of(cell, EDGE_WORDS) for cells in first_rows[:1] for cell in cells}
+    is_of_nodes = any(meaning_of(cell, HUB_WORDS) not in (None, "name") for cells in first_rows for cell in cells[1:])
+    is_matrix = len(first_rows) > 2 and max(map(len, first_rows)) > 2 and not is_of_nodes
+    if (is_matrix or keys >= {"source", "target"}) and not keys & WORTH and (limit := limit_in(title)):
         return "min" if limit == "min" else "capacity"
     rows = [[cell for cell in cells if not is_blank(cell)] for cells in islice(book.sheets[title].values(), 40)]
     rows = [cells for cells in rows if len(cells) > 1]
@@ -177,6 +178,16 @@ def _titles_beside(book: Book, titles: list[str], reading: Reading) -> dict[str,
     return {role: title for title, role in roles.items() if role and role in usable and counts[role] == 1}
 
 
+def _account_for_unread(book: Book, titles: list[str], reading: Reading) -> None:
+    for title in filter(limit_in, titles):
+        raise InputError(
+            f'{book.place}: the sheet "{title}" may hold limits, and it is not clear on what. Move them to the table '
+            f"of nodes or of edges, or dismiss it with {pasteable('--ignore-column', title)}."
+        )
+    if titles:
+        reading.note(f"{book.place}: not read: the sheet {listing(titles)}.")
+
+
 def _read_book(book: Book, path: Path, reading: Reading, given: Mapping[str, Sheet]) -> Game:
     wanted = split_sheet(path)[1]
     if not given and (title := _title_of_model(book, wanted, reading)):
@@ -184,13 +195,18 @@ def _read_book(book: Book, path: Path, reading: Reading, given: Mapping[str, She
     _note_unread_model(book, reading, "other tables were given" if given else "another sheet was asked for")
     taken = {split_sheet(Path(sheet.place)) for sheet in given.values()}
     titles = [title for title in table_titles(book) if (split_sheet(path)[0], title) not in taken]
+    dismissed = {as_typed(title) for title in titles if limit_in(title)} & set(map(as_typed, reading.ignore_columns))
+    reading = replace(reading, ignore_columns=[one for one in reading.ignore_columns if as_typed(one) not in dismissed])
+    titles = [title for title in titles if as_typed(title) not in dismissed]
     others = [title for title in titles if title != book.title(wanted or "")]
     beside = _titles_beside(book, others, reading) if len(titles) > 1 else {}
     if len(beside) == len(titles):  # One of them must be the edges'.
         beside = {}
-    sheet = not_empty(sheet_of(book, chosen_title(book, wanted, [one for one in titles if one not in beside.values()])))
+    main = chosen_title(book, wanted, [title for title in titles if title not in beside.values()])
+    sheet = not_empty(sheet_of(book, main))
     has_nodes = not given.keys().isdisjoint(_NODE_ROLES) or (wanted and _has_own_amounts(sheet, reading))
     beside = {role: title for role, title in beside.items() if role not in given and (role in _LIMITS or not has_nodes)}
+    _account_for_unread(book, [title for title in titles if title not in (main, *beside.values())], reading)
     game = _read_edges(sheet, reading, {role: sheet_of(book, title) for role, title in beside.items()} | dict(given))
     if found := [f"its {role}s from the sheet {beside[role]}" for role in _NODE_ROLES if role in beside]:
         reading.note(f"{book.place} has {listing(found)}.")
