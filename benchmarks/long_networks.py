@@ -14,13 +14,13 @@ import numpy as np
 
 from benchmarks.harness import print_table
 from rot_net.files.formats.topology import Topology
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import negotiate
+from rot_net.hooks import Hooks
+from rot_net.jit import Floats, Ints
 from rot_net.model.game import Game, Hubs, Side
-from rot_net.model.jit import Floats, Ints
 from rot_net.model.node_curves import NodeCurves
+from rot_net.prepare.config import RunConfig
 from rot_net.problem import Problem
-from rot_net.service.hooks import Hooks
+from rot_net.runtimes.run import negotiate
 
 METHODS = ("conic", "splitting")
 MOST_RATIO = 1.5  # A method is stopped once it has taken this many times as long as the default.

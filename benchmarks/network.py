@@ -14,11 +14,11 @@ from benchmarks.harness import Figures, fresh, peak_memory, print_table
 from benchmarks.problems import game_named, ours
 from rot_net.audit.result import Outcome, Row
 from rot_net.files.formats.topology import Topology
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import negotiate
+from rot_net.hooks import Hooks
 from rot_net.model.split import node_count
 from rot_net.network.scenario import read_scenario
-from rot_net.service.hooks import Hooks
+from rot_net.prepare.config import RunConfig
+from rot_net.runtimes.run import negotiate
 
 LONG_RUN = RunConfig(tol=1e-300, max_rounds=300)
 

@@ -14,12 +14,12 @@ from benchmarks.harness import print_table
 from rot_net import api
 from rot_net.files.formats.topology import Topology, read_topology
 from rot_net.files.text import Reading
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import negotiate, solve
+from rot_net.hooks import Hooks
 from rot_net.model.game import Game
 from rot_net.model.generate import generate
+from rot_net.prepare.config import RunConfig
 from rot_net.problem import load
-from rot_net.service.hooks import Hooks
+from rot_net.runtimes.run import negotiate, solve
 
 EDGES_OF_5000_SHOPS = 20_800
 

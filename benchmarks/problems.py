@@ -10,11 +10,11 @@ from rot_net.audit.result import Outcome
 from rot_net.audit.verify import verify_asked
 from rot_net.files.formats.topology import read_topology
 from rot_net.files.text import Reading
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import solve
+from rot_net.hooks import Hooks
 from rot_net.model.game import Game, Side
 from rot_net.model.generate import generate
-from rot_net.service.hooks import Hooks
+from rot_net.prepare.config import RunConfig
+from rot_net.runtimes.run import solve
 
 TOL = 1e-6
 

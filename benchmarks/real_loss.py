@@ -16,7 +16,7 @@ from typing import NamedTuple
 from benchmarks.harness import REPEATS, print_table
 from benchmarks.internet import Conditions, Internet, NoNamespaces, internet
 from benchmarks.network import negotiated
-from rot_net.launch.config import RunConfig
+from rot_net.prepare.config import RunConfig
 
 COMMAND = [sys.executable, "-m", "rot_net"]
 LIMIT = 300  # seconds for one run

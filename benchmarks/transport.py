@@ -15,7 +15,7 @@ from unittest.mock import patch
 
 from benchmarks.harness import print_table, typical
 from benchmarks.network import negotiated, paper_round
-from rot_net.launch.config import RunConfig
+from rot_net.prepare.config import RunConfig
 
 RELEASE = "03d7c10"
 _THROUGHPUT = """

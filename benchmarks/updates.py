@@ -8,12 +8,12 @@ import numpy as np
 
 from benchmarks.harness import print_table
 from rot_net.files.formats.topology import Topology
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import negotiate
+from rot_net.hooks import Hooks
 from rot_net.model.game import Game
 from rot_net.model.generate import SOURCES_PER_TARGET, generate
 from rot_net.network.scenario import read_scenario
-from rot_net.service.hooks import Hooks
+from rot_net.prepare.config import RunConfig
+from rot_net.runtimes.run import negotiate
 
 TARGETS = 300
 SEEDS = range(21)

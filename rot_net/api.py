@@ -22,18 +22,18 @@ from rot_net.files.staging import staged
 from rot_net.files.tables.spreadsheet import amounts_on_edges, read_plan
 from rot_net.files.tables.table import table_of_rows
 from rot_net.files.text import Reading
-from rot_net.launch import run as launch
-from rot_net.launch.config import PYTHON_OPTIONS, RunConfig, Seconds, seconds
-from rot_net.launch.inputs import Input
-from rot_net.launch.options import arguments_to_repeat, plain
-from rot_net.launch.verifying import verify_version
+from rot_net.hooks import Hooks
+from rot_net.jit import Floats
 from rot_net.methods.registry import Choice
 from rot_net.model.errors import InputError, unknown
-from rot_net.model.jit import Floats
+from rot_net.prepare.config import PYTHON_OPTIONS, RunConfig, Seconds, seconds
+from rot_net.prepare.inputs import Input
+from rot_net.prepare.recorded_options import arguments_to_repeat, plain
+from rot_net.prepare.verifying import verify_version
 from rot_net.problem import LOG, Problem, load
 from rot_net.report.saving import stage_result
 from rot_net.report.words import price_rows
-from rot_net.service.hooks import Hooks
+from rot_net.runtimes import run as launch
 from rot_net.studies.assess import assess as assess_game
 
 Options = ParamSpec("Options")

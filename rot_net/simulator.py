@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 from rot_net.api import Result, _config, _problem
 from rot_net.audit.result import INTERRUPTED, Outcome, Row
-from rot_net.launch.config import FAULT_OPTIONS, Seconds, seconds
-from rot_net.launch.run import keeping_noise, readied
-from rot_net.launch.virtual import EPOCH, Simulation
+from rot_net.hooks import Hooks
 from rot_net.model.errors import InputError, unknown
 from rot_net.network.faults import Changes, read_changes
 from rot_net.network.timeline import ServiceEvent
+from rot_net.prepare.config import FAULT_OPTIONS, Seconds, seconds
 from rot_net.problem import LOG, Problem
-from rot_net.service.hooks import Hooks
+from rot_net.runtimes.run import keeping_noise, readied
+from rot_net.runtimes.virtual import EPOCH, Simulation
 
 
 class ServiceState(NamedTuple):

@@ -39,7 +39,7 @@ def problem_from(*arguments, note=lambda _: None):
     from typer import Typer
 
     from rot_net.cli.options import grouped
-    from rot_net.launch.inputs import Input
+    from rot_net.prepare.inputs import Input
 
     def read(given: Input):
         found.append(given.read(note))

@@ -9,11 +9,11 @@ import pytest
 
 import rot_net
 from rot_net import InputError, Problem
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import solve
+from rot_net.hooks import Hooks
 from rot_net.model.generate import generate
 from rot_net.model.random_networks import network_game
-from rot_net.service.hooks import Hooks
+from rot_net.prepare.config import RunConfig
+from rot_net.runtimes.run import solve
 from tests.helpers import ROOT, cli_json, game_of, near, problem_of, simulate
 from tests.reference import reference_value
 

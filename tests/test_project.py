@@ -50,7 +50,7 @@ def test_each_layer_imports_only_from_those_above_it_in_the_architecture_page():
 
 
 def test_a_service_imports_nothing_heavy():
-    code = "import sys, rot_net.launch.fork_server, rot_net.cli.party; print(*sys.modules)"
+    code = "import sys, rot_net.runtimes.fork_server, rot_net.cli.party; print(*sys.modules)"
     loaded = set(
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     )

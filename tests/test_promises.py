@@ -17,8 +17,8 @@ import typer
 
 import rot_net
 from rot_net.cli.main import app
-from rot_net.launch.config import PYTHON_OPTIONS
 from rot_net.network.keys import write_secret
+from rot_net.prepare.config import PYTHON_OPTIONS
 from rot_net.report.sweeps import read_sweep
 from tests.deployments import logs_of, read_until, started
 from tests.helpers import CASES, PAPER, ROOT, cli, near, simulate

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from rot_net.audit.tally import Share, Tally
+from rot_net.jit import Floats, take
 from rot_net.model.active import ActiveEdges
-from rot_net.model.jit import Floats, take
 from rot_net.model.node_data import NodeData
 from rot_net.model.uncertainty import UncertaintySet
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rot_net.jit import Floats
 from rot_net.model.game import Game, Hubs
-from rot_net.model.jit import Floats
 from rot_net.model.shapes import THRESHOLD
 
 IDLE = 1e-3  # A hub is idle if less than this share of the plan's largest amount passes through it.

@@ -16,9 +16,9 @@ import numpy as np
 from rot_net.audit.balance import Balance, least_amount, least_utility, useful_part
 from rot_net.audit.tally import Action, Verdict
 from rot_net.audit.worst_case import Victims, worst_perturbation, worst_threshold_attack
+from rot_net.jit import Floats, Ints, take
 from rot_net.model.features import Feature
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Floats, Ints, take
 from rot_net.model.shapes import NAMES
 
 SUPPORTS = frozenset(

@@ -8,8 +8,8 @@ import numpy as np
 
 from rot_net.audit.records import LoggedRow
 from rot_net.audit.tally import Share
+from rot_net.jit import Floats
 from rot_net.model.game import Layout
-from rot_net.model.jit import Floats
 
 MOST_AMOUNTS = 1_000_000  # rounds times edges
 MOST_ROUNDS = 20_000

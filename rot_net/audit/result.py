@@ -29,8 +29,8 @@ from rot_net.audit.records import (
 from rot_net.audit.referee import MOST_ROUNDS
 from rot_net.audit.shadow_prices import Pricing
 from rot_net.audit.tally import Action, Share, Verdict
+from rot_net.jit import Floats
 from rot_net.model.game import Game, Layout
-from rot_net.model.jit import Floats
 from rot_net.model.losses import Losses
 from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rot_net.audit.bracket import Answer
+from rot_net.jit import Floats, Ints, Mask
 from rot_net.model.features import Feature
 from rot_net.model.game import Game, Layout
-from rot_net.model.jit import Floats, Ints, Mask
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
 from rot_net.model.parties import Parties

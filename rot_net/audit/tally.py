@@ -5,7 +5,7 @@ from enum import IntEnum
 from math import exp2, fsum
 from typing import NamedTuple
 
-from rot_net.model.jit import Floats, Ints
+from rot_net.jit import Floats, Ints
 from rot_net.model.node_data import NEVER
 
 # What one service knows of an audited plan: named columns, each as (edge or node numbers, values).

@@ -10,7 +10,7 @@ The same prices say which edges belong in the active set.
 import numpy as np
 
 from rot_net.audit.tally import Census, Tally
-from rot_net.model.jit import Floats, Ints, Mask, take
+from rot_net.jit import Floats, Ints, Mask, take
 from rot_net.model.local_problem import BestResponse, LocalProblem
 from rot_net.model.node_data import NEVER, NodeData, fineness
 

@@ -24,8 +24,8 @@ import numpy as np
 
 from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.tally import Share, Tally
+from rot_net.jit import Floats, Index, bind, helper
 from rot_net.model.active import ActiveEdges
-from rot_net.model.jit import Floats, Index, bind, helper
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
 from rot_net.model.shapes import LINEAR, THRESHOLD, Shapes, edge_amount, height, slope

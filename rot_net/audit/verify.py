@@ -8,12 +8,12 @@ from rot_net.audit.balance import Balance, useful_part
 from rot_net.audit.bracket import SUPPORTS, Answer, Bracket
 from rot_net.audit.result import Outcome, Status
 from rot_net.audit.tally import Verdict
+from rot_net.jit import Floats, Ints, Mask
 from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import why_no_plan, why_not_whole
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game, Hubs, Layout
 from rot_net.model.hubs import hub_mask, with_free_amounts
-from rot_net.model.jit import Floats, Ints, Mask
 from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
 

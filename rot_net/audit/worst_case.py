@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rot_net.jit import Floats, Ints, Mask, take
 from rot_net.model.game import Game
-from rot_net.model.jit import Floats, Ints, Mask, take
 from rot_net.model.shapes import THRESHOLD
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit
 
 from rot_net.cli.options import flag, option
-from rot_net.launch.config import RunConfig
-from rot_net.launch.flags import PRIVACY, by_node
-from rot_net.launch.inputs import Input
 from rot_net.model.errors import InputError, listing
+from rot_net.prepare.config import RunConfig
+from rot_net.prepare.flags import PRIVACY, by_node
+from rot_net.prepare.inputs import Input
 
 if TYPE_CHECKING:
     from rot_net.files.formats.topology import Topology
@@ -101,13 +101,13 @@ def deploy(
     """Write a file for each service, and a Compose file or a Swarm stack that runs them."""
     import shlex
 
-    from rot_net.launch.admission import checked
-    from rot_net.launch.deploy import deploy as write_deployment
-    from rot_net.launch.prepare import members_of, prepare, service_of
-    from rot_net.launch.run import configured
+    from rot_net.deploy.writer import deploy as write_deployment
+    from rot_net.hooks import Hooks
     from rot_net.model.shortfall import CHOICE_NEEDS_UTILITIES
+    from rot_net.prepare.compile import checked
+    from rot_net.prepare.services import members_of, prepare, service_of
     from rot_net.report.terminal import Progress, show_outcome
-    from rot_net.service.hooks import Hooks
+    from rot_net.runtimes.run import configured
 
     config = config.loaded()
     note = Progress().note
@@ -173,7 +173,7 @@ def draft(
     force: Annotated[bool, flag(None, "--force", "Replace files that exist.")] = False,
 ) -> None:
     """Draft an agreement from a topology, and a blank data sheet for each party."""
-    from rot_net.launch.draft import draft as write_draft
+    from rot_net.party.draft import draft as write_draft
     from rot_net.report.terminal import Progress
     from rot_net.report.words import printable
 

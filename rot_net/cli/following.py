@@ -9,21 +9,21 @@ from typing import NamedTuple
 from rot_net.audit.result import Status
 from rot_net.cli.party import Party, Wishes
 from rot_net.files.formats.agreement import Agreement, files_of, read_agreement
-from rot_net.files.saves import Saves
 from rot_net.files.tables.sheets import split_sheet
 from rot_net.files.text import Reading
-from rot_net.launch.join import Member, Seat
 from rot_net.model.errors import InputError, listing
-from rot_net.model.kept_noise import KeptNoise
 from rot_net.network.hello import Readiness
 from rot_net.network.switchboard import Switchboard
+from rot_net.party.join import Member, Seat
+from rot_net.party.saves import Saves
+from rot_net.party.share import OwnShare
 from rot_net.protocol.peers.standing import LAST_EPOCH
 from rot_net.protocol.peers.states import State
 from rot_net.report.share import version_in
 from rot_net.service.changeover import has_moved_on, readiness
 from rot_net.service.config import ServiceConfig
+from rot_net.service.kept_noise import KeptNoise
 from rot_net.service.live import Service, clock
-from rot_net.service.own_share import OwnShare
 from rot_net.service.reports import Report
 
 TakeSeat = Callable[[Agreement], Seat]  # as the party's flags ask

@@ -7,8 +7,8 @@ from typer import Argument
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import option
-from rot_net.launch.inputs import Input
 from rot_net.model.errors import InputError
+from rot_net.prepare.inputs import Input
 
 if TYPE_CHECKING:
     from rot_net.files.formats.topology import Topology

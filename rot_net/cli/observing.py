@@ -5,17 +5,17 @@ from pathlib import Path
 from rot_net.audit.result import Status
 from rot_net.cli.output import Output
 from rot_net.cli.party import Wishes, until_signalled
-from rot_net.service.service_file import ServiceFile
+from rot_net.deploy.service_file import ServiceFile
 
 
 def run_observer(own: ServiceFile, secret: str, wishes: Wishes, page_port: int | None) -> Status:
     """A signal ends the observer alone: the services carry on."""
-    from rot_net.launch.deployed_run import deployed_run
-    from rot_net.launch.hosts import Hosts
-    from rot_net.launch.session import Session
+    from rot_net.deploy.observed_run import deployed_run
+    from rot_net.hooks import Hooks
     from rot_net.report.server import serving
     from rot_net.report.terminal import Progress
-    from rot_net.service.hooks import Hooks
+    from rot_net.runtimes.hosts import Hosts
+    from rot_net.runtimes.session import Session
 
     network = own.network
     output = Output(wishes.json, wishes.out)

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from rot_net.launch.config import FLAGS, RunConfig
-from rot_net.launch.flags import Flag, by_node, flags_of
-from rot_net.launch.inputs import Input
+from rot_net.prepare.config import FLAGS, RunConfig
+from rot_net.prepare.flags import Flag, by_node, flags_of
+from rot_net.prepare.inputs import Input
 
 _TOPOLOGY = Annotated[
     str, Argument(help="A topology, a workbook, a table, a DIMACS file, or an example such as 'paper'.")

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rot_net.cli import options as shared
-from rot_net.launch.inputs import Input
 from rot_net.model.errors import InputError
+from rot_net.prepare.inputs import Input
 
 if TYPE_CHECKING:
     from rot_net.audit.result import Outcome

@@ -14,12 +14,12 @@ from rot_net.audit.result import Status
 from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact
 from rot_net.network.switchboard import CONNECTED, Connections
+from rot_net.party.share import OwnShare, own_share
 from rot_net.protocol.peers.states import ENDED, Cause, State
 from rot_net.report.share import share_json, write_share, write_standing_share
 from rot_net.report.words import figure, gap_in_words, printable
 from rot_net.service.config import ServiceConfig
 from rot_net.service.live import Service, clock
-from rot_net.service.own_share import OwnShare, own_share
 from rot_net.service.remote import run_loop, serve
 from rot_net.service.reports import Report
 

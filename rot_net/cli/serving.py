@@ -8,19 +8,19 @@ from typer import Argument, Exit
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option
-from rot_net.launch.config import RunConfig
-from rot_net.launch.flags import FAULTS, PRIVACY, TALKS
 from rot_net.model.errors import InputError
 from rot_net.network.units import duration
+from rot_net.prepare.config import RunConfig
+from rot_net.prepare.flags import FAULTS, PRIVACY, TALKS
 
 if TYPE_CHECKING:
     from rot_net.audit.result import Status
     from rot_net.cli.party import Wishes
+    from rot_net.deploy.service_file import ServiceFile
     from rot_net.model.settings import Settings
     from rot_net.network.faults import Changes
     from rot_net.network.switchboard import Connections
     from rot_net.service.config import ServiceConfig
-    from rot_net.service.service_file import ServiceFile
 
 FILES_PER_LINE = 3  # a connection, its socket, and that socket's monitor
 # Earlier releases deployed every service with this one, so only its table shows whose a draw in it is.
@@ -96,7 +96,7 @@ def _say_unused(why: str, flags: dict[str, object]) -> None:
 
 
 def _as_flagged(connections: "Connections", flags: PartyFlags) -> "Connections":
-    from rot_net.launch.open_files import ensure_open_files
+    from rot_net.network.open_files import ensure_open_files
 
     callers = len(connections.contacts) - len(connections.dials)
     if not callers and not connections.later_contacts:
@@ -108,7 +108,7 @@ def _as_flagged(connections: "Connections", flags: PartyFlags) -> "Connections":
 
 def _with_noise_folder(config: "ServiceConfig", given: Path | None) -> "ServiceConfig":
     """A service's noise moves with it to a new folder."""
-    from rot_net.model.kept_noise import KeptNoise
+    from rot_net.service.kept_noise import KeptNoise
 
     if not config.data.privacy.any():
         _say_unused("this service adds no noise", {"--noise-folder": given})
@@ -153,8 +153,8 @@ def _run_service(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool) 
 def _run_observer(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool, page_port: int | None) -> "Status":
     from rot_net.cli.observing import run_observer
     from rot_net.cli.output import Output
-    from rot_net.launch.open_files import ensure_open_files
     from rot_net.network.faults import read_changes
+    from rot_net.network.open_files import ensure_open_files
 
     assert own.network is not None
     ensure_open_files(len(own.contacts) + len(own.later_contacts), "or deploy with fewer --services")
@@ -191,10 +191,10 @@ def node(
 ) -> None:
     """Run one service, or the observer, from its own file."""
     from rot_net.cli.solving import exit_with
+    from rot_net.deploy.service_file import read_service_file
+    from rot_net.methods.plugin import Plugin
     from rot_net.methods.registry import find_method
-    from rot_net.model.plugin import Plugin
     from rot_net.protocol.byzantine.liars import Liar
-    from rot_net.service.service_file import read_service_file
 
     own = read_service_file(file, find_method(method) if method else None)
     if config := own.config:
@@ -239,9 +239,9 @@ def join(
     from rot_net.cli.solving import exit_with
     from rot_net.files.formats.agreement import Agreement, party_named, read_agreement
     from rot_net.files.text import Reading
-    from rot_net.launch.join import Member, Seat
-    from rot_net.launch.noise_folder import NoiseFolder
-    from rot_net.service.own_share import OwnShare
+    from rot_net.party.join import Member, Seat
+    from rot_net.party.noise_folder import NoiseFolder
+    from rot_net.party.share import OwnShare
 
     files = OwnFiles(agreement, flags.data, _note) if follow and flags.data else None
     agreed = read_agreement(agreement, Reading(note=_note))

@@ -15,10 +15,10 @@ from typer import Argument, Exit
 from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option
 from rot_net.cli.output import About, Output, mention_others
-from rot_net.launch.config import RunConfig
-from rot_net.launch.flags import TALKS
-from rot_net.launch.inputs import Input
 from rot_net.model.errors import InputError
+from rot_net.prepare.config import RunConfig
+from rot_net.prepare.flags import TALKS
+from rot_net.prepare.inputs import Input
 
 if TYPE_CHECKING:
     from rot_net.audit.result import Outcome
@@ -55,7 +55,7 @@ def run(
     port: Annotated[int, option(None, "Of the live page; 0 for any.", "N", min=0, max=65535)] = 0,
 ) -> None:
     """Negotiate the plan between services, over a network with faults."""
-    from rot_net.launch.processes import importing_ahead
+    from rot_net.runtimes.processes import importing_ahead
 
     with importing_ahead() if config.runtime == "processes" else nullcontext():
         _run(given, output, config, watch, port)
@@ -63,10 +63,10 @@ def run(
 
 def _run(given: Input, output: Output, config: RunConfig, watch: bool, port: int) -> None:
     from rot_net.files.formats.results import tracing
-    from rot_net.launch.run import negotiate
-    from rot_net.launch.versions import PreparedRun
+    from rot_net.hooks import Hooks
+    from rot_net.prepare.versions import PreparedRun
     from rot_net.report.terminal import progress
-    from rot_net.service.hooks import Hooks
+    from rot_net.runtimes.run import negotiate
 
     if watch and config.runtime == "virtual":
         raise InputError("--watch needs real time: use --runtime processes or local.")
@@ -109,9 +109,9 @@ def solve(
     method: Annotated[str, option(TALKS, "auto (the quickest), conic, or as for run.", "NAME|FILE.py")] = "auto",
 ) -> None:
     """Find the same plan with no network, as quickly as this machine can."""
-    from rot_net.launch import run as launch
+    from rot_net.hooks import Hooks
     from rot_net.report.terminal import progress
-    from rot_net.service.hooks import Hooks
+    from rot_net.runtimes import run as launch
 
     config = replace(config, method=method, input=given.given())
     about = About()
@@ -137,7 +137,7 @@ def verify(
     import orjson
 
     from rot_net.files.formats.results import read_result
-    from rot_net.launch.verifying import verify_version
+    from rot_net.prepare.verifying import verify_version
     from rot_net.report.terminal import Progress, show_verification
 
     topology = given.read(Progress().note)
@@ -163,8 +163,8 @@ def assess(
     import orjson
 
     from rot_net.files.tables.spreadsheet import read_plan
+    from rot_net.hooks import Hooks
     from rot_net.report.terminal import progress, show_assessment
-    from rot_net.service.hooks import Hooks
     from rot_net.studies.assess import assess as assess_game
 
     with progress() as shown:

@@ -13,10 +13,10 @@ from typer import Argument, Exit
 from rot_net.cli.options import flag, option
 from rot_net.cli.output import mention_others
 from rot_net.cli.solving import interruptible
-from rot_net.launch.config import RunConfig, seconds
-from rot_net.launch.flags import by_node
-from rot_net.launch.inputs import Input
 from rot_net.model.errors import InputError
+from rot_net.prepare.config import RunConfig, seconds
+from rot_net.prepare.flags import by_node
+from rot_net.prepare.inputs import Input
 
 GRID = "Lists, separated by commas"
 

@@ -2,8 +2,8 @@
 
 from typing import Any, Protocol
 
+from rot_net.jit import Floats
 from rot_net.methods.interface import Method, Step
-from rot_net.model.jit import Floats
 from rot_net.model.node_data import Spans, spans
 
 

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from rot_net.jit import Floats, Ints
 from rot_net.model.active import ActiveEdges, Weights
-from rot_net.model.jit import Floats, Ints
 from rot_net.model.node_data import NodeData
 from rot_net.model.uncertainty import UncertaintySet
 

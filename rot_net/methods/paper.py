@@ -7,10 +7,10 @@ only opens the exchange, since π(1) needs the sources' first offers.
 
 import numpy as np
 
+from rot_net.jit import Floats, in_pieces
 from rot_net.methods.interface import Method, Restart
 from rot_net.methods.splitting.steps import Attacker, Source, Target, Trader
 from rot_net.model.features import Feature
-from rot_net.model.jit import Floats, in_pieces
 
 
 class _Consensus:

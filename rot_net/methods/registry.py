@@ -8,9 +8,9 @@ from os import PathLike
 from rot_net.methods.agents import Agent, owns_messages
 from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
 from rot_net.methods.parameters import parameters_of
+from rot_net.methods.plugin import Plugin
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.features import Feature, require_support
-from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 
 BUILT_IN = {

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rot_net.model.jit import Floats, Index, Ints, Item, Mask, Sizes, cores, take
+from rot_net.jit import Floats, Index, Ints, Item, Mask, Sizes, cores, take
 from rot_net.model.node_data import NEVER, NodeData, Spans
 
 Weights = NDArray[np.int8]

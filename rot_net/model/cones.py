@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from rot_net.model.jit import Floats, Ints
+from rot_net.jit import Floats, Ints
 
 Cone = Literal["zero", "nonnegative", "second_order", "exponential"]
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rot_net.jit import Floats, Mask, take
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Floats, Mask, take
 from rot_net.model.max_flow import find_cut
 from rot_net.model.refusals import NoIntegerAmount, NoIntegerTotal, Overloaded, Refusal, UnmetInNetwork, UnmetMinimums
 

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from rot_net.jit import Floats, Ints, Mask
 from rot_net.model import shapes
-from rot_net.model.jit import Floats, Ints, Mask
 from rot_net.model.shortest_paths import gaining_cycle
 
 if TYPE_CHECKING:

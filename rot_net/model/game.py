@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from rot_net.jit import Floats, Ints, Mask, Sizes, take
 from rot_net.model import shapes
 from rot_net.model.errors import InputError
 from rot_net.model.flow_bound import flow_bound
-from rot_net.model.jit import Floats, Ints, Mask, Sizes, take
 from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
 from rot_net.model.stealth import Stealth
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from rot_net.jit import Floats, Mask
 from rot_net.model.errors import InputError
 from rot_net.model.flow_bound import flow_bound
 from rot_net.model.game import Game, Hubs, Side
-from rot_net.model.jit import Floats, Mask
 from rot_net.model.shortest_paths import gaining_cycle
 
 HEADROOM = 1.05  # B is kept from binding, where it would distort the prices.

@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rot_net.jit import Floats, Index, Ints, Mask, Sizes, bind, take
 from rot_net.model import prox_kernels, shapes
 from rot_net.model.active import ActiveEdges
 from rot_net.model.cones import Cone, ConicForm, Constraint, Term
 from rot_net.model.hubs import IDLE_SHARE
-from rot_net.model.jit import Floats, Index, Ints, Mask, Sizes, bind, take
 from rot_net.model.node_curves import NodeCurves
 from rot_net.model.node_data import NEVER, NodeData
 from rot_net.model.prox_kernels import Buffers

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from rot_net.jit import Ints
 from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Ints
 
 ServiceRows = Sequence[Mapping[str, Any]]  # each has a service's name, its role and how many nodes it holds
 

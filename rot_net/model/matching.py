@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rot_net.jit import Floats, Ints
 from rot_net.model.game import Layout
-from rot_net.model.jit import Floats, Ints
 
 
 def _renumbered(nodes: Ints, names: list[str], new_names: list[str]) -> Ints:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rot_net.jit import Floats, Ints, Mask
 from rot_net.model.game import Side
-from rot_net.model.jit import Floats, Ints, Mask
 
 NOISE = 1e-12  # A need is met once less than this share of it is lacking.
 _BITS = 29  # An arc carries less than 2^29 units in one pass.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rot_net.model.jit import Floats, Ints, Mask
+from rot_net.jit import Floats, Ints, Mask
 
 CURVE_COLUMNS = ("unit_value", "curvature", "fairness")
 

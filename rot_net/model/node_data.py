@@ -14,9 +14,9 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from rot_net.jit import Floats, Ints, Mask, Sizes
 from rot_net.model import shapes
 from rot_net.model.game import perturbation_limit
-from rot_net.model.jit import Floats, Ints, Mask, Sizes
 from rot_net.model.node_curves import NodeCurves
 
 Role = Literal["source", "target", "attacker", "hub"]

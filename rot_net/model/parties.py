@@ -1,7 +1,7 @@
 """A whole game as its three parties, for code that holds all of it."""
 
+from rot_net.jit import Floats
 from rot_net.model.game import Game
-from rot_net.model.jit import Floats
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.split import split
 from rot_net.model.uncertainty import UncertaintySet

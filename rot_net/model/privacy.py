@@ -13,11 +13,11 @@ from random import Random, SystemRandom
 
 import numpy as np
 
+from rot_net.jit import Floats
 from rot_net.model.errors import InputError
 from rot_net.model.game import LARGEST_NUMBER, Game, Side
-from rot_net.model.jit import Floats
-from rot_net.model.kept_noise import KeptNoise, is_same_table
 from rot_net.model.node_data import NodeData
+from rot_net.service.kept_noise import KeptNoise, is_same_table
 
 GRID_BITS = 40  # Noisy utilities lie on a grid this many bits finer than the sensitivity.
 

@@ -10,7 +10,7 @@ A trader's inputs are Halpern's average: z = inbox + anchoring·(anchor − inbo
 from math import inf, sqrt
 from typing import NamedTuple
 
-from rot_net.model.jit import Floats, Index, Mask, Sizes, helper
+from rot_net.jit import Floats, Index, Mask, Sizes, helper
 from rot_net.model.shapes import LINEAR, Shapes, edge_amount, height
 
 # x·STEEP clipped to [0, 1] is 1 for x > 0, else 0. A comparison would compile to a branch, mispredicted often.

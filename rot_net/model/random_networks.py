@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from rot_net.jit import Floats
 from rot_net.model import shapes
 from rot_net.model.game import Game, Hubs, Side
-from rot_net.model.jit import Floats
 from rot_net.model.node_curves import NodeCurves
 
 

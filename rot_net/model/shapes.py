@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rot_net.model.jit import Floats, helper
+from rot_net.jit import Floats, helper
 
 Shapes = NDArray[np.int8]
 NAMES = ("linear", "log", "threshold")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.model.jit import Floats, Ints
+from rot_net.jit import Floats, Ints
 
 MOST_ARCS_IN_PYTHON = 20_000
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rot_net.jit import Floats, Mask
 from rot_net.model.errors import InputError
 from rot_net.model.feasibility import ROUNDING, Shortage
 from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game
-from rot_net.model.jit import Floats, Mask
 
 MOST_EDGES_TO_CHOOSE = 200_000  # Past this, a linear program takes too long to choose who goes short.
 CHOSEN_BEFOREHAND = (

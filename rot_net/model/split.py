@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from rot_net.jit import Ints, take
 from rot_net.model.errors import InputError
 from rot_net.model.game import NODE_COLUMNS, Game, Side
-from rot_net.model.jit import Ints, take
 from rot_net.model.node_data import ROLES, Halves, NodeData, Role
 
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from rot_net.model.jit import Floats
+from rot_net.jit import Floats
 from rot_net.model.node_data import Halves, NodeData
 
 

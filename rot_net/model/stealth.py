@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rot_net.model.jit import Floats
+from rot_net.jit import Floats
 
 FALSE_ALARM = 0.05
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rot_net.jit import Floats, Index, Ints, bind, in_pieces, take
 from rot_net.model.active import ActiveEdges
 from rot_net.model.cones import ConicForm, Constraint, Term
-from rot_net.model.jit import Floats, Index, Ints, bind, in_pieces, take
 from rot_net.model.node_data import NodeData
 
 

@@ -11,15 +11,15 @@ from rot_net.audit.tally import Share
 from rot_net.files.formats.topology import Topology, examples, read_topology
 from rot_net.files.staging import staged
 from rot_net.files.text import Reading, write_file
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import negotiate, solve
+from rot_net.hooks import Hooks
+from rot_net.jit import Floats
 from rot_net.model.game import Game
-from rot_net.model.jit import Floats
+from rot_net.prepare.config import RunConfig
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.report.chart import DASHES, Bars, Chart, Line, as_png
 from rot_net.report.terminal import Progress, console, table
 from rot_net.report.words import figure
-from rot_net.service.hooks import Hooks
+from rot_net.runtimes.run import negotiate, solve
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE = "#0072b2"

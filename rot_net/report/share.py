@@ -7,8 +7,8 @@ import orjson
 
 from rot_net.files.staging import staged
 from rot_net.files.text import PRIVATE, as_text, write_file
+from rot_net.party.share import OwnShare
 from rot_net.report.xlsx import write_sheets
-from rot_net.service.own_share import OwnShare
 
 FORMAT = 1
 FILES = ("share.csv", "share.xlsx", "share.json")

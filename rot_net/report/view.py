@@ -9,8 +9,8 @@ import numpy as np
 
 from rot_net.audit.records import AuditRow, ServiceRow
 from rot_net.audit.result import Outcome, Row
+from rot_net.jit import Floats
 from rot_net.model.game import Layout
-from rot_net.model.jit import Floats
 from rot_net.report.words import effort, harm_of_attack, price_rows, provenance, sentences
 
 MOST_ROWS = 500

@@ -7,8 +7,8 @@ import numpy as np
 
 from rot_net.audit.records import DataEvidence, DetectionRow, Privacy
 from rot_net.audit.result import Outcome, Row, Status
+from rot_net.jit import Floats
 from rot_net.model.errors import listing
-from rot_net.model.jit import Floats
 
 MOST_NAMED = 5
 

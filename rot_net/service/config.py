@@ -7,9 +7,9 @@ import numpy as np
 
 from rot_net.audit.result import Row
 from rot_net.methods.interface import Method
+from rot_net.methods.plugin import Plugin
 from rot_net.model.game import Layout
 from rot_net.model.node_data import NodeData
-from rot_net.model.plugin import Plugin
 from rot_net.model.settings import Settings
 from rot_net.network.timeline import Schedule
 from rot_net.protocol.byzantine.liars import Liar

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from rot_net.jit import Ints
 from rot_net.model import shapes
 from rot_net.model.errors import unknown
 from rot_net.model.game import LARGEST_NUMBER
-from rot_net.model.jit import Ints
 from rot_net.model.node_curves import CURVE_COLUMNS
 from rot_net.model.node_data import ROLES, Halves, NodeData, spans
 from rot_net.model.privacy import check_privacy

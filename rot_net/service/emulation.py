@@ -12,7 +12,7 @@ from random import Random
 from typing import Any
 
 from rot_net.audit.result import Row
-from rot_net.model.plugin import Plugin
+from rot_net.methods.plugin import Plugin
 from rot_net.network.compute import Compute
 from rot_net.network.faults import Changes, Channel, Faults, at_time
 from rot_net.network.timeline import Schedule

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rot_net.audit.bracket import Answer
-from rot_net.model.jit import Floats
+from rot_net.jit import Floats
 from rot_net.model.node_data import NodeData
 from rot_net.model.parties import Parties
 

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from rot_net.audit.bracket import Answer
+from rot_net.jit import Floats, Ints
 from rot_net.model import shapes
 from rot_net.model.cones import ConicForm, Constraint, Term
 from rot_net.model.features import Feature
 from rot_net.model.game import Game
-from rot_net.model.jit import Floats, Ints
 from rot_net.model.local_problem import ConicRows
 from rot_net.model.parties import Parties
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from rot_net.jit import Ints, Mask
 from rot_net.model.game import Game
-from rot_net.model.jit import Ints, Mask
 from rot_net.model.node_data import COMPILE_FROM, NodeData
 from rot_net.solvers.flow import total_depth
 from rot_net.solvers.rounding import is_naturally_whole

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.audit.bracket import Answer
+from rot_net.jit import Floats, Ints, numba_failure, take
 from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Floats, Ints, numba_failure, take
 from rot_net.solvers.flow import through_hubs
 
 SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES, Feature.EDGE_MINIMUMS, Feature.HUBS})

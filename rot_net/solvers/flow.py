@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rot_net.jit import Floats, Mask
 from rot_net.model.game import Game
 from rot_net.model.hubs import with_free_amounts
-from rot_net.model.jit import Floats, Mask
 
 LARGEST_TOTAL = 2.0**50  # of amounts, so that a float and an int64 both hold any sum of them
 LARGEST_PATH_COST = 2.0**56  # after scaling, which leaves room for LEMON's own artificial costs

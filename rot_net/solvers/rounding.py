@@ -10,10 +10,10 @@ import numpy as np
 
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.verify import breaches
+from rot_net.jit import Floats, Mask
 from rot_net.model.feasibility import rounded_inwards
 from rot_net.model.features import Feature
 from rot_net.model.game import Game, Side
-from rot_net.model.jit import Floats, Mask
 from rot_net.model.parties import Parties
 from rot_net.solvers import exact
 

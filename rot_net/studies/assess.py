@@ -9,12 +9,12 @@ from rot_net.audit.records import DetectionRow
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.audit.verify import breaches
 from rot_net.files.tables.amend import with_fairness
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import solve
+from rot_net.hooks import Hooks
+from rot_net.jit import Floats
 from rot_net.model.game import Game
 from rot_net.model.hubs import halved
-from rot_net.model.jit import Floats
-from rot_net.service.hooks import Hooks
+from rot_net.prepare.config import RunConfig
+from rot_net.runtimes.run import solve
 
 CHANCES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)  # of being caught, on the frontier
 BUDGETS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)  # as shares of those given, where no report noise is

@@ -9,8 +9,8 @@ from random import Random
 
 import numpy as np
 
+from rot_net.jit import Floats
 from rot_net.model.game import Game
-from rot_net.model.jit import Floats
 from rot_net.model.node_data import NodeData, spans
 from rot_net.protocol.byzantine.liars import Liar, Message
 

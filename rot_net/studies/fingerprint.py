@@ -13,7 +13,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from rot_net.model.plugin import Plugin
+from rot_net.methods.plugin import Plugin
 
 _SET_BY_PYTHON = ("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl")
 

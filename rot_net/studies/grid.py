@@ -10,20 +10,20 @@ import orjson
 
 from rot_net.audit.result import Outcome, Row
 from rot_net.files.formats.topology import Topology
-from rot_net.launch.admission import checked
-from rot_net.launch.config import FAULT_OPTIONS, FLAGS, PYTHON_OPTIONS, RunConfig, seconds
-from rot_net.launch.options import plain
-from rot_net.launch.run import configured
 from rot_net.methods.agents import owns_messages
 from rot_net.methods.interface import Method
 from rot_net.methods.parameters import declared_by, parameters_of
+from rot_net.methods.plugin import Plugin
 from rot_net.methods.registry import can_pace_freely, find_method
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game
-from rot_net.model.plugin import Plugin
 from rot_net.model.privacy import check_privacy
 from rot_net.network.faults import read_changes
 from rot_net.network.scenario import Rule, Scenario, read_lie
+from rot_net.prepare.compile import checked
+from rot_net.prepare.config import FAULT_OPTIONS, FLAGS, PYTHON_OPTIONS, RunConfig, seconds
+from rot_net.prepare.recorded_options import plain
+from rot_net.runtimes.run import configured
 from rot_net.studies.columns import CONDITIONS, RESERVED
 
 MOST_RUNS = 1_000_000

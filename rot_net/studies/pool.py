@@ -13,8 +13,8 @@ from queue import Empty, SimpleQueue
 from threading import Event, Thread
 from typing import TypeVar
 
+from rot_net.jit import cores
 from rot_net.model.errors import InputError
-from rot_net.model.jit import cores
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from rot_net.jit import Floats, Mask
 from rot_net.model.errors import InputError
 from rot_net.model.game import NODE_COLUMNS, Game, Side
-from rot_net.model.jit import Floats, Mask
 from rot_net.model.node_curves import NodeCurves
 from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from rot_net.audit.result import Status
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import solve
+from rot_net.hooks import Hooks
 from rot_net.model.game import Game
 from rot_net.model.generate import mixed_game, random_game
 from rot_net.model.hubs import halved
 from rot_net.model.random_networks import network_game, with_generous_limits
 from rot_net.model.split import fewest_services, node_count, split
 from rot_net.network.faults import DISTRIBUTIONS, TRACED
+from rot_net.prepare.config import RunConfig
 from rot_net.protocol.byzantine.liars import LIES
-from rot_net.service.hooks import Hooks
+from rot_net.runtimes.run import solve
 from rot_net.studies.random_updates import update_events, variation
 
 

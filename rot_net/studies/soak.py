@@ -7,16 +7,16 @@ import numpy as np
 from rot_net.audit.result import Outcome, Status
 from rot_net.audit.verify import answer_of, breaches, verify
 from rot_net.files.formats.topology import Topology
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import negotiate, solve
-from rot_net.launch.versions import PreparedRun
-from rot_net.launch.virtual import Simulation
+from rot_net.hooks import Hooks
+from rot_net.methods.plugin import Plugin
 from rot_net.model.game import Game
-from rot_net.model.plugin import Plugin
 from rot_net.model.reduction import reduce_problem
 from rot_net.network.scenario import read_scenario
+from rot_net.prepare.config import RunConfig
+from rot_net.prepare.versions import PreparedRun
+from rot_net.runtimes.run import negotiate, solve
+from rot_net.runtimes.virtual import Simulation
 from rot_net.service.core import ServiceCore
-from rot_net.service.hooks import Hooks
 from rot_net.solvers import exact
 from rot_net.studies.schedules import Mix, Schedule, random_schedule
 from rot_net.studies.shrink import as_topology, shrunk

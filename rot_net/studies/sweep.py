@@ -9,15 +9,15 @@ from statistics import fmean
 from threading import Event
 
 from rot_net.audit.result import Row
-from rot_net.launch.finish import finish
-from rot_net.launch.prepare import prepare
-from rot_net.launch.run import keeping_noise
-from rot_net.launch.versions import Admitted
-from rot_net.launch.virtual import Simulation
-from rot_net.model.plugin import Plugin
+from rot_net.hooks import Hooks
+from rot_net.methods.plugin import Plugin
 from rot_net.model.reduction import Reduction
 from rot_net.network.faults import values_of
-from rot_net.service.hooks import Hooks
+from rot_net.prepare.finish import finish
+from rot_net.prepare.services import prepare
+from rot_net.prepare.versions import Admitted
+from rot_net.runtimes.run import keeping_noise
+from rot_net.runtimes.virtual import Simulation
 from rot_net.studies.curious import CuriousNeighbour
 from rot_net.studies.grid import Point
 from rot_net.studies.journal import Journal, keys_of

@@ -8,9 +8,9 @@ import pytest
 import rot_net
 from rot_net.audit.tally import Action, Verdict
 from rot_net.audit.verify import breaches, verify
-from rot_net.launch import finish
+from rot_net.observer.ending import _inconsistency
+from rot_net.prepare import finish
 from rot_net.protocol.negotiation.audit_log import Entry
-from rot_net.service.ending import _inconsistency
 from rot_net.solvers import exact
 from tests.helpers import game_of
 
@@ -58,7 +58,7 @@ def test_central_solvers_answer_is_not_solved_unless_it_passes_the_audit(monkeyp
 
 
 def test_central_solvers_answer_is_not_solved_if_it_breaks_a_bound(monkeypatch):
-    monkeypatch.setattr("rot_net.launch.solve.breaches", lambda *arguments: ["a bound is broken"])
+    monkeypatch.setattr("rot_net.solvers.solve.breaches", lambda *arguments: ["a bound is broken"])
     assert rot_net.solve("cannery", method="conic").status == "not_converged"
 
 

@@ -85,8 +85,8 @@ def test_launcher_does_not_say_solved_if_verification_fails(monkeypatch, run, st
     def doubled(game, *arguments):
         return split(replace(game, sources=replace(game.sources, utility=2 * game.sources.utility)), *arguments)
 
-    monkeypatch.setattr("rot_net.launch.solve.split", doubled)
-    monkeypatch.setattr("rot_net.launch.dealing.split", doubled)
+    monkeypatch.setattr("rot_net.solvers.solve.split", doubled)
+    monkeypatch.setattr("rot_net.prepare.dealing.split", doubled)
     monkeypatch.setattr("rot_net.protocol.byzantine.examiner.split", doubled)
     result = run("paper")
     assert result.status == status

@@ -13,8 +13,8 @@ from odf.text import P
 from openpyxl import Workbook
 
 import rot_net
-from rot_net.launch.flags import TABLES, flags_of
-from rot_net.launch.inputs import Input
+from rot_net.prepare.flags import TABLES, flags_of
+from rot_net.prepare.inputs import Input
 from tests.files.test_inputs import COSTS, ROWS, TABLEAU, solved
 from tests.files.test_solver_models import save_model, small
 from tests.helpers import INPUTS

@@ -7,7 +7,7 @@ import typer
 
 import rot_net
 from rot_net.cli.main import app
-from rot_net.launch.config import PYTHON_OPTIONS
+from rot_net.prepare.config import PYTHON_OPTIONS
 from tests.helpers import cli_json, simulate
 
 PRESENTATION = {"json", "out", "watch", "port"}

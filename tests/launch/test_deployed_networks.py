@@ -6,10 +6,10 @@ from dataclasses import replace
 import pytest
 
 import rot_net
-from rot_net.launch.deployed_run import deployed_run
-from rot_net.launch.virtual import Simulation
-from rot_net.service.hooks import Hooks
-from rot_net.service.service_file import read_service_file
+from rot_net.deploy.observed_run import deployed_run
+from rot_net.deploy.service_file import read_service_file
+from rot_net.hooks import Hooks
+from rot_net.runtimes.virtual import Simulation
 from tests.deployments import logs_of, started
 from tests.helpers import ROOT, cli, near
 

@@ -11,7 +11,7 @@ import pytest
 
 import rot_net
 from rot_net.files.formats.results import read_trace
-from rot_net.launch.processes import CAN_FORK
+from rot_net.runtimes.processes import CAN_FORK
 from tests.helpers import COMMAND, PAPER, cli, near, wait_until
 
 pytestmark = pytest.mark.slow
@@ -22,9 +22,9 @@ def services_of(parent):
     for child in parent.children():
         try:
             command = child.cmdline()
-            if "rot_net.launch.child" in command:
+            if "rot_net.runtimes.child" in command:
                 found[command[-1]] = child
-            elif "rot_net.launch.fork_server" in command:
+            elif "rot_net.runtimes.fork_server" in command:
                 found |= {service.name(): service for service in child.children()}
         except psutil.Error:
             continue
@@ -79,8 +79,8 @@ async def test_crash_event_kills_the_process_and_its_successor_rejoins():
 
 
 async def test_processes_start_from_scratch_where_there_is_no_fork(monkeypatch):
-    monkeypatch.setattr("rot_net.launch.processes.CAN_FORK", False)
-    monkeypatch.delattr("rot_net.launch.processes._ForkServer")
+    monkeypatch.setattr("rot_net.runtimes.processes.CAN_FORK", False)
+    monkeypatch.delattr("rot_net.runtimes.processes._ForkServer")
     assert (await rot_net.negotiate_async("cannery")).status == "solved"
 
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import pytest
 
 import rot_net
-from rot_net.launch.config import RunConfig
-from rot_net.launch.versions import PreparedRun, Version
-from rot_net.launch.virtual import Simulation
-from rot_net.service.hooks import Hooks
-from rot_net.service.service_file import read_service_file
+from rot_net.deploy.service_file import read_service_file
+from rot_net.hooks import Hooks
+from rot_net.prepare.config import RunConfig
+from rot_net.prepare.versions import PreparedRun, Version
+from rot_net.runtimes.virtual import Simulation
 from tests.helpers import cli, near, simulate
 
 

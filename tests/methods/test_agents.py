@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import rot_net
-from rot_net.launch.flags import by_node
+from rot_net.prepare.flags import by_node
 from rot_net.protocol.peers import agent_host
 from tests.helpers import PAPER, ROOT, cli_json, simulate
 

@@ -9,12 +9,12 @@ import rot_net
 from rot_net.audit import referee
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.verify import verify
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import solve
+from rot_net.hooks import Hooks
 from rot_net.model import active, node_data
 from rot_net.model.generate import generate, mixed_game, random_game
 from rot_net.model.parties import Parties
-from rot_net.service.hooks import Hooks
+from rot_net.prepare.config import RunConfig
+from rot_net.runtimes.run import solve
 from rot_net.solvers import exact
 from rot_net.solvers.central import allowed
 from tests.helpers import cli, game_of, near, problem_of, within_maximums
@@ -169,7 +169,7 @@ def test_two_gaussians_take_a_fifth_of_the_rounds_that_one_step_for_all_edges_to
 
 
 def test_auto_falls_back_when_its_first_method_stalls(monkeypatch):
-    monkeypatch.setattr("rot_net.launch.solve.PATIENT_ROUNDS", 10)
+    monkeypatch.setattr("rot_net.solvers.solve.PATIENT_ROUNDS", 10)
     monkeypatch.setattr("rot_net.methods.splitting.steps.Source.step", lambda self, inbox: 0 * inbox)
     assert solved(game_of("paper"), "auto").options["method"] == "conic"
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from rot_net.model import jit
+from rot_net import jit
 
 numba = pytest.importorskip("numba")
 

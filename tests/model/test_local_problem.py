@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from rot_net.jit import in_pieces
 from rot_net.model.active import ActiveEdges
 from rot_net.model.generate import random_game
-from rot_net.model.jit import in_pieces
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
 from rot_net.model.parties import Parties

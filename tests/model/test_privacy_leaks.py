@@ -9,10 +9,10 @@ import pytest
 
 import rot_net
 from rot_net.model import privacy
-from rot_net.model.kept_noise import KeptNoise
 from rot_net.model.split import split
+from rot_net.party.share import OwnShare
 from rot_net.report.share import FILES, write_share, write_standing_share
-from rot_net.service.own_share import OwnShare
+from rot_net.service.kept_noise import KeptNoise
 from tests.helpers import ROOT, cli, game_of, simulate
 
 PRIVATE = ["--privacy", 1, "--sensitivity", 1]

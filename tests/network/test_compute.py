@@ -3,7 +3,7 @@
 import pytest
 
 import rot_net
-from rot_net.service.service_file import read_service_file
+from rot_net.deploy.service_file import read_service_file
 from tests.helpers import cli, simulate
 
 

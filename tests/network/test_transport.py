@@ -12,19 +12,19 @@ import zmq
 
 import rot_net
 from rot_net.files.formats.topology import Topology
-from rot_net.launch.config import RunConfig
-from rot_net.launch.hosts import LocalHosts
-from rot_net.launch.prepare import prepare
-from rot_net.launch.session import launched
+from rot_net.hooks import Hooks
 from rot_net.model.generate import generate
 from rot_net.network import backlog
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.line import Dialling, Line
 from rot_net.network.listener import Listener
 from rot_net.network.sockets import Sockets
+from rot_net.prepare.config import RunConfig
+from rot_net.prepare.services import prepare
 from rot_net.protocol.links.wire import Packet, Piece, encode, number, tag
 from rot_net.protocol.negotiation.messages import Kind
-from rot_net.service.hooks import Hooks
+from rot_net.runtimes.hosts import LocalHosts
+from rot_net.runtimes.session import launched
 
 
 async def until(condition):

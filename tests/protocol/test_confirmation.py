@@ -2,7 +2,7 @@
 
 import pytest
 
-from rot_net.launch import prepare
+from rot_net.prepare import services as prepare
 from rot_net.studies import soak
 from rot_net.studies.schedules import Mix
 from tests.deployments import logs_of, started

@@ -6,12 +6,12 @@ import pytest
 import rot_net
 from rot_net.audit.tally import Action
 from rot_net.files.formats.topology import Topology
-from rot_net.launch import run
-from rot_net.launch.config import RunConfig
-from rot_net.model.plugin import Plugin
+from rot_net.hooks import Hooks
+from rot_net.methods.plugin import Plugin
 from rot_net.network.scenario import read_scenario
+from rot_net.prepare.config import RunConfig
 from rot_net.protocol.byzantine.liars import LIES
-from rot_net.service.hooks import Hooks
+from rot_net.runtimes import run
 from tests.helpers import PAPER, ROOT, cli_json, game_of, near, problem_of, simulate, within_maximums
 
 GAME = game_of("paper")

@@ -11,14 +11,14 @@ import pytest
 
 import rot_net
 from rot_net.files.formats.topology import Topology
-from rot_net.launch.config import RunConfig
-from rot_net.launch.prepare import prepare
 from rot_net.network.scenario import read_scenario
+from rot_net.party.share import own_share
+from rot_net.prepare.config import RunConfig
+from rot_net.prepare.services import prepare
 from rot_net.protocol.negotiation.negotiator import Negotiator
 from rot_net.protocol.peers import defender
 from rot_net.service.config import partner_names
 from rot_net.service.core import ServiceCore
-from rot_net.service.own_share import own_share
 from tests.helpers import game_of, near, problem_of
 
 GAME = game_of("paper").for_any_utilities()

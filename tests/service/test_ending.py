@@ -7,13 +7,13 @@ import pytest
 from rot_net.audit.result import Status
 from rot_net.audit.tally import Action
 from rot_net.files.formats.topology import Topology
-from rot_net.launch.config import RunConfig
-from rot_net.launch.prepare import prepare
-from rot_net.launch.virtual import Simulation
+from rot_net.hooks import Hooks
 from rot_net.model.privacy import with_privacy
+from rot_net.observer.ending import conclude
+from rot_net.prepare.config import RunConfig
+from rot_net.prepare.services import prepare
+from rot_net.runtimes.virtual import Simulation
 from rot_net.service.core import ServiceCore
-from rot_net.service.ending import conclude
-from rot_net.service.hooks import Hooks
 from tests.helpers import game_of
 
 GAME = game_of("paper")

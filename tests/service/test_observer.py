@@ -5,12 +5,12 @@ from dataclasses import replace
 import pytest
 
 from rot_net.audit.tally import Action, Verdict
+from rot_net.hooks import Hooks
 from rot_net.model.settings import Settings
+from rot_net.observer.observer import RESEND_AFTER, Observer
+from rot_net.observer.progress import SUSPICIOUS_ROUNDS, Progress
 from rot_net.protocol.peers.states import State
 from rot_net.service.config import ObserverConfig
-from rot_net.service.hooks import Hooks
-from rot_net.service.observer import RESEND_AFTER, Observer
-from rot_net.service.progress import SUSPICIOUS_ROUNDS, Progress
 from rot_net.service.reports import LinkCounts, Report, pack, read_report
 from tests.helpers import game_of, simulate
 

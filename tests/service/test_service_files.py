@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import rot_net
+from rot_net.deploy.service_file import read_service_file
 from rot_net.files.tables.own_data import with_own_data
 from rot_net.model.split import split
-from rot_net.service.service_file import read_service_file
 from tests.deployments import logs_of, read_until, started
 from tests.helpers import CASES, ROOT, cli, game_of, near, problem_of
 

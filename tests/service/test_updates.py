@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 
 import rot_net
-from rot_net.launch.config import RunConfig
-from rot_net.launch.prepare import prepare
 from rot_net.model.hubs import halved
 from rot_net.model.random_networks import network_game
 from rot_net.model.split import fewest_services, node_count, split
@@ -17,6 +15,8 @@ from rot_net.network.hello import Readiness
 from rot_net.network.keys import Contact, new_secret
 from rot_net.network.sockets import Sockets
 from rot_net.network.switchboard import Connections
+from rot_net.prepare.config import RunConfig
+from rot_net.prepare.services import prepare
 from rot_net.protocol.links.wire import BadPacket
 from rot_net.service.changeover import readiness
 from rot_net.service.config import partner_names

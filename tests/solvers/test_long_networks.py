@@ -7,11 +7,11 @@ import pytest
 
 from benchmarks.long_networks import attacked, chain, curved, days, grid, lattice, shelf_life
 from rot_net.audit.bracket import Bracket
-from rot_net.launch.config import RunConfig
-from rot_net.launch.run import solve
+from rot_net.hooks import Hooks
 from rot_net.model.generate import generate
 from rot_net.model.hubs import halved
-from rot_net.service.hooks import Hooks
+from rot_net.prepare.config import RunConfig
+from rot_net.runtimes.run import solve
 from rot_net.solvers import conic, cost_model, exact, flow
 from rot_net.solvers.cost_model import CostModel
 from tests.helpers import CASES, game_of, near

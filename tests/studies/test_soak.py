@@ -5,9 +5,9 @@ from dataclasses import replace
 import pytest
 
 import rot_net
-from rot_net.launch import virtual
-from rot_net.launch.config import RunConfig
-from rot_net.service import ending
+from rot_net.observer import ending
+from rot_net.prepare.config import RunConfig
+from rot_net.runtimes import virtual
 from rot_net.studies import soak
 from rot_net.studies.schedules import Mix, Schedule, random_schedule
 from rot_net.studies.shrink import as_topology

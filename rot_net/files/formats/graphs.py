@@ -8,9 +8,9 @@ from typing import Any
 from rot_net.files.tables.amend import plain_number
 from rot_net.files.tables.cells import name_of
 from rot_net.files.tables.flows import Arc, FlowNetwork, FlowNode, detour_name, table_of_arcs
+from rot_net.jit import Floats
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game, Layout
-from rot_net.model.jit import Floats
 
 _PLACE = "graph"
 

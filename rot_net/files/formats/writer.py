@@ -11,10 +11,10 @@ import tomli_w
 from rot_net.files.formats.topology import FORMAT, Topology
 from rot_net.files.tables.table import Coded
 from rot_net.files.text import as_text, replacing, write_file
+from rot_net.jit import Floats
 from rot_net.model import shapes
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game, Hubs, Side
-from rot_net.model.jit import Floats
 from rot_net.network.scenario import UPDATE, is_update
 
 MOST_ROWS_INLINE = 2000

@@ -7,9 +7,9 @@ import numpy as np
 
 from rot_net.files.tables.build import GuessedGame, look_up, read_threat
 from rot_net.files.tables.table import Table, table_of_rows
+from rot_net.jit import Ints
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game
-from rot_net.model.jit import Ints
 from rot_net.model.stealth import Stealth
 
 

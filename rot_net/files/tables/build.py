@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from rot_net.files.tables.cells import folded
 from rot_net.files.tables.table import PRICES, SHARES, TARGET_KEYS, Coded, Table
+from rot_net.jit import Floats, Ints, Mask
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import LARGEST_NUMBER, MOST_EDGES, Game, Hubs, Side
-from rot_net.model.jit import Floats, Ints, Mask
 from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
 from rot_net.model.privacy import check_privacy
 from rot_net.model.stealth import FALSE_ALARM, Stealth

@@ -9,8 +9,8 @@ from rot_net.files.tables.headers import header_word
 from rot_net.files.tables.lists import column_flag, refuse_limit
 from rot_net.files.tables.table import PRICES, Table
 from rot_net.files.text import Reading
+from rot_net.jit import Ints, Mask
 from rot_net.model.errors import listing
-from rot_net.model.jit import Ints, Mask
 
 _AMOUNTS = {"source": "supply", "target": "demand"}
 _OF_ANY_KIND = {"min", "max", "minimum", "maximum"}  # headers that do not say what they bound

@@ -11,9 +11,9 @@ import numpy as np
 from rot_net.files.tables.build import build_game, is_route
 from rot_net.files.tables.cells import folded
 from rot_net.files.tables.table import PRICES, TEXT_KEYS, Coded, Table
+from rot_net.jit import Ints, Mask
 from rot_net.model.errors import listing
 from rot_net.model.game import Game
-from rot_net.model.jit import Ints, Mask
 
 
 class FlowNode(NamedTuple):

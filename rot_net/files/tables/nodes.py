@@ -22,9 +22,9 @@ from rot_net.files.tables.lists import Inferring, column_flag, find_list, missin
 from rot_net.files.tables.sheets import Sheet
 from rot_net.files.tables.table import SOURCE_KEYS, TARGET_KEYS, TEXT_KEYS, Coded, Table
 from rot_net.files.text import Reading
+from rot_net.jit import Floats, Mask
 from rot_net.model.errors import InputError, listing, pasteable, unknown
 from rot_net.model.game import Game
-from rot_net.model.jit import Floats, Mask
 
 # The headers of a table of nodes, and what a column of numbers with no header is.
 _WORDS = {

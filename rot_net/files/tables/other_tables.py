@@ -8,8 +8,8 @@ import numpy as np
 from rot_net.files.tables.cells import folded, is_blank, is_no_route, is_number, name_of, spelled
 from rot_net.files.tables.grid import Axis, Grid, Matrix, is_units
 from rot_net.files.text import Reading
+from rot_net.jit import Floats
 from rot_net.model.errors import InputError, listing
-from rot_net.model.jit import Floats
 
 
 def _labels(cells: Any) -> list[str]:

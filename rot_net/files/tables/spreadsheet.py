@@ -48,9 +48,9 @@ from rot_net.files.tables.table import Table
 from rot_net.files.tables.tableau import read_tableau
 from rot_net.files.tables.wrapped import unwrapped
 from rot_net.files.text import Reading
+from rot_net.jit import Floats
 from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import Game, Layout
-from rot_net.model.jit import Floats
 
 _ENDS = ("source", "target")
 _LIST = "an edge list"

@@ -11,9 +11,9 @@ import numpy as np
 from rot_net.files.tables.cells import Covered, decimal_mark, is_blank, is_no_route, is_unlimited, name_of, spelled
 from rot_net.files.tables.out_of_scope import refuse_out_of_scope
 from rot_net.files.text import from_text
+from rot_net.jit import Floats, Ints, Mask
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import LARGEST_NUMBER
-from rot_net.model.jit import Floats, Ints, Mask
 from rot_net.model.node_curves import CURVE_COLUMNS
 
 PRICES = ("cost", "target_utility", "source_utility")

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rot_net.audit.threshold_attack import ThresholdAttack
+from rot_net.jit import Floats, Ints, Sizes, in_pieces, take
 from rot_net.methods.interface import AttackerStep, Method, Restart, SourceStep, Step, TargetStep
 from rot_net.model.active import ActiveEdges, Weights, common
 from rot_net.model.features import Feature
-from rot_net.model.jit import Floats, Ints, Sizes, in_pieces, take
 from rot_net.model.local_problem import UNCOUPLED, Coupling, LocalProblem
 from rot_net.model.node_data import NodeData
 from rot_net.model.prox_kernels import Buffers

@@ -7,7 +7,7 @@ from random import Random
 import numpy as np
 
 from rot_net.audit.tally import Action, Tally, Verdict
-from rot_net.model.jit import Floats
+from rot_net.jit import Floats
 from rot_net.model.node_data import NodeData
 
 _FIELDS = {"tally": Tally._fields, "verdict": Verdict._fields, "accept": (*Verdict._fields, "last")}

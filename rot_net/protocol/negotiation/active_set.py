@@ -3,8 +3,8 @@
 import numpy as np
 
 from rot_net.audit import terms as audit
+from rot_net.jit import Ints, Mask
 from rot_net.model.active import ActiveEdges, Weights, common
-from rot_net.model.jit import Ints, Mask
 from rot_net.model.node_data import NEVER, NodeData
 
 MOST_EXITS = 3  # An edge that keeps coming back stays, so that the active set settles.

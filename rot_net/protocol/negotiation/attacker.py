@@ -12,10 +12,10 @@ from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.referee import LARGEST_ETA, SMALLEST_ETA, SMALLEST_SIZE
 from rot_net.audit.tally import Verdict
 from rot_net.audit.threshold_attack import attack_on
+from rot_net.jit import Floats, Mask
 from rot_net.methods.interface import Restart, take_logged
 from rot_net.model import shapes
 from rot_net.model.active import ActiveEdges
-from rot_net.model.jit import Floats, Mask
 from rot_net.model.node_data import NEVER, NodeData
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.guard import call, checked, lend

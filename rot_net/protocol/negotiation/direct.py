@@ -9,12 +9,12 @@ import numpy as np
 
 from rot_net.audit.iterates import Recorder
 from rot_net.audit.tally import Verdict
+from rot_net.jit import announcing, numba_failure
 from rot_net.methods.interface import Method
 from rot_net.methods.registry import DEFAULT, find_method
 from rot_net.model import shapes
 from rot_net.model.game import Game
 from rot_net.model.generate import generate
-from rot_net.model.jit import announcing, numba_failure
 from rot_net.model.node_data import COMPILE_FROM, NodeData
 from rot_net.model.settings import Settings
 from rot_net.model.split import split

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rot_net.model.jit import Floats
-from rot_net.model.plugin import users_traceback
+from rot_net.jit import Floats
+from rot_net.methods.plugin import users_traceback
 from rot_net.protocol.negotiation.messages import LARGEST, tame
 
 Returned = TypeVar("Returned")

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rot_net.audit.tally import Share
+from rot_net.jit import Floats, Ints
 from rot_net.methods.interface import KeptEdges, Step
-from rot_net.model.jit import Floats, Ints
 from rot_net.model.node_data import NodeData, Role
 from rot_net.model.start import Start
 from rot_net.protocol.negotiation.guard import call

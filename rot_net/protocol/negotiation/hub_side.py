@@ -12,7 +12,7 @@ import numpy as np
 
 from rot_net.audit.exchange import Statement
 from rot_net.audit.tally import Census, Verdict, total
-from rot_net.model.jit import Floats
+from rot_net.jit import Floats
 from rot_net.model.node_data import Halves, NodeData
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.side import Side

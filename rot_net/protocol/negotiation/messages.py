@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rot_net.audit.tally import SUMS, Census, Tally, Verdict, merged_length
-from rot_net.model.jit import Floats
+from rot_net.jit import Floats
 from rot_net.protocol.links.wire import Payload
 
 LARGEST = 1e80  # of a proposal, an amount or a price, so that products of three are finite

@@ -14,8 +14,8 @@ from dataclasses import replace
 from rot_net.audit.exchange import Statement
 from rot_net.audit.referee import MOST_ROUNDS, Referee, fault_in
 from rot_net.audit.tally import Action, Census, Tally, Verdict, merge, total
+from rot_net.jit import Floats
 from rot_net.methods.agents import owns_messages
-from rot_net.model.jit import Floats
 from rot_net.model.node_data import NodeData
 from rot_net.model.start import Start, with_own_start
 from rot_net.protocol.links.wire import Payload, number

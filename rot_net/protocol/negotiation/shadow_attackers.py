@@ -13,7 +13,7 @@ import numpy as np
 from rot_net.audit import terms as audit
 from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.tally import Census, Verdict
-from rot_net.model.jit import Floats, Mask, take
+from rot_net.jit import Floats, Mask, take
 from rot_net.model.node_data import NodeData, Spans, spans
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.attacker import AttackerPlay, restart_message, terms_of

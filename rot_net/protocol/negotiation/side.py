@@ -8,9 +8,9 @@ from rot_net.audit import terms as audit
 from rot_net.audit.exchange import Statement
 from rot_net.audit.iterates import Sample
 from rot_net.audit.tally import Census, Verdict
+from rot_net.jit import Floats, Mask
 from rot_net.methods.interface import Restart, Step
 from rot_net.model.active import ActiveEdges, Weights
-from rot_net.model.jit import Floats, Mask
 from rot_net.model.node_data import NodeData, Spans
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.guard import call, checked, lend

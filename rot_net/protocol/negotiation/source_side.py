@@ -10,9 +10,9 @@ from rot_net.audit import terms as audit
 from rot_net.audit.exchange import Statement
 from rot_net.audit.iterates import Sample
 from rot_net.audit.tally import Share, Verdict
+from rot_net.jit import Floats, Mask, take
 from rot_net.methods.interface import SourceStep, take_logged
 from rot_net.model.active import Weights
-from rot_net.model.jit import Floats, Mask, take
 from rot_net.model.node_data import NodeData, spans
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.attacker import unpack_bits

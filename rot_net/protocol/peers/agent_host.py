@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from math import inf
 from struct import Struct
 
+from rot_net.jit import Floats
 from rot_net.methods.agents import Agent
-from rot_net.model.jit import Floats
 from rot_net.protocol.links.link import Link
 from rot_net.protocol.links.wire import BadPacket, Packet, Payload, Rejection
 from rot_net.protocol.negotiation.guard import call

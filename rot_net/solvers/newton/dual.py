@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rot_net.audit.bracket import Answer
+from rot_net.jit import Floats, Ints, Mask, bind, in_pieces, take
 from rot_net.model.game import Game
-from rot_net.model.jit import Floats, Ints, Mask, bind, in_pieces, take
 from rot_net.model.node_data import NEVER
 from rot_net.model.parties import Parties
 from rot_net.solvers.newton.kernels import CAPPED, Hessian, Response, Scratch, Targets, conjugate_gradients, respond

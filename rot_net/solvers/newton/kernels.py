@@ -13,7 +13,7 @@ takes and is often mispredicted.
 from math import sqrt
 from typing import NamedTuple
 
-from rot_net.model.jit import Floats, Index, helper
+from rot_net.jit import Floats, Index, helper
 
 MOST_TRIES = 60
 TINY = 1e-100

@@ -9,10 +9,10 @@ from functools import cache
 import numpy as np
 
 from rot_net.audit.bracket import Answer
+from rot_net.jit import Floats, numba_failure
 from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game
 from rot_net.model.generate import generate
-from rot_net.model.jit import Floats, numba_failure
 from rot_net.model.node_data import COMPILE_FROM, NEVER
 from rot_net.model.parties import Parties
 from rot_net.solvers.newton.dual import Dual, Point, capped_targets

@@ -1,0 +1,1 @@
+"""Service files, and the Compose file or Swarm stack that runs them."""

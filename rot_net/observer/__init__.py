@@ -1,0 +1,1 @@
+"""Gathers the services' reports into an outcome, and names Byzantine services."""

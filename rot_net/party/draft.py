@@ -1,0 +1,91 @@
+"""Drafts an agreement from a topology, and a blank data sheet for each of its parties."""
+
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import tomli_w
+
+from rot_net.deploy.writer import slugs
+from rot_net.files.formats.agreement import Document, check_address, check_key, party_named, table_rows
+from rot_net.files.formats.topology import Topology
+from rot_net.files.formats.writer import write_topology
+from rot_net.files.staging import staged
+from rot_net.files.tables.table import PRICES
+from rot_net.files.text import PRIVATE, Reading, as_text, read_toml, write_file
+from rot_net.model.errors import InputError, listing
+from rot_net.model.game import Game
+from rot_net.model.split import node_count, split
+from rot_net.service.config import partner_names
+
+AGREEMENT = "agreement.toml"
+# What every party may know. A key that is not here is refused, since it could be somebody's own.
+_COMMON_KEYS = {
+    *("format", "attack_cost", "attack_thresholds", "sources", "targets", "edges"),
+    *("name", "min", "max", "demand", "privacy", "sensitivity"),
+    *("attack_budget", "report_noise", "detection", "false_alarm"),
+    *("source", "target", "capacity", "source_shape", "target_shape", "source_threshold", "target_threshold"),
+}
+_HEADING = "# Drafted by `rot-net draft`. It holds no utilities or costs. Every party needs the same agreement.\n"
+
+
+def _without_prices(game: Game) -> Document:
+    """The content of its topology file, with every table inline."""
+    with TemporaryDirectory() as folder:
+        path = Path(folder) / "topology.toml"
+        write_topology(path, Topology(game), overwrite=True)
+        document = read_toml(path, Reading())
+        keys = set(document)
+        for name in ("sources", "targets", "edges"):
+            table = document.get(name, [])
+            rows = table_rows(path.parent / table, Reading()) if isinstance(table, str) else table
+            document[name] = [{key: row[key] for key in row if key not in PRICES} for row in rows]
+            keys.update(*document[name])
+    if refused := sorted(keys - _COMMON_KEYS):
+        raise InputError(f"an agreement cannot have {listing(refused)}. Remove that from the topology.")
+    return document
+
+
+def _party_table(name: str, key: str | None, address: str | None) -> str:
+    table = tomli_w.dumps({"parties": {name: {"key": key or ""} | ({"address": address} if address else {})}})
+    if not key:
+        table = table.replace('key = ""\n', 'key = ""  # what `rot-net keygen` printed for this party\n')
+    return table if address else table + '# address = "HOST:PORT"  # only if it can be dialled\n'
+
+
+def _by_party(given: dict[str, str], parties: list[str], flag: str, check: Callable[[str, str], str]) -> dict[str, str]:
+    return {party_named(name, parties, flag): check(value, f"{flag} {name}") for name, value in given.items()}
+
+
+def _blank_sheet(partners: list[str], minimize: bool) -> str:
+    return f"partner,{'cost' if minimize else 'utility'}\n" + "".join(f"{as_text(name)},\n" for name in partners)
+
+
+def draft(game: Game, keys: dict[str, str], addresses: dict[str, str], folder: Path, overwrite: bool) -> list[str]:
+    """Returns lines that say what was written, and what is left to fill in."""
+    document = {"objective": "minimize" if game.minimize else "maximize"} | _without_prices(game)
+    if not game.minimize:
+        game.require_bounds(np.isinf(game.most()))
+    game = game.without_attack()
+    parts = {data.name: data for data in split(game, node_count(game))}
+    names = list(parts)
+    keys = _by_party(keys, names, "--key", check_key)
+    addresses = _by_party(addresses, names, "--address", check_address)
+    tables = [_party_table(name, keys.get(name), addresses.get(name)) for name in names]
+    sheets = {name: f"{slug}.csv" for name, slug in slugs(names).items()}
+    files = {AGREEMENT: "\n".join([_HEADING + tomli_w.dumps(document), *tables])}
+    files |= {sheets[name]: _blank_sheet(partner_names(parts[name], game.layout), game.minimize) for name in names}
+    for file in files:
+        if (folder / file).exists() and not overwrite:
+            raise InputError(f"{folder / file}: the file exists. Give another --out, or --force to replace it.")
+    with staged(folder) as stage:
+        write_file(stage.draft / AGREEMENT, files[AGREEMENT])
+        for sheet in sheets.values():  # A sheet keeps its mode when its party fills it in.
+            write_file(stage.draft / sheet, files[sheet], PRIVATE)
+    lines = [f"Wrote {folder / AGREEMENT}, and a blank data sheet for each party: {listing(list(sheets.values()))}."]
+    if keyless := [name for name in names if name not in keys]:
+        lines.append(f"Still to fill in: a key for {listing(keyless)}.")
+    if apart := [name for name in names if name not in addresses and parts[name].links.keys() - addresses.keys()]:
+        lines.append(f"Still to fill in: an address at one end of each edge between {listing(apart)}.")
+    return lines

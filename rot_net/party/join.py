@@ -1,0 +1,138 @@
+"""Turns an agreement into the service of one of its parties."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from rot_net.files.formats.agreement import Agreement
+from rot_net.files.tables.own_data import with_own_data
+from rot_net.methods.registry import DEFAULT, check_method, find_method
+from rot_net.model.errors import InputError, listing
+from rot_net.model.features import features_held
+from rot_net.model.game import Game
+from rot_net.model.node_data import NodeData
+from rot_net.model.privacy import check_limit, with_privacy
+from rot_net.model.reduction import reduce_problem
+from rot_net.model.refusals import UnmetMinimums
+from rot_net.model.split import node_count, split
+from rot_net.network.addresses import Address
+from rot_net.network.keys import public_key, read_secret
+from rot_net.network.switchboard import Connections
+from rot_net.network.timeline import Schedule
+from rot_net.party.noise_folder import NoiseFolder
+from rot_net.protocol.negotiation.confirmation import confirmation_depth
+from rot_net.service.config import ServiceConfig, partner_names, usually_dials
+
+PATIENCE = 30.0  # seconds
+
+
+@dataclass(frozen=True)
+class Seat:
+    """One party's place at the table."""
+
+    agreement: Agreement
+    config: ServiceConfig
+    connections: Connections
+    any_utilities: bool  # The edges' sizes hold even for negative costs.
+    refusal: str | None = None  # why the agreement has no plan
+
+
+def _check_dialable(agreement: Agreement, parts: list[NodeData]) -> None:
+    hidden = {name for name, contact in agreement.parties.items() if not contact.address}
+    pairs = dict.fromkeys(
+        " and ".join(sorted([data.name, peer])) for data in parts for peer in data.links if {data.name, peer} <= hidden
+    )
+    if pairs:
+        raise InputError(
+            f"the agreement gives no address for either of {listing([f'({pair})' for pair in pairs])}. "
+            "Of two parties that share an edge, one must be able to dial the other."
+        )
+
+
+def _connections(agreement: Agreement, data: NodeData, secret: str) -> Connections:
+    own = agreement.parties[data.name]
+    if public_key(secret) != own.key:
+        holders = [name for name, contact in agreement.parties.items() if contact.key == public_key(secret)]
+        whose = f"{holders[0]}'s" if holders else f"that of the public key {public_key(secret)}"
+        raise InputError(f"--key: this is not the secret key of {data.name} in the agreement. It is {whose}.")
+    contacts = {peer: agreement.parties[peer] for peer in data.links}
+    by_custom = usually_dials(data)
+    dials = [peer for peer, contact in contacts.items() if contact.address and (peer in by_custom or not own.address)]
+    listen = str(Address.parse(own.address).local()) if own.address else ""
+    return Connections(secret, contacts, dials, listen, agreement.fingerprint)
+
+
+def _take_seat(agreement: Agreement, game: Game, name: str, secret: str) -> Seat:
+    """`game` is the agreement's, as it is to be played."""
+    is_unlimited = np.isinf(game.most())
+    if not game.minimize:
+        game.require_bounds(is_unlimited)
+    game = game.for_any_utilities()
+    parts = [data for data in split(game, node_count(game)) if data.role != "attacker"]
+    _check_dialable(agreement, parts)
+    [data] = [data for data in parts if data.name == name]
+    roles = Counter(data.role for data in parts)
+    depth = confirmation_depth(roles["source"], roles["target"])
+    settings = replace(agreement.settings, patience=PATIENCE, confirmations=depth)
+    method = find_method(DEFAULT)
+    check_method(method, settings, features_held(data))
+    run = int(agreement.fingerprint[:8], 16)
+    partners = partner_names(data, game.layout)
+    config = ServiceConfig(data, settings, method, Schedule(), run, obeys=False, has_attackers=False, partners=partners)
+    return Seat(agreement, config, _connections(agreement, data, secret), not is_unlimited.any())
+
+
+@dataclass(frozen=True)
+class Member:
+    """What a party brings to any agreement."""
+
+    name: str
+    key: Path
+    data: Path
+    noise: NoiseFolder
+    privacy: float | None = None
+    sensitivity: float | None = None
+    privacy_limit: float | None = None
+    follows: bool = False
+
+    def seat(self, agreement: Agreement, note: Callable[[str], None]) -> Seat:
+        """Its utilities are still to come from its own data."""
+        reduction = reduce_problem(agreement.game, agreement.settings.tol)
+        game = with_privacy(reduction.game, self.privacy, self.sensitivity)
+        seat = _take_seat(agreement, game, self.name, read_secret(self.key))
+        data = seat.config.data
+        if self.privacy is not None and ((data.privacy != self.privacy) | (data.sensitivity != self.sensitivity)).any():
+            raise InputError(
+                f"--privacy: the agreement gives {self.name} another privacy or sensitivity. Leave the flag out."
+            )
+        for flag, given in (("--privacy-limit", self.privacy_limit), ("--noise-folder", self.noise.given)):
+            if given is not None and not data.privacy.any():
+                raise InputError(f"{flag} has no effect without --privacy.")
+        if reduction.note:
+            note(reduction.note)
+        refusal = reduction.refusal
+        if isinstance(refusal, UnmetMinimums):
+            refusal = replace(refusal, may_ship_all=False)
+        return replace(seat, refusal=str(refusal) if refusal else None)
+
+    def limit_at(self, seat: Seat) -> float | None:
+        """On its total ε. A party that stays up and sets none spends only what one run would."""
+        privacy = seat.config.data.privacy
+        if self.privacy_limit is None and self.follows and privacy.any():
+            return float(privacy.max())
+        return self.privacy_limit
+
+    def with_own_numbers(self, seat: Seat, note: Callable[[str], None]) -> ServiceConfig:
+        config = seat.config
+        data = with_own_data(config.data, config.partners, seat.any_utilities, self.data, note)
+        if data.privacy.any():
+            config = replace(config, noise_folder=self.noise.path(seat.agreement, data))
+        if (limit := self.limit_at(seat)) is not None:
+            try:
+                check_limit(data, config.noise_folder, limit)
+            except InputError as error:
+                raise InputError(f"{self.data}: {error}") from error
+        return replace(config, data=data)

@@ -1,0 +1,1 @@
+"""From a user's problem and options to what each service is told."""

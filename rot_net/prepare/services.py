@@ -1,0 +1,234 @@
+"""Prepares a networked run: what each service is told, what the observer is told, and what will befall them."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from math import inf
+from typing import TYPE_CHECKING
+
+from rot_net.audit.iterates import most_rounds_recorded
+from rot_net.audit.result import Row
+from rot_net.hooks import Hooks
+from rot_net.methods.agents import owns_messages
+from rot_net.model.errors import InputError, unknown
+from rot_net.model.game import Game
+from rot_net.model.node_data import NodeData
+from rot_net.model.privacy import most_spent
+from rot_net.model.settings import Settings
+from rot_net.model.split import node_count, node_labels
+from rot_net.model.start import Start
+from rot_net.network.faults import values_of
+from rot_net.network.scenario import UPDATE, Scenario
+from rot_net.network.timeline import Timeline, plan_timeline
+from rot_net.prepare.compile import admitted
+from rot_net.prepare.config import RunConfig
+from rot_net.prepare.dealing import Dealer, Dealt, check_privacy_lasts
+from rot_net.prepare.recorded_options import negotiation_options
+from rot_net.prepare.versions import Admitted, Change, PreparedRun, Version, later_version, network_of
+from rot_net.protocol.byzantine.examiner import Examiner
+from rot_net.protocol.links.streams import SMALLEST_PIECE
+from rot_net.protocol.links.wire import number
+from rot_net.protocol.negotiation.confirmation import confirmation_depth
+from rot_net.service.config import FIRST_VERSION, NOT_YET, ObserverConfig, ServiceConfig, partner_names
+from rot_net.service.updates import update_bytes
+
+if TYPE_CHECKING:
+    from rot_net.files.formats.topology import Topology
+
+MOST_NODES_UNGROUPED = 48
+GROUPED_SERVICES = 4
+WATCHED_PATIENCE = 30.0  # Someone who cuts a link by hand needs time to look.
+RECORD_BYTES = 24 << 20  # for one service
+RECORD_BYTES_IN_ALL = 256 << 20
+
+
+Members = dict[str, list[str]]  # each service's nodes
+
+
+def members_of(game: Game, parts: list[NodeData]) -> Members:
+    labels = {role: iter(names) for role, names in node_labels(game).items()}
+    return {data.name: [next(labels[data.role]) for _ in data.nodes] for data in parts}
+
+
+def _merged(tables: Iterable[Mapping[str, list[str]]]) -> dict[str, list[str]]:
+    """For each service, the names that it has in any of these."""
+    merged: dict[str, dict[str, None]] = {}
+    for table in tables:
+        for service, names in table.items():
+            merged.setdefault(service, {}).update(dict.fromkeys(names))
+    return {service: list(names) for service, names in merged.items()}
+
+
+def _patience(scenario: Scenario, timeline: Timeline, parts: list[NodeData], launch: RunConfig) -> float:
+    """Long enough for any outage that the scenario ends, for its slowest link, and for a crowded machine."""
+    settings = [scenario.defaults, *(rule.changes for rule in (*scenario.links, *scenario.events))]
+    delay = max(
+        [*(max(values_of(one, "delay")) + one.get("jitter", 0) for one in settings), *scenario.round_trips.values()]
+    )
+    rate = min(min(values_of(one, "rate")) or inf for one in settings)
+    outage = max(
+        one["loss"]["period"] if max(values_of(one, "loss")) > 0.8 and len(values_of(one, "loss")) > 1 else 0.0
+        for one in settings
+    )
+    edges = [count for data in parts for count in data.links.values()]
+    transfer = 8 * max(16 * max(edges, default=0), SMALLEST_PIECE) / rate
+    crowding = 0.0 if launch.runtime == "virtual" else len(edges) // 100 + sum(edges) // 1_000_000
+    step = max((sum(schedule.compute) for schedule in timeline.schedules.values()), default=0.0)
+    base = WATCHED_PATIENCE if launch.watch else Settings().patience
+    return float(base + outage + timeline.longest_silence + 20 * (delay + transfer + step) + crowding)
+
+
+def service_of(name: str, flag: str, members: Members) -> str:
+    """The service with this name, or the one that holds this node alone."""
+    homes = {nodes[0]: service for service, nodes in members.items() if len(nodes) == 1} | {one: one for one in members}
+    if name not in homes:
+        raise InputError(f"{flag}: {unknown('service', name, homes)}")
+    return homes[name]
+
+
+def _service_count(topology: "Topology", launch: RunConfig) -> int:
+    """A version with fewer nodes has one service for each."""
+    if launch.services is not None:
+        return launch.services
+    nodes = max(map(node_count, topology.games))
+    if nodes <= MOST_NODES_UNGROUPED or topology.scenario.names_nodes or launch.liars:
+        return nodes
+    return GROUPED_SERVICES
+
+
+def _confirmations(parts: list[NodeData]) -> int:
+    roles = Counter(data.role for data in parts)
+    return confirmation_depth(roles["source"] + roles["hub"], roles["target"] + roles["hub"])
+
+
+def _settings(launch: RunConfig, scenario: Scenario, timeline: Timeline, dealt: list[Dealt]) -> Settings:
+    """They hold for every version."""
+    settings = replace(launch.settings, method=launch.method_plugin.name)
+    if launch.patience is None:
+        settings = replace(settings, patience=max(_patience(scenario, timeline, one.parts, launch) for one in dealt))
+    if launch.runtime == "containers" or not launch.holds_topology:
+        settings = replace(settings, confirmations=max(_confirmations(one.parts) for one in dealt))
+    return settings
+
+
+def _options(topology: "Topology", launch: RunConfig, settings: Settings, dealt: list[Dealt]) -> Row:
+    options = negotiation_options(launch, settings, topology.network)
+    if any(one.problem.game.private for one in dealt):
+        spent = most_spent(data for one in dealt for data in one.parts)
+        options["privacy"] = {"epsilon": spent, "private": launch.noise_seed is None}
+    if dealt[0].problem.game.sized_by_bounds:
+        options["sized_by_bounds"] = True
+    if len(dealt) > 1:
+        options["most_services"] = max(len(one.parts) for one in dealt)
+    return options
+
+
+def _event_rows(scenario: Scenario) -> list[Row]:
+    rows: list[Row] = [
+        {"at": event.at, "action": event.action, "text": event.describe()}
+        | ({"until": event.until} if event.until < inf else {})
+        for event in scenario.events
+    ]
+    rows += [{"at": update.at, "action": UPDATE, "text": update.describe()} for update in scenario.updates]
+    return sorted(rows, key=lambda row: row["at"])
+
+
+def _check_lies_of_agents(scenario: Scenario, method: str) -> None:
+    for event in scenario.events:
+        if event.how in ("noise", "stubborn"):
+            raise InputError(f'{event.place}: the lie "{event.how}" rewrites proposals, and {method} sends none.')
+
+
+def _timeline(scenario: Scenario, dealt: list[Dealt], members: Members) -> Timeline:
+    """An event may name a node or a link of any version."""
+    neighbours = _merged({data.name: data.neighbours for data in one.parts} for one in dealt)
+    return plan_timeline(scenario, members, neighbours)
+
+
+def _service_configs(
+    launch: RunConfig, dealt: list[Dealt], timeline: Timeline, shared: Row, members: Members
+) -> dict[str, ServiceConfig]:
+    """Each service is given the first version that it is part of. `shared` has the fields that all get alike."""
+    liars = {service_of(name, "--liar", members): liar for name, liar in launch.liar_plugins.items()}
+    may_change = len(dealt) > 1 or (launch.watch and launch.holds_topology)
+    configs: dict[str, ServiceConfig] = {}
+    for one in dealt:
+        layout = one.problem.game.layout
+        for data in one.parts:
+            partners = partner_names(data, layout) if may_change else []
+            config = configs.get(data.name) or ServiceConfig(
+                data,
+                schedule=timeline.schedules[data.name],
+                liar=liars.get(data.name),
+                partners=partners,
+                version=FIRST_VERSION if one is dealt[0] else NOT_YET,
+                **shared,
+            )
+            if may_change:
+                config = replace(config, update_bytes=max(config.update_bytes, update_bytes(data, partners)))
+            configs[data.name] = config
+    return configs
+
+
+def prepare(
+    topology: "Topology",
+    launch: RunConfig,
+    hooks: Hooks | None = None,
+    start: Start | None = None,
+    first: Admitted | None = None,
+) -> PreparedRun:
+    """The topology's scenario must have the faults: see `configured`.
+
+    `first` is its game, once that has been checked. Without it, the game is played as it is. Updates are checked here.
+    """
+    hooks = hooks or Hooks()
+    scenario = topology.scenario
+    method = launch.method_plugin
+    if owns_messages(method.kind):
+        _check_lies_of_agents(scenario, method.name)
+        launch = replace(launch, method=method, pacing="free")
+    check_privacy_lasts(topology.games)
+    dealer = Dealer(launch, _service_count(topology, launch), hooks.on_note)
+    dealt = [dealer.deal(first or Admitted(topology.game, topology.game), start)]
+    dealt += [dealer.deal_update(topology.game, update) for update in scenario.updates]
+    is_private = any(one.problem.game.private for one in dealt)
+    if launch.noise_seed is not None and not is_private:
+        raise InputError("--noise-seed has no effect without --privacy.")
+
+    names_nodes = scenario.names_nodes or launch.liars
+    members = _merged(members_of(one.problem.game, one.parts) for one in dealt) if names_nodes else {}
+    timeline = _timeline(scenario, dealt, members)
+    settings = _settings(launch, scenario, timeline, dealt)
+    replays = launch.holds_topology and method.built_in and not is_private
+    problem, parts = dealt[0]
+    game = problem.game
+    most_services = max(len(one.parts) for one in dealt)
+    most_edges = max(one.problem.game.edge_count for one in dealt)
+    shared: Row = {
+        "settings": settings,
+        "method": method,
+        # Keys keep runs apart on real sockets; this catches a service with a file from another deployment.
+        "run": number(f"{node_count(game)} {game.edge_count} {len(parts)} {settings.method} {settings.pacing}"),
+        "seed": launch.seed,
+        "trace": hooks.on_trace is not None,
+        "watch": launch.watch,
+        "record_bytes": min(RECORD_BYTES, RECORD_BYTES_IN_ALL // most_services) if replays else 0,
+        "noise_seed": launch.noise_seed,
+        "rounds_recorded": most_rounds_recorded(most_edges) if launch.record else 0,
+    }
+    options = _options(topology, launch, settings, dealt)
+    observer = ObserverConfig(
+        **network_of(game, parts), settings=settings, events=_event_rows(scenario), options=options
+    )
+    examiner = Examiner(game, len(parts), settings, method.kind if replays else None, start)
+    at_start = Version(observer, examiner if launch.holds_topology else None, problem)
+    later = [
+        later_version(at_start, *one, Change.by_update(count, update))
+        for count, (one, update) in enumerate(zip(dealt[1:], scenario.updates, strict=True), 1)
+    ]
+
+    def make_version(asked: Game, change: Change) -> Version:
+        return later_version(at_start, *dealer.deal(admitted(asked, launch, hooks.on_note)), change)
+
+    configs = _service_configs(launch, dealt, timeline, shared, members)
+    return PreparedRun(configs, [at_start, *later], timeline.service_events, launch, make_version)

@@ -1,0 +1,110 @@
+"""A prepared run, and the versions of its problem: the first, and one for each update."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from rot_net.audit.records import BoundsRow
+from rot_net.audit.result import Outcome, Row, attacked_names
+from rot_net.model.game import Game
+from rot_net.model.node_data import NodeData
+from rot_net.network.scenario import ProblemUpdate
+from rot_net.network.timeline import ServiceEvent
+from rot_net.prepare.config import RunConfig
+from rot_net.protocol.byzantine.examiner import Examiner
+from rot_net.service.config import ObserverConfig, ServiceConfig
+
+Finish = Callable[[Outcome], Outcome]
+
+
+def _as_it_is(outcome: Outcome) -> Outcome:
+    return outcome
+
+
+class Admitted(NamedTuple):
+    """A problem that has been checked."""
+
+    asked: Game  # as the user gave it
+    game: Game  # the one to play
+    finish: Finish = _as_it_is  # maps an outcome back
+    refusal: Outcome | None = None  # why it has no plan
+
+
+@dataclass(frozen=True)
+class Change:
+    """How a version comes about. See `PhaseRow`."""
+
+    at: float = 0.0
+    text: str = "start"
+    updates_made: int = 0
+    bounds: tuple[BoundsRow, ...] = ()
+
+    @classmethod
+    def by_update(cls, number: int, update: ProblemUpdate) -> "Change":
+        return cls(update.at, update.describe(), number)
+
+
+@dataclass(frozen=True)
+class Version:
+    observer: ObserverConfig
+    examiner: Examiner | None = None
+    problem: Admitted | None = None  # None for an observer that does not hold the topology
+    parts: Mapping[str, NodeData] = field(default_factory=dict)  # by service
+    change: Change = Change()
+
+    @property
+    def refusal(self) -> Outcome | None:
+        """Why it has no plan, with the options of the run. They name no method, since none runs on it."""
+        if self.problem is None or self.problem.refusal is None:
+            return None
+        options = {key: value for key, value in self.observer.options.items() if key != "method"}
+        return replace(self.problem.refusal, options=options | self.problem.refusal.options)
+
+
+MakeVersion = Callable[[Game, Change], Version]
+
+
+@dataclass(frozen=True)
+class PreparedRun:
+    configs: dict[str, ServiceConfig]  # of every service in any version
+    versions: list[Version]
+    service_events: list[ServiceEvent]
+    launch: RunConfig
+    make_version: MakeVersion | None = None  # for a change from the live page
+
+    @property
+    def observer(self) -> ObserverConfig:
+        """At the start."""
+        return self.versions[0].observer
+
+    @property
+    def examiner(self) -> Examiner | None:
+        """At the start."""
+        return self.versions[0].examiner
+
+    def parts_of(self, name: str) -> list[NodeData]:
+        """A service's data in each version that it is part of."""
+        return [self.configs[name].data, *(version.parts[name] for version in self.versions if name in version.parts)]
+
+    def later_neighbours(self, name: str) -> list[str]:
+        """Those that a service has only after an update."""
+        ever = [peer for data in self.parts_of(name) for peer in data.neighbours]
+        at_first = set(self.configs[name].data.neighbours)
+        return [peer for peer in dict.fromkeys(ever) if peer not in at_first]
+
+
+def network_of(game: Game, parts: list[NodeData]) -> Row:
+    """The fields of an `ObserverConfig` that say who takes part."""
+    return {
+        "layout": game.layout,
+        "services": [{"name": data.name, "role": data.role, "nodes": len(data.nodes)} for data in parts],
+        "neighbours": {data.name: data.neighbours for data in parts},
+        "attacked": attacked_names(game),
+    }
+
+
+def later_version(first: Version, problem: Admitted, parts: list[NodeData], change: Change) -> Version:
+    """It is run as the first is."""
+    observer = replace(first.observer, **network_of(problem.game, parts))
+    examiner = first.examiner and Examiner(problem.game, len(parts), observer.settings, first.examiner.method)
+    return Version(observer, examiner, problem, {data.name: data for data in parts}, change)

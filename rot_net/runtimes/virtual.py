@@ -1,0 +1,228 @@
+"""The virtual runtime: the same services on a simulated clock. The same seed gives the same run."""
+
+from collections import Counter
+from heapq import heapify, heappop, heappush
+from itertools import count
+from math import inf
+from time import monotonic
+from typing import Any
+
+from rot_net.audit.result import INTERRUPTED, Outcome, Status, timed_out
+from rot_net.hooks import Hooks
+from rot_net.network.faults import Changes
+from rot_net.network.scenario import UPDATE
+from rot_net.network.timeline import ServiceEvent
+from rot_net.prepare.versions import PreparedRun
+from rot_net.protocol.links.wire import Packet
+from rot_net.protocol.peers.states import ENDED
+from rot_net.runtimes.phases import Phases
+from rot_net.service.core import ServiceCore
+from rot_net.service.reports import Orders
+from rot_net.service.updates import updated_config
+
+# Services take a time of 0 for "never", so the simulated clock starts later.
+EPOCH = 1024.0
+STEPS_BETWEEN_CHECKS = 64  # of the real clock, and for Ctrl-C
+LONGEST_IDLING = 30.0  # seconds
+_PACKET = 4  # its place in an item of the agenda
+
+
+class _Host:
+    """Where one service runs. It outlives the service's crashes."""
+
+    __slots__ = ("armed", "core", "name")
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.armed = inf
+        self.core: ServiceCore | None = None
+
+
+_NOBODY = _Host("")  # An update befalls the whole run.
+
+
+class Simulation:
+    def __init__(self, prepared: PreparedRun, hooks: Hooks) -> None:
+        self.prepared = prepared
+        self.hooks = hooks
+        self.phases = Phases(prepared, hooks)
+        self.observer = self.phases.observer
+        self.hosts = {name: _Host(name) for name in prepared.configs}
+        self.now = EPOCH
+        self.done = False
+        # time, a tie-breaker, the host, and what befalls it: (sender, packet, size), an event, or nothing for a timer
+        self._agenda: list[tuple[float, int, _Host, Any, Packet | bytes | None, int]] = []
+        self._order = count()
+        self._lives = Counter[str]()
+        timeout = prepared.launch.timeout_seconds
+        self._timeout = inf if timeout is None else timeout
+
+    def _boot(self, host: _Host, before: ServiceCore | None = None) -> None:
+        """Start the service on the version that is in force. `before` is what it was in the last."""
+        agenda = self._agenda
+        order = self._order
+        hosts = self.hosts
+        name = host.name
+
+        def carry(peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
+            heappush(agenda, (self.now + delay, next(order), hosts[peer], name, packet, size))
+
+        self._lives[name] += 1
+        observer = self.observer
+        orders = Orders(
+            stop=observer.cut_short is not None,
+            faults=observer.live_faults(name),
+            evicted=observer.evicted,
+            version=observer.version,
+            update=observer.update_for(name),
+        )
+        config = updated_config(self.prepared.configs[name], orders)
+        assert config is not None
+        host.core = ServiceCore(config, self._lives[name], carry, life=self._lives[name])
+        if before and orders.update and orders.update.carries_over:
+            host.core.carry_on_from(before)
+        host.armed = inf
+        host.core.obey(orders, self.now)
+        host.core.start(self.now, self.now - EPOCH)
+        self._attend(host, host.core)
+
+    def _attend(self, host: _Host, core: ServiceCore) -> None:
+        if core.next_wake < host.armed:
+            host.armed = max(core.next_wake, self.now)
+            heappush(self._agenda, (host.armed, next(self._order), host, None, None, 0))
+        if self.hooks.on_trace:
+            for record in core.drain_trace():
+                self.hooks.on_trace(record)
+        if core.urgent:
+            self.observer.receive(host.name, core.report(self.now), self.now)
+
+    def _apply(self, host: _Host, event: ServiceEvent) -> None:
+        if event.action == UPDATE:
+            self._update()
+        elif event.action == "restart":
+            self.phases.restarted(host.name)
+            if self.phases.runs(host.name):
+                self._boot(host)
+        else:
+            self._take_report(host)
+            self.phases.crashed(host.name, event.for_good)
+            host.core = None
+
+    def _take_report(self, host: _Host) -> None:
+        if host.core:
+            self.observer.receive(host.name, host.core.report(self.now), self.now)
+
+    def _update(self) -> None:
+        """Services meet their neighbours afresh, so packets that were on their way are lost, as on real sockets."""
+        for host in self.hosts.values():
+            self._take_report(host)
+        self._agenda[:] = [item for item in self._agenda if item[_PACKET] is None]
+        heapify(self._agenda)
+        self.phases.advance(self.now)
+        for host in self.hosts.values():
+            before = host.core
+            host.core = None
+            if self.phases.runs(host.name):
+                self._boot(host, before)
+
+    def _done(self) -> bool:
+        """The observer's orders reach the services at once."""
+        while self.observer.advance():
+            for host in self.hosts.values():
+                if host.core:
+                    host.core.obey(self.observer.orders(host.name, self.now), self.now)
+                    self._attend(host, host.core)
+        return self.observer.done and self.phases.is_over()
+
+    def _cause_to_stop(self, next_time: float) -> tuple[Status, str] | None:
+        """A timeout limits the simulated time, and the real time too."""
+        if self.hooks.cancel.is_set():
+            return INTERRUPTED
+        if next_time > EPOCH + self._timeout or monotonic() > self._began + self._timeout:
+            return timed_out(self._timeout)
+        return None
+
+    def _is_idle(self, core: ServiceCore) -> bool:
+        """Long after a phase has ended there are only pings. Leaving them out lets the clock leap to the update."""
+        ended_at = self.phases.ended_at
+        return ended_at is not None and self.now - EPOCH > ended_at + LONGEST_IDLING and core.peer.state in ENDED
+
+    def _step(self) -> bool:
+        """Play the next item of the agenda. Returns whether the run is over."""
+        now, _, host, cause, packet, size = heappop(self._agenda)
+        self.now = now
+        core = host.core
+        if packet is not None and core:
+            core.receive(cause, packet, size, now)
+        elif cause is None and core and now == host.armed:
+            host.armed = inf
+            if self._is_idle(core):
+                return False
+            core.wake(now)
+        elif isinstance(cause, ServiceEvent):
+            self._apply(host, cause)
+            return self._done()
+        else:  # The service is down, or its timer has since been set again.
+            return False
+        has_news = core.urgent
+        if has_news or core.next_wake < host.armed or self.hooks.on_trace:
+            self._attend(host, core)
+        return has_news and self._done()
+
+    def start(self) -> None:
+        for event in self.phases.events:
+            host = _NOBODY if event.action == UPDATE else self.hosts[event.service]
+            heappush(self._agenda, (EPOCH + event.at, next(self._order), host, event, None, 0))
+        for host in self.hosts.values():
+            if self.phases.runs(host.name):
+                self._boot(host)
+        self._began = monotonic()
+        self.done = self._done()
+
+    def play(self, until: float = inf, most_steps: float = inf) -> None:
+        """Go on until the clock reads `until`, or for so many items of the agenda, or to the end of the run."""
+        agenda = self._agenda
+        last = EPOCH + self._timeout
+        steps = 0
+        while agenda and not self.done and steps < most_steps:
+            steps += 1
+            next_time = agenda[0][0]
+            if next_time > until and until <= last:
+                self.now = until
+                return
+            if (next_time > last or not steps % STEPS_BETWEEN_CHECKS) and (cause := self._cause_to_stop(next_time)):
+                self.now = min(next_time, last)
+                self.stop(cause)
+                return
+            self.done = self._step()
+        self.done |= not agenda
+
+    def stop(self, cause: tuple[Status, str]) -> None:
+        self.phases.stop(cause)
+        self.done = True
+
+    def befall(self, event: ServiceEvent) -> None:
+        """Crash or restart a service now."""
+        self._apply(self.hosts[event.service], event)
+        self.done = self._done()
+
+    def change_link(self, sender: str, receiver: str, changes: Changes) -> None:
+        """Change a directed link now, on top of whatever the scenario does to it."""
+        self.observer.change_link(sender, receiver, changes)
+        host = self.hosts[sender]
+        if host.core:
+            host.core.obey(self.observer.orders(sender, self.now), self.now)
+            self._attend(host, host.core)
+
+    def run(self) -> Outcome:
+        self.start()
+        self.play()
+        return self.outcome()
+
+    def outcome(self) -> Outcome:
+        """Stop the services, and take their last reports."""
+        for host in self.hosts.values():
+            if host.core:
+                host.core.obey(Orders(stop=True), self.now)
+                self._take_report(host)
+        return self.phases.outcome()

@@ -1,0 +1,255 @@
+"""`solve`: the answer with no network, by whichever method is asked for or suits best. It is verified either way."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from rot_net.audit.bracket import Answer, Bracket
+from rot_net.audit.iterates import Recorder, gather, most_rounds_recorded
+from rot_net.audit.records import AuditRow
+from rot_net.audit.result import INTERRUPTED, Outcome, Status, assemble, conclusion, figures, outcome_of, timed_out
+from rot_net.audit.tally import Verdict
+from rot_net.audit.verify import breaches, verify
+from rot_net.hooks import Hooks
+from rot_net.jit import announcing, numba_failure
+from rot_net.methods.interface import Method
+from rot_net.methods.parameters import parameters_of
+from rot_net.methods.plugin import Plugin
+from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method
+from rot_net.model.errors import InputError
+from rot_net.model.features import features_of, require_support
+from rot_net.model.game import Game
+from rot_net.model.node_data import COMPILE_FROM
+from rot_net.model.parties import Parties
+from rot_net.model.settings import Settings
+from rot_net.model.split import split
+from rot_net.model.start import Start, with_start
+from rot_net.protocol.negotiation.audit_log import best_plans, last_plans, parts_of
+from rot_net.protocol.negotiation.direct import negotiate_directly, warm_up
+from rot_net.solvers import conic, exact
+from rot_net.solvers.central import allowed
+from rot_net.solvers.cost_model import CostModel, newton_step, splitting_round
+from rot_net.solvers.newton import stages
+from rot_net.solvers.warm_start import check_takes_start
+
+CENTRAL = ("auto", "conic")
+PATIENT_ROUNDS = 3000  # `auto` tries another method if the duality gap has not halved in so many rounds
+TOO_SLOW = (Status.NOT_CONVERGED, f"It was stopped to try a quicker method. Try --method {DEFAULT}.")
+
+Way = Callable[[], Outcome]
+
+
+class Extras(NamedTuple):
+    """What only a method that works in rounds can honour."""
+
+    start: Start | None = None
+    record: bool = False
+
+
+class _Solver:
+    def __init__(self, game: Game, settings: Settings, timeout: float | None, hooks: Hooks, extras: Extras) -> None:
+        self.extras = extras
+        self.game = game
+        self.features = features_of(game)
+        self.settings = settings
+        self.timeout = timeout
+        self.hooks = hooks
+        self.history: list[AuditRow] = []
+        self.costs = CostModel(game)
+        self.gives_way = False  # The method that is running has spent its budget.
+        self.started = perf_counter()
+
+    def cut_short(self) -> tuple[Status, str] | None:
+        if self.hooks.cancel.is_set():
+            return INTERRUPTED
+        if self.timeout is not None and perf_counter() - self.started > self.timeout:
+            return timed_out(self.timeout)
+        return None
+
+    def must_stop(self) -> bool:
+        return self.gives_way or bool(self.cut_short())
+
+    def record(self, verdict: Verdict) -> None:
+        self.history.append(AuditRow(**figures([verdict], self.game.minimize), seconds=perf_counter() - self.started))
+        self.hooks.on_audit(self.history[-1])
+
+    def stamped(self, found: Outcome, method: str) -> Outcome:
+        rounds = self.history[-1]["rounds"] if self.history else 0
+        options = {"method": method, "tol": self.settings.tol}
+        return replace(
+            found, history=self.history, rounds=rounds, seconds=perf_counter() - self.started, options=options
+        )
+
+    def negotiate(self, method: Plugin[Method], impatient: bool = False, budgeted: bool = False) -> Outcome:
+        """An `impatient` one stalls sooner. A `budgeted` one ends once the conic method would have been quicker."""
+        check_method(method, self.settings, self.features)
+        if self.extras.start:
+            check_takes_start(method)
+        parts = [with_start(data, self.extras.start) for data in split(self.game)[:2]]
+        recorder = Recorder(most_rounds_recorded(self.game.edge_count)) if self.extras.record else None
+        before = perf_counter()
+        warm_up(parts, self.hooks.on_note)
+        self.started += perf_counter() - before
+        kind = type("Impatient", (method.kind,), {"stall_rounds": PATIENT_ROUNDS}) if impatient else method.kind
+        spent = self.costs.spent
+        each_round = splitting_round(parts)
+
+        def audited(verdict: Verdict) -> None:
+            self.record(verdict)
+            self.costs.spent = spent + verdict.rounds * each_round
+            # The last verdict must still reach both sides.
+            self.gives_way = budgeted and not verdict.final and self.costs.is_spent()
+
+        finals, logs = negotiate_directly(parts, kind, self.settings, audited, self.must_stop, recorder)
+        ending: tuple[Status, str | None]
+        if finals is None:
+            ending = self.cut_short() or (TOO_SLOW if self.gives_way else INTERRUPTED)
+        elif isinstance(finals, str):
+            ending = (Status.FAILED, finals)
+        else:
+            ending = conclusion(finals, self.settings, method.kind.advice)
+        found = assemble(self.game.layout, *ending, *parts_of(best_plans(logs)))
+        found = self.stamped(found.with_last(*parts_of(last_plans(logs))), method.name)
+        if recorder:
+            found = replace(found, iterates=gather(recorder.take(), found.layout, found.rounds))
+        del parts, logs
+        if found.status == Status.SOLVED and (failures := verify(self.game, found).failures):
+            return replace(
+                found, status=Status.NOT_CONVERGED, reason=f"The result does not pass verification: {failures[0]}."
+            )
+        return found
+
+    def central(self, answers: Iterator[tuple[str, Answer]], parties: Parties) -> Outcome:
+        """Take a central solver's answers until one passes the audit. `verify` makes the same checks."""
+        game = self.game
+        tol = self.settings.tol
+        bracket = Bracket(game)
+        best: tuple[Verdict, Answer, str] | None = None
+        for name, raw in answers:
+            answer = allowed(parties, raw)
+            verdict = bracket.judge(answer)._replace(rounds=raw.rounds)
+            if best is None or verdict.merit < best[0].merit:
+                best = verdict, answer, name
+                self.record(verdict)
+            if best[0].merit <= tol or self.cut_short():
+                break
+        failed = self.cut_short() or (
+            Status.NOT_CONVERGED,
+            "The central solver's answer did not pass the audit. Try --method splitting.",
+        )
+        if best is None:
+            return self.stamped(assemble(game.layout, *failed), "simplex")
+        verdict, answer, name = best
+        passed = verdict.merit <= tol and not breaches(game, answer.plan, 1e-9, tol)
+        status, reason = (Status.SOLVED, None) if passed else failed
+        shifts = answer.cuts if game.minimize else 0.0 - answer.cuts
+        columns = answer.plan, answer.prices, shifts, np.zeros(game.edge_count)
+        audited = figures([verdict], game.minimize)
+        return self.stamped(
+            outcome_of(game.layout, (status, reason), columns, node_prices=answer.hints, **audited), name
+        )
+
+    def simplex(self) -> Outcome:
+        return self.central(exact.answers(self.game, self.hooks.on_note), Parties(self.game))
+
+    def newton(self, budgeted: bool = False) -> Outcome:
+        def stop() -> bool:  # It is asked once a step.
+            self.costs.spent += newton_step(self.game)
+            self.gives_way = budgeted and self.costs.is_spent()
+            return self.must_stop()
+
+        before = perf_counter()
+        with announcing(self.hooks.on_note):
+            stages.rehearse()
+            self.started += perf_counter() - before
+            parties = Parties(self.game)
+            answers = stages.answers(parties, self.settings.tol, stop)
+            return self.central((("newton", answer) for answer in answers), parties)
+
+    @property
+    def needs_rounds(self) -> bool:
+        return self.extras.start is not None or self.extras.record or self.settings.audit_every is not None
+
+    def conic(self) -> Outcome:
+        if self.needs_rounds:
+            raise InputError(f"the conic method takes no --start, --record or --audit-every. Use --method {DEFAULT}.")
+        require_support("the conic method", conic.SUPPORTS, self.features, f"Use --method {DEFAULT}.")
+        solver = partial(conic.clarabel_answer, rounds=self.settings.max_rounds, stop=lambda: bool(self.cut_short()))
+        answers = conic.attempts(self.game, self.settings.tol, solver)
+        return self.central((("conic", answer) for answer in answers), Parties(self.game))
+
+    def _ways(self) -> Iterator[Way]:
+        """The solvers that support the game, with the quickest first. Each is chosen once the last has failed."""
+        game = self.game
+        costs = self.costs
+        splitting = partial(self.negotiate, find_method(DEFAULT))
+        asks_for_rounds = self.settings.max_rounds is not None or self.settings.eta is not None
+        if asks_for_rounds or self.needs_rounds or not self.features <= conic.SUPPORTS:
+            yield splitting
+            return
+        simplex_applies = exact.applies(game)
+        # The simplex cannot be cut short, so with a timeout only a small problem starts with it.
+        brief = self.timeout is None or game.edge_count < exact.BRIEF
+        simplex_first = simplex_applies and brief and exact.is_quickest(game)
+        conic_first = costs.conic_beats_simplex() if simplex_first else costs.conic_beats_loading_numba()
+        if conic_first:
+            yield self.conic
+        if simplex_first:
+            yield self.simplex
+        elif not costs.has_long_route and stages.suits(game):  # Its prices travel one hub a step.
+            yield partial(self.newton, budgeted=not conic_first)
+        simplex: list[Way] = [self.simplex] if simplex_applies and not simplex_first else []
+        impatient: Way = partial(splitting, impatient=True)
+        if conic_first:
+            yield from [impatient, *simplex]
+        elif costs.is_spent() or costs.conic_beats_splitting() or (not simplex_applies and self._lacks_numba()):
+            yield from [self.conic, *simplex, impatient]
+        else:
+            yield partial(splitting, impatient=True, budgeted=True)
+            # If it was stopped, the splitting has not had its full chance.
+            yield from [self.conic, *simplex, impatient] if costs.is_spent() else [*simplex, self.conic]
+
+    def _lacks_numba(self) -> bool:
+        failure = self.game.edge_count >= COMPILE_FROM and numba_failure()
+        if failure:
+            self.hooks.on_note(f"Warning: Numba cannot be loaded ({failure}), so the slower conic solver takes over.")
+        return bool(failure)
+
+    def auto(self) -> Outcome:
+        """The quickest solver first, and another if it stalls or is slow."""
+        tried: list[Outcome] = []
+        for way in self._ways():
+            if tried:
+                fault = "is slow here" if self.gives_way else "stalled"
+                self.hooks.on_note(f"The {tried[-1].options['method']} method {fault}. Trying another.")
+            self.gives_way = False
+            tried.append(way())
+            if tried[-1].status != Status.NOT_CONVERGED or self.cut_short():
+                break
+        best = min(tried, key=lambda one: (one.status != Status.SOLVED, max(one.gap or 1.0, one.violation or 0.0)))
+        if best.status == Status.NOT_CONVERGED and (ending := self.cut_short()):  # An earlier method came nearest.
+            return replace(best, status=ending[0], reason=ending[1])
+        return best
+
+
+def solve_method(choice: Choice) -> str | Plugin[Method]:
+    return choice if isinstance(choice, str) and choice in CENTRAL else find_method(choice, CENTRAL)
+
+
+def solve_feasible(
+    game: Game,
+    method: str | Plugin[Method],
+    settings: Settings,
+    timeout: float | None,
+    hooks: Hooks,
+    extras: Extras | None = None,
+) -> Outcome:
+    solver = _Solver(game, settings, timeout, hooks, extras or Extras())
+    if isinstance(method, Plugin):
+        return solver.negotiate(method)
+    parameters_of(Method, settings.parameters)  # The central solvers have none.
+    return solver.conic() if method == "conic" else solver.auto()
