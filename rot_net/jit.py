@@ -3,10 +3,14 @@
 Both do the same IEEE operations in the same order, so the choice changes no result. Interpreted
 kernels get memoryviews, whose items are Python floats and several times quicker than NumPy's. Python
 raises on a division by zero where compiled code does not, so no kernel may divide by zero.
+
+A fault in the cache of compiled kernels must not end a run. Numba raises whatever reading or writing a cache file
+raises, and hands damaged machine code to LLVM, which may abort the process.
+So here an entry carries a checksum, and one that cannot be used is compiled and saved again.
 """
 
 import os
-import zlib
+import pickle
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -14,11 +18,10 @@ from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
-
-from rot_net.model.kernel_cache import forgive_faults
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]  # 32 bits where there is one for every edge
@@ -43,9 +46,9 @@ def helper(function: Function) -> Function:
 @cache
 def _source_digest() -> str:
     """Of the files that hold helpers for kernels in other files."""
-    package = Path(__file__).parent.parent
+    package = Path(__file__).parent
     files = sorted(path for folder in ("model", "audit", "methods") for path in (package / folder).rglob("*.py"))
-    return f"{zlib.crc32(b''.join(path.read_bytes() for path in files)):08x}"
+    return f"{crc32(b''.join(path.read_bytes() for path in files)):08x}"
 
 
 @cache
@@ -135,3 +138,44 @@ def in_pieces(run: Callable[..., None], cuts: list[int], *arguments: float) -> N
     run(*arguments, cuts[0], cuts[1])
     for other in others:
         other.result()
+
+
+class _CheckedFiles:
+    """Stands in for the index and the data files of one kernel."""
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+
+    def flush(self) -> None:
+        self._files.flush()
+
+    def load(self, key: object) -> Any:
+        try:
+            saved_key, checksum, content = self._files.load(key)
+            return pickle.loads(content) if saved_key == key and crc32(content) == checksum else None
+        except Exception:  # There is no entry, or a damaged one, and unpickling that can raise anything.
+            return None
+
+    def save(self, key: object, entry: object) -> None:
+        from numba.core.serialize import dumps
+
+        content = dumps(entry)
+        checked = key, crc32(content), content
+        try:
+            self._files.save(key, checked)
+        except Exception:  # Saving reads the index first. If that is what failed, an empty one mends it.
+            with suppress(Exception):
+                self._files.flush()
+                self._files.save(key, checked)
+
+
+def forgive_faults(cache: Any) -> None:
+    """Change the cache of one of Numba's dispatchers, in place."""
+    cache._cache_file = _CheckedFiles(cache._cache_file)
+    save = cache.save_overload
+
+    def save_if_possible(*arguments: Any) -> None:
+        with suppress(OSError):  # The folder has gone, or has become full or read-only.
+            save(*arguments)
+
+    cache.save_overload = save_if_possible

@@ -12,11 +12,10 @@ import numpy as np
 
 from rot_net.jit import Floats, Ints
 from rot_net.model.errors import InputError
-from rot_net.model.feasibility import Shortage, find_shortage, rounded_inwards, why_no_plan, why_not_whole
+from rot_net.model.feasibility import Refusal, Shortage, find_shortage, rounded_inwards, why_no_plan, why_not_whole
 from rot_net.model.game import Game, Layout, Side
 from rot_net.model.hubs import halved, has_whole_hubs
 from rot_net.model.losses import Losses, ServiceRows
-from rot_net.model.refusals import Refusal
 from rot_net.model.shortfall import ship_all
 
 LARGEST_TOTAL = 100  # of a hub, as a multiple of all the mins, in a search for a shortage

@@ -1,6 +1,10 @@
-"""From the services' last reports to an outcome."""
+"""From the services' last reports to an outcome: who has lost whom, who is unreachable, and what was certified."""
 
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +17,123 @@ from rot_net.model.game import Game, Layout
 from rot_net.model.losses import Losses
 from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
-from rot_net.protocol.negotiation.audit_log import Plans, best_plans, last_plans, parts_of
-from rot_net.protocol.peers.states import Cause
-from rot_net.service.blame import blame
-from rot_net.service.gathered import Gathered
+from rot_net.protocol.negotiation.audit_log import Entry, Plans, best_plans, last_plans, parts_of
+from rot_net.protocol.peers.states import Cause, State
+from rot_net.service.reports import Report
+
+
+def finished_alike(finished: dict[str, Report], neighbours: dict[str, list[str]]) -> bool:
+    """Whether no two neighbours have finished different epochs, unless one has given the other up."""
+    return all(
+        finished[peer].epoch == report.epoch or peer in report.silent or name in finished[peer].silent
+        for name, report in finished.items()
+        for peer in neighbours[name]
+        if peer in finished
+    )
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """Attackers are left out, since they have no say in how a run ends."""
+
+    reports: dict[str, Report]
+    logs: dict[str, list[Entry]]
+    neighbours: dict[str, list[str]]  # sources first
+    absent: set[str]  # never gave a last report
+    down: set[str]
+    evicted: list[str]
+    cut_short: tuple[Status, str] | None
+    made_to_lie: list[str]  # by the scenario, or by the observer's order
+
+    @cached_property
+    def remaining(self) -> dict[str, list[str]]:
+        """The partners of each service, without those that were evicted."""
+        return {
+            name: [peer for peer in peers if peer not in self.evicted]
+            for name, peers in self.neighbours.items()
+            if name not in self.evicted
+        }
+
+    @cached_property
+    def silent(self) -> dict[str, list[str]]:
+        """For each service that is up, the neighbours that it has stopped hearing."""
+        return {
+            name: report.silent
+            for name, report in self.reports.items()
+            if name not in self.down and name not in self.evicted
+        }
+
+    def _gave_up(self, name: str, peer: str) -> bool:
+        return name in self.reports and peer in self.reports[name].silent
+
+    def _is_broken(self, name: str, peer: str) -> bool:
+        return peer in self.absent or self._gave_up(name, peer) or self._gave_up(peer, name)
+
+    def _unnoticed(self, name: str) -> list[str]:
+        return [peer for peer in self.remaining[name] if self._is_broken(name, peer) and not self._gave_up(name, peer)]
+
+    @property
+    def agrees_on_losses(self) -> bool:
+        """Whether every link that is broken has been given up at each end that is still there."""
+        return not any(self._unnoticed(name) for name in self.remaining if name not in self.absent)
+
+    def unaware(self) -> dict[str, list[str]]:
+        """The services that finished with partners which have gone or given them up, and those partners."""
+        finished = [
+            name
+            for name, report in self.reports.items()
+            if report.state == State.FINISHED and name in self.remaining and name not in self.absent
+        ]
+        return {name: partners for name in finished if (partners := self._unnoticed(name))}
+
+    def losses(self) -> Losses:
+        """Links are given up, and a service is lost only when it is gone or has no link left.
+
+        One whose only partners are lost was not cut off itself, so it stays, and its minimum still counts.
+        """
+        lost = dict.fromkeys([*self.evicted, *sorted(self.absent)])
+        for name in sorted(self.remaining, key=lambda one: (-len(self.remaining[one]), one)):
+            partners = [peer for peer in self.remaining[name] if peer not in lost]
+            if partners and all(self._is_broken(name, peer) for peer in partners):
+                lost[name] = None
+        order = {name: place for place, name in enumerate(self.remaining) if name not in lost}
+        links = [
+            (name, peer)
+            for name, place in order.items()
+            for peer in self.remaining[name]
+            if order.get(peer, -1) > place and self._is_broken(name, peer)
+        ]
+        return Losses(list(lost), links)
+
+
+class Blame(NamedTuple):
+    names: list[str]
+    reason: str
+
+
+def blame(
+    absent: set[str], silent: Mapping[str, Sequence[str]], neighbours: Mapping[str, Sequence[str]], settings: Settings
+) -> Blame:
+    """`absent` never gave a last report. `silent` lists, for each service, the neighbours that it stopped hearing."""
+    broken = {frozenset((name, peer)) for name, peers in silent.items() for peer in peers if peer in neighbours}
+    isolated = {
+        name for link in broken for name in link if all(frozenset((name, peer)) in broken for peer in neighbours[name])
+    }
+    names = sorted(absent)
+    clauses = []
+    if names:
+        clauses.append(f"{listing(names)} stayed silent")
+    broken = {link for link in broken if absent.isdisjoint(link)}
+    while broken:
+        counts = Counter(name for link in broken for name in link)
+        name = min(counts, key=lambda one: (-counts[one], one not in isolated, one))
+        others = sorted(other for link in broken if name in link for other in link - {name})
+        names.append(name)
+        clauses.append(f"{name} was out of touch with {listing(others)}")
+        broken = {link for link in broken if name not in link}
+    said = f"{listing(clauses, most=4)} for {settings.patience:.3g}s." if clauses else "A service was stopped."
+    return Blame(names, said)
+
 
 _FIGURES = ("value", "bound", "gap", "violation", "under_attack", "without_attack")
 

@@ -16,7 +16,7 @@ from rot_net.hooks import Hooks
 from rot_net.model.node_data import NodeData
 from rot_net.network.faults import Changes
 from rot_net.observer.byzantine_audit import Inquiry, complaints, stand_ins
-from rot_net.observer.ending import conclude, why_no_plan
+from rot_net.observer.ending import Gathered, conclude, finished_alike, why_no_plan
 from rot_net.observer.progress import Progress
 from rot_net.protocol.byzantine.examiner import Examiner
 from rot_net.protocol.negotiation.audit_log import Entry
@@ -24,10 +24,8 @@ from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION
 from rot_net.protocol.peers.states import ENDED, State
 from rot_net.service.config import FIRST_VERSION, ObserverConfig
 from rot_net.service.emulation import Lie
-from rot_net.service.gathered import Gathered, finished_alike
-from rot_net.service.plot_data import PlotData
 from rot_net.service.reports import Orders, Report, Update
-from rot_net.service.traffic import Traffic
+from rot_net.service.traffic import PlotData, Traffic
 from rot_net.service.updates import Dispatch
 
 RESEND_AFTER = 2.0  # seconds without a log or a record that should have come

@@ -11,12 +11,12 @@ from rot_net.files.formats.agreement import Agreement
 from rot_net.files.tables.own_data import with_own_data
 from rot_net.methods.registry import DEFAULT, check_method, find_method
 from rot_net.model.errors import InputError, listing
+from rot_net.model.feasibility import UnmetMinimums
 from rot_net.model.features import features_held
 from rot_net.model.game import Game
 from rot_net.model.node_data import NodeData
 from rot_net.model.privacy import check_limit, with_privacy
 from rot_net.model.reduction import reduce_problem
-from rot_net.model.refusals import UnmetMinimums
 from rot_net.model.split import node_count, split
 from rot_net.network.addresses import Address
 from rot_net.network.keys import public_key, read_secret

@@ -5,9 +5,9 @@ from math import inf
 from rot_net.audit.result import Outcome
 from rot_net.audit.verify import Verification, verify_asked
 from rot_net.files.formats.topology import Topology
-from rot_net.model.bounds import Bounds, with_bounds
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
+from rot_net.prepare.bounds import Bounds, with_bounds
 
 
 def _after_update(topology: Topology, update: int) -> tuple[Game, list[str]]:

@@ -18,13 +18,12 @@ from aiohttp import web
 from rot_net.audit.result import Outcome, Row
 from rot_net.files.formats.results import plan_csv, to_json
 from rot_net.hooks import Hooks
-from rot_net.model.bounds import all_bounds
 from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import Game
 from rot_net.network.faults import READERS, read_changes
 from rot_net.network.scenario import read_lie
 from rot_net.network.units import duration
-from rot_net.prepare.bounds import bounds_row, with_new_bounds
+from rot_net.prepare.bounds import all_bounds, bounds_row, with_new_bounds
 from rot_net.prepare.versions import MakeVersion, PreparedRun
 from rot_net.report.html import page, plotly_script
 from rot_net.report.live_words import faults_in_force, waiting_for

@@ -11,7 +11,7 @@ import numpy as np
 from rot_net.audit.records import AuditRow, PhaseRow
 from rot_net.audit.result import Outcome, Row, Status, assemble
 from rot_net.hooks import Hooks
-from rot_net.model.matching import distance_moved
+from rot_net.model.start import distance_moved
 from rot_net.network.scenario import UPDATE
 from rot_net.network.timeline import ServiceEvent
 from rot_net.observer.observer import Observer

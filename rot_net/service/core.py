@@ -24,8 +24,8 @@ from rot_net.protocol.peers.standing import StandingPeer
 from rot_net.protocol.peers.states import ENDED, State
 from rot_net.service.config import FIRST_VERSION, ServiceConfig
 from rot_net.service.emulation import EmulatedLinks, ScheduledLies, step_time, trace_row
-from rot_net.service.plot_data import ByteMeter
 from rot_net.service.reports import Complaint, LinkCounts, Orders, Report
+from rot_net.service.traffic import ByteMeter
 
 HELD_PER_LINK = 64  # packets that wait while a service is paused or not yet started
 MOST_EDGES_WATCHED = 200_000

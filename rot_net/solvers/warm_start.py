@@ -13,8 +13,7 @@ from rot_net.methods.plugin import Plugin
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game
 from rot_net.model.hubs import with_free_amounts
-from rot_net.model.matching import shared_edges
-from rot_net.model.start import Start
+from rot_net.model.start import Start, shared_edges
 
 
 def _earlier(given: object) -> Outcome:

@@ -1,17 +1,108 @@
-"""The file in which a sweep keeps each run as soon as it ends, so that the sweep can be resumed."""
+"""The file in which a sweep keeps each run as soon as it ends, so that the sweep can be resumed.
+
+A digest of data and of a user's code, the same in every process. If either is edited, the digest changes.
+"""
 
 import json
-from collections.abc import Sequence
+import pickle
+import sys
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields
-from pathlib import Path
+from dataclasses import fields, is_dataclass
+from functools import cached_property
+from hashlib import sha256
+from pathlib import Path, PurePath
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
+from uuid import uuid4
+
+import numpy as np
 
 from rot_net import __version__
 from rot_net.audit.result import Row
 from rot_net.files.text import WriteError
-from rot_net.studies.fingerprint import fingerprint
+from rot_net.methods.plugin import Plugin
 from rot_net.studies.grid import Point
+
+_SET_BY_PYTHON = ("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl")
+
+
+def _is_installed(item: type | FunctionType) -> bool:
+    """Such code is known by its name alone."""
+    package = (item.__module__ or "").partition(".")[0]
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    is_library = package in ("rot_net", *sys.stdlib_module_names) or "-packages" in file
+    return is_library and package != "__main__"
+
+
+def _names_in(code: CodeType) -> set[str]:
+    inner = (_names_in(one) for one in code.co_consts if isinstance(one, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _parts_of_code(item: type | FunctionType) -> list[Any]:
+    if _is_installed(item):
+        return [item.__module__, item.__qualname__]
+    if isinstance(item, type):
+        members = {name: value for name, value in vars(item).items() if name not in _SET_BY_PYTHON}
+        return [item.__name__, item.__bases__, members]
+    used = {name: item.__globals__[name] for name in sorted(_names_in(item.__code__)) if name in item.__globals__}
+    enclosed = [cell.cell_contents for cell in item.__closure__ or ()]
+    return [item.__code__, item.__defaults__, item.__kwdefaults__, used, enclosed]
+
+
+def _parts_of_wrapper(item: Any) -> list[Any] | None:
+    if isinstance(item, Plugin):
+        return [item.name, item.file[1] if item.file else None, item.kind]
+    if isinstance(item, CodeType):
+        return [item.co_code, item.co_consts, item.co_names]
+    if isinstance(item, staticmethod | classmethod):
+        return [item.__func__]
+    if isinstance(item, property):
+        return [item.fget, item.fset]
+    if isinstance(item, cached_property):
+        return [item.func]
+    return [item.__name__] if isinstance(item, ModuleType) else None
+
+
+def _parts(item: Any) -> Iterable[Any] | None:
+    """None for what cannot be taken apart."""
+    if isinstance(item, type | FunctionType):
+        return _parts_of_code(item)
+    if (wrapped := _parts_of_wrapper(item)) is not None:
+        return wrapped
+    if is_dataclass(item):
+        return [getattr(item, field.name) for field in fields(item)]
+    if isinstance(item, Mapping):
+        return list(item.items())
+    if isinstance(item, set | frozenset):
+        return sorted(item, key=repr)
+    if isinstance(item, np.ndarray):
+        return [item.shape, str(item.dtype), item.tolist() if item.dtype.hasobject else item.tobytes()]
+    return item if isinstance(item, list | tuple) else None
+
+
+def _whole(item: object) -> bytes:
+    try:
+        return pickle.dumps(item)
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return uuid4().bytes  # Nothing is known of it, so it matches nothing.
+
+
+def fingerprint(item: object, within: tuple[int, ...] = ()) -> str:
+    """`within` has the ids of the objects that hold this one, since code may refer to itself."""
+    if isinstance(item, bytes):
+        content = item
+    elif item is None or isinstance(item, str | int | float | PurePath):
+        content = repr(item).encode()
+    elif id(item) in within:
+        content = str(within.index(id(item))).encode()
+    elif (parts := _parts(item)) is None:
+        content = _whole(item)
+    else:
+        content = "".join(fingerprint(part, (*within, id(item))) for part in parts).encode()
+    return sha256(type(item).__name__.encode() + content).hexdigest()[:32]
+
 
 FILE = "runs.jsonl"
 

@@ -1,26 +1,123 @@
-"""Random problems under random schedules of every fault, checked against a central solver."""
+"""Random problems under random schedules of every fault, checked against a central solver.
 
+Makes a failing schedule of the soak as short as it can be, and writes it as a topology.
+
+For the soak with no observer: a liar that fakes an ending, and a check of how each service ended by itself.
+"""
+
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
+from pathlib import Path
+from random import Random
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
 from rot_net.audit.result import Outcome, Status
+from rot_net.audit.tally import Action
 from rot_net.audit.verify import answer_of, breaches, verify
 from rot_net.files.formats.topology import Topology
+from rot_net.files.formats.writer import write_topology
 from rot_net.hooks import Hooks
 from rot_net.methods.plugin import Plugin
 from rot_net.model.game import Game
+from rot_net.model.node_data import NodeData
 from rot_net.model.reduction import reduce_problem
 from rot_net.network.scenario import read_scenario
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.versions import PreparedRun
+from rot_net.protocol.byzantine.liars import Liar, Message
+from rot_net.protocol.negotiation.audit_log import Entry
+from rot_net.protocol.peers.states import State
 from rot_net.runtimes.run import negotiate, solve
 from rot_net.runtimes.virtual import Simulation
 from rot_net.service.core import ServiceCore
 from rot_net.solvers import exact
 from rot_net.studies.schedules import Mix, Schedule, random_schedule
-from rot_net.studies.shrink import as_topology, shrunk
-from rot_net.studies.unobserved import FakesAnEnding, disagreement
+
+
+class FakesAnEnding(Liar):
+    """From some round on it passes each verdict on as solved, and confirms that at once."""
+
+    def __init__(self, data: NodeData, random: Random) -> None:
+        super().__init__(data, random)
+        self._from_round = random.choice([0, 10, 30, 60])
+
+    def rewrite(self, message: Message) -> list[Message]:
+        if message.kind != "verdict" or message.round < self._from_round:
+            return [message]
+        message["action"] = Action.SOLVED
+        message["value"] = message["bound"]
+        message["violation"] = 0.0
+        message["best"] = 1.0
+        confirmation = replace(message, kind="accept", values=np.append(message.values, 1.0))
+        return [message, confirmation]
+
+
+def _last_audit(core: ServiceCore) -> Entry | None:
+    return core.audit_log.latest if core.audit_log else None
+
+
+def _reachable(start: str, partners: Mapping[str, Collection[str]]) -> set[str]:
+    found = {start}
+    frontier = [start]
+    while frontier:
+        new = (partners.keys() & set(partners[frontier.pop()])) - found
+        found |= new
+        frontier += new
+    return found
+
+
+def disagreement(cores: Mapping[str, ServiceCore], liars: Collection[str]) -> str | None:
+    """An honest service that ended as solved, though one that it reaches through honest ones did not accept that.
+
+    A service that has since crashed, or gone on to another epoch, no longer shows what it made of that plan.
+    """
+    honest = {name: core for name, core in cores.items() if name not in liars and core.audit_log}
+    for name, core in honest.items():
+        verdict = core.peer.machine.verdict
+        if core.peer.state is not State.FINISHED or verdict is None or verdict.action != Action.SOLVED:
+            continue
+        same_epoch = {other: one for other, one in honest.items() if one.peer.epoch == core.peer.epoch}
+        audits = {other: audit for other, one in same_epoch.items() if (audit := _last_audit(one))}
+        for other in _reachable(name, {other: audit.partners for other, audit in audits.items()}):
+            if audits[other].verdict != verdict:
+                return f"{name} ended as solved, but {other} did not accept that: {honest[other].peer.complaint}"
+    return None
+
+
+FILE = "failure.toml"
+
+
+def _with_events(schedule: Schedule, events: list[dict[str, Any]]) -> Schedule:
+    lies = {event["node"]: event["how"] for event in events if event["action"] == "lie"}
+    return replace(schedule, network=schedule.network | {"events": events}, lies=lies)
+
+
+def shrunk(schedule: Schedule, fails: Callable[[Schedule], bool]) -> Schedule:
+    """With the fewest of its events that still fail. There are few, so every subset is tried, the smallest first."""
+    events = schedule.network["events"]
+    for count in range(len(events)):
+        for kept in combinations(events, count):
+            if fails(shorter := _with_events(schedule, list(kept))):
+                return shorter
+    return schedule
+
+
+def as_topology(schedule: Schedule) -> str:
+    """The text of a file, and then that of each update's. The first line is a comment, with the command to run."""
+    config = schedule.config
+    flags = f"--seed {config.seed} --services {config.services} --pacing {config.pacing} --on-lost {config.on_lost}"
+    with TemporaryDirectory(prefix="rot-net-") as folder:
+        file = Path(folder) / FILE
+        topology = Topology(schedule.game, read_scenario(schedule.network), schedule.network)
+        _, *updates = write_topology(file, topology, overwrite=False)
+        texts = [f"# rot-net run {FILE} --runtime virtual {flags}\n{file.read_text(encoding='utf-8')}"]
+        texts += [f"# Save what follows as {one.name}.\n{one.read_text(encoding='utf-8')}" for one in updates]
+        return "\n".join(texts)
+
 
 ROUNDS_WITH_A_LIAR = 400  # With no observer, nothing but this limit ends a run that a liar keeps from converging.
 

@@ -21,10 +21,11 @@ from tests.helpers import ROOT, game_of
 VERIFIER = ["verify", "bracket", "worst_case", "balance"]
 # The problem as it was given and as it is played, whether it has a plan, and the records that hold a result.
 MAY_IMPORT = {
+    "rot_net.jit",
     *(f"rot_net.audit.{name}" for name in [*VERIFIER, "result", "records", "tally"]),
     *(
         f"rot_net.model.{name}"
-        for name in ["errors", "feasibility", "features", "game", "hubs", "jit", "reduction", "settings"]
+        for name in ["errors", "feasibility", "features", "game", "hubs", "reduction", "settings"]
     ),
 }
 NAMES_OF_CURVES = {"rot_net.model.shapes.NAMES", "rot_net.model.shapes.THRESHOLD"}

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 import rot_net
+from rot_net.model.feasibility import NoIntegerTotal, UnmetMinimums
 from rot_net.model.losses import Losses
 from rot_net.model.reduction import reduce_problem
-from rot_net.model.refusals import NoIntegerTotal, UnmetMinimums
 from tests.helpers import game_of
 
 

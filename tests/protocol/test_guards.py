@@ -16,10 +16,9 @@ from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
 from rot_net.protocol.links.wire import MORE, BadPacket, Piece, decode, encode
-from rot_net.protocol.negotiation.attacker import terms_of
+from rot_net.protocol.negotiation.attacker import Follower, terms_of
 from rot_net.protocol.negotiation.confirmation import Confirmation
 from rot_net.protocol.negotiation.election import Election, Tree
-from rot_net.protocol.negotiation.follower import Follower
 from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.guard import pair as checked_pair
 from rot_net.protocol.negotiation.messages import Dispute, Kind, check_sums, numbers, packed
@@ -28,8 +27,8 @@ from rot_net.protocol.negotiation.source_side import SourceSide
 from rot_net.protocol.negotiation.state_machine import Setup
 from rot_net.protocol.negotiation.tasks import MOST_WAVES, Tasks
 from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION
-from rot_net.protocol.peers.failure_detector import LONGEST_WAIT
 from rot_net.protocol.peers.states import Cause
+from rot_net.protocol.peers.timers import LONGEST_WAIT
 from rot_net.service.reports import read_orders
 from tests.helpers import game_of, simulate
 from tests.protocol.test_peer import Pair, altered

@@ -10,8 +10,7 @@ from rot_net.prepare.config import RunConfig
 from rot_net.runtimes import virtual
 from rot_net.studies import soak
 from rot_net.studies.schedules import Mix, Schedule, random_schedule
-from rot_net.studies.shrink import as_topology
-from rot_net.studies.soak import trial
+from rot_net.studies.soak import as_topology, trial
 from tests.helpers import cli, game_of
 
 

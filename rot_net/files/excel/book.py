@@ -1,6 +1,8 @@
 """A workbook's sheets, cells and defined names, from an XLSX, XLS or ODS file.
 
 openpyxl reads XLSX, since it alone gives formulas and Solver's names. Of the other two only values are read.
+
+Where a workbook's cells are merged. Of each merged range only the first cell holds a value.
 """
 
 import io
@@ -11,13 +13,44 @@ from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
 from functools import cached_property
 from typing import Any, NamedTuple
+from xml.etree.ElementTree import iterparse
 
-from rot_net.files.excel.merges import ods_merges, xlsx_merges
 from rot_net.files.excel.syntax import Area, read_area
 from rot_net.files.excel.table_references import NamedTable, read_tables
 from rot_net.files.excel.values import Cell, Days
 from rot_net.files.tables.cells import folded, is_blank
 from rot_net.model.errors import InputError
+
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+
+
+def xlsx_merges(xml: bytes, title: str) -> list[Area]:
+    ranges = re.findall(rb"""mergeCell\s+ref=["']([A-Z0-9:$]+)""", xml)
+    return [read_area(written.decode(), title) for written in ranges]
+
+
+def ods_merges(content: bytes) -> list[Area]:
+    if b"-spanned=" not in content:
+        return []
+    merges = []
+    title = ""
+    row = column = 1
+    for event, element in iterparse(io.BytesIO(content), ("start", "end")):
+        tag = element.tag.removeprefix(_TABLE)
+        if (event, tag) == ("start", "table"):
+            title = element.get(f"{_TABLE}name", "")
+            row = 1
+        elif (event, tag) == ("end", "table-row"):
+            row += int(element.get(f"{_TABLE}number-rows-repeated", 1))
+            column = 1
+            element.clear()
+        elif event == "end" and tag in ("table-cell", "covered-table-cell"):
+            height, width = (int(element.get(f"{_TABLE}number-{of}-spanned", 1)) for of in ("rows", "columns"))
+            if height * width > 1:
+                merges.append(Area(title, row, column, row + height - 1, column + width - 1))
+            column += int(element.get(f"{_TABLE}number-columns-repeated", 1))
+    return merges
+
 
 MOST_UNPACKED_BYTES = 2 << 30
 MOST_COMPRESSION = 100  # of a workbook that unpacks to over 64 MiB; real ones reach about 20

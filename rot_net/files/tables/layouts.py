@@ -1,24 +1,50 @@
-"""Reads a sheet in whichever way suits it: by the ranges that were given, as a known layout, or by its blocks."""
+"""Reads a sheet in whichever way suits it: by the ranges that were given, as a known layout, or by its blocks.
+
+An empty row in the middle of a table would part it into two blocks.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
-from itertools import islice
+from itertools import islice, pairwise
+from typing import Any
 
 import numpy as np
 
 from rot_net.files.excel.book import Book
 from rot_net.files.tables.blocks import Canvas
+from rot_net.files.tables.cells import is_blank, is_number
 from rot_net.files.tables.find_blocks import Candidate, advice, candidates, find_blocks, proven
 from rot_net.files.tables.headers import EDGE_WORDS, header_word
 from rot_net.files.tables.lists import WORTH
 from rot_net.files.tables.ranges import given_blocks, tables_of
 from rot_net.files.tables.sheets import Sheet, chosen_title, sheet_of, table_titles
 from rot_net.files.tables.spreadsheet import Found, SeparateTables, game_from, read_edges
-from rot_net.files.tables.stray_rows import closed_up, stray_rows
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
+
+
+def _pattern(cells: Any) -> dict[int, bool]:
+    """For each cell that is filled, whether it is a number."""
+    return {column: is_number(cell) for column, cell in enumerate(cells) if not is_blank(cell)}
+
+
+def stray_rows(sheet: Sheet) -> list[int]:
+    """The single empty rows between two rows that have labels and numbers in the same places."""
+    found = []
+    for (above, upper), (below, lower) in pairwise(sheet.rows()):
+        pattern = _pattern(upper)
+        if below == above + 2 and pattern == _pattern(lower) and len(set(pattern.values())) == 2:
+            found.append(above + 1)
+    return found
+
+
+def closed_up(sheet: Sheet, empty: list[int]) -> Sheet:
+    """The sheet without those rows. The rows below them move up."""
+    rows = [(number - sum(gap < number for gap in empty), cells) for number, cells in sheet.rows()]
+    return Sheet(sheet.place, rows)
+
 
 MOST_ROWS_SEARCHED = 2000  # A longer sheet is a list, or was written by a program.
 MOST_CELLS_SEARCHED = 100_000

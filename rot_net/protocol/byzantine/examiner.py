@@ -21,7 +21,7 @@ from rot_net.model.split import split
 from rot_net.model.start import Start, with_start
 from rot_net.protocol.byzantine.recording import INPUTS, SENT, Event
 from rot_net.protocol.links.wire import Payload
-from rot_net.protocol.negotiation.follower import Follower
+from rot_net.protocol.negotiation.attacker import Follower
 from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.messages import Dispute, Kind
 from rot_net.protocol.negotiation.negotiator import Negotiator

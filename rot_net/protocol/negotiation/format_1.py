@@ -10,8 +10,7 @@ import numpy as np
 
 from rot_net.model.node_data import NodeData, spans
 from rot_net.protocol.links.wire import Payload
-from rot_net.protocol.negotiation.attacker import read_terms, terms_of
-from rot_net.protocol.negotiation.follower import Follower
+from rot_net.protocol.negotiation.attacker import Follower, read_terms, terms_of
 from rot_net.protocol.negotiation.messages import Kind
 from rot_net.protocol.negotiation.negotiator import Negotiator
 from rot_net.protocol.negotiation.state_machine import Setup

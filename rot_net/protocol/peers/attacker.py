@@ -1,7 +1,7 @@
 """How an attacker's service meets restarts, silence and halts. Each link follows its own target's epochs."""
 
 from rot_net.protocol.links.link import Emit, Link
-from rot_net.protocol.negotiation.follower import Follower
+from rot_net.protocol.negotiation.attacker import Follower
 from rot_net.protocol.negotiation.format_1 import TellingFollower, holds_terms
 from rot_net.protocol.peers.peer import Peer, PeerConfig
 from rot_net.protocol.peers.states import Cause, State

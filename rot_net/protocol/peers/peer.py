@@ -15,8 +15,8 @@ from rot_net.methods.agents import owns_messages
 from rot_net.methods.interface import Method
 from rot_net.model.node_data import NodeData
 from rot_net.model.settings import Settings
+from rot_net.protocol.byzantine.liars import Takeover
 from rot_net.protocol.byzantine.recording import Recording
-from rot_net.protocol.byzantine.takeover import Takeover
 from rot_net.protocol.links.link import Emit, Link, Stamp
 from rot_net.protocol.links.recovery import Conditions
 from rot_net.protocol.links.streams import LARGEST_PIECE
@@ -45,10 +45,9 @@ from rot_net.protocol.negotiation.messages import (
 )
 from rot_net.protocol.negotiation.state_machine import Setup, StateMachine
 from rot_net.protocol.peers.agent_host import SENT_AT, longest_own_payload
-from rot_net.protocol.peers.failure_detector import FailureDetector
 from rot_net.protocol.peers.processor import Processor, StepTime
 from rot_net.protocol.peers.states import DEAF, Cause, State
-from rot_net.protocol.peers.timers import TickInbox
+from rot_net.protocol.peers.timers import FailureDetector, TickInbox
 
 _NEGOTIATING = State.NEGOTIATING  # Looking a member up in its enum is slow, and this is done for every packet.
 
