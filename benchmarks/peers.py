@@ -11,7 +11,7 @@ from benchmarks.harness import Figures, peak_memory, process_age
 from benchmarks.problems import TOL, game_named
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.model.game import Game
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 from rot_net.solvers.central import allowed
 from rot_net.solvers.conic import Program, clarabel_answer
 
@@ -65,7 +65,7 @@ def conic(solver: str, name: str, own_tol: float) -> Figures:
     answer = run(game, own_tol)
     figures = {"seconds": perf_counter() - started, "whole": process_age(), "peak": peak_memory()}
     bracket = Bracket(game)
-    return figures | {"passed": bracket.judge(allowed(Parties(game), answer)).merit <= TOL}
+    return figures | {"passed": bracket.judge(allowed(LocalProblems(game), answer)).merit <= TOL}
 
 
 def _or_tools(game: Game) -> float:

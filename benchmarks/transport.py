@@ -76,7 +76,7 @@ def _defences(name: str) -> str:
     unchecked: dict[str, Callable[..., object]] = {
         "rot_net.protocol.negotiation.negotiator.fault_in": lambda *_: None,
         "rot_net.protocol.negotiation.negotiator.check_sums": lambda _peer, _kind, sums: sums,
-        "rot_net.protocol.negotiation.side.within": lambda *_: True,
+        "rot_net.protocol.negotiation.driver.within": lambda *_: True,
         "rot_net.protocol.negotiation.messages.within": lambda *_: True,
         "rot_net.audit.exchange.Statement.objection": lambda *_: None,
     }

@@ -16,7 +16,7 @@ from rot_net.model.features import Feature
 from rot_net.model.game import Game, Layout
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 from rot_net.model.reduction import Reduction
 from rot_net.model.shortest_paths import distances
 
@@ -71,7 +71,7 @@ class _Edges(NamedTuple):
     lost: Floats  # by a little less
 
 
-def _edges(parties: Parties, answer: Answer, blur: float) -> _Edges:
+def _edges(parties: LocalProblems, answer: Answer, blur: float) -> _Edges:
     game = parties.game
     plan = answer.plan
     sources = parties.sources.data
@@ -164,7 +164,7 @@ def _binding(nodes: _Nodes) -> dict[str, str]:
 
 def find_prices(game: Game, answer: Answer, blur: float) -> Prices:
     """`blur` is the share of an edge's size, or of a bound, by which the plan may be off."""
-    parties = Parties(game)
+    parties = LocalProblems(game)
     source_hint, target_hint = answer.hints or (None, None)
     sources = _Nodes.of(parties.sources, answer, source_hint, blur)
     targets = _Nodes.of(parties.targets.perturbed(answer.cuts, answer.drops), answer, target_hint, blur)

@@ -106,11 +106,11 @@ def deploy(
     from rot_net.model.shortfall import CHOICE_NEEDS_UTILITIES
     from rot_net.prepare.compile import checked
     from rot_net.prepare.services import members_of, prepare, service_of
-    from rot_net.report.terminal import Progress, show_outcome
+    from rot_net.report.terminal import ProgressDisplay, show_outcome
     from rot_net.runtimes.run import configured
 
     config = config.loaded()
-    note = Progress().note
+    note = ProgressDisplay().note
     topology = configured(_read_without_numbers(given, note) if no_utilities else given.read(note), config, note)
     sheets = by_node(data, "--data", "t3=mine.xlsx")
     withheld = "--no-utilities" if no_utilities else "--data" if sheets else ""
@@ -174,10 +174,10 @@ def draft(
 ) -> None:
     """Draft an agreement from a topology, and a blank data sheet for each party."""
     from rot_net.party.draft import draft as write_draft
-    from rot_net.report.terminal import Progress
+    from rot_net.report.terminal import ProgressDisplay
     from rot_net.report.words import printable
 
-    note = Progress().note
+    note = ProgressDisplay().note
     keys = _keys_by_party(key)
     addresses = by_node(address, "--address", "mill=mill.example:7000")
     if len(keys) + len(addresses) < len(key or ()) + len(address or ()):

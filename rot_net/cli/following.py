@@ -12,8 +12,8 @@ from rot_net.files.formats.agreement import Agreement, files_of, read_agreement
 from rot_net.files.tables.sheets import split_sheet
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing
+from rot_net.network.connections import ConnectionManager
 from rot_net.network.hello import Readiness
-from rot_net.network.switchboard import Switchboard
 from rot_net.party.join import Member, Seat
 from rot_net.party.saves import Saves
 from rot_net.party.share import OwnShare
@@ -157,7 +157,7 @@ class StandingParty(Party):
 
     # Moving to a new agreement
 
-    def _has_a_partner_moved_on(self, board: Switchboard, saved: _Saved) -> bool:
+    def _has_a_partner_moved_on(self, board: ConnectionManager, saved: _Saved) -> bool:
         before = self._seat.agreement.parties
         after = saved.agreement.parties
         new_partners = saved.seat.connections.contacts if saved.seat else {}
@@ -173,7 +173,7 @@ class StandingParty(Party):
 
     def _change_over_if_due(self, service: Service) -> None:
         saved = self._saved
-        board = service.switchboard
+        board = service.connection_manager
         if saved and saved.seat and saved.config:
             enough = self._seat.config.settings.confirmations
             theirs = {name: board.readiness_of(name) for name in self._seat.connections.contacts}

@@ -18,9 +18,9 @@ TopologyOut = Annotated[Path | None, option(None, "The topology file to write.",
 
 def import_table(given: Input, out: TopologyOut = None, force: shared.Force = False) -> None:
     """Turn a spreadsheet into a topology file, for further editing."""
-    from rot_net.report.terminal import Progress
+    from rot_net.report.terminal import ProgressDisplay
 
-    topology = given.read(Progress().note)
+    topology = given.read(ProgressDisplay().note)
     _save(_toml(out, Path(given.topology).stem), topology, force)
 
 

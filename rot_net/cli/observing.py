@@ -13,13 +13,13 @@ def run_observer(own: ServiceFile, secret: str, wishes: Wishes, page_port: int |
     from rot_net.deploy.observed_run import deployed_run
     from rot_net.hooks import Hooks
     from rot_net.report.server import serving
-    from rot_net.report.terminal import Progress
+    from rot_net.report.terminal import ProgressDisplay
     from rot_net.runtimes.hosts import Hosts
     from rot_net.runtimes.session import Session
 
     network = own.network
     output = Output(wishes.json, wishes.out)
-    shown = Progress()
+    shown = ProgressDisplay()
     status = Status.INTERRUPTED
     assert network is not None
     prepared = deployed_run(network, Path(own.topology) if own.topology else None)

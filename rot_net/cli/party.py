@@ -12,8 +12,8 @@ from typing import Any
 
 from rot_net.audit.result import Status
 from rot_net.model.errors import InputError
+from rot_net.network.connections import CONNECTED, Connections
 from rot_net.network.keys import Contact
-from rot_net.network.switchboard import CONNECTED, Connections
 from rot_net.party.share import OwnShare, own_share
 from rot_net.protocol.peers.states import ENDED, Cause, State
 from rot_net.report.share import share_json, write_share, write_standing_share
@@ -177,7 +177,7 @@ class Party:
         if clock() < self._began + min(QUIET_START, self.wait / 2) or service.core.peer.state is State.FINISHED:
             return
         for name in service.core.peer.links:
-            status = service.switchboard.status(name)
+            status = service.connection_manager.status(name)
             if status != self._statuses.get(name):
                 self._statuses[name] = status
                 self.log(f"{name} {status}")

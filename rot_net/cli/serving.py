@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from rot_net.cli.party import Wishes
     from rot_net.deploy.service_file import ServiceFile
     from rot_net.model.settings import Settings
+    from rot_net.network.connections import Connections
     from rot_net.network.faults import Changes
-    from rot_net.network.switchboard import Connections
     from rot_net.service.config import ServiceConfig
 
 FILES_PER_LINE = 3  # a connection, its socket, and that socket's monitor
@@ -84,9 +84,9 @@ class PartyFlags:
 
 
 def _note(line: str) -> None:
-    from rot_net.report.terminal import Progress
+    from rot_net.report.terminal import ProgressDisplay
 
-    Progress().note(line)
+    ProgressDisplay().note(line)
 
 
 def _say_unused(why: str, flags: dict[str, object]) -> None:
@@ -126,7 +126,7 @@ def _with_noise_folder(config: "ServiceConfig", given: Path | None) -> "ServiceC
 
 def _run_service(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool) -> "Status":
     from rot_net.cli.party import Party
-    from rot_net.network.switchboard import Connections
+    from rot_net.network.connections import Connections
     from rot_net.service.config import usually_dials
 
     assert own.config is not None

@@ -138,9 +138,9 @@ def verify(
 
     from rot_net.files.formats.results import read_result
     from rot_net.prepare.verifying import verify_version
-    from rot_net.report.terminal import Progress, show_verification
+    from rot_net.report.terminal import ProgressDisplay, show_verification
 
-    topology = given.read(Progress().note)
+    topology = given.read(ProgressDisplay().note)
     outcome = read_result(result)
     found = verify_version(topology, outcome, tol, allow_shortfall)
     if json:

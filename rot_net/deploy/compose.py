@@ -31,7 +31,7 @@ def as_yaml(document: dict[str, Any], hosts: Iterable[str]) -> str:
 
 
 @dataclass
-class Extras:
+class ContainerFiles:
     """What one container gets beside its service file."""
 
     files: dict[str, str] = field(default_factory=dict)  # from a name in nodes/ to its place in the container
@@ -43,7 +43,10 @@ class Extras:
 
 
 def compose_document(
-    neighbours: Mapping[str, Iterable[str]], hosts: dict[str, str], extras: dict[str, Extras], arguments: dict[str, str]
+    neighbours: Mapping[str, Iterable[str]],
+    hosts: dict[str, str],
+    extras: dict[str, ContainerFiles],
+    arguments: dict[str, str],
 ) -> dict[str, Any]:
     # Only the observer builds the image: several builds of one name race in Compose v2. It is listed first, since
     # Compose v1 looks for the images in that order.
@@ -82,11 +85,11 @@ def compose_document(
     return {"services": services, "volumes": {f"key-{host}": {} for host in services} | _noise_volumes(extras)}
 
 
-def _noise_volumes(extras: dict[str, Extras]) -> dict[str, Any]:
+def _noise_volumes(extras: dict[str, ContainerFiles]) -> dict[str, Any]:
     return {f"noise-{host}": {} for host, extra in extras.items() if extra.keeps_noise}
 
 
-def stack_document(extras: dict[str, Extras]) -> dict[str, Any]:
+def stack_document(extras: dict[str, ContainerFiles]) -> dict[str, Any]:
     # DNS round robin and host-mode ports need no IPVS in the kernel, and each service has one task anyway.
     deploy = {"endpoint_mode": "dnsrr", "restart_policy": {"condition": "on-failure", "delay": "1s"}}
     services: dict[str, Any] = {

@@ -17,7 +17,7 @@ from rot_net.model.split import split
 from rot_net.network.scenario import UPDATE
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.versions import Admitted, Change, PreparedRun, Version, later_version
-from rot_net.protocol.byzantine.examiner import Examiner
+from rot_net.protocol.byzantine.replay import ReplayChecker
 from rot_net.service.config import ObserverConfig
 
 _DEPLOYED = RunConfig(runtime="containers")
@@ -34,7 +34,7 @@ def _first_version(asked: Game, network: ObserverConfig) -> Version:
     settings = network.settings
     game = halved(replace(asked, sized_by_bounds=bool(network.options.get("sized_by_bounds"))))
     method = find_method(settings.method).kind if settings.method in BUILT_IN and not game.private else None
-    return Version(network, Examiner(game, len(network.services), settings, method), Admitted(asked, game))
+    return Version(network, ReplayChecker(game, len(network.services), settings, method), Admitted(asked, game))
 
 
 def _admitted(asked: Game, tol: float) -> Admitted:

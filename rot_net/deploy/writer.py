@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.deploy.compose import OBSERVER, PAGE_PORT, Extras, as_yaml, compose_document, stack_document
+from rot_net.deploy.compose import OBSERVER, PAGE_PORT, ContainerFiles, as_yaml, compose_document, stack_document
 from rot_net.deploy.service_file import ServiceFile, service_text
 from rot_net.files.formats.topology import Topology, shipped
 from rot_net.files.formats.writer import write_topology
@@ -56,9 +56,9 @@ def slugs(names: Iterable[str]) -> dict[str, str]:
 
 def _extras(
     prepared: PreparedRun, hosts: dict[str, str], sheets: dict[str, Path]
-) -> tuple[dict[str, Extras], dict[str, bytes]]:
+) -> tuple[dict[str, ContainerFiles], dict[str, bytes]]:
     """For each host, and the contents of those files. No name of a user's file reaches the YAML but as a slug."""
-    extras = {host: Extras() for host in (OBSERVER, *hosts.values())}
+    extras = {host: ContainerFiles() for host in (OBSERVER, *hosts.values())}
     contents = {}
     for name, config in prepared.configs.items():
         host = hosts[name]
@@ -127,7 +127,7 @@ def _service_files(
         network=prepared.observer,
         page=f"0.0.0.0:{PAGE_PORT}",
         private_page=bool(keys),
-        topology=f"/topology/{_TOPOLOGY}" if prepared.examiner else "",
+        topology=f"/topology/{_TOPOLOGY}" if prepared.checker else "",
         **own,
     )
     return files | {OBSERVER: observer}
@@ -135,16 +135,16 @@ def _service_files(
 
 def _held_topology(prepared: PreparedRun) -> Topology:
     """For an observer that is to hold it: the game that the services start on, and the problem of each update."""
-    assert prepared.examiner is not None
+    assert prepared.checker is not None
     updates = [ProblemUpdate("", one.change.at, "", one.problem.asked) for one in prepared.versions[1:] if one.problem]
-    return Topology(prepared.examiner.game, Scenario(updates=tuple(updates)))
+    return Topology(prepared.checker.game, Scenario(updates=tuple(updates)))
 
 
 def _build_arguments(prepared: PreparedRun, sheets: Iterable[Path]) -> dict[str, str]:
     needed = {_READERS[suffix] for sheet in sheets if (suffix := sheet.suffix.lower()) in _READERS}
     if any(data.compiled for name in prepared.configs for data in prepared.parts_of(name)):
         needed.add("numba")
-    if prepared.examiner:  # It checks by a maximum flow whether what is left of the network has a plan.
+    if prepared.checker:  # It checks by a maximum flow whether what is left of the network has a plan.
         needed.add("scipy")
     packages = " ".join(sorted(needed))
     return {"BASE_IMAGE": "${BASE_IMAGE:-python:3.13-slim}"} | ({"EXTRA_PACKAGES": packages} if packages else {})
@@ -206,7 +206,7 @@ def _write_deployment(
         f"{host}.toml": service_text(own).encode()
         for host, own in _service_files(prepared, hosts, keys, sheets, no_utilities).items()
     }
-    if prepared.examiner:
+    if prepared.checker:
         for file in write_topology(nodes / _TOPOLOGY, _held_topology(prepared), overwrite=True):
             contents[file.name] = file.read_bytes()
             extras[OBSERVER].files[file.name] = f"/topology/{file.name}"

@@ -7,7 +7,7 @@ from rot_net.model.split import split
 from rot_net.model.uncertainty import UncertaintySet
 
 
-class Parties:
+class LocalProblems:
     """The sources and the targets list their edges in the game's order. The attacker's are `attacker.data.edges`."""
 
     def __init__(self, game: Game) -> None:

@@ -4,21 +4,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from math import inf
 
 from rot_net.audit.records import DataEvidence, LinkEvidence, StandIn
-from rot_net.protocol.byzantine.examiner import Examiner
 from rot_net.protocol.byzantine.recording import Event
+from rot_net.protocol.byzantine.replay import ReplayChecker
 from rot_net.service.reports import Report
 
 
-class Inquiry:
-    def __init__(self, examiner: Examiner | None, ask_again_after: float) -> None:
+class ByzantineAudit:
+    def __init__(self, checker: ReplayChecker | None, ask_again_after: float) -> None:
         self.proof: dict[str, DataEvidence] = {}  # against each service that is accused
         self.awaited: dict[str, float] = {}  # for each record that is due: when it was last asked for
-        self._examiner = examiner
+        self._checker = checker
         self._ask_again_after = ask_again_after
 
     def call_for(self, names: Iterable[str]) -> bool:
         """Ask for these services' records, if they can be checked. Returns whether any is now due."""
-        if self._examiner and self._examiner.method:
+        if self._checker and self._checker.method:
             self.awaited |= {name: -inf for name in names if name not in self.proof}
         return bool(self.awaited)
 
@@ -34,8 +34,8 @@ class Inquiry:
 
     def examine(self, name: str, record: Sequence[Event]) -> None:
         if self.awaited.pop(name, None) is not None and name not in self.proof:
-            assert self._examiner is not None
-            if proof := self._examiner.examine(name, record):
+            assert self._checker is not None
+            if proof := self._checker.examine(name, record):
                 self.proof[name] = proof
 
 

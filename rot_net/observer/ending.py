@@ -33,7 +33,7 @@ def finished_alike(finished: dict[str, Report], neighbours: dict[str, list[str]]
 
 
 @dataclass(frozen=True)
-class Gathered:
+class CollectedReports:
     """Attackers are left out, since they have no say in how a run ends."""
 
     reports: dict[str, Report]
@@ -160,7 +160,7 @@ def _inconsistency(plans: Plans, services: int, edges: int) -> str | None:
     )
 
 
-def _ending(got: Gathered, settings: Settings) -> tuple[Status, str | None, Losses]:
+def _ending(got: CollectedReports, settings: Settings) -> tuple[Status, str | None, Losses]:
     """The status, the reason, and what is lost."""
     reports = {name: report for name, report in got.reports.items() if name not in got.evicted}
     replans = settings.on_lost == "replan"
@@ -202,7 +202,7 @@ def why_no_plan(game: Game, services: list[Row], losses: Losses, tol: float) -> 
     return str(replace(refusal, without=losses))
 
 
-def _doubt(got: Gathered, plans: Plans, outcome: Outcome, game: Game | None) -> str | None:
+def _doubt(got: CollectedReports, plans: Plans, outcome: Outcome, game: Game | None) -> str | None:
     """Why a run that the services call solved cannot be reported as that."""
     if doubt := _inconsistency(plans, len(got.neighbours) - len(outcome.lost), outcome.layout.edges_played):
         return doubt
@@ -214,7 +214,7 @@ def _doubt(got: Gathered, plans: Plans, outcome: Outcome, game: Game | None) -> 
     return None
 
 
-def conclude(got: Gathered, details: Row, layout: Layout, settings: Settings, game: Game | None) -> Outcome:
+def conclude(got: CollectedReports, details: Row, layout: Layout, settings: Settings, game: Game | None) -> Outcome:
     status, reason, losses = _ending(got, settings)
     if game and status in (Status.NOT_CONVERGED, Status.INFEASIBLE):
         if refusal := why_no_plan(game, details["services"], losses, settings.tol):

@@ -15,18 +15,18 @@ from rot_net.audit.tally import Share
 from rot_net.hooks import Hooks
 from rot_net.model.node_data import NodeData
 from rot_net.network.faults import Changes
-from rot_net.observer.byzantine_audit import Inquiry, complaints, stand_ins
-from rot_net.observer.ending import Gathered, conclude, finished_alike, why_no_plan
+from rot_net.observer.byzantine_audit import ByzantineAudit, complaints, stand_ins
+from rot_net.observer.ending import CollectedReports, conclude, finished_alike, why_no_plan
 from rot_net.observer.progress import Progress
-from rot_net.protocol.byzantine.examiner import Examiner
+from rot_net.protocol.byzantine.replay import ReplayChecker
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION
 from rot_net.protocol.peers.states import ENDED, State
 from rot_net.service.config import FIRST_VERSION, ObserverConfig
 from rot_net.service.emulation import Lie
 from rot_net.service.reports import Orders, Report, Update
-from rot_net.service.traffic import PlotData, Traffic
-from rot_net.service.updates import Dispatch
+from rot_net.service.traffic import PlotData, TrafficCounter
+from rot_net.service.updates import UpdateSender
 
 RESEND_AFTER = 2.0  # seconds without a log or a record that should have come
 
@@ -37,31 +37,31 @@ def _resend_long_after(config: ObserverConfig) -> float:
 
 
 class Observer:
-    def __init__(self, config: ObserverConfig, hooks: Hooks, examiner: Examiner | None = None) -> None:
+    def __init__(self, config: ObserverConfig, hooks: Hooks, checker: ReplayChecker | None = None) -> None:
         self.hooks = hooks
         self.generation = 0
         self.heard: dict[str, float] = {}
         self.addresses: dict[str, str] = {}
         self.obeys: dict[str, bool] = {}  # for each service that has reported: whether it takes orders
-        self._first = config, examiner
+        self._first = config, checker
         self._latest: dict[str, Report] = {}  # whatever run and version it was about
         self._live_faults: defaultdict[str, dict[str, Changes]] = defaultdict(dict)
         self._dismissed = False
         self._begin_run()
 
     def _begin_run(self) -> None:
-        config, examiner = self._first
+        config, checker = self._first
         self.origin: float | None = None  # when the run began
         self.version = FIRST_VERSION
         self.events: list[Row] = list(config.events)
         self._ever_evicted: list[str] = []
         self._live_lies: defaultdict[str, list[Lie]] = defaultdict(list)
-        self._traffic = Traffic()
+        self._traffic = TrafficCounter()
         self._plot_data = PlotData() if config.options.get("record") else None
-        self._dispatch: Dispatch | None = None
-        self._begin_version(config, examiner)
+        self._update_sender: UpdateSender | None = None
+        self._begin_version(config, checker)
 
-    def _begin_version(self, config: ObserverConfig, examiner: Examiner | None) -> None:
+    def _begin_version(self, config: ObserverConfig, checker: ReplayChecker | None) -> None:
         self.config = config
         self.attackers = {row["name"] for row in config.services if row["role"] == "attacker"}
         self.defenders = [name for name in config.neighbours if name not in self.attackers]
@@ -71,10 +71,10 @@ class Observer:
         self.down: set[str] = set()  # crashed, though perhaps not for good
         self.evicted = [name for name in self._ever_evicted if name in self.defenders]
         self.cut_short: tuple[Status, str] | None = None
-        self._examiner = examiner
+        self._checker = checker
         self._traffic.add_links(config.neighbours)
         self._progress = Progress(config.layout.minimize)
-        self._inquiry = Inquiry(examiner, _resend_long_after(config))
+        self._byzantine_audit = ByzantineAudit(checker, _resend_long_after(config))
         self._pending = set(self.defenders) - set(self.evicted)  # those that have not ended and handed in their logs
         self._audit_logs: dict[str, tuple[object, list[Entry]]] = {}  # each with the state that it was sent in
         self._log_asked_at: dict[str, float] = {}
@@ -106,16 +106,16 @@ class Observer:
         self._begin_run()
 
     def update(
-        self, config: ObserverConfig, examiner: Examiner | None, parts: Mapping[str, NodeData], now: float
+        self, config: ObserverConfig, checker: ReplayChecker | None, parts: Mapping[str, NodeData], now: float
     ) -> None:
         """Put the next version of the problem in force. `parts` has the data of each of its services."""
-        was_spoiled = bool(self._inquiry.proof.keys() - self.attackers - set(self.evicted))
-        self._dispatch = Dispatch(parts, config.layout, not was_spoiled, _resend_long_after(config))
+        was_spoiled = bool(self._byzantine_audit.proof.keys() - self.attackers - set(self.evicted))
+        self._update_sender = UpdateSender(parts, config.layout, not was_spoiled, _resend_long_after(config))
         self.version += 1
         self.heard |= dict.fromkeys(config.neighbours, now)  # One that joins has had no time to report.
         if self._plot_data:
             self._plot_data.forget_rounds()
-        self._begin_version(config, examiner)
+        self._begin_version(config, checker)
 
     def stop(self, cause: tuple[Status, str]) -> None:
         self.cut_short = cause
@@ -137,13 +137,13 @@ class Observer:
 
     def crashed(self, name: str, for_good: bool) -> None:
         self.down.add(name)
-        self._inquiry.excuse(name)
+        self._byzantine_audit.excuse(name)
         if for_good:
             self.gone.add(name)
             self._pending.discard(name)
 
     def give_up_on_silent(self, before: float) -> None:
-        for name in {*self._pending, *self._inquiry.awaited}:
+        for name in {*self._pending, *self._byzantine_audit.awaited}:
             if self.heard.get(name, self.origin or 0.0) < before:
                 self.crashed(name, for_good=True)
 
@@ -179,7 +179,7 @@ class Observer:
         if report.state == State.NEGOTIATING and name not in self.attackers:
             self.start(now - report.seconds)
         if report.record is not None:
-            self._inquiry.examine(name, report.record)
+            self._byzantine_audit.examine(name, report.record)
         if name not in self.attackers and name not in self.evicted:
             self._note_ending(name, report)
             self._note_progress(name, report, before)
@@ -219,13 +219,17 @@ class Observer:
 
     def update_for(self, name: str) -> Update | None:
         """The service's part of the version that is in force. It has the first already."""
-        return self._dispatch.update_for(name) if self._dispatch else None
+        return self._update_sender.update_for(name) if self._update_sender else None
 
     def _update_due(self, name: str, now: float) -> Update | None:
         latest = self._latest.get(name)
-        if not self._dispatch or not latest or (latest.generation, latest.version) == (self.generation, self.version):
+        if (
+            not self._update_sender
+            or not latest
+            or (latest.generation, latest.version) == (self.generation, self.version)
+        ):
             return None
-        return self._dispatch.due(name, latest, now)
+        return self._update_sender.due(name, latest, now)
 
     def orders(self, name: str, now: float) -> Orders:
         neighbours = self.config.neighbours.get(name, ())
@@ -238,7 +242,7 @@ class Observer:
             addresses={peer: self.addresses[peer] for peer in neighbours if self.addresses.get(peer)},
             faults=self.live_faults(name),
             lies=list(self._live_lies.get(name, ())),
-            show_record=self._inquiry.should_ask(name, now),
+            show_record=self._byzantine_audit.should_ask(name, now),
             evicted=list(self.evicted),
             give_up=self._give_up.get(name),
             version=self.version,
@@ -249,9 +253,11 @@ class Observer:
 
     def advance(self) -> bool:
         """Act on what has been reported. Returns whether there are new orders."""
-        if self._inquiry.awaited:
+        if self._byzantine_audit.awaited:
             return False
-        byzantine = [name for name in self._inquiry.proof if name not in self.attackers and name not in self.evicted]
+        byzantine = [
+            name for name in self._byzantine_audit.proof if name not in self.attackers and name not in self.evicted
+        ]
         if byzantine and not self.cut_short:
             self._evict_or_stop(byzantine)
             return True
@@ -264,7 +270,7 @@ class Observer:
         """Evict these Byzantine nodes, if the others may replan and all of them take orders."""
         rest = set(self.defenders) - {*self.evicted, *byzantine}
         if self.config.settings.on_lost != "replan" or not rest or self.refusing(rest):
-            self.stop((Status.DISPUTED, " ".join(f"{self._inquiry.proof[name].what}." for name in byzantine)))
+            self.stop((Status.DISPUTED, " ".join(f"{self._byzantine_audit.proof[name].what}." for name in byzantine)))
             return
         self.evicted += byzantine
         self._ever_evicted += byzantine
@@ -275,14 +281,14 @@ class Observer:
 
     def _ask_for_records(self, names: list[str]) -> bool:
         able = [name for name in names if name in self.reports and name not in self.down and self.obeys[name]]
-        return self._inquiry.call_for(able)
+        return self._byzantine_audit.call_for(able)
 
     def _stop_if_no_plan(self) -> bool:
         """The services can take thousands of rounds to find out that their minimums are out of reach."""
         settings = self.config.settings
-        if self._examiner and settings.on_lost == "replan":
+        if self._checker and settings.on_lost == "replan":
             gathered = self._gather(absent=self.gone - self.attackers - set(self.evicted))
-            game = self._examiner.game
+            game = self._checker.game
             if gathered.agrees_on_losses and (
                 refusal := why_no_plan(game, self.config.services, gathered.losses(), settings.tol)
             ):
@@ -325,7 +331,7 @@ class Observer:
     @property
     def done(self) -> bool:
         """Call `advance` first."""
-        return not self._inquiry.awaited and self._all_ended()
+        return not self._byzantine_audit.awaited and self._all_ended()
 
     def _all_ended(self) -> bool:
         """Whether every defender has ended, and no two neighbours finished different epochs."""
@@ -355,8 +361,8 @@ class Observer:
             "services": self.config.services,
             "events": self.events,
             "attacked": self.config.attacked,
-            "accused": sorted(self._inquiry.proof),
-            "evidence": [*self._inquiry.proof.values(), *complaints(self.reports)],
+            "accused": sorted(self._byzantine_audit.proof),
+            "evidence": [*self._byzantine_audit.proof.values(), *complaints(self.reports)],
             "stood_in": stand_ins(self.reports),
         }
 
@@ -366,7 +372,7 @@ class Observer:
         finished = {name for name, report in self.reports.items() if report.state == State.FINISHED}
         return absent - set(self.evicted) - (finished - self._pending)
 
-    def _gather(self, absent: set[str]) -> Gathered:
+    def _gather(self, absent: set[str]) -> CollectedReports:
         reports = {name: report for name, report in self.reports.items() if name not in self.attackers}
         neighbours = {
             name: [peer for peer in self.config.neighbours[name] if peer not in self.attackers]
@@ -377,10 +383,12 @@ class Observer:
             *(self._live_lies.keys() & self.config.neighbours.keys()),
             *(name for name, report in reports.items() if report.lied),
         }
-        return Gathered(reports, logs, neighbours, absent, self.down, self.evicted, self.cut_short, sorted(made_to_lie))
+        return CollectedReports(
+            reports, logs, neighbours, absent, self.down, self.evicted, self.cut_short, sorted(made_to_lie)
+        )
 
     def _conclude(self) -> Outcome:
-        game = self._examiner.game if self._examiner else None
+        game = self._checker.game if self._checker else None
         return conclude(self._gather(self._absent()), self.details(), self.config.layout, self.config.settings, game)
 
     def outcome(self) -> Outcome:

@@ -19,8 +19,8 @@ from rot_net.model.privacy import check_limit, with_privacy
 from rot_net.model.reduction import reduce_problem
 from rot_net.model.split import node_count, split
 from rot_net.network.addresses import Address
+from rot_net.network.connections import Connections
 from rot_net.network.keys import public_key, read_secret
-from rot_net.network.switchboard import Connections
 from rot_net.network.timeline import Schedule
 from rot_net.party.noise_folder import NoiseFolder
 from rot_net.protocol.negotiation.confirmation import confirmation_depth

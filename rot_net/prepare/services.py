@@ -25,7 +25,7 @@ from rot_net.prepare.config import RunConfig
 from rot_net.prepare.dealing import Dealer, Dealt, check_privacy_lasts
 from rot_net.prepare.recorded_options import negotiation_options
 from rot_net.prepare.versions import Admitted, Change, PreparedRun, Version, later_version, network_of
-from rot_net.protocol.byzantine.examiner import Examiner
+from rot_net.protocol.byzantine.replay import ReplayChecker
 from rot_net.protocol.links.streams import SMALLEST_PIECE
 from rot_net.protocol.links.wire import number
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
@@ -220,8 +220,8 @@ def prepare(
     observer = ObserverConfig(
         **network_of(game, parts), settings=settings, events=_event_rows(scenario), options=options
     )
-    examiner = Examiner(game, len(parts), settings, method.kind if replays else None, start)
-    at_start = Version(observer, examiner if launch.holds_topology else None, problem)
+    checker = ReplayChecker(game, len(parts), settings, method.kind if replays else None, start)
+    at_start = Version(observer, checker if launch.holds_topology else None, problem)
     later = [
         later_version(at_start, *one, Change.by_update(count, update))
         for count, (one, update) in enumerate(zip(dealt[1:], scenario.updates, strict=True), 1)

@@ -11,7 +11,7 @@ from rot_net.model.node_data import NodeData
 from rot_net.network.scenario import ProblemUpdate
 from rot_net.network.timeline import ServiceEvent
 from rot_net.prepare.config import RunConfig
-from rot_net.protocol.byzantine.examiner import Examiner
+from rot_net.protocol.byzantine.replay import ReplayChecker
 from rot_net.service.config import ObserverConfig, ServiceConfig
 
 Finish = Callable[[Outcome], Outcome]
@@ -47,7 +47,7 @@ class Change:
 @dataclass(frozen=True)
 class Version:
     observer: ObserverConfig
-    examiner: Examiner | None = None
+    checker: ReplayChecker | None = None
     problem: Admitted | None = None  # None for an observer that does not hold the topology
     parts: Mapping[str, NodeData] = field(default_factory=dict)  # by service
     change: Change = Change()
@@ -78,9 +78,9 @@ class PreparedRun:
         return self.versions[0].observer
 
     @property
-    def examiner(self) -> Examiner | None:
+    def checker(self) -> ReplayChecker | None:
         """At the start."""
-        return self.versions[0].examiner
+        return self.versions[0].checker
 
     def parts_of(self, name: str) -> list[NodeData]:
         """A service's data in each version that it is part of."""
@@ -106,5 +106,5 @@ def network_of(game: Game, parts: list[NodeData]) -> Row:
 def later_version(first: Version, problem: Admitted, parts: list[NodeData], change: Change) -> Version:
     """It is run as the first is."""
     observer = replace(first.observer, **network_of(problem.game, parts))
-    examiner = first.examiner and Examiner(problem.game, len(parts), observer.settings, first.examiner.method)
-    return Version(observer, examiner, problem, {data.name: data for data in parts}, change)
+    checker = first.checker and ReplayChecker(problem.game, len(parts), observer.settings, first.checker.method)
+    return Version(observer, checker, problem, {data.name: data for data in parts}, change)

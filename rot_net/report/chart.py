@@ -24,7 +24,7 @@ LONGEST_HALF_LABEL = 40  # characters
 DASHES = {"solid": (1e9, 0), "dashed": (9, 6), "dotted": (2.5, 4)}
 
 
-class Line(NamedTuple):
+class LineSeries(NamedTuple):
     label: str
     colour: str
     x: Any
@@ -48,7 +48,7 @@ class Chart:
     x_label: str
     y_label: str
     logarithmic: bool = False
-    series: list[Line | Bars] = field(default_factory=list)
+    series: list[LineSeries | Bars] = field(default_factory=list)
     categories: list[tuple[str, str]] = field(default_factory=list)  # the label and the colour at x = 0, 1, 2, ...
 
 
@@ -155,8 +155,8 @@ def _draw_ticks(canvas: _Canvas, chart: Chart, axes: _Axes) -> None:
             canvas.text(axes.across(tick), BASE + 10, f"{tick:g}", "mt")
 
 
-def _draw_series(canvas: _Canvas, series: Line | Bars, heights: Any, axes: _Axes) -> None:
-    if isinstance(series, Line):
+def _draw_series(canvas: _Canvas, series: LineSeries | Bars, heights: Any, axes: _Axes) -> None:
+    if isinstance(series, LineSeries):
         drawn = np.isfinite(heights)
         xs = axes.across(np.asarray(series.x)[drawn])
         canvas.line(xs, axes.down(heights[drawn]), series.colour, dash=series.dash)
@@ -183,7 +183,7 @@ def _draw_legend(canvas: _Canvas, chart: Chart) -> None:
         column, row = divmod(index, _legend_rows(chart))
         x = LEFT + column * (WIDTH - LEFT) / 2
         y = LEGEND + LEGEND_ROW * row
-        if isinstance(series, Line):
+        if isinstance(series, LineSeries):
             canvas.line([x, x + 28], [y, y], series.colour, dash=series.dash)
         else:
             canvas.box(x, y - 6, x + 28, y + 6, series.colour)
@@ -194,7 +194,7 @@ def _heights(chart: Chart, values: Any) -> Any:
     return np.log10(np.maximum(values, 1e-12)) if chart.logarithmic else np.asarray(values)
 
 
-def _draw_spread(canvas: _Canvas, chart: Chart, line: Line, axes: _Axes) -> None:
+def _draw_spread(canvas: _Canvas, chart: Chart, line: LineSeries, axes: _Axes) -> None:
     downs = [axes.down(_heights(chart, values)) for values in (line.y, *(line.spread or ()))]
     for x, y, low, high in zip(axes.across(line.x), *downs, strict=True):
         canvas.line([x, x], [low, high], line.colour, 1)
@@ -203,7 +203,7 @@ def _draw_spread(canvas: _Canvas, chart: Chart, line: Line, axes: _Axes) -> None
 
 def _draw(canvas: _Canvas, chart: Chart) -> None:
     heights = [_heights(chart, one.y) for one in chart.series]
-    spread = [one for one in chart.series if isinstance(one, Line) and one.spread]
+    spread = [one for one in chart.series if isinstance(one, LineSeries) and one.spread]
     axes = _Axes(chart, heights + [_heights(chart, end) for line in spread for end in line.spread or ()])
     _draw_ticks(canvas, chart, axes)
     for series, height in zip(chart.series, heights, strict=True):

@@ -16,8 +16,8 @@ from rot_net.jit import Floats
 from rot_net.model.game import Game
 from rot_net.prepare.config import RunConfig
 from rot_net.protocol.negotiation.audit_log import Entry
-from rot_net.report.chart import DASHES, Bars, Chart, Line, as_png
-from rot_net.report.terminal import Progress, console, table
+from rot_net.report.chart import DASHES, Bars, Chart, LineSeries, as_png
+from rot_net.report.terminal import ProgressDisplay, console, table
 from rot_net.report.words import figure
 from rot_net.runtimes.run import negotiate, solve
 
@@ -76,8 +76,8 @@ def _utility(runs: dict[str, Run], optima: dict[str, Outcome]) -> Chart:
     last = max(run.rounds[-1] for run in runs.values())
     for (label, run), colour in zip(runs.items(), (BLUE, VERMILION), strict=True):
         central = optima[label].under_attack or 0.0
-        chart.series.append(Line(f"{label}, negotiated", colour, run.rounds, run.series("under_attack")))
-        chart.series.append(Line(f"central optimum, {central:.6g}", colour, [0, last], [central] * 2, "dashed"))
+        chart.series.append(LineSeries(f"{label}, negotiated", colour, run.rounds, run.series("under_attack")))
+        chart.series.append(LineSeries(f"central optimum, {central:.6g}", colour, [0, last], [central] * 2, "dashed"))
     return chart
 
 
@@ -85,7 +85,7 @@ def _residual(runs: dict[str, Run], optima: dict[str, Outcome]) -> Chart:
     chart = Chart("1b. Residual", "round", "distance from the central plan", logarithmic=True)
     for (label, run), colour in zip(runs.items(), (BLUE, VERMILION), strict=True):
         distance = np.linalg.norm(run.plans - optima[label].amounts, axis=1)
-        chart.series.append(Line(label, colour, run.rounds, np.maximum(distance, 1e-9)))
+        chart.series.append(LineSeries(label, colour, run.rounds, np.maximum(distance, 1e-9)))
     return chart
 
 
@@ -101,7 +101,7 @@ def _attack(game: Game, run: Run) -> Chart:
     ):
         colour = (GREEN, PURPLE, ORANGE)[victims.index(game.targets.node[edge])]
         dash = list(DASHES)[game.sources.node[edge]]
-        chart.series.append(Line(_ends(game, edge), colour, run.rounds, run.shifts[:, edge], dash))
+        chart.series.append(LineSeries(_ends(game, edge), colour, run.rounds, run.shifts[:, edge], dash))
     return chart
 
 
@@ -152,8 +152,8 @@ def _cycling(game: Game, runtime: str, splitting: Run, path: Path) -> None:
     gaps = Chart("The audited gap", "round", "relative gap", True)
     shifts = Chart(f"The attack on {_ends(game, edge)}", "round", SHIFT)
     for label, (run, colour) in runs.items():
-        gaps.series.append(Line(label, colour, run.rounds, run.series("gap")))
-        shifts.series.append(Line(label, colour, run.rounds[:120], run.shifts[:120, edge]))
+        gaps.series.append(LineSeries(label, colour, run.rounds, run.series("gap")))
+        shifts.series.append(LineSeries(label, colour, run.rounds[:120], run.shifts[:120, edge]))
     _save([gaps, shifts], "Algorithm 1 cycles where the splitting converges (the paper's case as printed)", path)
 
 
@@ -172,11 +172,11 @@ def _online(runtime: str, path: Path) -> list[list[str]]:
         optimum = solve(game, RunConfig(method="conic", tol=1e-8), Hooks()).value
         audits = [row for row in outcome.history if row.version == phase.version]
         rounds = [before + row.rounds for row in audits]
-        value.series.append(Line(label, colour, rounds, [row.value for row in audits]))
+        value.series.append(LineSeries(label, colour, rounds, [row.value for row in audits]))
         value.series.append(
-            Line(f"central optimum, {optimum:.6g}", colour, [before, rounds[-1]], [optimum] * 2, "dashed")
+            LineSeries(f"central optimum, {optimum:.6g}", colour, [before, rounds[-1]], [optimum] * 2, "dashed")
         )
-        gaps.series.append(Line(label, colour, rounds, [max(row.gap or 0.0, 1e-9) for row in audits]))
+        gaps.series.append(LineSeries(label, colour, rounds, [max(row.gap or 0.0, 1e-9) for row in audits]))
         rows.append(["online", label, figure(phase.value, 6), figure(optimum, 6)])
         before = rounds[-1]
     _save([value, gaps], "The online case of Hughes and Chen's paper on fair transport (CISS 2021)", path)
@@ -194,7 +194,7 @@ def _draw_cases(folder: Path, runtime: str) -> list[list[str]]:
     """Returns the rows of the table of values."""
     rows = []
     for name, (example, title) in CASES.items():
-        Progress().note(f"Negotiating {title}.")
+        ProgressDisplay().note(f"Negotiating {title}.")
         game = read_topology(examples()[example], Reading()).game
         runs = _case(game, runtime, title, folder / name)
         labels = ["no attack", "game value", "utility under attack"]
@@ -203,7 +203,7 @@ def _draw_cases(folder: Path, runtime: str) -> list[list[str]]:
         rows += [[name, *row] for row in zip(labels, _values(game, runs), expected, strict=True)]
         if name == "printed":
             _cycling(game, runtime, runs["under attack"], folder / "algorithm-1-cycles.png")
-    Progress().note("Negotiating the sequel's online case.")
+    ProgressDisplay().note("Negotiating the sequel's online case.")
     return rows + _online(runtime, folder / "online.png")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from rot_net.audit.result import Row
 from rot_net.model.errors import InputError, unknown
-from rot_net.report.chart import DASHES, Chart, Line
+from rot_net.report.chart import DASHES, Chart, LineSeries
 from rot_net.report.words import figure
 from rot_net.studies.columns import conditions_among
 
@@ -31,7 +31,7 @@ def _groups(rows: Sequence[Row], x: str) -> dict[str, list[Row]]:
     return groups
 
 
-def _line(label: str, runs: Sequence[Row], x: str, y: str, style: tuple[str, str]) -> Line:
+def _line(label: str, runs: Sequence[Row], x: str, y: str, style: tuple[str, str]) -> LineSeries:
     values = defaultdict(list)
     for run in runs:
         values[run[x]].append(run[y])
@@ -40,7 +40,7 @@ def _line(label: str, runs: Sequence[Row], x: str, y: str, style: tuple[str, str
     if unsolved := sum(run.get("status", "solved") != "solved" for run in runs):
         label = f"{label} ({unsolved} of {len(runs)} unsolved)".strip()
     dash, colour = style
-    return Line(label, colour, xs, median, dash, spread=(low, high))
+    return LineSeries(label, colour, xs, median, dash, spread=(low, high))
 
 
 def sweep_chart(rows: Sequence[Row], x: str, y: str, logarithmic: bool) -> Chart:

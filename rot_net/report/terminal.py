@@ -43,7 +43,7 @@ def console(stderr: bool = False) -> Console:
     return Console(stderr=stderr, highlight=False, markup=False, emoji=False, width=None if stream.isatty() else 200)
 
 
-class Progress:
+class ProgressDisplay:
     """One line that changes in place on a terminal; a plain line each second elsewhere."""
 
     def __init__(self) -> None:
@@ -73,8 +73,8 @@ class Progress:
 
 
 @contextmanager
-def progress() -> Iterator[Progress]:
-    shown = Progress()
+def progress() -> Iterator[ProgressDisplay]:
+    shown = ProgressDisplay()
     try:
         yield shown
     finally:

@@ -38,7 +38,7 @@ def _row(number: int, version: Version, status: str, **figures: Any) -> PhaseRow
 class Phases:
     def __init__(self, prepared: PreparedRun, hooks: Hooks) -> None:
         self.prepared = prepared
-        self.observer = Observer(prepared.observer, hooks, prepared.examiner)
+        self.observer = Observer(prepared.observer, hooks, prepared.checker)
         updates = [ServiceEvent(version.change.at, UPDATE, "") for version in prepared.versions[1:]]
         self.events = sorted([*updates, *prepared.service_events], key=lambda event: event.at)
         self._hooks = hooks
@@ -112,7 +112,7 @@ class Phases:
         self._evidence += [row | {"version": self.observer.version} for row in ended.evidence]
         if self._ending and self._ending.value is not None:
             self._last_plan = self._ending
-        self.observer.update(version.observer, version.examiner, version.parts, now)
+        self.observer.update(version.observer, version.checker, version.parts, now)
         self._hooks.on_note(f"At {version.change.at:.3g}s: {version.change.text}.")
         self._begin_phase(version)
 

@@ -24,7 +24,7 @@ from rot_net.prepare.recorded_options import solve_options
 from rot_net.prepare.versions import PreparedRun
 from rot_net.protocol.negotiation.direct import warm_up
 from rot_net.solvers import rounding
-from rot_net.solvers.solve import Extras, solve_feasible, solve_method
+from rot_net.solvers.solve import RoundOptions, solve_feasible, solve_method
 from rot_net.solvers.warm_start import check_takes_start, start_of
 
 OBJECTS_BETWEEN_COLLECTIONS = 200_000
@@ -54,7 +54,7 @@ def solve(game: Game, config: RunConfig, hooks: Hooks) -> Outcome:
         return replace(refusal, options=options | refusal.options)
     start = start_of(config.start, reduction.game, hooks.on_note)
     outcome = solve_feasible(
-        reduction.game, chosen, config.settings, config.timeout_seconds, hooks, Extras(start, config.record)
+        reduction.game, chosen, config.settings, config.timeout_seconds, hooks, RoundOptions(start, config.record)
     )
     outcome = replace(outcome, options=options | outcome.options)
     return finish(reduction, outcome, config.whole, quietly_whole=rounding.is_naturally_whole(reduction.game))

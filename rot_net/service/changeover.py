@@ -10,8 +10,8 @@ that has moved on. The old one can then no longer be negotiated, so nothing is l
 
 from collections.abc import Collection, Mapping
 
+from rot_net.network.connections import CONNECTED, ConnectionManager
 from rot_net.network.hello import Readiness
-from rot_net.network.switchboard import CONNECTED, Switchboard
 
 
 def readiness(fingerprint: str, partners: Mapping[str, Readiness], staying: Collection[str], enough: int) -> Readiness:
@@ -24,7 +24,7 @@ def readiness(fingerprint: str, partners: Mapping[str, Readiness], staying: Coll
     return Readiness(fingerprint, min(1 + min(reaches, default=enough), enough))
 
 
-def has_moved_on(board: Switchboard, partner: str, fingerprint: str, would_meet: bool, patience: float) -> bool:
+def has_moved_on(board: ConnectionManager, partner: str, fingerprint: str, would_meet: bool, patience: float) -> bool:
     """`would_meet` says whether the two would still be connected if only the partner moved to this agreement.
 
     One that is merely being restarted has not, unless it had saved the agreement, and so will start with that.

@@ -32,7 +32,7 @@ class ServiceConfig:
     liar: Plugin[Liar] | None = None
     noise_folder: Path = Path()
     noise_seed: int | None = None
-    obeys: bool = True  # whether it takes the observer's orders: see obedience.py
+    obeys: bool = True  # whether it takes the observer's orders: see control_policy.py
     has_attackers: bool = True  # whether attackers run services of their own
     rounds_recorded: int = 0  # with `--record`
     partners: list[str] = field(default_factory=list)  # per edge: the node at its other end, where that is needed

@@ -8,8 +8,8 @@ from dataclasses import replace
 from math import inf
 
 from rot_net.model.node_data import NodeData
+from rot_net.network.connections import ConnectionManager, Connections
 from rot_net.network.sockets import Sockets
-from rot_net.network.switchboard import Connections, Switchboard
 from rot_net.protocol.links.link import SMALL_PACKET
 from rot_net.protocol.links.wire import Packet, Payload, encode
 from rot_net.service.config import NOT_YET, ServiceConfig
@@ -62,8 +62,8 @@ class Service:
     def _connect(self, connections: Connections) -> None:
         longest = self.core.peer.longest_packet
         patience = self.config.settings.patience
-        self.switchboard = Switchboard(self._sockets, connections, self._receive, longest, patience)
-        self.switchboard.on_connected = self._on_connected
+        self.connection_manager = ConnectionManager(self._sockets, connections, self._receive, longest, patience)
+        self.connection_manager.on_connected = self._on_connected
         self._wait_until = None if self._wait is None else clock() + self._wait
 
     def update(self, config: ServiceConfig, connections: Connections, generation: int, carries_over: bool) -> None:
@@ -73,7 +73,7 @@ class Service:
         self._renew(config, generation)
         if carries_over:
             self.core.carry_on_from(before)
-        self.switchboard.close()
+        self.connection_manager.close()
         self._connect(connections)
 
     def change_data(self, data: NodeData) -> None:
@@ -110,7 +110,7 @@ class Service:
             self._attend()
             return
         for name, address in orders.addresses.items():
-            self.switchboard.move(name, address)
+            self.connection_manager.move(name, address)
         self.core.obey(orders, clock())
         if orders.seconds is not None:
             self.start(orders.seconds)
@@ -132,10 +132,12 @@ class Service:
         return config is not None
 
     def report(self) -> None:
-        report = self.core.report(clock(), self.switchboard.address)
-        rejected = dict(Counter(report.rejected) + self.switchboard.rejected())
+        report = self.core.report(clock(), self.connection_manager.address)
+        rejected = dict(Counter(report.rejected) + self.connection_manager.rejected())
         self._send_report(
-            replace(report, version=self._version, rejected=rejected, real_traffic=self.switchboard.real_traffic())
+            replace(
+                report, version=self._version, rejected=rejected, real_traffic=self.connection_manager.real_traffic()
+            )
         )
 
     def _carry(self, peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
@@ -147,13 +149,13 @@ class Service:
         data = packet if isinstance(packet, bytes) else encode(packet)
         if delay:
             due = self.core.peer.now - _WALL_CLOCK + delay
-            self._loop.call_at(due, self._send_late, self.switchboard, peer, data, in_stream)
+            self._loop.call_at(due, self._send_late, self.connection_manager, peer, data, in_stream)
         else:
-            self.switchboard.send(peer, data, in_stream)
+            self.connection_manager.send(peer, data, in_stream)
 
-    def _send_late(self, switchboard: Switchboard, peer: str, packet: bytes, in_stream: bool) -> None:
-        if switchboard is self.switchboard and not self._closed:
-            switchboard.send(peer, packet, in_stream)
+    def _send_late(self, connection_manager: ConnectionManager, peer: str, packet: bytes, in_stream: bool) -> None:
+        if connection_manager is self.connection_manager and not self._closed:
+            connection_manager.send(peer, packet, in_stream)
 
     def _on_connected(self, name: str) -> None:
         self.core.connected(name, clock())
@@ -184,7 +186,7 @@ class Service:
 
     def _housekeep(self) -> None:
         if not self._closed:
-            self.switchboard.maintain()
+            self.connection_manager.maintain()
             pause = WATCHED_REPORT_EVERY if self.config.watch else self.config.settings.patience / 40
             self._loop.call_later(pause, self._housekeep)
             self.report()
@@ -193,4 +195,4 @@ class Service:
         self._closed = True
         if self._timer:
             self._timer.cancel()
-        self.switchboard.close()
+        self.connection_manager.close()

@@ -7,15 +7,15 @@ from contextlib import ExitStack, closing
 from functools import cache
 from typing import Any, Protocol, TypeVar
 
+from rot_net.network.connections import Connections
+from rot_net.network.dialler import Dialler, DialOptions
 from rot_net.network.keys import Contact
-from rot_net.network.line import Dialling, Line
 from rot_net.network.sockets import Sockets
-from rot_net.network.switchboard import Connections
 from rot_net.protocol.links.wire import BadPacket, OtherVersion, Payload
 from rot_net.protocol.negotiation.direct import warm_up
 from rot_net.service.config import ServiceConfig
+from rot_net.service.control_policy import ControlPolicy
 from rot_net.service.live import Service
-from rot_net.service.obedience import Obedience
 from rot_net.service.reports import Orders, Report, pack, read_orders
 
 OBSERVER = "observer"
@@ -63,8 +63,8 @@ class _ObserverLine:
         neighbours = len(connections.contacts) + len(connections.later_contacts)
         longest_orders = (1 << 20) + 1024 * neighbours + config.update_bytes
         redial = config.settings.patience / 8
-        dialling = Dialling(sockets, connections.secret, self._receive, longest_orders, redial)
-        self._line = Line(OBSERVER, observer, dialling) if observer else None
+        dialling = DialOptions(sockets, connections.secret, self._receive, longest_orders, redial)
+        self._line = Dialler(OBSERVER, observer, dialling) if observer else None
 
     @property
     def is_silent(self) -> bool:
@@ -108,10 +108,10 @@ async def serve(
     begun.
     """
     warm_up([config.data], _warn_once if operator else lambda _: None)
-    obedience = Obedience(config.obeys, operator.log) if operator else None
+    policy = ControlPolicy(config.obeys, operator.log) if operator else None
 
     def obey(orders: Orders) -> None:
-        orders = obedience.admit(orders) if obedience else orders
+        orders = policy.admit(orders) if policy else orders
         service.obey(orders)
         if orders.dismiss:
             dismissed.set()
@@ -132,7 +132,7 @@ async def serve(
             if operator:
                 if line.is_silent or service.is_overdue:
                     service.start()
-                service.switchboard.maintain()
+                service.connection_manager.maintain()
                 operator.attend(service)
             await wait_for(dismissed, ATTEND_EVERY if operator else 0.25)
 

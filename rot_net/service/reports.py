@@ -10,7 +10,7 @@ import numpy as np
 from rot_net.audit.iterates import Sample
 from rot_net.audit.tally import Share, Verdict
 from rot_net.model.game import Layout
-from rot_net.network.switchboard import RealTraffic
+from rot_net.network.connections import RealTraffic
 from rot_net.protocol.byzantine.recording import Event
 from rot_net.protocol.links.wire import VERSION, BadPacket, OtherVersion, Payload, Rejection
 from rot_net.protocol.negotiation.audit_log import Entry

@@ -12,13 +12,13 @@ import numpy as np
 from rot_net.audit.iterates import Sample, gather
 from rot_net.audit.records import AuditRow, RealLoss
 from rot_net.audit.result import Outcome, Row
-from rot_net.network.switchboard import RealTraffic
+from rot_net.network.connections import RealTraffic
 from rot_net.service.reports import LinkCounts, Report
 
 _SUMMED = ("sent", "dropped", "duplicated", "corrupted", "bytes")
 
 
-class Traffic:
+class TrafficCounter:
     """Each service's last report of each of its lives. A crash ends a life, and so does an update."""
 
     def __init__(self) -> None:

@@ -6,7 +6,7 @@ from math import inf
 
 from rot_net.model.game import Layout
 from rot_net.model.node_data import NodeData
-from rot_net.network.switchboard import Connections
+from rot_net.network.connections import Connections
 from rot_net.protocol.links.wire import BadPacket, Rejection
 from rot_net.service.config import ServiceConfig, partner_names, usually_dials
 from rot_net.service.data_tables import data_of, tables_of
@@ -21,7 +21,7 @@ def update_bytes(data: NodeData, partners: list[str]) -> int:
     return 2 * (len(data.edges) + len(data.nodes)) * (_BYTES_FOR_A_ROW + 2 * longest_name)
 
 
-class Dispatch:
+class UpdateSender:
     """The observer's side: each service's part of one version. It is long, so it is sent again only after a while."""
 
     def __init__(self, parts: Mapping[str, NodeData], layout: Layout, carries_over: bool, resend_after: float) -> None:

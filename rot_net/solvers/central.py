@@ -5,7 +5,7 @@ import numpy as np
 from rot_net.audit.bracket import Answer
 from rot_net.jit import Floats
 from rot_net.model.node_data import NodeData
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 
 
 def _top_up(plan: Floats, data: NodeData, lack: Floats, other: NodeData) -> None:
@@ -19,7 +19,7 @@ def _top_up(plan: Floats, data: NodeData, lack: Floats, other: NodeData) -> None
     plan[edges] += lack[data.node[edges]]
 
 
-def _feasible_plan(parties: Parties, raw: Floats) -> Floats:
+def _feasible_plan(parties: LocalProblems, raw: Floats) -> Floats:
     capacity = parties.game.capacity
     if parties.game.floor is not None:
         raw = np.maximum(raw, parties.game.floor)
@@ -40,7 +40,7 @@ def _feasible_plan(parties: Parties, raw: Floats) -> Floats:
     return plan
 
 
-def allowed(parties: Parties, answer: Answer) -> Answer:
+def allowed(parties: LocalProblems, answer: Answer) -> Answer:
     """Scale the plan down until it exceeds no max, and the perturbation until it is within its budget."""
     cuts = np.zeros(len(answer.plan))
     if parties.attacker:

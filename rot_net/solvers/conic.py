@@ -14,7 +14,7 @@ from rot_net.model.cones import ConicForm, Constraint, Term
 from rot_net.model.features import Feature
 from rot_net.model.game import Game
 from rot_net.model.local_problem import ConicRows
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 
 SUPPORTS = frozenset(
     {
@@ -57,7 +57,7 @@ class Program:
     """Minimise q·x + x·P·x/2 subject to b − A·x in the cones."""
 
     def __init__(self, game: Game) -> None:
-        parties = Parties(game)
+        parties = LocalProblems(game)
         self.game = game
         self._form = _edges_form(game)
         self._sources = parties.sources.add_to(self._form)

@@ -14,7 +14,7 @@ from rot_net.jit import Floats, Mask
 from rot_net.model.feasibility import rounded_inwards
 from rot_net.model.features import Feature
 from rot_net.model.game import Game, Side
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 from rot_net.solvers import exact
 
 SUPPORTS = frozenset(
@@ -42,7 +42,7 @@ def is_naturally_whole(game: Game) -> bool:
     return exact.applies(game) and all(one is None or (one == np.floor(one)).all() for one in limits)
 
 
-def _worth(parties: Parties, plan: Floats, amounts: Floats) -> Floats:
+def _worth(parties: LocalProblems, plan: Floats, amounts: Floats) -> Floats:
     """Per edge, its part of the guarantee if it alone were to carry `amounts` and the rest of the plan stayed."""
     worth = parties.sources.value(amounts) + parties.targets.value(amounts)
     for data in (parties.sources.data, parties.targets.data):
@@ -63,7 +63,7 @@ def _worth(parties: Parties, plan: Floats, amounts: Floats) -> Floats:
     return worth
 
 
-def _best_between(parties: Parties, tight: Game, plan: Floats, levels: list[Floats]) -> Floats | None:
+def _best_between(parties: LocalProblems, tight: Game, plan: Floats, levels: list[Floats]) -> Floats | None:
     """The best integer plan from levels[0] up to levels[-1], for a worth that is linear between levels."""
     least = 0.0 if tight.floor is None else tight.floor
     levels = [np.clip(level, least, np.minimum(tight.most(), 2.0**52)) for level in levels]
@@ -92,7 +92,7 @@ def _best_between(parties: Parties, tight: Game, plan: Floats, levels: list[Floa
     return None if breaches(tight, whole, 0.0, 0.0) else whole
 
 
-def _undecided(parties: Parties, answer: Answer, fractional: Mask) -> Mask:
+def _undecided(parties: LocalProblems, answer: Answer, fractional: Mask) -> Mask:
     """With no attacker: the edges that some best plan may use otherwise than this one does."""
     sides = (parties.sources.data, parties.targets.data)
     theta = parties.multipliers(answer.prices, answer.hints)
@@ -114,7 +114,7 @@ def _undecided(parties: Parties, answer: Answer, fractional: Mask) -> Mask:
     return undecided
 
 
-def _tries(parties: Parties, answer: Answer) -> Iterator[list[Floats]]:
+def _tries(parties: LocalProblems, answer: Answer) -> Iterator[list[Floats]]:
     """Levels to search between, the narrowest first."""
     game = parties.game
     plan = answer.plan
@@ -131,7 +131,7 @@ def _tries(parties: Parties, answer: Answer) -> Iterator[list[Floats]]:
 
 
 def whole_plan(game: Game, answer: Answer) -> Floats | None:
-    parties = Parties(game)
+    parties = LocalProblems(game)
     tight = rounded_inwards(game)
     found = (_best_between(parties, tight, answer.plan, levels) for levels in _tries(parties, answer))
     best = next((plan for plan in found if plan is not None), None)

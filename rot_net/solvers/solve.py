@@ -24,7 +24,7 @@ from rot_net.model.errors import InputError
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
 from rot_net.model.node_data import COMPILE_FROM
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
 from rot_net.model.start import Start, with_start
@@ -43,7 +43,7 @@ TOO_SLOW = (Status.NOT_CONVERGED, f"It was stopped to try a quicker method. Try 
 Way = Callable[[], Outcome]
 
 
-class Extras(NamedTuple):
+class RoundOptions(NamedTuple):
     """What only a method that works in rounds can honour."""
 
     start: Start | None = None
@@ -51,7 +51,9 @@ class Extras(NamedTuple):
 
 
 class _Solver:
-    def __init__(self, game: Game, settings: Settings, timeout: float | None, hooks: Hooks, extras: Extras) -> None:
+    def __init__(
+        self, game: Game, settings: Settings, timeout: float | None, hooks: Hooks, extras: RoundOptions
+    ) -> None:
         self.extras = extras
         self.game = game
         self.features = features_of(game)
@@ -123,7 +125,7 @@ class _Solver:
             )
         return found
 
-    def central(self, answers: Iterator[tuple[str, Answer]], parties: Parties) -> Outcome:
+    def central(self, answers: Iterator[tuple[str, Answer]], parties: LocalProblems) -> Outcome:
         """Take a central solver's answers until one passes the audit. `verify` makes the same checks."""
         game = self.game
         tol = self.settings.tol
@@ -154,7 +156,7 @@ class _Solver:
         )
 
     def simplex(self) -> Outcome:
-        return self.central(exact.answers(self.game, self.hooks.on_note), Parties(self.game))
+        return self.central(exact.answers(self.game, self.hooks.on_note), LocalProblems(self.game))
 
     def newton(self, budgeted: bool = False) -> Outcome:
         def stop() -> bool:  # It is asked once a step.
@@ -166,7 +168,7 @@ class _Solver:
         with announcing(self.hooks.on_note):
             stages.rehearse()
             self.started += perf_counter() - before
-            parties = Parties(self.game)
+            parties = LocalProblems(self.game)
             answers = stages.answers(parties, self.settings.tol, stop)
             return self.central((("newton", answer) for answer in answers), parties)
 
@@ -180,7 +182,7 @@ class _Solver:
         require_support("the conic method", conic.SUPPORTS, self.features, f"Use --method {DEFAULT}.")
         solver = partial(conic.clarabel_answer, rounds=self.settings.max_rounds, stop=lambda: bool(self.cut_short()))
         answers = conic.attempts(self.game, self.settings.tol, solver)
-        return self.central((("conic", answer) for answer in answers), Parties(self.game))
+        return self.central((("conic", answer) for answer in answers), LocalProblems(self.game))
 
     def _ways(self) -> Iterator[Way]:
         """The solvers that support the game, with the quickest first. Each is chosen once the last has failed."""
@@ -246,9 +248,9 @@ def solve_feasible(
     settings: Settings,
     timeout: float | None,
     hooks: Hooks,
-    extras: Extras | None = None,
+    extras: RoundOptions | None = None,
 ) -> Outcome:
-    solver = _Solver(game, settings, timeout, hooks, extras or Extras())
+    solver = _Solver(game, settings, timeout, hooks, extras or RoundOptions())
     if isinstance(method, Plugin):
         return solver.negotiate(method)
     parameters_of(Method, settings.parameters)  # The central solvers have none.

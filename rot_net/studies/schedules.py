@@ -174,7 +174,7 @@ def _lie_events(random: Random, lies: dict[str, str]) -> list[dict[str, Any]]:
 
 
 @dataclass(frozen=True)
-class Schedule:
+class SoakCase:
     game: Game
     network: dict[str, Any]
     config: RunConfig
@@ -215,7 +215,7 @@ def _games(seed: int, random: Random, mix: Mix) -> list[Game]:
     return [halved(_now_and_then_generous(one, seed)) for one in games]
 
 
-def random_schedule(seed: int, mix: Mix) -> Schedule:
+def random_schedule(seed: int, mix: Mix) -> SoakCase:
     random = Random(seed)
     lying = mix.liars
     cutting = mix.cut_links
@@ -243,4 +243,4 @@ def random_schedule(seed: int, mix: Mix) -> Schedule:
         on_lost = "replan"
     network["events"] += update_events(random, games[1:], network["events"])
     config = RunConfig(runtime="virtual", services=services, seed=seed, pacing=pacing, on_lost=on_lost)
-    return Schedule(game, network, config, heals and not cutting, lies)
+    return SoakCase(game, network, config, heals and not cutting, lies)

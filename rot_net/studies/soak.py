@@ -35,7 +35,7 @@ from rot_net.runtimes.run import negotiate, solve
 from rot_net.runtimes.virtual import Simulation
 from rot_net.service.core import ServiceCore
 from rot_net.solvers import exact
-from rot_net.studies.schedules import Mix, Schedule, random_schedule
+from rot_net.studies.schedules import Mix, SoakCase, random_schedule
 
 
 class FakesAnEnding(Liar):
@@ -91,12 +91,12 @@ def disagreement(cores: Mapping[str, ServiceCore], liars: Collection[str]) -> st
 FILE = "failure.toml"
 
 
-def _with_events(schedule: Schedule, events: list[dict[str, Any]]) -> Schedule:
+def _with_events(schedule: SoakCase, events: list[dict[str, Any]]) -> SoakCase:
     lies = {event["node"]: event["how"] for event in events if event["action"] == "lie"}
     return replace(schedule, network=schedule.network | {"events": events}, lies=lies)
 
 
-def shrunk(schedule: Schedule, fails: Callable[[Schedule], bool]) -> Schedule:
+def shrunk(schedule: SoakCase, fails: Callable[[SoakCase], bool]) -> SoakCase:
     """With the fewest of its events that still fail. There are few, so every subset is tried, the smallest first."""
     events = schedule.network["events"]
     for count in range(len(events)):
@@ -106,7 +106,7 @@ def shrunk(schedule: Schedule, fails: Callable[[Schedule], bool]) -> Schedule:
     return schedule
 
 
-def as_topology(schedule: Schedule) -> str:
+def as_topology(schedule: SoakCase) -> str:
     """The text of a file, and then that of each update's. The first line is a comment, with the command to run."""
     config = schedule.config
     flags = f"--seed {config.seed} --services {config.services} --pacing {config.pacing} --on-lost {config.on_lost}"
@@ -167,7 +167,7 @@ def _fate(outcome: Outcome, liar: str) -> tuple[str, int | None]:
     return "harmless" if outcome.status == Status.SOLVED else "not named", None
 
 
-def _fault_in_phases(schedule: Schedule, mix: Mix, endings: list[Outcome], outcome: Outcome) -> str | None:
+def _fault_in_phases(schedule: SoakCase, mix: Mix, endings: list[Outcome], outcome: Outcome) -> str | None:
     """`endings` has one for each phase that was not overtaken."""
     games = Topology(schedule.game, read_scenario(schedule.network)).games
     liars = set(schedule.lies)
@@ -182,14 +182,14 @@ def _fault_in_phases(schedule: Schedule, mix: Mix, endings: list[Outcome], outco
     return None
 
 
-def _observed(schedule: Schedule, mix: Mix) -> tuple[Outcome, str | None]:
+def _observed(schedule: SoakCase, mix: Mix) -> tuple[Outcome, str | None]:
     endings: list[Outcome] = []
     topology = Topology(schedule.game, read_scenario(schedule.network))
     outcome = negotiate(topology, schedule.config, Hooks(on_phase=endings.append))
     return outcome, _fault_in_phases(schedule, mix, endings, outcome)
 
 
-def _unobserved(schedule: Schedule, mix: Mix) -> tuple[Outcome, str | None]:
+def _unobserved(schedule: SoakCase, mix: Mix) -> tuple[Outcome, str | None]:
     """Nobody verifies the result or gives an order. Each service is judged by how it ends by itself."""
     cores: dict[str, ServiceCore] = {}
     endings: list[Outcome] = []
@@ -216,7 +216,7 @@ def _unobserved(schedule: Schedule, mix: Mix) -> tuple[Outcome, str | None]:
     return outcome, failure
 
 
-def _judged(schedule: Schedule, mix: Mix) -> Trial:
+def _judged(schedule: SoakCase, mix: Mix) -> Trial:
     observed = not mix.no_observer
     seed = schedule.config.seed
     pacing = schedule.config.pacing
@@ -240,7 +240,7 @@ def trial(seed: int, mix: Mix) -> Trial:
     schedule = random_schedule(seed, mix)
     found = _judged(schedule, mix)
 
-    def fails_alike(shorter: Schedule) -> bool:
+    def fails_alike(shorter: SoakCase) -> bool:
         again = _judged(shorter, mix)
         return again.failure is not None and again.status == found.status
 

@@ -13,7 +13,7 @@ from rot_net.model.active import ActiveEdges
 from rot_net.model.generate import mixed_game, random_game
 from rot_net.model.hubs import halved
 from rot_net.model.local_problem import LocalProblem
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 from rot_net.model.random_networks import network_game
 from rot_net.solvers.central import allowed
 from tests.helpers import ROOT, game_of
@@ -59,7 +59,7 @@ def test_bound_that_the_negotiation_gets_wrong_is_not_solved(monkeypatch):
 @pytest.mark.parametrize("seed", range(12))
 def test_both_copies_give_the_same_value_and_bound_for_any_answer(make, seed):
     game = replace(make(seed), attack_thresholds=False)
-    parties = Parties(game)
+    parties = LocalProblems(game)
     answer = allowed(parties, Answer(*np.random.default_rng(seed).uniform(0, 3, (3, game.edge_count))))
     bound = parties.sources.best_response(answer.prices).total + game.attack_cost * answer.cuts.sum()
     bound += parties.targets.perturbed(answer.cuts).best_response(answer.prices).total
@@ -76,7 +76,7 @@ def test_both_copies_give_the_same_guarantee_against_lowered_thresholds(seed):
     random = np.random.default_rng(seed)
     game = game_of(ROOT / "tests/cases/shape-threshold.toml")
     game = replace(game, attack_thresholds=True, budget=game.budget * 10 ** random.uniform(-3, 2))
-    parties = Parties(game)
+    parties = LocalProblems(game)
     threat = parties.attacker.data
     plan = random.uniform(0, 3, game.edge_count)
     worth = parties.targets.value(plan)
@@ -89,7 +89,7 @@ def test_both_copies_give_the_same_guarantee_against_lowered_thresholds(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_both_copies_give_the_same_bound_with_hubs_curves_and_minimums_on_edges(seed):
     game = halved(network_game(seed, shaped=seed % 2)).without_attack()
-    parties = Parties(game)
+    parties = LocalProblems(game)
     prices = np.random.default_rng(seed).uniform(-3, 3, game.edge_count)
     bound = parties.sources.best_response(prices).total + parties.targets.best_response(prices).total
     assert Bracket(game).bound(Answer(0 * prices, prices, 0 * prices)) == pytest.approx(bound, rel=1e-9)

@@ -87,7 +87,7 @@ def test_launcher_does_not_say_solved_if_verification_fails(monkeypatch, run, st
 
     monkeypatch.setattr("rot_net.solvers.solve.split", doubled)
     monkeypatch.setattr("rot_net.prepare.dealing.split", doubled)
-    monkeypatch.setattr("rot_net.protocol.byzantine.examiner.split", doubled)
+    monkeypatch.setattr("rot_net.protocol.byzantine.replay.split", doubled)
     result = run("paper")
     assert result.status == status
     assert result.reason.startswith("The result does not pass verification: the value is given as")

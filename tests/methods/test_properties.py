@@ -12,7 +12,7 @@ from rot_net.audit.verify import verify
 from rot_net.hooks import Hooks
 from rot_net.model import active, node_data
 from rot_net.model.generate import generate, mixed_game, random_game
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 from rot_net.prepare.config import RunConfig
 from rot_net.runtimes.run import solve
 from rot_net.solvers import exact
@@ -91,7 +91,7 @@ def test_audit_brackets_the_value_whatever_the_answer(seed):
     value = solved(game, "conic").value * (-1 if game.minimize else 1)
     noise = np.random.default_rng(seed).normal
     hints = noise(1, 5, len(game.sources.names)), noise(1, 5, len(game.targets.names))
-    verdict = Bracket(game).judge(allowed(Parties(game), Answer(*noise(1, 5, (3, game.edge_count)), None, hints)))
+    verdict = Bracket(game).judge(allowed(LocalProblems(game), Answer(*noise(1, 5, (3, game.edge_count)), None, hints)))
     assert verdict.value - 1e-5 * abs(value) - 1e-9 <= value <= verdict.bound + 1e-5 * abs(value) + 1e-9
 
 

@@ -8,7 +8,7 @@ from rot_net.model.active import ActiveEdges
 from rot_net.model.generate import random_game
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 from rot_net.model.prox_kernels import Buffers
 from rot_net.model.shapes import LOG
 from tests.helpers import game_of
@@ -36,7 +36,7 @@ def test_node_with_equal_log_utilities_shares_its_max_equally():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_prox_of_linear_utilities_is_a_projected_step(seed):
-    problem = Parties(random_game(seed)).sources
+    problem = LocalProblems(random_game(seed)).sources
     active = ActiveEdges(problem.data)
     point = np.random.default_rng(seed).normal(0, 3, len(active))
     buffers = Buffers(point, point, np.zeros(len(point)))
@@ -49,7 +49,7 @@ def test_prox_of_linear_utilities_is_a_projected_step(seed):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_no_allowed_perturbation_is_nearer_than_the_projection_or_worse_than_the_best_response(seed):
-    attacker = Parties(game_of("paper")).attacker
+    attacker = LocalProblems(game_of("paper")).attacker
     random = np.random.default_rng(seed)
     point = random.normal(2, 4, len(attacker.limit))
     nearest = attacker.project(point)

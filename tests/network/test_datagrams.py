@@ -8,11 +8,11 @@ import pytest
 
 from rot_net.network import datagrams
 from rot_net.network.addresses import Address
+from rot_net.network.connections import CONNECTED, ConnectionManager, Connections
+from rot_net.network.dialler import Dialler, DialOptions
 from rot_net.network.keys import Contact, new_secret, public_key
-from rot_net.network.line import Dialling, Line
 from rot_net.network.sealing import LONGEST_DATAGRAM, LONGEST_PAYLOAD, REPLAY_WINDOW, BadDatagram, ReplayWindow, Seal
 from rot_net.network.sockets import Sockets
-from rot_net.network.switchboard import CONNECTED, Connections, Switchboard
 from rot_net.protocol.links.link import SMALL_PACKET
 from tests.network.test_transport import until
 
@@ -31,7 +31,7 @@ class Pair:
         contacts = {peer: Contact(public_key(self.secrets[peer]), address=address)}
         dials = [peer] if address else []
         connections = Connections(self.secrets[name], contacts, dials, across_hosts=True, datagrams=True)
-        board = Switchboard(
+        board = ConnectionManager(
             self.sockets, connections, lambda _, data: not self.received[name].append(bytes(data)), 9000, 30
         )
         board.maintain()
@@ -138,8 +138,8 @@ async def test_restart_makes_earlier_datagrams_worthless(pair, stranger):
 
 
 async def test_neighbour_of_another_version_is_named_with_both_numbers(pair):
-    dialling = Dialling(pair.sockets, pair.secrets["a"], lambda *_: True, 1000, 60)
-    line = Line("b", Contact(public_key(pair.secrets["b"]), address=pair.b.address), dialling)
+    dialling = DialOptions(pair.sockets, pair.secrets["a"], lambda *_: True, 1000, 60)
+    line = Dialler("b", Contact(public_key(pair.secrets["b"]), address=pair.b.address), dialling)
     line.maintain()
     body = b"\x02" + bytes(58)
     line.send(body + crc32(body).to_bytes(4, "little"))

@@ -15,8 +15,8 @@ from rot_net.files.formats.topology import Topology
 from rot_net.hooks import Hooks
 from rot_net.model.generate import generate
 from rot_net.network import backlog
+from rot_net.network.dialler import Dialler, DialOptions
 from rot_net.network.keys import Contact, new_secret, public_key
-from rot_net.network.line import Dialling, Line
 from rot_net.network.listener import Listener
 from rot_net.network.sockets import Sockets
 from rot_net.prepare.config import RunConfig
@@ -45,7 +45,7 @@ def dial(sockets, secret, address, key, heard=None):
         heard.append((name, bytes(frame)))
         return True
 
-    line = Line("hub", Contact(key, address=address), Dialling(sockets, secret, receive, 1000, 60))
+    line = Dialler("hub", Contact(key, address=address), DialOptions(sockets, secret, receive, 1000, 60))
     line.maintain()
     return line
 
@@ -174,7 +174,9 @@ async def test_messages_that_take_longer_than_the_redial_time_pass_a_relay_of_64
     monkeypatch.setattr(LocalHosts, "send", through_the_relay)
     async with launched(prepared, Hooks()) as session:
         session.hosts.start("targets:1")
-        relay.append(await relay_to(session.hosts._services["targets:1"].switchboard.address, 64_000, connections))
+        relay.append(
+            await relay_to(session.hosts._services["targets:1"].connection_manager.address, 64_000, connections)
+        )
         outcome = await anext(session.outcomes())
     relay[0].close()
     assert 8 * 8 * game.edge_count / 64_000 > 6 / 8

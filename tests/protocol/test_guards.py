@@ -16,14 +16,14 @@ from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
 from rot_net.protocol.links.wire import MORE, BadPacket, Piece, decode, encode
-from rot_net.protocol.negotiation.attacker import Follower, terms_of
+from rot_net.protocol.negotiation.attacker import AttackerMachine, terms_of
 from rot_net.protocol.negotiation.confirmation import Confirmation
 from rot_net.protocol.negotiation.election import Election, Tree
 from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.guard import pair as checked_pair
 from rot_net.protocol.negotiation.messages import Dispute, Kind, check_sums, numbers, packed
 from rot_net.protocol.negotiation.negotiator import Negotiator
-from rot_net.protocol.negotiation.source_side import SourceSide
+from rot_net.protocol.negotiation.source_driver import SourceDriver
 from rot_net.protocol.negotiation.state_machine import Setup
 from rot_net.protocol.negotiation.tasks import MOST_WAVES, Tasks
 from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION
@@ -134,8 +134,8 @@ def test_election_keeps_its_rules(wave, allowed):
 
 
 def test_source_refuses_a_choice_of_edges_of_the_wrong_length(monkeypatch):
-    side = SourceSide(PARTS["s1"], Setup(Splitting, Settings(), nowhere))
-    monkeypatch.setattr(SourceSide, "chooses_active_set", lambda self: True)
+    side = SourceDriver(PARTS["s1"], Setup(Splitting, Settings(), nowhere))
+    monkeypatch.setattr(SourceDriver, "chooses_active_set", lambda self: True)
     script = side.restart(OPENING)
     next(script)
     with pytest.raises(Dispute, match="choice of edges of the wrong length"):
@@ -143,10 +143,10 @@ def test_source_refuses_a_choice_of_edges_of_the_wrong_length(monkeypatch):
 
 
 def test_source_refuses_a_tick_of_the_wrong_length():
-    side = SourceSide(PARTS["s1"], Setup(Splitting, Settings(pacing="free"), nowhere))
+    side = SourceDriver(PARTS["s1"], Setup(Splitting, Settings(pacing="free"), nowhere))
     side.restart_step(Verdict(Action.RESTART, 1.0, 0.0), None, None)
     with pytest.raises(Dispute, match="proposal of the wrong length"):
-        side.relax("t1", 1.0, packed([side.era, 1, 0.5, 0.5]))
+        side.relax("t1", 1.0, packed([side.restarts, 1, 0.5, 0.5]))
 
 
 THREAT = PARTS["t2"].threat("attacker:t2")
@@ -165,7 +165,7 @@ TO_AN_ATTACKER = {
 
 @pytest.mark.parametrize("said", TO_AN_ATTACKER)
 def test_attacker_checks_what_its_target_sends(said):
-    attacker = Follower(PARTS["attacker:t2"], Setup(Splitting, Settings(), nowhere))
+    attacker = AttackerMachine(PARTS["attacker:t2"], Setup(Splitting, Settings(), nowhere))
     *fine, wrong = TO_AN_ATTACKER[said]
     for message in fine:
         attacker.deliver("t2", *message)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from rot_net.service.obedience import Obedience
+from rot_net.service.control_policy import ControlPolicy
 from rot_net.service.reports import Orders
 
 EVERY_ORDER = Orders(
@@ -21,18 +21,18 @@ EVERY_ORDER = Orders(
 
 
 def test_service_that_does_not_obey_takes_only_the_word_to_start_and_to_send_its_share_again():
-    assert Obedience(False, print).admit(EVERY_ORDER) == Orders(seconds=1.5, resend=True)
+    assert ControlPolicy(False, print).admit(EVERY_ORDER) == Orders(seconds=1.5, resend=True)
 
 
 def test_service_that_obeys_still_takes_no_address_and_no_dismissal():
-    admitted = Obedience(True, print).admit(EVERY_ORDER)
+    admitted = ControlPolicy(True, print).admit(EVERY_ORDER)
     assert (admitted.lies, admitted.addresses, admitted.dismiss) == (EVERY_ORDER.lies, {}, False)
 
 
 @pytest.mark.parametrize(("obeys", "word"), [(True, "obeyed"), (False, "refused")])
 def test_each_order_is_logged_once(obeys, word):
     log = []
-    obedience = Obedience(obeys, log.append)
+    obedience = ControlPolicy(obeys, log.append)
     obedience.admit(EVERY_ORDER)
     obedience.admit(EVERY_ORDER)
     assert [line.split()[0] for line in log] == [word] * 7

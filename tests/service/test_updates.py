@@ -11,25 +11,25 @@ import rot_net
 from rot_net.model.hubs import halved
 from rot_net.model.random_networks import network_game
 from rot_net.model.split import fewest_services, node_count, split
+from rot_net.network.connections import Connections
 from rot_net.network.hello import Readiness
 from rot_net.network.keys import Contact, new_secret
 from rot_net.network.sockets import Sockets
-from rot_net.network.switchboard import Connections
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.services import prepare
 from rot_net.protocol.links.wire import BadPacket
 from rot_net.service.changeover import readiness
 from rot_net.service.config import partner_names
+from rot_net.service.control_policy import ControlPolicy
 from rot_net.service.core import ServiceCore
 from rot_net.service.data_tables import data_of, tables_of
 from rot_net.service.live import Service
-from rot_net.service.obedience import Obedience
 from rot_net.service.reports import Orders, Update, pack
-from rot_net.service.updates import Dispatch, updated_config, updated_connections
+from rot_net.service.updates import UpdateSender, updated_config, updated_connections
 
 PREPARED = prepare(rot_net.load("changing")._topology, RunConfig(runtime="virtual"))
 JOINED = PREPARED.versions[1]
-DISPATCH = Dispatch(JOINED.parts, JOINED.observer.layout, True, resend_after=2.0)
+DISPATCH = UpdateSender(JOINED.parts, JOINED.observer.layout, True, resend_after=2.0)
 
 
 def orders_for(name):
@@ -62,7 +62,7 @@ def test_update_cannot_bring_in_a_neighbour_whose_key_was_not_given():
 
 def test_service_that_takes_no_orders_takes_no_update():
     said = []
-    admitted = Obedience(False, said.append).admit(orders_for("s1"))
+    admitted = ControlPolicy(False, said.append).admit(orders_for("s1"))
     assert (admitted.version, admitted.update) == (1, None)
     assert said == ["refused the observer's order to take an update of its data"]
 

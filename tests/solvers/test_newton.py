@@ -6,7 +6,7 @@ import pytest
 from rot_net.audit.verify import verify_asked
 from rot_net.hooks import Hooks
 from rot_net.model.generate import generate, mixed_game, random_game
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 from rot_net.prepare.config import RunConfig
 from rot_net.runtimes.run import solve
 from rot_net.solvers import exact
@@ -69,7 +69,7 @@ def test_newton_gives_the_same_shadow_prices(on_small_games, seed, capacity):
 def test_the_hessian_is_the_derivative_of_the_loads(seed, capacity):
     game = linear(replace(generate("sparse", 60, seed), capacity=capacity and np.full(60, capacity)))
     game = replace(game, targets=replace(game.targets, utility=game.targets.utility / (1 + seed)))  # so that L binds
-    function, random = dual.Dual(Parties(game)), np.random.default_rng(seed)
+    function, random = dual.Dual(LocalProblems(game)), np.random.default_rng(seed)
     prices, nudge = random.uniform(3, 9, 5), 1e-6 * random.normal(size=5)
     here, there = function.at(prices, 5.0, 1e-13), function.at(prices + nudge, 5.0, 1e-13)
     matrix = np.zeros((5, 5))

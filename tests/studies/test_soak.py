@@ -9,7 +9,7 @@ from rot_net.observer import ending
 from rot_net.prepare.config import RunConfig
 from rot_net.runtimes import virtual
 from rot_net.studies import soak
-from rot_net.studies.schedules import Mix, Schedule, random_schedule
+from rot_net.studies.schedules import Mix, SoakCase, random_schedule
 from rot_net.studies.soak import as_topology, trial
 from tests.helpers import cli, game_of
 
@@ -54,7 +54,7 @@ def test_soak_finds_a_phase_that_is_solved_for_the_wrong_version(monkeypatch):
     game = game_of("paper")
     later = replace(game, sources=replace(game.sources, high=game.sources.high / 2))
     events = [{"at": f"{at}s", "action": "update", "topology": one} for at, one in ((1, later), (2, game))]
-    schedule = Schedule(game, {"events": events}, RunConfig(runtime="virtual"), heals=True, lies={})
+    schedule = SoakCase(game, {"events": events}, RunConfig(runtime="virtual"), heals=True, lies={})
     assert soak._observed(schedule, Mix())[1].startswith("in version 2: s1 ships")
 
 

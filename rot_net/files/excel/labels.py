@@ -14,7 +14,7 @@ REACH = 40  # rows or columns from the variables, within which labels are looked
 HEADING_REACH = 3  # rows or columns from a run of cells, within which its heading is looked for
 
 
-class Line(NamedTuple):
+class LabelRange(NamedTuple):
     """A row or a column that may hold labels."""
 
     row: int | None
@@ -31,15 +31,15 @@ def label_in(model: Model, cell: Cell) -> str:
     return ""
 
 
-def lines_around(model: Model) -> Iterator[Line]:
+def lines_around(model: Model) -> Iterator[LabelRange]:
     """The lines around the variables. Those to the left and above come first, nearest first."""
     rows, columns = ([cell[axis] for cell in model.variables] for axis in (1, 2))
     for away in (*range(-1, -REACH, -1), *range(1, REACH)):
         row, column = ((min(places) if away < 0 else max(places)) + away for places in (rows, columns))
         if column > 0:
-            yield Line(None, column)
+            yield LabelRange(None, column)
         if row > 0:
-            yield Line(row, None)
+            yield LabelRange(row, None)
 
 
 def naming_cells(model: Model, nodes: list[frozenset[Cell]]) -> list[Cell]:

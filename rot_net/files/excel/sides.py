@@ -12,7 +12,7 @@ from rot_net.files.tables.headers import RECEIVES, SUPPLIES, Leaning, leaning
 from rot_net.model.errors import InputError, listing, pasteable, unknown
 
 
-class Side(NamedTuple):
+class ConstraintGroup(NamedTuple):
     """One side's nodes, and what the sheet says of them."""
 
     nodes: list[Limit]
@@ -26,12 +26,12 @@ class Side(NamedTuple):
 
 
 class Choice(NamedTuple):
-    sources: Side
-    targets: Side
+    sources: ConstraintGroup
+    targets: ConstraintGroup
     doubt: str = ""  # It is a guess, and this says so.
 
 
-def side_of(model: Model, nodes: list[Limit], is_matrix: bool) -> Side:
+def side_of(model: Model, nodes: list[Limit], is_matrix: bool) -> ConstraintGroup:
     naming = naming_cells(model, [node.variables for node in nodes])
     labels = [label_in(model, cell) for cell in naming]
     labels = labels or Labels(model, with_captions=True).compound_names([node.variables for node in nodes])
@@ -46,13 +46,13 @@ def side_of(model: Model, nodes: list[Limit], is_matrix: bool) -> Side:
     elif len({cell[1] for cell in naming}) > 1:  # A matrix's corner mostly heads the labels under it.
         hints.append(heading(model, naming))
     cells = [model.calculator.name_of(node.cell) for node in nodes]
-    return Side(nodes, labels, cells, leaning(headings, hints))
+    return ConstraintGroup(nodes, labels, cells, leaning(headings, hints))
 
 
-def _by_relations(model: Model, first: Side, second: Side) -> int:
+def _by_relations(model: Model, first: ConstraintGroup, second: ConstraintGroup) -> int:
     """Whether the first side supplies, or 0. The side that must be served is the targets."""
 
-    def need(side: Side) -> tuple[bool, bool]:
+    def need(side: ConstraintGroup) -> tuple[bool, bool]:
         at_least = any(node.low > 0 and node.high == inf for node in side.nodes)
         return at_least, not model.maximise and any(node.low > 0 for node in side.nodes)
 
@@ -61,7 +61,7 @@ def _by_relations(model: Model, first: Side, second: Side) -> int:
     return SUPPLIES if need(first) < need(second) else RECEIVES
 
 
-def _by_file(model: Model, first: Side, second: Side) -> int:
+def _by_file(model: Model, first: ConstraintGroup, second: ConstraintGroup) -> int:
     """Whether the first side supplies, or 0. Plain words settle it, and hints count as much as the relations do."""
     if plain := np.sign(first.leaning.plain - second.leaning.plain):
         return int(plain)
@@ -72,10 +72,10 @@ def _by_file(model: Model, first: Side, second: Side) -> int:
     return 0 if is_contradicted else role
 
 
-def _by_flag(supplier: str, first: Side, second: Side) -> int:
+def _by_flag(supplier: str, first: ConstraintGroup, second: ConstraintGroup) -> int:
     """A node is given by its name, or by the cell of its constraint."""
 
-    def names(side: Side) -> set[str]:
+    def names(side: ConstraintGroup) -> set[str]:
         return {folded(name) for name in (*side.labels, *side.cells)}
 
     in_first, in_second = (folded(supplier) in names(side) for side in (first, second))
@@ -90,7 +90,7 @@ def _by_flag(supplier: str, first: Side, second: Side) -> int:
     return SUPPLIES if in_first else RECEIVES
 
 
-def _doubt(sources: Side, targets: Side) -> str:
+def _doubt(sources: ConstraintGroup, targets: ConstraintGroup) -> str:
     are_distinct = sources.labels and targets.labels and set(sources.labels).isdisjoint(targets.labels)
     one, other = (side.labels[0] if are_distinct else side.cells[0] for side in (sources, targets))
     return (
@@ -99,7 +99,7 @@ def _doubt(sources: Side, targets: Side) -> str:
     )
 
 
-def choose_sides(model: Model, first: Side, second: Side, supplier: str | None) -> Choice:
+def choose_sides(model: Model, first: ConstraintGroup, second: ConstraintGroup, supplier: str | None) -> Choice:
     """`first` is the rows of a matrix, or the left column of a list. It supplies unless something says otherwise."""
     proven = _by_file(model, first, second)
     given = 0 if supplier is None else _by_flag(supplier, first, second)

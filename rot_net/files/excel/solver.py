@@ -27,7 +27,7 @@ class Limit(NamedTuple):
     right: Cell | None = None  # on its right, unless that is a number or a formula
 
 
-class Balance(NamedTuple):
+class BalanceConstraint(NamedTuple):
     """low ≤ the sum of `plus` less the sum of `minus` ≤ high, as where goods are passed on."""
 
     plus: frozenset[Cell]
@@ -44,7 +44,7 @@ class Model:
     goal: dict[Cell, float]
     maximise: bool
     limits: list[Limit] = field(default_factory=list)
-    balances: list[Balance] = field(default_factory=list)
+    balances: list[BalanceConstraint] = field(default_factory=list)
     whole: set[Cell] = field(default_factory=set)
     binary: set[Cell] = field(default_factory=set)
     constant: float = 0.0  # the part of the goal that no plan changes
@@ -160,7 +160,7 @@ def _add_limit(model: Model, cell: Cell, relation: int, right: Any, right_cell: 
     low = -inf if relation == AT_MOST else bound
     high = inf if relation == AT_LEAST else bound
     if minus := frozenset(one for one, weight in terms.items() if weight * factor < 0):
-        model.balances.append(Balance(frozenset(terms) - minus, minus, low, high, cell))
+        model.balances.append(BalanceConstraint(frozenset(terms) - minus, minus, low, high, cell))
     else:
         model.limits.append(Limit(frozenset(terms), low, high, cell, right_cell))
 

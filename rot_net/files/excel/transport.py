@@ -9,7 +9,7 @@ from math import fsum, inf, isclose
 from typing import Any
 
 from rot_net.files.excel.labels import label_in, lines_around
-from rot_net.files.excel.sides import Side, choose_sides, side_of
+from rot_net.files.excel.sides import ConstraintGroup, choose_sides, side_of
 from rot_net.files.excel.solver import Limit, Model
 from rot_net.files.excel.values import Cell
 from rot_net.files.tables.build import build_game
@@ -165,7 +165,9 @@ def _add_unlimited_nodes(model: Model, sides: list[Membership], is_matrix: bool)
             side |= dict.fromkeys(cells, Limit(frozenset(cells), 0.0, inf, cells[0]))
 
 
-def _built(model: Model, sources: Side, targets: Side, on_edges: dict[Cell, Limit], grand: Limit | None) -> Game:
+def _built(
+    model: Model, sources: ConstraintGroup, targets: ConstraintGroup, on_edges: dict[Cell, Limit], grand: Limit | None
+) -> Game:
     def located(cells: list[Cell]) -> Callable[[int], str]:
         return lambda index: f"cell {model.calculator.name_of(cells[index])}"
 

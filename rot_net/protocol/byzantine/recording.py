@@ -1,4 +1,4 @@
-"""A service's record of what it was told and what it sent, from which the examiner can name a Byzantine node.
+"""A service's record of what it was told and what it sent, from which a replay can name a Byzantine node.
 
 The recording wraps a state machine on both sides, and the machine knows nothing of it.
 """

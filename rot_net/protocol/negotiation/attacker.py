@@ -89,17 +89,17 @@ class AttackerPlay:
         method = setup.method
         self.threat = threat
         self._free = setup.free
-        self.era = 0
+        self.restarts = 0
         kind = method.threshold_attacker if threat.lowers_thresholds and len(threat.node) else None
         kind = kind or method.attacker
         self._step = setup.new_step(kind, lend(threat, kind))
 
     def restart(self, eta: float, largest_size: float, in_play: Mask | None) -> None:
-        if in_play is not None or not self.era or largest_size != self.active.largest_size:
+        if in_play is not None or not self.restarts or largest_size != self.active.largest_size:
             self.active = ActiveEdges(self.threat, in_play, None, largest_size)
             self._steps_active = lend(self.active, type(self._step))
             self.attack, self.inbox = attack_on(self.threat, self.active), np.zeros(len(self.active))
-        self.era += 1
+        self.restarts += 1
         call(self._step.restart, Restart(eta, self._steps_active, self.inbox, free=self._free))
 
     def read_restart(self, peer: str, payload: Payload) -> float:
@@ -125,7 +125,7 @@ class AttackerPlay:
         return self.attack, AttackOffer(cuts.copy(), call(self._step.relaxed))
 
 
-class Follower(StateMachine):
+class AttackerMachine(StateMachine):
     def __init__(self, data: NodeData, setup: Setup) -> None:
         super().__init__(data, setup)
         self._plays: dict[str, AttackerPlay] = {}
@@ -152,14 +152,14 @@ class Follower(StateMachine):
             self.verdicts[peer] = verdict
         elif kind == Kind.EDGES and play:
             self.links_in_network = play.read_restart(peer, payload)
-        elif kind == Kind.PROPOSAL and play and play.era:
+        elif kind == Kind.PROPOSAL and play and play.restarts:
             self.send(peer, Kind.CUTS, self._answer(peer, play, payload))
         else:
             raise Dispute(peer, "sent a message out of turn")
 
     def relax(self, peer: str, share: float, payload: Payload) -> bool:
         play = self._plays.get(peer)
-        if not play or not play.era or payload[:8] != packed([play.era]) or peer in self.verdicts:
+        if not play or not play.restarts or payload[:8] != packed([play.restarts]) or peer in self.verdicts:
             return False
         header = bytes(payload[:TICK_HEADER])
         self.send(peer, Kind.TICK, header + self._answer(peer, play, payload[TICK_HEADER:]))

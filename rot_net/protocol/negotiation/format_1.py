@@ -10,7 +10,7 @@ import numpy as np
 
 from rot_net.model.node_data import NodeData, spans
 from rot_net.protocol.links.wire import Payload
-from rot_net.protocol.negotiation.attacker import Follower, read_terms, terms_of
+from rot_net.protocol.negotiation.attacker import AttackerMachine, read_terms, terms_of
 from rot_net.protocol.negotiation.messages import Kind
 from rot_net.protocol.negotiation.negotiator import Negotiator
 from rot_net.protocol.negotiation.state_machine import Setup
@@ -29,7 +29,7 @@ def holds_terms(data: NodeData) -> bool:
     return len(data.limit) > 0
 
 
-class AskingNegotiator(Negotiator):
+class Format1Negotiator(Negotiator):
     def __init__(self, data: NodeData, setup: Setup) -> None:
         super().__init__(data, setup)
         self.attackers = set()
@@ -44,7 +44,7 @@ class AskingNegotiator(Negotiator):
         yield from super()._play()
 
 
-class TellingFollower(Follower):
+class Format1Attacker(AttackerMachine):
     def deliver(self, peer: str, kind: int, payload: Payload) -> None:
         if kind == Kind.TERMS and payload == ASK_FOR_TERMS and peer not in self.verdicts:
             self.send(peer, kind, terms_of(self.data.threat(peer)))

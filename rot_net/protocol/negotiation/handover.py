@@ -14,8 +14,8 @@ from rot_net.jit import Floats, Ints
 from rot_net.methods.interface import KeptEdges, Step
 from rot_net.model.node_data import NodeData, Role
 from rot_net.model.start import Start
+from rot_net.protocol.negotiation.driver import StepDriver
 from rot_net.protocol.negotiation.guard import call
-from rot_net.protocol.negotiation.side import Side
 
 EdgeName = tuple[str, str]  # its source and its target
 
@@ -57,7 +57,7 @@ class HeldStep(NamedTuple):
     names: list[EdgeName]  # of its edges
 
 
-def steps_of(side: Side, data: NodeData, names: Sequence[EdgeName]) -> dict[Role, HeldStep]:
+def steps_of(side: StepDriver, data: NodeData, names: Sequence[EdgeName]) -> dict[Role, HeldStep]:
     """The steps that have a `carry_over` of their own. `names` are those of the whole service's edges."""
     hooked = [half for half in side.halves() if type(half.step).carry_over is not Step.carry_over]
     name_of = dict(zip(data.edges.tolist(), names, strict=True)) if hooked else {}

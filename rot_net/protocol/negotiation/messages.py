@@ -18,7 +18,7 @@ SHORT = 64  # Up to this many numbers, plain Python is quicker than NumPy.
 VERDICT_BYTES = 8 * len(Verdict._fields)
 WAVE_BYTES = 8 * (2 + merged_length(Census))
 TALLY_BYTES = 8 * merged_length(Tally)
-TICK_HEADER = 16  # the era and the tick's number
+TICK_HEADER = 16  # the count of restarts, and the tick's number
 _SIGNED = ("log_size", "log_utility", "log_lead", "worst", "utility", "damage", "loss", "bound", "duality", "regret")
 
 

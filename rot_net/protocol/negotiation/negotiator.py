@@ -21,8 +21,8 @@ from rot_net.model.start import Start, with_own_start
 from rot_net.protocol.links.wire import Payload, number
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
 from rot_net.protocol.negotiation.confirmation import Confirmation
+from rot_net.protocol.negotiation.driver import StepDriver
 from rot_net.protocol.negotiation.election import Election, Tree
-from rot_net.protocol.negotiation.hub_side import HubSide
 from rot_net.protocol.negotiation.messages import (
     ACCEPT,
     CUTS,
@@ -37,11 +37,11 @@ from rot_net.protocol.negotiation.messages import (
     numbers,
     packed,
 )
+from rot_net.protocol.negotiation.party_driver import PartyDriver
 from rot_net.protocol.negotiation.shadow_attackers import FailOver, ShadowAttackers
-from rot_net.protocol.negotiation.side import Side
-from rot_net.protocol.negotiation.source_side import SourceSide
+from rot_net.protocol.negotiation.source_driver import SourceDriver
 from rot_net.protocol.negotiation.state_machine import Setup, StateMachine
-from rot_net.protocol.negotiation.target_side import TargetSide
+from rot_net.protocol.negotiation.target_driver import TargetDriver
 from rot_net.protocol.negotiation.tasks import SELF, Expect, Script, Tasks
 
 # What its two scripts tell each other.
@@ -55,9 +55,9 @@ class Negotiator(StateMachine):
         super().__init__(data, setup)
         self.log = AuditLog()
         self.tasks = Tasks()
-        self.side: Side | None = None
+        self.side: StepDriver | None = None
         self.start: Start | None = None  # where the problem before an update left off
-        self.on_new_side: Callable[[Side], None] = lambda side: None
+        self.on_new_side: Callable[[StepDriver], None] = lambda side: None
         self.lost: frozenset[str] = frozenset()
         self.epoch = 0
         self.attackers = set(data.attack_links)  # those that it can do without
@@ -74,7 +74,7 @@ class Negotiator(StateMachine):
 
     @property
     def ticks(self) -> bool:
-        return self.side is not None and self.side.free and self.side.era > 0 and not self._has_accepted
+        return self.side is not None and self.side.free and self.side.restarts > 0 and not self._has_accepted
 
     @property
     def _has_accepted(self) -> bool:
@@ -192,19 +192,19 @@ class Negotiator(StateMachine):
         if self.side:
             self.side.set_utility(self._new_side().data.utility)
 
-    def _new_side(self) -> Side:
+    def _new_side(self) -> StepDriver:
         data = self.data if self.start is None else with_own_start(self.data, self.start)
         data = data.without(self.lost)
         if self.setup.networked:  # A Byzantine node's utilities are written into this array.
             data = replace(data, utility=data.utility.copy())
         if data.halves:
-            return HubSide(data, data.halves.with_utility(data.utility), self.setup, self._target_side)
-        return SourceSide(data, self.setup) if data.role == "source" else self._target_side(data, self.setup)
+            return PartyDriver(data, data.halves.with_utility(data.utility), self.setup, self._target_side)
+        return SourceDriver(data, self.setup) if data.role == "source" else self._target_side(data, self.setup)
 
-    def _target_side(self, data: NodeData, setup: Setup) -> TargetSide:
-        return TargetSide(data, setup, ShadowAttackers(data, setup, self.failed_over, self.fail_over))
+    def _target_side(self, data: NodeData, setup: Setup) -> TargetDriver:
+        return TargetDriver(data, setup, ShadowAttackers(data, setup, self.failed_over, self.fail_over))
 
-    def _elect(self, side: Side) -> Script[Verdict]:
+    def _elect(self, side: StepDriver) -> Script[Verdict]:
         """Elect the audit's tree. Its root becomes the referee, and gives the first verdict."""
         election = Election(self._tree, list(side.data.links), self.send)
         elected = yield from election.run(side.census())
@@ -244,7 +244,7 @@ class Negotiator(StateMachine):
                 yield from side.play(lag)
             yield Expect(_JUDGED, {SELF: 0})
 
-    def _audit(self, side: Side) -> Script[None]:
+    def _audit(self, side: StepDriver) -> Script[None]:
         tree = self._tree
         rounds = side.rounds
         statement = yield from side.audit()

@@ -17,8 +17,8 @@ from rot_net.jit import Floats, Mask, take
 from rot_net.model.node_data import NodeData, Spans, spans
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.attacker import AttackerPlay, restart_message, terms_of
+from rot_net.protocol.negotiation.driver import RELAXATION
 from rot_net.protocol.negotiation.messages import CUTS, PROPOSAL, TICK_HEADER, Kind, packed, raw, within
-from rot_net.protocol.negotiation.side import RELAXATION
 from rot_net.protocol.negotiation.state_machine import Setup
 from rot_net.protocol.negotiation.tasks import ANY_LENGTH, Expect, Script
 
@@ -99,7 +99,7 @@ class ShadowAttackers:
             else:
                 self._answers[peer] += RELAXATION * (answer - self._answers[peer])
 
-    def relax(self, peer: str, share: float, payload: Payload, era: int) -> bool:
+    def relax(self, peer: str, share: float, payload: Payload, restarts: int) -> bool:
         """Take an attacker's answer to a tick. Returns whether it counted."""
         checksum = self._checksums[peer].get(bytes(payload[:TICK_HEADER]))
         if checksum is None or peer in self._failed_over:
@@ -108,7 +108,7 @@ class ShadowAttackers:
         if checksum != crc32(payload[TICK_HEADER:]) or len(payload) != TICK_HEADER + answers.nbytes:
             self._fail_over(peer, "wrong")
             return False
-        if payload[:8] == packed([era]):
+        if payload[:8] == packed([restarts]):
             answers += RELAXATION * share * (np.frombuffer(payload[TICK_HEADER:]) - answers)
         return True
 

@@ -9,10 +9,10 @@ from rot_net.jit import Floats
 from rot_net.methods.agents import Agent
 from rot_net.protocol.links.link import Link
 from rot_net.protocol.links.wire import BadPacket, Packet, Payload, Rejection
+from rot_net.protocol.negotiation.driver import StepDriver
 from rot_net.protocol.negotiation.guard import call
 from rot_net.protocol.negotiation.messages import Kind
-from rot_net.protocol.negotiation.side import Side
-from rot_net.protocol.negotiation.target_side import TargetSide
+from rot_net.protocol.negotiation.target_driver import TargetDriver
 
 SENT_AT = Struct("<d")  # opens each message: the sender's clock
 SHORTEST_WAIT = 1e-4  # seconds, for a timer and before a message leaves, so that a simulated clock moves on
@@ -41,7 +41,7 @@ class AgentHost:
         self._links = links
         self._post = post
         self._backlog = backlog
-        self._side: Side | None = None
+        self._side: StepDriver | None = None
         self._early: list[tuple[str, bytes, float]] = []  # from neighbours that started sooner
         self._began = 0.0
         self._clock = 0.0
@@ -60,7 +60,7 @@ class AgentHost:
 
     # What the service tells it
 
-    def start(self, side: Side, now: float) -> None:
+    def start(self, side: StepDriver, now: float) -> None:
         self._side = side
         self._began = now
         self._agent._host = self
@@ -129,6 +129,6 @@ class AgentHost:
         self.timer_due = self._clock + max(float(seconds), SHORTEST_WAIT)
 
     def attack(self, felt: Floats) -> Floats:
-        if not isinstance(self._side, TargetSide):
+        if not isinstance(self._side, TargetDriver):
             raise RuntimeError("only a target has an attacker")
         return self._side.step_attackers(felt)

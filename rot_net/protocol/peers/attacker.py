@@ -1,19 +1,19 @@
 """How an attacker's service meets restarts, silence and halts. Each link follows its own target's epochs."""
 
 from rot_net.protocol.links.link import Emit, Link
-from rot_net.protocol.negotiation.attacker import Follower
-from rot_net.protocol.negotiation.format_1 import TellingFollower, holds_terms
+from rot_net.protocol.negotiation.attacker import AttackerMachine
+from rot_net.protocol.negotiation.format_1 import Format1Attacker, holds_terms
 from rot_net.protocol.peers.peer import Peer, PeerConfig
 from rot_net.protocol.peers.states import Cause, State
 
 
 class AttackerPeer(Peer):
-    machine: Follower
-    _inputs: Follower
+    machine: AttackerMachine
+    _inputs: AttackerMachine
 
     def __init__(self, config: PeerConfig, emit: Emit) -> None:
         super().__init__(config, emit)
-        kind = TellingFollower if holds_terms(config.data) else Follower
+        kind = Format1Attacker if holds_terms(config.data) else AttackerMachine
         self.machine = kind(config.data, self._setup)
         self._inputs = self.recording.wrap_inputs(self.machine)
         self._halted: dict[str, Cause] = {}  # the targets that have

@@ -18,11 +18,11 @@ from math import inf
 
 from rot_net.model.node_data import NodeData, Role
 from rot_net.protocol.links.link import Emit, Link
-from rot_net.protocol.negotiation.format_1 import AskingNegotiator, lacks_budget
+from rot_net.protocol.negotiation.driver import StepDriver
+from rot_net.protocol.negotiation.format_1 import Format1Negotiator, lacks_budget
 from rot_net.protocol.negotiation.handover import EdgeName, Handover, HeldStep, edge_names, start_from, steps_of
 from rot_net.protocol.negotiation.messages import Dispute
 from rot_net.protocol.negotiation.negotiator import Negotiator
-from rot_net.protocol.negotiation.side import Side
 from rot_net.protocol.peers.peer import Peer, PeerConfig
 from rot_net.protocol.peers.states import DEAF, Cause, State
 from rot_net.protocol.peers.timers import ATTACKERS_SHARE, AttackerAllowance, StragglerRequests, tick_length
@@ -49,7 +49,7 @@ class DefenderPeer(Peer):
         self._inherited: Handover | None = None  # until its first steps have taken it
 
     def _new_machine(self, data: NodeData) -> None:
-        kind = AskingNegotiator if lacks_budget(data) else Negotiator
+        kind = Format1Negotiator if lacks_budget(data) else Negotiator
         self.machine = kind(data, self._setup)
         self._inputs = self.recording.wrap_inputs(self.machine)
         for name in data.attack_links.keys() - self.links.keys():
@@ -102,7 +102,7 @@ class DefenderPeer(Peer):
     def _edge_names(self) -> list[EdgeName]:
         return edge_names(self._config.data, self._config.partners)
 
-    def _steps_of(self, side: Side) -> dict[Role, HeldStep]:
+    def _steps_of(self, side: StepDriver) -> dict[Role, HeldStep]:
         return steps_of(side, self._config.data, self._edge_names)
 
     def handover(self) -> Handover | None:
@@ -122,7 +122,7 @@ class DefenderPeer(Peer):
             self._inputs.start_from(*start)
         self.machine.on_new_side = self._carry_steps_over
 
-    def _carry_steps_over(self, side: Side) -> None:
+    def _carry_steps_over(self, side: StepDriver) -> None:
         if handover := self._inherited:
             self._inherited = None
             handover.carry_over_to(self._steps_of(side))

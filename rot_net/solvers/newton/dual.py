@@ -9,7 +9,7 @@ from rot_net.audit.bracket import Answer
 from rot_net.jit import Floats, Ints, Mask, bind, in_pieces, take
 from rot_net.model.game import Game
 from rot_net.model.node_data import NEVER
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 from rot_net.solvers.newton.kernels import CAPPED, Hessian, Response, Scratch, Targets, conjugate_gradients, respond
 
 TWO_THREADS_FROM = 30_000  # edges. It is two on every machine, so that the sums do not depend on the machine.
@@ -48,7 +48,7 @@ def _buffers(sources: int, edges: int, degree: int) -> tuple[Hessian, Scratch, F
 
 
 class Dual:
-    def __init__(self, parties: Parties) -> None:
+    def __init__(self, parties: LocalProblems) -> None:
         game = parties.game
         sources = parties.sources.data
         targets = parties.targets.data

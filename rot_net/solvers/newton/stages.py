@@ -14,7 +14,7 @@ from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game
 from rot_net.model.generate import generate
 from rot_net.model.node_data import COMPILE_FROM, NEVER
-from rot_net.model.parties import Parties
+from rot_net.model.parties import LocalProblems
 from rot_net.solvers.newton.dual import Dual, Point, capped_targets
 from rot_net.solvers.newton.kernels import Targets
 
@@ -51,7 +51,7 @@ def suits(game: Game) -> bool:
 @cache
 def rehearse() -> None:
     """Compile or load the larger kernel. The other is left until some price has to move."""
-    Dual(Parties(generate("dense", 4))).at(np.zeros(2), 1.0, 1.0)
+    Dual(LocalProblems(generate("dense", 4))).at(np.zeros(2), 1.0, 1.0)
 
 
 def _typical_lead(targets: Targets) -> float:
@@ -82,7 +82,7 @@ def _descend(dual: Dual, point: Point, radius: Floats, softness: float, precisio
     return trial, np.where(trial.excess * point.excess > 0, np.maximum(radius, GROW * np.abs(move)), shorter)
 
 
-def answers(parties: Parties, tol: float, stop: Callable[[], bool]) -> Iterator[Answer]:
+def answers(parties: LocalProblems, tol: float, stop: Callable[[], bool]) -> Iterator[Answer]:
     """Take them until one passes the audit. The last is wherever it had come to."""
     dual = Dual(parties)
     lead = _typical_lead(dual.targets)

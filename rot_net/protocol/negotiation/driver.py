@@ -27,7 +27,7 @@ def payload_lengths(spans: Spans) -> dict[str, int]:
     return {peer: 8 * (span.stop - span.start) for peer, span in spans.items()}
 
 
-class Side:
+class StepDriver:
     active: ActiveEdges
     step: Step
     _steps_data: NodeData
@@ -39,23 +39,23 @@ class Side:
         self.free = setup.free
         self.eta = 0.0
         self.rounds = 0
-        self.era = 0  # restarts in this epoch; 0 until it can step
+        self.restarts = 0  # in this epoch; 0 until it can step
         self.prices: Floats | None = None
 
-    def halves(self) -> list["Side"]:
+    def halves(self) -> list["StepDriver"]:
         """The sides that have a step each. Only a hub has two."""
         return [self]
 
     def begin(self) -> None:
         """A new epoch."""
-        self.era = 0
+        self.restarts = 0
 
     def census(self) -> list[Census]:
         return [audit.census(self.data)._replace(eta=self.eta, rounds=self.rounds)]
 
     def chooses_active_set(self) -> bool:
         """In free pacing the active set is chosen only once, since ticks of the old one would be in flight."""
-        return self.setup.method.sets_aside and not (self.free and self.era)
+        return self.setup.method.sets_aside and not (self.free and self.restarts)
 
     def restart_step(self, verdict: Verdict, in_play: Mask | None, weights: Weights | None) -> None:
         """On this active set, or else on the same as before."""
@@ -64,7 +64,7 @@ class Side:
         elif self._changes_a_step(verdict.largest_size):
             self._lay_out(ActiveEdges(self.data, None, self.active.weights, verdict.largest_size))
         self.eta = verdict.eta
-        self.era += 1
+        self.restarts += 1
         prices = lend(self.prices, type(self.step))
         call(self.step.restart, Restart(self.eta, self._steps_active, self.inbox, prices, self.free))
 
@@ -101,7 +101,7 @@ class Side:
         send = self.send
         whole = raw(values)
         if kind == PROPOSAL and self.free:
-            header = packed([self.era, self.rounds])
+            header = packed([self.restarts, self.rounds])
             for peer, span in self._byte_spans:
                 send(peer, Kind.TICK, header + whole[span])
         else:
@@ -109,8 +109,8 @@ class Side:
                 send(peer, kind, whole[span])
 
     def relax(self, peer: str, share: float, payload: Payload) -> bool:
-        """Move the inbox towards a tick, unless that is of another era."""
-        if not self.era or payload[:8] != packed([self.era]):
+        """Move the inbox towards a tick, unless that was sent before the last restart."""
+        if not self.restarts or payload[:8] != packed([self.restarts]):
             return False
         inbox = self.inbox[self.active.spans[peer]]
         if len(payload) != TICK_HEADER + inbox.nbytes:

@@ -20,7 +20,7 @@ _NO_ORDERS = Orders()
 _LONGEST_DETAIL = 200
 
 
-class Obedience:
+class ControlPolicy:
     def __init__(self, obeys: bool, log: Callable[[str], None]) -> None:
         self._obeys = obeys
         self._log = log

@@ -16,17 +16,17 @@ from rot_net.model.active import Weights
 from rot_net.model.node_data import NodeData, spans
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.active_set import ActiveSetChooser
+from rot_net.protocol.negotiation.driver import MOST_WEIGHT, StepDriver, payload_lengths
 from rot_net.protocol.negotiation.guard import call, checked, lend, pair
 from rot_net.protocol.negotiation.messages import PROPOSAL, Kind, floats, packed, within
 from rot_net.protocol.negotiation.shadow_attackers import ShadowAttackers
-from rot_net.protocol.negotiation.side import MOST_WEIGHT, Side, payload_lengths
 from rot_net.protocol.negotiation.state_machine import Setup
 from rot_net.protocol.negotiation.tasks import Expect, Script
 
 _MOST_MOVEMENT = 1e79
 
 
-class TargetSide(Side):
+class TargetDriver(StepDriver):
     def __init__(self, data: NodeData, setup: Setup, attackers: ShadowAttackers) -> None:
         super().__init__(as_the_step_sees(data), setup)
         self._steps_data = lend(self.data, setup.method.target)
@@ -82,7 +82,7 @@ class TargetSide(Side):
         if np.may_share_memory(to_attackers, self._from_attackers):  # The answers are about to overwrite it.
             to_attackers = to_attackers.copy()
         if self.free:
-            self._attackers.tick(to_attackers, packed([self.era, self.rounds]))
+            self._attackers.tick(to_attackers, packed([self.restarts, self.rounds]))
         else:
             self._attackers.propose(to_attackers)
 
@@ -96,7 +96,7 @@ class TargetSide(Side):
 
     def relax(self, peer: str, share: float, payload: Payload) -> bool:
         if peer in self.data.attack_links:
-            return self._attackers.relax(peer, share, payload, self.era)
+            return self._attackers.relax(peer, share, payload, self.restarts)
         return super().relax(peer, share, payload)
 
     def play(self, rounds: int) -> Script[None]:

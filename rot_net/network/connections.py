@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from rot_net.network.addresses import Address
 from rot_net.network.backlog import Backlog
+from rot_net.network.dialler import Dialler, DialOptions, Trouble
 from rot_net.network.hello import PREFIX, SECRET_BYTES, Hello, Readiness, decode_hello, encode_hello
 from rot_net.network.keys import Contact
-from rot_net.network.line import Dialling, Line, Trouble
 from rot_net.network.listener import Listener
 from rot_net.network.sockets import Receiver, Sockets
 from rot_net.protocol.links.wire import BadPacket, OtherVersion, Payload, Rejection, check_version
@@ -68,7 +68,7 @@ class _Neighbour:
     readiness: Readiness = field(default_factory=Readiness)
 
 
-class Switchboard:
+class ConnectionManager:
     def __init__(
         self, sockets: Sockets, connections: Connections, receive: Receiver, longest: int, patience: float
     ) -> None:
@@ -88,10 +88,10 @@ class Switchboard:
             self._listener.on_dialled = lambda name: self._send_frame(name, self._hello(name))
             if connections.across_hosts:
                 self._listener.watch_handshakes()
-        dialling = Dialling(
+        dialling = DialOptions(
             sockets, connections.secret, self._on_frame, longest, patience / 8, self._hello, connections.across_hosts
         )
-        self._lines = {name: Line(name, connections.contacts[name], dialling) for name in connections.dials}
+        self._lines = {name: Dialler(name, connections.contacts[name], dialling) for name in connections.dials}
         self._datagrams = self._open_datagrams() if connections.datagrams else None
 
     def _open_datagrams(self) -> "Datagrams":

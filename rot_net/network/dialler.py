@@ -43,7 +43,7 @@ _TROUBLES = {
 
 
 @dataclass(frozen=True)
-class Dialling:
+class DialOptions:
     """What all of a service's lines have in common."""
 
     sockets: Sockets
@@ -61,8 +61,8 @@ class _Attempt:
     address: Address
 
 
-class Line:
-    def __init__(self, name: str, contact: Contact, dialling: Dialling) -> None:
+class Dialler:
+    def __init__(self, name: str, contact: Contact, dialling: DialOptions) -> None:
         self.name = name
         self.contact = contact
         self.trouble = Trouble.NO_ANSWER

@@ -16,14 +16,14 @@ from rot_net.model.active import Weights
 from rot_net.model.node_data import NodeData, spans
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.attacker import unpack_bits
+from rot_net.protocol.negotiation.driver import MOST_WEIGHT, StepDriver, payload_lengths
 from rot_net.protocol.negotiation.guard import call, checked, lend, pair
 from rot_net.protocol.negotiation.messages import PROPOSAL, Dispute, Kind, floats, raw
-from rot_net.protocol.negotiation.side import MOST_WEIGHT, Side, payload_lengths
 from rot_net.protocol.negotiation.state_machine import Setup
 from rot_net.protocol.negotiation.tasks import ANY_LENGTH, Expect, Script
 
 
-class SourceSide(Side):
+class SourceDriver(StepDriver):
     def __init__(self, data: NodeData, setup: Setup) -> None:
         super().__init__(data, setup)
         self._steps_data = lend(data, setup.method.source)

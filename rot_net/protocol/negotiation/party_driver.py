@@ -15,23 +15,23 @@ from rot_net.audit.tally import Census, Verdict, total
 from rot_net.jit import Floats
 from rot_net.model.node_data import Halves, NodeData
 from rot_net.protocol.links.wire import Payload
-from rot_net.protocol.negotiation.side import Side
-from rot_net.protocol.negotiation.source_side import SourceSide
+from rot_net.protocol.negotiation.driver import StepDriver
+from rot_net.protocol.negotiation.source_driver import SourceDriver
 from rot_net.protocol.negotiation.state_machine import Setup
-from rot_net.protocol.negotiation.target_side import TargetSide
+from rot_net.protocol.negotiation.target_driver import TargetDriver
 from rot_net.protocol.negotiation.tasks import Expect, Returned, Script
 
 
-class HubSide(Side):
+class PartyDriver(StepDriver):
     """It works in lockstep only."""
 
     def __init__(
-        self, data: NodeData, halves: Halves, setup: Setup, target_side: Callable[[NodeData, Setup], TargetSide]
+        self, data: NodeData, halves: Halves, setup: Setup, target_side: Callable[[NodeData, Setup], TargetDriver]
     ) -> None:
         super().__init__(data, setup)
         self._within: defaultdict[int, deque[Payload]] = defaultdict(deque)  # by kind of message
         inner = replace(setup, send=self._route)
-        self._outgoing = SourceSide(halves.outgoing, inner)
+        self._outgoing = SourceDriver(halves.outgoing, inner)
         self._incoming = target_side(halves.incoming, inner)
 
     def _route(self, peer: str, kind: int, payload: Payload) -> None:
@@ -58,7 +58,7 @@ class HubSide(Side):
             returned: Returned = end.value
             return returned
 
-    def halves(self) -> list[Side]:
+    def halves(self) -> list[StepDriver]:
         return [self._outgoing, self._incoming]
 
     def begin(self) -> None:

@@ -21,7 +21,7 @@ from rot_net.model.split import split
 from rot_net.model.start import Start, with_start
 from rot_net.protocol.byzantine.recording import INPUTS, SENT, Event
 from rot_net.protocol.links.wire import Payload
-from rot_net.protocol.negotiation.attacker import Follower
+from rot_net.protocol.negotiation.attacker import AttackerMachine
 from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.messages import Dispute, Kind
 from rot_net.protocol.negotiation.negotiator import Negotiator
@@ -46,7 +46,7 @@ def _alike(kind: int, said: bytes, due: Payload) -> bool:
         return bool((np.abs(one - other) <= 1e-7 * np.abs(other) + 1e-12 * scale).all())
 
 
-class Examiner:
+class ReplayChecker:
     def __init__(
         self, game: Game, services: int, settings: Settings, method: type[Method] | None, start: Start | None = None
     ) -> None:
@@ -94,7 +94,7 @@ class _Replay:
 
     def __init__(self, data: NodeData, method: type[Method], settings: Settings) -> None:
         self._due = deque[_Due]()
-        kind = Follower if data.role == "attacker" else Negotiator
+        kind = AttackerMachine if data.role == "attacker" else Negotiator
         self.machine: StateMachine = kind(data, Setup(method, settings, self._expect))
 
     def _expect(self, peer: str, kind: int, payload: Payload) -> None:
