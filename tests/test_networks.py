@@ -138,7 +138,6 @@ def test_cycle_that_gains_is_refused_by_name_unless_something_limits_it():
 @pytest.mark.parametrize(
     ("options", "said"),
     [
-        ({"pacing": "free"}, "--pacing free does not go with hubs"),
         ({"on_lost": "replan"}, "--on-lost replan does not go with hubs"),
         ({"privacy": 1, "sensitivity": 1}, "privacy does not go with hubs"),
         ({"method": "paper"}, "does not support hubs"),

@@ -140,9 +140,9 @@ def _run_service(own: "ServiceFile", file: Path, flags: PartyFlags, once: bool) 
         from rot_net.methods.registry import check_method
         from rot_net.model.features import features_held
 
-        config = replace(config, data=with_own_data(data, config.partners, own.any_utilities, flags.data, _note))
+        config = replace(config, data=with_own_data(data, own.any_utilities, flags.data, _note))
         check_method(config.method, config.settings, features_held(config.data))
-    elif data.role != "attacker" and len(data.utility) != len(data.node):
+    elif data.role != "attacker" and len(data.utility) != len(data.edges):
         raise InputError(f"{file}: it holds no utilities or costs. Give this party's spreadsheet with --data.")
     flags.check_out()
     party = Party(_with_noise_folder(config, flags.noise_folder), flags.wishes(once))

@@ -13,7 +13,7 @@ from rot_net.model.errors import InputError
 from rot_net.model.game import Game
 from rot_net.model.hubs import halved
 from rot_net.model.reduction import reduce_problem
-from rot_net.model.split import split
+from rot_net.model.split import partition
 from rot_net.network.scenario import UPDATE
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.versions import Admitted, Change, PreparedRun, Version, later_version
@@ -58,7 +58,7 @@ def deployed_run(network: ObserverConfig, topology_file: Path | None) -> Prepare
 
     def make_version(asked: Game, change: Change) -> Version:
         problem = _admitted(asked, network.settings.tol)
-        return later_version(first, problem, split(problem.game, services), change)
+        return later_version(first, problem, partition(problem.game, services, names_partners=True), change)
 
     later = [
         make_version(game, Change(event["at"], event["text"], number))

@@ -16,7 +16,6 @@ from rot_net.methods.registry import BUILT_IN, check_method, find_method
 from rot_net.model.errors import InputError
 from rot_net.model.features import Feature, features_held
 from rot_net.model.game import Layout
-from rot_net.model.node_data import Halves
 from rot_net.model.settings import Settings
 from rot_net.network.addresses import Address
 from rot_net.network.compute import Compute
@@ -24,13 +23,12 @@ from rot_net.network.faults import Faults, at_time
 from rot_net.network.keys import Contact, is_key, new_secret, public_key, read_secret
 from rot_net.network.scenario import read_lie
 from rot_net.network.timeline import Schedule
-from rot_net.protocol.negotiation.confirmation import confirmation_depth
 from rot_net.service.config import FIRST_VERSION, ObserverConfig, ServiceConfig
-from rot_net.service.data_tables import Table, check_keys, data_of, tables_of
+from rot_net.service.data_tables import SIDES, Table, check_keys, data_of, tables_of
 
 FORMAT = 3
 # Files before format 3 do not say how large the network is. This many steps are enough for 8 services on one side.
-ASSUMED_CONFIRMATIONS = confirmation_depth(8, 8)
+ASSUMED_CONFIRMATIONS = 17
 _OWN = (
     "listen",
     "secret_key_file",
@@ -46,7 +44,7 @@ _SECTIONS = (
     "nodes",
     "links",
     "edges",
-    *Halves._fields,
+    *SIDES,
     "network",
     "negotiation",
     "faults",
@@ -103,7 +101,7 @@ def service_text(own: ServiceFile) -> str:
     service = _filled({key: getattr(own, key) for key in _OWN})
     document: Table = {"format": FORMAT}
     if config := own.config:
-        tables = tables_of(config.data, config.partners)
+        tables = tables_of(config.data)
         schedule = config.schedule
         columns = _columns("edges", tables.pop("edges")) if "edges" in tables else ""
         noise = {"noise_folder": str(config.noise_folder)} if config.data.privacy.any() else {}
@@ -190,7 +188,7 @@ def _service_file(document: Table, folder: Path, method: Plugin[Method] | None) 
         peers = list(network["neighbours"])
     else:
         noise_folder = folder / service.pop("noise_folder", "noise")
-        data, partners = data_of(document | {"service": service})
+        data = data_of(document | {"service": service})
         faults = document.get("faults", {})
         peers = data.neighbours
         if method and method.name != settings.method:
@@ -203,7 +201,6 @@ def _service_file(document: Table, folder: Path, method: Plugin[Method] | None) 
             _schedule(faults),
             seed=faults.get("seed", 0),
             noise_folder=noise_folder,
-            partners=partners,
             **_picked(negotiation, _RUN),
         )
         if method and not method.built_in:  # Nobody could check its record.

@@ -28,7 +28,7 @@ from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, write_secret
 from rot_net.network.scenario import ProblemUpdate, Scenario
 from rot_net.prepare.versions import PreparedRun
-from rot_net.service.config import partner_names, usually_dials
+from rot_net.service.config import usually_dials
 
 PORT = 7000
 MOST_CONFIG_BYTES = 500_000  # Swarm's limit
@@ -102,20 +102,19 @@ def _service_files(
     for name, config in prepared.configs.items():
         data = config.data
         parts = prepared.parts_of(name)
-        listens = any(part.role in ("target", "hub") for part in parts)
+        listens = any(part.side("target") for part in parts)
         dials = {peer for part in parts for peer in usually_dials(part)}
-        partners = config.partners or partner_names(data, layout)
         if name in sheets:
-            with_own_data(data, partners, sized, sheets[name], lambda _: None)  # Find a mistake in it now.
+            with_own_data(data, sized, sheets[name], lambda _: None)  # Find a mistake in it now.
         if name in sheets or no_utilities:
-            data = replace(data, utility=np.empty(0))
+            data = data.with_utility(np.empty(0))
         files[hosts[name]] = ServiceFile(
             listen=f"0.0.0.0:{PORT}" if listens else "",
             contacts={peer: contact(hosts[peer], peer in dials) for peer in data.neighbours},
             later_contacts={peer: contact(hosts[peer], peer in dials) for peer in prepared.later_neighbours(name)},
             has_updates=len(prepared.versions) > 1,
             observer=contact(OBSERVER, True),
-            config=replace(config, data=data, noise_folder=_NOISE_FOLDER, partners=partners),
+            config=replace(config, data=data, noise_folder=_NOISE_FOLDER),
             any_utilities=sized,
             **own,
         )

@@ -9,7 +9,7 @@ from enum import StrEnum
 
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import NodeData, PartyData
 
 
 class Feature(StrEnum):
@@ -50,10 +50,12 @@ def features_of(game: Game) -> frozenset[Feature]:
     return frozenset(feature for feature in Feature if present[feature])
 
 
-def features_held(data: NodeData) -> frozenset[Feature]:
+def features_held(party: PartyData) -> frozenset[Feature]:
     """Those that one service can see in its own data."""
-    if data.halves:
-        return frozenset().union(*map(features_held, data.halves))
+    return frozenset().union(*map(_features_of_side, party.sides))
+
+
+def _features_of_side(data: NodeData) -> frozenset[Feature]:
     present = {
         Feature.MINIMUMS: data.low.any(),
         Feature.CAPACITIES: (data.capacity < float("inf")).any(),

@@ -1,15 +1,15 @@
-"""What one service knows: its own nodes, edges, bounds and utilities. A method's step sees this and no more.
+"""What one service knows. It is a party, with edges that go out and edges that come in, and either set may be empty.
 
-It lists its edges link by link, and both ends of a link list its edges in the same order. So a message is a
-slice of a flat array, and needs no index.
+Each set is a side, and a method's step sees one side and no more. A side lists its edges link by link, and both ends of
+a link list its edges in the same order. So a message is a slice of a flat array, and needs no index.
 """
 
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate
-from typing import Any, Literal, NamedTuple, Self
+from itertools import accumulate, compress
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,7 @@ from rot_net.model.node_curves import NodeCurves
 
 Role = Literal["source", "target", "attacker", "hub"]
 ROLES: tuple[Role, ...] = ("source", "target", "attacker", "hub")
+EdgeName = tuple[str, str]  # its source and its target
 Spans = dict[str, slice]
 NEVER = 1e100  # stands for infinity wherever a number must cross a link
 
@@ -44,39 +45,9 @@ def _nothing() -> Floats:
     return np.empty(0)
 
 
-class Halves(NamedTuple):
-    """A service of hubs. Where a half's `links` name the service itself, those edges stay within it."""
-
-    outgoing: "NodeData"  # in the role of a source
-    incoming: "NodeData"  # in the role of a target
-
-    def joined(self) -> "NodeData":
-        """The service as its neighbours see it. Its edges are the outgoing ones, and then the incoming."""
-        incoming = self.incoming
-        links = Counter(self.outgoing.links) + Counter(incoming.links)
-        del links[incoming.name]
-        columns: dict[str, Any] = {key: np.concatenate([getattr(half, key) for half in self]) for key in _PER_EDGE[:4]}
-        return NodeData(
-            incoming.name,
-            "hub",
-            incoming.nodes,
-            dict(links),
-            attack_links=incoming.attack_links,
-            budget=incoming.budget,
-            minimize=incoming.minimize,
-            in_compiled=any(half.compiled for half in self),
-            halves=self,
-            **columns,
-        )
-
-    def with_utility(self, utility: Floats) -> "Halves":
-        outgoing, incoming = np.split(utility, [len(self.outgoing.edges)])
-        return Halves(replace(self.outgoing, utility=outgoing), replace(self.incoming, utility=incoming))
-
-
 @dataclass(frozen=True, eq=False)
 class NodeData:
-    """One service's data. It may hold several nodes of one role. An array that it has no use for is empty."""
+    """One side of a party. It may hold several nodes of one role. An array that it has no use for is empty."""
 
     name: str
     role: Role
@@ -110,7 +81,7 @@ class NodeData:
     curvature: Floats = field(default_factory=_nothing)
     fairness: Floats = field(default_factory=_nothing)
     free: Mask = field(default_factory=lambda: np.empty(0, np.bool_))  # per edge: whether it joins a hub's halves
-    halves: Halves | None = None  # in a service of hubs, whose steps each get one of them
+    partners: list[str] = field(default_factory=list)  # per edge: the node at its other end, where that is needed
     # Per edge: where `--start`, or the problem before an update, left off. Only a target has the perturbation.
     start_amounts: Floats = field(default_factory=_nothing)
     start_prices: Floats = field(default_factory=_nothing)
@@ -118,7 +89,14 @@ class NodeData:
 
     @property
     def has_start(self) -> bool:
-        return len(self.start_amounts) > 0 if self.halves is None else self.halves.incoming.has_start
+        return len(self.start_amounts) > 0
+
+    @cached_property
+    def edge_names(self) -> list[EdgeName]:
+        """It needs `partners`."""
+        own = [self.nodes[node] for node in self.node.tolist()]
+        ends = (own, self.partners) if self.role == "source" else (self.partners, own)
+        return list(zip(*ends, strict=False))
 
     @cached_property
     def node_curves(self) -> NodeCurves | None:
@@ -220,6 +198,7 @@ class NodeData:
             self,
             links={peer: count for peer, count in self.links.items() if peer not in lost},
             attack_links={peer: int(hit[span].sum()) for peer, span in spans(self.attack_links).items()},
+            partners=list(compress(self.partners, kept)),
             attacked=(np.cumsum(kept, dtype=np.int32) - 1)[self.attacked[hit]],
             **self._on(kept, *_PER_EDGE, "floor", "free", "start_amounts", "start_prices", "start_perturbation"),
         )
@@ -249,3 +228,63 @@ class NodeData:
             in_compiled=self.compiled,
             **columns,
         )
+
+
+class PartyData:
+    """One service's data. Its edges are those of each side in turn, and an attacker has a single side.
+
+    A side whose `links` name the party itself has edges that stay within it, as a hub's free edge does.
+    """
+
+    def __init__(self, *sides: NodeData) -> None:
+        """The edges that go out come first."""
+        last = sides[-1]
+        self.sides = sides
+        self.name = last.name
+        self.role: Role = last.role if len(sides) == 1 else "hub"
+        self.nodes = last.nodes
+        self.minimize = last.minimize
+        self.privacy = last.privacy
+        self.sensitivity = last.sensitivity
+        self.attack_links = last.attack_links
+        self.links: dict[str, int] = dict(sum((Counter(side.links) for side in sides), Counter()))
+        self.links.pop(self.name, None)
+        self.neighbours = [*self.links, *self.attack_links]
+        self.edges: Ints = self.column("edges")
+        self.utility: Floats = self.column("utility")
+
+    def side(self, role: Role) -> NodeData | None:
+        return next((side for side in self.sides if side.role == role), None)
+
+    def column(self, key: str) -> Any:
+        """One that has a value for each edge. A party with one side shares that side's array."""
+        columns = [getattr(side, key) for side in self.sides]
+        return columns[0] if len(columns) == 1 else np.concatenate(columns)
+
+    def by_side(self, column: Floats) -> list[Floats]:
+        return np.split(column, list(accumulate(len(side.edges) for side in self.sides[:-1])))
+
+    @property
+    def edge_names(self) -> list[EdgeName]:
+        return [name for side in self.sides for name in side.edge_names]
+
+    @property
+    def partners(self) -> list[str]:
+        return [name for side in self.sides for name in side.partners]
+
+    @property
+    def compiled(self) -> bool:
+        return any(side.compiled for side in self.sides)
+
+    @property
+    def as_one_side(self) -> NodeData:
+        """What a liar is shown: all the party's edges in flat arrays."""
+        columns = {key: self.column(key) for key in _PER_EDGE[:4]}
+        return replace(self.sides[-1], role=self.role, links=self.links, **columns)
+
+    def with_utility(self, utility: Floats) -> "PartyData":
+        parts = zip(self.sides, self.by_side(utility), strict=True)
+        return PartyData(*(replace(side, utility=part) for side, part in parts))
+
+    def without(self, lost: Collection[str]) -> "PartyData":
+        return PartyData(*(side.without(lost) for side in self.sides))

@@ -3,21 +3,17 @@
 All that it sends then follows from the noisy ones, so no number of rounds, repeats or restarts reveals more.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
 from math import ceil, floor, log2
-from pathlib import Path
 from random import Random, SystemRandom
 
 import numpy as np
 
 from rot_net.jit import Floats
 from rot_net.model.errors import InputError
-from rot_net.model.game import LARGEST_NUMBER, Game, Side
-from rot_net.model.node_data import NodeData
-from rot_net.service.kept_noise import KeptNoise, is_same_table
+from rot_net.model.game import Game, Side
+from rot_net.model.node_data import PartyData
 
 GRID_BITS = 40  # Noisy utilities lie on a grid this many bits finer than the sensitivity.
 
@@ -73,65 +69,22 @@ def discrete_laplace(scale: int, random: Random) -> int:
             return -size if negative else size
 
 
-def _draw(data: NodeData, seed: int | None, spent: float) -> Floats:
-    """What has been spent tells a seed's later draws from its first."""
+def draw_noise(data: PartyData, seed: int | None, spent: float) -> Floats:
+    """The noisy utilities. What has been spent tells a seed's later draws from its first."""
     later = f"/{spent}" if spent else ""
     random = SystemRandom() if seed is None else Random(f"{seed}/{data.name}{later}")
     noisy = data.utility.copy()
-    degrees = np.bincount(data.node, minlength=len(data.nodes)).tolist()
+    nodes = data.column("node")
+    is_free = data.column("free")
+    degrees = np.bincount(nodes, minlength=len(data.nodes)).tolist()
     grids = {}
     for node in np.flatnonzero(data.privacy).tolist():
         # Rounding to the grid can move each utility by a step more, so that counts as sensitivity too.
         grid = 2.0 ** (floor(log2(data.sensitivity[node])) - GRID_BITS)
-        grids[node] = (
-            grid,
-            ceil((Fraction(data.sensitivity[node] / grid) + degrees[node]) / Fraction(data.privacy[node])),
-        )
-    for edge, node in enumerate(data.node.tolist()):
-        if node in grids:
+        steps = ceil((Fraction(data.sensitivity[node] / grid) + degrees[node]) / Fraction(data.privacy[node]))
+        grids[node] = grid, steps
+    for edge, node in enumerate(nodes.tolist()):
+        if node in grids and not (len(is_free) and is_free[edge]):
             grid, scale = grids[node]
             noisy[edge] = grid * (round(noisy[edge] / grid) + discrete_laplace(scale, random))
     return noisy
-
-
-def with_noise(data: NodeData, folder: Path, seed: int | None, version: int = 1) -> NodeData:
-    """The data to negotiate on. The draw is kept in `folder`, since a second would spend ε again.
-
-    Whether there is noise follows from `privacy` alone, and never from the utilities.
-    """
-    if not data.privacy.any():
-        return data
-    kept = KeptNoise(folder, data, seed, version)
-    kept.adopt_format_1()
-    noisy = kept.find()
-    if noisy is None:
-        noisy = _draw(data, seed, kept.spent())
-        kept.add(noisy)
-    noisy = np.clip(noisy, -LARGEST_NUMBER, LARGEST_NUMBER)
-    # A curved utility that is negative would not be concave.
-    return replace(data, utility=np.where(data.shape != 0, np.maximum(noisy, 0.0), noisy) if data.shaped else noisy)
-
-
-def most_spent(tables: Iterable[NodeData]) -> float:
-    """The largest total ε of any node, when services negotiate on each of these in turn. Each change spends it."""
-    in_force: dict[str, NodeData] = {}
-    spent = defaultdict[tuple[str, str], float](float)
-    for data in tables:
-        if not data.privacy.any() or (data.name in in_force and is_same_table(in_force[data.name], data)):
-            continue
-        in_force[data.name] = data
-        for node, epsilon in zip(data.nodes, data.privacy.tolist(), strict=True):
-            spent[data.role, node] += epsilon
-    return max(spent.values(), default=0.0)
-
-
-def check_limit(data: NodeData, folder: Path, limit: float) -> None:
-    """Refuse numbers that need a new draw, if that would take the party's total ε past its limit."""
-    kept = KeptNoise(folder, data, None)
-    epsilon = float(data.privacy.max())
-    if kept.find() is None and kept.spent() + epsilon > limit * (1 + 1e-9):
-        raise InputError(
-            f"these numbers would spend another ε of {epsilon:g}. {kept.spent():g} has been spent, and the limit is "
-            f"{limit:g}. Go back to the numbers that were last in force, or start with a higher --privacy-limit. "
-            f"The count is in {folder}."
-        )

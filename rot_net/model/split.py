@@ -1,4 +1,4 @@
-"""Splits a game into the data of each service."""
+"""Partitions a game into the data of each service."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 from rot_net.jit import Ints, take
 from rot_net.model.errors import InputError
 from rot_net.model.game import NODE_COLUMNS, Game, Side
-from rot_net.model.node_data import ROLES, Halves, NodeData, Role
+from rot_net.model.node_data import ROLES, NodeData, PartyData, Role
 
 
 def _node_counts(game: Game) -> dict[Role, int]:
@@ -126,14 +126,14 @@ def _utilities(game: Game, side: Side, edges: Ints | slice) -> dict[str, Any]:
 
 
 class _Splitter:
-    """Deals one game out to its services."""
+    """Makes the sides of one game's services."""
 
-    def __init__(self, game: Game, services: int) -> None:
+    def __init__(self, game: Game, services: int, names_partners: bool = False) -> None:
         self.game = game
+        self.names_partners = names_partners
         groups = _groupings(game, services)
         self.source_groups = groups["source"].then(groups["hub"])
         self.target_groups = groups["target"].then(groups["hub"])
-        self.hub_services = len(groups["hub"].services)
         self.attacker_groups = groups["attacker"]
         self.edge_numbers = np.arange(game.edge_count, dtype=np.int32)
         compromised = game.budget > 0
@@ -152,6 +152,9 @@ class _Splitter:
     def _trader(self, side: Side, nodes: slice, edges: Ints | slice) -> dict[str, Any]:
         """The fields that sources and targets have alike."""
         columns = {key: column[nodes] for key in NODE_COLUMNS if (column := getattr(side, key)) is not None}
+        if self.names_partners:
+            other = self.game.targets if side is self.game.sources else self.game.sources
+            columns["partners"] = [other.names[node] for node in other.node[edges].tolist()]
         return {
             **columns,
             **_utilities(self.game, side, edges),
@@ -210,19 +213,16 @@ class _Splitter:
             )
 
 
-def split(game: Game, services: int | None = None) -> list[NodeData]:
-    """Split into that many services: the sources', and then those of the targets, the hubs and the attackers.
-
-    By default there is one for all that ships, one for all that receives, and one for the attackers.
-    """
-    if services is None:
-        game = _with_halves_as_nodes(game)
-    splitter = _Splitter(game, fewest_services(game) if services is None else services)
-    sources = list(splitter.sources())
-    targets = list(splitter.targets())
-    hubs = [Halves(sources.pop(), targets.pop()).joined() for _ in range(splitter.hub_services)]
-    return [*sources, *targets, *reversed(hubs), *splitter.attackers()]
+def partition(game: Game, services: int, names_partners: bool = False) -> list[PartyData]:
+    """Into that many services: the sources', and then those of the targets, the hubs and the attackers."""
+    splitter = _Splitter(game, services, names_partners)
+    sides: dict[str, list[NodeData]] = {}
+    for side in (*splitter.sources(), *splitter.targets(), *splitter.attackers()):
+        sides[side.name] = [*sides.pop(side.name, ()), side]
+    return [PartyData(*own) for own in sides.values()]
 
 
-def _with_halves_as_nodes(game: Game) -> Game:
-    return game if game.hubs is None else replace(game, hubs=None)
+def split(game: Game) -> list[NodeData]:
+    """For code that holds the whole game: one side for all that ships, one for all that receives, and the attackers."""
+    halves_as_nodes = game if game.hubs is None else replace(game, hubs=None)
+    return [party.sides[0] for party in partition(halves_as_nodes, fewest_services(halves_as_nodes))]

@@ -1,6 +1,6 @@
 """A warm start: the point at which a negotiation begins, in place of zeros.
 
-Matches the edges of two networks by the names at their ends.
+The edges of two networks are matched by the names at their ends.
 """
 
 from dataclasses import replace
@@ -10,7 +10,7 @@ import numpy as np
 
 from rot_net.jit import Floats, Ints
 from rot_net.model.game import Layout
-from rot_net.model.node_data import Halves, NodeData
+from rot_net.model.node_data import PartyData
 
 
 class Start(NamedTuple):
@@ -21,19 +21,16 @@ class Start(NamedTuple):
     perturbation: Floats
 
 
-def with_own_start(data: NodeData, start: Start) -> NodeData:
-    """`start` is on the service's own edges. Only a target gets the perturbation."""
-    if data.halves:
-        outgoing, incoming = data.halves
-        count = len(outgoing.edges)
-        outgoing = with_own_start(outgoing, Start(*(column[:count] for column in start)))
-        incoming = with_own_start(incoming, Start(*(column[count:] for column in start)))
-        return replace(data, halves=Halves(outgoing, incoming))
-    data = replace(data, start_amounts=start.amounts, start_prices=start.prices)
-    return replace(data, start_perturbation=start.perturbation) if data.role == "target" else data
+def with_own_start(data: PartyData, start: Start) -> PartyData:
+    """`start` is on the party's own edges. Only the edges that come in get the perturbation."""
+    sides = []
+    for side, amounts, prices, cuts in zip(data.sides, *map(data.by_side, start), strict=True):
+        cuts = cuts if side.role == "target" else side.start_perturbation
+        sides.append(replace(side, start_amounts=amounts, start_prices=prices, start_perturbation=cuts))
+    return PartyData(*sides)
 
 
-def with_start(data: NodeData, start: Start | None) -> NodeData:
+def with_start(data: PartyData, start: Start | None) -> PartyData:
     """`start` is on the edges of the whole game. Both ends of an edge get its amount and its price."""
     if start is None or data.role == "attacker":
         return data

@@ -13,7 +13,7 @@ from dataclasses import replace
 from rot_net.audit.result import Outcome, Row, Status
 from rot_net.audit.tally import Share
 from rot_net.hooks import Hooks
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import PartyData
 from rot_net.network.faults import Changes
 from rot_net.observer.byzantine_audit import ByzantineAudit, complaints, stand_ins
 from rot_net.observer.ending import CollectedReports, conclude, finished_alike, why_no_plan
@@ -106,11 +106,11 @@ class Observer:
         self._begin_run()
 
     def update(
-        self, config: ObserverConfig, checker: ReplayChecker | None, parts: Mapping[str, NodeData], now: float
+        self, config: ObserverConfig, checker: ReplayChecker | None, parts: Mapping[str, PartyData], now: float
     ) -> None:
         """Put the next version of the problem in force. `parts` has the data of each of its services."""
         was_spoiled = bool(self._byzantine_audit.proof.keys() - self.attackers - set(self.evicted))
-        self._update_sender = UpdateSender(parts, config.layout, not was_spoiled, _resend_long_after(config))
+        self._update_sender = UpdateSender(parts, not was_spoiled, _resend_long_after(config))
         self.version += 1
         self.heard |= dict.fromkeys(config.neighbours, now)  # One that joins has had no time to report.
         if self._plot_data:

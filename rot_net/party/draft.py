@@ -16,8 +16,7 @@ from rot_net.files.tables.table import PRICES
 from rot_net.files.text import PRIVATE, Reading, as_text, read_toml, write_file
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
-from rot_net.model.split import node_count, split
-from rot_net.service.config import partner_names
+from rot_net.model.split import node_count, partition
 
 AGREEMENT = "agreement.toml"
 # What every party may know. A key that is not here is refused, since it could be somebody's own.
@@ -68,14 +67,14 @@ def draft(game: Game, keys: dict[str, str], addresses: dict[str, str], folder: P
     if not game.minimize:
         game.require_bounds(np.isinf(game.most()))
     game = game.without_attack()
-    parts = {data.name: data for data in split(game, node_count(game))}
+    parts = {data.name: data for data in partition(game, node_count(game), names_partners=True)}
     names = list(parts)
     keys = _by_party(keys, names, "--key", check_key)
     addresses = _by_party(addresses, names, "--address", check_address)
     tables = [_party_table(name, keys.get(name), addresses.get(name)) for name in names]
     sheets = {name: f"{slug}.csv" for name, slug in slugs(names).items()}
     files = {AGREEMENT: "\n".join([_HEADING + tomli_w.dumps(document), *tables])}
-    files |= {sheets[name]: _blank_sheet(partner_names(parts[name], game.layout), game.minimize) for name in names}
+    files |= {sheets[name]: _blank_sheet(parts[name].partners, game.minimize) for name in names}
     for file in files:
         if (folder / file).exists() and not overwrite:
             raise InputError(f"{folder / file}: the file exists. Give another --out, or --force to replace it.")

@@ -1,6 +1,5 @@
 """Turns an agreement into the service of one of its parties."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,17 +13,18 @@ from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import UnmetMinimums
 from rot_net.model.features import features_held
 from rot_net.model.game import Game
-from rot_net.model.node_data import NodeData
-from rot_net.model.privacy import check_limit, with_privacy
+from rot_net.model.node_data import PartyData
+from rot_net.model.privacy import with_privacy
 from rot_net.model.reduction import reduce_problem
-from rot_net.model.split import node_count, split
+from rot_net.model.split import node_count, partition
 from rot_net.network.addresses import Address
 from rot_net.network.connections import Connections
 from rot_net.network.keys import public_key, read_secret
 from rot_net.network.timeline import Schedule
 from rot_net.party.noise_folder import NoiseFolder
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
-from rot_net.service.config import ServiceConfig, partner_names, usually_dials
+from rot_net.service.config import ServiceConfig, usually_dials
+from rot_net.service.kept_noise import check_limit
 
 PATIENCE = 30.0  # seconds
 
@@ -40,7 +40,7 @@ class Seat:
     refusal: str | None = None  # why the agreement has no plan
 
 
-def _check_dialable(agreement: Agreement, parts: list[NodeData]) -> None:
+def _check_dialable(agreement: Agreement, parts: list[PartyData]) -> None:
     hidden = {name for name, contact in agreement.parties.items() if not contact.address}
     pairs = dict.fromkeys(
         " and ".join(sorted([data.name, peer])) for data in parts for peer in data.links if {data.name, peer} <= hidden
@@ -52,7 +52,7 @@ def _check_dialable(agreement: Agreement, parts: list[NodeData]) -> None:
         )
 
 
-def _connections(agreement: Agreement, data: NodeData, secret: str) -> Connections:
+def _connections(agreement: Agreement, data: PartyData, secret: str) -> Connections:
     own = agreement.parties[data.name]
     if public_key(secret) != own.key:
         holders = [name for name, contact in agreement.parties.items() if contact.key == public_key(secret)]
@@ -71,17 +71,14 @@ def _take_seat(agreement: Agreement, game: Game, name: str, secret: str) -> Seat
     if not game.minimize:
         game.require_bounds(is_unlimited)
     game = game.for_any_utilities()
-    parts = [data for data in split(game, node_count(game)) if data.role != "attacker"]
+    parts = [data for data in partition(game, node_count(game), names_partners=True) if data.role != "attacker"]
     _check_dialable(agreement, parts)
     [data] = [data for data in parts if data.name == name]
-    roles = Counter(data.role for data in parts)
-    depth = confirmation_depth(roles["source"], roles["target"])
-    settings = replace(agreement.settings, patience=PATIENCE, confirmations=depth)
+    settings = replace(agreement.settings, patience=PATIENCE, confirmations=confirmation_depth(parts))
     method = find_method(DEFAULT)
     check_method(method, settings, features_held(data))
     run = int(agreement.fingerprint[:8], 16)
-    partners = partner_names(data, game.layout)
-    config = ServiceConfig(data, settings, method, Schedule(), run, obeys=False, has_attackers=False, partners=partners)
+    config = ServiceConfig(data, settings, method, Schedule(), run, obeys=False, has_attackers=False)
     return Seat(agreement, config, _connections(agreement, data, secret), not is_unlimited.any())
 
 
@@ -127,7 +124,7 @@ class Member:
 
     def with_own_numbers(self, seat: Seat, note: Callable[[str], None]) -> ServiceConfig:
         config = seat.config
-        data = with_own_data(config.data, config.partners, seat.any_utilities, self.data, note)
+        data = with_own_data(config.data, seat.any_utilities, self.data, note)
         if data.privacy.any():
             config = replace(config, noise_folder=self.noise.path(seat.agreement, data))
         if (limit := self.limit_at(seat)) is not None:

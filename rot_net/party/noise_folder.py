@@ -15,7 +15,7 @@ from typing import NamedTuple
 from rot_net.files.formats.agreement import Agreement
 from rot_net.files.text import PRIVATE, write_file
 from rot_net.model.errors import InputError
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import PartyData
 from rot_net.service.kept_noise import KeptNoise
 
 FORMAT = 1
@@ -78,7 +78,7 @@ class NoiseFolder:
         self._folder: Path | None = None
         self._saved: _Identity | None = None  # in the folder, if that is one of the state folder's
 
-    def path(self, agreement: Agreement, data: NodeData) -> Path:
+    def path(self, agreement: Agreement, data: PartyData) -> Path:
         """`data` has the party's own numbers."""
         own_key = agreement.parties[data.name].key
         keys = {(own_key, agreement.parties[partner].key) for partner in data.links}
@@ -90,10 +90,10 @@ class NoiseFolder:
             self._saved = self._identity
         return self._folder
 
-    def spent(self, data: NodeData) -> float:
+    def spent(self, data: PartyData) -> float:
         return KeptNoise(self._folder, data, None).spent() if self._folder else 0.0
 
-    def _choose(self, data: NodeData) -> Path:
+    def _choose(self, data: PartyData) -> Path:
         if self.given and KeptNoise(self.given, data, None).exists():
             return self.given
         found, saved = self._find()
@@ -147,7 +147,7 @@ class NoiseFolder:
         )
         return self._beside_key
 
-    def _earlier_noise(self, data: NodeData, in_state_folder: Path | None) -> KeptNoise | None:
+    def _earlier_noise(self, data: PartyData, in_state_folder: Path | None) -> KeptNoise | None:
         """Earlier releases kept it beside the key. Beside another key, only its table shows it to be this party's."""
         for folder in (in_state_folder, self._beside_key):
             if folder and (kept := KeptNoise(folder, data, None)).exists():

@@ -1,6 +1,6 @@
 """A party's own share of the plan, as its service knows it when a run ends."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from rot_net.audit.records import RealLoss, Record
 from rot_net.audit.result import Status, conclusion, figures
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import PartyData
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.peers.states import Cause, State
 from rot_net.service.core import ServiceCore
@@ -45,28 +45,25 @@ class OwnShare:
     rows: list[ShareRow] = field(default_factory=list)  # of the best plan so far, which only `solved` certifies
 
 
-def _rows(data: NodeData, partners: list[str], entry: Entry) -> list[ShareRow]:
-    if data.halves:
-        outgoing, incoming = data.halves
-        count = len(outgoing.edges)
-        coming = _rows(incoming, partners[count:], entry)
-        return coming + [row for row in _rows(outgoing, partners[:count], entry) if row.target not in data.nodes]
+def _rows(party: PartyData, entry: Entry) -> list[ShareRow]:
+    """Those that come in are first. An edge within the party is listed once."""
 
     def column(key: str) -> dict[int, float]:
-        edges, values = entry.share.get(key, (data.edges[:0], np.empty(0)))
+        edges, values = entry.share.get(key, (party.edges[:0], np.empty(0)))
         return dict(zip(edges.tolist(), values.tolist(), strict=True))
 
     amounts = column("shipped") | column("amount")
     prices = column("price")
-    rows = []
-    for place, edge in enumerate(data.edges.tolist()):
-        if len(data.free) and data.free[place]:
-            continue
-        own = data.nodes[data.node[place]]
-        partner = partners[place] if partners else f"edge {edge}"
-        source, target = (own, partner) if data.role == "source" else (partner, own)
-        rows.append(ShareRow(source=source, target=target, amount=amounts.get(edge, 0.0), price=prices.get(edge)))
-    return rows
+    rows = {}
+    for side in reversed(party.sides):
+        unnamed = replace(side, partners=[f"edge {edge}" for edge in side.edges.tolist()])
+        names = (side if side.partners else unnamed).edge_names
+        for place, (edge, (source, target)) in enumerate(zip(side.edges.tolist(), names, strict=True)):
+            if not (len(side.free) and side.free[place]):
+                rows[edge] = ShareRow(
+                    source=source, target=target, amount=amounts.get(edge, 0.0), price=prices.get(edge)
+                )
+    return list(rows.values())
 
 
 def _ending(core: ServiceCore, report: Report) -> tuple[Status, str | None]:
@@ -114,5 +111,5 @@ def own_share(core: ServiceCore, report: Report) -> OwnShare:
         notes=_notes(core, report),
         real_loss=real_loss([report.real_traffic]),
         rejected=report.rejected,
-        rows=_rows(data, core.config.partners, entry) if entry else [],
+        rows=_rows(data, entry) if entry else [],
     )

@@ -8,8 +8,8 @@ from rot_net.methods.registry import check_method
 from rot_net.model.errors import InputError, listing
 from rot_net.model.features import features_of
 from rot_net.model.game import Game
-from rot_net.model.node_data import NodeData
-from rot_net.model.split import node_labels, split
+from rot_net.model.node_data import PartyData
+from rot_net.model.split import node_labels, partition
 from rot_net.model.start import Start, with_start
 from rot_net.network.scenario import ProblemUpdate
 from rot_net.prepare.compile import Note, admitted
@@ -19,7 +19,7 @@ from rot_net.prepare.versions import Admitted
 
 class Dealt(NamedTuple):
     problem: Admitted
-    parts: list[NodeData]
+    parts: list[PartyData]
 
 
 def _check_hubs(game: Game, launch: RunConfig) -> None:
@@ -30,7 +30,6 @@ def _check_hubs(game: Game, launch: RunConfig) -> None:
             f"the method {method.name} owns its messages, and such a method cannot pass goods through a hub."
         )
     refused = {
-        "--pacing free": launch.pacing == "free",
         "--on-lost replan": launch.on_lost == "replan",
         "privacy": game.private,
     }
@@ -74,6 +73,7 @@ class Dealer:
     launch: RunConfig
     services: int
     note: Note
+    names_partners: bool
 
     def deal(self, problem: Admitted, start: Start | None = None) -> Dealt:
         launch = self.launch
@@ -85,7 +85,10 @@ class Dealer:
                 "no service holds a constant of the goal, so `deploy` cannot carry one. Take it out first."
             )
         game = game.for_any_utilities() if game.private else game
-        return Dealt(problem._replace(game=game), [with_start(data, start) for data in split(game, self.services)])
+        return Dealt(
+            problem._replace(game=game),
+            [with_start(data, start) for data in partition(game, self.services, self.names_partners)],
+        )
 
     def deal_update(self, first: Game, update: ProblemUpdate) -> Dealt:
         """An update that has no plan is no error: its phase says so, and the run goes on."""

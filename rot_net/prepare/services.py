@@ -1,6 +1,5 @@
 """Prepares a networked run: what each service is told, what the observer is told, and what will befall them."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from math import inf
@@ -12,8 +11,7 @@ from rot_net.hooks import Hooks
 from rot_net.methods.agents import owns_messages
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import Game
-from rot_net.model.node_data import NodeData
-from rot_net.model.privacy import most_spent
+from rot_net.model.node_data import PartyData
 from rot_net.model.settings import Settings
 from rot_net.model.split import node_count, node_labels
 from rot_net.model.start import Start
@@ -29,7 +27,8 @@ from rot_net.protocol.byzantine.replay import ReplayChecker
 from rot_net.protocol.links.streams import SMALLEST_PIECE
 from rot_net.protocol.links.wire import number
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
-from rot_net.service.config import FIRST_VERSION, NOT_YET, ObserverConfig, ServiceConfig, partner_names
+from rot_net.service.config import FIRST_VERSION, NOT_YET, ObserverConfig, ServiceConfig
+from rot_net.service.kept_noise import most_spent
 from rot_net.service.updates import update_bytes
 
 if TYPE_CHECKING:
@@ -45,7 +44,7 @@ RECORD_BYTES_IN_ALL = 256 << 20
 Members = dict[str, list[str]]  # each service's nodes
 
 
-def members_of(game: Game, parts: list[NodeData]) -> Members:
+def members_of(game: Game, parts: list[PartyData]) -> Members:
     labels = {role: iter(names) for role, names in node_labels(game).items()}
     return {data.name: [next(labels[data.role]) for _ in data.nodes] for data in parts}
 
@@ -59,7 +58,7 @@ def _merged(tables: Iterable[Mapping[str, list[str]]]) -> dict[str, list[str]]:
     return {service: list(names) for service, names in merged.items()}
 
 
-def _patience(scenario: Scenario, timeline: Timeline, parts: list[NodeData], launch: RunConfig) -> float:
+def _patience(scenario: Scenario, timeline: Timeline, parts: list[PartyData], launch: RunConfig) -> float:
     """Long enough for any outage that the scenario ends, for its slowest link, and for a crowded machine."""
     settings = [scenario.defaults, *(rule.changes for rule in (*scenario.links, *scenario.events))]
     delay = max(
@@ -96,9 +95,8 @@ def _service_count(topology: "Topology", launch: RunConfig) -> int:
     return GROUPED_SERVICES
 
 
-def _confirmations(parts: list[NodeData]) -> int:
-    roles = Counter(data.role for data in parts)
-    return confirmation_depth(roles["source"] + roles["hub"], roles["target"] + roles["hub"])
+def _confirmations(parts: list[PartyData]) -> int:
+    return confirmation_depth(parts)
 
 
 def _settings(launch: RunConfig, scenario: Scenario, timeline: Timeline, dealt: list[Dealt]) -> Settings:
@@ -150,22 +148,18 @@ def _service_configs(
 ) -> dict[str, ServiceConfig]:
     """Each service is given the first version that it is part of. `shared` has the fields that all get alike."""
     liars = {service_of(name, "--liar", members): liar for name, liar in launch.liar_plugins.items()}
-    may_change = len(dealt) > 1 or (launch.watch and launch.holds_topology)
     configs: dict[str, ServiceConfig] = {}
     for one in dealt:
-        layout = one.problem.game.layout
         for data in one.parts:
-            partners = partner_names(data, layout) if may_change else []
             config = configs.get(data.name) or ServiceConfig(
                 data,
                 schedule=timeline.schedules[data.name],
                 liar=liars.get(data.name),
-                partners=partners,
                 version=FIRST_VERSION if one is dealt[0] else NOT_YET,
                 **shared,
             )
-            if may_change:
-                config = replace(config, update_bytes=max(config.update_bytes, update_bytes(data, partners)))
+            if len(dealt) > 1 or (launch.watch and launch.holds_topology):
+                config = replace(config, update_bytes=max(config.update_bytes, update_bytes(data)))
             configs[data.name] = config
     return configs
 
@@ -188,7 +182,7 @@ def prepare(
         _check_lies_of_agents(scenario, method.name)
         launch = replace(launch, method=method, pacing="free")
     check_privacy_lasts(topology.games)
-    dealer = Dealer(launch, _service_count(topology, launch), hooks.on_note)
+    dealer = Dealer(launch, _service_count(topology, launch), hooks.on_note, bool(scenario.updates or launch.watch))
     dealt = [dealer.deal(first or Admitted(topology.game, topology.game), start)]
     dealt += [dealer.deal_update(topology.game, update) for update in scenario.updates]
     is_private = any(one.problem.game.private for one in dealt)

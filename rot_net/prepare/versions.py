@@ -7,7 +7,7 @@ from typing import NamedTuple
 from rot_net.audit.records import BoundsRow
 from rot_net.audit.result import Outcome, Row, attacked_names
 from rot_net.model.game import Game
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import PartyData
 from rot_net.network.scenario import ProblemUpdate
 from rot_net.network.timeline import ServiceEvent
 from rot_net.prepare.config import RunConfig
@@ -49,7 +49,7 @@ class Version:
     observer: ObserverConfig
     checker: ReplayChecker | None = None
     problem: Admitted | None = None  # None for an observer that does not hold the topology
-    parts: Mapping[str, NodeData] = field(default_factory=dict)  # by service
+    parts: Mapping[str, PartyData] = field(default_factory=dict)  # by service
     change: Change = Change()
 
     @property
@@ -82,7 +82,7 @@ class PreparedRun:
         """At the start."""
         return self.versions[0].checker
 
-    def parts_of(self, name: str) -> list[NodeData]:
+    def parts_of(self, name: str) -> list[PartyData]:
         """A service's data in each version that it is part of."""
         return [self.configs[name].data, *(version.parts[name] for version in self.versions if name in version.parts)]
 
@@ -93,7 +93,7 @@ class PreparedRun:
         return [peer for peer in dict.fromkeys(ever) if peer not in at_first]
 
 
-def network_of(game: Game, parts: list[NodeData]) -> Row:
+def network_of(game: Game, parts: list[PartyData]) -> Row:
     """The fields of an `ObserverConfig` that say who takes part."""
     return {
         "layout": game.layout,
@@ -103,7 +103,7 @@ def network_of(game: Game, parts: list[NodeData]) -> Row:
     }
 
 
-def later_version(first: Version, problem: Admitted, parts: list[NodeData], change: Change) -> Version:
+def later_version(first: Version, problem: Admitted, parts: list[PartyData], change: Change) -> Version:
     """It is run as the first is."""
     observer = replace(first.observer, **network_of(problem.game, parts))
     checker = first.checker and ReplayChecker(problem.game, len(parts), observer.settings, first.checker.method)

@@ -3,13 +3,11 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
 from rot_net.audit.result import Row
 from rot_net.methods.interface import Method
 from rot_net.methods.plugin import Plugin
 from rot_net.model.game import Layout
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import PartyData
 from rot_net.model.settings import Settings
 from rot_net.network.timeline import Schedule
 from rot_net.protocol.byzantine.liars import Liar
@@ -20,7 +18,7 @@ NOT_YET = 0  # the version of a service that waits for the update with which it 
 
 @dataclass(frozen=True)
 class ServiceConfig:
-    data: NodeData
+    data: PartyData
     settings: Settings
     method: Plugin[Method]
     schedule: Schedule
@@ -35,7 +33,6 @@ class ServiceConfig:
     obeys: bool = True  # whether it takes the observer's orders: see control_policy.py
     has_attackers: bool = True  # whether attackers run services of their own
     rounds_recorded: int = 0  # with `--record`
-    partners: list[str] = field(default_factory=list)  # per edge: the node at its other end, where that is needed
     version: int = FIRST_VERSION  # of the problem that `data` is from, or NOT_YET
     update_bytes: int = 0  # the longest update that it may be sent
     standing_from: int | None = None  # under `join --follow`: the last version that this party has seen, or 0
@@ -54,21 +51,12 @@ class ObserverConfig:
     options: Row = field(default_factory=dict)
 
 
-def usually_dials(data: NodeData) -> list[str]:
-    """The neighbours that a service dials, unless an agreement says otherwise. Targets are the ones that listen.
+def usually_dials(data: PartyData) -> list[str]:
+    """The neighbours that a service dials, unless an agreement says otherwise: those that it ships to, or attacks.
 
-    A hub dials those that it ships to. Of two hubs that ship to each other, the first by name dials.
+    Of two that ship to each other, the first by name dials.
     """
-    if data.halves:
-        outgoing, incoming = data.halves
-        return [peer for peer in outgoing.links if peer not in incoming.links or data.name < peer]
-    return [] if data.role == "target" else data.neighbours
-
-
-def partner_names(data: NodeData, layout: Layout) -> list[str]:
-    """Per edge of a service, the node at its other end."""
-    if data.halves:
-        return [name for half in data.halves for name in partner_names(half, layout)]
-    names, ends = (layout.targets, layout.target) if data.role == "source" else (layout.sources, layout.source)
-    free_ends = np.arange(len(names) - layout.hubs, len(names))
-    return [names[end] for end in (np.append(ends, free_ends) if layout.hubs else ends)[data.edges]]
+    incoming = data.side("target")
+    senders = incoming.links if incoming else {}
+    receivers = [peer for side in data.sides if side is not incoming for peer in side.links]
+    return [peer for peer in receivers if peer not in senders or data.name < peer]

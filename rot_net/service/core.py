@@ -10,8 +10,7 @@ from rot_net.audit.iterates import Recorder
 from rot_net.audit.result import Row
 from rot_net.audit.tally import Verdict
 from rot_net.methods.agents import owns_messages
-from rot_net.model.node_data import NodeData
-from rot_net.model.privacy import with_noise
+from rot_net.model.node_data import PartyData
 from rot_net.network.faults import Channel, flipped
 from rot_net.protocol.links.wire import Packet, Payload, encode
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
@@ -24,6 +23,7 @@ from rot_net.protocol.peers.standing import StandingPeer
 from rot_net.protocol.peers.states import ENDED, State
 from rot_net.service.config import FIRST_VERSION, ServiceConfig
 from rot_net.service.emulation import EmulatedLinks, ScheduledLies, step_time, trace_row
+from rot_net.service.kept_noise import with_noise
 from rot_net.service.reports import Complaint, LinkCounts, Orders, Report
 from rot_net.service.traffic import ByteMeter
 
@@ -80,7 +80,6 @@ class ServiceCore:
             config.seed,
             step_time(config.schedule.compute, Random(f"{life_seed}/compute")),
             self._recorder,
-            config.partners,
             config.standing_from,
         )
         self.peer = _peer_for(of_peer)(of_peer, self._emit)
@@ -125,7 +124,7 @@ class ServiceCore:
         """Of the problem that it negotiates, from 1 up."""
         return self.peer.epoch + 1 if isinstance(self.peer, StandingPeer) else self.config.version
 
-    def change_data(self, data: NodeData, now: float) -> None:
+    def change_data(self, data: PartyData, now: float) -> None:
         """Under `join --follow`: negotiate again, with these numbers on the same edges."""
         assert isinstance(self.peer, StandingPeer)
         noisy = with_noise(data, self.config.noise_folder, self.config.noise_seed, self.config.version)
@@ -248,7 +247,7 @@ class ServiceCore:
         if is_root:
             self._news.judged.append((self.peer.now - self._origin, entry.verdict))
             self.urgent = True
-        if self.config.watch and data.role != "source" and len(data.edges) <= MOST_EDGES_WATCHED:
+        if self.config.watch and data.side("target") and len(data.edges) <= MOST_EDGES_WATCHED:
             drawn = {name: column for name, column in entry.share.items() if "price" not in name}
             self._news.latest = entry._replace(share=drawn)
             self.urgent = True
@@ -266,7 +265,7 @@ class ServiceCore:
 
     def _as_reported(self, entry: Entry) -> Entry:
         """The observer has each price from the edge's target."""
-        if self.config.data.role != "source":
+        if self.config.data.side("target"):
             return entry
         return entry._replace(share={name: column for name, column in entry.share.items() if name != "price"})
 

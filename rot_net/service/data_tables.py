@@ -11,10 +11,11 @@ from rot_net.model import shapes
 from rot_net.model.errors import unknown
 from rot_net.model.game import LARGEST_NUMBER
 from rot_net.model.node_curves import CURVE_COLUMNS
-from rot_net.model.node_data import ROLES, Halves, NodeData, spans
+from rot_net.model.node_data import ROLES, NodeData, PartyData, spans
 from rot_net.model.privacy import check_privacy
 
 Table = dict[str, Any]
+SIDES = ("outgoing", "incoming")  # the sections of a party that has both
 # A node's key, its column in NodeData, and what it is when left out.
 _NODE_KEYS = {
     "min": ("low", 0.0),
@@ -32,15 +33,14 @@ def check_keys(table: Mapping[str, object], known: Iterable[str]) -> None:
         raise ValueError(unknown("key", key, known).rstrip("."))
 
 
-def tables_of(data: NodeData, partners: list[str]) -> Table:
-    if data.halves:
-        outgoing, incoming = data.halves
-        count = len(outgoing.edges)
-        return {
-            "service": {"name": data.name, "role": data.role},
-            "outgoing": tables_of(outgoing, partners[:count]),
-            "incoming": tables_of(incoming, partners[count:]),
-        }
+def tables_of(party: PartyData) -> Table:
+    if len(party.sides) == 1:
+        return _tables_of_side(party.sides[0])
+    sides = dict(zip(SIDES, map(_tables_of_side, party.sides), strict=True))
+    return {"service": {"name": party.name, "role": party.role}} | sides
+
+
+def _tables_of_side(data: NodeData) -> Table:
     nodes: list[Table] = [{"name": name} for name in data.nodes]
     for key, (column, usual) in _NODE_KEYS.items():
         for row, value in zip(nodes, getattr(data, column).tolist(), strict=False):
@@ -50,7 +50,8 @@ def tables_of(data: NodeData, partners: list[str]) -> Table:
     for peer, span in spans(data.attack_links).items():
         for node in np.unique(data.node[data.attacked[span]]).tolist():
             nodes[node]["attacker"] = peer
-    edges = {"number": data.edges.tolist(), "node": [data.nodes[node] for node in data.node], "partner": partners}
+    edges = {"number": data.edges.tolist(), "node": [data.nodes[node] for node in data.node]}
+    edges |= {"partner": data.partners} if data.partners else {}
     edges |= {key: getattr(data, key).tolist() for key in _EDGE_NUMBERS if len(getattr(data, key))}
     edges |= {"shape": [shapes.NAMES[code] for code in data.shape]} if data.shaped else {}
     if data.minimize and "utility" in edges:
@@ -135,22 +136,21 @@ def _check_data(data: NodeData, partners: int) -> None:
         raise ValueError("its links, nodes and edges do not add up")
 
 
-def _hub_data(document: Table) -> tuple[NodeData, list[str]]:
-    outgoing, receivers = data_of(document["outgoing"])
-    incoming, senders = data_of(document["incoming"])
+def data_of(document: Table) -> PartyData:
+    """The utilities may be left out, to come from --data."""
+    if document["service"]["role"] != "hub":
+        return PartyData(_side_of(document))
+    outgoing, incoming = (_side_of(document[key]) for key in SIDES)
     name = document["service"]["name"]
     if (outgoing.role, incoming.role, outgoing.name, incoming.name) != ("source", "target", name, name):
         raise ValueError("a hub's outgoing and incoming tables must be a source's and a target's, with its own name")
     if outgoing.links.get(name) != incoming.links.get(name):
         raise ValueError("its links, nodes and edges do not add up")
-    return Halves(outgoing, incoming).joined(), receivers + senders
+    return PartyData(outgoing, incoming)
 
 
-def data_of(document: Table) -> tuple[NodeData, list[str]]:
-    """The data, and the name at the other end of each edge. The utilities may be left out, to come from --data."""
+def _side_of(document: Table) -> NodeData:
     service = document["service"]
-    if service["role"] == "hub":
-        return _hub_data(document)
     nodes = document["nodes"]
     edges = document.get("edges", {})
     _check_tables(service, nodes, edges)
@@ -163,6 +163,7 @@ def data_of(document: Table) -> tuple[NodeData, list[str]]:
         links=dict(document.get("links", {})),
         edges=number,
         node=node,
+        partners=[str(name) for name in edges.get("partner", ())],
         **service,
         **_edge_columns(edges, len(number)),
         **_node_columns(nodes, service["role"]),
@@ -170,4 +171,4 @@ def data_of(document: Table) -> tuple[NodeData, list[str]]:
     )
     data = data.with_curves(data.node_curves) if data.node_curves else data
     _check_data(data, len(edges.get("partner", node)))
-    return data, [str(name) for name in edges.get("partner", ())]
+    return data

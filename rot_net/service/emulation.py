@@ -103,7 +103,7 @@ class ScheduledLies:
         return self.lies != before
 
     def follow(self, peer: Peer, has_passed: HasPassed) -> None:
-        data = peer.machine.true_data
+        data = peer.machine.true_data.as_one_side
         liars: dict[object, Liar] = {}
         for lie in self.lies:
             begin, end, how, by = lie

@@ -9,7 +9,8 @@ file has a draw for each version at which the table changed.
 """
 
 import os
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from hashlib import sha256
 from pathlib import Path
@@ -20,21 +21,23 @@ import numpy as np
 
 from rot_net.jit import Floats
 from rot_net.model.errors import InputError
-from rot_net.model.node_data import NodeData
+from rot_net.model.game import LARGEST_NUMBER
+from rot_net.model.node_data import PartyData
+from rot_net.model.privacy import draw_noise
 
 # Format 1 was a file of bare numbers for each draw, with the fingerprint in its name.
 # Format 2 had every draw by its fingerprint, in the order in which they were made.
 FORMAT = 3
 
 
-def fingerprint(data: NodeData, seed: int | None) -> str:
+def fingerprint(data: PartyData, seed: int | None) -> str:
     """Of the true utilities, and of how noise is drawn for them."""
     scales = np.divide(data.sensitivity, data.privacy, out=np.zeros(len(data.nodes)), where=data.privacy > 0)
-    drawn_for = f"{data.name} {seed}".encode() + data.utility.tobytes() + scales[data.node].tobytes()
+    drawn_for = f"{data.name} {seed}".encode() + data.utility.tobytes() + scales[data.column("node")].tobytes()
     return sha256(drawn_for).hexdigest()[:32]
 
 
-def is_same_table(one: NodeData, other: NodeData) -> bool:
+def is_same_table(one: PartyData, other: PartyData) -> bool:
     """Whether a service that goes from one to the other keeps its draw."""
     return list(one.links) == list(other.links) and fingerprint(one, None) == fingerprint(other, None)
 
@@ -54,7 +57,7 @@ class _Kept(NamedTuple):
 class KeptNoise:
     """One service's kept draw for its present utilities, at this version of the problem."""
 
-    def __init__(self, folder: Path, data: NodeData, seed: int | None, version: int = 1) -> None:
+    def __init__(self, folder: Path, data: PartyData, seed: int | None, version: int = 1) -> None:
         self.folder = folder
         self._file = folder / f"noise-{sha256(data.name.encode()).hexdigest()[:16]}"
         self._fingerprint = fingerprint(data, seed)
@@ -156,3 +159,46 @@ class KeptNoise:
                 f"{self._file}: cannot keep the noise there: {error}. "
                 "Restore the file, or delete it to draw new noise and lose the count of ε."
             ) from error
+
+
+def with_noise(data: PartyData, folder: Path, seed: int | None, version: int = 1) -> PartyData:
+    """The data to negotiate on. The draw is kept in `folder`, since a second would spend ε again.
+
+    Whether there is noise follows from `privacy` alone, and never from the utilities.
+    """
+    if not data.privacy.any():
+        return data
+    kept = KeptNoise(folder, data, seed, version)
+    kept.adopt_format_1()
+    noisy = kept.find()
+    if noisy is None:
+        noisy = draw_noise(data, seed, kept.spent())
+        kept.add(noisy)
+    # A curved utility that is negative would not be concave.
+    is_curved = [side.shape != 0 if side.shaped else np.zeros(len(side.edges), np.bool_) for side in data.sides]
+    return data.with_utility(np.clip(noisy, np.where(np.concatenate(is_curved), 0.0, -LARGEST_NUMBER), LARGEST_NUMBER))
+
+
+def most_spent(tables: Iterable[PartyData]) -> float:
+    """The largest total ε of any node, when services negotiate on each of these in turn. Each change spends it."""
+    in_force: dict[str, PartyData] = {}
+    spent = defaultdict[tuple[str, str], float](float)
+    for data in tables:
+        if not data.privacy.any() or (data.name in in_force and is_same_table(in_force[data.name], data)):
+            continue
+        in_force[data.name] = data
+        for node, epsilon in zip(data.nodes, data.privacy.tolist(), strict=True):
+            spent[data.role, node] += epsilon
+    return max(spent.values(), default=0.0)
+
+
+def check_limit(data: PartyData, folder: Path, limit: float) -> None:
+    """Refuse numbers that need a new draw, if that would take the party's total ε past its limit."""
+    kept = KeptNoise(folder, data, None)
+    epsilon = float(data.privacy.max())
+    if kept.find() is None and kept.spent() + epsilon > limit * (1 + 1e-9):
+        raise InputError(
+            f"these numbers would spend another ε of {epsilon:g}. {kept.spent():g} has been spent, and the limit is "
+            f"{limit:g}. Go back to the numbers that were last in force, or start with a higher --privacy-limit. "
+            f"The count is in {folder}."
+        )

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from math import inf
 
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import PartyData
 from rot_net.network.connections import ConnectionManager, Connections
 from rot_net.network.sockets import Sockets
 from rot_net.protocol.links.link import SMALL_PACKET
@@ -76,7 +76,7 @@ class Service:
         self.connection_manager.close()
         self._connect(connections)
 
-    def change_data(self, data: NodeData) -> None:
+    def change_data(self, data: PartyData) -> None:
         self.core.change_data(data, clock())
         self._attend()
 

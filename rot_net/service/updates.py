@@ -4,38 +4,33 @@ from collections.abc import Mapping
 from dataclasses import replace
 from math import inf
 
-from rot_net.model.game import Layout
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import PartyData
 from rot_net.network.connections import Connections
 from rot_net.protocol.links.wire import BadPacket, Rejection
-from rot_net.service.config import ServiceConfig, partner_names, usually_dials
+from rot_net.service.config import ServiceConfig, usually_dials
 from rot_net.service.data_tables import data_of, tables_of
 from rot_net.service.reports import Orders, Report, Update
 
 _BYTES_FOR_A_ROW = 256  # of a node or an edge, beside the names in it
 
 
-def update_bytes(data: NodeData, partners: list[str]) -> int:
+def update_bytes(data: PartyData) -> int:
     """More than an update with this data takes."""
-    longest_name = max(len(name.encode(errors="replace")) for name in {*data.nodes, *data.neighbours, *partners})
+    longest_name = max(len(name.encode(errors="replace")) for name in {*data.nodes, *data.neighbours, *data.partners})
     return 2 * (len(data.edges) + len(data.nodes)) * (_BYTES_FOR_A_ROW + 2 * longest_name)
 
 
 class UpdateSender:
     """The observer's side: each service's part of one version. It is long, so it is sent again only after a while."""
 
-    def __init__(self, parts: Mapping[str, NodeData], layout: Layout, carries_over: bool, resend_after: float) -> None:
+    def __init__(self, parts: Mapping[str, PartyData], carries_over: bool, resend_after: float) -> None:
         self._parts = parts
-        self._layout = layout
         self._carries_over = carries_over
         self._resend_after = resend_after
         self._sent_at: dict[tuple[str, int], float] = {}  # by service and incarnation
 
     def update_for(self, name: str) -> Update | None:
-        if name not in self._parts:
-            return None
-        data = self._parts[name]
-        return Update(tables_of(data, partner_names(data, self._layout)), self._carries_over)
+        return Update(tables_of(self._parts[name]), self._carries_over) if name in self._parts else None
 
     def due(self, name: str, latest: Report, now: float) -> Update | None:
         """For a service whose latest report shows that it lacks this version."""
@@ -53,15 +48,15 @@ def updated_config(first: ServiceConfig, orders: Orders) -> ServiceConfig | None
     if orders.update is None:
         return None
     try:
-        data, partners = data_of(orders.update.tables)
+        data = data_of(orders.update.tables)
     except (ValueError, TypeError, KeyError, AttributeError, IndexError, OverflowError) as error:
         raise BadPacket(Rejection.MALFORMED) from error
-    if data.name != first.data.name or len(partners) != len(data.edges):
+    if data.name != first.data.name or (data.role != "attacker" and len(data.partners) != len(data.edges)):
         raise BadPacket(Rejection.MALFORMED)
-    return replace(first, data=data, partners=partners, version=orders.version)
+    return replace(first, data=data, version=orders.version)
 
 
-def updated_connections(first: Connections, data: NodeData) -> Connections:
+def updated_connections(first: Connections, data: PartyData) -> Connections:
     """A service was given the key of every neighbour that it will ever have, so no update can bring in a stranger."""
     known = first.contacts | first.later_contacts
     if not known.keys() >= set(data.neighbours):

@@ -23,7 +23,7 @@ from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method
 from rot_net.model.errors import InputError
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
-from rot_net.model.node_data import COMPILE_FROM
+from rot_net.model.node_data import COMPILE_FROM, PartyData
 from rot_net.model.parties import LocalProblems
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
@@ -91,14 +91,15 @@ class _Solver:
         check_method(method, self.settings, self.features)
         if self.extras.start:
             check_takes_start(method)
-        parts = [with_start(data, self.extras.start) for data in split(self.game)[:2]]
+        sides = split(self.game)[:2]
+        parts = [with_start(PartyData(side), self.extras.start) for side in sides]
         recorder = Recorder(most_rounds_recorded(self.game.edge_count)) if self.extras.record else None
         before = perf_counter()
         warm_up(parts, self.hooks.on_note)
         self.started += perf_counter() - before
         kind = type("Impatient", (method.kind,), {"stall_rounds": PATIENT_ROUNDS}) if impatient else method.kind
         spent = self.costs.spent
-        each_round = splitting_round(parts)
+        each_round = splitting_round(sides)
 
         def audited(verdict: Verdict) -> None:
             self.record(verdict)
@@ -118,7 +119,7 @@ class _Solver:
         found = self.stamped(found.with_last(*parts_of(last_plans(logs))), method.name)
         if recorder:
             found = replace(found, iterates=gather(recorder.take(), found.layout, found.rounds))
-        del parts, logs
+        del sides, parts, logs
         if found.status == Status.SOLVED and (failures := verify(self.game, found).failures):
             return replace(
                 found, status=Status.NOT_CONVERGED, reason=f"The result does not pass verification: {failures[0]}."

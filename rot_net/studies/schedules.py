@@ -20,7 +20,7 @@ from rot_net.model.node_curves import NodeCurves
 from rot_net.model.random_networks import network_game, with_generous_limits
 from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
-from rot_net.model.split import fewest_services, node_count, split
+from rot_net.model.split import fewest_services, node_count, partition
 from rot_net.network import units
 from rot_net.network.faults import DISTRIBUTIONS, TRACED
 from rot_net.prepare.config import RunConfig
@@ -230,7 +230,7 @@ def random_schedule(seed: int, mix: Mix) -> SoakCase:
         pacing = "lockstep"
         on_lost = "unreachable"
         services = max(services, *map(fewest_services, games))
-    parts = [data for one in games for data in split(one, services)]
+    parts = [data for one in games for data in partition(one, services)]
     links = list(dict.fromkeys((data.name, peer) for data in parts for peer in data.links))
     network = random_network(random, links, heals)
     liar_count = random.choice([1, 1, 2])  # It is drawn in any case, so that what follows has the same random numbers.

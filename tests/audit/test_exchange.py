@@ -11,7 +11,7 @@ from tests.helpers import game_of, within_maximums
 
 
 def settled(game, asked, offered):
-    source, target = split(game.without_attack(), 2)
+    source, target = split(game.without_attack())
     requests = exchange.welcome(target, ActiveEdges(target, None), np.array(asked, float))
     offers = exchange.declare(source, ActiveEdges(source, None), np.array(offered, float), requests)
     return offers, exchange.settle(target, ActiveEdges(target, None), offers)

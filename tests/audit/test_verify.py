@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rot_net
-from rot_net.model.split import split
+from rot_net.model import split
 from tests.helpers import CASES, EXPECTED, PAPER, ROOT, cli, near, simulate
 
 
@@ -80,14 +80,13 @@ def test_edges_are_matched_by_name_and_a_shortfall_needs_its_flag():
     ids=["solve", "negotiate"],
 )
 def test_launcher_does_not_say_solved_if_verification_fails(monkeypatch, run, status):
-    """Every service is dealt doubled utilities. They agree on that game, so only the launcher can tell."""
+    """Every service is given doubled utilities. They agree on that game, so only the launcher can tell."""
 
     def doubled(game, *arguments):
-        return split(replace(game, sources=replace(game.sources, utility=2 * game.sources.utility)), *arguments)
+        return splitter(replace(game, sources=replace(game.sources, utility=2 * game.sources.utility)), *arguments)
 
-    monkeypatch.setattr("rot_net.solvers.solve.split", doubled)
-    monkeypatch.setattr("rot_net.prepare.dealing.split", doubled)
-    monkeypatch.setattr("rot_net.protocol.byzantine.replay.split", doubled)
+    splitter = split._Splitter
+    monkeypatch.setattr(split, "_Splitter", doubled)
     result = run("paper")
     assert result.status == status
     assert result.reason.startswith("The result does not pass verification: the value is given as")

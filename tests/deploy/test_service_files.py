@@ -10,7 +10,7 @@ import pytest
 import rot_net
 from rot_net.deploy.service_file import read_service_file
 from rot_net.files.tables.own_data import with_own_data
-from rot_net.model.split import split
+from rot_net.model.split import partition
 from tests.deployments import logs_of, read_until, started
 from tests.helpers import CASES, ROOT, cli, game_of, near, problem_of
 
@@ -40,13 +40,10 @@ def test_service_files_of_format_1_still_certify_and_say_what_that_rests_on(tmp_
 def test_migration_keeps_every_value():
     for file in (STORED / "paper").glob("*.toml"):
         old, new = read_service_file(file), read_service_file(ROOT / "nodes" / file.name)
-        assert (old.contacts, old.observer, old.listen, old.config and old.config.partners) == (
-            new.contacts,
-            new.observer,
-            new.listen,
-            new.config and new.config.partners,
-        )
+        assert (old.contacts, old.observer, old.listen) == (new.contacts, new.observer, new.listen)
         if old.config:
+            [before], [now] = old.config.data.sides, new.config.data.sides
+            assert before.partners == now.partners or now.role == "attacker"
             for key in (
                 "name",
                 "nodes",
@@ -60,7 +57,7 @@ def test_migration_keeps_every_value():
                 "attacked",
                 "attack_links",
             ):
-                np.testing.assert_equal(getattr(old.config.data, key), getattr(new.config.data, key))
+                np.testing.assert_equal(getattr(before, key), getattr(now, key))
             assert (old.config.schedule, old.config.run) == (new.config.schedule, new.config.run)
         else:
             assert (old.network.neighbours, old.network.layout.source.tolist()) == (
@@ -77,9 +74,9 @@ def test_file_holds_all_of_its_services_data(tmp_path, case, services):
     assert cli("deploy", CASES / f"{case}.toml", "--services", services, "--out", tmp_path).returncode == 0
     read = [read_service_file(file).config for file in (tmp_path / "nodes").glob("*.toml") if file.stem != "observer"]
     game = game_of(CASES / f"{case}.toml")
-    for data in split(game if game.minimize else game.for_any_utilities(), services):
+    for data in partition(game if game.minimize else game.for_any_utilities(), services, names_partners=True):
         [config] = [config for config in read if config.data.name == data.name]
-        np.testing.assert_equal(vars(replace(config.data)), vars(replace(data)))
+        np.testing.assert_equal(vars(replace(*config.data.sides)), vars(replace(*data.sides)))
 
 
 @pytest.mark.slow
@@ -104,8 +101,8 @@ def test_plan_that_honest_nodes_accept_alone_is_an_equilibrium_for_some_data_of_
 
 def own(tmp_path, content, problem="paper", name="t2"):
     (tmp_path / "mine.csv").write_text(content)
-    [data] = [data for data in split(game_of(problem), 99) if data.name == name]
-    return with_own_data(data, list(data.links), True, tmp_path / "mine.csv", print).utility.tolist()
+    [data] = [data for data in partition(game_of(problem), 99, names_partners=True) if data.name == name]
+    return with_own_data(data, True, tmp_path / "mine.csv", print).utility.tolist()
 
 
 @pytest.mark.parametrize(
@@ -132,15 +129,15 @@ def test_missing_or_unknown_partner_is_named(tmp_path, rows, said):
 
 def test_own_data_says_what_it_ignores_and_takes_no_utility_for_a_cost(tmp_path):
     problem = rot_net.Problem([[1]], supply=[5], demand=[3], sources=["mill"], targets=["shop"])
-    shop = split(game_of(problem))[1]
+    shop = partition(game_of(problem), 2, names_partners=True)[1]
     path = tmp_path / "mine.csv"
     notes = []
     path.write_text("partner,cost,capacity\nmill,3,0.5\n")
-    assert with_own_data(shop, ["mill"], True, path, notes.append).utility.tolist() == [-3]
+    assert with_own_data(shop, True, path, notes.append).utility.tolist() == [-3]
     assert 'ignored "capacity"' in notes[-1]
     path.write_text("partner,profit\nmill,3\n")
     with pytest.raises(rot_net.InputError, match='"profit" is a gain, but costs are minimised'):
-        with_own_data(shop, ["mill"], True, path, notes.append)
+        with_own_data(shop, True, path, notes.append)
 
 
 @pytest.mark.slow

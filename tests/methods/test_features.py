@@ -6,7 +6,7 @@ import rot_net
 from rot_net.methods.interface import Method
 from rot_net.methods.paper import PaperSource, PaperTarget
 from rot_net.model.features import Feature, features_held, features_of
-from rot_net.model.split import split
+from rot_net.model.split import partition
 from tests.helpers import ROOT, game_of
 
 CASES = ROOT / "tests/cases"
@@ -27,7 +27,7 @@ def test_method_is_refused_the_one_feature_that_it_leaves_out(case, feature):
     with pytest.raises(rot_net.InputError, match=f"does not support {feature}"):
         rot_net.negotiate(CASES / f"{case}.toml", method=mine, runtime="virtual")
     game = game_of(CASES / f"{case}.toml")
-    assert frozenset().union(*map(features_held, split(game))) == features_of(game)
+    assert frozenset().union(*map(features_held, partition(game, 4))) == features_of(game)
 
 
 @pytest.mark.parametrize("case", ["paper", "minimums", "shape-log", "shape-capacity", "shape-threshold"])

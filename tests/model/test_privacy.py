@@ -9,8 +9,10 @@ from scipy import stats
 
 import rot_net
 from rot_net.model import privacy
-from rot_net.model.split import split
+from rot_net.model.split import partition
 from rot_net.protocol.peers.peer import Peer
+from rot_net.service import kept_noise
+from rot_net.service.kept_noise import with_noise
 from tests.helpers import CASES, cli, game_of, problem_of, simulate, within_maximums
 
 PRIVATE = {"privacy": 10, "sensitivity": 2}
@@ -18,11 +20,11 @@ PRIVATE = {"privacy": 10, "sensitivity": 2}
 
 def test_noise_is_laplace_of_the_stated_scale(tmp_path):
     game = game_of(rot_net.Problem(target_utility=np.ones((1, 8000)), supply=1, target_max=1))
-    target = split(privacy.with_privacy(game, 4, 2))[1]
-    noise = privacy.with_noise(target, tmp_path, 1).utility - 1
+    target = partition(privacy.with_privacy(game, 4, 2), 3)[1]
+    noise = with_noise(target, tmp_path, 1).utility - 1
     assert stats.kstest(noise, stats.laplace(scale=0.5).cdf).pvalue > 0.01
     # From the system's randomness: a standard error is 0.006.
-    assert np.abs(privacy.with_noise(target, tmp_path, None).utility - 1).mean() == pytest.approx(0.5, abs=0.04)
+    assert np.abs(with_noise(target, tmp_path, None).utility - 1).mean() == pytest.approx(0.5, abs=0.04)
 
 
 def test_discrete_sampler_has_the_exact_chances():
@@ -53,7 +55,7 @@ def test_noise_ignores_the_seed_unless_asked_and_then_says_that_it_is_not_privat
 
 def test_tables_with_the_same_noisy_utilities_send_identical_payloads(monkeypatch):
     game, sent = game_of("paper"), []
-    monkeypatch.setattr(privacy, "_draw", lambda data, *_: 3.0 + data.edges % 4)
+    monkeypatch.setattr(kept_noise, "draw_noise", lambda data, *_: 3.0 + data.edges % 4)
     monkeypatch.setattr("rot_net.protocol.peers.peer.Peer.post", _recording(sent))
     other = replace(
         game,
@@ -77,8 +79,8 @@ def _recording(sent):
 
 
 def test_restart_does_not_draw_again(monkeypatch):
-    drawn, draw = [], privacy._draw
-    monkeypatch.setattr(privacy, "_draw", lambda data, *rest: drawn.append(data.name) or draw(data, *rest))
+    drawn, draw = [], privacy.draw_noise
+    monkeypatch.setattr(kept_noise, "draw_noise", lambda data, *rest: drawn.append(data.name) or draw(data, *rest))
     result = simulate("private", [{"at": "50ms", "action": "crash", "node": "t3", "for": "50ms"}], **PRIVATE)
     assert (result.status, sorted(drawn)) == ("solved", ["s1", "s2", "t1", "t2", "t3", "t4", "t5"])
 

@@ -9,10 +9,11 @@ import pytest
 
 import rot_net
 from rot_net.model import privacy
-from rot_net.model.split import split
+from rot_net.model.node_data import PartyData
+from rot_net.model.split import partition
 from rot_net.party.share import OwnShare
 from rot_net.report.share import FILES, write_share, write_standing_share
-from rot_net.service.kept_noise import KeptNoise
+from rot_net.service.kept_noise import KeptNoise, with_noise
 from tests.helpers import ROOT, cli, game_of, simulate
 
 PRIVATE = ["--privacy", 1, "--sensitivity", 1]
@@ -111,20 +112,20 @@ def test_share_is_private_until_its_owner_opens_it(tmp_path, write):
 
 
 def private_data(problem, name):
-    return next(data for data in split(privacy.with_privacy(game_of(problem), 10, 2), 99) if data.name == name)
+    return next(data for data in partition(privacy.with_privacy(game_of(problem), 10, 2), 99) if data.name == name)
 
 
 def test_source_whose_costs_are_all_0_adds_noise_too(tmp_path):
     source = private_data("cannery", "Seattle")
     assert not source.utility.any()
-    assert privacy.with_noise(source, tmp_path, None).utility.all()
+    assert with_noise(source, tmp_path, None).utility.all()
 
 
 def test_kept_noise_has_one_name_whatever_the_utilities(tmp_path):
     data = private_data("private", "t2")
-    privacy.with_noise(data, tmp_path, None)
+    with_noise(data, tmp_path, None)
     [file] = tmp_path.iterdir()
-    privacy.with_noise(replace(data, utility=data.utility + 1), tmp_path, None)
+    with_noise(data.with_utility(data.utility + 1), tmp_path, None)
     assert list(tmp_path.iterdir()) == [file]
     assert file.stat().st_mode & 0o077 == 0
 
@@ -132,8 +133,8 @@ def test_kept_noise_has_one_name_whatever_the_utilities(tmp_path):
 @pytest.mark.parametrize("seed", [None, 1])
 def test_going_back_to_a_table_draws_new_noise_and_a_restart_does_not(tmp_path, seed):
     data = private_data("private", "t2")
-    tables = [data, replace(data, utility=data.utility + 1), data, data]
-    first, _, back, restarted = (privacy.with_noise(table, tmp_path, seed).utility for table in tables)
+    tables = [data, data.with_utility(data.utility + 1), data, data]
+    first, _, back, restarted = (with_noise(table, tmp_path, seed).utility for table in tables)
     assert (back != first).all()
     assert restarted.tolist() == back.tolist()
     assert KeptNoise(tmp_path, data, seed).spent() == 30
@@ -141,19 +142,19 @@ def test_going_back_to_a_table_draws_new_noise_and_a_restart_does_not(tmp_path, 
 
 def test_same_numbers_for_other_partners_draw_new_noise(tmp_path):
     data = private_data("private", "t2")
-    other = replace(data, links={f"new {name}": count for name, count in data.links.items()})
-    first, second = (privacy.with_noise(table, tmp_path, None).utility for table in (data, other))
+    other = PartyData(replace(*data.sides, links={f"new {name}": count for name, count in data.links.items()}))
+    first, second = (with_noise(table, tmp_path, None).utility for table in (data, other))
     assert (first != second).all()
     assert privacy.most_spent([data, other]) == 20
 
 
 def test_service_that_is_restarted_on_its_first_version_catches_up_with_no_new_draw(tmp_path):
     data = private_data("private", "t2")
-    changed = replace(data, utility=data.utility + 1)
+    changed = data.with_utility(data.utility + 1)
     tables = {1: data, 2: changed, 3: data, 4: data}
 
     def noisy(version):
-        return privacy.with_noise(tables[version], tmp_path, None, version).utility.tolist()
+        return with_noise(tables[version], tmp_path, None, version).utility.tolist()
 
     drawn = {version: noisy(version) for version in tables}
     assert drawn[1] != drawn[3] == drawn[4]
@@ -165,18 +166,18 @@ def test_noise_that_was_kept_in_format_1_is_still_used(tmp_path):
     [stored] = (ROOT / "tests/stored/format-2/noise").iterdir()
     shutil.copy(stored, tmp_path)
     for _ in range(2):
-        noisy = privacy.with_noise(private_data("private", "t2"), tmp_path, None).utility
+        noisy = with_noise(private_data("private", "t2"), tmp_path, None).utility
         assert noisy.tolist() == np.frombuffer(stored.read_bytes()).tolist()
         assert not (tmp_path / stored.name).exists()
 
 
 def test_damaged_noise_is_reported_and_not_drawn_again(tmp_path):
     data = private_data("private", "t2")
-    privacy.with_noise(data, tmp_path, None)
+    with_noise(data, tmp_path, None)
     [file] = tmp_path.iterdir()
     file.write_bytes(file.read_bytes()[:-3])
     with pytest.raises(rot_net.InputError, match="cannot keep the noise"):
-        privacy.with_noise(data, tmp_path, None)
+        with_noise(data, tmp_path, None)
 
 
 def test_open_edges_between_parties_with_no_secret_need_no_bound():

@@ -3,12 +3,12 @@ import pytest
 
 from rot_net.audit.tally import Tally, merge
 from rot_net.model.generate import generate
-from rot_net.model.split import node_count, split
+from rot_net.model.split import node_count, partition
 
 
 def test_each_part_holds_only_its_own_numbers():
     game = generate("dense", 100)
-    for part in split(game, node_count(game)):
+    for [part] in (party.sides for party in partition(game, node_count(game))):
         assert len(part.nodes) == 1
         assert len(part.edges) == 10
         own = {"source": game.sources.utility, "target": game.targets.utility}.get(part.role)
@@ -20,10 +20,10 @@ def test_each_part_holds_only_its_own_numbers():
 @pytest.mark.parametrize("services", [3, 4, 7, 20, 10_000])
 def test_both_ends_of_a_link_list_its_edges_alike(services):
     game = generate("sparse", 500)
-    parts = split(game, services)
+    parts = partition(game, services)
     assert len(parts) == min(services, node_count(game))
     on_link = {}
-    for part in parts:
+    for [part] in (party.sides for party in parts):
         for links, edges in ((part.links, part.edges), (part.attack_links, part.edges[part.attacked])):
             for peer, piece in zip(links, np.split(edges, np.cumsum(list(links.values()), dtype=int)), strict=False):
                 on_link[part.name, peer] = list(piece)

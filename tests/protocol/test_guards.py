@@ -14,7 +14,7 @@ from rot_net.audit.tally import Action, Census, Tally, Verdict, merged_length
 from rot_net.methods.splitting.steps import Splitting
 from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
-from rot_net.model.split import split
+from rot_net.model.split import partition
 from rot_net.protocol.links.wire import MORE, BadPacket, Piece, decode, encode
 from rot_net.protocol.negotiation.attacker import AttackerMachine, terms_of
 from rot_net.protocol.negotiation.confirmation import Confirmation
@@ -33,7 +33,7 @@ from rot_net.service.reports import read_orders
 from tests.helpers import game_of, simulate
 from tests.protocol.test_peer import Pair, altered
 
-PARTS = {data.name: data for data in split(game_of("paper"), 99)}
+PARTS = {data.name: data for data in partition(game_of("paper"), 99)}
 OPENING = Verdict(Action.RESTART, eta=1.0, next_rounds=8)
 SOLVED = Verdict(Action.SOLVED, eta=1.0, next_rounds=8, rounds=8, value=5.0, bound=5.0, scale=5.0)
 
@@ -134,7 +134,7 @@ def test_election_keeps_its_rules(wave, allowed):
 
 
 def test_source_refuses_a_choice_of_edges_of_the_wrong_length(monkeypatch):
-    side = SourceDriver(PARTS["s1"], Setup(Splitting, Settings(), nowhere))
+    side = SourceDriver(*PARTS["s1"].sides, Setup(Splitting, Settings(), nowhere))
     monkeypatch.setattr(SourceDriver, "chooses_active_set", lambda self: True)
     script = side.restart(OPENING)
     next(script)
@@ -143,13 +143,13 @@ def test_source_refuses_a_choice_of_edges_of_the_wrong_length(monkeypatch):
 
 
 def test_source_refuses_a_tick_of_the_wrong_length():
-    side = SourceDriver(PARTS["s1"], Setup(Splitting, Settings(pacing="free"), nowhere))
+    side = SourceDriver(*PARTS["s1"].sides, Setup(Splitting, Settings(pacing="free"), nowhere))
     side.restart_step(Verdict(Action.RESTART, 1.0, 0.0), None, None)
     with pytest.raises(Dispute, match="proposal of the wrong length"):
         side.relax("t1", 1.0, packed([side.restarts, 1, 0.5, 0.5]))
 
 
-THREAT = PARTS["t2"].threat("attacker:t2")
+THREAT = PARTS["t2"].sides[0].threat("attacker:t2")
 TERMS = Kind.TERMS, bytes(terms_of(THREAT))
 RESTART = Kind.EDGES, packed([1.0, 8.0, 12.0])
 TO_AN_ATTACKER = {

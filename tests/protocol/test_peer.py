@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from rot_net.methods.splitting.steps import Splitting
 from rot_net.model.settings import Settings
-from rot_net.model.split import split
+from rot_net.model.split import partition
 from rot_net.protocol.links.wire import BadPacket, encode
 from rot_net.protocol.negotiation.messages import Kind
 from rot_net.protocol.peers.defender import DefenderPeer
@@ -21,7 +21,7 @@ from tests.helpers import game_of
 class Pair:
     def __init__(self):
         self.wire = deque()
-        self.source, self.target = (self.peer(data, 5) for data in split(game_of("cannery")))
+        self.source, self.target = (self.peer(data, 5) for data in partition(game_of("cannery"), 2))
         for peer in (self.source, self.target):
             peer.start(1.0)
 

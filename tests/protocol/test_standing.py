@@ -17,7 +17,6 @@ from rot_net.prepare.config import RunConfig
 from rot_net.prepare.services import prepare
 from rot_net.protocol.negotiation.negotiator import Negotiator
 from rot_net.protocol.peers import defender
-from rot_net.service.config import partner_names
 from rot_net.service.core import ServiceCore
 from tests.helpers import game_of, near, problem_of
 
@@ -27,9 +26,11 @@ GAME = game_of("paper").for_any_utilities()
 class Table:
     def __init__(self, seed, pacing="lockstep"):
         scenario = read_scenario({"delay": "10ms", "jitter": "5ms", "loss": "20%"})
-        prepared = prepare(Topology(GAME, scenario), RunConfig(holds_topology=False, seed=seed, pacing=pacing))
+        prepared = prepare(
+            Topology(GAME, scenario), RunConfig(holds_topology=False, watch=True, seed=seed, pacing=pacing)
+        )
         self.configs = {
-            name: replace(one, standing_from=0, has_attackers=False, partners=partner_names(one.data, GAME.layout))
+            name: replace(one, standing_from=0, has_attackers=False)
             for name, one in prepared.configs.items()
             if one.data.role != "attacker"
         }
@@ -49,7 +50,7 @@ class Table:
 
     def edit(self, name, random):
         data = self.configs[name].data
-        data = replace(data, utility=np.array([random.uniform(1, 12) for _ in data.edges]))
+        data = data.with_utility(np.array([random.uniform(1, 12) for _ in data.edges]))
         self.configs[name] = replace(self.configs[name], data=data)
         self.cores[name].change_data(data, self.now)
 

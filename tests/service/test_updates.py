@@ -10,7 +10,7 @@ import pytest
 import rot_net
 from rot_net.model.hubs import halved
 from rot_net.model.random_networks import network_game
-from rot_net.model.split import fewest_services, node_count, split
+from rot_net.model.split import fewest_services, node_count, partition
 from rot_net.network.connections import Connections
 from rot_net.network.hello import Readiness
 from rot_net.network.keys import Contact, new_secret
@@ -19,7 +19,6 @@ from rot_net.prepare.config import RunConfig
 from rot_net.prepare.services import prepare
 from rot_net.protocol.links.wire import BadPacket
 from rot_net.service.changeover import readiness
-from rot_net.service.config import partner_names
 from rot_net.service.control_policy import ControlPolicy
 from rot_net.service.core import ServiceCore
 from rot_net.service.data_tables import data_of, tables_of
@@ -29,7 +28,7 @@ from rot_net.service.updates import UpdateSender, updated_config, updated_connec
 
 PREPARED = prepare(rot_net.load("changing")._topology, RunConfig(runtime="virtual"))
 JOINED = PREPARED.versions[1]
-DISPATCH = UpdateSender(JOINED.parts, JOINED.observer.layout, True, resend_after=2.0)
+DISPATCH = UpdateSender(JOINED.parts, True, resend_after=2.0)
 
 
 def orders_for(name):
@@ -114,13 +113,12 @@ async def test_service_that_was_left_out_of_a_version_must_be_sent_its_part_agai
 
 def columns_of(data):
     columns = {one.name: getattr(data, one.name) for one in fields(data)}
-    halves = [columns_of(half) for half in columns.pop("halves") or ()]
-    return halves, {key: one.tolist() if isinstance(one, np.ndarray) else one for key, one in columns.items()}
+    return {key: one.tolist() if isinstance(one, np.ndarray) else one for key, one in columns.items()}
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_tables_give_back_the_very_data_that_a_record_is_checked_against(seed):
     game = halved(network_game(seed, shaped=seed % 3 == 0))
-    for data in split(game, node_count(game) if seed % 2 else fewest_services(game)):
-        read, _ = data_of(tables_of(data, partner_names(data, game.layout)))
-        assert columns_of(read) == columns_of(data)
+    for data in partition(game, node_count(game) if seed % 2 else fewest_services(game), names_partners=True):
+        read = data_of(tables_of(data))
+        assert list(map(columns_of, read.sides)) == list(map(columns_of, data.sides))

@@ -1,7 +1,6 @@
 """A party's own utilities or costs, from its own spreadsheet, matched by its partners' names."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -23,9 +22,10 @@ from rot_net.files.tables.lists import Inferring, find_list
 from rot_net.files.tables.sheets import Sheet, open_sheet
 from rot_net.files.tables.table import Table
 from rot_net.files.text import Reading
+from rot_net.jit import Ints
 from rot_net.model.errors import InputError, listing, pasteable
 from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import NodeData, PartyData
 
 _WORTH = {
     word: "cost" if key == "cost" else "value"
@@ -109,12 +109,30 @@ def _own_curve(table: Table, partner: str, data: NodeData, partners: list[str]) 
     return table.only(words == ""), NodeCurves(*columns)
 
 
-def with_own_data(
-    data: NodeData, partners: list[str], any_utilities: bool, path: Path, note: Callable[[str], None]
-) -> NodeData:
-    if data.halves:
-        raise InputError(f"--data: {data.name} is a hub, whose numbers must be in the topology.")
-    if data.role == "attacker" or len(partners) != len(data.node):
+def _edges_of_rows(table: Table, partner: str, party: PartyData) -> tuple[Ints, list[int]]:
+    """Each row's edge, and all the edges that need a row. An edge within the party takes its number where it ends."""
+    names = party.edge_names
+    has_both_ends = "source" in table and "target" in table
+    keys = names if has_both_ends else [(name,) for name in party.partners]
+    place = {key: edge for edge, key in enumerate(keys)}
+    if len(place) < len(set(names)):
+        raise InputError(
+            f"{table.place}: {party.name} trades both ways with a partner. Give each row a source and a target."
+        )
+    if len(free := party.column("free")):
+        place = {key: edge for key, edge in place.items() if not free[edge]}
+    ends = []
+    for end, role in enumerate(("source", "target") if has_both_ends else (partner,)):
+        known = list(dict.fromkeys(key[end] for key in keys))
+        ends.append([known[node] for node in look_up(table, role, known)])
+    return np.array([place.get(key, -1) for key in zip(*ends, strict=True)], np.int64), list(place.values())
+
+
+def with_own_data(party: PartyData, any_utilities: bool, path: Path, note: Callable[[str], None]) -> PartyData:
+    """A party with edges both ways has its curve on what comes in."""
+    data = party.sides[-1]
+    partners = party.partners
+    if data.role == "attacker" or len(partners) != len(party.edges):
         raise InputError(
             f"--data: {data.name} has no utilities or costs of its own, or its file does not name its partners."
         )
@@ -126,39 +144,32 @@ def with_own_data(
     if curves:
         if not any_utilities:
             raise InputError(
-                f"{path}: a curve of your own needs a max at one end of every edge, or a capacity, and no hubs. "
+                f"{path}: a curve of your own needs a max at one end of every edge, or a capacity. "
                 f"With those, deploy it again, and add {pasteable('--data', f'{data.name}={path.name}')}."
             )
-        data = data.with_curves(curves)
+        party = PartyData(*party.sides[:-1], data.with_curves(curves))
         note(f"{path}: read the curve of {data.name}.")
         if not table.length:
-            return replace(data, utility=np.zeros(len(partners)))
-    names = list(dict.fromkeys(partners))
-    nodes = look_up(table, data.role, data.nodes) if data.role in table else np.zeros(table.length, np.int32)
-    place = {pair: edge for edge, pair in enumerate(zip(data.node.tolist(), partners, strict=True))}
-    edges = np.array(
-        [
-            place.get((node, names[one]), -1)
-            for node, one in zip(nodes.tolist(), look_up(table, partner, names), strict=True)
-        ],
-        np.int64,
-    )
+            return party.with_utility(np.zeros(len(partners)))
+    edges, needed = _edges_of_rows(table, partner, party)
     table.refuse(edges < 0, "there is no such edge in this deployment.")
     table.refuse(np.bincount(edges)[edges] > 1, "this partner is given twice.")
     is_cost = "cost" in table or data.minimize
-    utility = np.full(len(partners), np.nan)
+    utility = np.zeros(len(partners))
+    utility[needed] = np.nan
     utility[edges] = (
         table.numbers("cost" if "cost" in table else "value", signed=True) * (-1.0 if is_cost else 1.0) + 0.0
     )
     if missing := [partners[edge] for edge in np.flatnonzero(np.isnan(utility))]:
         raise InputError(f"{path}: there is no number for {listing(missing)}. Each partner of {data.name} needs one.")
-    if data.shaped and (utility[data.shape != 0] < 0).any():
+    party = party.with_utility(utility)
+    if any(side.shaped and (side.utility[side.shape != 0] < 0).any() for side in party.sides):
         raise InputError(f"{path}: a utility with a shape cannot be negative: it would not be concave.")
     if not any_utilities and (utility.max(initial=0.0) > 0 or not data.minimize):
         raise InputError(
             f"{path}: the edges' sizes in this deployment may not hold for these numbers. "
             f"Deploy it again with no negative cost, and add {pasteable('--data', f'{data.name}={path.name}')}."
         )
-    read = f"{path}: read {len(utility):,} {'costs' if is_cost else 'utilities'} of {data.name}"
+    read = f"{path}: read {len(needed):,} {'costs' if is_cost else 'utilities'} of {data.name}"
     note("; ".join([read, *table.notes]) + ".")
-    return replace(data, utility=utility)
+    return party

@@ -1,6 +1,6 @@
 """Byzantine behaviour: the interface for a researcher's own attack, and the built-in lies, which use it too.
 
-Makes a service Byzantine. It stands between the state machine and the links, and lets liars rewrite what passes.
+A `Takeover` makes a service Byzantine. It stands between the state machine and the links, and rewrites what passes.
 """
 
 from collections.abc import Collection, Iterable

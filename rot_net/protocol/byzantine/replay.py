@@ -15,9 +15,9 @@ import numpy as np
 from rot_net.audit.records import DataEvidence
 from rot_net.methods.interface import Method
 from rot_net.model.game import Game
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import PartyData
 from rot_net.model.settings import Settings
-from rot_net.model.split import split
+from rot_net.model.split import partition
 from rot_net.model.start import Start, with_start
 from rot_net.protocol.byzantine.recording import INPUTS, SENT, Event
 from rot_net.protocol.links.wire import Payload
@@ -58,8 +58,8 @@ class ReplayChecker:
         self.method = method
 
     @cached_property
-    def _data(self) -> dict[str, NodeData]:
-        return {data.name: with_start(data, self._start) for data in split(self.game, self._services)}
+    def _data(self) -> dict[str, PartyData]:
+        return {data.name: with_start(data, self._start) for data in partition(self.game, self._services)}
 
     def examine(self, name: str, record: Sequence[Event]) -> DataEvidence | None:
         """The first message that does not follow from the service's data."""
@@ -92,7 +92,7 @@ class _Due(NamedTuple):
 class _Replay:
     """An honest copy of one service, which is told what that service's record says that it was."""
 
-    def __init__(self, data: NodeData, method: type[Method], settings: Settings) -> None:
+    def __init__(self, data: PartyData, method: type[Method], settings: Settings) -> None:
         self._due = deque[_Due]()
         kind = AttackerMachine if data.role == "attacker" else Negotiator
         self.machine: StateMachine = kind(data, Setup(method, settings, self._expect))

@@ -1,8 +1,6 @@
 """The attacker's step on one link. The attacker's service runs it, and so does its victim, to check it or fail over.
 
 The attacker only answers. It is told its terms, the active set and η by its victim, and has no part in the audit.
-
-An attacker's service. On each link it answers its victim, and it has no say in anything else.
 """
 
 from dataclasses import replace
@@ -18,7 +16,7 @@ from rot_net.jit import Floats, Mask
 from rot_net.methods.interface import Restart, take_logged
 from rot_net.model import shapes
 from rot_net.model.active import ActiveEdges
-from rot_net.model.node_data import NEVER, NodeData
+from rot_net.model.node_data import NEVER, NodeData, PartyData
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.guard import call, checked, lend
 from rot_net.protocol.negotiation.messages import (
@@ -126,7 +124,7 @@ class AttackerPlay:
 
 
 class AttackerMachine(StateMachine):
-    def __init__(self, data: NodeData, setup: Setup) -> None:
+    def __init__(self, data: PartyData, setup: Setup) -> None:
         super().__init__(data, setup)
         self._plays: dict[str, AttackerPlay] = {}
         self._rounds: dict[str, int] = {}
@@ -146,7 +144,7 @@ class AttackerMachine(StateMachine):
             return
         play = self._plays.get(peer)
         if kind == Kind.TERMS:
-            threat = with_terms(self.data.threat(peer), peer, payload)
+            threat = with_terms(self.data.sides[0].threat(peer), peer, payload)
             self._plays[peer] = AttackerPlay(threat, self.setup)
         elif kind == Kind.VERDICT and (verdict := _verdict_in(peer, payload)):
             self.verdicts[peer] = verdict

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Collection
 
 from rot_net.audit.tally import Verdict
+from rot_net.model.node_data import PartyData
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.messages import VERDICT_BYTES, Dispute, Kind, packed
 from rot_net.protocol.negotiation.state_machine import Send
@@ -18,13 +19,13 @@ _MORE = packed([0.0])
 _LAST = packed([1.0])
 
 
-def confirmation_depth(source_services: int, target_services: int) -> int:
+def confirmation_depth(parties: Collection[PartyData]) -> int:
     """Steps that are enough whoever lies.
 
     A path takes sources and targets in turn, so it has at most twice as many links as the smaller side has
     services. One more step carries the news that two partners were given different verdicts.
     """
-    return 2 * min(source_services, target_services) + 1
+    return 2 * min(sum(bool(party.side(role)) for party in parties) for role in ("source", "target")) + 1
 
 
 class Confirmation:

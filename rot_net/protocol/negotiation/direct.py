@@ -15,9 +15,9 @@ from rot_net.methods.registry import DEFAULT, find_method
 from rot_net.model import shapes
 from rot_net.model.game import Game
 from rot_net.model.generate import generate
-from rot_net.model.node_data import COMPILE_FROM, NodeData
+from rot_net.model.node_data import COMPILE_FROM, PartyData
 from rot_net.model.settings import Settings
-from rot_net.model.split import split
+from rot_net.model.split import partition
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.negotiation.guard import Failure
@@ -26,7 +26,7 @@ from rot_net.protocol.negotiation.state_machine import Setup
 
 
 def negotiate_directly(
-    parts: list[NodeData],
+    parts: list[PartyData],
     method: type[Method],
     settings: Settings,
     on_verdict: Callable[[Verdict], None],
@@ -68,9 +68,9 @@ def negotiate_directly(
     return ending, {name: one.log.entries() for name, one in services.items()}
 
 
-def warm_up(parts: Iterable[NodeData], note: Callable[[str], None] = lambda _: None) -> None:
+def warm_up(parts: Iterable[PartyData], note: Callable[[str], None] = lambda _: None) -> None:
     """Compile or load the kernels that these services need, so that no neighbour is kept waiting for it."""
-    kinds = {(data.shaped, data.lowers_thresholds) for part in parts for data in part.halves or [part] if data.compiled}
+    kinds = {(data.shaped, data.lowers_thresholds) for part in parts for data in part.sides if data.compiled}
     if kinds and (failure := numba_failure()):
         note(f"Warning: Numba cannot be loaded ({failure}), so this negotiation will be many times slower.")
     elif kinds:
@@ -88,4 +88,4 @@ def _rehearse(shaped: bool, lowers_thresholds: bool) -> None:
         targets = replace(game.targets, shape=np.full(len(ones), shapes.THRESHOLD, np.int8), threshold=ones)
         game = replace(game, targets=targets, capacity=ones)
     method = find_method(DEFAULT).kind  # The other built-in methods share its kernels.
-    negotiate_directly(split(game), method, Settings(max_rounds=10), lambda _: None, bool)
+    negotiate_directly(partition(game, 3), method, Settings(max_rounds=10), lambda _: None, bool)

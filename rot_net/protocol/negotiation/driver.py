@@ -1,4 +1,4 @@
-"""What a source's and a target's side of the rounds have in common. A side wraps a method's step, across epochs."""
+"""Drives a method's step on one side of a party, across epochs. This is what both sides have in common."""
 
 from collections.abc import Mapping
 
@@ -41,10 +41,6 @@ class StepDriver:
         self.rounds = 0
         self.restarts = 0  # in this epoch; 0 until it can step
         self.prices: Floats | None = None
-
-    def halves(self) -> list["StepDriver"]:
-        """The sides that have a step each. Only a hub has two."""
-        return [self]
 
     def begin(self) -> None:
         """A new epoch."""

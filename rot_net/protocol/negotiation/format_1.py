@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.model.node_data import NodeData, spans
+from rot_net.model.node_data import NodeData, PartyData, spans
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.attacker import AttackerMachine, read_terms, terms_of
 from rot_net.protocol.negotiation.messages import Kind
@@ -19,18 +19,18 @@ from rot_net.protocol.negotiation.tasks import ANY_LENGTH, Expect, Script
 ASK_FOR_TERMS = bytes(8)
 
 
-def lacks_budget(data: NodeData) -> bool:
+def lacks_budget(data: PartyData) -> bool:
     """Whether this is an attacked target's data from a file of format 1."""
-    return bool(data.attack_links) and not len(data.budget)
+    return bool(data.attack_links) and not len(data.sides[-1].budget)
 
 
-def holds_terms(data: NodeData) -> bool:
+def holds_terms(data: PartyData) -> bool:
     """Whether this is an attacker's data from a file of format 1."""
-    return len(data.limit) > 0
+    return len(data.sides[0].limit) > 0
 
 
 class Format1Negotiator(Negotiator):
-    def __init__(self, data: NodeData, setup: Setup) -> None:
+    def __init__(self, data: PartyData, setup: Setup) -> None:
         super().__init__(data, setup)
         self.attackers = set()
 
@@ -39,7 +39,7 @@ class Format1Negotiator(Negotiator):
             for peer in self.data.attack_links:
                 self.send(peer, Kind.TERMS, ASK_FOR_TERMS)
             terms = yield Expect(Kind.TERMS, dict.fromkeys(self.data.attack_links, ANY_LENGTH))
-            self.true_data = self.data = _with_terms(self.data, terms)
+            self.true_data = self.data = PartyData(_with_terms(self.data.sides[0], terms))
             self.attackers = set(self.data.attack_links)
         yield from super()._play()
 
@@ -47,7 +47,7 @@ class Format1Negotiator(Negotiator):
 class Format1Attacker(AttackerMachine):
     def deliver(self, peer: str, kind: int, payload: Payload) -> None:
         if kind == Kind.TERMS and payload == ASK_FOR_TERMS and peer not in self.verdicts:
-            self.send(peer, kind, terms_of(self.data.threat(peer)))
+            self.send(peer, kind, terms_of(self.data.sides[0].threat(peer)))
         else:
             super().deliver(peer, kind, payload)
 

@@ -12,22 +12,10 @@ import numpy as np
 from rot_net.audit.tally import Share
 from rot_net.jit import Floats, Ints
 from rot_net.methods.interface import KeptEdges, Step
-from rot_net.model.node_data import NodeData, Role
+from rot_net.model.node_data import EdgeName, PartyData, Role
 from rot_net.model.start import Start
-from rot_net.protocol.negotiation.driver import StepDriver
 from rot_net.protocol.negotiation.guard import call
-
-EdgeName = tuple[str, str]  # its source and its target
-
-
-def edge_names(data: NodeData, partners: Sequence[str]) -> list[EdgeName]:
-    """`partners` has the node at the other end of each edge."""
-    if data.halves:
-        outgoing, incoming = data.halves
-        count = len(outgoing.edges)
-        return edge_names(outgoing, partners[:count]) + edge_names(incoming, partners[count:])
-    own = [data.nodes[node] for node in data.node.tolist()]
-    return list(zip(own, partners, strict=True) if data.role == "source" else zip(partners, own, strict=True))
+from rot_net.protocol.negotiation.party_driver import PartyDriver
 
 
 def _kept(now: Sequence[EdgeName], before: Sequence[EdgeName]) -> KeptEdges:
@@ -46,7 +34,7 @@ def _column(share: Share, key: str, edges: Ints) -> Floats:
     return column[edges]
 
 
-def start_from(share: Share, data: NodeData) -> Start:
+def start_from(share: Share, data: PartyData) -> Start:
     """The point that an audit found this service at."""
     amounts = np.maximum(_column(share, "amount", data.edges), _column(share, "shipped", data.edges))
     return Start(amounts, _column(share, "price", data.edges), _column(share, "cut", data.edges))
@@ -57,13 +45,10 @@ class HeldStep(NamedTuple):
     names: list[EdgeName]  # of its edges
 
 
-def steps_of(side: StepDriver, data: NodeData, names: Sequence[EdgeName]) -> dict[Role, HeldStep]:
-    """The steps that have a `carry_over` of their own. `names` are those of the whole service's edges."""
-    hooked = [half for half in side.halves() if type(half.step).carry_over is not Step.carry_over]
-    name_of = dict(zip(data.edges.tolist(), names, strict=True)) if hooked else {}
-    return {
-        half.data.role: HeldStep(half.step, [name_of[edge] for edge in half.data.edges.tolist()]) for half in hooked
-    }
+def steps_of(party: PartyDriver) -> dict[Role, HeldStep]:
+    """The steps that have a `carry_over` of their own."""
+    hooked = [driver for driver in party.drivers if type(driver.step).carry_over is not Step.carry_over]
+    return {driver.data.role: HeldStep(driver.step, driver.data.edge_names) for driver in hooked}
 
 
 @dataclass(frozen=True)

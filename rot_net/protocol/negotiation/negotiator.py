@@ -1,4 +1,4 @@
-"""A source's, target's or hub's negotiation: an election, then rounds and audits until a verdict is final.
+"""A party's negotiation: an election, then rounds and audits until a verdict is final.
 
 Two scripts run side by side. One plays the rounds. The other takes an audit from the offers of one round to
 its verdict, which takes effect a fixed number of rounds later, however long it took. A final verdict ends both.
@@ -9,14 +9,13 @@ confirmed that they accept it too.
 """
 
 from collections.abc import Callable, Collection
-from dataclasses import replace
 
 from rot_net.audit.exchange import Statement
 from rot_net.audit.referee import MOST_ROUNDS, Referee, fault_in
 from rot_net.audit.tally import Action, Census, Tally, Verdict, merge, total
 from rot_net.jit import Floats
 from rot_net.methods.agents import owns_messages
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import NodeData, PartyData
 from rot_net.model.start import Start, with_own_start
 from rot_net.protocol.links.wire import Payload, number
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
@@ -51,13 +50,13 @@ _IN_STREAM = frozenset(map(int, Kind)) - {int(Kind.TICK)} - OWN_KINDS
 
 
 class Negotiator(StateMachine):
-    def __init__(self, data: NodeData, setup: Setup) -> None:
+    def __init__(self, data: PartyData, setup: Setup) -> None:
         super().__init__(data, setup)
         self.log = AuditLog()
         self.tasks = Tasks()
-        self.side: StepDriver | None = None
+        self.driver: PartyDriver | None = None
         self.start: Start | None = None  # where the problem before an update left off
-        self.on_new_side: Callable[[StepDriver], None] = lambda side: None
+        self.on_new_driver: Callable[[PartyDriver], None] = lambda _: None
         self.lost: frozenset[str] = frozenset()
         self.epoch = 0
         self.attackers = set(data.attack_links)  # those that it can do without
@@ -70,11 +69,11 @@ class Negotiator(StateMachine):
 
     @property
     def rounds(self) -> int:
-        return self.side.rounds if self.side else 0
+        return self.driver.rounds if self.driver else 0
 
     @property
     def ticks(self) -> bool:
-        return self.side is not None and self.side.free and self.side.restarts > 0 and not self._has_accepted
+        return self.driver is not None and self.setup.free and self.driver.can_step and not self._has_accepted
 
     @property
     def _has_accepted(self) -> bool:
@@ -109,7 +108,7 @@ class Negotiator(StateMachine):
         An agent always starts afresh, since its reliable messages that were in flight are gone.
         """
         if afresh or frozenset(lost) != self.lost or owns_messages(self.setup.method):
-            self.side = None
+            self.driver = None
         if afresh:
             self.log.clear()
             self.start = None
@@ -170,49 +169,45 @@ class Negotiator(StateMachine):
         """In free pacing, take one step."""
         if not self.ticks:
             return
-        assert self.side is not None
-        if owns_messages(self.setup.method):  # An agent acts by itself.
-            self.side.rounds += 1
-        else:
-            self.side.advance()
-        self.side.record_round()
-        if 0 < self._ticks_until <= self.side.rounds:
+        assert self.driver is not None
+        self.driver.tick(steps=not owns_messages(self.setup.method))
+        if 0 < self._ticks_until <= self.driver.rounds:
             self._ticks_until = 0
             self.tasks.deliver(SELF, _TICKED, b"")
 
     def relax(self, peer: str, share: float, payload: Payload) -> bool:
-        return self.ticks and self.side is not None and self.side.relax(peer, share, payload)
+        return self.ticks and self.driver is not None and self.driver.relax(peer, share, payload)
 
     def release(self) -> None:
         """Let its arrays go now, and not when the collector finds the cycle."""
         self.tasks.stop()
-        self.side = None
+        self.driver = None
 
     def _on_new_utilities(self) -> None:
-        if self.side:
-            self.side.set_utility(self._new_side().data.utility)
+        if self.driver:
+            self.driver.set_utility(self.data.without(self.lost).utility)
 
-    def _new_side(self) -> StepDriver:
+    def _new_party_driver(self) -> PartyDriver:
         data = self.data if self.start is None else with_own_start(self.data, self.start)
         data = data.without(self.lost)
         if self.setup.networked:  # A Byzantine node's utilities are written into this array.
-            data = replace(data, utility=data.utility.copy())
-        if data.halves:
-            return PartyDriver(data, data.halves.with_utility(data.utility), self.setup, self._target_side)
-        return SourceDriver(data, self.setup) if data.role == "source" else self._target_side(data, self.setup)
+            data = data.with_utility(data.utility.copy())
+        return PartyDriver(data, self.setup, self._new_step_driver)
 
-    def _target_side(self, data: NodeData, setup: Setup) -> TargetDriver:
-        return TargetDriver(data, setup, ShadowAttackers(data, setup, self.failed_over, self.fail_over))
+    def _new_step_driver(self, side: NodeData, setup: Setup) -> StepDriver:
+        if side.role == "source":
+            return SourceDriver(side, setup)
+        return TargetDriver(side, setup, ShadowAttackers(side, setup, self.failed_over, self.fail_over))
 
-    def _elect(self, side: StepDriver) -> Script[Verdict]:
+    def _elect(self, driver: PartyDriver) -> Script[Verdict]:
         """Elect the audit's tree. Its root becomes the referee, and gives the first verdict."""
-        election = Election(self._tree, list(side.data.links), self.send)
-        elected = yield from election.run(side.census())
+        election = Election(self._tree, list(driver.data.links), self.send)
+        elected = yield from election.run(driver.census())
         if isinstance(elected, Census):
             self._referee: Referee | None = Referee(
                 self.setup.settings, self.setup.method, elected, self.setup.networked
             )
-            opening = self._referee.opening(side.data.has_start)
+            opening = self._referee.opening(driver.data.sides[0].has_start)
         else:
             self._referee = None
             opening = self._checked(elected, None)
@@ -220,45 +215,47 @@ class Negotiator(StateMachine):
         return opening
 
     def _play(self) -> Script[None]:
-        if self.side is None:
-            self.side = self._new_side()
-            self.on_new_side(self.side)
-        side = self.side
-        side.begin()
-        self._judged = yield from self._elect(side)
-        side.rounds = int(self._judged.rounds)
+        if self.driver is None:
+            self.driver = self._new_party_driver()
+            self.on_new_driver(self.driver)
+        driver = self.driver
+        driver.begin()
+        self._judged = yield from self._elect(driver)
+        driver.rounds = int(self._judged.rounds)
         self.links_in_network = self._judged.links
         most_rounds = self.setup.settings.max_rounds or MOST_ROUNDS
         while True:
             verdict = self._judged
             if verdict.action == Action.RESTART:
-                yield from side.restart(verdict)
-            if side.free:
-                self._ticks_until = side.rounds + max(int(verdict.next_rounds), 1)
+                yield from driver.restart(verdict)
+            if self.setup.free:
+                self._ticks_until = driver.rounds + max(int(verdict.next_rounds), 1)
                 yield Expect(_TICKED, {SELF: 0})
             else:
-                yield from side.play(int(verdict.next_rounds))
-            lag = min(int(verdict.lag), most_rounds - side.rounds)
-            self.tasks.run(self._audit(side))
-            if not side.free and not self._has_accepted:
-                yield from side.play(lag)
+                yield from driver.play(int(verdict.next_rounds))
+            lag = min(int(verdict.lag), most_rounds - driver.rounds)
+            self.tasks.run(self._audit(driver))
+            if not self.setup.free and not self._has_accepted:
+                yield from driver.play(lag)
             yield Expect(_JUDGED, {SELF: 0})
 
-    def _audit(self, side: StepDriver) -> Script[None]:
+    def _audit(self, driver: PartyDriver) -> Script[None]:
         tree = self._tree
-        rounds = side.rounds
-        statement = yield from side.audit()
+        rounds = driver.rounds
+        statement = yield from driver.audit()
         terms = [statement.terms[0]._replace(rounds=rounds), *statement.terms[1:]]
         self._audits += 1
-        confirmation = self._confirmation = Confirmation(side.data.links, self.setup.settings.confirmations, self.send)
+        confirmation = self._confirmation = Confirmation(
+            driver.data.links, self.setup.settings.confirmations, self.send
+        )
         own = total(terms)
         audit = self.epoch, self._audits, int(tree.root)
-        self.log.open(Entry(audit, statement.share, None, own.utility - own.damage, own.bound, list(side.data.links)))
+        self.log.open(Entry(audit, statement.share, None, own.utility - own.damage, own.bound, list(driver.data.links)))
         below = yield Expect(Kind.TALLY, dict.fromkeys(tree.children, TALLY_BYTES))
         sums = merge(terms, [check_sums(peer, Tally, numbers(peer, payload)) for peer, payload in below.items()])
         if self._referee:
             tally = Tally(*sums[: len(Tally._fields)])
-            verdict = self._referee.judge(tally if side.free else tally._replace(rounds=rounds))
+            verdict = self._referee.judge(tally if self.setup.free else tally._replace(rounds=rounds))
         else:
             assert tree.parent is not None
             self.send(tree.parent, Kind.TALLY, packed(sums))

@@ -4,7 +4,7 @@ The same events give the same messages. So from a record of both, whoever holds 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ from rot_net.audit.tally import Verdict
 from rot_net.jit import Floats
 from rot_net.methods.interface import Method, Step
 from rot_net.methods.parameters import parameters_of
-from rot_net.model.node_data import ROLES, NodeData
+from rot_net.model.node_data import ROLES, NodeData, PartyData
 from rot_net.model.settings import Settings
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.guard import call
@@ -49,7 +49,7 @@ class Setup:
 
 
 class StateMachine:
-    def __init__(self, data: NodeData, setup: Setup) -> None:
+    def __init__(self, data: PartyData, setup: Setup) -> None:
         self.true_data = data
         self.data = data  # what it acts on, which differs only if it is Byzantine
         self.setup = setup
@@ -72,7 +72,7 @@ class StateMachine:
     def act_on(self, utility: Floats) -> None:
         """Use these utilities from now on, in place of the true ones."""
         if not np.array_equal(utility, self.data.utility):
-            self.data = replace(self.true_data, utility=utility)
+            self.data = self.true_data.with_utility(utility)
             self._on_new_utilities()
 
     def _on_new_utilities(self) -> None:

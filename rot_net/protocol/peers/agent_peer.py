@@ -60,8 +60,8 @@ class AgentPeer(DefenderPeer):
         if self._host.has_started:
             self._host.ring(self.now)
         else:
-            assert self.machine.side is not None
-            self._host.start(self.machine.side, self.now)
+            assert self.machine.driver is not None
+            self._host.start(self.machine.driver.drivers[0], self.now)
 
     def _settle(self) -> None:
         super()._settle()

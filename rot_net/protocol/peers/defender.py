@@ -1,4 +1,4 @@
-"""How a source or a target meets restarts, silence and halts.
+"""How a party meets restarts, silence and halts.
 
 *Epochs.* Every packet carries the sender's incarnation and epoch. A service that meets a partner's new
 incarnation, or gives a partner up, begins the next epoch; one that hears of a later epoch joins it. In a new
@@ -13,16 +13,15 @@ halts; a flag on its packets halts the others in turn. So does a dispute, or a m
 """
 
 from collections.abc import Collection
-from functools import cached_property
 from math import inf
 
-from rot_net.model.node_data import NodeData, Role
+from rot_net.model.node_data import PartyData
 from rot_net.protocol.links.link import Emit, Link
-from rot_net.protocol.negotiation.driver import StepDriver
 from rot_net.protocol.negotiation.format_1 import Format1Negotiator, lacks_budget
-from rot_net.protocol.negotiation.handover import EdgeName, Handover, HeldStep, edge_names, start_from, steps_of
+from rot_net.protocol.negotiation.handover import Handover, start_from, steps_of
 from rot_net.protocol.negotiation.messages import Dispute
 from rot_net.protocol.negotiation.negotiator import Negotiator
+from rot_net.protocol.negotiation.party_driver import PartyDriver
 from rot_net.protocol.peers.peer import Peer, PeerConfig
 from rot_net.protocol.peers.states import DEAF, Cause, State
 from rot_net.protocol.peers.timers import ATTACKERS_SHARE, AttackerAllowance, StragglerRequests, tick_length
@@ -48,7 +47,7 @@ class DefenderPeer(Peer):
         self._epochs_joined = 0
         self._inherited: Handover | None = None  # until its first steps have taken it
 
-    def _new_machine(self, data: NodeData) -> None:
+    def _new_machine(self, data: PartyData) -> None:
         kind = Format1Negotiator if lacks_budget(data) else Negotiator
         self.machine = kind(data, self._setup)
         self._inputs = self.recording.wrap_inputs(self.machine)
@@ -98,34 +97,27 @@ class DefenderPeer(Peer):
 
     # Updates
 
-    @cached_property
-    def _edge_names(self) -> list[EdgeName]:
-        return edge_names(self._config.data, self._config.partners)
-
-    def _steps_of(self, side: StepDriver) -> dict[Role, HeldStep]:
-        return steps_of(side, self._config.data, self._edge_names)
-
     def handover(self) -> Handover | None:
         """Numbers that a liar or a faulty method has had a hand in are not kept."""
         if self.cause in (Cause.DISPUTE, Cause.FAILURE):
             return None
         machine = self.machine
-        if machine.side is None:  # It has not begun.
+        if machine.driver is None:  # It has not begun.
             return self._inherited
         audit = machine.log.latest
         start = start_from(audit.share, machine.true_data) if audit else machine.start
-        return Handover(self._edge_names, start, self._steps_of(machine.side))
+        return Handover(self._config.data.edge_names, start, steps_of(machine.driver))
 
     def carry_on(self, handover: Handover) -> None:
         self._inherited = handover
-        if self._setup.method.takes_start and (start := handover.start_on(self._edge_names)):
+        if self._setup.method.takes_start and (start := handover.start_on(self._config.data.edge_names)):
             self._inputs.start_from(*start)
-        self.machine.on_new_side = self._carry_steps_over
+        self.machine.on_new_driver = self._carry_steps_over
 
-    def _carry_steps_over(self, side: StepDriver) -> None:
+    def _carry_steps_over(self, driver: PartyDriver) -> None:
         if handover := self._inherited:
             self._inherited = None
-            handover.carry_over_to(self._steps_of(side))
+            handover.carry_over_to(steps_of(driver))
 
     # Epochs
 

@@ -4,7 +4,7 @@ A message goes out through:  state machine → takeover by liars → recording �
 """
 
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from math import inf
 from typing import Any
@@ -13,7 +13,7 @@ from rot_net.audit.iterates import Recorder
 from rot_net.audit.records import LinkEvidence
 from rot_net.methods.agents import owns_messages
 from rot_net.methods.interface import Method
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import PartyData
 from rot_net.model.settings import Settings
 from rot_net.protocol.byzantine.liars import Takeover
 from rot_net.protocol.byzantine.recording import Recording
@@ -54,7 +54,7 @@ _NEGOTIATING = State.NEGOTIATING  # Looking a member up in its enum is slow, and
 
 @dataclass(frozen=True)
 class PeerConfig:
-    data: NodeData
+    data: PartyData
     method: type[Method]
     settings: Settings
     run: int  # tells this run's packets from another's
@@ -64,7 +64,6 @@ class PeerConfig:
     seed: int = 0
     step_time: StepTime | None = None  # if the node is to seem slow
     recorder: Recorder | None = None
-    partners: Sequence[str] = ()  # per edge: the node at its other end, if the problem may change
     standing_from: int | None = None  # its first epoch, if it is a party that stays up
 
 

@@ -5,7 +5,7 @@ numbers for a whole epoch, and begins the next to change them. So an epoch names
 party that finishes it has certified the same one.
 """
 
-from rot_net.model.node_data import NodeData
+from rot_net.model.node_data import PartyData
 from rot_net.protocol.links.link import Emit
 from rot_net.protocol.peers.defender import DefenderPeer
 from rot_net.protocol.peers.peer import PeerConfig
@@ -20,7 +20,7 @@ class StandingPeer(DefenderPeer):
         self.epoch = config.standing_from or 0
         self._data = config.data
 
-    def change_data(self, data: NodeData, now: float) -> None:
+    def change_data(self, data: PartyData, now: float) -> None:
         """It has the same edges and bounds as before."""
         self._data = data
         if self.state not in DEAF:
