@@ -7,13 +7,13 @@ import numpy as np
 
 from benchmarks.harness import Figures, peak_memory, resident_memory
 from rot_net.audit.result import Outcome
-from rot_net.audit.verify import verify_asked
 from rot_net.files.formats.topology import read_topology
 from rot_net.files.text import Reading
 from rot_net.hooks import Hooks
 from rot_net.model.game import Game, Side
 from rot_net.model.generate import generate
 from rot_net.prepare.config import RunConfig
+from rot_net.prepare.verifying import verify_asked
 from rot_net.runtimes.run import solve
 
 TOL = 1e-6

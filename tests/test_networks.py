@@ -135,17 +135,9 @@ def test_cycle_that_gains_is_refused_by_name_unless_something_limits_it():
     assert rot_net.solve(Problem.from_rows(*tables, hubs=[("a", None), ("b", 50)])).value == near(2 - 150 + 49)
 
 
-@pytest.mark.parametrize(
-    ("options", "said"),
-    [
-        ({"on_lost": "replan"}, "--on-lost replan does not go with hubs"),
-        ({"privacy": 1, "sensitivity": 1}, "privacy does not go with hubs"),
-        ({"method": "paper"}, "does not support hubs"),
-    ],
-)
-def test_what_hubs_cannot_do_is_refused(options, said):
-    with pytest.raises(InputError, match=said):
-        simulate("depots", **options)
+def test_method_that_cannot_pass_goods_on_is_refused():
+    with pytest.raises(InputError, match="does not support hubs"):
+        simulate("depots", method="paper")
 
 
 @pytest.mark.parametrize(

@@ -202,12 +202,14 @@ def shortfall_of(outcome: Outcome, wanted: dict[str, float]) -> list[ShortfallRo
     if not wanted:
         return []
     layout = outcome.layout
-    received = np.bincount(layout.target, outcome.amounts, len(layout.targets)).tolist()
-    enough = 1 - 10 * outcome.options.get("tol", 0.0)
+    received = np.bincount(layout.target, outcome.amounts, len(layout.targets))
+    if layout.hubs:  # What a hub passes on, it has not got.
+        received[-layout.hubs :] -= np.bincount(layout.source, outcome.amounts, len(layout.sources))[-layout.hubs :]
+    slack = 10 * outcome.options.get("tol", 0.0)
     return [
         ShortfallRow(target=name, wanted=wanted[name], received=amount, shortfall=wanted[name] - amount)
-        for name, amount in zip(layout.targets, received, strict=True)
-        if amount < wanted.get(name, 0.0) * enough
+        for name, amount in zip(layout.targets, received.tolist(), strict=True)
+        if name in wanted and amount < wanted[name] - slack * max(abs(wanted[name]), abs(amount))
     ]
 
 

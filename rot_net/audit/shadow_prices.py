@@ -17,8 +17,8 @@ from rot_net.model.game import Game, Layout
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
 from rot_net.model.parties import LocalProblems
-from rot_net.model.reduction import Reduction
 from rot_net.model.shortest_paths import distances
+from rot_net.model.start import on_layout
 
 SUPPORTS = frozenset(
     {
@@ -201,9 +201,7 @@ def _leave_out(found: Prices, hubs: set[str]) -> None:
 class Pricing:
     """Finds the prices when they are first asked for, so that those who want only a plan do not wait."""
 
-    def __init__(
-        self, known: Prices | None = None, asked: tuple[Reduction, Answer, float, Layout] | None = None
-    ) -> None:
+    def __init__(self, known: Prices | None = None, asked: tuple[Game, Answer, float, Layout] | None = None) -> None:
         self._known = known
         self._asked = asked
 
@@ -216,6 +214,6 @@ class Pricing:
     def found(self) -> Prices | None:
         if self._asked is None:
             return self._known
-        reduction, answer, blur, layout = self._asked
-        found = find_prices(reduction.game, answer, blur)
-        return found._replace(reduced_costs=reduction.restore(found.reduced_costs, layout))
+        game, answer, blur, layout = self._asked
+        found = find_prices(game, answer, blur)
+        return found._replace(reduced_costs=on_layout(found.reduced_costs, game, layout))

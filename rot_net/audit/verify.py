@@ -1,6 +1,6 @@
 """Checks a result's claims against a game. All the problem's data comes from the game, and the sums from `bracket`."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,8 +14,6 @@ from rot_net.model.feasibility import why_no_plan, why_not_whole
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game, Hubs, Layout
 from rot_net.model.hubs import hub_mask, with_free_amounts
-from rot_net.model.reduction import reduce_problem
-from rot_net.model.settings import Settings
 
 ROUNDING = 1e-9  # as a share of the numbers that were added up
 MOST_SHOWN = 10  # failures of one kind
@@ -264,19 +262,4 @@ def verify(played: Game, outcome: Outcome, tol: float | None = None) -> Verifica
         found.notes.append("The result claims no value.")
     else:
         _check_figures(found, game, outcome, answer, tol)
-    return found
-
-
-def verify_asked(asked: Game, outcome: Outcome, tol: float | None, allow_shortfall: bool) -> Verification:
-    """Against a game as its user gave it, whose totals may need balancing."""
-    tol = Settings(tol=outcome.options.get("tol", 1e-6) if tol is None else tol).tol
-    ships_whole_units = allow_shortfall and bool(outcome.options.get("whole"))
-    reduction = reduce_problem(asked, tol, allow_shortfall, integer=ships_whole_units)
-    found = verify(reduction.game, replace(outcome, node_prices=None).plus(-asked.constant), tol)
-    if asked.constant:
-        found.notes.append(f"The figures here leave out the problem's constant of {asked.constant:.10g}.")
-    if reduction.note:
-        found.notes.insert(0, reduction.note)
-    if outcome.shortfall and not found:
-        found.notes.append("The result has a shortfall. To accept that, add --allow-shortfall.")
     return found

@@ -108,7 +108,7 @@ def soak(
     liars: Annotated[bool, flag(None, "--liars", "One or two services lie in each.")] = False,
     cut_links: Annotated[bool, flag(None, "--cut-links", "Some links stay cut, and the rest replan.")] = False,
     no_observer: Annotated[bool, flag(None, "--no-observer", "Judge each service by its own ending.")] = False,
-    networks: Annotated[bool, flag(None, "--networks", "Problems have hubs, curves and minimums on edges.")] = False,
+    networks: Annotated[bool, flag(None, "--networks", "Hubs, curves, mins on edges, shortfalls, privacy.")] = False,
     updates: Annotated[bool, flag(None, "--updates", "The problem changes, and nodes join and leave.")] = False,
 ) -> None:
     """Check random problems under random schedules of every fault against a central solver."""
@@ -119,8 +119,6 @@ def soak(
     from rot_net.studies.schedules import Mix
     from rot_net.studies.soak import trial
 
-    if networks and cut_links:
-        raise InputError("--cut-links needs --on-lost replan, which does not go with the hubs of --networks.")
     counts = Counter[tuple[str, str, str]]()
     failures = 0
     fates: dict[tuple[str, str], list[int | None]] = {}

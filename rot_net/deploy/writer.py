@@ -10,7 +10,7 @@ Users' names reach the YAML only as slugs of letters, digits and hyphens.
 import re
 import shlex
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,9 +24,13 @@ from rot_net.files.formats.writer import write_topology
 from rot_net.files.staging import Stage, staged
 from rot_net.files.tables.own_data import with_own_data
 from rot_net.files.text import PRIVATE, make_private_folder, read_bytes, write_file
+from rot_net.hooks import Hooks
 from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, write_secret
 from rot_net.network.scenario import ProblemUpdate, Scenario
+from rot_net.prepare.compile import Utilities
+from rot_net.prepare.config import RunConfig
+from rot_net.prepare.services import prepare
 from rot_net.prepare.versions import PreparedRun
 from rot_net.service.config import usually_dials
 
@@ -88,8 +92,8 @@ def _service_files(
     no_utilities: bool,
 ) -> dict[str, ServiceFile]:
     """`keys` has each host's public key, or is None if they publish their own."""
-    layout = prepared.observer.layout
-    sized = bool(prepared.observer.options.get("sized_by_bounds")) and not layout.hubs
+    problem = prepared.versions[0].problem
+    sized = bool(problem and problem.takes_any_utilities)
 
     def contact(host: str, dialled: bool) -> Contact:
         address = f"{host}:{PORT}" if dialled else ""
@@ -133,10 +137,11 @@ def _service_files(
 
 
 def _held_topology(prepared: PreparedRun) -> Topology:
-    """For an observer that is to hold it: the game that the services start on, and the problem of each update."""
-    assert prepared.checker is not None
-    updates = [ProblemUpdate("", one.change.at, "", one.problem.asked) for one in prepared.versions[1:] if one.problem]
-    return Topology(prepared.checker.game, Scenario(updates=tuple(updates)))
+    """For an observer that is to hold it: the problem at the start, and that of each update."""
+    first, *updates = (
+        ProblemUpdate("", one.change.at, "", one.problem.asked) for one in prepared.versions if one.problem
+    )
+    return Topology(first.game, Scenario(updates=tuple(updates)))
 
 
 def _build_arguments(prepared: PreparedRun, sheets: Iterable[Path]) -> dict[str, str]:
@@ -145,6 +150,8 @@ def _build_arguments(prepared: PreparedRun, sheets: Iterable[Path]) -> dict[str,
         needed.add("numba")
     if prepared.checker:  # It checks by a maximum flow whether what is left of the network has a plan.
         needed.add("scipy")
+    if any(version.problem and version.problem.is_whole for version in prepared.versions):  # It rounds by a simplex.
+        needed.add("pylmcf")
     packages = " ".join(sorted(needed))
     return {"BASE_IMAGE": "${BASE_IMAGE:-python:3.13-slim}"} | ({"EXTRA_PACKAGES": packages} if packages else {})
 
@@ -170,6 +177,33 @@ def _earlier_deployment(folder: Path) -> list[Path]:
             ours = r"\./nodes/([a-z0-9-]+\.toml|method\.py|[a-z0-9-]+-liar\.py|topology-[a-z0-9-]+\.csv)"
             found += [main, *(folder / "nodes" / name for name in re.findall(ours, text))]
     return found
+
+
+def _need_for_topology(topology: Topology, config: RunConfig) -> str | None:
+    """Why the observer is to hold it, though nobody asked."""
+    needs = {
+        "There are updates to make": topology.scenario.updates,
+        "The plan is to be rounded to whole amounts": topology.game.whole,
+        "A loss changes how much can be shipped": config.compile_options.may_replan,
+        "Some service lies": (topology.scenario.has_lies or config.liars) and not topology.game.private,
+    }
+    return next((need for need in needs if needs[need]), None)
+
+
+def prepare_deployment(
+    topology: Topology, config: RunConfig, examine: bool, is_withheld: bool, note: Callable[[str], None]
+) -> PreparedRun:
+    """`is_withheld` says that some party brings its own numbers."""
+    need = None if examine or is_withheld else _need_for_topology(topology, config)
+    config = replace(config, runtime="containers", watch=True, holds_topology=bool(examine or need))
+    prepared = prepare(
+        topology, config, Hooks(on_note=note), Utilities.WITHHELD if is_withheld else Utilities.REPLACEABLE
+    )
+    if need:
+        note(f"{need}, so the observer gets the whole topology, as with --examine.")
+    if topology.game.whole:
+        note("The observer's result has the whole plan. A service's own share is the one before rounding.")
+    return prepared
 
 
 def deploy(

@@ -189,15 +189,6 @@ class Game:
     def private(self) -> bool:
         return self.sources.privacy is not None or self.targets.privacy is not None
 
-    def without_nodes(self, sources: Mask, targets: Mask) -> Self:
-        """The network that is left when these nodes have gone."""
-        left = replace(
-            self,
-            sources=replace(self.sources, low=np.where(sources, 0.0, self.sources.low)),
-            targets=replace(self.targets, low=np.where(targets, 0.0, self.targets.low)),
-        )
-        return left.on(~sources[self.sources.node] & ~targets[self.targets.node])
-
     def most(self) -> Floats:
         """Per edge, what the bounds allow."""
         most = np.minimum(take(self.sources.high, self.sources.node), take(self.targets.high, self.targets.node))

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.jit import Floats, Mask
+from rot_net.jit import Floats, Ints, Mask
 from rot_net.model.errors import InputError
+from rot_net.model.feasibility import rounded_inwards
 from rot_net.model.flow_bound import flow_bound
 from rot_net.model.game import Game, Hubs, Side
 from rot_net.model.shortest_paths import gaining_cycle
@@ -24,8 +25,10 @@ IDLE_SHARE = 1e-3  # A hub's balance is measured against what passes through it,
 class _Intake:
     """Finds B. A best plan is a sum of paths and cycles, each of which gains or else serves a minimum."""
 
-    def __init__(self, game: Game, hubs: Hubs) -> None:
+    def __init__(self, game: Game, hubs: Hubs, by_bounds: bool = False) -> None:
+        """`by_bounds` takes any route to gain, unless nothing limits it: the problem would then be unbounded."""
         self.game = game
+        self.by_bounds = by_bounds
         self.hubs = hubs
         self.senders = game.hubs_in(game.sources)
         self.receivers = game.hubs_in(game.targets)
@@ -34,49 +37,61 @@ class _Intake:
         floors = 0.0 if game.floor is None else float(game.floor.sum())
         self.forced = floors + float(hubs.low.sum())  # the minimums that a cycle can serve
 
-    def _on_paths(self) -> float:
+    def most_delivered(self) -> float:
         game = self.game
         sources = game.sources
         targets = game.targets
         sent = np.minimum(sources.high, sources.totals(self.capacity))[: self.senders.start]
         taken = np.minimum(targets.high, targets.totals(self.capacity))[: self.receivers.start]
-        most = float(min(sent.sum() + self.hubs.supply.sum(), taken.sum() + self.hubs.demand.sum()))
+        return float(min(sent.sum() + self.hubs.supply.sum(), taken.sum() + self.hubs.demand.sum()))
+
+    def _on_paths(self) -> float:
+        sources = self.game.sources
+        targets = self.game.targets
+        most = self.most_delivered()
+        needed = self.forced + float(sources.low.sum() + targets.low.sum() + self.hubs.demand.sum())
+        if self.by_bounds:
+            limits = np.concatenate([sources.high, targets.high, self.capacity, self.hubs.high, self.hubs.supply])
+            return min(most, needed + float(limits[np.isfinite(limits)].sum()))
         worths = [
             sources.utility,
             targets.utility,
             sources.curves_or_flat().first_unit,
             targets.curves_or_flat().first_unit,
         ]
-        if any((worth > 0).any() for worth in worths):
-            return most
-        return min(most, self.forced + float(sources.low.sum() + targets.low.sum() + self.hubs.demand.sum()))
+        return most if any((worth > 0).any() for worth in worths) else min(most, needed)
 
-    def _on_cycles(self) -> Floats:
-        """Per hub. It refuses a cycle that gains without limit."""
+    def edges_on_cycles(self) -> tuple[Ints, Ints, Ints, Floats]:
+        """Their numbers, the hubs at their two ends, and the limit on each."""
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
-        game = self.game
-        count = game.hub_count
-        tails = game.sources.node - self.senders.start
-        heads = game.targets.node - self.receivers.start
+        count = self.game.hub_count
+        tails = self.game.sources.node - self.senders.start
+        heads = self.game.targets.node - self.receivers.start
         edges = np.flatnonzero((tails >= 0) & (heads >= 0))
         graph: Any = csr_array((np.ones(len(edges)), (tails[edges], heads[edges])), shape=(count, count))
         _, group = connected_components(graph, connection="strong")
         edges = edges[group[tails[edges]] == group[heads[edges]]]
-        on_cycle = np.bincount(heads[edges], minlength=count) > 0
+        return edges, tails[edges], heads[edges], np.minimum(self.capacity[edges], self.hubs.high[heads[edges]])
+
+    def _on_cycles(self) -> Floats:
+        """Per hub. It refuses a cycle that gains without limit."""
+        game = self.game
+        count = game.hub_count
+        edges, tails, heads, limit = self.edges_on_cycles()
+        on_cycle = np.bincount(heads, minlength=count) > 0
         gain = game.sources.utility + game.targets.utility + game.targets.curves_or_flat().first_unit[game.targets.node]
-        if not gaining_cycle(tails[edges], heads[edges], gain[edges], count):
+        if not self.by_bounds and not gaining_cycle(tails, heads, gain[edges], count):
             return np.where(on_cycle, self.forced, 0.0)
-        limit = np.minimum(self.capacity[edges], self.hubs.high[heads[edges]])
-        endless = edges[np.isinf(limit)]
-        if cycle := gaining_cycle(tails[endless], heads[endless], gain[endless], count):
+        endless = np.isinf(limit)
+        if cycle := gaining_cycle(tails[endless], heads[endless], gain[edges[endless]], count):
             route = " to ".join(f'"{self.names[hub]}"' for hub in [*cycle, cycle[0]])
             raise InputError(
                 f"the problem is unbounded: the cycle from {route} gains, and nothing limits how much goes round it. "
                 "Give one of those hubs a max, or one of its edges a capacity."
             )
-        return np.where(on_cycle, self.forced + limit[np.isfinite(limit)].sum(), 0.0)
+        return np.where(on_cycle, self.forced + limit[~endless].sum(), 0.0)
 
     def _tightened(self, most: Floats) -> Floats:
         """A hub takes in no more than its neighbours can send, nor than it can keep and pass on."""
@@ -104,12 +119,27 @@ class _Intake:
     def bounds(self) -> Floats:
         hubs = self.hubs
         most = self._tightened(np.minimum(hubs.high, self._on_paths() + self._on_cycles()))
-        most = np.minimum(most, self._useful_flow(float(most.max())))
+        if not self.by_bounds:
+            most = np.minimum(most, self._useful_flow(float(most.max())))
+        elif not limits_every_route(self.game):  # Curves or an attack may end a gain only beyond every limit.
+            most[_Intake(self.game, hubs).bounds() > np.ceil(HEADROOM * np.maximum(most, hubs.demand + hubs.low))] = (
+                np.inf
+            )
         for hub in np.flatnonzero(np.isinf(most))[:1]:
             raise InputError(f'nothing limits how much passes through the hub "{self.names[hub]}". Give it a max.')
         most = HEADROOM * np.maximum(most, np.maximum(hubs.low, hubs.demand))
         # An integer B keeps integer plans integer.
         return np.minimum(np.ceil(most) if most.max() >= 1 else most, hubs.high)
+
+
+def limits_every_route(game: Game) -> bool:
+    """Whether bounds alone limit every path and every cycle through the hubs."""
+    assert game.hubs is not None
+    intake = _Intake(game, game.hubs)
+    _, tails, heads, limit = intake.edges_on_cycles()
+    endless = np.isinf(limit)
+    has_endless_cycle = gaining_cycle(tails[endless], heads[endless], np.ones(endless.sum()), game.hub_count)
+    return not has_endless_cycle and min(intake.most_delivered(), game.hubs.high.sum()) < np.inf
 
 
 def _is_whole(values: Floats) -> bool:
@@ -138,18 +168,21 @@ def _half(side: Side, hubs: slice, low: Floats, high: Floats) -> Side:
     )
 
 
-def halved(game: Game, in_whole_units: Game | None = None) -> Game:
+def halved(game: Game, by_bounds: bool = False, whole: bool = False, may_go_short: bool = False) -> Game:
     """The game to play. Its last edges are the free ones, in the order of the hubs.
 
-    A plan `in_whole_units` meets mins that are rounded up, so its hubs may need more room.
+    `by_bounds` keeps the utilities out of each hub's total, which its partners can tell from their edges' sizes.
+    A `whole` plan meets mins that are rounded up, and a hub that `may_go_short` can pass on what it would have kept.
+    Either may need more room.
     """
     hubs = game.hubs
     if hubs is None or game.free is not None:
         return game
-    intake = _Intake(game, hubs)
+    roomy = hubs._replace(supply=hubs.supply + hubs.demand) if may_go_short else hubs
+    intake = _Intake(replace(game, hubs=roomy), roomy, by_bounds)
     total = intake.bounds()
-    if in_whole_units:
-        total = np.minimum(np.ceil(np.maximum(total, _Intake(in_whole_units, hubs).bounds())), hubs.high)
+    if whole:
+        total = np.minimum(np.ceil(np.maximum(total, _Intake(rounded_inwards(intake.game), roomy).bounds())), hubs.high)
     passed_on = total - hubs.demand
     capacity = None
     if game.capacity is not None or hubs.low.any():

@@ -42,6 +42,14 @@ def with_privacy(game: Game, privacy: float | None, sensitivity: float | None) -
     return replace(game, sources=noisy(game.sources), targets=noisy(game.targets))
 
 
+def without_privacy(game: Game) -> Game:
+    """For whoever holds the true utilities, and sends none."""
+    if not game.private:
+        return game
+    sources, targets = (replace(side, privacy=None, sensitivity=None) for side in (game.sources, game.targets))
+    return replace(game, sources=sources, targets=targets)
+
+
 def _bernoulli_exp(numerator: int, denominator: int, random: Random) -> bool:
     """True with the chance exp(−numerator/denominator), for a fraction of at most 1."""
     count = 1

@@ -94,6 +94,17 @@ def network_game(seed: int, shaped: bool = False) -> Game:
     )
 
 
+def with_higher_demands(game: Game, seed: int) -> Game:
+    """Most likely they cannot all be met."""
+    random = np.random.default_rng([seed, 3])
+    targets = game.targets
+    is_raised = random.random(len(targets.names)) < 0.6
+    more = np.where(is_raised, np.ceil(random.uniform(0, 2, len(is_raised)) * (targets.low.max() + 4)), 0.0)
+    hubs = game.hubs and game.hubs._replace(demand=game.hubs.demand + more[game.hubs_in(targets)])
+    more[game.hubs_in(targets)] = 0.0
+    return replace(game, targets=replace(targets, low=targets.low + more, high=targets.high + more), hubs=hubs)
+
+
 def with_generous_limits(game: Game, plan: Floats, limit: float, chance: float = 1.0, seed: int = 0) -> Game:
     """Each limit that a best plan stays well below is raised, with this chance."""
     random = np.random.default_rng(seed)

@@ -1,110 +1,131 @@
-"""The bounds under which a plan ships all there is, when the targets' minimums cannot all be met."""
+"""Lower minimums for a game whose own cannot all be met: by a rounding error, or so that a plan ships all there is."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rot_net.jit import Floats, Mask
-from rot_net.model.errors import InputError
-from rot_net.model.feasibility import ROUNDING, Shortage
-from rot_net.model.features import Feature, features_of
-from rot_net.model.game import Game
+from rot_net.jit import Floats
+from rot_net.model.feasibility import Refusal, Shortage, find_shortage, why_no_plan
+from rot_net.model.game import Game, Side
+from rot_net.model.hubs import hub_mask
 
-MOST_EDGES_TO_CHOOSE = 200_000  # Past this, a linear program takes too long to choose who goes short.
-CHOSEN_BEFOREHAND = (
-    "Edge capacities limit what can be shipped, so how much each target goes short was fixed beforehand. "
-    "The plan is the best for those amounts, and other amounts might do better."
-)
-CHOICE_NEEDS_UTILITIES = (
-    "--allow-shortfall: edge capacities limit what can be shipped here, so who goes short must be chosen beforehand, "
-    "from every party's true utilities or costs"
-)
+MOST_REPAIRS = 20  # Balancing one set of nodes can show that another is short.
 
 
-class ShippingAll(NamedTuple):
+class Balanced(NamedTuple):
     game: Game
-    note: str | None  # if the game leaves out some plans that may be better
-    rests_on_utilities: bool  # Its bounds were chosen by them, so they hold for no others.
+    note: str | None  # if it has lower minimums
+    refusal: Refusal | None  # if it still has no plan
 
 
-def _best_totals(game: Game, shortage: Shortage, full: Mask, shared: Mask) -> Floats | None:
-    """What each needy target gets when the `full` edges are full, and the `shared` ones are used to the best effect.
-
-    It takes the utilities as linear and unattacked. None if the linear program does not ship all there is.
-    """
-    from scipy.optimize import linprog
-    from scipy.sparse import csr_array
-
-    assert game.capacity is not None
-    part = game.on(shared)
-    unit = shortage.need
-    sources = part.sources
-    targets = part.targets
-    edges = np.arange(part.edge_count)
-    by_source, by_target = (
-        csr_array((np.ones(len(edges)), (side.node, edges)), shape=(len(side.names), len(edges)))
-        for side in (sources, targets)
-    )
-    fixed = np.bincount(game.targets.node[full], game.capacity[full], len(targets.names))
-    stock = np.where(shortage.drained, sources.high, 0.0)
-    worth = sources.utility + targets.utility
-    most = part.most()
-    limits: Any = {
-        "A_ub": by_target,
-        "b_ub": np.maximum(targets.low - fixed, 0.0) / unit,
-        "A_eq": by_source,
-        "b_eq": stock / unit,
-        "bounds": np.stack([np.zeros(len(edges)), most / unit], 1),
-        "options": {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
-    }
-    found: Any = linprog(-worth / (np.abs(worth).max() or 1.0), **limits)
-    if not found.success:
-        return None
-    amounts = np.clip(found.x * unit, 0.0, most)
-    if not np.allclose(by_source @ amounts, stock, rtol=ROUNDING, atol=0.0):
-        return None
-    totals: Floats = np.minimum(fixed + by_target @ amounts, targets.low)
-    return totals
+def balanced(asked: Game, tol: float, worst: bool = False) -> Balanced:
+    """Lower the minimums that are out of reach, unless one would end more than `tol` below the user's."""
+    if asked.hubs or asked.floor is not None:  # A shortage there is not that of the minimums alone.
+        return Balanced(asked, None, why_no_plan(asked))
+    game = asked
+    note = None
+    shortage = find_shortage(game, worst)
+    for _ in range(MOST_REPAIRS):
+        if shortage is None:
+            break
+        role = "targets" if shortage.of_targets else "sources"
+        side = getattr(game, role)
+        low = np.where(shortage.needy, side.low * (shortage.available / shortage.need), side.low)
+        if not (low >= getattr(asked, role).low * (1 - tol)).all():
+            break
+        note = note or (
+            f"The {role} need {shortage.need:.10g} and {shortage.available:.10g} is there for them. "
+            "That is within the tolerance, so the totals are taken as balanced."
+        )
+        game = replace(game, **{role: replace(side, low=low)})
+        shortage = find_shortage(game, worst)
+    return Balanced(game, note, shortage.refusal(game) if shortage else None)
 
 
-def _fixed_totals(game: Game, shortage: Shortage, full: Mask, shared: Mask) -> tuple[Floats, str | None]:
-    """What each needy target gets in a plan that ships all there is, and a note unless no choice is better."""
-    assert shortage.most is not None
-    if game.private:  # Bounds are told to others, so they must not depend on private utilities.
-        raise InputError(f"{CHOICE_NEEDS_UTILITIES}, so it does not go with privacy. Lower those demands yourself.")
-    best = None if shared.sum() > MOST_EDGES_TO_CHOOSE else _best_totals(game, shortage, full, shared)
-    if best is None:
-        return shortage.most, CHOSEN_BEFOREHAND
-    linear = features_of(game) <= {Feature.MINIMUMS, Feature.CAPACITIES, Feature.ATTACK}
-    return best, None if linear and not game.budget[shortage.needy].any() else CHOSEN_BEFOREHAND
-
-
-def ship_all(game: Game, shortage: Shortage) -> ShippingAll:
-    """The game whose plans meet as much of the targets' minimums as can be met.
-
-    In each such plan the drained sources send all they have to the needy targets, which take no more than their
-    minimums, and the other edges to those targets are full. If there are no others, the plan is still free to choose
-    who goes short. No bound on a node can keep an edge full, so if there are, the choice is made here.
-    """
+def _worst_shortage(game: Game, demands: Floats) -> Shortage | None:
+    """A hub's demand counts as a further target, after the others, which the hub alone serves."""
+    if game.hubs is None:
+        return find_shortage(game.above_floors(), worst=True)
+    count = len(demands)
+    senders = np.arange(len(game.sources.names))[game.hubs_in(game.sources)]
     sources = game.sources
     targets = game.targets
-    needy = shortage.needy
-    low = np.where(needy, 0.0, targets.low)
-    note = None
-    has_choice = False
-    into = needy[targets.node]
-    from_drained = shortage.drained[sources.node]
-    full = into & ~from_drained
-    if game.capacity is not None and game.capacity[full].any():
-        assert shortage.most is not None
-        shared = into & from_drained
-        has_choice = bool(np.bincount(sources.node[shared]).max(initial=0) > 1)
-        totals, note = _fixed_totals(game, shortage, full, shared) if has_choice else (shortage.most, None)
-        low = np.where(needy, totals * (1 - 1e-7), low)
-    bounded = replace(
-        game,
-        sources=replace(sources, low=np.where(shortage.drained, sources.high, sources.low)),
-        targets=replace(targets, low=low, high=np.where(needy, targets.low, targets.high)),
+    room = sources.high + np.pad(demands, (len(sources.names) - count, 0))
+    nothing = np.zeros(game.edge_count + count)
+    with_demands = Game(
+        Side(sources.names, 0 * sources.low, room, np.append(sources.node, senders), nothing),
+        Side(
+            targets.names + game.layout.hub_names,
+            np.append(targets.low, demands),
+            np.append(targets.high, demands),
+            np.append(targets.node, len(targets.names) + np.arange(count)),
+            nothing,
+        ),
+        np.zeros(len(targets.names) + count),
+        capacity=None if game.capacity is None else np.pad(game.capacity, (0, count), constant_values=np.inf),
+        floor=None if game.floor is None else np.pad(game.floor, (0, count)),
     )
-    return ShippingAll(bounded.on(into | ~from_drained), note, has_choice)
+    return find_shortage(with_demands.above_floors(), worst=True)
+
+
+def ship_all(game: Game) -> Game:
+    """The game whose plans meet as much of the demands as can be met. Its hubs have been halved.
+
+    Every such plan fills one minimum cut. The drained sources send all they have to the needy targets, which take no
+    more than their minimums, and the other edges to those targets are full. Edges from a drained source to any other
+    target get no room beyond their min. That follows from bounds alone, and the plan still chooses who goes short.
+    """
+    demands = game.hubs.demand if game.hubs else np.empty(0)
+    shortage = _worst_shortage(game, demands)
+    if shortage is None or not shortage.of_targets:
+        return game
+    sources = game.sources
+    targets = game.targets
+    drained = shortage.drained
+    needy, is_short_hub = np.split(shortage.needy, [len(targets.names)])
+    floor = np.zeros(game.edge_count) if game.floor is None else game.floor
+    capacity = np.full(game.edge_count, np.inf) if game.capacity is None else game.capacity
+    is_full = needy[targets.node] & ~drained[sources.node]
+    is_closed = drained[sources.node] & ~needy[targets.node]
+    goes_short = needy & ~hub_mask(game, targets)
+    target_low = np.where(goes_short, 0.0, targets.low)
+    target_high = np.where(goes_short, np.maximum(targets.low, targets.totals(floor)), targets.high)
+    source_low = np.where(drained, sources.high, sources.low)
+    source_high = sources.high.copy()
+    capacity, floor = np.where(is_closed, floor, capacity), np.where(is_full, capacity, floor)
+    hubs = game.hubs
+    if hubs and game.free is not None:
+        senders = game.hubs_in(sources)
+        unmet = np.where(is_short_hub, demands, 0.0)
+        source_high[senders] += unmet
+        # A drained hub adds all its supply, so only what it leaves of its demand is still open.
+        hubs = hubs._replace(
+            supply=np.where(drained[senders], unmet, hubs.supply),
+            demand=demands - np.where(drained[senders], hubs.supply, 0.0),
+        )
+        # A full free edge keeps its hub at its min. A smaller total does the same, with no min on that edge.
+        unused = floor[game.free]
+        for bound, halves in ((source_low, senders), (source_high, senders)):
+            bound[halves] = np.maximum(bound[halves] - unused, 0.0)
+        for bound in (target_low, target_high):
+            bound[game.hubs_in(targets)] -= unused
+        capacity[game.free] -= unused
+        floor[game.free] = 0.0
+    return replace(
+        game,
+        sources=replace(sources, low=source_low, high=source_high),
+        targets=replace(targets, low=target_low, high=target_high),
+        capacity=capacity if np.isfinite(capacity).any() else None,
+        floor=floor if floor.any() else None,
+        hubs=hubs,
+    )
+
+
+def without_closed_edges(game: Game) -> Game:
+    """A hub keeps its free edge."""
+    if game.capacity is None:
+        return game
+    game = game.on((game.capacity > 0) | (game.free is not None and game.free))
+    assert game.capacity is not None
+    return game if np.isfinite(game.capacity).any() else replace(game, capacity=None)

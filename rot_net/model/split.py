@@ -46,14 +46,14 @@ def node_labels(game: Game) -> dict[Role, list[str]]:
     }
 
 
-def _group_counts(game: Game, services: int) -> dict[Role, int]:
+def _group_counts(game: Game, services: int, edges: int) -> dict[Role, int]:
     """Give each further service to the role that has most work per service."""
     if services < fewest_services(game):
         raise InputError(
             f"--services {services} is too few: each role needs its own, so at least {fewest_services(game)}."
         )
     nodes = _node_counts(game)
-    work = {role: 4 * count + game.edge_count for role, count in nodes.items()}
+    work = {role: 4 * count + edges for role, count in nodes.items()}
     work["attacker"] = work["target"] * nodes["attacker"] // (2 * len(game.targets.names))
     groups = {role: min(count, 1) for role, count in nodes.items()}
     for _ in range(min(services, sum(nodes.values())) - sum(groups.values())):
@@ -81,8 +81,8 @@ class _Grouping:
         return _Grouping(self.services + other.services, np.concatenate([self.first, self.first[-1] + other.first[1:]]))
 
 
-def _groupings(game: Game, services: int) -> dict[Role, _Grouping]:
-    counts = _group_counts(game, services)
+def _groupings(game: Game, services: int, edges: int) -> dict[Role, _Grouping]:
+    counts = _group_counts(game, services, edges)
     groupings = {}
     labels = None
     for role, nodes in _node_counts(game).items():
@@ -128,10 +128,9 @@ def _utilities(game: Game, side: Side, edges: Ints | slice) -> dict[str, Any]:
 class _Splitter:
     """Makes the sides of one game's services."""
 
-    def __init__(self, game: Game, services: int, names_partners: bool = False) -> None:
+    def __init__(self, game: Game, groups: dict[Role, _Grouping], names_partners: bool) -> None:
         self.game = game
         self.names_partners = names_partners
-        groups = _groupings(game, services)
         self.source_groups = groups["source"].then(groups["hub"])
         self.target_groups = groups["target"].then(groups["hub"])
         self.attacker_groups = groups["attacker"]
@@ -213,9 +212,12 @@ class _Splitter:
             )
 
 
-def partition(game: Game, services: int, names_partners: bool = False) -> list[PartyData]:
-    """Into that many services: the sources', and then those of the targets, the hubs and the attackers."""
-    splitter = _Splitter(game, services, names_partners)
+def partition(game: Game, services: int, names_partners: bool = False, edges: int | None = None) -> list[PartyData]:
+    """Into that many services: the sources', and then those of the targets, the hubs and the attackers.
+
+    A game that has lost some of its `edges` is grouped as it was with all of them.
+    """
+    splitter = _Splitter(game, _groupings(game, services, edges or game.edge_count), names_partners)
     sides: dict[str, list[NodeData]] = {}
     for side in (*splitter.sources(), *splitter.targets(), *splitter.attackers()):
         sides[side.name] = [*sides.pop(side.name, ()), side]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rot_net.jit import Floats, Ints
-from rot_net.model.game import Layout
+from rot_net.model.game import Game, Layout
 from rot_net.model.node_data import PartyData
 
 
@@ -52,6 +52,17 @@ def shared_edges(now: Layout, then: Layout) -> tuple[Ints, Ints]:
     keys_now = now.source.astype(np.int64) * width + now.target
     _, in_now, in_then = np.intersect1d(keys_now, keys_then, return_indices=True)
     return in_now, in_then
+
+
+def on_layout(values: Floats, game: Game, layout: Layout) -> Floats:
+    """Map a column from a game's edges to those of a result. An edge that was not played gets 0."""
+    played = values if game.free is None else values[~game.free]
+    if len(played) == len(layout.source):
+        return played
+    column = np.zeros(len(layout.source))
+    in_layout, in_game = shared_edges(layout, game.layout)
+    column[in_layout] = played[in_game]
+    return column
 
 
 def distance_moved(now: Layout, amounts: Floats, then: Layout, amounts_then: Floats) -> float:

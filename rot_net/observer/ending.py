@@ -15,8 +15,8 @@ from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
 from rot_net.model.game import Game, Layout
 from rot_net.model.losses import Losses
-from rot_net.model.reduction import reduce_problem
 from rot_net.model.settings import Settings
+from rot_net.model.shortfall import balanced
 from rot_net.protocol.negotiation.audit_log import Entry, Plans, best_plans, last_plans, parts_of
 from rot_net.protocol.peers.states import Cause, State
 from rot_net.service.reports import Report
@@ -38,7 +38,7 @@ class CollectedReports:
 
     reports: dict[str, Report]
     logs: dict[str, list[Entry]]
-    neighbours: dict[str, list[str]]  # sources first
+    neighbours: dict[str, list[str]]  # sources first, and targets last
     absent: set[str]  # never gave a last report
     down: set[str]
     evicted: list[str]
@@ -196,7 +196,7 @@ def _ending(got: CollectedReports, settings: Settings) -> tuple[Status, str | No
 
 def why_no_plan(game: Game, services: list[Row], losses: Losses, tol: float) -> str | None:
     """Why the network that is left has no plan, if it has none."""
-    refusal = reduce_problem(losses.left_of(game, services), tol).refusal if losses else None
+    refusal = balanced(losses.left_of(game, services), tol).refusal if losses else None
     if refusal is None:
         return None
     return str(replace(refusal, without=losses))
@@ -241,7 +241,7 @@ def conclude(got: CollectedReports, details: Row, layout: Layout, settings: Sett
         ]
     if noisy := sum(report.noisy for report in got.reports.values()):
         more["privacy"] = {"private": True, "noisy_nodes": noisy} | details["options"].get("privacy", {})
-    more |= {"lost": losses.services, "lost_links": [list(link) for link in losses.links]}
+    more |= losses.fields
     outcome = assemble(layout, status, reason, *parts_of(plans), **more)
     outcome = replace(outcome, shortfall=shortfall_of(outcome, outcome.options.get("wanted", {})))
     if status == Status.SOLVED:

@@ -64,7 +64,10 @@ class Observer:
     def _begin_version(self, config: ObserverConfig, checker: ReplayChecker | None) -> None:
         self.config = config
         self.attackers = {row["name"] for row in config.services if row["role"] == "attacker"}
-        self.defenders = [name for name in config.neighbours if name not in self.attackers]
+        receivers = {row["name"] for row in config.services if row["role"] == "target"}
+        self.defenders = sorted(
+            (name for name in config.neighbours if name not in self.attackers), key=receivers.__contains__
+        )
         self.reports: dict[str, Report] = {}
         self.latest_shares: dict[str, Share] = {}
         self.gone: set[str] = set()

@@ -4,24 +4,22 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from rot_net.files.formats.agreement import Agreement
 from rot_net.files.tables.own_data import with_own_data
 from rot_net.methods.registry import DEFAULT, check_method, find_method
 from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import UnmetMinimums
 from rot_net.model.features import features_held
-from rot_net.model.game import Game
 from rot_net.model.node_data import PartyData
 from rot_net.model.privacy import with_privacy
-from rot_net.model.reduction import reduce_problem
 from rot_net.model.split import node_count, partition
 from rot_net.network.addresses import Address
 from rot_net.network.connections import Connections
 from rot_net.network.keys import public_key, read_secret
 from rot_net.network.timeline import Schedule
+from rot_net.party.draft import compile_agreed
 from rot_net.party.noise_folder import NoiseFolder
+from rot_net.prepare.compile import CompiledProblem
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
 from rot_net.service.config import ServiceConfig, usually_dials
 from rot_net.service.kept_noise import check_limit
@@ -65,12 +63,8 @@ def _connections(agreement: Agreement, data: PartyData, secret: str) -> Connecti
     return Connections(secret, contacts, dials, listen, agreement.fingerprint)
 
 
-def _take_seat(agreement: Agreement, game: Game, name: str, secret: str) -> Seat:
-    """`game` is the agreement's, as it is to be played."""
-    is_unlimited = np.isinf(game.most())
-    if not game.minimize:
-        game.require_bounds(is_unlimited)
-    game = game.for_any_utilities()
+def _take_seat(agreement: Agreement, problem: CompiledProblem, name: str, secret: str) -> Seat:
+    game = problem.game
     parts = [data for data in partition(game, node_count(game), names_partners=True) if data.role != "attacker"]
     _check_dialable(agreement, parts)
     [data] = [data for data in parts if data.name == name]
@@ -79,7 +73,7 @@ def _take_seat(agreement: Agreement, game: Game, name: str, secret: str) -> Seat
     check_method(method, settings, features_held(data))
     run = int(agreement.fingerprint[:8], 16)
     config = ServiceConfig(data, settings, method, Schedule(), run, obeys=False, has_attackers=False)
-    return Seat(agreement, config, _connections(agreement, data, secret), not is_unlimited.any())
+    return Seat(agreement, config, _connections(agreement, data, secret), problem.takes_any_utilities)
 
 
 @dataclass(frozen=True)
@@ -97,9 +91,10 @@ class Member:
 
     def seat(self, agreement: Agreement, note: Callable[[str], None]) -> Seat:
         """Its utilities are still to come from its own data."""
-        reduction = reduce_problem(agreement.game, agreement.settings.tol)
-        game = with_privacy(reduction.game, self.privacy, self.sensitivity)
-        seat = _take_seat(agreement, game, self.name, read_secret(self.key))
+        problem = compile_agreed(
+            with_privacy(agreement.game, self.privacy, self.sensitivity), agreement.settings.tol, note
+        )
+        seat = _take_seat(agreement, problem, self.name, read_secret(self.key))
         data = seat.config.data
         if self.privacy is not None and ((data.privacy != self.privacy) | (data.sensitivity != self.sensitivity)).any():
             raise InputError(
@@ -108,9 +103,7 @@ class Member:
         for flag, given in (("--privacy-limit", self.privacy_limit), ("--noise-folder", self.noise.given)):
             if given is not None and not data.privacy.any():
                 raise InputError(f"{flag} has no effect without --privacy.")
-        if reduction.note:
-            note(reduction.note)
-        refusal = reduction.refusal
+        refusal = problem.refusal
         if isinstance(refusal, UnmetMinimums):
             refusal = replace(refusal, may_ship_all=False)
         return replace(seat, refusal=str(refusal) if refusal else None)

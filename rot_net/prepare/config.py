@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from rot_net.methods.interface import Method
     from rot_net.methods.plugin import Plugin
     from rot_net.methods.registry import Choice
+    from rot_net.prepare.compile import CompileOptions
     from rot_net.protocol.byzantine.liars import Liar
 
 Seconds = float | str  # 0.02 or "20ms"
@@ -188,6 +189,13 @@ class RunConfig:
             node: liar if isinstance(liar, Plugin) else Plugin.of(liar, Liar, "--liar")
             for node, liar in self.liars.items()
         }
+
+    @property
+    def compile_options(self) -> "CompileOptions":
+        from rot_net.prepare.compile import CompileOptions
+
+        may_replan = bool(self.allow_shortfall) and self.on_lost == "replan"
+        return CompileOptions(self.tol, bool(self.allow_shortfall), bool(self.whole), may_replan=may_replan)
 
     def loaded(self) -> Self:
         """With the user's code and link trace read in, so that no copy of this reads them again."""

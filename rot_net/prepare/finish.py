@@ -1,7 +1,4 @@
-"""Maps an outcome back to the user's problem, and adds what only the holder of the whole game knows.
-
-It is the second half of the stage that `model/reduction.py` begins.
-"""
+"""Adds to an outcome what only the holder of the whole game knows: prices, distances, and what privacy cost."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -11,18 +8,17 @@ import numpy as np
 
 from rot_net.audit import shadow_prices
 from rot_net.audit.bracket import Bracket
-from rot_net.audit.records import AuditRow, DetectionRow, Rounding
-from rot_net.audit.result import Outcome, Row, Status, attacked_names, figures, shortfall_of
+from rot_net.audit.records import AuditRow, DetectionRow
+from rot_net.audit.result import Outcome, Row, Status, attacked_names
 from rot_net.audit.shadow_prices import Pricing
-from rot_net.audit.verify import answer_of, breaches
+from rot_net.audit.verify import answer_of
 from rot_net.hooks import Hooks
 from rot_net.model.errors import listing
-from rot_net.model.feasibility import why_not_whole
 from rot_net.model.features import features_of
 from rot_net.model.game import Game
-from rot_net.model.reduction import Reduction
 from rot_net.model.settings import Settings
-from rot_net.solvers.rounding import whole_plan
+from rot_net.model.start import on_layout
+from rot_net.prepare.compile import CompiledProblem
 from rot_net.solvers.solve import solve_feasible
 
 REFERENCE_TOL = 1e-9  # of the plan from which distances are measured
@@ -56,74 +52,43 @@ def _privacy(game: Game, outcome: Outcome) -> Row:
     }
 
 
-def _with_distances(reduction: Reduction, outcome: Outcome) -> Outcome:
+def _with_distances(game: Game, outcome: Outcome) -> Outcome:
     """From each audited round's amounts to a best plan."""
     assert outcome.iterates is not None
     amounts = outcome.iterates.amounts
     notes = list(outcome.notes)
     if len(amounts) < outcome.rounds:
         notes.append(f"Only the first {len(amounts):,} rounds are recorded, which is the limit for so many edges.")
-    best = solve_feasible(reduction.game, "auto", Settings(tol=REFERENCE_TOL), None, Hooks())
+    best = solve_feasible(game, "auto", Settings(tol=REFERENCE_TOL), None, Hooks())
     if best.status != Status.SOLVED:
         notes.append(f"The history has no distances, since no plan was certified to {REFERENCE_TOL:g}.")
         return replace(outcome, notes=notes)
     if outcome.losses:  # Only the edges that are left count.
-        amounts = amounts[:, reduction.restore(np.ones(len(best.amounts)), outcome.layout) > 0]
+        amounts = amounts[:, on_layout(np.ones(game.edge_count), game, outcome.layout) > 0]
     distances = np.linalg.norm(amounts - best.amounts, axis=1).tolist()
     by_round = {number: distance for number, distance in enumerate(distances, 1) if not isnan(distance)}
     history = [AuditRow.of(row | {"distance": by_round.get(row.rounds)}) for row in outcome.history]
     return replace(outcome, history=history, notes=notes)
 
 
-def _rounded(reduction: Reduction, outcome: Outcome, tol: float, asked: bool) -> Outcome:
-    """Unless it was `asked` for, an integer plan replaces the fractional one only if it is `solved` too."""
-    game = reduction.game
-    answer = answer_of(game, outcome)[0]
-    options = outcome.options | ({"whole": True} if asked else {})
-    if (answer.plan == np.floor(answer.plan)).all() and not outcome.violation:
-        return replace(outcome, options=options)
-    if outcome.losses and (refusal := why_not_whole(game)):
-        return replace(outcome, status=Status.INFEASIBLE, reason=str(refusal), options=options)
-    plan = whole_plan(game, answer)
-    if plan is None or breaches(game, plan, 1e-9, 1e-9):
-        failed = replace(outcome, status=Status.NOT_CONVERGED, reason="No whole plan was found near this one.")
-        return failed if asked else outcome
-    verdict = Bracket(game).judge(answer._replace(plan=plan))
-    found: Row = figures([verdict], game.minimize) | {
-        "rounds": outcome.rounds,
-        "amounts": reduction.restore(plan, outcome.layout),
-    }
-    if verdict.gap <= tol:
-        return replace(outcome, **found, options=options)
-    assert outcome.value is not None
-    rounding = Rounding(fractional_value=outcome.value, cost=abs(outcome.value - found["value"]))
-    return replace(outcome, **found, options=options, status=Status.ROUNDED, rounding=rounding) if asked else outcome
-
-
-def _pricing(reduction: Reduction, outcome: Outcome) -> Pricing:
+def _pricing(game: Game, outcome: Outcome) -> Pricing:
     """The prices are those of the plan before any rounding. Its amounts are good to about the root of its gap."""
     error = max(10 * (outcome.gap or 0.0), outcome.violation or 0.0, 1e-18)
     blur = max(min(error**0.5 / 10, 1e-3), 1e-9)
-    return Pricing(asked=(reduction, answer_of(reduction.game, outcome)[0], blur, outcome.layout))
+    return Pricing(asked=(game, answer_of(game, outcome)[0], blur, outcome.layout))
 
 
-def finish(reduction: Reduction, outcome: Outcome, whole: bool = False, quietly_whole: bool = False) -> Outcome:
-    """`whole` asks for an integer plan. `quietly_whole` takes one only if it is as good."""
-    reduction = reduction.without(outcome.losses, outcome.services)
-    game = reduction.game
-    tol = outcome.options.get("tol", 0.0)
+def finish(problem: CompiledProblem, outcome: Outcome) -> Outcome:
+    """The outcome of the user's problem."""
+    game = problem.left_by(outcome).game
     if outcome.iterates and outcome.status not in (Status.INFEASIBLE, Status.INTERRUPTED):
-        outcome = _with_distances(reduction, outcome)
-    more: Row = {"attacked": attacked_names(game), "notes": [*outcome.notes, *filter(None, [reduction.note])]}
+        outcome = _with_distances(game, outcome)
+    more: Row = {"attacked": attacked_names(game), "notes": [*outcome.notes, *filter(None, [problem.note])]}
     if outcome.privacy and outcome.value is not None:
         more["privacy"] = outcome.privacy | _privacy(game, outcome)
     elif outcome.status == Status.SOLVED:
         if unpriced := features_of(game) - shadow_prices.SUPPORTS:
             more["notes"].append(f"There are no shadow prices, since they do not support {listing(sorted(unpriced))}.")
         else:
-            more["pricing"] = _pricing(reduction, outcome)
-        if whole or quietly_whole:
-            outcome = _rounded(reduction, outcome, tol, whole)
-    shortfall = shortfall_of(outcome, reduction.wanted)
-    outcome = replace(outcome, shortfall=shortfall, node_prices=None, detection=_detection(game, outcome), **more)
-    return outcome.plus(reduction.asked.constant)
+            more["pricing"] = _pricing(game, outcome)
+    return replace(problem.invert(replace(outcome, detection=_detection(game, outcome), **more)), node_prices=None)

@@ -1,6 +1,6 @@
 """Prepares a networked run: what each service is told, what the observer is told, and what will befall them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from math import inf
 from typing import TYPE_CHECKING
@@ -9,27 +9,29 @@ from rot_net.audit.iterates import most_rounds_recorded
 from rot_net.audit.result import Row
 from rot_net.hooks import Hooks
 from rot_net.methods.agents import owns_messages
-from rot_net.model.errors import InputError, unknown
+from rot_net.methods.registry import check_method
+from rot_net.model.errors import InputError, listing, unknown
+from rot_net.model.features import features_of
 from rot_net.model.game import Game
 from rot_net.model.node_data import PartyData
 from rot_net.model.settings import Settings
 from rot_net.model.split import node_count, node_labels
-from rot_net.model.start import Start
 from rot_net.network.faults import values_of
 from rot_net.network.scenario import UPDATE, Scenario
 from rot_net.network.timeline import Timeline, plan_timeline
-from rot_net.prepare.compile import admitted
+from rot_net.prepare.compatibility import Capability, capabilities_of, check_compatible
+from rot_net.prepare.compile import CompileOptions, Utilities, compile_problem
 from rot_net.prepare.config import RunConfig
-from rot_net.prepare.dealing import Dealer, Dealt, check_privacy_lasts
+from rot_net.prepare.finish import finish
 from rot_net.prepare.recorded_options import negotiation_options
-from rot_net.prepare.versions import Admitted, Change, PreparedRun, Version, later_version, network_of
-from rot_net.protocol.byzantine.replay import ReplayChecker
+from rot_net.prepare.versions import Change, Partition, PreparedRun, Version, network_of, version_of
 from rot_net.protocol.links.streams import SMALLEST_PIECE
 from rot_net.protocol.links.wire import number
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
 from rot_net.service.config import FIRST_VERSION, NOT_YET, ObserverConfig, ServiceConfig
 from rot_net.service.kept_noise import most_spent
 from rot_net.service.updates import update_bytes
+from rot_net.solvers.warm_start import check_takes_start, start_of
 
 if TYPE_CHECKING:
     from rot_net.files.formats.topology import Topology
@@ -99,25 +101,28 @@ def _confirmations(parts: list[PartyData]) -> int:
     return confirmation_depth(parts)
 
 
-def _settings(launch: RunConfig, scenario: Scenario, timeline: Timeline, dealt: list[Dealt]) -> Settings:
+def _settings(launch: RunConfig, scenario: Scenario, timeline: Timeline, versions: list[Partition]) -> Settings:
     """They hold for every version."""
     settings = replace(launch.settings, method=launch.method_plugin.name)
     if launch.patience is None:
-        settings = replace(settings, patience=max(_patience(scenario, timeline, one.parts, launch) for one in dealt))
+        settings = replace(settings, patience=max(_patience(scenario, timeline, one.parts, launch) for one in versions))
     if launch.runtime == "containers" or not launch.holds_topology:
-        settings = replace(settings, confirmations=max(_confirmations(one.parts) for one in dealt))
+        settings = replace(settings, confirmations=max(_confirmations(one.parts) for one in versions))
     return settings
 
 
-def _options(topology: "Topology", launch: RunConfig, settings: Settings, dealt: list[Dealt]) -> Row:
+def _options(topology: "Topology", launch: RunConfig, settings: Settings, versions: list[Partition]) -> Row:
     options = negotiation_options(launch, settings, topology.network)
-    if any(one.problem.game.private for one in dealt):
-        spent = most_spent(data for one in dealt for data in one.parts)
+    if any(one.problem.game.private for one in versions):
+        spent = most_spent(data for one in versions for data in one.parts)
         options["privacy"] = {"epsilon": spent, "private": launch.noise_seed is None}
-    if dealt[0].problem.game.sized_by_bounds:
+    if versions[0].problem.game.sized_by_bounds:
         options["sized_by_bounds"] = True
-    if len(dealt) > 1:
-        options["most_services"] = max(len(one.parts) for one in dealt)
+    if launch.runtime == "containers" and not launch.holds_topology:  # what its observer needs to invert an outcome
+        needed = {"wanted": versions[0].problem.wanted, "constant": topology.game.constant}
+        options |= {key: value for key, value in needed.items() if value}
+    if len(versions) > 1:
+        options["most_services"] = max(len(one.parts) for one in versions)
     return options
 
 
@@ -137,67 +142,120 @@ def _check_lies_of_agents(scenario: Scenario, method: str) -> None:
             raise InputError(f'{event.place}: the lie "{event.how}" rewrites proposals, and {method} sends none.')
 
 
-def _timeline(scenario: Scenario, dealt: list[Dealt], members: Members) -> Timeline:
+def _timeline(scenario: Scenario, versions: list[Partition], members: Members) -> Timeline:
     """An event may name a node or a link of any version."""
-    neighbours = _merged({data.name: data.neighbours for data in one.parts} for one in dealt)
+    neighbours = _merged({data.name: data.neighbours for data in one.parts} for one in versions)
     return plan_timeline(scenario, members, neighbours)
 
 
 def _service_configs(
-    launch: RunConfig, dealt: list[Dealt], timeline: Timeline, shared: Row, members: Members
+    launch: RunConfig, versions: list[Partition], timeline: Timeline, shared: Row, members: Members
 ) -> dict[str, ServiceConfig]:
     """Each service is given the first version that it is part of. `shared` has the fields that all get alike."""
     liars = {service_of(name, "--liar", members): liar for name, liar in launch.liar_plugins.items()}
     configs: dict[str, ServiceConfig] = {}
-    for one in dealt:
+    for one in versions:
         for data in one.parts:
             config = configs.get(data.name) or ServiceConfig(
                 data,
                 schedule=timeline.schedules[data.name],
                 liar=liars.get(data.name),
-                version=FIRST_VERSION if one is dealt[0] else NOT_YET,
+                version=FIRST_VERSION if one is versions[0] else NOT_YET,
                 **shared,
             )
-            if len(dealt) > 1 or (launch.watch and launch.holds_topology):
+            if len(versions) > 1 or (launch.holds_topology and (launch.watch or one.problem.options.may_replan)):
                 config = replace(config, update_bytes=max(config.update_bytes, update_bytes(data)))
             configs[data.name] = config
     return configs
 
 
-def prepare(
-    topology: "Topology",
-    launch: RunConfig,
-    hooks: Hooks | None = None,
-    start: Start | None = None,
-    first: Admitted | None = None,
-) -> PreparedRun:
-    """The topology's scenario must have the faults: see `configured`.
+def _check_privacy_lasts(games: list[Game]) -> None:
+    """One version with no noise would give away numbers that the noise of another is there to hide."""
+    names: dict[bool, set[str]] = {True: set(), False: set()}  # by whether they have privacy
+    for game in games if len(games) > 1 and any(game.private for game in games) else ():
+        labels = node_labels(game)
+        for side, role in ((game.sources, labels["source"]), (game.targets, labels["target"])):
+            for node, name in enumerate(role + labels["hub"]):
+                names[side.privacy is not None and bool(side.privacy[node])].add(name)
+    if exposed := sorted(names[True] & names[False]):
+        raise InputError(
+            f"there is privacy for {listing(exposed)} in only some versions of the problem, and the others would give "
+            "it away. Give it in every file, or to all nodes with --privacy."
+        )
 
-    `first` is its game, once that has been checked. Without it, the game is played as it is. Updates are checked here.
-    """
+
+def _capabilities(topology: "Topology", launch: RunConfig, utilities: Utilities) -> set[Capability]:
+    asked = {
+        Capability.WHOLE: launch.whole,
+        Capability.SHORTFALL: launch.allow_shortfall,
+        Capability.REPLAN: launch.on_lost == "replan",
+        Capability.FREE_PACING: launch.pacing == "free",
+        Capability.AGENTS: owns_messages(launch.method_plugin.kind),
+        Capability.UPDATES: topology.scenario.updates,
+        Capability.START: launch.start is not None,
+        Capability.DEPLOY: launch.runtime == "containers",
+        Capability.EXAMINE: launch.runtime == "containers" and launch.holds_topology,
+        Capability.OWN_DATA: utilities is Utilities.WITHHELD,
+    }
+    return {capability for capability in asked if asked[capability]}.union(*map(capabilities_of, topology.games))
+
+
+def _partitions(
+    topology: "Topology", launch: RunConfig, utilities: Utilities, note: Callable[[str], None]
+) -> tuple[list[Partition], Callable[[Game, CompileOptions], Partition]]:
+    """Of each version, and the way to make more. An update that has no plan is no error: its phase says so."""
+    services = _service_count(topology, launch)
+    options = launch.compile_options
+    may_change = bool(topology.scenario.updates or launch.watch or options.may_replan)
+
+    def partitioned(asked: Game, options: CompileOptions, place: str = "", start: object = None) -> Partition:
+        problem = compile_problem(asked, options, lambda line: note(place + line))
+        check_method(launch.method_plugin, launch.settings, features_of(problem.game))
+        return Partition.of(problem, services, may_change, start_of(start, problem.game, note))
+
+    if launch.start is not None:
+        check_takes_start(launch.method_plugin)
+    versions = [partitioned(topology.game, replace(options, utilities=utilities), start=launch.start)]
+    for update in topology.scenario.updates:
+        place = f"{update.place}, {update.describe()}: "
+        try:
+            if update.game.minimize != topology.game.minimize:
+                held = ["costs" if game.minimize else "utilities" for game in (update.game, topology.game)]
+                raise InputError(f"it has {held[0]}, and the run starts with {held[1]}. Use one kind.")
+            versions.append(partitioned(update.game, options, place))
+        except InputError as error:
+            raise InputError(f"{place}{error}") from error
+        if refusal := versions[-1].problem.refusal:
+            note(f"{place}it has no plan. {refusal}")
+    return versions, partitioned
+
+
+def prepare(
+    topology: "Topology", launch: RunConfig, hooks: Hooks | None = None, utilities: Utilities = Utilities.KNOWN
+) -> PreparedRun:
+    """The topology's scenario must have the faults: see `configured`."""
     hooks = hooks or Hooks()
     scenario = topology.scenario
     method = launch.method_plugin
+    check_compatible(_capabilities(topology, launch, utilities))
     if owns_messages(method.kind):
         _check_lies_of_agents(scenario, method.name)
         launch = replace(launch, method=method, pacing="free")
-    check_privacy_lasts(topology.games)
-    dealer = Dealer(launch, _service_count(topology, launch), hooks.on_note, bool(scenario.updates or launch.watch))
-    dealt = [dealer.deal(first or Admitted(topology.game, topology.game), start)]
-    dealt += [dealer.deal_update(topology.game, update) for update in scenario.updates]
-    is_private = any(one.problem.game.private for one in dealt)
+    _check_privacy_lasts(topology.games)
+    versions, partitioned = _partitions(topology, launch, utilities, hooks.on_note)
+    is_private = any(one.problem.game.private for one in versions)
     if launch.noise_seed is not None and not is_private:
         raise InputError("--noise-seed has no effect without --privacy.")
 
     names_nodes = scenario.names_nodes or launch.liars
-    members = _merged(members_of(one.problem.game, one.parts) for one in dealt) if names_nodes else {}
-    timeline = _timeline(scenario, dealt, members)
-    settings = _settings(launch, scenario, timeline, dealt)
+    members = _merged(members_of(one.problem.game, one.parts) for one in versions) if names_nodes else {}
+    timeline = _timeline(scenario, versions, members)
+    settings = _settings(launch, scenario, timeline, versions)
     replays = launch.holds_topology and method.built_in and not is_private
-    problem, parts = dealt[0]
+    problem, parts = versions[0]
     game = problem.game
-    most_services = max(len(one.parts) for one in dealt)
-    most_edges = max(one.problem.game.edge_count for one in dealt)
+    most_services = max(len(one.parts) for one in versions)
+    most_edges = max(one.problem.game.edge_count for one in versions)
     shared: Row = {
         "settings": settings,
         "method": method,
@@ -210,19 +268,20 @@ def prepare(
         "noise_seed": launch.noise_seed,
         "rounds_recorded": most_rounds_recorded(most_edges) if launch.record else 0,
     }
-    options = _options(topology, launch, settings, dealt)
+    options = _options(topology, launch, settings, versions)
     observer = ObserverConfig(
         **network_of(game, parts), settings=settings, events=_event_rows(scenario), options=options
     )
-    checker = ReplayChecker(game, len(parts), settings, method.kind if replays else None, start)
-    at_start = Version(observer, checker if launch.holds_topology else None, problem)
-    later = [
-        later_version(at_start, *one, Change.by_update(count, update))
-        for count, (one, update) in enumerate(zip(dealt[1:], scenario.updates, strict=True), 1)
-    ]
+
+    def version(one: Partition, change: Change) -> Version:
+        made = version_of(observer, one, method.kind if replays else None, change)
+        return made if launch.holds_topology else replace(made, checker=None)
 
     def make_version(asked: Game, change: Change) -> Version:
-        return later_version(at_start, *dealer.deal(admitted(asked, launch, hooks.on_note)), change)
+        return version(partitioned(asked, change.applied_to(launch.compile_options)), change)
 
-    configs = _service_configs(launch, dealt, timeline, shared, members)
-    return PreparedRun(configs, [at_start, *later], timeline.service_events, launch, make_version)
+    changes = [Change(), *(Change.by_update(count, update) for count, update in enumerate(scenario.updates, 1))]
+    configs = _service_configs(launch, versions, timeline, shared, members)
+    return PreparedRun(
+        configs, list(map(version, versions, changes)), timeline.service_events, launch, make_version, finish
+    )

@@ -1,13 +1,17 @@
 """`verify` on a topology: finds the version of the problem that a result is for, and checks the result against it."""
 
+from dataclasses import replace
 from math import inf
 
 from rot_net.audit.result import Outcome
-from rot_net.audit.verify import Verification, verify_asked
+from rot_net.audit.verify import Verification, verify
 from rot_net.files.formats.topology import Topology
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
+from rot_net.model.privacy import without_privacy
+from rot_net.model.settings import Settings
 from rot_net.prepare.bounds import Bounds, with_bounds
+from rot_net.prepare.compile import CompileOptions, compile_problem
 
 
 def _after_update(topology: Topology, update: int) -> tuple[Game, list[str]]:
@@ -20,6 +24,25 @@ def _after_update(topology: Topology, update: int) -> tuple[Game, list[str]]:
         raise InputError(f"the result is for the problem after update {update}, and this topology has only {updates}.")
     which = f"after update {update} of {updates}" if update else "at the start, before any update"
     return topology.games[update], [f"The result is for the problem {which}, and was checked as that."]
+
+
+def verify_asked(asked: Game, outcome: Outcome, tol: float | None, allow_shortfall: bool) -> Verification:
+    """Against a game as its user gave it. All there is to ship depends on whole units, and on what was lost."""
+    tol = Settings(tol=outcome.options.get("tol", 1e-6) if tol is None else tol).tol
+    options = CompileOptions(tol, allow_shortfall)
+    if allow_shortfall:
+        whole = bool(outcome.options.get("whole"))
+        options = replace(options, whole=whole, may_replan=True, losses=outcome.losses, services=outcome.services)
+    problem = compile_problem(replace(without_privacy(asked), whole=False), options)
+    played = replace(problem.game, whole=True) if asked.whole else problem.game
+    found = verify(played, replace(outcome, node_prices=None).plus(-asked.constant), tol)
+    if asked.constant:
+        found.notes.append(f"The figures here leave out the problem's constant of {asked.constant:.10g}.")
+    if problem.note:
+        found.notes.insert(0, problem.note)
+    if outcome.shortfall and not found:
+        found.notes.append("The result has a shortfall. To accept that, add --allow-shortfall.")
+    return found
 
 
 def verify_version(topology: Topology, outcome: Outcome, tol: float | None, allow_shortfall: bool) -> Verification:

@@ -2,32 +2,34 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from rot_net.audit.records import BoundsRow
 from rot_net.audit.result import Outcome, Row, attacked_names
+from rot_net.methods.interface import Method
 from rot_net.model.game import Game
+from rot_net.model.losses import Losses, ServiceRows
 from rot_net.model.node_data import PartyData
+from rot_net.model.split import partition
+from rot_net.model.start import Start, with_start
 from rot_net.network.scenario import ProblemUpdate
 from rot_net.network.timeline import ServiceEvent
+from rot_net.prepare.compile import CompiledProblem, CompileOptions
 from rot_net.prepare.config import RunConfig
 from rot_net.protocol.byzantine.replay import ReplayChecker
 from rot_net.service.config import ObserverConfig, ServiceConfig
 
-Finish = Callable[[Outcome], Outcome]
 
+class Partition(NamedTuple):
+    problem: CompiledProblem
+    parts: list[PartyData]  # one for each service
 
-def _as_it_is(outcome: Outcome) -> Outcome:
-    return outcome
-
-
-class Admitted(NamedTuple):
-    """A problem that has been checked."""
-
-    asked: Game  # as the user gave it
-    game: Game  # the one to play
-    finish: Finish = _as_it_is  # maps an outcome back
-    refusal: Outcome | None = None  # why it has no plan
+    @classmethod
+    def of(cls, problem: CompiledProblem, services: int, names_partners: bool, start: Start | None = None) -> Self:
+        edges = problem.asked.layout.edges_played if problem.options.may_replan else None
+        return cls(
+            problem, [with_start(data, start) for data in partition(problem.game, services, names_partners, edges)]
+        )
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,11 @@ class Change:
     text: str = "start"
     updates_made: int = 0
     bounds: tuple[BoundsRow, ...] = ()
+    losses: Losses = field(default_factory=lambda: Losses([]))  # what a replan with a shortfall does without
+    services: ServiceRows = ()  # those that the losses name
+
+    def applied_to(self, options: CompileOptions) -> CompileOptions:
+        return replace(options, losses=self.losses, services=self.services)
 
     @classmethod
     def by_update(cls, number: int, update: ProblemUpdate) -> "Change":
@@ -48,17 +55,17 @@ class Change:
 class Version:
     observer: ObserverConfig
     checker: ReplayChecker | None = None
-    problem: Admitted | None = None  # None for an observer that does not hold the topology
+    problem: CompiledProblem | None = None  # None for an observer that does not hold the topology
     parts: Mapping[str, PartyData] = field(default_factory=dict)  # by service
     change: Change = Change()
 
     @property
     def refusal(self) -> Outcome | None:
         """Why it has no plan, with the options of the run. They name no method, since none runs on it."""
-        if self.problem is None or self.problem.refusal is None:
+        if self.problem is None or (no_plan := self.problem.no_plan) is None:
             return None
         options = {key: value for key, value in self.observer.options.items() if key != "method"}
-        return replace(self.problem.refusal, options=options | self.problem.refusal.options)
+        return replace(no_plan, options=options | no_plan.options)
 
 
 MakeVersion = Callable[[Game, Change], Version]
@@ -70,7 +77,8 @@ class PreparedRun:
     versions: list[Version]
     service_events: list[ServiceEvent]
     launch: RunConfig
-    make_version: MakeVersion | None = None  # for a change from the live page
+    make_version: MakeVersion | None = None  # for a change from the live page, or a replan with a shortfall
+    finish: Callable[[CompiledProblem, Outcome], Outcome] = CompiledProblem.invert
 
     @property
     def observer(self) -> ObserverConfig:
@@ -103,8 +111,9 @@ def network_of(game: Game, parts: list[PartyData]) -> Row:
     }
 
 
-def later_version(first: Version, problem: Admitted, parts: list[PartyData], change: Change) -> Version:
-    """It is run as the first is."""
-    observer = replace(first.observer, **network_of(problem.game, parts))
-    checker = first.checker and ReplayChecker(problem.game, len(parts), observer.settings, first.checker.method)
+def version_of(shared: ObserverConfig, partitioned: Partition, replays: type[Method] | None, change: Change) -> Version:
+    """`shared` has what all versions of a run have in common. `replays` is the method, if records can be checked."""
+    problem, parts = partitioned
+    checker = ReplayChecker(problem.game, parts, shared.settings, replays)
+    observer = replace(shared, **network_of(problem.game, parts))
     return Version(observer, checker, problem, {data.name: data for data in parts}, change)

@@ -116,6 +116,23 @@ class Phases:
         self._hooks.on_note(f"At {version.change.at:.3g}s: {version.change.text}.")
         self._begin_phase(version)
 
+    def replanned(self, now: float) -> Version | None:
+        """Call it when this phase has ended. A loss changes how much can be shipped, and so needs a new version."""
+        problem = self.current.problem
+        make_version = self.prepared.make_version if self.current.checker else None
+        if not (problem and problem.options.may_replan and make_version) or self.stopped or self._ending:
+            return None
+        ended = self.observer.outcome()
+        losses = problem.options.losses | ended.losses
+        is_short = ended.status in (Status.INFEASIBLE, Status.NOT_CONVERGED)
+        if losses == problem.options.losses or not (is_short or (ended.status == Status.SOLVED and problem.wanted)):
+            return None
+        at = now - (self.observer.origin or now)
+        text = f"replan without {losses}"
+        return make_version(
+            problem.asked, replace(self.current.change, at=at, text=text, losses=losses, services=ended.services)
+        )
+
     def is_over(self) -> bool:
         """Call it when this phase has ended. Its first ending counts, though its services may later begin again."""
         if self.stopped or not self._to_come:
@@ -133,7 +150,10 @@ class Phases:
             known: Row = observer.details() | {"options": refusal.options, "seconds": self.current.change.at}
             self._ending = replace(refusal, **known)
         else:
-            self._ending = problem.finish(observer.outcome()) if problem else observer.outcome()
+            ended = observer.outcome()
+            self._ending = (
+                self.prepared.finish(problem, ended) if problem else ended.plus(ended.options.get("constant", 0.0))
+            )
         self._hooks.on_phase(replace(self._ending, version=observer.version))
         return self._ending
 

@@ -15,17 +15,16 @@ from rot_net.files.text import Reading
 from rot_net.hooks import Hooks
 from rot_net.methods.plugin import Plugin
 from rot_net.model.game import Game
-from rot_net.model.privacy import with_privacy
+from rot_net.model.privacy import with_privacy, without_privacy
 from rot_net.network.faults import read_changes
-from rot_net.prepare.compile import admitted, checked, with_flags_settled
+from rot_net.prepare.compile import compile_problem
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.finish import finish
 from rot_net.prepare.recorded_options import solve_options
 from rot_net.prepare.versions import PreparedRun
 from rot_net.protocol.negotiation.direct import warm_up
-from rot_net.solvers import rounding
 from rot_net.solvers.solve import RoundOptions, solve_feasible, solve_method
-from rot_net.solvers.warm_start import check_takes_start, start_of
+from rot_net.solvers.warm_start import start_of
 
 OBJECTS_BETWEEN_COLLECTIONS = 200_000
 Runner = Callable[[PreparedRun], Outcome]
@@ -47,17 +46,14 @@ def configured(topology: Topology, config: RunConfig, note: Callable[[str], None
 def solve(game: Game, config: RunConfig, hooks: Hooks) -> Outcome:
     """With no network. The method may also be "auto" or "conic"."""
     chosen = config.method if isinstance(config.method, Plugin) else solve_method(config.method)
-    config = with_flags_settled(config, game)
-    reduction, refusal = checked(game, config, hooks.on_note)
+    config = replace(config, whole=bool(config.whole or game.whole))
     options = solve_options(config, chosen if isinstance(chosen, str) else chosen.name)
-    if refusal:
-        return replace(refusal, options=options | refusal.options)
-    start = start_of(config.start, reduction.game, hooks.on_note)
-    outcome = solve_feasible(
-        reduction.game, chosen, config.settings, config.timeout_seconds, hooks, RoundOptions(start, config.record)
-    )
-    outcome = replace(outcome, options=options | outcome.options)
-    return finish(reduction, outcome, config.whole, quietly_whole=rounding.is_naturally_whole(reduction.game))
+    problem = compile_problem(without_privacy(game), replace(config.compile_options, prefers_whole=True), hooks.on_note)
+    if no_plan := problem.no_plan:
+        return replace(no_plan, options=options | no_plan.options)
+    rounds = RoundOptions(start_of(config.start, problem.game, hooks.on_note), config.record)
+    outcome = solve_feasible(problem.game, chosen, config.settings, config.timeout_seconds, hooks, rounds)
+    return finish(problem, replace(outcome, options=options | outcome.options))
 
 
 @contextmanager
@@ -116,11 +112,7 @@ def readied(topology: Topology, config: RunConfig, hooks: Hooks) -> PreparedRun 
     config.check_runtime()
     config = config.loaded()
     topology = configured(topology, config, hooks.on_note)
-    first = admitted(topology.game, config, hooks.on_note)
-    start = start_of(config.start, first.game, hooks.on_note)
-    if start:
-        check_takes_start(config.method_plugin)
-    prepared = prepare(topology, config, hooks, start, first)
+    prepared = prepare(topology, config, hooks)
     if not topology.scenario.updates and (refusal := prepared.versions[0].refusal):
         return refusal
     _say_what_is_spent(topology, prepared, hooks.on_note)

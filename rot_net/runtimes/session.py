@@ -109,7 +109,11 @@ class Session:
             return False
         if observer.cut_short and self._give_up_at == inf:
             self._give_up_at = clock() + STOP_GRACE + len(observer.config.layout.source) / 1e6
-        return observer.done or clock() > self._give_up_at
+        has_ended = observer.done or clock() > self._give_up_at
+        if has_ended and (version := self.phases.replanned(clock())):
+            self._update(version)
+            return False
+        return has_ended
 
     async def _conduct(self) -> None:
         """Until the last phase has ended, or the run is to start again."""

@@ -12,7 +12,7 @@ from rot_net.hooks import Hooks
 from rot_net.network.faults import Changes
 from rot_net.network.scenario import UPDATE
 from rot_net.network.timeline import ServiceEvent
-from rot_net.prepare.versions import PreparedRun
+from rot_net.prepare.versions import PreparedRun, Version
 from rot_net.protocol.links.wire import Packet
 from rot_net.protocol.peers.states import ENDED
 from rot_net.runtimes.phases import Phases
@@ -112,13 +112,13 @@ class Simulation:
         if host.core:
             self.observer.receive(host.name, host.core.report(self.now), self.now)
 
-    def _update(self) -> None:
+    def _update(self, version: Version | None = None) -> None:
         """Services meet their neighbours afresh, so packets that were on their way are lost, as on real sockets."""
         for host in self.hosts.values():
             self._take_report(host)
         self._agenda[:] = [item for item in self._agenda if item[_PACKET] is None]
         heapify(self._agenda)
-        self.phases.advance(self.now)
+        self.phases.advance(self.now, version)
         for host in self.hosts.values():
             before = host.core
             host.core = None
@@ -132,6 +132,9 @@ class Simulation:
                 if host.core:
                     host.core.obey(self.observer.orders(host.name, self.now), self.now)
                     self._attend(host, host.core)
+        if self.observer.done and (version := self.phases.replanned(self.now)):
+            self._update(version)
+            return self._done()
         return self.observer.done and self.phases.is_over()
 
     def _cause_to_stop(self, next_time: float) -> tuple[Status, str] | None:

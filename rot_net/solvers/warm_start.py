@@ -37,8 +37,6 @@ def start_of(given: object, game: Game, note: Callable[[str], None]) -> Start | 
     """An edge that the earlier result lacks starts at 0."""
     if given is None:
         return None
-    if game.private:
-        raise InputError("--start does not go with privacy, since an earlier result tells of the true utilities.")
     earlier = _earlier(given)
     layout = game.layout
     now, then = shared_edges(layout, earlier.layout)

@@ -16,11 +16,10 @@ from rot_net.methods.parameters import declared_by, parameters_of
 from rot_net.methods.plugin import Plugin
 from rot_net.methods.registry import can_pace_freely, find_method
 from rot_net.model.errors import InputError
-from rot_net.model.game import Game
 from rot_net.model.privacy import check_privacy
 from rot_net.network.faults import read_changes
 from rot_net.network.scenario import Rule, Scenario, read_lie
-from rot_net.prepare.compile import checked
+from rot_net.prepare.compile import compile_problem
 from rot_net.prepare.config import FAULT_OPTIONS, FLAGS, PYTHON_OPTIONS, RunConfig, seconds
 from rot_net.prepare.recorded_options import plain
 from rot_net.runtimes.run import configured
@@ -188,16 +187,14 @@ def grid(problems: Mapping[str, Topology], config: RunConfig, axes: Axes, note: 
         for private, privacy in _privacy_variants(varied, axes.privacies)
     ]
     lies: list[Row] = [{"lie": lie} for lie in axes.lies] or [{}]
-    games: dict[tuple[object, ...], Game] = {}
+    checked: set[tuple[object, ...]] = set()
     points: list[Point] = []
     for (name, topology), (varied, columns, privacy), lie in product(problems.items(), configs, lies):
         key = name, varied.tol, varied.allow_shortfall, varied.on_lost
-        if key not in games:
-            admitted, refusal = checked(topology.game, varied, note)
-            if refusal:
-                raise NoPlan(name, refusal)
-            games[key] = admitted.game
-        played = configured(replace(topology, game=games[key]), varied, lambda _: None)
+        if key not in checked and (no_plan := compile_problem(topology.game, varied.compile_options, note).no_plan):
+            raise NoPlan(name, no_plan)
+        checked.add(key)
+        played = configured(topology, varied, lambda _: None)
         if lie:
             played = replace(played, scenario=_with_lie(played.scenario, lie["lie"]))
         problem = {"problem": name} if len(problems) > 1 else {}

@@ -15,14 +15,12 @@ from rot_net.jit import Floats, Mask
 from rot_net.model.errors import InputError
 from rot_net.model.game import NODE_COLUMNS, Game, Side
 from rot_net.model.generate import mixed_game, random_game
-from rot_net.model.hubs import halved
 from rot_net.model.node_curves import NodeCurves
-from rot_net.model.random_networks import network_game, with_generous_limits
-from rot_net.model.reduction import reduce_problem
-from rot_net.model.settings import Settings
+from rot_net.model.random_networks import network_game, with_generous_limits, with_higher_demands
 from rot_net.model.split import fewest_services, node_count, partition
 from rot_net.network import units
 from rot_net.network.faults import DISTRIBUTIONS, TRACED
+from rot_net.prepare.compile import CompileOptions, compile_problem
 from rot_net.prepare.config import RunConfig
 from rot_net.protocol.byzantine.liars import LIES
 from rot_net.runtimes.run import solve
@@ -64,11 +62,11 @@ def _moved(side: Side, random: np.random.Generator) -> Side:
 
 def _will_do(game: Game, may_have_no_plan: bool) -> bool:
     try:
-        reduction = reduce_problem(game, Settings().tol)
-        _ = reduction.game.size
+        problem = compile_problem(game, CompileOptions())
+        _ = problem.game.size
     except InputError:  # It is unbounded.
         return False
-    return may_have_no_plan or reduction.refusal is None
+    return may_have_no_plan or problem.refusal is None
 
 
 def variation(game: Game, random: np.random.Generator) -> Game:
@@ -189,7 +187,7 @@ class Mix:
     liars: bool = False
     cut_links: bool = False  # Some stay cut, and the services must plan without them.
     no_observer: bool = False
-    networks: bool = False  # Problems have hubs, curves and minimums on edges.
+    networks: bool = False  # Problems have hubs, curves and minimums on edges, and some have a shortfall or privacy.
     updates: bool = False
 
 
@@ -203,6 +201,15 @@ def _now_and_then_generous(game: Game, seed: int) -> Game:
     return with_generous_limits(game, best.amounts, Random(seed).choice([1e6, 1e9, 1e12, 1e15]), 0.8, seed)
 
 
+def _has_shortfall(seed: int, mix: Mix) -> bool:
+    return mix.networks and seed % 4 == 2
+
+
+def _has_privacy(seed: int, mix: Mix) -> bool:
+    """Not beside generous limits, on which the least noise can be worth a fortune."""
+    return mix.networks and seed % 5 == 0 and seed % 3 != 1
+
+
 def _games(seed: int, random: Random, mix: Mix) -> list[Game]:
     """The problem at the start, and that of each update."""
     game = mixed_game(seed, 4) if seed % 2 else random_game(seed, most_nodes=4, shaped=random.random() < 0.2)
@@ -212,7 +219,8 @@ def _games(seed: int, random: Random, mix: Mix) -> list[Game]:
     if mix.updates:
         varying = np.random.default_rng(seed)
         games = [variation(game, varying) for _ in range(random.randint(2, 4))]
-    return [halved(_now_and_then_generous(one, seed)) for one in games]
+    games = [_now_and_then_generous(one, seed) for one in games]
+    return [with_higher_demands(one, seed) for one in games] if _has_shortfall(seed, mix) else games
 
 
 def random_schedule(seed: int, mix: Mix) -> SoakCase:
@@ -226,11 +234,9 @@ def random_schedule(seed: int, mix: Mix) -> SoakCase:
     pacing = random.choice(["lockstep", "free"])
     on_lost = "unreachable" if heals and not lying else random.choice(["unreachable", "replan"])
     services = random.randint(3, nodes + 1) if heals and random.random() < 0.3 else nodes
-    if game.hubs:
-        pacing = "lockstep"
-        on_lost = "unreachable"
-        services = max(services, *map(fewest_services, games))
-    parts = [data for one in games for data in partition(one, services)]
+    services = max(services, *map(fewest_services, games))
+    options = CompileOptions(allow_shortfall=_has_shortfall(seed, mix))
+    parts = [data for one in games for data in partition(compile_problem(one, options).game, services)]
     links = list(dict.fromkeys((data.name, peer) for data in parts for peer in data.links))
     network = random_network(random, links, heals)
     liar_count = random.choice([1, 1, 2])  # It is drawn in any case, so that what follows has the same random numbers.
@@ -243,4 +249,7 @@ def random_schedule(seed: int, mix: Mix) -> SoakCase:
         on_lost = "replan"
     network["events"] += update_events(random, games[1:], network["events"])
     config = RunConfig(runtime="virtual", services=services, seed=seed, pacing=pacing, on_lost=on_lost)
+    config = replace(config, allow_shortfall=options.allow_shortfall)
+    if _has_privacy(seed, mix):  # The noise is too small to move the value.
+        config = replace(config, privacy=1e9, sensitivity=1.0, noise_seed=seed)
     return SoakCase(game, network, config, heals and not cutting, lies)

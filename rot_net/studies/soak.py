@@ -17,16 +17,16 @@ import numpy as np
 
 from rot_net.audit.result import Outcome, Status
 from rot_net.audit.tally import Action
-from rot_net.audit.verify import answer_of, breaches, verify
+from rot_net.audit.verify import answer_of, breaches
 from rot_net.files.formats.topology import Topology
 from rot_net.files.formats.writer import write_topology
 from rot_net.hooks import Hooks
 from rot_net.methods.plugin import Plugin
-from rot_net.model.game import Game
 from rot_net.model.node_data import NodeData
-from rot_net.model.reduction import reduce_problem
 from rot_net.network.scenario import read_scenario
+from rot_net.prepare.compile import CompiledProblem, compile_problem
 from rot_net.prepare.config import RunConfig
+from rot_net.prepare.verifying import verify_asked
 from rot_net.prepare.versions import PreparedRun
 from rot_net.protocol.byzantine.liars import Liar, Message
 from rot_net.protocol.negotiation.audit_log import Entry
@@ -134,21 +134,25 @@ class Trial:
     topology: str = ""  # that replays the failure, with the fewest events
 
 
-def _fault_in(game: Game, outcome: Outcome, must_solve: bool, liars: set[str]) -> str | None:
+def _fault_in(problem: CompiledProblem, outcome: Outcome, must_solve: bool, liars: set[str]) -> str | None:
+    game = problem.game
+    allow_shortfall = problem.options.allow_shortfall
     if innocent := set(outcome.accused) - liars:
         return f"accused {sorted(innocent)}, who did not lie"
     if not liars and (outcome.evidence or outcome.status == Status.DISPUTED):
         return f"a dispute with no liar: {outcome.reason or outcome.evidence}"
-    if over := breaches(game, answer_of(game, outcome)[0].plan, 1e-12, 1.0):
+    if not allow_shortfall and (over := breaches(game, answer_of(game, outcome)[0].plan, 1e-12, 1.0)):
         return over[0]
     if outcome.status != Status.SOLVED:
         return f"ended {outcome.status}: {outcome.reason}" if must_solve or outcome.status == Status.FAILED else None
-    if failures := verify(game, outcome).failures:
+    if failures := verify_asked(problem.asked, outcome, None, allow_shortfall).failures:
         return failures[0]
-    left = outcome.losses.left_of(game, outcome.services)
+    left = outcome.losses.left_of(problem.asked, outcome.services)
     if not left.edge_count:
         return None if outcome.value == 0 else f"value {outcome.value} with no edge left"
-    reference = solve(left, RunConfig(method="auto" if exact.applies(left) else "conic"), Hooks())
+    reference = solve(
+        left, RunConfig(method="auto" if exact.applies(left) else "conic", allow_shortfall=allow_shortfall), Hooks()
+    )
     if reference.value is None or outcome.value is None:
         return f"the reference ended {reference.status}"
     plan = game.shipped(answer_of(game, outcome)[0].plan)
@@ -171,13 +175,15 @@ def _fault_in_phases(schedule: SoakCase, mix: Mix, endings: list[Outcome], outco
     """`endings` has one for each phase that was not overtaken."""
     games = Topology(schedule.game, read_scenario(schedule.network)).games
     liars = set(schedule.lies)
-    if outcome.version != len(games):
-        return f"ended at version {outcome.version} of {len(games)}: {outcome.reason}"
+    updates_made = [phase.updates_made for phase in outcome.phases]  # A replan with a shortfall is a version too.
+    if outcome.version < len(updates_made):
+        return f"ended at version {outcome.version} of {len(updates_made)}: {outcome.reason}"
     for ending in [*(one for one in endings if one.version < outcome.version), outcome]:
-        reduction = reduce_problem(games[ending.version - 1], schedule.config.tol)
+        asked = games[updates_made[ending.version - 1] if updates_made else 0]
+        problem = compile_problem(asked, schedule.config.compile_options)
         is_cut_off = mix.cut_links and ending.status != Status.INFEASIBLE
-        must_solve = not liars and not reduction.refusal and (schedule.heals or is_cut_off)
-        if fault := _fault_in(reduction.game, ending, must_solve, liars):
+        must_solve = not liars and not problem.refusal and (schedule.heals or is_cut_off)
+        if fault := _fault_in(problem, ending, must_solve, liars):
             return f"in version {ending.version}: {fault}" if len(games) > 1 else fault
     return None
 

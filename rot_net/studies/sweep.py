@@ -3,7 +3,6 @@
 from collections.abc import Generator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from statistics import fmean
 from threading import Event
@@ -11,11 +10,8 @@ from threading import Event
 from rot_net.audit.result import Row
 from rot_net.hooks import Hooks
 from rot_net.methods.plugin import Plugin
-from rot_net.model.reduction import Reduction
 from rot_net.network.faults import values_of
-from rot_net.prepare.finish import finish
 from rot_net.prepare.services import prepare
-from rot_net.prepare.versions import Admitted
 from rot_net.runtimes.run import keeping_noise
 from rot_net.runtimes.virtual import Simulation
 from rot_net.studies.curious import CuriousNeighbour
@@ -29,7 +25,6 @@ MOST_CHECKED_AHEAD = 10_000
 
 
 def _run(point: Point) -> Row:
-    game = point.topology.game
     curve: list[Row] = []
 
     def on_audit(row: Row) -> None:
@@ -37,9 +32,9 @@ def _run(point: Point) -> Row:
         sent = sum(channel.bytes for core in cores for channel in core.channels.values())
         curve.append({key: float(row[key]) for key in ("rounds", "seconds", "gap")} | {"bytes": float(sent)})
 
-    first = Admitted(game, game, partial(finish, Reduction(game, game)))
-    with keeping_noise(prepare(point.topology, point.config, first=first)) as prepared:
-        spy = CuriousNeighbour(game)
+    with keeping_noise(prepare(point.topology, point.config)) as prepared:
+        assert prepared.checker is not None
+        spy = CuriousNeighbour(prepared.checker.game)
         for name, config in prepared.configs.items() if "privacy" in point.more else ():
             if config.data.role == "source" and not config.liar:
                 prepared.configs[name] = replace(config, liar=Plugin("listener", spy.listener))

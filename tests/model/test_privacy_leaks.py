@@ -13,7 +13,7 @@ from rot_net.model.node_data import PartyData
 from rot_net.model.split import partition
 from rot_net.party.share import OwnShare
 from rot_net.report.share import FILES, write_share, write_standing_share
-from rot_net.service.kept_noise import KeptNoise, with_noise
+from rot_net.service.kept_noise import KeptNoise, most_spent, with_noise
 from tests.helpers import ROOT, cli, game_of, simulate
 
 PRIVATE = ["--privacy", 1, "--sensitivity", 1]
@@ -145,7 +145,7 @@ def test_same_numbers_for_other_partners_draw_new_noise(tmp_path):
     other = PartyData(replace(*data.sides, links={f"new {name}": count for name, count in data.links.items()}))
     first, second = (with_noise(table, tmp_path, None).utility for table in (data, other))
     assert (first != second).all()
-    assert privacy.most_spent([data, other]) == 20
+    assert most_spent([data, other]) == 20
 
 
 def test_service_that_is_restarted_on_its_first_version_catches_up_with_no_new_draw(tmp_path):

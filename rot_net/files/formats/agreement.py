@@ -23,8 +23,6 @@ OBJECTIVES = ("maximize", "minimize")
 _SETTINGS = ("tol", "pacing")
 _OWN_KEYS = ("objective", "parties", *_SETTINGS)
 _NOT_TAKEN = {
-    "hubs": "how much can pass through one depends on every party's numbers. Use `rot-net deploy`",
-    "whole": "rounding to a whole plan needs every party's numbers in one place",
     "constant": "it changes no plan, and is no party's own",
     "network": "it describes an emulated network. `join` takes --delay, --jitter and --loss",
 }
@@ -201,5 +199,5 @@ def files_of(path: Path) -> list[Path]:
         document = read_toml(path, Reading())
     except InputError:
         return [path]
-    tables = [document.get(key) for key in ("sources", "targets", "edges")]
+    tables = [document.get(key) for key in ("sources", "targets", "hubs", "edges")]
     return [path, *(split_sheet(path.parent / table)[0] for table in tables if isinstance(table, str))]

@@ -17,7 +17,7 @@ from rot_net.files.tables.table import PRICES, Table
 from rot_net.files.text import Reading
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
-from rot_net.model.reduction import reduce_problem
+from rot_net.model.shortfall import ship_all, without_closed_edges
 
 _ENDS = ("source", "target")
 _BROKEN_NUMBER = re.compile(r"\d|^#|^[-+]?(nan|inf|infinity|∞)$", re.IGNORECASE)
@@ -181,13 +181,11 @@ def only_arcs(edges: Table, reading: Reading) -> Table:
 
 def as_assignment(game: Game, place: str) -> Game:
     """Each source and each target is used at most once, and as many pairs are made as can be."""
-    if any(side.low.any() or np.isfinite(side.high).any() for side in (game.sources, game.targets)):
+    if game.hubs or any(side.low.any() or np.isfinite(side.high).any() for side in (game.sources, game.targets)):
         raise InputError(f"{place}: --assign is for a bare matrix or list, and this has amounts of its own.")
     ones = np.ones(len(game.targets.names))
     sources = replace(game.sources, high=np.ones(len(game.sources.names)))
     targets = replace(game.targets, low=ones, high=ones)
     capacity = None if game.capacity is None else np.floor(game.capacity)
-    played = reduce_problem(
-        replace(game, sources=sources, targets=targets, capacity=capacity), 1e-12, allow_shortfall=True
-    ).game
-    return replace(played, whole=True)
+    played = ship_all(replace(game, sources=sources, targets=targets, capacity=capacity))
+    return replace(without_closed_edges(played), whole=True)

@@ -7,7 +7,6 @@ That holds for an honest service whatever the network or its neighbours did, so 
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +16,6 @@ from rot_net.methods.interface import Method
 from rot_net.model.game import Game
 from rot_net.model.node_data import PartyData
 from rot_net.model.settings import Settings
-from rot_net.model.split import partition
-from rot_net.model.start import Start, with_start
 from rot_net.protocol.byzantine.recording import INPUTS, SENT, Event
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.attacker import AttackerMachine
@@ -47,19 +44,12 @@ def _alike(kind: int, said: bytes, due: Payload) -> bool:
 
 
 class ReplayChecker:
-    def __init__(
-        self, game: Game, services: int, settings: Settings, method: type[Method] | None, start: Start | None = None
-    ) -> None:
+    def __init__(self, game: Game, parts: list[PartyData], settings: Settings, method: type[Method] | None) -> None:
         """`method` is None if records cannot be checked: a user's own may be random, and noise is secret."""
         self.game = game
-        self._services = services
-        self._settings = settings
-        self._start = start
         self.method = method
-
-    @cached_property
-    def _data(self) -> dict[str, PartyData]:
-        return {data.name: with_start(data, self._start) for data in partition(self.game, self._services)}
+        self._data = {data.name: data for data in parts}
+        self._settings = settings
 
     def examine(self, name: str, record: Sequence[Event]) -> DataEvidence | None:
         """The first message that does not follow from the service's data."""

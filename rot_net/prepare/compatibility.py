@@ -1,0 +1,100 @@
+"""What goes with what. Any features go together unless they are listed here, with the reason why they cannot.
+
+docs/features.md has the table that `as_markdown` makes, and a test runs every pair that is allowed.
+"""
+
+from collections.abc import Collection
+from enum import Enum
+
+from rot_net.model.errors import InputError, listing
+from rot_net.model.game import Game
+
+
+class Capability(Enum):
+    """Each is named as a user meets it."""
+
+    HUBS = "hubs"
+    EDGE_MINIMUMS = "an edge's min"
+    CURVES = "curves"
+    ATTACK = "an attacker"
+    WHOLE = "--whole"
+    SHORTFALL = "--allow-shortfall"
+    PRIVACY = "privacy"
+    REPLAN = "--on-lost replan"
+    FREE_PACING = "--pacing free"
+    AGENTS = "a method that owns its messages"
+    UPDATES = "updates"
+    START = "--start"
+    DEPLOY = "deploy"
+    EXAMINE = "--examine"
+    OWN_DATA = "deploy --data"
+    JOIN = "join"
+
+
+_ROUNDS_CENTRALLY = "rounding needs every party's true utilities in one place"
+_NO_EARLIER_RESULT = (
+    "an earlier result has every party's amounts and prices, and a separate party may hold only its own"
+)
+_NO_OBSERVER = "an agreement has no observer, and each party runs its own service"
+
+CONFLICTS: dict[tuple[Capability, ...], str] = {
+    (
+        Capability.HUBS,
+        Capability.AGENTS,
+    ): "an agent addresses a partner by name, and a hub has two steps under one name",
+    (Capability.WHOLE, Capability.PRIVACY): _ROUNDS_CENTRALLY,
+    (Capability.WHOLE, Capability.OWN_DATA): _ROUNDS_CENTRALLY,
+    (Capability.WHOLE, Capability.JOIN): _ROUNDS_CENTRALLY,
+    (Capability.START, Capability.PRIVACY): "an earlier result tells of the true utilities",
+    **{
+        (Capability.START, one): _NO_EARLIER_RESULT
+        for one in (Capability.DEPLOY, Capability.EXAMINE, Capability.OWN_DATA, Capability.JOIN)
+    },
+    (Capability.EXAMINE, Capability.OWN_DATA): "one gives the observer all the data, and the other keeps some from it",
+    (
+        Capability.UPDATES,
+        Capability.OWN_DATA,
+    ): "the observer makes the updates, and holds every party's numbers for that",
+    (Capability.UPDATES, Capability.JOIN): "nobody holds every party's numbers. Each changes its own under --follow",
+    (
+        Capability.UPDATES,
+        Capability.PRIVACY,
+        Capability.DEPLOY,
+    ): "the observer makes the updates, and holds every party's true numbers for that",
+    (
+        Capability.SHORTFALL,
+        Capability.REPLAN,
+        Capability.OWN_DATA,
+    ): "what can be shipped after a loss is found by the observer, which then holds every party's numbers",
+    (Capability.SHORTFALL, Capability.JOIN): "it lowers bounds that all have agreed on, which takes a new agreement",
+    (Capability.REPLAN, Capability.JOIN): "with no observer, the two ends of a broken link cannot agree on who is lost",
+    (Capability.AGENTS, Capability.JOIN): "an agreement names no code, since no party is to run another's",
+    **{(one, Capability.JOIN): _NO_OBSERVER for one in (Capability.DEPLOY, Capability.EXAMINE, Capability.OWN_DATA)},
+}
+
+
+def capabilities_of(game: Game) -> set[Capability]:
+    """Those that a problem asks for by itself."""
+    present = {
+        Capability.HUBS: game.hubs is not None,
+        Capability.EDGE_MINIMUMS: game.floor is not None,
+        Capability.CURVES: game.has_node_curves,
+        Capability.ATTACK: game.budget.any(),
+        Capability.WHOLE: game.whole,
+        Capability.PRIVACY: game.private,
+    }
+    return {capability for capability, is_present in present.items() if is_present}
+
+
+def check_compatible(asked: Collection[Capability]) -> None:
+    for (first, *others), reason in CONFLICTS.items():
+        if first in asked and all(other in asked for other in others):
+            raise InputError(f"{first.value} does not go with {listing([one.value for one in others])}: {reason}.")
+
+
+def as_markdown() -> str:
+    rows = [
+        f"| {' with '.join(one.value for one in conflict)} | {reason[0].upper()}{reason[1:]}. |"
+        for conflict, reason in CONFLICTS.items()
+    ]
+    return "\n".join(["| refused | why |", "|---|---|", *rows]) + "\n"
