@@ -12,9 +12,11 @@ import numpy as np
 
 from rot_net.jit import Floats
 from rot_net.model.errors import InputError
-from rot_net.model.game import Game, Side
+from rot_net.model.game import LARGEST_NUMBER, Game, Side
 from rot_net.model.node_data import PartyData
 
+SLIGHT_FROM = 1e4  # ε
+DUST = 20  # times the scale of the noise
 GRID_BITS = 40  # Noisy utilities lie on a grid this many bits finer than the sensitivity.
 
 
@@ -75,6 +77,20 @@ def discrete_laplace(scale: int, random: Random) -> int:
         negative = random.randrange(2)
         if size or not negative:
             return -size if negative else size
+
+
+def usable(data: PartyData, noisy: Floats) -> Floats:
+    """Noisy utilities that a negotiation can work with. They follow from the noisy ones alone, so this spends no ε.
+
+    Under a huge ε, a utility of 0 becomes dust, which would set the scale of the steps and of the party's own check.
+    """
+    nodes = data.column("node")
+    is_slight = data.privacy >= SLIGHT_FROM
+    dust = np.divide(DUST * data.sensitivity, data.privacy, out=np.zeros(len(data.nodes)), where=is_slight)
+    # A curved utility that is negative would not be concave.
+    is_curved = [side.shape != 0 if side.shaped else np.zeros(len(side.edges), np.bool_) for side in data.sides]
+    least = np.where(np.concatenate(is_curved), 0.0, -LARGEST_NUMBER)
+    return np.where(np.abs(noisy) < dust[nodes], 0.0, np.clip(noisy, least, LARGEST_NUMBER))
 
 
 def draw_noise(data: PartyData, seed: int | None, spent: float) -> Floats:

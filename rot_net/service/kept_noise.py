@@ -21,9 +21,8 @@ import numpy as np
 
 from rot_net.jit import Floats
 from rot_net.model.errors import InputError
-from rot_net.model.game import LARGEST_NUMBER
 from rot_net.model.node_data import PartyData
-from rot_net.model.privacy import draw_noise
+from rot_net.model.privacy import draw_noise, usable
 
 # Format 1 was a file of bare numbers for each draw, with the fingerprint in its name.
 # Format 2 had every draw by its fingerprint, in the order in which they were made.
@@ -174,9 +173,7 @@ def with_noise(data: PartyData, folder: Path, seed: int | None, version: int = 1
     if noisy is None:
         noisy = draw_noise(data, seed, kept.spent())
         kept.add(noisy)
-    # A curved utility that is negative would not be concave.
-    is_curved = [side.shape != 0 if side.shaped else np.zeros(len(side.edges), np.bool_) for side in data.sides]
-    return data.with_utility(np.clip(noisy, np.where(np.concatenate(is_curved), 0.0, -LARGEST_NUMBER), LARGEST_NUMBER))
+    return data.with_utility(usable(data, noisy))
 
 
 def most_spent(tables: Iterable[PartyData]) -> float:
