@@ -13,7 +13,7 @@ import numpy as np
 from rot_net.jit import Ints, Mask
 from rot_net.model.game import Game
 from rot_net.model.node_data import COMPILE_FROM, NodeData
-from rot_net.solvers.flow import total_depth
+from rot_net.solvers.exact import total_depth
 from rot_net.solvers.rounding import is_naturally_whole
 
 LONG_FROM = 16  # steps from a source to a target and on to another source

@@ -1,27 +1,43 @@
-"""With no attacker and linear utilities the game is a transport problem, which a simplex solves exactly.
+"""With no attacker and linear utilities the game is a minimum-cost flow, which LEMON's network simplex solves exactly.
 
-Through hubs LEMON comes first, if the bounds are integers: see flow.py.
-Otherwise POT's network simplex does. It knows only exact amounts and no capacities, so the game is put in that form.
-HiGHS takes the game as it is, and is there for when POT's answer does not pass the audit.
+LEMON counts in 64-bit integers, so amounts and costs are rounded to fine grids, and the audit judges the answer.
+Where a few nodes trade over very long routes, LEMON's capacity scaling takes the simplex's place.
+HiGHS takes the game as it is, and is there for when LEMON's answer does not pass the audit.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rot_net.audit.bracket import Answer
-from rot_net.jit import Floats, Ints, numba_failure, take
+from rot_net.jit import Floats, Ints, Mask, numba_failure, take
+from rot_net.model.feasibility import ROUNDING
 from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game, Side
-from rot_net.solvers.flow import through_hubs
+from rot_net.model.hubs import hub_mask, with_free_amounts
 
 SUPPORTS = frozenset({Feature.MINIMUMS, Feature.CAPACITIES, Feature.EDGE_MINIMUMS, Feature.HUBS})
 BRIEF = 50_000  # edges that take well under a second
 HOPELESS = 1e7  # A cost this many times the usual would leave the others too few digits.
-MOST_NODES = 30_000  # With more, in POT's form, Newton's method is quicker.
+MOST_NODES = 30_000  # With more, Newton's method is quicker.
+SCALING_FROM = 2000  # hubs. With fewer the simplex takes a tenth of a second, however long the routes.
+LARGEST_SUM = 2.0**60  # of amounts, or of costs along a path, after scaling. LEMON's artificial arcs cost 2^62.
+LOPSIDED = 200  # nodes on one side for each on the other
+SHORTFALLS = (0.0, 1e-14, 2 * ROUNDING)  # Bounds such as 0.1 + 0.2 and 0.3 leave no plan until the mins give way.
+
+Integers = NDArray[np.int64]
+
+
+class _Network(NamedTuple):
+    supply: Integers  # per node
+    tails: Ints
+    heads: Ints
+    capacity: Integers
+    costs: Integers
 
 
 def applies(game: Game) -> bool:
@@ -33,190 +49,249 @@ def is_quickest(game: Game) -> bool:
 
     But prices travel only one hub a step in those, so through hubs the simplex wins at any size that we have tried.
     """
-    capped = 0 if game.capacity is None else int((game.capacity < game.size).sum())
-    nodes = len(game.sources.names) + len(game.targets.names) + 2 * capped
+    nodes = len(game.sources.names) + len(game.targets.names)
     return game.hubs is not None or nodes <= MOST_NODES or numba_failure() is not None
 
 
-def _masses(game: Game, side: Side) -> Floats:
-    """A max that no best plan comes near would only cost digits."""
-    if (side.low == side.high).all() or side.high.max() <= 1000 * float(game.size.max(initial=0.0)):
-        return side.high
-    return np.clip(2 * np.bincount(side.node, game.size, len(side.names)), side.low, side.high)
+def total_depth(game: Game) -> float:
+    """The edges from the nearest supply to a hub, summed over the hubs. The simplex's pivots walk about that far."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    assert game.hubs is not None
+    count = len(game.sources.names)
+    first_hub = game.hubs_in(game.sources).start
+    hub = game.targets.node - game.hubs_in(game.targets).start
+    edges = np.flatnonzero(hub >= 0)
+    ends = game.sources.node[edges], first_hub + hub[edges]
+    graph: Any = csr_array((np.ones(len(edges)), ends), shape=(count, count))
+    suppliers = np.append(np.arange(first_hub), first_hub + np.flatnonzero(game.hubs.supply))
+    depth = dijkstra(graph, indices=suppliers, unweighted=True, min_only=True)
+    return float(depth[np.isfinite(depth)].sum())
 
 
-class _Transport(NamedTuple):
-    """A problem in POT's form: exact supplies and demands, and arcs with no capacity."""
+def _network_simplex(network: _Network, pivot_rule: str) -> tuple[Integers, Integers]:
+    from pylmcf.graph import Graph
 
-    supply: Floats
-    demand: Floats
-    tails: NDArray[np.int64]
-    heads: NDArray[np.int64]
-    costs: Floats
-
-
-def _emd(problem: _Transport) -> tuple[Floats, Floats, Floats]:
-    """The flow on each arc, and the potentials. No two arcs may have the same ends."""
-    from ot.lp.emd_wrap import emd_c_sparse
-
-    supply, demand, tails, heads, costs = problem
-    unit = 2.0 ** np.ceil(np.log2(supply.sum() or 1.0))  # a power of two, so that integer amounts stay integer
-    shift = costs.min()
-    arcs = tails.view(np.uint64), heads.view(np.uint64), np.subtract(costs, shift, out=costs)
-    rows, columns, flows, _, u, v, _ = emd_c_sparse(supply / unit, demand / unit, *arcs, 2**62)
-    keys = tails * len(demand) + heads
-    used = rows.astype(np.int64) * len(demand) + columns.astype(np.int64)
-    flow = np.zeros(len(keys))
-    if len(used):
-        order = np.argsort(used)
-        # Few arcs are used, and a look at one bit of a hash rules most of the others out.
-        seen = np.zeros(1 << (16 * len(used)).bit_length(), np.bool_)
-        seen[used & (len(seen) - 1)] = True
-        maybe = np.flatnonzero(seen[keys & (len(seen) - 1)])
-        place = order[np.searchsorted(used, keys[maybe], sorter=order).clip(max=len(used) - 1)]
-        flow[maybe] = np.where(used[place] == keys[maybe], unit * flows[place], 0.0)
-    return flow, u + shift, v
+    graph = Graph(len(network.supply), network.tails, network.heads)
+    graph.set_node_supply(network.supply)
+    graph.set_edge_capacities(network.capacity)
+    graph.set_edge_costs(network.costs)
+    graph.set_pivot_rule(pivot_rule)
+    graph.solve()
+    return graph.result(), graph.raw_potentials()
 
 
-def _with_capacities(problem: _Transport, capped: Ints, room: Floats) -> _Transport:
-    """Each of these arcs becomes a pair of new nodes, which exchange whatever of its room goes unused."""
-    if not len(capped):
-        return problem
-    new_sources = len(problem.supply) + np.arange(len(capped))
-    new_targets = len(problem.demand) + np.arange(len(capped))
-    heads = np.concatenate([problem.heads, new_targets, problem.heads[capped]])
-    heads[capped] = new_targets
-    return _Transport(
-        supply=np.concatenate([problem.supply, room]),
-        demand=np.concatenate([problem.demand, room]),
-        tails=np.concatenate([problem.tails, new_sources, new_sources]),
-        heads=heads,
-        costs=np.concatenate([problem.costs, np.zeros(2 * len(capped))]),
-    )
+def _capacity_scaling(network: _Network) -> tuple[Integers, Integers]:
+    from pylmcf.pylmcf_cpp import lmcf_capacity_scaling
+
+    flow, potentials = lmcf_capacity_scaling(*(column.astype(np.int64) for column in network), return_potentials=True)
+    return flow, potentials
 
 
-def _as_transport(game: Game, kept: Ints | slice, parallel: bool) -> _Transport:
-    """The kept edges are the first arcs. A spare node on each side takes, at no cost, what the others leave."""
-    sources = game.sources
-    targets = game.targets
-    supply = _masses(game, sources)
-    demand = _masses(game, targets)
-    spare_source = len(supply)
-    spare_target = len(demand)
-    source = sources.node[kept]
-    target = targets.node[kept]
-    loose_sources = np.flatnonzero(sources.low < supply)
-    loose_targets = np.flatnonzero(targets.low < demand)
-    tails = [source, loose_sources, np.full(len(loose_targets) + 1, spare_source)]
-    heads = [target, np.full(len(loose_sources), spare_target), loose_targets, np.array([spare_target])]
-    costs = np.zeros(sum(map(len, tails)))
-    np.negative(sources.utility[kept] + targets.utility[kept], out=costs[: len(source)])
-    problem = _Transport(
-        supply=np.append(supply, 2 * demand.sum()),
-        demand=np.append(demand, supply.sum() + demand.sum()),
-        tails=np.concatenate(tails, dtype=np.int64),
-        heads=np.concatenate(heads, dtype=np.int64),
-        costs=costs,
-    )
-    # A node's min is a capacity on its arc to the spare node.
-    low = np.concatenate([sources.low[loose_sources], targets.low[loose_targets]])
-    mass = np.concatenate([supply[loose_sources], demand[loose_targets]])
-    capped = len(source) + np.flatnonzero(low > 0)
-    room = (mass - low)[low > 0]
-    if game.capacity is not None:  # Parallel edges, as rounding makes, need their pairs whatever their capacity.
-        capacity = game.capacity[kept]
-        tight = np.flatnonzero(parallel | (capacity < np.minimum(supply[source], demand[target])))
-        capped = np.concatenate([tight, capped])
-        room = np.concatenate([capacity[tight], room])
-    return _with_capacities(problem, capped, room)
+def _has_few_long_routes(game: Game, supply: Integers) -> bool:
+    """Capacity scaling searches the whole network about once for each node that sends or receives."""
+    ends = len(game.sources.names) + len(game.targets.names) - 2 * game.hub_count
+    searched = max(ends, int(np.count_nonzero(supply))) * game.edge_count
+    return bool(game.hub_count >= SCALING_FROM and searched < total_depth(game))
 
 
-def _signed(side: Side, prices: Floats) -> Floats:
-    """Only a min can make a node's price negative."""
-    return np.where(side.low > 0, prices, np.maximum(prices, 0.0))
+def _lemon(game: Game, network: _Network) -> tuple[Integers, Integers]:
+    """The flows and the potentials. It raises RuntimeError if there is no flow.
+
+    Where a few nodes serve very many, a pivot moves much of the tree, so it pays to choose each with more care.
+    That works best when the arcs leave the many.
+    """
+    supply, tails, heads, capacity, costs = network
+    few, many = sorted([len(game.sources.names), len(game.targets.names)])
+    lopsided = many > LOPSIDED * few
+    sign = -1 if lopsided and many == len(game.targets.names) else 1
+    tails, heads = (heads, tails) if sign < 0 else (tails, heads)
+    order = np.argsort(tails.astype(np.int64) * len(supply) + heads, kind="stable")
+    order = order[capacity[order] > 0]
+    ordered = _Network(sign * supply, tails[order], heads[order], capacity[order], costs[order])
+    flow = np.zeros(len(tails), np.int64)
+    if _has_few_long_routes(game, supply):
+        flow[order], potentials = _capacity_scaling(ordered)
+    else:
+        flow[order], potentials = _network_simplex(ordered, "candidate_list" if lopsided else "block_search")
+    return flow, sign * potentials
 
 
-def _network_simplex(game: Game, kept: Ints | slice, parallel: bool) -> Answer:
-    sources = game.sources
-    targets = game.targets
-    problem = _as_transport(game, kept, parallel)
-    flow, u, v = _emd(problem)
-    plan = np.zeros(game.edge_count)
-    plan[kept] = flow[: len(sources.node[kept])]
-    # The spare nodes trade with each other, which pins the price of unused room at 0.
-    spare_source = len(sources.names)
-    spare_target = len(targets.names)
-    source_prices = -(u[:spare_source] + v[spare_target])
-    target_prices = -(v[:spare_target] + u[spare_source])
-    source_prices = _signed(sources, source_prices)
-    target_prices = _signed(targets, target_prices)
-    empty = problem.supply[:spare_source] == 0
-    if empty.any():  # The simplex leaves such a source out. Its price must keep every target away.
-        asking = np.zeros(len(empty))
-        np.maximum.at(asking, sources.node, sources.utility + targets.utility - target_prices[targets.node])
-        source_prices = np.where(empty, asking, source_prices)
-    return _answer(game, plan, source_prices, target_prices)
+def _lemon_from_full(game: Game, network: _Network, full: NDArray[np.intp]) -> tuple[Integers, Integers]:
+    """The `full` arcs start at their capacity, and are reversed to carry what comes off. It writes over `network`."""
+    supply, tails, heads, capacity, costs = network
+    np.subtract.at(supply, tails[full], capacity[full])
+    np.add.at(supply, heads[full], capacity[full])
+    tails[full], heads[full] = heads[full], tails[full]
+    costs[full] *= -1
+    flow, potentials = _lemon(game, network)
+    flow[full] = capacity[full] - flow[full]
+    return flow, potentials
+
+
+def _reach(game: Game, side: Side) -> Floats:
+    """Per node, its max. One that no best plan comes near would only cost digits, so it is lowered."""
+    return np.clip(2 * side.totals(game.size.astype(np.float64)), side.low, side.high)
+
+
+def _scale(largest_sum: float) -> float:
+    """A power of two, so that integers stay exact."""
+    return float(2.0 ** np.floor(np.log2(LARGEST_SUM / max(largest_sum, 1e-200))))
+
+
+def _rounded(values: Floats, scale: float) -> Integers:
+    return np.rint(scale * values).astype(np.int64)
+
+
+def _worth(game: Game) -> Floats:
+    """Of a unit on each edge. That of a closed edge is left out, so that it costs the others no digits."""
+    worth = game.sources.utility + game.targets.utility
+    return worth if game.capacity is None else np.where(game.capacity > 0, worth, 0.0)
+
+
+def _arc_costs(game: Game, money: float) -> tuple[Integers, int]:
+    """LEMON takes no negative cost. So the edges to a target cost a `toll` more, which its spare arc pays back."""
+    costs = _rounded(_worth(game), -money)
+    pays = ~hub_mask(game, game.targets)
+    tolled = pays[game.targets.node]
+    toll = -int(costs.min(where=tolled, initial=0))
+    np.add(costs, toll, out=costs, where=tolled)
+    return np.concatenate([costs, np.zeros(len(game.sources.names), np.int64), -toll * pays]), toll
+
+
+def _arc_capacities(game: Game, full_edges: Mask, shortfall: float) -> tuple[Integers, list[Integers], float]:
+    """With them come each side's mins, and the scale of both."""
+    sides = (game.sources, game.targets)
+    reach = [_reach(game, side) for side in sides]
+    # An arc that is full takes a price that belongs to its ends. So only a true capacity may bind.
+    room = 2 * np.minimum(take(reach[0], game.sources.node), take(reach[1], game.targets.node))
+    capacity = np.inf if game.capacity is None else game.capacity
+    scale = _scale(reach[0].sum() + reach[1].sum() + np.minimum(room, capacity)[full_edges].sum())
+    room = np.minimum(np.maximum(room, 1 / scale), capacity)
+    high = [_rounded(one, scale) for one in reach]
+    low = [_rounded(side.low * (1 - shortfall), scale) for side in sides]
+    for own, other in zip(
+        low, reversed(high), strict=True
+    ):  # Totals that only rounding keeps apart need no second try.
+        own[own.argmax()] -= np.clip(own.sum() - other.sum(), 0, int(ROUNDING * own.max()))
+    return np.concatenate([_rounded(room, scale), high[0] - low[0], high[1] - low[1]]), low, scale
+
+
+def _places(game: Game, joined: bool) -> Ints:
+    """Each node's place in the flow. A hub with no min or max needs no arc within it, so its halves may be `joined`."""
+    first_target = len(game.sources.names)
+    place = np.arange(first_target + len(game.targets.names) + 1, dtype=np.int32)
+    if game.hubs and joined:
+        unbounded = np.flatnonzero(np.isinf(game.hubs.high) & (game.hubs.low == 0))
+        place[first_target + game.hubs_in(game.targets).start + unbounded] = (
+            game.hubs_in(game.sources).start + unbounded
+        )
+    return place
+
+
+def _min_cost_flow(game: Game, shortfall: float, joined: bool = True) -> Answer | None:
+    """None if there is no plan, even with each min lowered by the share `shortfall`.
+
+    The arcs are the edges, and then one from a spare node to each source and back from each target, for what is over
+    a min.
+    """
+    first_target = len(game.sources.names)
+    place = _places(game, joined)
+    source, target, spare = np.split(place, [first_target, -1])
+    tails = np.concatenate([game.sources.node, spare.repeat(len(source)), target])
+    heads = np.concatenate([target[game.targets.node], source, spare.repeat(len(target))])
+    money = _scale(2 * float(np.abs(_worth(game)).max(initial=0.0)) * len(place))
+    costs, toll = _arc_costs(game, money)
+    full = costs < 0
+    full_edges, full_sources, _ = np.split(full, [game.edge_count, -len(target)])
+    full_sources[: first_target - game.hub_count] = toll > 0  # Where edges gain, most sources ship all that they have.
+    if game.free is not None:
+        full_edges |= game.free  # A hub starts idle.
+    capacity, low, scale = _arc_capacities(game, full_edges, shortfall)
+    capacity[tails == heads] = 0
+    supply = np.zeros(len(place), np.int64)
+    np.add.at(supply, place, np.concatenate([low[0], -low[1], [low[1].sum() - low[0].sum()]]))
+    try:
+        flow, potentials = _lemon_from_full(game, _Network(supply, tails, heads, capacity, costs), np.flatnonzero(full))
+    except RuntimeError:
+        return None
+    plan = with_free_amounts(game, flow[: game.edge_count] / scale)
+    if game.hubs and joined and (game.targets.totals(plan) > game.targets.high * (1 + ROUNDING)).any():
+        return _min_cost_flow(game, shortfall, joined=False)  # A cycle that breaks even has overfilled a hub.
+    potentials -= potentials[spare]
+    tolls = toll * ~hub_mask(game, game.targets)
+    return _answer(game, plan, potentials[source] / money, (tolls - potentials[target]) / money)
+
+
+def _answer(game: Game, plan: Floats, source_prices: Floats, target_prices: Floats) -> Answer:
+    def signed(side: Side, prices: Floats) -> Floats:
+        """Only a min can make a node's price negative."""
+        return np.where(side.low > 0, prices, np.maximum(prices, 0.0))
+
+    hints = signed(game.sources, source_prices), signed(game.targets, target_prices)
+    return Answer(plan, take(hints[0], game.sources.node) - game.sources.utility, np.zeros(len(plan)), None, hints)
 
 
 def _usual_power_of_two(values: NDArray[Any]) -> float:
     return float(2.0 ** np.round(np.log2(np.median(values[values > 0]) if values.any() else 1.0)))
 
 
-def _answer(game: Game, plan: Floats, source_prices: Floats, target_prices: Floats) -> Answer:
-    prices = take(source_prices, game.sources.node) - game.sources.utility
-    return Answer(plan, prices, np.zeros(len(plan)), None, (source_prices, target_prices))
-
-
-def _highs(game: Game, kept: Ints | slice) -> Answer | None:
+def _highs(game: Game) -> Answer | None:
     from scipy.optimize import linprog
     from scipy.sparse import csr_array, vstack
 
-    part = game.on(np.arange(game.edge_count, dtype=np.int32)[kept])
-    worth = part.sources.utility + part.targets.utility
-    sides = (part.sources, part.targets)
+    most = np.full(game.edge_count, np.inf) if game.capacity is None else game.capacity
+    worth = _worth(game)
     unit = _usual_power_of_two(game.size)
     money = _usual_power_of_two(np.abs(worth))
     blocks = []
     limits = []
-    for side, whole in zip(sides, (game.sources, game.targets), strict=True):
+    for side in (game.sources, game.targets):
         sums = csr_array((np.ones(len(worth)), (side.node, np.arange(len(worth)))), shape=(len(side.names), len(worth)))
         blocks += [sums, -sums]
-        limits += [_masses(game, whole) / unit, -side.low / unit]
-    most = np.full(len(worth), np.inf) if part.capacity is None else part.capacity / unit
+        limits += [_reach(game, side) / unit, -side.low / unit]
     options: Any = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    given: Any = {"A_ub": vstack(blocks), "b_ub": np.concatenate(limits), "bounds": np.stack([0 * worth, most], 1)}
+    bounds = np.stack([0 * worth, most / unit], 1)
+    given: Any = {"A_ub": vstack(blocks), "b_ub": np.concatenate(limits), "bounds": bounds}
     with warnings.catch_warnings():  # The audit decides whether the answer is good.
         warnings.simplefilter("ignore")
         found: Any = linprog(-worth / money, **given, options=options)
     if found.x is None:
         return None
-    plan = np.zeros(game.edge_count)
-    plan[kept] = unit * found.x
     duals = np.split(-money * found.ineqlin.marginals, np.cumsum([len(limit) for limit in limits])[:-1])
-    return _answer(game, plan, duals[0] - duals[1], duals[2] - duals[3])
+    return _answer(game, unit * found.x, duals[0] - duals[1], duals[2] - duals[3])
 
 
-def answers(
-    game: Game, note: Callable[[str], None] = lambda _: None, parallel: bool = False
-) -> Iterator[tuple[str, Answer]]:
-    """Each with its solver's name. Take them until one passes the audit."""
-    if game.floor is not None:
-        for name, above in answers(game.above_floors(), note, parallel):
-            yield name, above._replace(plan=above.plan + game.floor)
-        return
-    choices: list[Ints | slice] = [slice(None)]
+def _variants(game: Game) -> list[Game]:
+    """The game itself comes last. Before it comes one whose hopeless edges are closed, if it has any."""
     loss = -(game.sources.utility + game.targets.utility)
     sample = np.abs(loss[:: max(len(loss) // 200, 1)])
-    if len(loss) and loss.max() > HOPELESS * sample.min(where=sample > 0, initial=np.inf):
-        usual = np.quantile(np.abs(loss[loss != 0]), 0.1, method="lower")
-        choices.insert(0, np.flatnonzero(loss <= HOPELESS * usual).astype(np.int32))
-    if found := through_hubs(game):
-        note("No attacker: handed over to LEMON's exact solver for flows, and audited its answer.")
-        prices = _signed(game.sources, found.source_prices), _signed(game.targets, found.target_prices)
-        yield "simplex", _answer(game, found.plan, *prices)
-    note("No attacker: handed over to POT's exact network simplex, and audited its answer.")
-    for kept in choices:
-        yield "simplex", _network_simplex(game, kept, parallel)
-    for kept in choices if len(loss) else ():
-        if answer := _highs(game, kept):
-            yield "highs", answer
+    if not len(loss) or loss.max() <= HOPELESS * sample.min(where=sample > 0, initial=np.inf):
+        return [game]
+    usual = np.quantile(np.abs(loss[loss != 0]), 0.1, method="lower")
+    capacity = np.where(loss > HOPELESS * usual, 0.0, np.inf if game.capacity is None else game.capacity)
+    return [replace(game, capacity=capacity), game]
+
+
+def flows(game: Game, shortfalls: tuple[float, ...] = SHORTFALLS) -> Iterator[Answer]:
+    """LEMON's answers, with the likeliest to pass first. Edges may be parallel, but may have no min."""
+    for variant in _variants(game):
+        for shortfall in shortfalls:
+            if found := _min_cost_flow(variant, shortfall):
+                yield found
+                break
+
+
+def answers(game: Game, note: Callable[[str], None] = lambda _: None) -> Iterator[tuple[str, Answer]]:
+    """Each with its solver's name. Take them until one passes the audit."""
+    if game.floor is not None:
+        for name, above in answers(game.above_floors(), note):
+            yield name, above._replace(plan=above.plan + game.floor)
+        return
+    note("No attacker: handed over to LEMON's exact solver for flows, and audited its answer.")
+    for answer in flows(game):
+        yield "simplex", answer
+    for variant in _variants(game) if game.edge_count else ():
+        if found := _highs(variant):
+            yield "highs", found

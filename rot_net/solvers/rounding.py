@@ -87,7 +87,9 @@ def _best_between(parties: LocalProblems, tight: Game, plan: Floats, levels: lis
     small = Game(
         sources, targets, np.zeros_like(tight.budget), capacity=room[steps], sized_by_bounds=tight.sized_by_bounds
     )
-    _, found = next(exact.answers(small, parallel=len(levels) > 2))
+    found = next(exact.flows(small, shortfalls=(0.0,)), None)
+    if found is None:
+        return None
     whole: Floats = levels[0] + np.bincount(edge, np.round(found.plan), len(plan))
     return None if breaches(tight, whole, 0.0, 0.0) else whole
 

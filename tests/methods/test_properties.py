@@ -122,7 +122,7 @@ def test_auto_hands_an_honest_problem_to_the_simplex(kind):
         game = replace(game, sources=sources, targets=targets, minimize=True)
     notes = []
     outcome = solve(game, RunConfig(method="auto"), Hooks(on_note=notes.append))
-    assert (outcome.options["method"], "POT" in notes[0]) == ("simplex", True)
+    assert (outcome.options["method"], "LEMON" in notes[0]) == ("simplex", True)
     assert outcome.value == pytest.approx(solved(game).value, rel=1e-5)
 
 

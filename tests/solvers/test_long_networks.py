@@ -12,7 +12,7 @@ from rot_net.model.generate import generate
 from rot_net.model.hubs import halved
 from rot_net.prepare.config import RunConfig
 from rot_net.runtimes.run import solve
-from rot_net.solvers import conic, cost_model, exact, flow
+from rot_net.solvers import conic, cost_model, exact
 from rot_net.solvers.cost_model import CostModel
 from tests.helpers import CASES, game_of, near
 from tests.reference import reference_value
@@ -136,9 +136,9 @@ def test_long_route_leaves_the_simplex_unless_the_plan_must_be_whole(supply, met
 def scaled(monkeypatch):
     """The calls of capacity scaling."""
     calls = []
-    scaling = flow._capacity_scaling
-    monkeypatch.setattr(flow, "SCALING_FROM", 0)
-    monkeypatch.setattr(flow, "_capacity_scaling", lambda *arcs: calls.append(0) or scaling(*arcs))
+    scaling = exact._capacity_scaling
+    monkeypatch.setattr(exact, "SCALING_FROM", 0)
+    monkeypatch.setattr(exact, "_capacity_scaling", lambda *arcs: calls.append(0) or scaling(*arcs))
     return calls
 
 
@@ -152,7 +152,7 @@ def test_capacity_scaling_takes_only_few_long_routes(game, calls, scaled):
 
 @pytest.mark.moderate
 def test_capacity_scaling_gives_a_best_plan_and_prices_that_prove_it(scaled, monkeypatch):
-    monkeypatch.setattr(flow, "_has_few_long_routes", lambda *_: True)
+    monkeypatch.setattr(exact, "_has_few_long_routes", lambda *_: True)
     for seed in range(30):
         random = np.random.default_rng(seed)
         game = grid(4)
