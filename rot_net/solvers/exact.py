@@ -27,6 +27,7 @@ MOST_NODES = 30_000  # With more, Newton's method is quicker.
 SCALING_FROM = 2000  # hubs. With fewer the simplex takes a tenth of a second, however long the routes.
 LARGEST_SUM = 2.0**60  # of amounts, or of costs along a path, after scaling. LEMON's artificial arcs cost 2^62.
 LOPSIDED = 200  # nodes on one side for each on the other
+HANDFUL = 4  # nodes
 SHORTFALLS = (0.0, 1e-14, 2 * ROUNDING)  # Bounds such as 0.1 + 0.2 and 0.3 leave no plan until the mins give way.
 
 Integers = NDArray[np.int64]
@@ -99,14 +100,14 @@ def _has_few_long_routes(game: Game, supply: Integers) -> bool:
 def _lemon(game: Game, network: _Network) -> tuple[Integers, Integers]:
     """The flows and the potentials. It raises RuntimeError if there is no flow.
 
-    Where a few nodes serve very many, a pivot moves much of the tree, so it pays to choose each with more care.
-    That works best when the arcs leave the many.
+    Where a few nodes trade with very many, a pivot moves much of the tree. LEMON is then quicker with every arc
+    reversed, and with only a handful of such nodes it pays to choose each pivot with more care.
     """
     supply, tails, heads, capacity, costs = network
     few, many = sorted([len(game.sources.names), len(game.targets.names)])
     lopsided = many > LOPSIDED * few
-    sign = -1 if lopsided and many == len(game.targets.names) else 1
-    tails, heads = (heads, tails) if sign < 0 else (tails, heads)
+    sign = -1 if lopsided else 1
+    tails, heads = (heads, tails) if lopsided else (tails, heads)
     order = np.argsort(tails.astype(np.int64) * len(supply) + heads, kind="stable")
     order = order[capacity[order] > 0]
     ordered = _Network(sign * supply, tails[order], heads[order], capacity[order], costs[order])
@@ -114,7 +115,8 @@ def _lemon(game: Game, network: _Network) -> tuple[Integers, Integers]:
     if _has_few_long_routes(game, supply):
         flow[order], potentials = _capacity_scaling(ordered)
     else:
-        flow[order], potentials = _network_simplex(ordered, "candidate_list" if lopsided else "block_search")
+        pivot_rule = "candidate_list" if lopsided and few <= HANDFUL else "block_search"
+        flow[order], potentials = _network_simplex(ordered, pivot_rule)
     return flow, sign * potentials
 
 
