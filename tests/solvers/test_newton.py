@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rot_net.audit.verify import verify_asked
 from rot_net.hooks import Hooks
 from rot_net.model.generate import generate, mixed_game, random_game
 from rot_net.model.parties import LocalProblems
 from rot_net.prepare.config import RunConfig
+from rot_net.prepare.verifying import verify_asked
 from rot_net.runtimes.run import solve
 from rot_net.solvers import exact
 from rot_net.solvers.newton import dual, stages
