@@ -23,7 +23,7 @@ class Parties(ExitStack):
         self.folder = folder
         self.processes = {}
         problem = tomllib.loads(topology.read_text())
-        self.names = [row["name"] for role in ("sources", "targets") for row in problem[role]]
+        self.names = [row["name"] for role in ("sources", "targets", "hubs") for row in problem.get(role, ())]
         self.agreement = problem | {
             "objective": "minimize" if "cost" in problem["edges"][0] else "maximize",
             "edges": [{key: row[key] for key in row if key not in PRICES} for row in problem["edges"]],
@@ -39,8 +39,13 @@ class Parties(ExitStack):
     def _write_data(self, name, edges):
         rows = [(row["target"], row.get("source_utility", 0)) for row in edges if row["source"] == name]
         rows += [(row["source"], row.get("target_utility", row.get("cost"))) for row in edges if row["target"] == name]
+        ends = ["partner"]
+        sent = sum(row["source"] == name for row in edges)
+        if 0 < sent < len(rows):  # a hub
+            ends = ["source", "target"]
+            rows = [(name, *row) for row in rows[:sent]] + [(row[0], name, row[1]) for row in rows[sent:]]
         with (self.folder / f"{name}.csv").open("w") as file:
-            csv.writer(file).writerows([("partner", "cost" if "cost" in edges[0] else "utility"), *rows])
+            csv.writer(file).writerows([(*ends, "cost" if "cost" in edges[0] else "utility"), *rows])
 
     def save(self, file="agreement.toml", **changes):
         (self.folder / file).write_text(tomli_w.dumps(self.agreement | changes))

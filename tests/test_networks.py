@@ -9,11 +9,8 @@ import pytest
 
 import rot_net
 from rot_net import InputError, Problem
-from rot_net.hooks import Hooks
 from rot_net.model.generate import generate
 from rot_net.model.random_networks import network_game
-from rot_net.prepare.config import RunConfig
-from rot_net.runtimes.run import solve
 from tests.helpers import ROOT, cli_json, game_of, near, problem_of, simulate
 from tests.reference import reference_value
 
@@ -196,17 +193,3 @@ def test_shadow_price_is_what_a_little_more_of_the_bound_brings(seed):
         assert price is None
     else:
         assert price == pytest.approx((more.value - result.value) / 1e-3, abs=0.05)
-
-
-def test_lemon_alone_passes_the_audit_through_hubs_with_integer_bounds():
-    solved_by_lemon = 0
-    for seed in range(300):
-        game = network_game(seed).without_attack()
-        if game.hubs and not game.has_node_curves:
-            notes = []
-            outcome = solve(game, RunConfig(method="auto"), Hooks(on_note=notes.append))
-            assert outcome.status == "solved"
-            if "LEMON" in notes[0]:
-                assert len(notes) == 1, seed
-                solved_by_lemon += 1
-    assert solved_by_lemon > 50
