@@ -14,6 +14,7 @@ from rot_net.model.feasibility import why_no_plan, why_not_whole
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game, Hubs, Layout
 from rot_net.model.hubs import hub_mask, with_free_amounts
+from rot_net.model.start import shared_edges
 
 ROUNDING = 1e-9  # as a share of the numbers that were added up
 MOST_SHOWN = 10  # failures of one kind
@@ -103,23 +104,12 @@ def _attack_breaches(game: Game, cuts: Floats, drops: Floats) -> list[str]:
     ]
 
 
-def _matched_by_name(game: Game, outcome: Outcome) -> tuple[Ints, Ints]:
+def _matched_by_name(game: Game, layout: Layout) -> tuple[Ints, Ints]:
     """The places in the game and in the result of the edges that both have."""
-    layout = outcome.layout
-    keys = np.zeros(len(layout.source), np.int64)
-    for names, ends, side in (
-        (layout.sources, layout.source, game.sources),
-        (layout.targets, layout.target, game.targets),
-    ):
-        index = {name: place for place, name in enumerate(side.names)}
-        if strangers := [name for name in names if name not in index]:
+    for names, side in ((layout.sources, game.sources), (layout.targets, game.targets)):
+        if strangers := sorted(set(names).difference(side.names)):
             raise InputError(f"the result is for another problem: this one has no {listing(strangers, most=3)}.")
-        keys = keys * len(index) + np.array([index[name] for name in names], np.int64)[ends]
-    wanted = game.sources.node.astype(np.int64) * len(game.targets.names) + game.targets.node
-    if game.free is not None:  # A result's edge from a hub to itself is not its free edge.
-        wanted[game.free] = -1
-    _, ours, theirs = np.intersect1d(wanted, keys, return_indices=True)
-    return ours, theirs
+    return shared_edges(game.layout, layout)
 
 
 def _is_own_layout(game: Game, layout: Layout) -> bool:
@@ -143,7 +133,7 @@ def answer_of(game: Game, outcome: Outcome) -> tuple[Answer, list[str]]:
         placed[:, : len(layout.source)] = columns
         hints = outcome.node_prices
     else:
-        ours, theirs = _matched_by_name(game, outcome)
+        ours, theirs = _matched_by_name(game, layout)
         placed[:, ours] = [column[theirs] for column in columns]
         stray = outcome.amounts != 0
         stray[theirs] = False

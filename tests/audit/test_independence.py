@@ -23,7 +23,7 @@ VERIFIER = ["verify", "bracket", "worst_case", "balance"]
 MAY_IMPORT = {
     "rot_net.jit",
     *(f"rot_net.audit.{name}" for name in [*VERIFIER, "result", "records", "tally"]),
-    *(f"rot_net.model.{name}" for name in ["errors", "feasibility", "features", "game", "hubs"]),
+    *(f"rot_net.model.{name}" for name in ["errors", "feasibility", "features", "game", "hubs", "start"]),
 }
 NAMES_OF_CURVES = {"rot_net.model.shapes.NAMES", "rot_net.model.shapes.THRESHOLD"}
 

@@ -1,6 +1,7 @@
 """A problem straight from a user's tables, in whichever layout they have."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import islice, zip_longest
 from pathlib import Path
 from typing import NamedTuple
@@ -51,6 +52,7 @@ from rot_net.files.text import Reading
 from rot_net.jit import Floats
 from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import Game, Layout
+from rot_net.model.start import shared_edges
 
 _ENDS = ("source", "target")
 _LIST = "an edge list"
@@ -301,15 +303,11 @@ def amounts_on_edges(table: Table, layout: Layout, key: str, signed: bool = Fals
         target = look_up(table, "target", layout.targets)
         refuse_duplicates(table, source, target, layout.sources, layout.targets)
         amount = np.nan_to_num(table.numbers(key, signed))
-        width = len(layout.targets)
-        known = layout.source.astype(np.int64) * width + layout.target
-        wanted = source.astype(np.int64) * width + target
-        order = np.argsort(known)
-        edge = order[np.searchsorted(known, wanted, sorter=order).clip(max=len(known) - 1)]
-        exists = known[edge] == wanted
+        edges, rows = shared_edges(layout, replace(layout, source=source, target=target))
+        exists = np.isin(np.arange(table.length), rows)
         table.refuse(
             ~exists & (amount != 0),
             lambda row: f'there is no edge from "{layout.sources[source[row]]}" to "{layout.targets[target[row]]}".',
         )
-        values[edge[exists]] = amount[exists]
+        values[edges] = amount[rows]
     return values
