@@ -11,7 +11,7 @@ import numpy as np
 from rot_net.files.formats.graphs import game_of_graph
 from rot_net.files.formats.topology import Topology, on_sheet, read_topology
 from rot_net.files.formats.writer import write_topology
-from rot_net.files.tables.amend import with_attack, with_fairness, with_stealth
+from rot_net.files.tables.amend import Threat, with_attack, with_fairness
 from rot_net.files.tables.arrays import table_of_records, tables_of_matrices
 from rot_net.files.tables.build import REPEATED, build_game
 from rot_net.files.tables.labelled import aligned
@@ -174,17 +174,8 @@ class Problem:
 
         In place of a budget, a target may have a `report_noise`, with the `detection` that its attacker accepts.
         """
-        topology = self._topology
-
-        def attacked(game: Game) -> Game:
-            own_budgets = topology.entries_for(game, budgets or {})
-            noises = topology.entries_for(game, report_noise or {})
-            game = with_attack(game, "with_attack", own_budgets, cost, thresholds)
-            if report_noise and not noises and not game.stealth:  # Its targets are all in other versions.
-                return game
-            return with_stealth(game, "with_attack", noises, detection, false_alarm, own_budgets)
-
-        return self._of(topology.amended(attacked))
+        threat = Threat(budgets or {}, report_noise or {}, detection, false_alarm, cost, thresholds)
+        return self._of(self._topology.attacked(threat, ["with_attack"] * 3))
 
     def without_attack(self) -> Self:
         return self._of(self._topology.amended(Game.without_attack))

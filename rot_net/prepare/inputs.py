@@ -11,7 +11,6 @@ from rot_net.prepare.flags import ATTACK, TABLES, Flag, by_node
 if TYPE_CHECKING:
     from rot_net.files.formats.topology import Topology
     from rot_net.files.text import Reading
-    from rot_net.model.game import Game
 
 
 @dataclass(frozen=True)
@@ -67,44 +66,22 @@ class Input:
     def reading(self, note: Callable[[str], None]) -> "Reading":
         from rot_net.files.text import Reading
 
-        return Reading(
-            encoding=self.encoding,
-            decimal=self.decimal,
-            amounts=self.amounts,
-            capacity_of=self.capacity_of,
-            maximize=self.maximize,
-            note=note,
-            assign=self.assign,
-            table=self.table,
-            columns=by_node(self.column, "--column", "cost=Freight", split=str.partition),
-            ignore_columns=self.ignore_column or (),
-            sum=self.sum,
-            empty_cells=self.empty_cells,
-            ignore_solver=self.ignore_solver,
-            supplier=self.supplier,
-            costs=self.costs,
-            supply=self.supply,
-            demand=self.demand,
-        )
+        alike = {one.name: getattr(self, one.name) for one in fields(Reading) if hasattr(self, one.name)}
+        columns = by_node(self.column, "--column", "cost=Freight", split=str.partition)
+        return Reading(**alike, note=note, columns=columns, ignore_columns=self.ignore_column or ())
 
     def with_attacker(self, topology: "Topology") -> "Topology":
-        from rot_net.files.tables.amend import with_attack, with_stealth
+        from rot_net.files.tables.amend import Threat
 
         if self.attack and self.no_attack:
             raise InputError("--attack and --no-attack contradict each other.")
-        all_budgets = by_node(self.attack, "--attack", "Chicago=15")
-        all_noises = by_node(self.report_noise, "--report-noise", "Chicago=2.5")
-
-        def attacked(game: "Game") -> "Game":
-            budgets = topology.entries_for(game, all_budgets)
-            noises = topology.entries_for(game, all_noises)
-            game = with_attack(game, "--attack", budgets)
-            if noises or game.stealth or not all_noises:
-                game = with_stealth(game, "--report-noise", noises, self.detection, self.false_alarm, budgets)
-            game = with_attack(game, "--attack-cost", cost=self.attack_cost, thresholds=self.attack_thresholds or None)
-            return game.without_attack() if self.no_attack else game
-
-        return topology.amended(attacked)
+        budgets = by_node(self.attack, "--attack", "Chicago=15")
+        noises = by_node(self.report_noise, "--report-noise", "Chicago=2.5")
+        threat = Threat(
+            budgets, noises, self.detection, self.false_alarm, self.attack_cost, self.attack_thresholds or None
+        )
+        topology = topology.attacked(threat, ("--attack", "--report-noise", "--attack-cost"))
+        return topology.amended(lambda game: game.without_attack()) if self.no_attack else topology
 
     def with_fairness(self, topology: "Topology") -> "Topology":
         from rot_net.files.tables.amend import with_fairness

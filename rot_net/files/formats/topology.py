@@ -1,7 +1,7 @@
 """Opens a topology: a TOML file, an installed example, a spreadsheet or a DIMACS file."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 
 from rot_net.files.formats.dimacs import read_dimacs
 from rot_net.files.formats.link_tables import read_link_trace, read_round_trips
-from rot_net.files.tables.amend import plain_number, with_attack
+from rot_net.files.tables.amend import Threat, plain_number, with_attack, with_stealth
 from rot_net.files.tables.build import build_game
 from rot_net.files.tables.cells import folded
 from rot_net.files.tables.nodes import read_nodes
@@ -94,13 +94,26 @@ class Topology:
         """The problem at the start, and after each update."""
         return [self.game, *(update.game for update in self.scenario.updates)]
 
-    def entries_for(self, game: Game, by_target: Mapping[str, Value]) -> dict[str, Value]:
+    def _entries_for(self, game: Game, by_target: Mapping[str, Value]) -> dict[str, Value]:
         """Without those whose target is not in this one of its games, but in another."""
         if not self.scenario.updates:
             return dict(by_target)
         own = set(map(folded, game.targets.names))
         elsewhere = {folded(name) for other in self.games for name in other.targets.names} - own
         return {name: value for name, value in by_target.items() if folded(str(name)) not in elsewhere}
+
+    def attacked(self, threat: Threat, places: Sequence[str]) -> Self:
+        """An error names one of the `places`: that of the budgets, of the noises, or of the rest."""
+
+        def change(game: Game) -> Game:
+            budgets = self._entries_for(game, threat.budgets)
+            noises = self._entries_for(game, threat.noises)
+            game = with_attack(game, places[0], budgets)
+            if noises or game.stealth or not threat.noises:  # Otherwise its targets are all in other versions.
+                game = with_stealth(game, places[1], noises, threat.detection, threat.false_alarm, budgets)
+            return with_attack(game, places[2], cost=threat.cost, thresholds=threat.thresholds)
+
+        return self.amended(change)
 
     def at_start(self, note: Callable[[str], None]) -> Game:
         """For what does not negotiate, and so has no time in which an update could come."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,17 @@ from rot_net.jit import Ints
 from rot_net.model.errors import InputError
 from rot_net.model.game import Game
 from rot_net.model.stealth import Stealth
+
+
+class Threat(NamedTuple):
+    """A change to the attacker, as a user gives it. What is None or empty stays as it is."""
+
+    budgets: Mapping[str, object]
+    noises: Mapping[str, object]
+    detection: object
+    false_alarm: object
+    cost: object
+    thresholds: object
 
 
 def with_fairness(game: Game, place: str, weight: object) -> Game:
