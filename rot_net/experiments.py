@@ -18,7 +18,7 @@ from rot_net.prepare.config import FLAGS
 from rot_net.problem import LOG, Problem
 from rot_net.report.chart import as_png, as_svg
 from rot_net.report.studying import run_sweep, save_sweep
-from rot_net.report.sweep_chart import sweep_chart
+from rot_net.report.sweeps import sweep_chart
 from rot_net.studies.columns import columns_among
 from rot_net.studies.grid import Axes, grid
 

@@ -2,8 +2,6 @@
 
 In a bipartite network it is enough that the targets' minimums can be met within the sources' maximums,
 and the other way round (Mendelsohn and Dulmage). Each is a maximum flow, and its cut names the culprits.
-
-Why a problem has no plan. Each reason is a record, and `str` words it.
 """
 
 from dataclasses import dataclass, field, replace

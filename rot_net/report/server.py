@@ -7,7 +7,8 @@ server, whose port other machines can reach, wants the token for every request.
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from contextlib import asynccontextmanager
 from math import inf
 from typing import Any
@@ -20,17 +21,70 @@ from rot_net.files.formats.results import plan_csv, to_json
 from rot_net.hooks import Hooks
 from rot_net.model.errors import InputError, listing, unknown
 from rot_net.model.game import Game
-from rot_net.network.faults import READERS, read_changes
+from rot_net.network.faults import READERS, Faults, read_changes
 from rot_net.network.scenario import read_lie
 from rot_net.network.units import duration
 from rot_net.prepare.bounds import all_bounds, bounds_row, with_new_bounds
 from rot_net.prepare.versions import MakeVersion, PreparedRun
 from rot_net.report.html import page, plotly_script
-from rot_net.report.live_words import faults_in_force, waiting_for
 from rot_net.report.view import view_of
 from rot_net.runtimes.session import Session, launched
 from rot_net.service.live import clock
 from rot_net.service.remote import run_loop
+from rot_net.service.reports import Report
+
+MOST_NAMED = 4
+_SHARES = ("loss", "duplicate", "reorder", "corrupt")
+Link = tuple[str, str]
+
+
+def _in_words(faults: Row) -> str:
+    if faults.get("cut"):
+        return "cut"
+    said = [f"{key} {1000 * faults[key]:g} ms" for key in ("delay", "jitter") if faults.get(key)]
+    said += [f"{key} {100 * faults[key]:g}%" for key in _SHARES if faults.get(key)]
+    said += [f"{faults['rate'] / 1000:,g} kbit/s"] if faults.get("rate") else []
+    if faults.get("gilbert_elliott") or faults.get("burst", Faults().burst) > 1:
+        said.append("losses in bursts")
+    return ", ".join(said) or "none"
+
+
+def _named(links: list[Link]) -> str:
+    both = set(links)
+    names = [
+        f"{one} ↔ {other}" if (other, one) in both else f"{one} → {other}"
+        for one, other in links
+        if (other, one) not in both or one < other
+    ]
+    return listing(names, most=MOST_NAMED)
+
+
+def faults_in_force(faults: Mapping[Link, Row]) -> str:
+    """The commonest setting comes last, and stands for all other links."""
+    groups = defaultdict(list)
+    for link, own in faults.items():
+        groups[_in_words(own)].append(link)
+    if not groups:
+        return ""
+    *rarer, usual = sorted(groups, key=lambda words: len(groups[words]))
+    said = [f"{words} on {_named(groups[words])}" for words in rarer[:MOST_NAMED]]
+    rest = "other links" if len(rarer) > MOST_NAMED else "all other links" if rarer else "all links"
+    return f"Faults in force: {'; '.join([*said, f'{usual} on {rest}'])}."
+
+
+def waiting_for(reports: Mapping[str, Report], states: Mapping[str, str]) -> str:
+    said = [
+        f"{listing(names, most=MOST_NAMED)}, {state}"
+        for state in ("down", "paused")
+        if (names := [name for name in states if states[name] == state])
+    ]
+    absent = {name for name, state in states.items() if state in ("down", "paused")}
+    links = [
+        (name, peer) for name, report in reports.items() for peer in report.unanswered if not absent & {name, peer}
+    ]
+    said += [f"an answer on {_named(links)}"] if links else []
+    return f"Waiting for {'; '.join(said)}." if said else ""
+
 
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]

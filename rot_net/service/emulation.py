@@ -21,7 +21,7 @@ from rot_net.protocol.links.wire import ASK, MORE, Packet
 from rot_net.protocol.negotiation.guard import call, lend
 from rot_net.protocol.negotiation.messages import Kind
 from rot_net.protocol.peers.peer import Peer
-from rot_net.protocol.peers.processor import StepTime
+from rot_net.protocol.peers.timers import StepTime
 
 Lie = tuple[float, float, str, float]  # from, until, how, by
 HasPassed = Callable[[float], bool]  # whether a moment of the run has come

@@ -1,6 +1,6 @@
 """The file in which a sweep keeps each run as soon as it ends, so that the sweep can be resumed.
 
-A digest of data and of a user's code, the same in every process. If either is edited, the digest changes.
+It holds a digest of the data and of the user's code, which changes if either is edited.
 """
 
 import json

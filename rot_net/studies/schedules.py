@@ -1,7 +1,4 @@
-"""The soak's random problems, and their schedules of faults and Byzantine nodes. A seed fixes each.
-
-The soak's updates: random variations of one game, in which nodes and edges come and go and every number may move.
-"""
+"""The soak's random problems, their updates, and their schedules of faults and Byzantine nodes. A seed fixes each."""
 
 from dataclasses import dataclass, replace
 from random import Random

@@ -1,8 +1,6 @@
 """Random problems under random schedules of every fault, checked against a central solver.
 
-Makes a failing schedule of the soak as short as it can be, and writes it as a topology.
-
-For the soak with no observer: a liar that fakes an ending, and a check of how each service ended by itself.
+A schedule that fails is made as short as it can be, and written as a topology.
 """
 
 from collections.abc import Callable, Collection, Mapping

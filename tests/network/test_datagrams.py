@@ -9,9 +9,9 @@ import pytest
 from rot_net.network import datagrams
 from rot_net.network.addresses import Address
 from rot_net.network.connections import CONNECTED, ConnectionManager, Connections
+from rot_net.network.datagrams import LONGEST_DATAGRAM, LONGEST_PAYLOAD, REPLAY_WINDOW, BadDatagram, ReplayWindow, Seal
 from rot_net.network.dialler import Dialler, DialOptions
 from rot_net.network.keys import Contact, new_secret, public_key
-from rot_net.network.sealing import LONGEST_DATAGRAM, LONGEST_PAYLOAD, REPLAY_WINDOW, BadDatagram, ReplayWindow, Seal
 from rot_net.network.sockets import Sockets
 from rot_net.protocol.links.link import SMALL_PACKET
 from tests.network.test_transport import until

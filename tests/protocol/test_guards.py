@@ -18,12 +18,12 @@ from rot_net.model.split import partition
 from rot_net.protocol.links.wire import MORE, BadPacket, Piece, decode, encode
 from rot_net.protocol.negotiation.attacker import AttackerMachine, terms_of
 from rot_net.protocol.negotiation.confirmation import Confirmation
+from rot_net.protocol.negotiation.driver import SourceDriver
 from rot_net.protocol.negotiation.election import Election, Tree
 from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.guard import pair as checked_pair
 from rot_net.protocol.negotiation.messages import Dispute, Kind, check_sums, numbers, packed
 from rot_net.protocol.negotiation.negotiator import Negotiator
-from rot_net.protocol.negotiation.source_driver import SourceDriver
 from rot_net.protocol.negotiation.state_machine import Setup
 from rot_net.protocol.negotiation.tasks import MOST_WAVES, Tasks
 from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION

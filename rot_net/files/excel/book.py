@@ -1,8 +1,6 @@
-"""A workbook's sheets, cells and defined names, from an XLSX, XLS or ODS file.
+"""A workbook's sheets, cells, merged ranges and defined names, from an XLSX, XLS or ODS file.
 
 openpyxl reads XLSX, since it alone gives formulas and Solver's names. Of the other two only values are read.
-
-Where a workbook's cells are merged. Of each merged range only the first cell holds a value.
 """
 
 import io

@@ -20,7 +20,7 @@ from rot_net.model.start import Start, with_own_start
 from rot_net.protocol.links.wire import Payload, number
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
 from rot_net.protocol.negotiation.confirmation import Confirmation
-from rot_net.protocol.negotiation.driver import StepDriver
+from rot_net.protocol.negotiation.driver import SourceDriver, StepDriver, TargetDriver
 from rot_net.protocol.negotiation.election import Election, Tree
 from rot_net.protocol.negotiation.messages import (
     ACCEPT,
@@ -38,9 +38,7 @@ from rot_net.protocol.negotiation.messages import (
 )
 from rot_net.protocol.negotiation.party_driver import PartyDriver
 from rot_net.protocol.negotiation.shadow_attackers import FailOver, ShadowAttackers
-from rot_net.protocol.negotiation.source_driver import SourceDriver
 from rot_net.protocol.negotiation.state_machine import Setup, StateMachine
-from rot_net.protocol.negotiation.target_driver import TargetDriver
 from rot_net.protocol.negotiation.tasks import SELF, Expect, Script, Tasks
 
 # What its two scripts tell each other.

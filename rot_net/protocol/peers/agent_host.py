@@ -9,10 +9,9 @@ from rot_net.jit import Floats
 from rot_net.methods.agents import Agent
 from rot_net.protocol.links.link import Link
 from rot_net.protocol.links.wire import BadPacket, Packet, Payload, Rejection
-from rot_net.protocol.negotiation.driver import StepDriver
+from rot_net.protocol.negotiation.driver import StepDriver, TargetDriver
 from rot_net.protocol.negotiation.guard import call
 from rot_net.protocol.negotiation.messages import Kind
-from rot_net.protocol.negotiation.target_driver import TargetDriver
 
 SENT_AT = Struct("<d")  # opens each message: the sender's clock
 SHORTEST_WAIT = 1e-4  # seconds, for a timer and before a message leaves, so that a simulated clock moves on

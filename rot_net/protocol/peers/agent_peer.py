@@ -12,8 +12,8 @@ from rot_net.protocol.negotiation.messages import Kind
 from rot_net.protocol.peers.agent_host import SENT_AT, SHORTEST_WAIT, AgentHost
 from rot_net.protocol.peers.defender import DefenderPeer
 from rot_net.protocol.peers.peer import PeerConfig
-from rot_net.protocol.peers.processor import Processor
 from rot_net.protocol.peers.states import State
+from rot_net.protocol.peers.timers import Processor
 
 
 class AgentPeer(DefenderPeer):

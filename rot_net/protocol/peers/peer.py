@@ -45,9 +45,8 @@ from rot_net.protocol.negotiation.messages import (
 )
 from rot_net.protocol.negotiation.state_machine import Setup, StateMachine
 from rot_net.protocol.peers.agent_host import SENT_AT, longest_own_payload
-from rot_net.protocol.peers.processor import Processor, StepTime
 from rot_net.protocol.peers.states import DEAF, Cause, State
-from rot_net.protocol.peers.timers import FailureDetector, TickInbox
+from rot_net.protocol.peers.timers import FailureDetector, Processor, StepTime, TickInbox
 
 _NEGOTIATING = State.NEGOTIATING  # Looking a member up in its enum is slow, and this is done for every packet.
 
