@@ -1,0 +1,85 @@
+# Written by `rot-net deploy`.
+services:
+  "observer":
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: &id001
+    - ALL
+    security_opt: &id002
+    - no-new-privileges:true
+    init: true
+    build:
+      context: .
+      dockerfile: nodes/Dockerfile
+      args:
+        BASE_IMAGE: ${BASE_IMAGE:-python:3.13-slim}
+    environment:
+      ROT_NET_DELAY: ${DELAY:-}
+      ROT_NET_JITTER: ${JITTER:-}
+      ROT_NET_LOSS: ${LOSS:-}
+      ROT_NET_PATIENCE: ${PATIENCE:-}
+      ROT_NET_ONCE: ${ONCE:-0}
+      ROT_NET_PAGE_PORT: ${PORT:-8080}
+    ports:
+    - 127.0.0.1:${PORT:-8080}:8080
+    volumes:
+    - ./nodes/observer.toml:/node.toml:ro
+    - key-observer:/keys/own
+    - key-mill:/keys/mill:ro
+    - key-bakery:/keys/bakery:ro
+    - key-cafe:/keys/cafe:ro
+  "mill":
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
+    init: true
+    restart: on-failure
+    environment: &id003
+      ROT_NET_DELAY: ${DELAY:-}
+      ROT_NET_JITTER: ${JITTER:-}
+      ROT_NET_LOSS: ${LOSS:-}
+      ROT_NET_PATIENCE: ${PATIENCE:-}
+    volumes:
+    - ./nodes/mill.toml:/node.toml:ro
+    - key-mill:/keys/own
+    - key-bakery:/keys/bakery:ro
+    - key-cafe:/keys/cafe:ro
+    - key-observer:/keys/observer:ro
+    - noise-mill:/noise
+  "bakery":
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
+    init: true
+    restart: on-failure
+    environment: *id003
+    volumes:
+    - ./nodes/bakery.toml:/node.toml:ro
+    - key-bakery:/keys/own
+    - key-mill:/keys/mill:ro
+    - key-observer:/keys/observer:ro
+    - noise-bakery:/noise
+  "cafe":
+    image: ${IMAGE:-rot-net:0.2.0}
+    pull_policy: never
+    cap_drop: *id001
+    security_opt: *id002
+    init: true
+    restart: on-failure
+    environment: *id003
+    volumes:
+    - ./nodes/cafe.toml:/node.toml:ro
+    - key-cafe:/keys/own
+    - key-mill:/keys/mill:ro
+    - key-observer:/keys/observer:ro
+    - noise-cafe:/noise
+volumes:
+  key-observer: {}
+  key-mill: {}
+  key-bakery: {}
+  key-cafe: {}
+  noise-mill: {}
+  noise-bakery: {}
+  noise-cafe: {}
