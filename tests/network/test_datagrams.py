@@ -14,6 +14,7 @@ from rot_net.network.dialler import Dialler, DialOptions
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.sockets import Sockets
 from rot_net.protocol.links.link import SMALL_PACKET
+from tests.helpers import ROOT
 from tests.network.test_transport import until
 
 
@@ -135,6 +136,16 @@ async def test_restart_makes_earlier_datagrams_worthless(pair, stranger):
     stranger.sendto(old, Address.parse(pair.b.address))
     await until(lambda: pair.b.rejected()["datagram_forged"])
     assert (pair.received["b"], pair.b.status("a")) == ([], CONNECTED)
+
+
+async def test_party_of_397a2b2_has_another_version_and_not_another_agreement(pair):
+    dialling = DialOptions(pair.sockets, pair.secrets["a"], lambda *_: True, 1000, 60)
+    pair.a.close()
+    line = Dialler("b", Contact(public_key(pair.secrets["b"]), address=pair.b.address), dialling)
+    line.maintain()
+    line.send((ROOT / "tests/stored/format-3/hello.bin").read_bytes())
+    await until(lambda: "another" in pair.b.status("a"))
+    assert "has another version: it speaks wire version 3, and this service version 4" in pair.b.status("a")
 
 
 async def test_neighbour_of_another_version_is_named_with_both_numbers(pair):

@@ -1,7 +1,10 @@
 """An agreement: a topology with no utilities or costs, and with each party's key and address. See docs/parties.md."""
 
-from dataclasses import dataclass, fields, is_dataclass
+import json
+from dataclasses import dataclass
+from functools import cached_property
 from hashlib import sha256
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +15,9 @@ from rot_net.files.tables.cells import is_blank, name_of
 from rot_net.files.tables.sheets import open_sheet, split_sheet
 from rot_net.files.tables.table import PRICES, TEXT_KEYS
 from rot_net.files.text import Reading, check_format, from_text, read_toml
+from rot_net.model import shapes
 from rot_net.model.errors import InputError, listing, unknown
-from rot_net.model.game import Game
+from rot_net.model.game import Game, Side
 from rot_net.model.settings import Settings
 from rot_net.model.split import node_labels
 from rot_net.network.addresses import Address
@@ -27,6 +31,16 @@ _NOT_TAKEN = {
     "network": "it describes an emulated network. `join` takes --delay, --jitter and --loss",
 }
 Document = dict[str, Any]
+# These are part of the wire format. Any other key's default is 0, false or empty.
+_DEFAULTS = {
+    "tol": 1e-6,
+    "pacing": "lockstep",
+    "max": inf,
+    "capacity": inf,
+    "false_alarm": 0.05,
+    "source_shape": "linear",
+    "target_shape": "linear",
+}
 
 
 @dataclass(frozen=True)
@@ -35,20 +49,93 @@ class Agreement:
     settings: Settings
     parties: dict[str, Contact]  # by the name of each one's service
 
-    @property
+    def terms(self) -> Document:
+        """What the parties have agreed, under the file's keys. A key at its default is left out."""
+        game = self.game
+        terms = {
+            "objective": "minimize" if game.minimize else "maximize",
+            "attack_cost": float(game.attack_cost),
+            "attack_thresholds": game.attack_thresholds,
+            "tol": self.settings.tol,
+            "pacing": self.settings.pacing,
+            **_node_tables(game),
+            "edges": _edge_table(game),
+            "parties": {
+                name: _without_defaults({"key": party.key, "address": party.address})
+                for name, party in self.parties.items()
+            },
+        }
+        return _without_defaults(terms)
+
+    @cached_property
     def fingerprint(self) -> str:
-        """The same for any two agreements that mean the same."""
-        return sha256(repr(_meaning(self)).encode()).hexdigest()
+        """The same for any two agreements that mean the same. docs/wire-format.md has the rule."""
+        return sha256(json.dumps(self.terms(), sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
-def _meaning(item: Any) -> Any:
-    if isinstance(item, np.ndarray):
-        return sha256((item.astype("<f8") + 0.0).tobytes()).hexdigest()
-    if is_dataclass(item):
-        return [(field.name, _meaning(getattr(item, field.name))) for field in fields(item)]
-    if isinstance(item, dict):
-        return sorted((key, _meaning(value)) for key, value in item.items())
-    return [_meaning(one) for one in item] if isinstance(item, list | tuple) else item
+def _without_defaults(terms: Document) -> Document:
+    return {key: value for key, value in terms.items() if value not in (_DEFAULTS.get(key, 0), "", [])}
+
+
+def _rows(columns: Document, rows: slice = slice(None)) -> list[Document]:
+    """In the order of their names. A column that is None is left out."""
+    cells = {
+        key: (column[rows] + 0.0).tolist() if isinstance(column, np.ndarray) else column[rows]  # -0.0 becomes 0.0.
+        for key, column in columns.items()
+        if column is not None
+    }
+    table = [_without_defaults(dict(zip(cells, row, strict=True))) for row in zip(*cells.values(), strict=True)]
+    return sorted(table, key=_names_in)
+
+
+def _node_columns(side: Side) -> Document:
+    return {
+        "name": side.names,
+        "min": side.low,
+        "max": side.high,
+        "privacy": side.privacy,
+        "sensitivity": side.sensitivity,
+        "unit_value": side.unit_value,
+        "curvature": side.curvature,
+        "fairness": side.fairness,
+    }
+
+
+def _node_tables(game: Game) -> Document:
+    targets = _node_columns(game.targets) | {"attack_budget": game.budget}
+    if stealth := game.stealth:
+        targets |= {
+            "report_noise": stealth.report_noise,
+            "false_alarm": stealth.false_alarm,
+            "detection": stealth.detection,
+            # A budget that follows from these is no term, and its last digit may differ between machines.
+            "attack_budget": np.where(stealth.detection > 0, 0.0, game.budget),
+        }
+    hub_rows = game.hubs_in(game.targets)
+    tables = {
+        "sources": _rows(_node_columns(game.sources), slice(game.hubs_in(game.sources).start)),
+        "targets": _rows(targets, slice(hub_rows.start)),
+    }
+    if hubs := game.hubs:
+        as_targets = {key: column[hub_rows] for key, column in targets.items() if column is not None}
+        tables["hubs"] = _rows(
+            as_targets | {"min": hubs.low, "max": hubs.high, "supply": hubs.supply, "demand": hubs.demand}
+        )
+    return tables
+
+
+def _edge_table(game: Game) -> list[Document]:
+    columns: Document = {"min": game.floor, "capacity": game.capacity}
+    for role, side in (("source", game.sources), ("target", game.targets)):
+        columns[role] = [side.names[node] for node in side.node]
+        if side.shape is not None and side.threshold is not None:
+            columns[f"{role}_shape"] = [shapes.NAMES[shape] for shape in side.shape]
+            columns[f"{role}_threshold"] = np.where(np.isin(side.shape, shapes.WITH_THRESHOLD), side.threshold, 0.0)
+    return _rows(columns)
+
+
+def _names_in(row: Document) -> list[str]:
+    return [str(row.get(key, "")) for key in ("name", "source", "target")]
 
 
 def table_rows(file: Path, reading: Reading) -> list[Document]:
@@ -92,11 +179,7 @@ def _as_topology(document: Document, path: Path, reading: Reading) -> Document:
 
 def _in_order_of_names(document: Document) -> Document:
     """So that the order of the rows is no part of the meaning."""
-
-    def names(row: Document) -> list[str]:
-        return [str(row.get(key, "")) for key in ("name", "source", "target")]
-
-    return {key: sorted(rows, key=names) if isinstance(rows, list) else rows for key, rows in document.items()}
+    return {key: sorted(rows, key=_names_in) if isinstance(rows, list) else rows for key, rows in document.items()}
 
 
 def check_key(written: Any, place: str) -> str:
