@@ -102,6 +102,21 @@ def sweep(
         raise Exit(1)
 
 
+def _soak_agreements(seeds: range) -> int:
+    """Returns the exit status."""
+    from rot_net.report.studying import tracked
+    from rot_net.studies.agreement_soak import agreement_trial
+    from rot_net.studies.pool import in_parallel
+
+    with interruptible() as cancel:
+        failures = dict(tracked(in_parallel(agreement_trial, seeds, cancel), len(seeds), "schedules"))
+    wrong = {seeds[index]: failure for index, failure in failures.items() if failure}
+    for seed, failure in wrong.items():
+        print(f"FAILED: {failure}\n  replay with: rot-net soak --runs 1 --seed {seed} --agreements")
+    print(f"{len(failures):,} schedules, {len(wrong):,} wrong")
+    return 1 if wrong or len(failures) < len(seeds) else 0
+
+
 def soak(
     runs: Annotated[int, option(None, "How many schedules.", "N", min=1, max=10_000_000)] = 1000,
     seed: Annotated[int, option(None, "Of the first.", "N", min=0, max=2**62)] = 0,
@@ -110,6 +125,7 @@ def soak(
     no_observer: Annotated[bool, flag(None, "--no-observer", "Judge each service by its own ending.")] = False,
     networks: Annotated[bool, flag(None, "--networks", "Hubs, curves, mins on edges, shortfalls, privacy.")] = False,
     updates: Annotated[bool, flag(None, "--updates", "The problem changes, and nodes join and leave.")] = False,
+    agreements: Annotated[bool, flag(None, "--agreements", "Parties move to a new agreement instead.")] = False,
 ) -> None:
     """Check random problems under random schedules of every fault against a central solver."""
     from statistics import median
@@ -119,6 +135,10 @@ def soak(
     from rot_net.studies.schedules import Mix
     from rot_net.studies.soak import trial
 
+    if agreements:
+        if liars or cut_links or no_observer or networks or updates:
+            raise InputError("--agreements negotiates no problem, so it goes only with --runs and --seed.")
+        raise Exit(_soak_agreements(range(seed, seed + runs)))
     counts = Counter[tuple[str, str, str]]()
     failures = 0
     fates: dict[tuple[str, str], list[int | None]] = {}
