@@ -17,14 +17,15 @@ from rot_net.network.hello import Readiness
 from rot_net.party.join import Member, Seat
 from rot_net.party.saves import Saves
 from rot_net.party.share import OwnShare
-from rot_net.protocol.peers.standing import LAST_EPOCH
 from rot_net.protocol.peers.states import State
+from rot_net.protocol.peers.versioned import LAST_EPOCH
 from rot_net.report.share import version_in
 from rot_net.service.changeover import has_moved_on, readiness
 from rot_net.service.config import ServiceConfig
 from rot_net.service.kept_noise import KeptNoise
 from rot_net.service.live import Service, clock
 from rot_net.service.reports import Report
+from rot_net.service.updates import Revision
 
 TakeSeat = Callable[[Agreement], Seat]  # as the party's flags ask
 
@@ -54,7 +55,7 @@ class StandingParty(Party):
     ) -> None:
         """Versions go on from that of the share which an earlier life left."""
         seen = version_in(wishes.out) if wishes.out else 0
-        super().__init__(replace(config, standing_from=seen if seen < LAST_EPOCH // 2 else 0), wishes)
+        super().__init__(replace(config, first_epoch=seen if seen < LAST_EPOCH // 2 else 0), wishes)
         self._member = member
         self._take_seat = take_seat
         self._seat = seat
@@ -105,7 +106,7 @@ class StandingParty(Party):
         try:
             config = self._member.with_own_numbers(self._seat, self.log)
             if saves.are_at_rest:
-                service.change_data(config.data)
+                service.reconfigure(Revision(replace(config, first_epoch=service.core.version), carries_over=True))
                 saves.watch([self._files.data_path])
                 if self._saved:  # Numbers that have now been replaced must not come back with the new agreement.
                     self._saved = self._saved._replace(config=None)
@@ -193,10 +194,10 @@ class StandingParty(Party):
         noise = KeptNoise(config.noise_folder, config.data, None) if config.data.privacy.any() else None
         try:
             with noise.undone_on_error() if noise else nullcontext():
-                service.update(replace(config, standing_from=version), seat.connections, 0, carries_over=True)
+                service.reconfigure(Revision(replace(config, first_epoch=version), 0, True, seat.connections))
         except InputError as error:  # It cannot listen at its new address.
             self._report(error, "agreement")
-            service.update(replace(before, standing_from=version), self._seat.connections, 0, carries_over=True)
+            service.reconfigure(Revision(replace(before, first_epoch=version), 0, True, self._seat.connections))
             return
         self._seat = seat
         self._statuses = {}

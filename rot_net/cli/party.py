@@ -16,7 +16,7 @@ from rot_net.network.connections import CONNECTED, Connections
 from rot_net.network.keys import Contact
 from rot_net.party.share import OwnShare, own_share
 from rot_net.protocol.peers.states import ENDED, Cause, State
-from rot_net.report.share import share_json, write_share, write_standing_share
+from rot_net.report.share import share_json, write_share, write_versioned_share
 from rot_net.report.words import figure, gap_in_words, printable
 from rot_net.service.config import ServiceConfig
 from rot_net.service.live import Service, clock
@@ -106,7 +106,7 @@ class Teller:
             write_share(folder, share)
             return
         try:
-            write_standing_share(folder, share)
+            write_versioned_share(folder, share)
         except InputError as error:  # Its partners need it to stay.
             self.log(f"version {share.version} could not be saved: {error}")
 

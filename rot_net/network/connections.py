@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from rot_net.network.datagrams import Datagrams
 
 CONNECTED = "is connected"
-MOST_SECRETS = 4096  # of one neighbour's lives
+MOST_SECRETS = 4096  # of one neighbour
 _TROUBLES = {
     Trouble.NO_ANSWER: "cannot be reached at {address}",
     Trouble.UNKNOWN_HOST: "cannot be reached: no host is known by the name in {address}",
@@ -59,7 +59,7 @@ class RealTraffic(NamedTuple):
 @dataclass
 class _Neighbour:
     our_secret: bytes = field(default_factory=lambda: os.urandom(SECRET_BYTES))
-    their_secret: bytes = b""  # of its present life, once it has said hello
+    their_secret: bytes = b""  # of its present connections, once it has said hello
     old_secrets: set[bytes] = field(default_factory=set)
     disagrees: bool = False  # It has another agreement, so no packet passes either way.
     other_version: str = ""  # the words for that, if its last frame was of one
@@ -184,8 +184,8 @@ class ConnectionManager:
         neighbour.disagrees = False
         neighbour.readiness = hello.readiness
         is_first_hello = not neighbour.their_secret
-        is_new_life = hello.secret != neighbour.their_secret
-        if is_new_life:
+        is_new_secret = hello.secret != neighbour.their_secret
+        if is_new_secret:
             neighbour.old_secrets.add(neighbour.their_secret)
             neighbour.their_secret = hello.secret
             if self._datagrams:
@@ -195,10 +195,10 @@ class ConnectionManager:
         # Our own first hello went out with the frame that this one answers. TCP may hold its echo up for seconds.
         if self._datagrams and hello.takes_datagrams and (has_our_secret or is_first_hello) and address:
             self._datagrams.dial(name, address)
-        if is_new_life:
+        if is_new_secret:
             self.on_connected(name)
         # A dialler may race several connections, and answers our hello only on the one that it keeps.
-        return has_our_secret or is_new_life
+        return has_our_secret or is_new_secret
 
     def _on_datagram(self, name: str, packet: bytes) -> None:
         neighbour = self._neighbours[name]

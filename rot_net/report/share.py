@@ -59,7 +59,7 @@ def write_share(folder: Path, share: OwnShare) -> None:
         _write_files(stage.draft, share, _modes_in(folder), with_version=False)
 
 
-def write_standing_share(folder: Path, share: OwnShare) -> None:
+def write_versioned_share(folder: Path, share: OwnShare) -> None:
     """Others may read the files at any time. So each is replaced in one step, and says which version it is of."""
     _write_files(folder, share, _modes_in(folder), with_version=True)
 

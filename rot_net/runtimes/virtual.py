@@ -18,7 +18,7 @@ from rot_net.protocol.peers.states import ENDED
 from rot_net.runtimes.phases import Phases
 from rot_net.service.core import ServiceCore
 from rot_net.service.reports import Orders
-from rot_net.service.updates import updated_config
+from rot_net.service.updates import ordered_revision
 
 # Services take a time of 0 for "never", so the simulated clock starts later.
 EPOCH = 1024.0
@@ -53,7 +53,7 @@ class Simulation:
         # time, a tie-breaker, the host, and what befalls it: (sender, packet, size), an event, or nothing for a timer
         self._agenda: list[tuple[float, int, _Host, Any, Packet | bytes | None, int]] = []
         self._order = count()
-        self._lives = Counter[str]()
+        self._incarnations = Counter[str]()
         timeout = prepared.launch.timeout_seconds
         self._timeout = inf if timeout is None else timeout
 
@@ -67,7 +67,7 @@ class Simulation:
         def carry(peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
             heappush(agenda, (self.now + delay, next(order), hosts[peer], name, packet, size))
 
-        self._lives[name] += 1
+        self._incarnations[name] += 1
         observer = self.observer
         orders = Orders(
             stop=observer.cut_short is not None,
@@ -76,11 +76,9 @@ class Simulation:
             version=observer.version,
             update=observer.update_for(name),
         )
-        config = updated_config(self.prepared.configs[name], orders)
-        assert config is not None
-        host.core = ServiceCore(config, self._lives[name], carry, life=self._lives[name])
-        if before and orders.update and orders.update.carries_over:
-            host.core.carry_on_from(before)
+        revision = ordered_revision(self.prepared.configs[name], orders)
+        assert revision is not None
+        host.core = revision.core(before, self._incarnations[name], carry, seed_offset=self._incarnations[name])
         host.armed = inf
         host.core.obey(orders, self.now)
         host.core.start(self.now, self.now - EPOCH)

@@ -35,7 +35,7 @@ class ServiceConfig:
     rounds_recorded: int = 0  # with `--record`
     version: int = FIRST_VERSION  # of the problem that `data` is from, or NOT_YET
     update_bytes: int = 0  # the longest update that it may be sent
-    standing_from: int | None = None  # under `join --follow`: the last version that this party has seen, or 0
+    first_epoch: int | None = None  # under `join --follow`: the last version that this party has seen, or 0
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from math import inf
 from random import Random
 
@@ -10,7 +10,6 @@ from rot_net.audit.iterates import Recorder
 from rot_net.audit.result import Row
 from rot_net.audit.tally import Verdict
 from rot_net.methods.agents import owns_messages
-from rot_net.model.node_data import PartyData
 from rot_net.network.faults import Channel, flipped
 from rot_net.protocol.links.wire import Packet, Payload, encode
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
@@ -19,8 +18,8 @@ from rot_net.protocol.peers.agent_peer import AgentPeer
 from rot_net.protocol.peers.attacker import AttackerPeer
 from rot_net.protocol.peers.defender import DefenderPeer
 from rot_net.protocol.peers.peer import PeerConfig
-from rot_net.protocol.peers.standing import StandingPeer
 from rot_net.protocol.peers.states import ENDED, State
+from rot_net.protocol.peers.versioned import VersionedPeer
 from rot_net.service.config import FIRST_VERSION, ServiceConfig
 from rot_net.service.emulation import EmulatedLinks, ScheduledLies, step_time, trace_row
 from rot_net.service.kept_noise import with_noise
@@ -46,16 +45,16 @@ class _News:
 def _peer_for(config: PeerConfig) -> type[AttackerPeer] | type[DefenderPeer]:
     if config.data.role == "attacker":
         return AttackerPeer
-    if config.standing_from is not None:
-        return StandingPeer
+    if config.first_epoch is not None:
+        return VersionedPeer
     return AgentPeer if owns_messages(config.method) else DefenderPeer
 
 
 class ServiceCore:
     def __init__(
-        self, config: ServiceConfig, incarnation: int, carry: Carry, generation: int = 0, life: int = 0
+        self, config: ServiceConfig, incarnation: int, carry: Carry, generation: int = 0, seed_offset: int = 0
     ) -> None:
-        """`carry` takes each packet that survives its link. `life` varies the seed."""
+        """`carry` takes each packet that survives its link. `seed_offset` gives an incarnation faults of its own."""
         self.config = config
         self.generation = generation
         self.urgent = False  # There is news for the observer.
@@ -65,28 +64,28 @@ class ServiceCore:
         data = with_noise(config.data, config.noise_folder, config.noise_seed, config.version)
         self._noisy_nodes = 0 if data is config.data else int((data.privacy > 0).sum())
         record_bytes = config.record_bytes if config.obeys and not self._noisy_nodes else 0
-        run = config.run + generation + (config.version - FIRST_VERSION) * _RUNS_BETWEEN_VERSIONS
-        life_seed = f"{config.seed}/{data.name}/{generation}/{life}"
+        self._run = config.run + generation + (config.version - FIRST_VERSION) * _RUNS_BETWEEN_VERSIONS
+        seed = f"{config.seed}/{data.name}/{generation}/{seed_offset}"
         self._recorder = Recorder(config.rounds_recorded) if config.rounds_recorded else None
         self._byte_meter = ByteMeter()
         of_peer = PeerConfig(
             data,
             config.method.kind,
             config.settings,
-            run,
+            self._run,
             incarnation,
             record_bytes,
             config.has_attackers,
             config.seed,
-            step_time(config.schedule.compute, Random(f"{life_seed}/compute")),
+            step_time(config.schedule.compute, Random(f"{seed}/compute")),
             self._recorder,
-            config.standing_from,
+            config.first_epoch,
         )
         self.peer = _peer_for(of_peer)(of_peer, self._emit)
         if self.audit_log:
             self.audit_log.on_verdict = self._on_verdict
 
-        random = Random(life_seed)
+        random = Random(seed)
         self._links = EmulatedLinks(config.schedule, self.peer.links, random)
         self._lies = ScheduledLies(config.schedule.lies, config.liar, random)
         self._next_change = inf  # of any of those, or of a pause
@@ -118,19 +117,14 @@ class ServiceCore:
         """Before it starts: go on from where this service was in the last version of the problem."""
         if handover := before.peer.handover():
             self.peer.carry_on(handover)
+        if before._run == self._run:  # Its partners have not started again, so none gets a late starter's grace.
+            for name, link in before.peer.links.items():
+                self.peer.links[name].incarnation = link.incarnation
 
     @property
     def version(self) -> int:
         """Of the problem that it negotiates, from 1 up."""
-        return self.peer.epoch + 1 if isinstance(self.peer, StandingPeer) else self.config.version
-
-    def change_data(self, data: PartyData, now: float) -> None:
-        """Under `join --follow`: negotiate again, with these numbers on the same edges."""
-        assert isinstance(self.peer, StandingPeer)
-        noisy = with_noise(data, self.config.noise_folder, self.config.noise_seed, self.config.version)
-        self.config = replace(self.config, data=data)
-        self.peer.change_data(noisy, now)
-        self._settle(now)
+        return self.peer.epoch + 1 if isinstance(self.peer, VersionedPeer) else self.config.version
 
     def start(self, now: float, seconds: float = 0.0, grace: float = 0.0) -> None:
         """Join a run that began `seconds` ago."""

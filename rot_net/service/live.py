@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from math import inf
 
-from rot_net.model.node_data import PartyData
 from rot_net.network.connections import ConnectionManager, Connections
 from rot_net.network.sockets import Sockets
 from rot_net.protocol.links.link import SMALL_PACKET
@@ -15,7 +14,7 @@ from rot_net.protocol.links.wire import Packet, Payload, encode
 from rot_net.service.config import NOT_YET, ServiceConfig
 from rot_net.service.core import ServiceCore
 from rot_net.service.reports import Orders, Report
-from rot_net.service.updates import updated_config, updated_connections
+from rot_net.service.updates import Revision, ordered_revision, updated_connections
 
 # Steady, yet comparable between processes, so that a receiver can tell how long a packet took.
 _WALL_CLOCK = time.time() - time.monotonic()
@@ -44,7 +43,7 @@ class Service:
         self._armed = inf
         self._closed = False
         self._wait = wait
-        self._renew(config, 0)
+        self._put_in_force(ServiceCore(config, time.time_ns(), self._carry))
         self._connect(connections)
         self._loop.call_soon(self._housekeep)
 
@@ -52,10 +51,10 @@ class Service:
     def config(self) -> ServiceConfig:
         return self.core.config
 
-    def _renew(self, config: ServiceConfig, generation: int) -> None:
-        self.core = ServiceCore(config, time.time_ns(), self._carry, generation)
-        self.core.urgent = True
-        self._version = config.version  # NOT_YET once it is known that another is in force
+    def _put_in_force(self, core: ServiceCore) -> None:
+        self.core = core
+        core.urgent = True
+        self._version = core.config.version  # NOT_YET once it is known that another is in force
         self._neighbour_has_begun = False
         self._last_large: dict[str, int] = {}  # for each neighbour, the serial of the last packet that was not small
 
@@ -66,19 +65,14 @@ class Service:
         self.connection_manager.on_connected = self._on_connected
         self._wait_until = None if self._wait is None else clock() + self._wait
 
-    def update(self, config: ServiceConfig, connections: Connections, generation: int, carries_over: bool) -> None:
-        """Take a new version of the problem. Its neighbours may be others, so it meets all of them afresh."""
+    def reconfigure(self, revision: Revision) -> None:
+        """Become a new incarnation, which waits for `start`. An observer's order and a party's save both end here."""
         self.report()
-        before = self.core
-        self._renew(config, generation)
-        if carries_over:
-            self.core.carry_on_from(before)
-        self.connection_manager.close()
-        self._connect(connections)
-
-    def change_data(self, data: PartyData) -> None:
-        self.core.change_data(data, clock())
-        self._attend()
+        incarnation = max(time.time_ns(), self.core.peer.incarnation + 1)  # The clock may have been set back.
+        self._put_in_force(revision.core(self.core, incarnation, self._carry))
+        if revision.connections:
+            self.connection_manager.close()
+            self._connect(revision.connections)
 
     def start(self, seconds: float = 0.0) -> None:
         """Begin, unless it has already, or is to join with an update."""
@@ -117,19 +111,21 @@ class Service:
         self._attend()
 
     def _catch_up(self, orders: Orders) -> bool:
-        """Move to the orders' run, and to their version of the problem. Returns whether it has that version."""
-        generation = max(orders.generation, self.core.generation)
-        is_same_run = generation == self.core.generation
-        if is_same_run and orders.version == self._version:
+        """Move to the orders' generation, and to their version of the problem. Returns whether it has that version."""
+        is_new_generation = orders.generation > self.core.generation
+        if not is_new_generation and orders.version == self._version:
             return True
         first_config, first_connections = self._first
-        config = updated_config(first_config, orders)
-        if config is self.config:
-            self._renew(config, generation)
-        elif config:
-            carries_over = is_same_run and orders.update is not None and orders.update.carries_over
-            self.update(config, updated_connections(first_connections, config.data), generation, carries_over)
-        return config is not None
+        revision = ordered_revision(first_config, orders)
+        if revision is None:
+            return False
+        if revision.config is not self.config:
+            revision = replace(revision, connections=updated_connections(first_connections, revision.config.data))
+        generation = max(orders.generation, self.core.generation)
+        self.reconfigure(
+            replace(revision, generation=generation, carries_over=revision.carries_over and not is_new_generation)
+        )
+        return True
 
     def report(self) -> None:
         report = self.core.report(clock(), self.connection_manager.address)

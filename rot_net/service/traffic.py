@@ -1,4 +1,4 @@
-"""Adds up the services' counts of packets, over all their lives.
+"""Adds up the services' counts of packets, over all their incarnations.
 
 What `--record` adds to a networked run: each service counts its bytes over time, and the observer joins it all.
 """
@@ -19,22 +19,22 @@ _SUMMED = ("sent", "dropped", "duplicated", "corrupted", "bytes")
 
 
 class TrafficCounter:
-    """Each service's last report of each of its lives. A crash ends a life, and so does an update."""
+    """Each service's last report of each of its incarnations. A crash ends one, and so does an update."""
 
     def __init__(self) -> None:
-        self._lives: dict[tuple[str, int], Report] = {}  # by name and incarnation
+        self._incarnations: dict[tuple[str, int], Report] = {}  # by name and incarnation
         self._links: dict[tuple[str, str], None] = {}  # an ordered set
 
     def add_links(self, neighbours: Mapping[str, list[str]]) -> None:
         self._links |= {(name, peer): None for name, peers in neighbours.items() for peer in peers}
 
     def add(self, name: str, report: Report) -> None:
-        self._lives[name, report.incarnation] = report
+        self._incarnations[name, report.incarnation] = report
 
     def link_rows(self) -> list[Row]:
         """A row for each direction of each link."""
         totals: defaultdict[tuple[str, str], LinkCounts] = defaultdict(LinkCounts)
-        for (name, _), report in self._lives.items():
+        for (name, _), report in self._incarnations.items():
             for peer, counts in report.links.items():
                 before = totals.get((name, peer))
                 totals[name, peer] = LinkCounts._make(map(sum, zip(before, counts, strict=True))) if before else counts
@@ -49,7 +49,7 @@ class TrafficCounter:
         return rows
 
     def message_counts(self, links: list[Row]) -> Row:
-        reports = self._lives.values()
+        reports = self._incarnations.values()
         rejected = Counter[str]()
         for report in reports:
             rejected.update(report.rejected)

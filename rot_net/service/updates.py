@@ -1,17 +1,34 @@
-"""An update on its way to one service: the tables that the observer sends, and what the service makes of them."""
+"""A change to a running service: the revision, and the observer's update from which it may come."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import inf
 
 from rot_net.model.node_data import PartyData
 from rot_net.network.connections import Connections
 from rot_net.protocol.links.wire import BadPacket, Rejection
 from rot_net.service.config import ServiceConfig, usually_dials
+from rot_net.service.core import Carry, ServiceCore
 from rot_net.service.data_tables import data_of, tables_of
 from rot_net.service.reports import Orders, Report, Update
 
 _BYTES_FOR_A_ROW = 256  # of a node or an edge, beside the names in it
+
+
+@dataclass(frozen=True)
+class Revision:
+    """What a service is to negotiate from now on."""
+
+    config: ServiceConfig
+    generation: int = 0
+    carries_over: bool = False  # It goes on from its last amounts and prices.
+    connections: Connections | None = None  # With these it meets all of its neighbours afresh.
+
+    def core(self, before: ServiceCore | None, incarnation: int, carry: Carry, seed_offset: int = 0) -> ServiceCore:
+        core = ServiceCore(self.config, incarnation, carry, self.generation, seed_offset)
+        if before and self.carries_over:
+            core.carry_on_from(before)
+        return core
 
 
 def update_bytes(data: PartyData) -> int:
@@ -34,17 +51,17 @@ class UpdateSender:
 
     def due(self, name: str, latest: Report, now: float) -> Update | None:
         """For a service whose latest report shows that it lacks this version."""
-        life = name, latest.incarnation
-        if now <= self._sent_at.get(life, -inf) + self._resend_after:
+        receiver = name, latest.incarnation
+        if now <= self._sent_at.get(receiver, -inf) + self._resend_after:
             return None
-        self._sent_at[life] = now
+        self._sent_at[receiver] = now
         return self.update_for(name)
 
 
-def updated_config(first: ServiceConfig, orders: Orders) -> ServiceConfig | None:
+def ordered_revision(first: ServiceConfig, orders: Orders) -> Revision | None:
     """For the version that is in force. None if the service has no part in it, or has not been sent that yet."""
     if orders.version == first.version:
-        return first
+        return Revision(first, orders.generation)
     if orders.update is None:
         return None
     try:
@@ -53,7 +70,7 @@ def updated_config(first: ServiceConfig, orders: Orders) -> ServiceConfig | None
         raise BadPacket(Rejection.MALFORMED) from error
     if data.name != first.data.name or (data.role != "attacker" and len(data.partners) != len(data.edges)):
         raise BadPacket(Rejection.MALFORMED)
-    return replace(first, data=data, version=orders.version)
+    return Revision(replace(first, data=data, version=orders.version), orders.generation, orders.update.carries_over)
 
 
 def updated_connections(first: Connections, data: PartyData) -> Connections:

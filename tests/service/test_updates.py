@@ -24,7 +24,7 @@ from rot_net.service.core import ServiceCore
 from rot_net.service.data_tables import data_of, tables_of
 from rot_net.service.live import Service
 from rot_net.service.reports import Orders, Update, pack
-from rot_net.service.updates import UpdateSender, updated_config, updated_connections
+from rot_net.service.updates import UpdateSender, ordered_revision, updated_connections
 
 PREPARED = prepare(rot_net.load("changing")._topology, RunConfig(runtime="virtual"))
 JOINED = PREPARED.versions[1]
@@ -48,7 +48,7 @@ def test_update_fits_the_room_that_its_service_keeps():
 @pytest.mark.parametrize("orders", [orders_for("s2"), Orders(version=2, update=Update({"service": 1}))])
 def test_update_that_is_anothers_or_malformed_is_refused(orders):
     with pytest.raises(BadPacket):
-        updated_config(PREPARED.configs["s1"], orders)
+        ordered_revision(PREPARED.configs["s1"], orders)
 
 
 def test_update_cannot_bring_in_a_neighbour_whose_key_was_not_given():

@@ -63,7 +63,7 @@ class PeerConfig:
     seed: int = 0
     step_time: StepTime | None = None  # if the node is to seem slow
     recorder: Recorder | None = None
-    standing_from: int | None = None  # its first epoch, if it is a party that stays up
+    first_epoch: int | None = None  # only for a party that stays up
 
 
 class Peer:

@@ -17,7 +17,7 @@ from rot_net.prepare.config import RunConfig
 from rot_net.prepare.services import prepare
 from rot_net.protocol.negotiation.negotiator import Negotiator
 from rot_net.protocol.peers import defender
-from rot_net.service.core import ServiceCore
+from rot_net.service.updates import Revision
 from tests.helpers import game_of, near, problem_of
 
 GAME = game_of("paper").for_any_utilities()
@@ -30,7 +30,7 @@ class Table:
             Topology(GAME, scenario), RunConfig(holds_topology=False, watch=True, seed=seed, pacing=pacing)
         )
         self.configs = {
-            name: replace(one, standing_from=0, has_attackers=False)
+            name: replace(one, first_epoch=0, has_attackers=False)
             for name, one in prepared.configs.items()
             if one.data.role != "attacker"
         }
@@ -41,18 +41,19 @@ class Table:
         for name in self.configs:
             self.start(name)
 
-    def start(self, name):
+    def start(self, name, before=None):
         def carry(peer, delay, packet, size):
             heappush(self._packets, (self.now + delay, next(self._order), peer, name, packet, size))
 
-        self.cores[name] = ServiceCore(self.configs[name], next(self._order), carry)
+        config = replace(self.configs[name], first_epoch=before.version if before else 0)
+        self.cores[name] = Revision(config, carries_over=True).core(before, next(self._order), carry)
         self.cores[name].start(self.now)
 
     def edit(self, name, random):
         data = self.configs[name].data
         data = data.with_utility(np.array([random.uniform(1, 12) for _ in data.edges]))
         self.configs[name] = replace(self.configs[name], data=data)
-        self.cores[name].change_data(data, self.now)
+        self.start(name, self.cores[name])
 
     def step(self):
         sleeper = min(self.cores.values(), key=lambda core: core.next_wake)
@@ -111,6 +112,27 @@ def test_no_number_of_edits_is_too_many_and_none_is_kept(monkeypatch):
     table.shares()
     at_first = negotiators()
     for _ in range(6):
-        table.cores["t1"].change_data(table.configs["t1"].data, table.now)
+        table.start("t1", table.cores["t1"])
         assert table.shares()[0].rounds <= 32
     assert (table.version, negotiators()) == (7, at_first)
+
+
+@pytest.mark.moderate
+def test_partners_that_save_at_once_make_one_version_with_the_numbers_of_both():
+    table = Table(0)
+    table.shares()
+    for name in ("s1", "t1"):
+        table.edit(name, Random(0))
+    assert {(share.version, share.status) for share in table.shares()} == {(2, "solved")}
+    assert table.shares()[0].value == near(table.best())
+
+
+def test_partner_that_was_met_before_a_save_gets_no_grace_after_it():
+    table = Table(0)
+    table.shares()
+    core = Revision(replace(table.configs["t1"], first_epoch=1), carries_over=True).core(
+        table.cores["t1"], 10**9, lambda *_: None
+    )
+    core.start(table.now, grace=3600)
+    core.wake(table.now + 2 * core.config.settings.patience)
+    assert core.peer.silent == {"s1", "s2"}
