@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING, NamedTuple
 from rot_net.network.addresses import Address
 from rot_net.network.backlog import Backlog
 from rot_net.network.dialler import Dialler, DialOptions, Trouble
-from rot_net.network.hello import PREFIX, SECRET_BYTES, Hello, Readiness, decode_hello, encode_hello
+from rot_net.network.hello import PREFIX, SECRET_BYTES, Hello, decode_hello, encode_hello
 from rot_net.network.keys import Contact
 from rot_net.network.listener import Listener
 from rot_net.network.sockets import Receiver, Sockets
 from rot_net.protocol.links.wire import BadPacket, OtherVersion, Payload, Rejection, check_version
+from rot_net.protocol.reconfiguration import PartnerStatus, Readiness
 
 if TYPE_CHECKING:
     from rot_net.network.datagrams import Datagrams
@@ -74,6 +75,7 @@ class ConnectionManager:
     ) -> None:
         self.on_connected: Callable[[str], None] = lambda _: None  # Packets for it were dropped until now.
         self._loop = sockets.loop
+        self._opened_at = self._loop.time()
         self._connections = connections
         self._receive = receive
         self._patience = patience
@@ -238,16 +240,13 @@ class ConnectionManager:
             else f"cannot be reached: it has not dialled {self.address}"
         )
 
-    def readiness_of(self, name: str) -> Readiness:
-        return self._neighbours[name].readiness
-
-    def disagrees(self, name: str) -> bool:
-        """Whether its last hello was for another agreement."""
-        return self._neighbours[name].disagrees
-
-    def silence_of(self, name: str) -> float:
-        """Seconds since it was last heard."""
-        return self._loop.time() - self._neighbours[name].heard
+    def partner_statuses(self) -> dict[str, PartnerStatus]:
+        """A partner that has never been heard has been silent only for as long as it could have been."""
+        now = self._loop.time()
+        return {
+            name: PartnerStatus(one.readiness, one.disagrees, now - max(one.heard, self._opened_at))
+            for name, one in self._neighbours.items()
+        }
 
     def rejected(self) -> Counter[str]:
         """What was dropped before it reached the protocol, by cause."""

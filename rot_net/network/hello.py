@@ -1,23 +1,17 @@
 """The first frame on every connection between two services. No packet passes until they agree on what it says."""
 
 from dataclasses import astuple, dataclass, field
-from typing import Annotated, NamedTuple
+from typing import Annotated
 from zlib import crc32
 
 import msgpack
 import msgspec
 
 from rot_net.protocol.links.wire import CRC_BYTES, VERSION, BadPacket, Payload, Rejection
+from rot_net.protocol.reconfiguration import Readiness
 
 SECRET_BYTES = 32
 PREFIX = bytes([VERSION, 0xFF])  # No packet has all its flags set.
-
-
-class Readiness(NamedTuple):
-    """How far the parties around one are with saving a new agreement: see service/changeover.py."""
-
-    fingerprint: str = ""  # of the one that the sender has saved, if it has
-    reach: int = 0  # Every party fewer than so many links from the sender has saved it.
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
-from rot_net.files.formats.agreement import Agreement
+from rot_net.files.formats.agreement import Agreement, party_named, read_agreement
 from rot_net.files.tables.own_data import with_own_data
+from rot_net.files.text import Reading
 from rot_net.methods.registry import DEFAULT, check_method, find_method
 from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import UnmetMinimums
@@ -17,6 +19,7 @@ from rot_net.network.addresses import Address
 from rot_net.network.connections import Connections
 from rot_net.network.keys import public_key, read_secret
 from rot_net.network.timeline import Schedule
+from rot_net.party.config import PartyConfig, PartyOptions
 from rot_net.party.draft import compile_agreed
 from rot_net.party.noise_folder import NoiseFolder
 from rot_net.prepare.compile import CompiledProblem
@@ -25,17 +28,6 @@ from rot_net.service.config import ServiceConfig, usually_dials
 from rot_net.service.kept_noise import check_limit
 
 PATIENCE = 30.0  # seconds
-
-
-@dataclass(frozen=True)
-class Seat:
-    """One party's place at the table."""
-
-    agreement: Agreement
-    config: ServiceConfig
-    connections: Connections
-    any_utilities: bool  # The edges' sizes hold even for negative costs.
-    refusal: str | None = None  # why the agreement has no plan
 
 
 def _check_dialable(agreement: Agreement, parts: list[PartyData]) -> None:
@@ -63,7 +55,7 @@ def _connections(agreement: Agreement, data: PartyData, secret: str) -> Connecti
     return Connections(secret, contacts, dials, listen, agreement.fingerprint)
 
 
-def _take_seat(agreement: Agreement, problem: CompiledProblem, name: str, secret: str) -> Seat:
+def _party_config(agreement: Agreement, problem: CompiledProblem, name: str, secret: str) -> PartyConfig:
     game = problem.game
     parts = [data for data in partition(game, node_count(game), names_partners=True) if data.role != "attacker"]
     _check_dialable(agreement, parts)
@@ -73,56 +65,61 @@ def _take_seat(agreement: Agreement, problem: CompiledProblem, name: str, secret
     check_method(method, settings, features_held(data))
     run = int(agreement.fingerprint[:8], 16)
     config = ServiceConfig(data, settings, method, Schedule(), run, obeys=False, has_attackers=False)
-    return Seat(agreement, config, _connections(agreement, data, secret), problem.takes_any_utilities)
+    connections = _connections(agreement, data, secret)
+    return PartyConfig(config, connections, parties=agreement.parties, any_utilities=problem.takes_any_utilities)
 
 
 @dataclass(frozen=True)
-class Member:
-    """What a party brings to any agreement."""
+class JoinOptions(PartyOptions):
+    """What a party brings to any agreement. One that does not leave `once` the run has ended follows its files."""
 
+    data: Path
+    agreement: Path
     name: str
     key: Path
-    data: Path
-    noise: NoiseFolder
-    privacy: float | None = None
-    sensitivity: float | None = None
-    privacy_limit: float | None = None
-    follows: bool = False
+    privacy: float | None
+    sensitivity: float | None
+    privacy_limit: float | None
 
-    def seat(self, agreement: Agreement, note: Callable[[str], None]) -> Seat:
+    @cached_property
+    def noise(self) -> NoiseFolder:
+        return NoiseFolder(self.agreement, self.data, self.key, self.noise_folder, self.note)
+
+    def read_agreement(self, note: Callable[[str], None]) -> Agreement:
+        return read_agreement(self.agreement, Reading(note=note))
+
+    def party_config(self, agreement: Agreement) -> PartyConfig:
         """Its utilities are still to come from its own data."""
-        problem = compile_agreed(
-            with_privacy(agreement.game, self.privacy, self.sensitivity), agreement.settings.tol, note
-        )
-        seat = _take_seat(agreement, problem, self.name, read_secret(self.key))
-        data = seat.config.data
+        name = party_named(self.name, list(agreement.parties), "--as")
+        game = with_privacy(agreement.game, self.privacy, self.sensitivity)
+        problem = compile_agreed(game, agreement.settings.tol, self.note)
+        config = _party_config(agreement, problem, name, read_secret(self.key))
+        data = config.service.data
         if self.privacy is not None and ((data.privacy != self.privacy) | (data.sensitivity != self.sensitivity)).any():
             raise InputError(
-                f"--privacy: the agreement gives {self.name} another privacy or sensitivity. Leave the flag out."
+                f"--privacy: the agreement gives {name} another privacy or sensitivity. Leave the flag out."
             )
-        for flag, given in (("--privacy-limit", self.privacy_limit), ("--noise-folder", self.noise.given)):
+        for flag, given in (("--privacy-limit", self.privacy_limit), ("--noise-folder", self.noise_folder)):
             if given is not None and not data.privacy.any():
                 raise InputError(f"{flag} has no effect without --privacy.")
         refusal = problem.refusal
         if isinstance(refusal, UnmetMinimums):
             refusal = replace(refusal, may_ship_all=False)
-        return replace(seat, refusal=str(refusal) if refusal else None)
+        return self.applied_to(replace(config, refusal=str(refusal) if refusal else None))
 
-    def limit_at(self, seat: Seat) -> float | None:
+    def limit_at(self, config: PartyConfig) -> float | None:
         """On its total ε. A party that stays up and sets none spends only what one run would."""
-        privacy = seat.config.data.privacy
-        if self.privacy_limit is None and self.follows and privacy.any():
+        privacy = config.service.data.privacy
+        if self.privacy_limit is None and not self.once and privacy.any():
             return float(privacy.max())
         return self.privacy_limit
 
-    def with_own_numbers(self, seat: Seat, note: Callable[[str], None]) -> ServiceConfig:
-        config = seat.config
-        data = with_own_data(config.data, seat.any_utilities, self.data, note)
-        if data.privacy.any():
-            config = replace(config, noise_folder=self.noise.path(seat.agreement, data))
-        if (limit := self.limit_at(seat)) is not None:
+    def with_own_numbers(self, config: PartyConfig, note: Callable[[str], None]) -> PartyConfig:
+        data = with_own_data(config.service.data, config.any_utilities, self.data, note)
+        folder = self.noise.path(config.parties, data) if data.privacy.any() else config.service.noise_folder
+        if (limit := self.limit_at(config)) is not None:
             try:
-                check_limit(data, config.noise_folder, limit)
+                check_limit(data, folder, limit)
             except InputError as error:
                 raise InputError(f"{self.data}: {error}") from error
-        return replace(config, data=data)
+        return replace(config, service=replace(config.service, data=data, noise_folder=folder))

@@ -1,25 +1,29 @@
-"""Finds the folder in which a party to an agreement keeps its noise and its count of ε.
+"""Finds the folder in which a party keeps its noise and its count of ε.
 
-The folder has to outlast a change of key, of agreement and of numbers, and a name such as "mill" is not unique. So
-each folder has a `party.json` with the keys and files that the party last joined with, and any one of them finds it.
+Under an agreement it has to outlast a change of key, of terms and of numbers, and a name such as "mill" is not unique.
+So each folder has a `party.json` with the keys and files that the party last joined with, and any of them finds it.
 """
 
 import json
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import NamedTuple
 
-from rot_net.files.formats.agreement import Agreement
 from rot_net.files.text import PRIVATE, write_file
 from rot_net.model.errors import InputError
 from rot_net.model.node_data import PartyData
+from rot_net.network.keys import Contact
+from rot_net.service.config import ServiceConfig
 from rot_net.service.kept_noise import KeptNoise
 
 FORMAT = 1
 _PARTY_FILE = "party.json"
+# Earlier releases deployed every service with this one, so only its table shows whose a draw in it is.
+EARLIER_NOISE_FOLDER = Path("/noise")
 
 
 class _Identity(NamedTuple):
@@ -31,6 +35,11 @@ class _Identity(NamedTuple):
     def matches(self, other: "_Identity") -> tuple[bool, bool, bool]:
         """The strongest evidence comes first."""
         return bool(self.keys & other.keys), self.data == other.data, self.agreement == other.agreement
+
+    @property
+    def prefix(self) -> str:
+        """Of its folder's name."""
+        return re.sub(r"[^a-z0-9]+", "-", self.name.lower())[:30].strip("-") or "party"
 
     def save(self, folder: Path) -> None:
         party = {"name": self.name, "keys": sorted(self.keys), "data": self.data, "agreement": self.agreement}
@@ -67,22 +76,18 @@ def _absolute(file: Path) -> str:
 class NoiseFolder:
     """It is chosen when the party first has noise to keep, and is then the same for as long as the party runs."""
 
-    def __init__(
-        self, name: str, agreement: Path, data: Path, key: Path, given: Path | None, note: Callable[[str], None]
-    ) -> None:
-        self.given = given
-        self._identity = _Identity(name, set(), _absolute(data), _absolute(agreement))
-        self._prefix = re.sub(r"[^a-z0-9]+", "-", name.lower())[:30].strip("-") or "party"
+    def __init__(self, agreement: Path, data: Path, key: Path, given: Path | None, note: Callable[[str], None]) -> None:
+        self._given = given
+        self._identity = _Identity("", set(), _absolute(data), _absolute(agreement))
         self._beside_key = key.with_name(f"{key.name}.noise")
         self._note = note
         self._folder: Path | None = None
         self._saved: _Identity | None = None  # in the folder, if that is one of the state folder's
 
-    def path(self, agreement: Agreement, data: PartyData) -> Path:
+    def path(self, parties: Mapping[str, Contact], data: PartyData) -> Path:
         """`data` has the party's own numbers."""
-        own_key = agreement.parties[data.name].key
-        keys = {(own_key, agreement.parties[partner].key) for partner in data.links}
-        self._identity = self._identity._replace(keys=self._identity.keys | keys)
+        keys = {(parties[data.name].key, parties[partner].key) for partner in data.links}
+        self._identity = self._identity._replace(name=data.name, keys=self._identity.keys | keys)
         if self._folder is None:
             self._folder = self._choose(data)
         if self._saved and self._saved != self._identity:
@@ -94,13 +99,13 @@ class NoiseFolder:
         return KeptNoise(self._folder, data, None).spent() if self._folder else 0.0
 
     def _choose(self, data: PartyData) -> Path:
-        if self.given and KeptNoise(self.given, data, None).exists():
-            return self.given
+        if self._given and KeptNoise(self._given, data, None).exists():
+            return self._given
         found, saved = self._find()
-        if found and saved and not self.given:
+        if found and saved and not self._given:
             self._saved = saved
             self._identity = self._identity._replace(keys=self._identity.keys | saved.keys)
-        folder = self.given or found or self._make()
+        folder = self._given or found or self._make()
         kept = KeptNoise(folder, data, None)
         if kept.exists():
             return folder
@@ -114,7 +119,11 @@ class NoiseFolder:
     def _find(self) -> tuple[Path | None, _Identity | None]:
         """The party's own among those in the state folder."""
         state = _state_folder()
-        files = sorted(state.glob(f"{self._prefix}-*/{_PARTY_FILE}")) if state and os.access(state, os.R_OK) else []
+        files = (
+            sorted(state.glob(f"{self._identity.prefix}-*/{_PARTY_FILE}"))
+            if state and os.access(state, os.R_OK)
+            else []
+        )
         parties = {file.parent: _read_identity(file) for file in files}
         own = self._identity
         matches = {folder: own.matches(party) for folder, party in parties.items() if party.name == own.name}
@@ -127,7 +136,7 @@ class NoiseFolder:
         if state:
             try:
                 state.mkdir(mode=0o700, parents=True, exist_ok=True)
-                folder = Path(mkdtemp(prefix=f"{self._prefix}-", dir=state))
+                folder = Path(mkdtemp(prefix=f"{self._identity.prefix}-", dir=state))
             except OSError as error:
                 cause = f"{state}: {error.strerror}"
             else:
@@ -162,3 +171,20 @@ class NoiseFolder:
                 "If that was this party, start again with that folder as --noise-folder."
             )
         return None
+
+
+def with_noise_folder(config: ServiceConfig, given: Path | None, note: Callable[[str], None]) -> ServiceConfig:
+    """A deployed service's noise moves with it to a new folder."""
+    if not config.data.privacy.any():
+        if given:
+            note("--noise-folder has no effect: this service adds no noise.")
+        return config
+    kept, by_file, at_root = (
+        KeptNoise(folder, config.data, config.noise_seed)
+        for folder in (given or config.noise_folder, config.noise_folder, EARLIER_NOISE_FOLDER)
+    )
+    if not kept.exists() and (by_file.exists() or (at_root.exists() and at_root.find() is not None)):
+        earlier = by_file if by_file.exists() else at_root
+        kept.copy_from(earlier)
+        note(f"The noise and the count of ε in {earlier.folder} are kept in {kept.folder} from now on.")
+    return replace(config, noise_folder=kept.folder)

@@ -27,7 +27,7 @@ edges = [
 AT_FIRST = 8 * 5 + 2 * 3  # The attack takes 1 off the bakery's utility.
 
 
-class Standing(Parties):
+class Following(Parties):
     """Each party's log goes to a file, which a pipe that nobody reads could not hold."""
 
     def __init__(self, folder):
@@ -90,7 +90,7 @@ class Standing(Parties):
 
 @pytest.fixture
 def idle(tmp_path):
-    with Standing(tmp_path) as parties:
+    with Following(tmp_path) as parties:
         yield parties
 
 

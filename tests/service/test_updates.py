@@ -1,8 +1,7 @@
-"""The parts of an update: what a service is sent, what it accepts, and the move to a new agreement."""
+"""The parts of an update: what a service is sent, and what it accepts."""
 
 from contextlib import closing
 from dataclasses import fields, replace
-from itertools import combinations
 
 import numpy as np
 import pytest
@@ -12,13 +11,11 @@ from rot_net.model.hubs import halved
 from rot_net.model.random_networks import network_game
 from rot_net.model.split import fewest_services, node_count, partition
 from rot_net.network.connections import Connections
-from rot_net.network.hello import Readiness
 from rot_net.network.keys import Contact, new_secret
 from rot_net.network.sockets import Sockets
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.services import prepare
 from rot_net.protocol.links.wire import BadPacket
-from rot_net.service.changeover import readiness
 from rot_net.service.control_policy import ControlPolicy
 from rot_net.service.core import ServiceCore
 from rot_net.service.data_tables import data_of, tables_of
@@ -74,28 +71,6 @@ def test_packet_of_another_version_is_refused():
         core = ServiceCore(config, 1, lambda *_: None)
         core.start(1.0)
         assert core.receive("s1", packet, size, 1.0) is is_taken
-
-
-def reaches_along_a_chain(saved, length=5):
-    """Until nothing changes."""
-    told = dict.fromkeys(map(str, range(length)), Readiness())
-    for _ in range(4 * length):
-        for place in saved:
-            partners = {str(other): told[str(other)] for other in (place - 1, place + 1) if str(other) in told}
-            told[str(place)] = readiness("new", partners, told, enough=length)
-    return [one.reach for one in told.values()]
-
-
-def test_no_party_is_ready_until_all_have_saved_the_agreement():
-    for saved in combinations(range(5), 4):
-        assert max(reaches_along_a_chain(saved)) < 5
-    assert reaches_along_a_chain(range(5)) == [5] * 5
-
-
-def test_partner_counts_only_if_it_stays_and_has_saved_the_same_agreement():
-    partners = {"a": Readiness("other", 9)}
-    assert readiness("new", partners, ["a"], 5).reach == 1
-    assert readiness("new", partners, [], 5).reach == 5
 
 
 async def test_service_that_was_left_out_of_a_version_must_be_sent_its_part_again():

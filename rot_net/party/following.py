@@ -1,0 +1,163 @@
+"""A party that stays up, and negotiates again when its files change."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+
+from rot_net.audit.result import Status
+from rot_net.files.formats.agreement import files_of
+from rot_net.files.tables.sheets import split_sheet
+from rot_net.model.errors import InputError
+from rot_net.network.connections import Connections
+from rot_net.party.config import PartyConfig
+from rot_net.party.events import AgreementInForce, AgreementSaved, FileRefused
+from rot_net.party.join import JoinOptions
+from rot_net.party.runner import Party
+from rot_net.party.saves import Saves
+from rot_net.party.share import OwnShare
+from rot_net.protocol.peers.states import State
+from rot_net.protocol.peers.versioned import LAST_EPOCH
+from rot_net.protocol.reconfiguration import Announce, Commit, Proposal, Reconfiguration, Stage, Withdraw
+from rot_net.service.config import ServiceConfig
+from rot_net.service.kept_noise import KeptNoise
+from rot_net.service.live import Service, clock
+from rot_net.service.reports import Report
+from rot_net.service.updates import Revision
+
+
+class FollowingParty(Party):
+    def __init__(self, options: JoinOptions, last_version: int) -> None:
+        """Versions go on from `last_version`, that of the share which an earlier incarnation left, or 0."""
+        self._options = options
+        self._data_file = split_sheet(options.data)[0]
+        self._agreement_saves = Saves(files_of(options.agreement), options.note)
+        self._data_saves = Saves([self._data_file], options.note)
+        self._put_in_force(options.party_config(options.read_agreement(options.note)))
+        service = options.with_own_numbers(self._agreed, options.note).service
+        service = replace(service, first_epoch=last_version if last_version < LAST_EPOCH // 2 else 0)
+        super().__init__(replace(self._agreed, service=service), options)
+        self._has_a_share = last_version > 0
+        self._seconds_before = 0.0  # this version began
+
+    def _put_in_force(self, agreed: PartyConfig) -> None:
+        settings = agreed.service.settings
+        self._agreed = agreed  # without the party's own numbers
+        self._proposed: PartyConfig | None = None  # the same for a new agreement that has this party
+        self._reconfiguration = Reconfiguration(agreed.service.data.name, settings.confirmations, settings.patience)
+
+    def attend(self, service: Service) -> None:
+        super().attend(service)
+        service.resume()
+        if self._agreement_saves.is_new(clock()):
+            self._read_agreement()
+        if self._data_saves.is_new(clock()):
+            self._read_data(service)
+        for action in self._reconfiguration.step(service.connection_manager.partner_statuses()):
+            match action:
+                case Announce(readiness):
+                    service.connection_manager.announce(readiness)
+                case Commit():
+                    self._commit(service)
+                case Withdraw():  # Its last share no longer holds, so an empty one takes its place.
+                    reason = "It is no party to the new agreement."
+                    self._deliver(OwnShare(self.name, Status.INTERRUPTED, reason, service.core.version + 1))
+                    self._dismissed.set()
+        service.start()  # A new incarnation need not wait for the next turn.
+
+    # Its versions
+
+    def _on_begun(self, report: Report) -> None:
+        self._began = clock()
+        self._seconds_before = report.seconds
+
+    def _deliver(self, share: OwnShare) -> None:
+        notes = share.notes
+        if (limit := self._options.limit_at(self._agreed)) is not None and not self._agreed.refusal:
+            spent = self._options.noise.spent(self._agreed.service.data)
+            notes = [*notes, f"it has spent an ε of {spent:g}, of its limit of {limit:g}"]
+        self._has_a_share = True
+        super()._deliver(replace(share, notes=notes, seconds=max(share.seconds - self._seconds_before, 0.0)))
+
+    def _leave(self) -> None:
+        """A version that it has not finished leaves the last share in place."""
+        has_finished = self._latest is not None and self._latest[1].state is State.FINISHED
+        if has_finished or not self._has_a_share:
+            super()._leave()
+
+    def _begin_next_version(self, service: Service, config: ServiceConfig, connections: Connections | None) -> None:
+        config = replace(config, first_epoch=service.core.version)
+        service.reconfigure(Revision(config, carries_over=True, connections=connections))
+
+    # Its files
+
+    def _read_data(self, service: Service) -> None:
+        """The sheet may be for the agreement that is in force, for the one that is saved, or for both."""
+        try:
+            config = self._options.with_own_numbers(self._agreed, self.log).service
+            if self._data_saves.are_at_rest:
+                self._begin_next_version(service, config, None)
+                self._data_saves.watch([self._data_file])
+                # Numbers that have now been replaced must not come back with the new agreement.
+                self._reconfiguration.set_data_fits(False)
+        except InputError as error:
+            if not self._proposed:
+                self._emit(FileRefused(str(error), "data"))
+        self._fit_data_to_proposed()
+
+    def _fit_data_to_proposed(self) -> None:
+        if not self._proposed:
+            return
+        try:
+            config = self._options.with_own_numbers(self._proposed, lambda _: None).service
+        except InputError as error:
+            had_data = self._reconfiguration.stage is not Stage.SAVED
+            self._emit(FileRefused(f"for the new agreement, {error}", "data" if had_data else "agreement"))
+            return
+        if self._data_saves.are_at_rest:
+            self._proposed_service = config
+            self._reconfiguration.set_data_fits(True)
+            self._emit(AgreementSaved(self._options.agreement, "ready"))
+
+    def _read_agreement(self) -> None:
+        self._proposed = None
+        self._reconfiguration.retract()
+        path = self._options.agreement
+        try:
+            agreement = self._options.read_agreement(self.log)
+            is_new = agreement.fingerprint != self._agreed.connections.fingerprint
+            proposed = self._options.party_config(agreement) if is_new and self.name in agreement.parties else None
+            if proposed and proposed.refusal:
+                raise InputError(f"{path}: it has no plan. {proposed.refusal}")
+        except InputError as error:
+            self._emit(FileRefused(str(error), "agreement"))
+            return
+        finally:
+            self._agreement_saves.watch(files_of(path))
+        if not proposed:
+            self._emit(AgreementSaved(path, "left_out" if is_new else "unchanged"))
+        if is_new and self._agreement_saves.are_at_rest:
+            self._proposed = proposed
+            still_met = self._still_met(proposed) if proposed else []
+            self._reconfiguration.propose(Proposal(agreement.fingerprint, agreement.parties, still_met))
+            self._fit_data_to_proposed()
+
+    def _still_met(self, proposed: PartyConfig) -> list[str]:
+        unchanged = {name for name, contact in proposed.parties.items() if self._agreed.parties.get(name) == contact}
+        return [name for name in proposed.connections.contacts if {name, self.name} <= unchanged]
+
+    def _commit(self, service: Service) -> None:
+        proposed = self._proposed
+        assert proposed is not None
+        config = self._proposed_service
+        before = service.config
+        noise = KeptNoise(config.noise_folder, config.data, None) if config.data.privacy.any() else None
+        try:
+            with noise.undone_on_error() if noise else nullcontext():
+                self._begin_next_version(service, config, proposed.connections)
+        except InputError as error:  # It cannot listen at its new address.
+            self._emit(FileRefused(str(error), "agreement"))
+            self._begin_next_version(service, before, self._agreed.connections)
+            self._put_in_force(self._agreed)
+            return
+        self._put_in_force(proposed)
+        self._statuses = {}
+        self._emit(AgreementInForce(tuple(proposed.connections.contacts)))

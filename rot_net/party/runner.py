@@ -1,0 +1,122 @@
+"""Runs one party's service: what it tells whoever started it, and when it leaves."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import replace
+from math import inf
+
+from rot_net.audit.result import Status
+from rot_net.network.connections import CONNECTED
+from rot_net.party.config import PartyConfig, PartyOptions
+from rot_net.party.events import Event, HaltedForSilence, Notice, PartnerChanged, ShareReady, StateChanged
+from rot_net.party.share import OwnShare, own_share
+from rot_net.protocol.peers.states import ENDED, Cause, State
+from rot_net.service.live import Service, clock
+from rot_net.service.remote import serve
+from rot_net.service.reports import Report
+
+QUIET_START = 2.0  # seconds in which partners may come up without a word about them
+LINGER = 2.0  # seconds that it stays once all that it sent has arrived, for its last acknowledgements
+
+
+class Party:
+    """The operator of one service."""
+
+    def __init__(self, config: PartyConfig, options: PartyOptions) -> None:
+        self.name = config.service.data.name
+        self.wait = options.wait
+        self._config = config
+        self._once = options.once
+        self._began = clock()
+        self._dismissed = asyncio.Event()
+        self._latest: tuple[Service, Report] | None = None
+        self._state: object = None
+        self._share: OwnShare | None = None  # of the present ending, once it has been handed over
+        self._ended_at = inf
+        self._drained_at = inf
+        self._statuses: dict[str, str] = {}
+
+    @property
+    def status(self) -> Status:
+        return self._share.status if self._share else Status.INTERRUPTED
+
+    async def run(self, emit: Callable[[Event], None]) -> None:
+        """Until it may leave, or is cancelled."""
+        self._emit = emit
+        config = self._config
+        if config.refusal:  # The bounds are common knowledge, so every party finds this by itself.
+            self._deliver(OwnShare(self.name, Status.INFEASIBLE, config.refusal))
+            return
+        try:
+            await serve(config.service, config.connections, config.observer, self._dismissed, self)
+        except asyncio.CancelledError:
+            self._leave()
+            raise
+
+    def _leave(self) -> None:
+        if self._share is None and self._latest:
+            self._hand_over(*self._latest)
+
+    def log(self, line: str) -> None:
+        self._emit(Notice(line))
+
+    def on_report(self, service: Service, report: Report) -> None:
+        self._latest = service, report
+        state = report.state, report.epoch, report.generation, service.core.version
+        if state == self._state:
+            return
+        self._state = state
+        self._share = None
+        self._ended_at = self._drained_at = inf
+        if report.state not in ENDED:
+            self._on_begun(report)
+            self._emit(StateChanged(report.state, report.epoch, service.core.version))
+        elif self._waits_for_the_silent(service):
+            self._emit(HaltedForSilence())
+
+    def _on_begun(self, report: Report) -> None:
+        pass
+
+    def _waits_for_the_silent(self, service: Service) -> bool:
+        """Only a party to an agreement does: a deployment's patience is its limit."""
+        peer = service.core.peer
+        is_halted_for_silence = peer.state is State.HALTED and peer.cause is Cause.SILENCE
+        return is_halted_for_silence and bool(self._config.parties) and clock() < self._began + self.wait
+
+    def attend(self, service: Service) -> None:
+        if self._share is None:
+            self._watch_partners(service)
+        if self._waits_for_the_silent(service):
+            service.resume()
+        elif self._share is None and self._latest and self._latest[1].state in ENDED:
+            self._hand_over(*self._latest)
+        elif self._share and self._once and self._may_leave(service):
+            self._dismissed.set()
+
+    def _watch_partners(self, service: Service) -> None:
+        if clock() < self._began + min(QUIET_START, self.wait / 2) or service.core.peer.state is State.FINISHED:
+            return
+        for name in service.core.peer.links:
+            status = service.connection_manager.status(name)
+            if status != self._statuses.get(name):
+                self._statuses[name] = status
+                self._emit(PartnerChanged(name, status))
+
+    def _hand_over(self, service: Service, report: Report) -> None:
+        share = own_share(service.core, report)
+        troubles = [f"{name} {status}" for name, status in self._statuses.items() if status != CONNECTED]
+        if share.status == Status.UNREACHABLE and troubles:
+            share = replace(share, reason=f"{share.reason}: {'; '.join(troubles)}.")
+        self._deliver(share)
+
+    def _deliver(self, share: OwnShare) -> None:
+        self._share = share
+        self._ended_at = clock()
+        self._emit(ShareReady(share))
+
+    def _may_leave(self, service: Service) -> bool:
+        """Neighbours may still need its last messages retransmitted, and an observer its share."""
+        now = clock()
+        if not self._config.observer and not any(link.outgoing.flight for link in service.core.peer.links.values()):
+            self._drained_at = min(self._drained_at, now)
+        return now > min(self._drained_at + LINGER, self._ended_at + service.config.settings.patience / 2)
