@@ -1,5 +1,6 @@
 """`rot-net join`, with real processes on loopback."""
 
+import asyncio
 import csv
 import json
 import socket
@@ -11,6 +12,9 @@ import rot_net
 from rot_net.files.formats.agreement import read_agreement
 from rot_net.files.text import Reading
 from rot_net.network.keys import write_secret
+from rot_net.party.events import ShareReady, StateChanged
+from rot_net.party.join import JoinOptions
+from rot_net.party.runner import Party
 from tests.deployments import read_until
 from tests.helpers import PAPER, ROOT, cli, near
 from tests.parties import Parties
@@ -187,3 +191,22 @@ def test_only_the_meaning_of_an_agreement_counts(tmp_path):
     assert fingerprint(edges="edges.csv") == agreed
     others = [{"attack_cost": 1}, {"objective": "minimize"}, {"tol": 1e-3}, {"edges": parties.agreement["edges"][1:]}]
     assert agreed not in [fingerprint(**changes) for changes in others]
+
+
+@pytest.mark.moderate
+async def test_parties_run_from_python_emit_events_and_print_nothing(pair, capsys):
+    events = {name: [] for name in pair.names}
+
+    def run(name):
+        unset = dict.fromkeys(["listen", "patience", "noise_folder", "privacy", "sensitivity", "privacy_limit"])
+        files = {"agreement": "agreement.toml", "key": f"{name}.secret", "data": f"{name}.csv"}
+        paths = {option: pair.folder / file for option, file in files.items()}
+        options = JoinOptions(lambda _: None, 60, True, name=name, datagrams=False, faults={}, **paths, **unset)
+        config = options.party_config(options.read_agreement(options.note))
+        return Party(options.with_own_numbers(config, options.note), options).run(events[name].append)
+
+    await asyncio.gather(*map(run, pair.names))
+    for emitted in events.values():
+        assert StateChanged("negotiating", epoch=0, version=1) in emitted
+        assert [event.share.value for event in emitted if isinstance(event, ShareReady)] == [near(12)]
+    assert capsys.readouterr() == ("", "")

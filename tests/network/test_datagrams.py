@@ -1,6 +1,7 @@
 """Sealed datagrams between two switchboards, over real UDP on loopback."""
 
 import socket
+from contextlib import closing
 from random import Random
 from zlib import crc32
 
@@ -174,3 +175,10 @@ def test_datagram_hides_its_payload_and_opens_only_with_both_secrets():
     assert Seal(b"b" * 32, b"a" * 32).open(datagram).payload == b"a price"
     with pytest.raises(BadDatagram):
         Seal(b"b" * 32, b"c" * 32).open(datagram)
+
+
+async def test_partner_that_was_never_heard_has_not_been_silent_for_ever(pair):
+    """A party that had only just started would otherwise follow it to a new agreement at once."""
+    began = pair.sockets.loop.time()
+    with closing(pair.start("b", "a")) as undialled:
+        assert undialled.partner_statuses()["a"].silence <= pair.sockets.loop.time() - began
