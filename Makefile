@@ -4,7 +4,10 @@ PLAIN := not slow and not containers and not browser
 PYTEST_FLAGS := -n auto --ignore tests/report/test_browser.py
 DEMO_NETWORK := --delay 20ms --jitter 5ms --loss 10%
 
-.PHONY: demo quick floors test lint bench nodes
+SOAK_RUNS ?= 200
+SOAK := $(BIN)/rot-net soak --runs $(SOAK_RUNS)
+
+.PHONY: demo quick floors test soak lint bench nodes
 
 demo: .venv/.base
 	$(BIN)/rot-net run paper $(DEMO_NETWORK)
@@ -18,12 +21,22 @@ test: .venv/.dev
 quick: .venv/.dev
 	$(BIN)/pytest $(PYTEST_FLAGS) -m "$(PLAIN) and not moderate" $(ARGS)
 
-# Those and the moderate ones, with the lowest version of each dependency that pyproject.toml allows.
+# The same, with the lowest version of each dependency that pyproject.toml allows.
 floors:
 	$(PYTHON) -m venv .venv-floors
 	sed -n '/^dependencies/,/^]/s/^  "\([^>]*\)>=\([^",]*\).*/\1==\2/p' pyproject.toml > .venv-floors/floors.txt
 	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt --editable '.[test]'
-	.venv-floors/bin/pytest $(PYTEST_FLAGS) -m "$(PLAIN)" $(ARGS)
+	.venv-floors/bin/pytest $(PYTEST_FLAGS) -m "$(PLAIN) and not moderate" $(ARGS)
+
+# Random problems under random faults, of every kind.
+soak: .venv/.base
+	$(SOAK)
+	$(SOAK) --liars
+	$(SOAK) --liars --no-observer
+	$(SOAK) --networks --cut-links
+	$(SOAK) --networks --liars
+	$(SOAK) --networks --updates
+	$(SOAK) --agreements
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

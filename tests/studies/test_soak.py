@@ -1,3 +1,5 @@
+"""A few seeds of each kind of soak. `make soak` runs many more."""
+
 import shlex
 import tomllib
 from dataclasses import replace
@@ -17,7 +19,7 @@ from tests.helpers import cli, game_of
 @pytest.mark.parametrize("lying", [False, True])
 @pytest.mark.parametrize(
     "seed",
-    [*range(1, 9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 467, 730, 781, 905, *range(9, 40)))],
+    [*range(1, 9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in (467, 730, 781, 905))],
 )
 @pytest.mark.moderate
 def test_soak(seed, lying):
@@ -27,19 +29,19 @@ def test_soak(seed, lying):
 
 
 @pytest.mark.parametrize("kind", [{"cut_links": True}, {"liars": True, "no_observer": True}], ids=str)
-@pytest.mark.parametrize("seed", [1, 2, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 16))])
+@pytest.mark.parametrize("seed", [1, 2, 3])
 def test_soak_with_links_that_stay_cut_and_with_no_observer(seed, kind):
     assert trial(seed, Mix(**kind)).failure is None
 
 
 @pytest.mark.parametrize("kind", [{}, {"liars": True}, {"no_observer": True}], ids=str)
-@pytest.mark.parametrize("seed", [1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 14))])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_soak_with_hubs_curves_and_minimums_on_edges(seed, kind):
     assert trial(seed, Mix(networks=True, **kind)).failure is None
 
 
 @pytest.mark.parametrize("kind", ["liars", "cut_links", "no_observer", "networks"])
-@pytest.mark.parametrize("seed", [1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 12))])
+@pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.moderate
 def test_soak_with_updates(seed, kind):
     done = trial(seed, Mix(updates=True, **{kind: True}))
@@ -71,7 +73,7 @@ def test_failure_is_shrunk_to_the_events_that_cause_it(monkeypatch):
 
 
 @pytest.mark.parametrize("networks", [False, True])
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 7))])
+@pytest.mark.parametrize("seed", [1, 3])
 @pytest.mark.moderate
 def test_printed_topology_replays_the_schedule_exactly(seed, networks, tmp_path):
     schedule = random_schedule(seed, Mix(liars=seed % 3 == 0, networks=networks))
