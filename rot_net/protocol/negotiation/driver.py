@@ -23,12 +23,21 @@ from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.active_set import ActiveSetChooser
 from rot_net.protocol.negotiation.attacker import unpack_bits
 from rot_net.protocol.negotiation.guard import call, checked, lend, pair
-from rot_net.protocol.negotiation.messages import PROPOSAL, TICK_HEADER, Dispute, Kind, floats, packed, raw, within
+from rot_net.protocol.negotiation.messages import (
+    PROPOSAL,
+    RELAXATION,
+    TICK_HEADER,
+    Dispute,
+    Kind,
+    floats,
+    packed,
+    raw,
+    within,
+)
 from rot_net.protocol.negotiation.shadow_attackers import ShadowAttackers
 from rot_net.protocol.negotiation.state_machine import Setup
 from rot_net.protocol.negotiation.tasks import ANY_LENGTH, Expect, Script
 
-RELAXATION = 0.9  # ρ: how far a tick moves the inbox towards its message
 MOST_WEIGHT = 30  # An edge's weight multiplies its step by at most 2 to this power.
 
 

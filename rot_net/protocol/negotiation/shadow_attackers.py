@@ -17,8 +17,7 @@ from rot_net.jit import Floats, Mask, take
 from rot_net.model.node_data import NodeData, Spans, spans
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.attacker import AttackerPlay, restart_message, terms_of
-from rot_net.protocol.negotiation.driver import RELAXATION
-from rot_net.protocol.negotiation.messages import CUTS, PROPOSAL, TICK_HEADER, Kind, packed, raw, within
+from rot_net.protocol.negotiation.messages import CUTS, PROPOSAL, RELAXATION, TICK_HEADER, Kind, packed, raw, within
 from rot_net.protocol.negotiation.state_machine import Setup
 from rot_net.protocol.negotiation.tasks import ANY_LENGTH, Expect, Script
 
