@@ -48,7 +48,7 @@ def _privacy(game: Game, outcome: Outcome) -> Row:
     return {
         "true_value": value,
         "true_optimum": best,
-        "cost": None if best is None else max(sign * (best - value), 0.0),
+        "cost": None if best is None else max(0.0, sign * (best - value)),
     }
 
 

@@ -14,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rot_net.audit.result import Outcome, Row, Status
+from rot_net.model.node_data import NEVER
 from rot_net.report.words import (
     chances_in_words,
     effort,
@@ -167,7 +168,9 @@ def show_verification(found: "Verification", outcome: Outcome) -> None:
     said = [f"{failure}." for failure in found.failures]
     if found.value is not None:
         said.append(f"The result says {outcome.status}. Its plan's guarantee is {figure(found.value)}.")
-    if found.gap is not None:
+    elif outcome.status == "infeasible":
+        said.append("The result says that no plan exists.")
+    if found.gap is not None and abs(found.bound or 0.0) < NEVER**0.8:
         gap = gap_in_words(found.value, found.bound, found.gap)
         said.append(f"Its prices and attack prove a bound of {figure(found.bound)}: {gap}.")
     for line in (*said, *found.notes):
