@@ -17,22 +17,11 @@ from rot_net.audit.balance import Balance, least_amount, least_utility, useful_p
 from rot_net.audit.tally import Action, Verdict
 from rot_net.audit.worst_case import Victims, worst_perturbation, worst_threshold_attack
 from rot_net.jit import Floats, Ints, take
-from rot_net.model.features import Feature
+from rot_net.model.features import GENERAL
 from rot_net.model.game import Game, Side
 from rot_net.model.shapes import NAMES
 
-SUPPORTS = frozenset(
-    {
-        Feature.MINIMUMS,
-        Feature.CAPACITIES,
-        Feature.UTILITY_CURVES,
-        Feature.ATTACK,
-        Feature.THRESHOLD_ATTACK,
-        Feature.EDGE_MINIMUMS,
-        Feature.NODE_CURVES,
-        Feature.HUBS,
-    }
-)
+SUPPORTS = GENERAL
 HUGE = 1e100
 
 

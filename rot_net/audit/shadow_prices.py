@@ -12,7 +12,7 @@ import numpy as np
 
 from rot_net.audit.bracket import Answer
 from rot_net.jit import Floats, Ints, Mask
-from rot_net.model.features import Feature
+from rot_net.model.features import GENERAL
 from rot_net.model.game import Game, Layout
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
@@ -20,18 +20,7 @@ from rot_net.model.parties import LocalProblems
 from rot_net.model.shortest_paths import distances
 from rot_net.model.start import on_layout
 
-SUPPORTS = frozenset(
-    {
-        Feature.MINIMUMS,
-        Feature.CAPACITIES,
-        Feature.UTILITY_CURVES,
-        Feature.ATTACK,
-        Feature.THRESHOLD_ATTACK,
-        Feature.EDGE_MINIMUMS,
-        Feature.NODE_CURVES,
-        Feature.HUBS,
-    }
-)
+SUPPORTS = GENERAL
 MOST_REPAIRS = 100
 
 

@@ -23,6 +23,20 @@ class Feature(StrEnum):
     HUBS = "hubs"
 
 
+# For those that take every feature so far. It is written out, so that a new feature does not join it unasked.
+GENERAL = frozenset(
+    {
+        Feature.MINIMUMS,
+        Feature.CAPACITIES,
+        Feature.UTILITY_CURVES,
+        Feature.ATTACK,
+        Feature.THRESHOLD_ATTACK,
+        Feature.EDGE_MINIMUMS,
+        Feature.NODE_CURVES,
+        Feature.HUBS,
+    }
+)
+
 # What a solver that lacks the feature cannot do.
 _NEEDS = {
     Feature.MINIMUMS: "meet a node's min",

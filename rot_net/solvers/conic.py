@@ -11,22 +11,12 @@ from rot_net.audit.bracket import Answer
 from rot_net.jit import Floats, Ints
 from rot_net.model import shapes
 from rot_net.model.cones import ConicForm, Constraint, Term
-from rot_net.model.features import Feature
+from rot_net.model.features import GENERAL, Feature
 from rot_net.model.game import Game
 from rot_net.model.local_problem import ConicRows
 from rot_net.model.parties import LocalProblems
 
-SUPPORTS = frozenset(
-    {
-        Feature.MINIMUMS,
-        Feature.CAPACITIES,
-        Feature.UTILITY_CURVES,
-        Feature.ATTACK,
-        Feature.EDGE_MINIMUMS,
-        Feature.NODE_CURVES,
-        Feature.HUBS,
-    }
-)
+SUPPORTS = GENERAL - {Feature.THRESHOLD_ATTACK}
 CONE_ORDER = ("zero", "nonnegative", "second_order", "exponential")  # as SCS requires
 
 

@@ -12,23 +12,12 @@ from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.verify import breaches
 from rot_net.jit import Floats, Mask
 from rot_net.model.feasibility import rounded_inwards
-from rot_net.model.features import Feature
+from rot_net.model.features import GENERAL
 from rot_net.model.game import Game, Side
 from rot_net.model.parties import LocalProblems
 from rot_net.solvers import exact
 
-SUPPORTS = frozenset(
-    {
-        Feature.MINIMUMS,
-        Feature.CAPACITIES,
-        Feature.UTILITY_CURVES,
-        Feature.ATTACK,
-        Feature.THRESHOLD_ATTACK,
-        Feature.EDGE_MINIMUMS,
-        Feature.NODE_CURVES,
-        Feature.HUBS,
-    }
-)
+SUPPORTS = GENERAL
 DUST = 0.02  # An amount this near an integer is taken for it.
 TIED = 1e-3  # as a share of the usual utility
 MOST_PRUNINGS = 30

@@ -13,7 +13,7 @@ from rot_net.audit.threshold_attack import ThresholdAttack
 from rot_net.jit import Floats, Ints, Sizes, in_pieces, take
 from rot_net.methods.interface import AttackerStep, Method, Restart, SourceStep, Step, TargetStep
 from rot_net.model.active import ActiveEdges, Weights, common
-from rot_net.model.features import Feature
+from rot_net.model.features import GENERAL, Feature
 from rot_net.model.local_problem import UNCOUPLED, Coupling, LocalProblem
 from rot_net.model.node_data import NodeData
 from rot_net.model.prox_kernels import Buffers
@@ -287,16 +287,7 @@ class Splitting(Method):
     target = Target
     attacker = Attacker
     threshold_attacker = ThresholdAttacker
-    supports = (
-        Feature.MINIMUMS,
-        Feature.CAPACITIES,
-        Feature.UTILITY_CURVES,
-        Feature.ATTACK,
-        Feature.THRESHOLD_ATTACK,
-        Feature.EDGE_MINIMUMS,
-        Feature.NODE_CURVES,
-        Feature.HUBS,
-    )
+    supports = tuple(feature for feature in Feature if feature in GENERAL)
     adapts_eta = True
     sets_aside = True
     free_pacing = True
