@@ -25,7 +25,7 @@ from rot_net.files.text import Reading
 from rot_net.hooks import Hooks
 from rot_net.jit import Floats
 from rot_net.methods.registry import Choice
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.prepare.config import PYTHON_OPTIONS, RunConfig, Seconds, seconds
 from rot_net.prepare.inputs import Input
 from rot_net.prepare.recorded_options import arguments_to_repeat, plain
@@ -141,8 +141,7 @@ def _problem(problem: Problem | str | PathLike[str]) -> Problem:
 
 def _as_recorded(problem: Problem | str | PathLike[str], recorded: Row) -> Problem:
     """A file is read and attacked as the command's flags said. A `Problem` must have that attacker already."""
-    for key in recorded.keys() - Input.__annotations__.keys():
-        raise InputError(f"options.input: {unknown('key', key, Input.__annotations__)}")
+    check_known("key", recorded, Input.__annotations__, "options.input")
     given = Input(**recorded)
     if not isinstance(problem, Problem):
         return Problem._of(replace(given, topology=str(problem)).read(LOG.info))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from rot_net.api import Result, _config, _problem
 from rot_net.audit.result import INTERRUPTED, Outcome, Row
 from rot_net.hooks import Hooks
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.network.faults import Changes, read_changes
 from rot_net.network.timeline import ServiceEvent
 from rot_net.prepare.config import FAULT_OPTIONS, Seconds, seconds
@@ -138,8 +138,7 @@ class Simulator:
         """Check that the fault can be applied, and list it among the result's events."""
         observer = self._simulation.observer
         neighbours = observer.config.neighbours
-        if service not in neighbours:
-            raise InputError(f"{action}: {unknown('service', service, neighbours)}")
+        check_known("service", [service], neighbours, action)
         if other is not None and other not in neighbours[service]:
             raise InputError(f"{action} {service}: {unknown('neighbour', other, neighbours[service])}")
         if self.done:

@@ -5,7 +5,7 @@ from math import isfinite
 from typing import Any
 
 from rot_net.methods.interface import Method
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known
 
 _TRUTHS = {"true": True, "false": False}
 _EXPECTED = {bool: "true or false", int: "an integer", float: "a finite number", str: "text"}
@@ -39,8 +39,7 @@ def parameters_of(method: type[Method], given: Mapping[str, Any]) -> dict[str, A
     for name, value in given.items():
         if not declared:
             raise InputError(f'--param: the method has no parameters, so "{name}" would have no effect.')
-        if name not in declared:
-            raise InputError(f"--param: {unknown('parameter', name, declared)}")
+        check_known("parameter", [name], declared, "--param")
         default = declared[name]
         expected = next((words for kind, words in _EXPECTED.items() if isinstance(default, kind)), None)
         if expected is None:

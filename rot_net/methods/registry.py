@@ -9,7 +9,7 @@ from rot_net.methods.agents import Agent, owns_messages
 from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
 from rot_net.methods.parameters import parameters_of
 from rot_net.methods.plugin import Plugin
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.model.features import Feature, require_support
 from rot_net.model.settings import Settings
 
@@ -66,9 +66,7 @@ def _check_declaration(method: Plugin[Method]) -> None:
     declared = method.kind.supports
     if isinstance(declared, str) or not isinstance(declared, Collection):
         raise InputError(f'--method: `supports` of {method.name} must be a set of names, such as {{"minimums"}}.')
-    for name in declared:
-        if name not in list(Feature):
-            raise InputError(f"--method: `supports` of {method.name}: {unknown('feature', name, Feature)}")
+    check_known("feature", declared, list(Feature), f"--method: `supports` of {method.name}")
 
 
 def advice_for(name: str) -> str:

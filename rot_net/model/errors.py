@@ -1,7 +1,7 @@
 """The error that a user's input causes, and help with wording it."""
 
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from difflib import get_close_matches
 from itertools import islice
 
@@ -17,6 +17,13 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     if nearest := get_close_matches(str(name).casefold(), choices, n=1):
         return f'{said} Did you mean "{choices[nearest[0]]}"?'
     return f"{said} Known: {listing(list(choices.values()), most=16)}." if choices else said
+
+
+def check_known(what: str, names: Iterable[object], known: Collection[str], place: object = "") -> None:
+    """Refuse the first of `names` that is no known `what`."""
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise InputError(f"{place}: {unknown(what, name, known)}" if place else unknown(what, name, known))
 
 
 def pasteable(flag: str, value: str) -> str:

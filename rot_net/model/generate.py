@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rot_net.model import shapes
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known
 from rot_net.model.game import MOST_EDGES, Game, Hubs, Side
 
 FAMILIES = ("sparse", "dense", "study", "geographic", "clustered", "capacitated", "depots")
@@ -121,8 +121,7 @@ def generate(family: str, edges: int, seed: int = 0) -> Game:
     exact demands and a capacity on every edge. depots: plants, depots and shops on a map, each served by its four
     nearest.
     """
-    if family not in FAMILIES:
-        raise InputError(unknown("family", family, FAMILIES))
+    check_known("family", [family], FAMILIES)
     if not 1 <= edges <= MOST_EDGES:
         raise InputError(f"the number of edges must be between 1 and {MOST_EDGES:,}, not {edges:,}.")
     random = np.random.default_rng(seed)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rot_net.jit import Ints, Mask
-from rot_net.model.errors import InputError, listing, unknown
+from rot_net.model.errors import InputError, check_known, listing
 from rot_net.model.game import Game, Hubs, Side
 
 ServiceRows = Sequence[Mapping[str, Any]]  # each has a service's name, its role and how many nodes it holds
@@ -48,8 +48,7 @@ class Losses:
         if not self:
             return game
         place = {row["name"]: index for index, row in enumerate(services)}
-        for name in {name for link in self.links for name in link} - place.keys():
-            raise InputError(f"lost_links: {unknown('service', name, place)}")
+        check_known("service", (name for link in self.links for name in link), place, "lost_links")
         source_home = _homes(game.sources, "source", services)
         target_home = _homes(game.targets, "target", services)
         is_lost = np.array([row["name"] in self.services for row in services], np.bool_)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Any
 
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known
 
 CHOICES = {
     "pacing": ("lockstep", "free"),
@@ -30,8 +30,7 @@ class Settings:
         if not isinstance(self.parameters, Mapping):
             raise InputError(f'parameters must map names to values, as in {{"step": 0.1}}, not {self.parameters!r}.')
         for name, choices in CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise InputError(unknown(name.replace("_", "-"), getattr(self, name), choices))
+            check_known(name.replace("_", "-"), [getattr(self, name)], choices)
         if not 0 < self.tol < 1:
             raise InputError(f"tol must be above 0 and below 1, not {self.tol:g}.")
         if self.eta is not None and not 1e-30 <= self.eta <= 1e30:

@@ -7,7 +7,7 @@ from math import inf
 from random import Random
 from typing import Any
 
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known
 from rot_net.network import units
 
 DISTRIBUTIONS = ("uniform", "normal", "pareto")
@@ -46,8 +46,7 @@ class Faults:
 
 
 def _distribution(value: object, place: str) -> object:
-    if value not in DISTRIBUTIONS:
-        raise InputError(f"{place}: {unknown('distribution', value, DISTRIBUTIONS)}")
+    check_known("distribution", [value], DISTRIBUTIONS, place)
     return value
 
 
@@ -55,8 +54,7 @@ def _chain(value: object, place: str) -> tuple[float, ...]:
     defaults = {"p": None, "r": None, "bad_loss": 1, "good_loss": 0}
     if not isinstance(value, Mapping) or not {"p", "r"} <= value.keys():
         raise InputError(f'{place}: needs p and r, as in {{ p = "5%", r = "25%" }}.')
-    for key in value.keys() - defaults.keys():
-        raise InputError(f"{place}: {unknown('key', key, defaults)}")
+    check_known("key", value, defaults, place)
     return tuple(units.share(value.get(key, default), f"{place}.{key}") for key, default in defaults.items())
 
 
@@ -72,8 +70,7 @@ def _trace(rows: object, place: str) -> Changes:
     columns: dict[str, list[Any]] = {key: [] for key in TRACED if any(key in row for row in rows)}
     for number, row in enumerate(rows, 1):
         at = f"{place}, entry {number}"
-        for key in row.keys() - {"time", *TRACED}:
-            raise InputError(f"{at}: {unknown('key', key, ['time', *TRACED])}")
+        check_known("key", row, ["time", *TRACED], at)
         times.append(units.duration(row["time"], f"{at}, time", bare_seconds=True))
         if number > 1 and times[-1] < times[-2] + 1e-6:
             raise InputError(f"{at}: the times must rise.")

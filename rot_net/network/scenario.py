@@ -6,7 +6,7 @@ from math import inf
 from os import PathLike
 from typing import Any, Self
 
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.model.game import Game
 from rot_net.network import units
 from rot_net.network.compute import KEYS as COMPUTE_KEYS
@@ -89,10 +89,8 @@ class Scenario:
 def _table(value: object, place: str, known: Iterable[str] | None = None) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{place}: expected a table of keys and values, not {value!r}.")
-    keys = None if known is None else list(known)
-    for key in value:
-        if keys is not None and key not in keys:
-            raise InputError(f"{place}: {unknown('key', key, keys)}")
+    if known is not None:
+        check_known("key", value, list(known), place)
     return value
 
 
@@ -131,8 +129,7 @@ def read_lie(row: Mapping[str, Any], place: str) -> tuple[str, float]:
         raise InputError(f'{place}: lie needs "how": one of {", ".join(LIES)}.')
     how = row["how"]
     by = row.get("by", Inflate.by)
-    if not isinstance(how, str) or how not in LIES:
-        raise InputError(f"{place}: {unknown('lie', how, LIES)}")
+    check_known("lie", [how], LIES, place)
     if "by" in row and how != "inflate":
         raise InputError(f'{place}: "by" goes with how = "inflate" only.')
     if isinstance(by, bool) or not isinstance(by, int | float) or not 0 <= by <= 1e12:
@@ -197,9 +194,7 @@ def _round_trips(written: object, regions: Iterable[str], place: str) -> dict[tu
     matrix = _table(written, place)
     labels = {label: label for row in matrix.values() for label in _table(row, place)} | {key: key for key in matrix}
     labels = {label.split()[-1]: label for label in labels if label.strip()} | labels
-    for region in regions:
-        if region not in labels:
-            raise InputError(f"{place}: {unknown('region', region, labels)}")
+    check_known("region", regions, labels, place)
     trips = {}
     for one in regions:
         for other in regions:

@@ -6,7 +6,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from rot_net.audit.records import BoundsRow
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.model.game import LARGEST_NUMBER, Game, Hubs, Side
 from rot_net.model.node_data import Role
 from rot_net.model.split import node_labels
@@ -36,8 +36,7 @@ def all_bounds(game: Game) -> dict[str, Bounds]:
 
 def with_bounds(game: Game, node: str, bounds: Bounds) -> Game:
     places = _places(game)
-    if node not in places:
-        raise InputError(unknown("node", node, places))
+    check_known("node", [node], places)
     for key, value in (("min", bounds.low), ("max", bounds.high)):
         if not 0 <= value <= LARGEST_NUMBER and (key, value) != ("max", float("inf")):
             raise InputError(f"{node}: {key} must be a number from 0 to {LARGEST_NUMBER:g}, not {value:g}.")

@@ -13,7 +13,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known
 from rot_net.model.settings import Settings
 from rot_net.network import units
 from rot_net.prepare.flags import ALL_COMMANDS, FAULTS, NEGOTIATING, PRIVACY, STOPPING, TALKS, Flag, flags_of
@@ -161,8 +161,7 @@ class RunConfig:
         """The faults on every link, as a topology's [network] section would have them."""
         from rot_net.network.faults import READERS
 
-        for key in self.faults.keys() - READERS.keys():
-            raise InputError(f"faults: {unknown('key', key, READERS)}")
+        check_known("key", self.faults, READERS, "faults")
         named = {name: getattr(self, name) for name in FAULT_OPTIONS if getattr(self, name) is not None}
         if "link_trace" in named:
             from rot_net.files.formats.link_tables import read_link_trace
@@ -206,8 +205,7 @@ class RunConfig:
 
     def check_runtime(self) -> None:
         """A deployment's runtime is "containers", which is not one to ask for."""
-        if self.runtime not in RUNTIMES:
-            raise InputError(f"--runtime: {unknown('runtime', self.runtime, RUNTIMES)}")
+        check_known("runtime", [self.runtime], RUNTIMES, "--runtime")
 
 
 FLAGS = flags_of(RunConfig)

@@ -10,7 +10,7 @@ from rot_net.audit.result import Row
 from rot_net.hooks import Hooks
 from rot_net.methods.agents import owns_messages
 from rot_net.methods.registry import check_method
-from rot_net.model.errors import InputError, listing, unknown
+from rot_net.model.errors import InputError, check_known, listing
 from rot_net.model.features import features_of
 from rot_net.model.game import Game
 from rot_net.model.node_data import PartyData
@@ -82,8 +82,7 @@ def _patience(scenario: Scenario, timeline: Timeline, parts: list[PartyData], la
 def service_of(name: str, flag: str, members: Members) -> str:
     """The service with this name, or the one that holds this node alone."""
     homes = {nodes[0]: service for service, nodes in members.items() if len(nodes) == 1} | {one: one for one in members}
-    if name not in homes:
-        raise InputError(f"{flag}: {unknown('service', name, homes)}")
+    check_known("service", [name], homes, flag)
     return homes[name]
 
 

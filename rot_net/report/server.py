@@ -19,7 +19,7 @@ from aiohttp import web
 from rot_net.audit.result import Outcome, Row
 from rot_net.files.formats.results import plan_csv, to_json
 from rot_net.hooks import Hooks
-from rot_net.model.errors import InputError, listing, unknown
+from rot_net.model.errors import InputError, check_known, listing
 from rot_net.model.game import Game
 from rot_net.network.faults import READERS, Faults, read_changes
 from rot_net.network.scenario import read_lie
@@ -112,8 +112,7 @@ async def _body(request: web.Request, keys: list[str]) -> Row:
         raise InputError(f"the body is not JSON: {error}.") from error
     if not isinstance(body, dict):
         raise InputError("the body must be a JSON object.")
-    for key in body.keys() - keys:
-        raise InputError(unknown("key", key, keys))
+    check_known("key", body, keys)
     return body
 
 
@@ -199,9 +198,7 @@ class _Routes:
         if between is not None and (not isinstance(between, list) or len(between) != 2 or {"from", "to"} & body.keys()):
             raise InputError('between takes two services, as in ["s1", "t2"], and goes without from and to.')
         ends = between or [body.get("from"), body.get("to")]
-        for name in ends:
-            if name is not None and (not isinstance(name, str) or name not in neighbours):
-                raise InputError(unknown("service", name, neighbours))
+        check_known("service", (name for name in ends if name is not None), neighbours)
         ways = [ends, ends[::-1]] if between else [ends]
         links = [
             link for link in links if any(one in (None, link[0]) and other in (None, link[1]) for one, other in ways)
@@ -227,8 +224,7 @@ class _Routes:
     async def lie(self, request: web.Request) -> web.Response:
         body = await _body(request, ["node", "how", "by", "for"])
         services = self.session.observer.config.neighbours
-        if not isinstance(body.get("node"), str) or body["node"] not in services:
-            raise InputError(unknown("service", body.get("node"), services))
+        check_known("service", [body.get("node")], services)
         how, by = read_lie(body, "lie")
         seconds = duration(body["for"], "for") if "for" in body else inf
         doubts = await self._check_obeyed([body["node"]])

@@ -12,7 +12,7 @@ from rich.table import Table
 from rot_net.audit.result import Row
 from rot_net.files.tables.sheets import open_sheet
 from rot_net.files.text import Reading, as_text, from_text
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known
 from rot_net.report.chart import DASHES, Chart, LineSeries
 from rot_net.report.terminal import table
 from rot_net.report.words import figure
@@ -177,8 +177,7 @@ def sweep_chart(rows: Sequence[Row], x: str, y: str, logarithmic: bool) -> Chart
     if not rows:
         raise InputError("plot: there are no rows.")
     for name, key in (("x", x), ("y", y)):
-        if key not in rows[0]:
-            raise InputError(f"{name}: {unknown('column', key, rows[0])}")
+        check_known("column", [key], rows[0], name)
         if any(isinstance(row[key], str) for row in rows):
             raise InputError(f'{name}: the column "{key}" holds text. Choose one of numbers.')
     drawn = [row for row in rows if all(row[key] is not None and np.isfinite(row[key]) for key in (x, y))]

@@ -16,7 +16,7 @@ from rot_net.files.tables.sheets import open_sheet, split_sheet
 from rot_net.files.tables.table import PRICES, TEXT_KEYS
 from rot_net.files.text import Reading, check_format, from_text, read_toml
 from rot_net.model import shapes
-from rot_net.model.errors import InputError, listing, unknown
+from rot_net.model.errors import InputError, check_known, listing, unknown
 from rot_net.model.game import Game, Side
 from rot_net.model.settings import Settings
 from rot_net.model.split import node_labels
@@ -201,8 +201,7 @@ def check_address(written: Any, place: str) -> str:
 def _contact(written: Any, place: str) -> Contact:
     if not isinstance(written, dict):
         raise InputError(f"{place}: expected a table with a key, and an address if it can be dialled.")
-    for key in written.keys() - {"key", "address"}:
-        raise InputError(f"{place}: {unknown('key', key, ['key', 'address'])}")
+    check_known("key", written, ["key", "address"], place)
     key = check_key(written.get("key"), place)
     return Contact(key, address=check_address(written["address"], f"{place}.address") if "address" in written else "")
 
@@ -245,8 +244,7 @@ def _check_keys(document: Document, path: Path) -> None:
     for key in document:
         if key in _NOT_TAKEN and document[key]:
             raise InputError(f'{path}: an agreement cannot have "{key}": {_NOT_TAKEN[key]}.')
-        if key not in (*KEYS, *_OWN_KEYS):
-            raise InputError(f"{path}: {unknown('key', key, [*KEYS, *_OWN_KEYS])}")
+        check_known("key", [key], [*KEYS, *_OWN_KEYS], path)
     if not isinstance(document.get("tol", 0.5), float):
         raise InputError(f"{path}: tol must be a number above 0 and below 1.")
 

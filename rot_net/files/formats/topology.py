@@ -19,7 +19,7 @@ from rot_net.files.tables.spreadsheet import SeparateTables, read_edges
 from rot_net.files.tables.table import EDGE_KEYS, HUB_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
 from rot_net.files.tables.workbook import read_own_file
 from rot_net.files.text import Reading, check_format, read_toml
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.model.game import Game
 from rot_net.network.scenario import Scenario, read_scenario
 
@@ -193,9 +193,7 @@ def _check_keys(document: dict[str, Any], path: Path) -> None:
     if "parties" in document:
         raise InputError(f"{path}: this is an agreement, which holds no utilities or costs. Use `rot-net join`.")
     check_format(document, path, FORMAT)
-    for key in document:
-        if key not in KEYS:
-            raise InputError(f"{path}: {unknown('key', key, KEYS)}")
+    check_known("key", document, KEYS, path)
 
 
 def topology_of(document: dict[str, Any], path: Path, reading: Reading) -> Topology:

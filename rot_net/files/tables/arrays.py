@@ -9,7 +9,7 @@ from scipy import sparse
 from rot_net.files.tables.cells import name_of
 from rot_net.files.tables.table import TEXT_KEYS, Coded, Table, table_of_rows
 from rot_net.model import shapes
-from rot_net.model.errors import InputError, unknown
+from rot_net.model.errors import InputError, check_known
 from rot_net.model.game import MOST_EDGES
 
 _WORTH = ("cost", "target_utility", "source_utility")
@@ -113,10 +113,9 @@ def table_of_records(records: Any, place: str, known: Sequence[str], positions: 
     keys = getattr(getattr(records, "dtype", None), "names", None) or getattr(records, "columns", None)
     if keys is None:
         return table_of_rows(records, place, known, positions)
+    check_known("column", keys, known, place)
     columns = {}
     for key in keys:
-        if key not in known:
-            raise InputError(f"{place}: {unknown('column', key, known)}")
         values = np.asarray(records[key])
         # In a data frame NaN is a blank cell.
         values = values if isinstance(records, np.ndarray) else _with_blanks(values, values != values)
