@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit
 
-from rot_net.cli.options import flag, option
+from rot_net.cli.options import Force, flag, option
 from rot_net.model.errors import InputError, listing
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.flags import PRIVACY, by_node
@@ -104,7 +104,7 @@ def draft(
     address: Annotated[
         list[str] | None, option(None, "Where a party is dialled. Repeatable.", "NAME=HOST:PORT")
     ] = None,
-    force: Annotated[bool, flag(None, "--force", "Replace files that exist.")] = False,
+    force: Force = False,
 ) -> None:
     """Draft an agreement from a topology, and a blank data sheet for each party."""
     from rot_net.party.draft import draft as write_draft

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 @contextmanager
 def interruptible() -> Iterator[Event]:
     """Ctrl-C or SIGTERM sets the event, so that a run can hand in its best plan. A second ends the process."""
+    from rot_net.files.staging import handling
+
     cancel = Event()
     numbers = (signal.SIGINT, signal.SIGTERM)
 
@@ -35,16 +37,18 @@ def interruptible() -> Iterator[Event]:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
 
-    before = [signal.signal(number, interrupt) for number in numbers]
-    try:
+    with handling(numbers, interrupt):
         yield cancel
-    finally:
-        for number, handler in zip(numbers, before, strict=True):
-            signal.signal(number, handler)
 
 
 def exit_with(status: str) -> Exit:
     return Exit(0 if status in ("solved", "rounded") else 1)
+
+
+def _print_json(document: dict[str, object]) -> None:
+    import orjson
+
+    sys.stdout.buffer.write(orjson.dumps({"format": 1} | document, option=orjson.OPT_APPEND_NEWLINE))
 
 
 def run(
@@ -134,8 +138,6 @@ def verify(
     json: shared.Json = False,
 ) -> None:
     """Check a result's claims against the topology alone."""
-    import orjson
-
     from rot_net.files.formats.results import read_result
     from rot_net.prepare.verifying import verify_version
     from rot_net.report.terminal import ProgressDisplay, show_verification
@@ -144,9 +146,7 @@ def verify(
     outcome = read_result(result)
     found = verify_version(topology, outcome, tol, allow_shortfall)
     if json:
-        sys.stdout.buffer.write(
-            orjson.dumps({"format": 1, "ok": found.ok} | vars(found), option=orjson.OPT_APPEND_NEWLINE)
-        )
+        _print_json({"ok": found.ok} | vars(found))
     else:
         show_verification(found, outcome)
     raise Exit(0 if found.ok else 1)
@@ -160,8 +160,6 @@ def assess(
     out: Annotated[Path | None, option(None, "Write report.html here, with the frontier drawn.", "DIR")] = None,
 ) -> None:
     """Show what resilience buys: each plan with and without its worst attack, and against bolder attackers."""
-    import orjson
-
     from rot_net.files.tables.spreadsheet import read_plan
     from rot_net.hooks import Hooks
     from rot_net.report.terminal import progress, show_assessment
@@ -173,7 +171,7 @@ def assess(
         hooks = Hooks(on_note=shown.note, on_audit=partial(shown.audit, constant=game.constant))
         assessment = assess_game(game, own, RunConfig(method="auto", tol=tol), hooks)
     if json:
-        sys.stdout.buffer.write(orjson.dumps({"format": 1} | vars(assessment), option=orjson.OPT_APPEND_NEWLINE))
+        _print_json(vars(assessment))
     else:
         show_assessment(assessment)
     if out and assessment.plans:

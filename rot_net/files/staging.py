@@ -13,7 +13,7 @@ from rot_net.model.errors import InputError
 
 
 @contextmanager
-def _handling(numbers: Iterable[signal.Signals], handler: Callable[[int, object], None]) -> Iterator[None]:
+def handling(numbers: Iterable[signal.Signals], handler: Callable[[int, object], None]) -> Iterator[None]:
     """Only the main thread is interrupted by signals, and only it may handle them."""
     with ExitStack() as restore:
         if threading.current_thread() is threading.main_thread():
@@ -27,7 +27,7 @@ def _handling(numbers: Iterable[signal.Signals], handler: Callable[[int, object]
 def _signals_put_off() -> Iterator[None]:
     caught: list[int] = []
     try:
-        with _handling((signal.SIGINT, signal.SIGTERM), lambda number, _: caught.append(number)):
+        with handling((signal.SIGINT, signal.SIGTERM), lambda number, _: caught.append(number)):
             yield
     finally:
         for number in caught:
@@ -78,7 +78,7 @@ def staged(folder: Path) -> Iterator[Stage]:
     make_folder(folder)
     # SIGTERM would otherwise end the process at once, and leave the drafts behind.
     fatal = [signal.SIGTERM] if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL else []
-    with _handling(fatal, _exit):
+    with handling(fatal, _exit):
         try:
             scratch = Path(mkdtemp(prefix=".rot-net-", suffix=".part", dir=folder))
         except OSError as error:
