@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rot_net.audit import terms as audit
-from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.tally import Share, Tally, Verdict, total
+from rot_net.audit.terms import Attack, AttackOffer
 from rot_net.jit import Floats, Ints, take
 from rot_net.model.active import ActiveEdges
 from rot_net.model.local_problem import LocalProblem, Perturbation

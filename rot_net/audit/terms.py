@@ -4,15 +4,19 @@
     bound = Σ_x max over F_x of [(δ − u)·φ(π) − α·π] + Σ_y max over F_y of [γ·ψ(π) + α·π] + c·Σu
 
 The game's value lies between the two, provided that π meets every minimum. Their difference is the duality gap.
-The same prices say which edges belong in the active set.
+The same prices say which edges belong in the active set. The attack's terms are computed by its victim.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from rot_net.audit.tally import Census, Tally
+from rot_net.audit.tally import Census, Share, Tally
 from rot_net.jit import Floats, Ints, Mask, take
+from rot_net.model.active import ActiveEdges
 from rot_net.model.local_problem import BestResponse, LocalProblem
 from rot_net.model.node_data import NEVER, NodeData, fineness
+from rot_net.model.uncertainty import UncertaintySet
 
 MOST_TRIES = 8
 STEEPEST = 64  # For the first η, a curve's slope counts up to this many times what it is near 0.
@@ -134,3 +138,32 @@ def census(data: NodeData) -> Census:
         log_lead=float(np.log2(leads).sum()),
         links=len(data.neighbours),
     )
+
+
+class AttackOffer(NamedTuple):
+    """What an attacker's step shows the audit, on the active set."""
+
+    cuts: Floats  # the perturbation u
+    # Only against thresholds: the relaxed attack (u, v) behind the cuts, and its term of the bound.
+    relaxed: tuple[Floats, Floats, float] | None = None
+
+
+class Attack:
+    """The audit of one attacker who perturbs utilities."""
+
+    def __init__(self, data: NodeData, active: ActiveEdges) -> None:
+        self.data = data
+        self.active = active
+        self._uncertainty = UncertaintySet(data, active)
+
+    def terms(self, offer: AttackOffer, curve: Floats) -> tuple[Floats, Tally, Share]:
+        """Given φ(π): the perturbation at which the victim is to price its edges, its terms, and what to report."""
+        cuts = self._uncertainty.project(offer.cuts)
+        worst = self._uncertainty.best_response(curve)
+        cost = self.data.attack_cost
+        terms = Tally(
+            damage=float((worst * (curve - cost)).sum()),
+            loss=float((cuts * curve).sum()),
+            bound=cost * float(cuts.sum()),
+        )
+        return cuts, terms, {"cut": (take(self.data.edges, self.active.playing), cuts)}

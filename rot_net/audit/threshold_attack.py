@@ -22,8 +22,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.tally import Share, Tally
+from rot_net.audit.terms import Attack, AttackOffer
 from rot_net.jit import Floats, Index, bind, helper
 from rot_net.model.active import ActiveEdges
 from rot_net.model.local_problem import LocalProblem

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.referee import LARGEST_ETA, SMALLEST_ETA, SMALLEST_SIZE
 from rot_net.audit.tally import Verdict
+from rot_net.audit.terms import Attack, AttackOffer
 from rot_net.audit.threshold_attack import attack_on
 from rot_net.jit import Floats, Mask
 from rot_net.methods.interface import Restart, take_logged

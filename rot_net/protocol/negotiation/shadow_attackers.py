@@ -11,8 +11,8 @@ from zlib import crc32
 import numpy as np
 
 from rot_net.audit import terms as audit
-from rot_net.audit.attack import Attack, AttackOffer
 from rot_net.audit.tally import Census, Verdict
+from rot_net.audit.terms import Attack, AttackOffer
 from rot_net.jit import Floats, Mask, take
 from rot_net.model.node_data import NodeData, Spans, spans
 from rot_net.protocol.links.wire import Payload
