@@ -1,16 +1,22 @@
-"""Turns each audit's sums into a verdict: go on, restart with this η, or stop.
+"""Turns each audit's sums into a duality gap and a verdict: go on, restart with this η, or stop.
 
-The root of the audit tree runs it. It sees a few scalars and no party's data.
+The root of the audit tree runs it. It sees a few scalars, the sums of `terms.py`, and no party's data. The gap is how
+far what a plan guarantees (the primal value) is from what its prices allow (the dual bound):
+
+    gap = |bound − value| / scale
+
+Every tolerance is relative to the plan. A limit can make one tighter, and never looser. `verify` has its own terms and
+its own rules, in `bracket.py`.
 """
 
 from math import ceil, inf, log, log2, sqrt
 from typing import Protocol
 
-from rot_net.audit.duality_gap import score
 from rot_net.audit.tally import Action, Census, Tally, Verdict
 from rot_net.model.node_data import NEVER
 from rot_net.model.settings import Settings
 
+NEGLIGIBLE = 1e-3  # A value or a hub's flow below this share of the plan's is not measured against itself.
 # The constants below sit on a flat optimum over random small games and the benchmark families.
 SHORTEST_STRETCH = 8  # rounds between restarts, which grow to be ...
 STRETCH = 0.12  # ... this share of the rounds so far
@@ -31,6 +37,37 @@ LARGEST_ETA = 1e70
 FIRST_CEILING = 1024.0  # units, or times the least amount that the problem names
 CEILING = 16.0  # times the plan's largest amount
 SMALLEST_SIZE = 2.0**-100
+
+
+def _violation(tally: Tally, census: Census) -> float:
+    """A hub that is all but idle is measured against the plan's largest amount, unless that would hide a small one."""
+    largest = max(tally.amount, min(census.least_amount, 1.0))
+    idle = min(NEGLIGIBLE * largest, census.least_amount / NEGLIGIBLE)
+    return max(tally.violation, min(tally.imbalance_share, tally.imbalance / idle))
+
+
+def score(tally: Tally, census: Census) -> Verdict:
+    """The value, the bound and the scale of an audit, whose duality gap is then `Verdict.gap`.
+
+    The scale is |value|. Where the value is 0, or nearly, it is a thousandth of what the plan's gains and costs add
+    up to, or of its flow at the smallest utility in the network. An empty plan counts as a flow of one unit, or of
+    the least amount that the problem names if that is less.
+    """
+    value = tally.utility - tally.damage
+    flow = max(tally.flow, min(census.least_amount, 1.0))
+    at_stake = max(tally.gross + tally.damage, flow / (census.fineness or 1.0))
+    return Verdict(
+        action=Action.GO_ON,
+        eta=0.0,
+        next_rounds=0,
+        rounds=tally.rounds,
+        value=value,
+        bound=tally.bound,
+        scale=max(abs(value), NEGLIGIBLE * at_stake, 1e-200),
+        violation=_violation(tally, census),
+        without_attack=tally.utility,
+        under_attack=tally.utility - tally.loss,
+    )
 
 
 class Traits(Protocol):

@@ -112,7 +112,7 @@ class Verdict(NamedTuple):
 
     @property
     def gap(self) -> float:
-        """The relative duality gap. `duality_gap.score` gives its parts."""
+        """The relative duality gap. `referee.score` gives its parts."""
         return abs(self.bound - self.value) / self.scale
 
     @property
