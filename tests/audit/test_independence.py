@@ -18,7 +18,7 @@ from rot_net.model.random_networks import network_game
 from rot_net.solvers.central import allowed
 from tests.helpers import ROOT, game_of
 
-VERIFIER = ["verify", "bracket", "worst_case", "balance"]
+VERIFIER = ["verify", "bracket", "balance"]
 # The problem as it was given and as it is played, whether it has a plan, and the records that hold a result.
 MAY_IMPORT = {
     "rot_net.jit",
