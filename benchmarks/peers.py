@@ -12,8 +12,8 @@ from benchmarks.problems import TOL, game_named
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.model.game import Game
 from rot_net.model.parties import LocalProblems
-from rot_net.solvers.central import allowed
 from rot_net.solvers.conic import Program, clarabel_answer
+from rot_net.solvers.solve import allowed
 
 UNITS = 1e4  # The generated numbers have four decimals, so OR-Tools' integers hold them exactly.
 

@@ -15,7 +15,7 @@ from rot_net.audit.result import INTERRUPTED, Outcome, Status, assemble, conclus
 from rot_net.audit.tally import Verdict
 from rot_net.audit.verify import breaches, verify
 from rot_net.hooks import Hooks
-from rot_net.jit import announcing, numba_failure
+from rot_net.jit import Floats, announcing, numba_failure
 from rot_net.methods.interface import Method
 from rot_net.methods.parameters import parameters_of
 from rot_net.methods.plugin import Plugin
@@ -23,7 +23,7 @@ from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method
 from rot_net.model.errors import InputError
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
-from rot_net.model.node_data import COMPILE_FROM, PartyData
+from rot_net.model.node_data import COMPILE_FROM, NodeData, PartyData
 from rot_net.model.parties import LocalProblems
 from rot_net.model.settings import Settings
 from rot_net.model.split import split
@@ -31,7 +31,6 @@ from rot_net.model.start import Start, with_start
 from rot_net.protocol.negotiation.audit_log import best_plans, last_plans, parts_of
 from rot_net.protocol.negotiation.direct import negotiate_directly, warm_up
 from rot_net.solvers import conic, exact
-from rot_net.solvers.central import allowed
 from rot_net.solvers.cost_model import CostModel, newton_step, splitting_round
 from rot_net.solvers.newton import stages
 from rot_net.solvers.warm_start import check_takes_start
@@ -39,8 +38,48 @@ from rot_net.solvers.warm_start import check_takes_start
 CENTRAL = ("auto", "conic")
 PATIENT_ROUNDS = 3000  # `auto` tries another method if the duality gap has not halved in so many rounds
 TOO_SLOW = (Status.NOT_CONVERGED, f"It was stopped to try a quicker method. Try --method {DEFAULT}.")
-
 Way = Callable[[], Outcome]
+
+
+def _top_up(plan: Floats, data: NodeData, lack: Floats, other: NodeData) -> None:
+    """A solver's rounding can miss all of a tiny minimum. The node's largest partner makes it up."""
+    edges = np.flatnonzero((lack > 0)[data.node])
+    room = other.high[other.node[edges]]
+    best = np.zeros(len(lack))
+    np.maximum.at(best, data.node[edges], room)
+    edges = edges[(room == best[data.node[edges]]) & (lack[data.node[edges]] <= 1e-12 * np.minimum(room, plan.sum()))]
+    edges = edges[np.unique(data.node[edges], return_index=True)[1]]
+    plan[edges] += lack[data.node[edges]]
+
+
+def _feasible_plan(parties: LocalProblems, raw: Floats) -> Floats:
+    capacity = parties.game.capacity
+    if parties.game.floor is not None:
+        raw = np.maximum(raw, parties.game.floor)
+    used = np.flatnonzero(raw > 0)
+    amounts = raw[used] if capacity is None else np.minimum(raw[used], capacity[used])
+    for problem in (parties.sources, parties.targets):
+        node = problem.data.node[used]
+        # A sum that is over only by its own rounding stays, so that integer amounts stay integer.
+        if (problem.totals(node, amounts) > problem.data.high * (1 + 1e-13)).any():
+            amounts = problem.scaled_to_fit(node, amounts)
+    plan = np.zeros(len(raw))
+    plan[used] = amounts
+    for problem, other in ((parties.sources, parties.targets), (parties.targets, parties.sources)):
+        data = problem.data
+        lack = data.low - problem.totals(data.node[used], amounts) if data.low.any() else data.low
+        if (lack > 1e-9 * data.low).any():
+            _top_up(plan, data, np.where(lack > 1e-9 * data.low, lack, 0.0), other.data)
+    return plan
+
+
+def allowed(parties: LocalProblems, answer: Answer) -> Answer:
+    """Make a central solver's answer one that the audit can judge: within every max, and within the attack's budget."""
+    cuts = np.zeros(len(answer.plan))
+    if parties.attacker:
+        edges = parties.attacker.data.edges
+        cuts[edges] = parties.attacker.scaled_to_fit(answer.cuts[edges])
+    return answer._replace(plan=_feasible_plan(parties, answer.plan), cuts=cuts)
 
 
 class RoundOptions(NamedTuple):

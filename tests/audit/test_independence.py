@@ -15,7 +15,7 @@ from rot_net.model.hubs import halved
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.parties import LocalProblems
 from rot_net.model.random_networks import network_game
-from rot_net.solvers.central import allowed
+from rot_net.solvers.solve import allowed
 from tests.helpers import ROOT, game_of
 
 VERIFIER = ["verify", "bracket", "balance"]

@@ -16,7 +16,7 @@ from rot_net.model.parties import LocalProblems
 from rot_net.prepare.config import RunConfig
 from rot_net.runtimes.run import solve
 from rot_net.solvers import exact
-from rot_net.solvers.central import allowed
+from rot_net.solvers.solve import allowed
 from tests.helpers import cli, game_of, near, problem_of, within_maximums
 
 
