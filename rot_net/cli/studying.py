@@ -192,7 +192,7 @@ def report(
     from rot_net.files.formats.results import read_result
     from rot_net.report.html import write_report, write_sweep_report
     from rot_net.report.sweeps import read_sweep
-    from rot_net.studies.columns import CONDITIONS, CURVE_COLUMNS
+    from rot_net.studies.grid import CONDITIONS, CURVE_COLUMNS
 
     saved = [path for path in (folder / "result.json", folder / "sweep.csv") if path.is_file()]
     if not saved:

@@ -16,7 +16,7 @@ from rot_net.model.errors import InputError, check_known
 from rot_net.report.chart import DASHES, Chart, LineSeries
 from rot_net.report.terminal import table
 from rot_net.report.words import figure
-from rot_net.studies.columns import COLUMNS, CONDITIONS, CURVE_COLUMNS, RESERVED, columns_among, conditions_among
+from rot_net.studies.grid import COLUMNS, CONDITIONS, CURVE_COLUMNS, RESERVED, columns_among, conditions_among
 
 _TEXT = ("problem", "method", "pacing", "status", "lie", "accused")
 

@@ -1,6 +1,6 @@
-"""The runs of a sweep: every combination of its problems and of the options that it varies, for each seed."""
+"""A sweep's columns and runs: every combination of its problems and of the options that it varies, for each seed."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from math import prod
@@ -23,10 +23,27 @@ from rot_net.prepare.compile import compile_problem
 from rot_net.prepare.config import FAULT_OPTIONS, FLAGS, PYTHON_OPTIONS, RunConfig, seconds
 from rot_net.prepare.recorded_options import plain
 from rot_net.runtimes.run import configured
-from rot_net.studies.columns import CONDITIONS, RESERVED
 
+# Each column is either a condition of the run, or its seed, or something that came of it.
+CONDITIONS = ("method", "pacing", "loss", "delay", "jitter")
+COLUMNS = (*CONDITIONS, "seed", "status", "seconds", "rounds", "value", "gap", "sent", "dropped", "bytes")
+# Earlier releases wrote no payload. A sweep has the others only if it varies the lie, or privacy.
+MORE_RESULTS = ("payload_bytes", "accused", "true_value", "neighbour_error")
+DETAILS = ("curve", "reason")  # A run has these too, but they are not columns.
+CURVE_COLUMNS = ("rounds", "seconds", "bytes", "gap")
+RESERVED = (*COLUMNS, *MORE_RESULTS, *DETAILS)
 MOST_RUNS = 1_000_000
 Note = Callable[[str], None]
+
+
+def columns_among(keys: Iterable[str]) -> list[str]:
+    """Those of every sweep, and then the others."""
+    return [*COLUMNS, *(key for key in keys if key not in COLUMNS and key not in DETAILS)]
+
+
+def conditions_among(keys: Iterable[str]) -> list[str]:
+    """Those of every sweep, and then whatever else was varied."""
+    return [*CONDITIONS, *(key for key in keys if key not in RESERVED)]
 
 
 class NoPlan(InputError):
