@@ -18,10 +18,9 @@ from rot_net.model.features import Feature, features_held
 from rot_net.model.game import Layout
 from rot_net.model.settings import Settings
 from rot_net.network.addresses import Address
-from rot_net.network.compute import Compute
 from rot_net.network.faults import Faults, at_time
 from rot_net.network.keys import Contact, is_key, new_secret, public_key, read_secret
-from rot_net.network.scenario import read_lie
+from rot_net.network.scenario import Compute, read_lie
 from rot_net.network.timeline import Schedule
 from rot_net.service.config import FIRST_VERSION, ObserverConfig, ServiceConfig
 from rot_net.service.data_tables import SIDES, Table, check_keys, data_of, tables_of

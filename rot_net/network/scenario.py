@@ -4,21 +4,34 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
 from os import PathLike
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.model.game import Game
 from rot_net.network import units
-from rot_net.network.compute import KEYS as COMPUTE_KEYS
-from rot_net.network.compute import read_compute
 from rot_net.network.faults import READERS, Changes, read_changes
 from rot_net.protocol.byzantine.liars import LIES, Inflate
 
+# A topology's keys, and the field of `Compute` that each sets.
+COMPUTE_KEYS = {"compute": "seconds", "compute_jitter": "jitter"}
 LINK_ACTIONS = ("partition", "heal", "change")
 NODE_ACTIONS = ("pause", "crash", "restart", "leave", "lie")
 UPDATE = "update"
 _ENDS = ("from", "to", "between", "node")
 EVERYONE = ("*",)
+OpenTopology = Callable[[str], Game]  # by the name that an update gives
+
+
+class Compute(NamedTuple):
+    """The time that a node's step takes."""
+
+    seconds: float = 0.0
+    jitter: float = 0.0  # the half-width of a uniform spread
+
+
+def read_compute(table: Mapping[str, Any], place: str) -> dict[str, float]:
+    """The fields of `Compute` that the table sets."""
+    return {field: units.duration(table[key], place + key) for key, field in COMPUTE_KEYS.items() if key in table}
 
 
 @dataclass(frozen=True)
@@ -57,9 +70,6 @@ class ProblemUpdate:
 
     def describe(self) -> str:
         return f"update to {self.name}" if self.name else "update"
-
-
-OpenTopology = Callable[[str], Game]  # by the name that an update gives
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,8 @@ from math import inf
 from typing import NamedTuple
 
 from rot_net.model.errors import InputError, unknown
-from rot_net.network.compute import Compute
 from rot_net.network.faults import Changes
-from rot_net.network.scenario import LINK_ACTIONS, Rule, Scenario
+from rot_net.network.scenario import LINK_ACTIONS, Compute, Rule, Scenario
 
 
 @dataclass(frozen=True)

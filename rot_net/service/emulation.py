@@ -13,8 +13,8 @@ from typing import Any
 
 from rot_net.audit.result import Row
 from rot_net.methods.plugin import Plugin
-from rot_net.network.compute import Compute
 from rot_net.network.faults import Changes, Channel, Faults, at_time
+from rot_net.network.scenario import Compute
 from rot_net.network.timeline import Schedule
 from rot_net.protocol.byzantine.liars import Liar, built_in_liar
 from rot_net.protocol.links.wire import ASK, MORE, Packet
