@@ -7,23 +7,28 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from math import inf
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple
+from zlib import crc32
+
+import msgpack
+import msgspec
 
 from rot_net.network.addresses import Address
 from rot_net.network.backlog import Backlog
 from rot_net.network.dialler import Dialler, DialOptions, Trouble
-from rot_net.network.hello import PREFIX, SECRET_BYTES, Hello, decode_hello, encode_hello
 from rot_net.network.keys import Contact
 from rot_net.network.listener import Listener
 from rot_net.network.sockets import Receiver, Sockets
-from rot_net.protocol.links.wire import BadPacket, OtherVersion, Payload, Rejection, check_version
+from rot_net.protocol.links.wire import CRC_BYTES, VERSION, BadPacket, OtherVersion, Payload, Rejection, check_version
 from rot_net.protocol.reconfiguration import PartnerStatus, Readiness
 
 if TYPE_CHECKING:
     from rot_net.network.datagrams import Datagrams
 
+SECRET_BYTES = 32
+PREFIX = bytes([VERSION, 0xFF])  # No packet has all its flags set.
 CONNECTED = "is connected"
 MOST_SECRETS = 4096  # of one neighbour
 _TROUBLES = {
@@ -32,6 +37,31 @@ _TROUBLES = {
     Trouble.REFUSED_KEY: "refused our key",
     Trouble.OTHER_KEY: "has another key than agreed, or something else listens at {address}",
 }
+
+
+@dataclass(frozen=True)
+class Hello:
+    """The first frame on every connection. No packet passes until both services agree on what it says."""
+
+    fingerprint: str  # of the agreement or deployment that the sender is part of
+    secret: Annotated[bytes, msgspec.Meta(min_length=SECRET_BYTES, max_length=SECRET_BYTES)]  # see datagrams.py
+    echo: bytes  # the receiver's own secret, or nothing if the sender wants a hello in return
+    takes_datagrams: bool
+    readiness: Readiness = field(default_factory=Readiness)
+
+
+def encode_hello(hello: Hello) -> bytes:
+    """It ends in a checksum as a packet does, so that any release can tell its version."""
+    body = PREFIX + msgpack.packb(astuple(hello))
+    return body + crc32(body).to_bytes(CRC_BYTES, "little")
+
+
+def decode_hello(frame: Payload) -> Hello:
+    try:
+        fields = dict(zip(Hello.__annotations__, msgpack.unpackb(frame[len(PREFIX) : -CRC_BYTES]), strict=True))
+        return msgspec.convert(fields, Hello)
+    except (msgspec.ValidationError, ValueError, TypeError) as error:
+        raise BadPacket(Rejection.MALFORMED) from error
 
 
 @dataclass(frozen=True)
