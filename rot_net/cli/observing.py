@@ -10,7 +10,7 @@ from rot_net.cli.party import until_signalled
 from rot_net.deploy.observed_run import deployed_run
 from rot_net.deploy.service_file import ServiceFile
 from rot_net.hooks import Hooks
-from rot_net.network.open_files import ensure_open_files
+from rot_net.network.sockets import ensure_open_files
 from rot_net.party.config import PartyOptions
 from rot_net.report.server import serving
 from rot_net.report.terminal import ProgressDisplay

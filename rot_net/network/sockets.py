@@ -6,13 +6,16 @@ swallow the edge, so each socket that was used is checked again before the loop 
 
 import asyncio
 import os
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import zmq
 from zmq.utils import z85
 from zmq.utils.monitor import parse_monitor_message
 
+from rot_net.model.errors import InputError
 from rot_net.network.backlog import CHECK_EVERY, Backlog, check_all
 
 Socket = zmq.Socket[bytes]
@@ -25,6 +28,9 @@ MORE_FRAMES = int(zmq.NOBLOCK | zmq.SNDMORE)
 _POLLIN = int(zmq.POLLIN)
 _poll: Callable[..., list[tuple[Any, int]]] = zmq.backend.zmq_poll
 send_frame: Callable[..., object] = zmq.backend.Socket.send  # without the wrapper, which serves draft sockets
+# Each connection takes open files, and a process usually starts with a limit of only 1,024 or 256.
+FILES_BESIDE_CONNECTIONS = 100  # for Python, the event loop and ZeroMQ itself
+SPARE_FILES = 1000  # for the page's visitors, and for connections that are being replaced
 
 
 class Sockets:
@@ -128,3 +134,26 @@ class Sockets:
 def frame_limit(longest: int) -> int:
     """Past this, ZeroMQ drops the connection unread. It leaves room to count a frame that is merely too long."""
     return 2 * longest + 65_536
+
+
+def ensure_open_files(for_connections: int, way_out: str) -> None:
+    """Raise this process's limit, or refuse to start. `way_out` says how the user can do with fewer."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    needed = for_connections + FILES_BESIDE_CONNECTIONS
+    wanted = needed + SPARE_FILES
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= wanted:
+        return
+    if hard != resource.RLIM_INFINITY:
+        wanted = min(wanted, hard)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        soft = wanted
+    if soft < needed:
+        raise InputError(
+            f"this run needs {needed:,} open files, and the limit is {soft:,}. "
+            f"Raise it (ulimit -n {needed}), {way_out}."
+        )

@@ -12,7 +12,7 @@ from rot_net.model.settings import Settings
 from rot_net.network.connections import Connections
 from rot_net.network.faults import Changes
 from rot_net.network.keys import Contact
-from rot_net.network.open_files import ensure_open_files
+from rot_net.network.sockets import ensure_open_files
 from rot_net.party.noise_folder import with_noise_folder
 from rot_net.service.config import ServiceConfig, usually_dials
 

@@ -10,8 +10,7 @@ from threading import Thread
 from rot_net.network.connections import Connections
 from rot_net.network.keys import Contact, new_secret, public_key
 from rot_net.network.listener import Listener
-from rot_net.network.open_files import ensure_open_files
-from rot_net.network.sockets import Sockets
+from rot_net.network.sockets import Sockets, ensure_open_files
 from rot_net.prepare.versions import PreparedRun, Version
 from rot_net.protocol.links.wire import BadPacket, OtherVersion, Payload
 from rot_net.runtimes.phases import Phases
