@@ -9,15 +9,15 @@ way, it examines the services' records, names a Byzantine node, and under `repla
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from math import inf
 
-from rot_net.audit.result import Outcome, Row, Status
-from rot_net.audit.tally import Share
+from rot_net.audit.result import Outcome, Row, Status, figures
+from rot_net.audit.tally import Share, Verdict
 from rot_net.hooks import Hooks
 from rot_net.model.node_data import PartyData
 from rot_net.network.faults import Changes
 from rot_net.observer.byzantine_audit import ByzantineAudit, complaints, stand_ins
 from rot_net.observer.ending import CollectedReports, conclude, finished_alike, why_no_plan
-from rot_net.observer.progress import Progress
 from rot_net.protocol.byzantine.replay import ReplayChecker
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION
@@ -28,7 +28,50 @@ from rot_net.service.reports import Orders, Report, Update
 from rot_net.service.traffic import PlotData, TrafficCounter
 from rot_net.service.updates import UpdateSender
 
+# A run has stalled when its best duality gap has not halved in this many rounds, nor in the last 2/3 of all.
+SUSPICIOUS_ROUNDS = 100
 RESEND_AFTER = 2.0  # seconds without a log or a record that should have come
+
+
+class Progress:
+    """The history of a run, from the verdicts that the roots of the audit's trees report."""
+
+    def __init__(self, minimize: bool) -> None:
+        self.history: list[Row] = []
+        self._minimize = minimize
+        self._has_stalled = False
+        self.start_over()
+
+    def start_over(self) -> None:
+        """The services negotiate afresh. The history stays."""
+        self._newest: dict[str, Verdict] = {}  # of each tree's root
+        self._halved_to = inf
+        self._halved_in_round = 0
+
+    def forget(self, roots: Iterable[str]) -> None:
+        """These services may be roots no longer."""
+        for root in roots:
+            self._newest.pop(root, None)
+
+    def add(self, root: str, verdict: Verdict, seconds: float) -> Row:
+        self._newest[root] = verdict
+        row = figures(list(self._newest.values()), self._minimize) | {"seconds": seconds}
+        self.history.append(row)
+        rounds = int(row["rounds"])
+        since = self._halved_in_round
+        if verdict.merit < self._halved_to / 2 or rounds < since:
+            self._halved_to = verdict.merit
+            self._halved_in_round = rounds
+        elif rounds - since > max(SUSPICIOUS_ROUNDS, 2 * since):
+            self._halved_in_round = rounds
+            self._has_stalled = True
+        return row
+
+    def take_stall(self) -> bool:
+        """True once for each time that the run has stalled."""
+        stalled = self._has_stalled
+        self._has_stalled = False
+        return stalled
 
 
 def _resend_long_after(config: ObserverConfig) -> float:
