@@ -30,7 +30,7 @@ class ServiceConfig:
     liar: Plugin[Liar] | None = None
     noise_folder: Path = Path()
     noise_seed: int | None = None
-    obeys: bool = True  # whether it takes the observer's orders: see control_policy.py
+    obeys: bool = True  # whether it takes the observer's orders: see `ControlPolicy`
     has_attackers: bool = True  # whether attackers run services of their own
     rounds_recorded: int = 0  # with `--record`
     version: int = FIRST_VERSION  # of the problem that `data` is from, or NOT_YET

@@ -2,7 +2,7 @@
 
 import pytest
 
-from rot_net.service.control_policy import ControlPolicy
+from rot_net.service.remote import ControlPolicy
 from rot_net.service.reports import Orders
 
 EVERY_ORDER = Orders(

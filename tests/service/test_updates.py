@@ -16,10 +16,10 @@ from rot_net.network.sockets import Sockets
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.services import prepare
 from rot_net.protocol.links.wire import BadPacket
-from rot_net.service.control_policy import ControlPolicy
 from rot_net.service.core import ServiceCore
 from rot_net.service.data_tables import data_of, tables_of
 from rot_net.service.live import Service
+from rot_net.service.remote import ControlPolicy
 from rot_net.service.reports import Orders, Update, pack
 from rot_net.service.updates import UpdateSender, ordered_revision, updated_connections
 
