@@ -123,7 +123,7 @@ def growth(quick: bool) -> None:
 
 def files(name: str) -> Figures:
     from rot_net.report.html import write_report
-    from rot_net.report.workbook import write_workbook
+    from rot_net.report.saving import write_workbook
 
     warm()
     with tempfile.TemporaryDirectory() as folder:
