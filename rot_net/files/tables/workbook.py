@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
+from math import inf
 from pathlib import Path
 
 from rot_net.files.excel.book import Book
-from rot_net.files.excel.reading import game_of
-from rot_net.files.excel.solver import read_model, sheets_with_models
+from rot_net.files.excel.network import network_of
+from rot_net.files.excel.solver import Model, read_model, sheets_with_models
+from rot_net.files.excel.transport import transport_of
+from rot_net.files.tables.build import GuessedGame
 from rot_net.files.tables.cells import is_blank, is_number
 from rot_net.files.tables.headers import (
     DEMAND_WORDS,
@@ -40,12 +43,36 @@ from rot_net.files.tables.sheets import (
 from rot_net.files.tables.spreadsheet import SeparateTables, described, read_edges
 from rot_net.files.text import LAYOUT_ANSWERS, Reading
 from rot_net.model.errors import InputError, listing, pasteable
+from rot_net.model.feasibility import rounded_inwards, why_not_whole
 from rot_net.model.game import Game
 
 _ROLES = EDGE_WORDS | vocabulary(source=SUPPLY_WORDS, target=DEMAND_WORDS)
 _NODE_ROLES = ("source", "target", "hub", "node")
 _LIMITS = ("capacity", "min")
 _WAY_OUT = "To read the sheet as a plain table instead, give --ignore-solver."
+
+
+def _made_whole(model: Model, game: Game) -> Game:
+    bounds = [bound for limit in model.limits for bound in (limit.low, limit.high)]
+    bounds += [bound for balance in model.balances for bound in (balance.low, balance.high)]
+    has_fractions = any(bound % 1 for bound in bounds if abs(bound) < inf)
+    if len(model.whole) < len(model.variables) and has_fractions:
+        raise model.refusal(min(model.whole), "only some of the variables must be whole, which rot-net cannot solve.")
+    return replace(game if why_not_whole(game) else rounded_inwards(game), whole=True)
+
+
+def game_of(model: Model, supplier: str | None) -> Game:
+    """`supplier` is a node that supplies, if the user has named one."""
+    game, doubt = (network_of if model.balances else transport_of)(model, supplier)
+    if model.whole:
+        game = _made_whole(model, game)
+    if model.constant:
+        game = replace(game, constant=model.constant)
+        model.notes.append(f"the goal's fixed {model.constant:.10g} is part of every value")
+    if not doubt:
+        return game
+    model.notes.append(doubt)
+    return GuessedGame.of(game, f"{model.calculator.book.place}: {doubt}")
 
 
 def _solver_game(book: Book, title: str, reading: Reading) -> Game:
