@@ -1,9 +1,10 @@
-"""A workbook's sheets, cells, merged ranges and defined names, from an XLSX, XLS or ODS file.
+"""A workbook's sheets, cells, merged ranges, tables and defined names, from an XLSX, XLS or ODS file.
 
 openpyxl reads XLSX, since it alone gives formulas and Solver's names. Of the other two only values are read.
 """
 
 import io
+import posixpath
 import re
 import warnings
 import zipfile
@@ -13,13 +14,70 @@ from functools import cached_property
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import iterparse
 
-from rot_net.files.excel.syntax import Area, read_area
-from rot_net.files.excel.table_references import NamedTable, read_tables
+from rot_net.files.excel.syntax import Area, FormulaError, read_area
 from rot_net.files.excel.values import Cell, Days
 from rot_net.files.tables.cells import folded, is_blank
 from rot_net.model.errors import InputError
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+MOST_UNPACKED_BYTES = 2 << 30
+MOST_COMPRESSION = 100  # of a workbook that unpacks to over 64 MiB; real ones reach about 20
+MOST_ODS_CELLS = 20_000_000  # of the rectangle that holds a sheet, where a few bytes can repeat a row for ever
+OLD_MARK = b"\xd0\xcf\x11\xe0"
+ZIP_MARK = b"PK\x03\x04"
+Rows = dict[int, list[Any]]  # by number
+
+
+class NamedTable(NamedTuple):
+    """One of Excel's tables, whose parts a formula refers to as in Routes[Cost]."""
+
+    area: Area
+    columns: list[str]  # in lower case
+    header_rows: int
+    totals_rows: int
+
+    def part(self, specifier: str, row: int) -> Area:
+        """`specifier` is what stands in the outer brackets, in a formula of this row."""
+        items = re.findall(r"\[((?:'.|[^\[\]'])*)\]", specifier) or [specifier.removeprefix("@")]
+        items = [item.strip().lower() for item in items if item.strip()]
+        wanted = ["#this row"] if specifier.startswith("@") else [item for item in items if item.startswith("#")]
+        area = self.area
+        first = area.top + self.header_rows
+        last = area.bottom - self.totals_rows
+        spans = {
+            "#all": (area.top, area.bottom),
+            "#data": (first, last),
+            "#headers": (area.top, first - 1),
+            "#totals": (last + 1, area.bottom),
+            "#this row": (max(row, first), min(row, last)),
+        }
+        names = [re.sub(r"'(.)", r"\1", item) for item in items if not item.startswith("#")]
+        rows = [spans.get(item, (1, 0)) for item in wanted or ["#data"]]
+        if any(top > bottom for top, bottom in rows) or not set(names) <= set(self.columns):
+            raise FormulaError(f"refers to [{specifier}], which its table does not have")
+        columns = [area.left + self.columns.index(name) for name in names] or [area.left, area.right]
+        return Area(area.sheet, min(rows)[0], min(columns), max(rows)[1], max(columns))
+
+
+def read_tables(archive: zipfile.ZipFile, sheet_path: str, title: str) -> dict[str, NamedTable]:
+    """A sheet's tables, by name in lower case."""
+    from openpyxl.packaging.relationship import get_dependents, get_rels_path
+    from openpyxl.worksheet.table import Table
+    from openpyxl.xml.functions import fromstring
+
+    relations = get_rels_path(sheet_path)  # type: ignore[no-untyped-call]
+    if relations not in archive.namelist():
+        return {}
+    found = {}
+    for relation in get_dependents(archive, relations).find(Table._rel_type):  # type: ignore[attr-defined]
+        element: Any = fromstring(archive.read(posixpath.normpath(relation.target)))
+        table: Any = Table.from_tree(element)
+        columns = [column.name.strip().lower() for column in table.tableColumns]
+        header_rows = 1 if table.headerRowCount is None else table.headerRowCount
+        found[table.displayName.lower()] = NamedTable(
+            read_area(table.ref, title), columns, header_rows, table.totalsRowCount or 0
+        )
+    return found
 
 
 def xlsx_merges(xml: bytes, title: str) -> list[Area]:
@@ -48,14 +106,6 @@ def ods_merges(content: bytes) -> list[Area]:
                 merges.append(Area(title, row, column, row + height - 1, column + width - 1))
             column += int(element.get(f"{_TABLE}number-columns-repeated", 1))
     return merges
-
-
-MOST_UNPACKED_BYTES = 2 << 30
-MOST_COMPRESSION = 100  # of a workbook that unpacks to over 64 MiB; real ones reach about 20
-MOST_ODS_CELLS = 20_000_000  # of the rectangle that holds a sheet, where a few bytes can repeat a row for ever
-OLD_MARK = b"\xd0\xcf\x11\xe0"
-ZIP_MARK = b"PK\x03\x04"
-Rows = dict[int, list[Any]]  # by number
 
 
 class Formula(NamedTuple):
