@@ -1,10 +1,12 @@
 """The words that people put in a header."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 
-from rot_net.files.tables.cells import folded, name_of
+from rot_net.files.tables.cells import folded, is_no_route, is_number, name_of, spelled
+from rot_net.model.errors import InputError
 
 HEADER_WITHIN = 40  # rows that are not empty
 
@@ -18,6 +20,22 @@ _COST = "cost, price, rate, freight, freight rate, distance, tariff"
 _BUDGET = "attack budget, budget"
 _QUANTITY = "flow, capacity, amount, quantity, qty, volume, load, shipment"
 _BOUND_IN_BRACKETS = re.compile(r"(flow|capacity|amount|quantity|qty|volume|supply|demand)s? ?\((m(?:in|ax)\w*)\.?\)")
+_MIN = "min, minimum, lower, lb"
+_MAX = "max, maximum, upper, ub"
+_ANY_NAME = "id, code, node, location, city, site"
+_ON_AN_EDGE = f"bound, limit, {_QUANTITY}"
+_LIMITS = {
+    "min": r"min(|imu\w+|imal\w*|imo|dest\w+|load|qty)|lower|lb|least|floor|moq|commit\w+|contracted|must|>=|≥",
+    "max": r"max\w*|upper|ub|most|ceiling|(arc|edge)?caps?|[ck]apa[cz]i\w+|höchst\w+|allowed|exceed|bandwidth|<=|≤",
+    "limit": r"bounds?|limit\w*|quotas?|throughput|restrictions?|constraints?",
+}
+SUPPLIES = 1
+RECEIVES = -1
+_LONE_ROLES = {"from": SUPPLIES, "out": SUPPLIES, "sent": SUPPLIES, "to": RECEIVES, "in": RECEIVES}
+_WHY_OUT_OF_SCOPE = {
+    "fixed_charge": "is a fixed charge, and rot-net has no fixed charges. To plan without them, remove it.",
+    "product": "stands for several products, and rot-net plans one. If they share no limit, solve each by itself.",
+}
 
 
 def header_word(cell: Any) -> str:
@@ -58,9 +76,6 @@ def _bound_on(bound: str, things: str) -> str:
     return f"{_of(bound, things)},{_of(things, bound)}"
 
 
-_MIN = "min, minimum, lower, lb"
-_MAX = "max, maximum, upper, ub"
-
 EDGE_WORDS = vocabulary(
     source=_SOURCE,
     target=_TARGET,
@@ -90,7 +105,6 @@ _BOUNDS = {
     "privacy": "",
     "sensitivity": "",
 }
-_ANY_NAME = "id, code, node, location, city, site"
 SOURCE_WORDS = vocabulary(
     name=f"{_SOURCE},{_ANY_NAME}", supply=f"{SUPPLY_WORDS},amount,quantity,qty", demand="", **_BOUNDS
 )
@@ -106,7 +120,6 @@ TARGET_WORDS = vocabulary(
 )
 # Only a table that a topology names has these. In a user's own sheet such a header could mean anything.
 CURVE_WORDS = vocabulary(unit_value="", curvature="", fairness="")
-_ON_AN_EDGE = f"bound, limit, {_QUANTITY}"
 EDGE_BOUND_WORDS = vocabulary(
     min=f"{_MIN}, low, lo, l, l ij, lij, lowerbound, minflow, {_bound_on(_MIN, _ON_AN_EDGE)}",
     max=f"{_MAX}, high, hi, up, u, u ij, uij, upperbound, maxflow, {_bound_on(_MAX, _ON_AN_EDGE)}",
@@ -142,11 +155,6 @@ def _set(listed: str) -> set[str]:
     return set(listed.split())
 
 
-_LIMITS = {
-    "min": r"min(|imu\w+|imal\w*|imo|dest\w+|load|qty)|lower|lb|least|floor|moq|commit\w+|contracted|must|>=|≥",
-    "max": r"max\w*|upper|ub|most|ceiling|(arc|edge)?caps?|[ck]apa[cz]i\w+|höchst\w+|allowed|exceed|bandwidth|<=|≤",
-    "limit": r"bounds?|limit\w*|quotas?|throughput|restrictions?|constraints?",
-}
 _IDENTIFIERS = _set("id code zip zipcode postcode postal plz phone fips unnamed index year date month")
 _COORDINATES = _set("lat latitude lon long lng longitude x y easting northing coord coordinate elevation altitude")
 _TIME = _set("time duration transit travel drive driving journey minute minutes mins hour hours days")
@@ -217,13 +225,10 @@ def _words(listed: str) -> set[str]:
     return set(map(header_word, listed.split(",")))
 
 
-SUPPLIES = 1
-RECEIVES = -1
 _PLAIN_ROLES = {
     SUPPLIES: _words("supply, supplied, supplier, source, origin, sender, outflow"),
     RECEIVES: _words(f"{DEMAND_WORDS}, demanded, needed, received, receiver, destination, customer, inflow"),
 }
-_LONE_ROLES = {"from": SUPPLIES, "out": SUPPLIES, "sent": SUPPLIES, "to": RECEIVES, "in": RECEIVES}
 # Warehouses and their like are left out: they receive as often as they supply.
 _HINTED_ROLES = {
     SUPPLIES: _words(f"{SUPPLY_WORDS}, plant, factory, mill, mine, farm, vendor, shipper"),
@@ -253,3 +258,39 @@ def leaning(headings: Iterable[str], hints: Iterable[str] = ()) -> Leaning:
             hinted |= _roles(label, _HINTED_ROLES)
             found.add(_LONE_ROLES.get(folded(label).removeprefix("total ").strip(":"), 0))
     return Leaning(sum(plain), sum(hinted))
+
+
+# Columns and keys that ask for what the model does not have: fixed charges, and several products.
+_OUT_OF_SCOPE = vocabulary(
+    fixed_charge="fixed cost, fixed fee, opening cost, open cost, setup cost, set up cost, startup cost",
+    product="commodity, sku, product type",
+)
+
+
+def _has_effect(meaning: str, cells: Iterable[Any]) -> bool:
+    values = {folded(name_of(cell)) for cell in cells if not is_no_route(cell)}
+    if meaning == "product":
+        return len(values) > 1
+    return any(spelled(value, "point") != 0 for value in values)
+
+
+def refuse_out_of_scope(place: str, header: Any, cells: Iterable[Any] | None = None) -> None:
+    """With the column's `cells`, one product and charges of 0 pass, since leaving those out changes nothing."""
+    meaning = _OUT_OF_SCOPE.get(header_word(header))
+    if meaning and (cells is None or _has_effect(meaning, cells)):
+        raise InputError(f'{place}: "{name_of(header)}" {_WHY_OUT_OF_SCOPE[meaning]}')
+
+
+def refuse_charges_in_margins(place: str, rows: Sequence[tuple[int, Sequence[Any]]]) -> None:
+    """A tableau's column or row of fixed charges. One number alone is an overhead, which changes no plan."""
+    for index, (number, cells) in enumerate(rows):
+        for column, cell in enumerate(cells):
+            if (
+                isinstance(cell, str)
+                and not cell[:1].isdigit()
+                and _OUT_OF_SCOPE.get(header_word(cell)) == "fixed_charge"
+            ):
+                below = [row[column] for _, row in rows[index + 1 :] if column < len(row)]
+                for run in (below, cells[column + 1 :]):
+                    if len(charges := list(takewhile(is_number, run))) > 1:
+                        refuse_out_of_scope(f"{place}, row {number}", cell, charges)

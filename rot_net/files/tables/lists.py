@@ -20,8 +20,8 @@ from rot_net.files.tables.headers import (
     limit_in,
     may_be_amount,
     meaning_of,
+    refuse_out_of_scope,
 )
-from rot_net.files.tables.out_of_scope import refuse_out_of_scope
 from rot_net.files.tables.sheets import Sheet
 from rot_net.files.tables.table import TEXT_KEYS, Coded, Table
 from rot_net.files.text import Reading

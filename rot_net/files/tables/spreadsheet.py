@@ -23,6 +23,7 @@ from rot_net.files.tables.headers import (
     TYPE_WORDS,
     header_word,
     hinted,
+    refuse_charges_in_margins,
     with_other_ends,
 )
 from rot_net.files.tables.lists import (
@@ -43,7 +44,6 @@ from rot_net.files.tables.matrix import (
     with_limits,
 )
 from rot_net.files.tables.nodes import network_game
-from rot_net.files.tables.out_of_scope import refuse_charges_in_margins
 from rot_net.files.tables.sheets import DELIMITERS, Sheet, open_sheet
 from rot_net.files.tables.table import Table
 from rot_net.files.tables.tableau import read_tableau

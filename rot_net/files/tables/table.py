@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rot_net.files.tables.cells import Covered, decimal_mark, is_blank, is_no_route, is_unlimited, name_of, spelled
-from rot_net.files.tables.out_of_scope import refuse_out_of_scope
+from rot_net.files.tables.headers import refuse_out_of_scope
 from rot_net.files.text import from_text
 from rot_net.jit import Floats, Ints, Mask
 from rot_net.model.errors import InputError, unknown
