@@ -17,7 +17,7 @@ from rot_net.model.errors import InputError, listing
 from rot_net.party import events
 from rot_net.party.runner import Party
 from rot_net.party.share import OwnShare
-from rot_net.protocol.peers.states import State
+from rot_net.protocol.peers.peer import State
 from rot_net.report.share import FILES, share_json, write_share, write_versioned_share
 from rot_net.report.words import figure, gap_in_words, printable
 from rot_net.service.remote import run_loop

@@ -18,7 +18,7 @@ from rot_net.model.losses import Losses
 from rot_net.model.settings import Settings
 from rot_net.model.shortfall import balanced
 from rot_net.protocol.negotiation.audit_log import Entry, Plans, best_plans, last_plans, parts_of
-from rot_net.protocol.peers.states import Cause, State
+from rot_net.protocol.peers.peer import Cause, State
 from rot_net.service.reports import Report
 
 

@@ -21,7 +21,7 @@ from rot_net.observer.ending import CollectedReports, conclude, finished_alike, 
 from rot_net.protocol.byzantine.replay import ReplayChecker
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION
-from rot_net.protocol.peers.states import ENDED, State
+from rot_net.protocol.peers.peer import ENDED, State
 from rot_net.service.config import FIRST_VERSION, ObserverConfig
 from rot_net.service.emulation import Lie
 from rot_net.service.reports import Orders, Report, Update

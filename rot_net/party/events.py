@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from rot_net.party.share import OwnShare
-from rot_net.protocol.peers.states import State
+from rot_net.protocol.peers.peer import State
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from rot_net.network.connections import CONNECTED
 from rot_net.party.config import PartyConfig, PartyOptions
 from rot_net.party.events import Event, HaltedForSilence, Notice, PartnerChanged, ShareReady, StateChanged
 from rot_net.party.share import OwnShare, own_share
-from rot_net.protocol.peers.states import ENDED, Cause, State
+from rot_net.protocol.peers.peer import ENDED, Cause, State
 from rot_net.service.live import Service, clock
 from rot_net.service.remote import serve
 from rot_net.service.reports import Report

@@ -10,7 +10,7 @@ from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
 from rot_net.model.node_data import PartyData
 from rot_net.protocol.negotiation.audit_log import Entry
-from rot_net.protocol.peers.states import Cause, State
+from rot_net.protocol.peers.peer import Cause, State
 from rot_net.service.core import ServiceCore
 from rot_net.service.reports import Report
 from rot_net.service.traffic import real_loss

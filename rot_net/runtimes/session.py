@@ -13,7 +13,7 @@ from rot_net.network.scenario import UPDATE
 from rot_net.network.sockets import Sockets
 from rot_net.network.timeline import ServiceEvent
 from rot_net.prepare.versions import PreparedRun, Version
-from rot_net.protocol.peers.states import ENDED
+from rot_net.protocol.peers.peer import ENDED
 from rot_net.runtimes.hosts import Hosts, LocalHosts, OnReport, ProcessHosts
 from rot_net.runtimes.phases import Phases
 from rot_net.service.live import clock

@@ -14,7 +14,7 @@ from rot_net.network.scenario import UPDATE
 from rot_net.network.timeline import ServiceEvent
 from rot_net.prepare.versions import PreparedRun, Version
 from rot_net.protocol.links.wire import Packet
-from rot_net.protocol.peers.states import ENDED
+from rot_net.protocol.peers.peer import ENDED
 from rot_net.runtimes.phases import Phases
 from rot_net.service.core import ServiceCore
 from rot_net.service.reports import Orders

@@ -15,7 +15,7 @@ from rot_net.protocol.byzantine.recording import Event
 from rot_net.protocol.links.wire import VERSION, BadPacket, OtherVersion, Payload, Rejection
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.negotiation.shadow_attackers import FailOver
-from rot_net.protocol.peers.states import Cause, State
+from rot_net.protocol.peers.peer import Cause, State
 from rot_net.service.config import FIRST_VERSION
 
 Message = TypeVar("Message")

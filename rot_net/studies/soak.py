@@ -28,7 +28,7 @@ from rot_net.prepare.verifying import verify_asked
 from rot_net.prepare.versions import PreparedRun
 from rot_net.protocol.byzantine.liars import Liar, Message
 from rot_net.protocol.negotiation.audit_log import Entry
-from rot_net.protocol.peers.states import State
+from rot_net.protocol.peers.peer import State
 from rot_net.runtimes.run import negotiate, solve
 from rot_net.runtimes.virtual import Simulation
 from rot_net.service.core import ServiceCore

@@ -8,7 +8,7 @@ from rot_net.audit.tally import Action, Verdict
 from rot_net.hooks import Hooks
 from rot_net.model.settings import Settings
 from rot_net.observer.observer import RESEND_AFTER, SUSPICIOUS_ROUNDS, Observer, Progress
-from rot_net.protocol.peers.states import State
+from rot_net.protocol.peers.peer import State
 from rot_net.service.config import ObserverConfig
 from rot_net.service.reports import LinkCounts, Report, pack, read_report
 from tests.helpers import game_of, simulate

@@ -27,7 +27,7 @@ from rot_net.protocol.negotiation.negotiator import Negotiator
 from rot_net.protocol.negotiation.state_machine import Setup
 from rot_net.protocol.negotiation.tasks import MOST_WAVES, Tasks
 from rot_net.protocol.peers.defender import EPOCHS_PER_EVICTION
-from rot_net.protocol.peers.states import Cause
+from rot_net.protocol.peers.peer import Cause
 from rot_net.protocol.peers.timers import LONGEST_WAIT
 from rot_net.service.reports import read_orders
 from tests.helpers import game_of, simulate

@@ -12,8 +12,7 @@ from rot_net.model.split import partition
 from rot_net.protocol.links.wire import BadPacket, encode
 from rot_net.protocol.negotiation.messages import Kind
 from rot_net.protocol.peers.defender import DefenderPeer
-from rot_net.protocol.peers.peer import PeerConfig
-from rot_net.protocol.peers.states import Cause, State
+from rot_net.protocol.peers.peer import Cause, PeerConfig, State
 from rot_net.service.reports import Report, pack, read_report
 from tests.helpers import game_of
 

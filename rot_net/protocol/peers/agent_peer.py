@@ -11,8 +11,7 @@ from rot_net.protocol.links.wire import Packet, Piece
 from rot_net.protocol.negotiation.messages import Kind
 from rot_net.protocol.peers.agent_host import SENT_AT, SHORTEST_WAIT, AgentHost
 from rot_net.protocol.peers.defender import DefenderPeer
-from rot_net.protocol.peers.peer import PeerConfig
-from rot_net.protocol.peers.states import State
+from rot_net.protocol.peers.peer import PeerConfig, State
 from rot_net.protocol.peers.timers import Processor
 
 

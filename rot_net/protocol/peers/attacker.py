@@ -3,8 +3,7 @@
 from rot_net.protocol.links.link import Emit, Link
 from rot_net.protocol.negotiation.attacker import AttackerMachine
 from rot_net.protocol.negotiation.format_1 import Format1Attacker, holds_terms
-from rot_net.protocol.peers.peer import Peer, PeerConfig
-from rot_net.protocol.peers.states import Cause, State
+from rot_net.protocol.peers.peer import Cause, Peer, PeerConfig, State
 
 
 class AttackerPeer(Peer):

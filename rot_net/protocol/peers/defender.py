@@ -22,8 +22,7 @@ from rot_net.protocol.negotiation.handover import Handover, start_from, steps_of
 from rot_net.protocol.negotiation.messages import Dispute
 from rot_net.protocol.negotiation.negotiator import Negotiator
 from rot_net.protocol.negotiation.party_driver import PartyDriver
-from rot_net.protocol.peers.peer import Peer, PeerConfig
-from rot_net.protocol.peers.states import DEAF, Cause, State
+from rot_net.protocol.peers.peer import DEAF, Cause, Peer, PeerConfig, State
 from rot_net.protocol.peers.timers import ATTACKERS_SHARE, AttackerAllowance, StragglerRequests, tick_length
 
 MOST_EPOCHS = 1000

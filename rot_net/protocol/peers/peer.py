@@ -1,11 +1,17 @@
 """One service's protocol: it joins a state machine to its links. The caller passes `now` and reads `next_wake`.
 
 A message goes out through:  state machine → takeover by liars → recording → `Peer.post` → processor → link.
+
+    WAITING ──start──▶ NEGOTIATING ──a final verdict, confirmed──▶ FINISHED
+                            └──────silence, a dispute, a failure──▶ HALTED
+
+A new epoch takes FINISHED and HALTED back to NEGOTIATING. An order to stop, or an eviction, leads to STOPPED.
 """
 
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from enum import IntEnum, StrEnum
 from math import inf
 from typing import Any
 
@@ -45,8 +51,29 @@ from rot_net.protocol.negotiation.messages import (
 )
 from rot_net.protocol.negotiation.state_machine import Setup, StateMachine
 from rot_net.protocol.peers.agent_host import SENT_AT, longest_own_payload
-from rot_net.protocol.peers.states import DEAF, Cause, State
 from rot_net.protocol.peers.timers import FailureDetector, Processor, StepTime, TickInbox
+
+
+class State(StrEnum):
+    WAITING = "waiting"
+    NEGOTIATING = "negotiating"
+    FINISHED = "finished"  # It has a final verdict.
+    HALTED = "halted"  # It, or another service, cannot go on.
+    STOPPED = "stopped"  # It was told to.
+
+
+class Cause(IntEnum):
+    """Of a halt."""
+
+    NONE = 0
+    SILENCE = 1
+    DISPUTE = 2
+    FAILURE = 3
+
+
+ENDED = (State.FINISHED, State.HALTED, State.STOPPED)
+DEAF = (State.WAITING, State.STOPPED)
+
 
 _NEGOTIATING = State.NEGOTIATING  # Looking a member up in its enum is slow, and this is done for every packet.
 

@@ -8,8 +8,7 @@ that finishes it has certified the same one.
 from rot_net.protocol.links.link import Emit, Link
 from rot_net.protocol.links.wire import Packet
 from rot_net.protocol.peers.defender import DefenderPeer
-from rot_net.protocol.peers.peer import PeerConfig
-from rot_net.protocol.peers.states import State
+from rot_net.protocol.peers.peer import PeerConfig, State
 
 LAST_EPOCH = 1 << 31  # A packet has room for twice as many.
 
