@@ -15,12 +15,11 @@ from rot_net.audit.exchange import Statement
 from rot_net.audit.iterates import Sample
 from rot_net.audit.tally import Census, Share, Verdict
 from rot_net.audit.threshold_attack import as_the_step_sees
-from rot_net.jit import Floats, Mask, take
+from rot_net.jit import Floats, Ints, Mask, take
 from rot_net.methods.interface import Restart, SourceStep, Step, TargetStep, take_logged
-from rot_net.model.active import ActiveEdges, Weights
-from rot_net.model.node_data import NodeData, Spans, spans
+from rot_net.model.active import ActiveEdges, Weights, common
+from rot_net.model.node_data import NEVER, NodeData, Spans, spans
 from rot_net.protocol.links.wire import Payload
-from rot_net.protocol.negotiation.active_set import ActiveSetChooser
 from rot_net.protocol.negotiation.attacker import unpack_bits
 from rot_net.protocol.negotiation.guard import call, checked, lend, pair
 from rot_net.protocol.negotiation.messages import (
@@ -38,7 +37,66 @@ from rot_net.protocol.negotiation.shadow_attackers import ShadowAttackers
 from rot_net.protocol.negotiation.state_machine import Setup
 from rot_net.protocol.negotiation.tasks import ANY_LENGTH, Expect, Script
 
+MOST_EXITS = 3  # An edge that keeps coming back stays, so that the active set settles.
 MOST_WEIGHT = 30  # An edge's weight multiplies its step by at most 2 to this power.
+_MOST_MOVEMENT = 1e79
+
+
+class ActiveSetChooser:
+    """A target's choice of the edges that take part in the rounds. The audit still prices every edge.
+
+    It learns from each audit, and chooses at each restart.
+    """
+
+    def __init__(self, data: NodeData) -> None:
+        self._data = data
+        self._gain: audit.Gain | None = None
+        self._weights: Weights | None = None
+        self._busy = data.node[:0]
+        self._exits = np.zeros(len(data.node), np.int8)  # how often each edge has left the set
+
+    def note_audit(self, gain: audit.Gain, busy: Ints) -> None:
+        """The `busy` edges have an amount or a perturbation, so they stay."""
+        self._gain = gain
+        self._busy = busy
+
+    def note_weights(self, weights: Weights) -> None:
+        """The step wants these weights on the present active set."""
+        self._weights = weights
+
+    def uses_audit(self, margin: float) -> bool:
+        return 0 <= margin < NEVER and self._gain is not None
+
+    def choose(self, margin: float, before: ActiveEdges | None, used_since_audit: Ints) -> Mask:
+        """An edge is active if it is within `margin` of being used. With a negative margin, none enters."""
+        data = self._data
+        chosen = np.full(len(data.node), margin >= 0)
+        if margin < 0 and before is not None:
+            chosen[before.playing] = True
+        elif self.uses_audit(margin):
+            assert self._gain is not None and before is not None
+            chosen = audit.contenders(data, self._gain, margin)
+            chosen[self._busy] = True
+            chosen[used_since_audit] = True
+            chosen[before.playing[self._exits[before.playing] >= MOST_EXITS]] = True
+            self._exits[before.playing] += ~chosen[before.playing]
+            audit.make_room(data, self._gain, chosen)
+        if data.lowers_thresholds:
+            chosen[data.attacked] = True
+        chosen[np.flatnonzero(data.floor)] = True
+        chosen[np.flatnonzero(data.free)] = True
+        self._gain = None
+        return chosen
+
+    def weights(self, chosen: Mask, before: ActiveEdges | None) -> Weights:
+        """For each chosen edge. One that has just entered has the weight 0."""
+        playing = np.flatnonzero(chosen)
+        weights = np.zeros(len(playing), np.int8)
+        if self._weights is not None and before is not None:
+            now, then = common(playing, before.playing, len(chosen))
+            weights[now] = self._weights[then]
+            self._weights = None
+        return weights
 
 
 def payload_lengths(spans: Spans) -> dict[str, int]:
@@ -248,9 +306,6 @@ class SourceDriver(StepDriver):
         if wrong.any():
             peer = next(peer for peer, span in self.active.spans.items() if wrong[span].any())
             raise Dispute(peer, "sent a plan with an amount that had not been offered")
-
-
-_MOST_MOVEMENT = 1e79
 
 
 class TargetDriver(StepDriver):
