@@ -1,4 +1,4 @@
-from rot_net.party.saves import QUIET, QUIET_IF_CUT_SHORT, Saves
+from rot_net.party.following import QUIET, QUIET_IF_CUT_SHORT, Saves
 
 
 def watched(tmp_path, text="mill,25\n"):
