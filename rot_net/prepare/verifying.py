@@ -10,8 +10,8 @@ from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
 from rot_net.model.privacy import without_privacy
 from rot_net.model.settings import Settings
-from rot_net.prepare.bounds import Bounds, with_bounds
 from rot_net.prepare.compile import CompileOptions, compile_problem
+from rot_net.prepare.versions import Bounds, with_bounds
 
 
 def _after_update(topology: Topology, update: int) -> tuple[Game, list[str]]:

@@ -24,8 +24,7 @@ from rot_net.model.game import Game
 from rot_net.network.faults import READERS, Faults, read_changes
 from rot_net.network.scenario import read_lie
 from rot_net.network.units import duration
-from rot_net.prepare.bounds import all_bounds, bounds_row, with_new_bounds
-from rot_net.prepare.versions import MakeVersion, PreparedRun
+from rot_net.prepare.versions import MakeVersion, PreparedRun, all_bounds, bounds_row, with_new_bounds
 from rot_net.report.html import page, plotly_script
 from rot_net.report.view import view_of
 from rot_net.runtimes.session import Session, launched
