@@ -32,7 +32,7 @@ def _as_file(name: str, folder: Path) -> str:
     if name.endswith(".toml"):
         return name
     file = folder / f"{name.partition(':')[0]}.toml"
-    write_topology(file, Topology(game_named(name)), overwrite=False)
+    write_topology(file, Topology(game_named(name)))
     return str(file)
 
 
@@ -127,7 +127,7 @@ def files(name: str) -> Figures:
 
     warm()
     with tempfile.TemporaryDirectory() as folder:
-        write_topology(Path(folder) / "problem.toml", Topology(game_named(name)), overwrite=False)
+        write_topology(Path(folder) / "problem.toml", Topology(game_named(name)))
         times = [perf_counter()]
         game = game_named(f"{folder}/problem.toml")
         times.append(perf_counter())

@@ -182,7 +182,7 @@ class Problem:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a topology file."""
-        write_topology(Path(path), self._topology, overwrite=True)
+        write_topology(Path(path), self._topology)
 
     def __repr__(self) -> str:
         game = self._topology.game

@@ -44,12 +44,11 @@ def _save(path: Path, topology: "Topology", force: bool) -> None:
     """A large topology is several files, which must all be of the same one."""
     from rot_net.files.formats.writer import write_topology
     from rot_net.files.staging import staged
+    from rot_net.files.text import refuse_existing
 
     with staged(path.parent) as stage:
-        files = [path.with_name(draft.name) for draft in write_topology(stage.draft / path.name, topology, True)]
-        for file in files:
-            if file.exists() and not force:
-                raise InputError(f"{file}: the file exists. Give another --out, or --force to replace it.")
+        files = [path.with_name(draft.name) for draft in write_topology(stage.draft / path.name, topology)]
+        refuse_existing(files, force)
     print(*files, sep="\n")
 
 

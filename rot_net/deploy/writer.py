@@ -240,7 +240,7 @@ def _write_deployment(
         for host, own in _service_files(prepared, hosts, keys, sheets, no_utilities).items()
     }
     if prepared.checker:
-        for file in write_topology(nodes / _TOPOLOGY, _held_topology(prepared), overwrite=True):
+        for file in write_topology(nodes / _TOPOLOGY, _held_topology(prepared)):
             contents[file.name] = file.read_bytes()
             extras[OBSERVER].files[file.name] = f"/topology/{file.name}"
     for name, content in contents.items():

@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -144,6 +144,12 @@ class WriteError(InputError):
 
     def __str__(self) -> str:
         return f"{self.path}: {self.cause}"
+
+
+def refuse_existing(files: Iterable[Path], force: bool) -> None:
+    for file in files:
+        if file.exists() and not force:
+            raise InputError(f"{file}: the file exists. Give another --out, or --force to replace it.")
 
 
 def make_folder(path: Path) -> None:

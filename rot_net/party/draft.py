@@ -12,7 +12,7 @@ from rot_net.files.formats.topology import Topology
 from rot_net.files.formats.writer import write_topology
 from rot_net.files.staging import staged
 from rot_net.files.tables.table import PRICES
-from rot_net.files.text import PRIVATE, Reading, as_text, read_toml, write_file
+from rot_net.files.text import PRIVATE, Reading, as_text, read_toml, refuse_existing, write_file
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
 from rot_net.model.node_data import PartyData
@@ -29,7 +29,7 @@ def _without_prices(game: Game) -> Document:
     """The content of its topology file, with every table inline."""
     with TemporaryDirectory() as folder:
         path = Path(folder) / "topology.toml"
-        write_topology(path, Topology(game), overwrite=True)
+        write_topology(path, Topology(game))
         document = read_toml(path, Reading())
         for name in document.keys() & {"sources", "targets", "hubs", "edges"}:
             table = document[name]
@@ -77,9 +77,7 @@ def draft(game: Game, keys: dict[str, str], addresses: dict[str, str], folder: P
     sheets = {name: f"{slug}.csv" for name, slug in slugs(names).items()}
     files = {AGREEMENT: "\n".join([_HEADING + tomli_w.dumps(document), *tables])}
     files |= {sheets[name]: _blank_sheet(parts[name], game.minimize) for name in names}
-    for file in files:
-        if (folder / file).exists() and not overwrite:
-            raise InputError(f"{folder / file}: the file exists. Give another --out, or --force to replace it.")
+    refuse_existing((folder / file for file in files), overwrite)
     with staged(folder) as stage:
         write_file(stage.draft / AGREEMENT, files[AGREEMENT])
         for sheet in sheets.values():  # A sheet keeps its mode when its party fills it in.

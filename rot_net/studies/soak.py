@@ -111,7 +111,7 @@ def as_topology(schedule: SoakCase) -> str:
     with TemporaryDirectory(prefix="rot-net-") as folder:
         file = Path(folder) / FILE
         topology = Topology(schedule.game, read_scenario(schedule.network), schedule.network)
-        _, *updates = write_topology(file, topology, overwrite=False)
+        _, *updates = write_topology(file, topology)
         texts = [f"# rot-net run {FILE} --runtime virtual {flags}\n{file.read_text(encoding='utf-8')}"]
         texts += [f"# Save what follows as {one.name}.\n{one.read_text(encoding='utf-8')}" for one in updates]
         return "\n".join(texts)

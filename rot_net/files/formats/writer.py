@@ -13,7 +13,6 @@ from rot_net.files.tables.table import Coded
 from rot_net.files.text import as_text, replacing, write_file
 from rot_net.jit import Floats
 from rot_net.model import shapes
-from rot_net.model.errors import InputError
 from rot_net.model.game import Game, Hubs, Side
 from rot_net.network.scenario import UPDATE, is_update
 
@@ -135,7 +134,7 @@ def _inline(columns: Columns) -> str:
     return "[\n" + "".join(f"  {{ {row} }},\n" for row in rows) + "]"
 
 
-def write_topology(path: Path, topology: Topology, overwrite: bool) -> list[Path]:
+def write_topology(path: Path, topology: Topology) -> list[Path]:
     """Large tables go into CSV files beside it, and so does the problem of each update. Returns every file written."""
     network = topology.network
     written = []
@@ -143,13 +142,13 @@ def write_topology(path: Path, topology: Topology, overwrite: bool) -> list[Path
         events = [event for event in network.get("events", ()) if not is_update(event)]
         for number, update in enumerate(topology.scenario.updates, 1):
             later = path.with_name(f"{path.stem}-update-{number}.toml")
-            written += _write_game(later, update.game, {}, overwrite)
+            written += _write_game(later, update.game, {})
             events.append({"at": f"{update.at!r}s", "action": UPDATE, "topology": later.name})
         network = network | {"events": events}
-    return [*_write_game(path, topology.game, network, overwrite), *written]
+    return [*_write_game(path, topology.game, network), *written]
 
 
-def _write_game(path: Path, game: Game, network: Mapping[str, Any], overwrite: bool) -> list[Path]:
+def _write_game(path: Path, game: Game, network: Mapping[str, Any]) -> list[Path]:
     game = game if game.free is None else game.on(~game.free)
     tables = {
         "sources": _node_columns(game, game.sources),
@@ -158,9 +157,6 @@ def _write_game(path: Path, game: Game, network: Mapping[str, Any], overwrite: b
         "edges": _edge_columns(game),
     }
     apart = {key: path.with_name(f"{path.stem}-{key}.csv") for key in tables if _length(tables[key]) > MOST_ROWS_INLINE}
-    for file in (path, *apart.values()):
-        if file.exists() and not overwrite:
-            raise InputError(f"{file}: the file exists. Give another --out, or --force to replace it.")
     lines = [f"format = {FORMAT}", f"attack_cost = {_toml_value(game.attack_cost)}"]
     lines += ["attack_thresholds = true"] if game.attack_thresholds else []
     lines += ["whole = true"] if game.whole else []
