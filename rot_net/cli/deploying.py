@@ -1,6 +1,5 @@
 """deploy, draft and keygen."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit
 
 from rot_net.cli.options import Force, flag, option
+from rot_net.cli.output import note
 from rot_net.model.errors import InputError, listing
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.flags import PRIVACY, by_node
@@ -23,7 +23,7 @@ _UNPRICED_FLAGS = {
 }
 
 
-def _read_without_numbers(given: Input, note: Callable[[str], None]) -> "Topology":
+def _read_without_numbers(given: Input) -> "Topology":
     """Its utilities or costs are all 0, whether or not the file has any."""
     import numpy as np
 
@@ -62,12 +62,11 @@ def deploy(
     from rot_net.deploy.writer import deploy as write_deployment
     from rot_net.deploy.writer import prepare_deployment
     from rot_net.prepare.services import members_of, service_of
-    from rot_net.report.terminal import ProgressDisplay, show_outcome
+    from rot_net.report.terminal import show_outcome
     from rot_net.runtimes.run import configured
 
     config = config.loaded()
-    note = ProgressDisplay().note
-    topology = configured(_read_without_numbers(given, note) if no_utilities else given.read(note), config, note)
+    topology = configured(_read_without_numbers(given) if no_utilities else given.read(note), config, note)
     sheets = by_node(data, "--data", "t3=mine.xlsx")
     prepared = prepare_deployment(topology, config, examine, no_utilities or bool(sheets), note)
     if not topology.scenario.updates and (refusal := prepared.versions[0].refusal):
@@ -108,15 +107,13 @@ def draft(
 ) -> None:
     """Draft an agreement from a topology, and a blank data sheet for each party."""
     from rot_net.party.draft import draft as write_draft
-    from rot_net.report.terminal import ProgressDisplay
     from rot_net.report.words import printable
 
-    note = ProgressDisplay().note
     keys = _keys_by_party(key)
     addresses = by_node(address, "--address", "mill=mill.example:7000")
     if len(keys) + len(addresses) < len(key or ()) + len(address or ()):
         raise InputError("--key or --address names a party twice. Give each party one.")
-    topology = _read_without_numbers(given, note)
+    topology = _read_without_numbers(given)
     if topology.network:
         note("[network] is left out, since an agreement is for a real network.")
     for line in write_draft(topology.game, keys, addresses, out, force):

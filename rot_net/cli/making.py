@@ -7,6 +7,7 @@ from typer import Argument
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import option
+from rot_net.cli.output import note
 from rot_net.model.errors import InputError
 from rot_net.prepare.inputs import Input
 
@@ -18,9 +19,7 @@ TopologyOut = Annotated[Path | None, option(None, "The topology file to write.",
 
 def import_table(given: Input, out: TopologyOut = None, force: shared.Force = False) -> None:
     """Turn a spreadsheet into a topology file, for further editing."""
-    from rot_net.report.terminal import ProgressDisplay
-
-    topology = given.read(ProgressDisplay().note)
+    topology = given.read(note)
     _save(_toml(out, Path(given.topology).stem), topology, force)
 
 

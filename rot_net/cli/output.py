@@ -17,6 +17,12 @@ if TYPE_CHECKING:
     from rot_net.files.staging import Stage
 
 
+def note(line: str) -> None:
+    from rot_net.report.terminal import ProgressDisplay
+
+    ProgressDisplay().note(line)
+
+
 def mention_others(folder: Path, *names: str) -> None:
     """What another command saved is kept, and must not be taken for this one's."""
     for name in names:

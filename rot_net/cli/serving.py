@@ -8,6 +8,7 @@ from typer import Argument, Exit
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option
+from rot_net.cli.output import Output, note
 from rot_net.model.errors import InputError
 from rot_net.network.units import duration
 from rot_net.prepare.config import RunConfig
@@ -45,7 +46,7 @@ class PartyFlags:
         from rot_net.party.config import PartyOptions
 
         return PartyOptions(
-            note=_note,
+            note=note,
             wait=duration(self.wait, "--wait", bare_seconds=True),
             once=once,
             data=self.data,
@@ -57,16 +58,10 @@ class PartyFlags:
         )
 
 
-def _note(line: str) -> None:
-    from rot_net.report.terminal import ProgressDisplay
-
-    ProgressDisplay().note(line)
-
-
 def _say_unused(why: str, flags: dict[str, object]) -> None:
     for name, given in flags.items():
         if given:
-            _note(f"{name} has no effect: {why}.")
+            note(f"{name} has no effect: {why}.")
 
 
 def node(
@@ -112,7 +107,6 @@ def node(
         raise InputError(f"{file}: this is the observer's file, which takes no --data, --liar or --obey-observer.")
     else:
         from rot_net.cli.observing import run_observer
-        from rot_net.cli.output import Output
 
         unused: dict[str, object] = {
             "--method": method,
@@ -160,7 +154,7 @@ def join(
     if follow:
         party: Party = FollowingParty(options, version_in(flags.out) if flags.out else 0)
     else:
-        party = Party(options.with_own_numbers(options.party_config(options.read_agreement(_note)), _note), options)
+        party = Party(options.with_own_numbers(options.party_config(options.read_agreement(note)), note), options)
     output = OutputOptions(flags.json, flags.out, follow)
     output.check(flags.data)
     raise exit_with(run_party(party, output))

@@ -14,7 +14,7 @@ from typer import Argument, Exit
 
 from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option
-from rot_net.cli.output import About, Output, mention_others
+from rot_net.cli.output import About, Output, mention_others, note
 from rot_net.model.errors import InputError
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.flags import TALKS
@@ -140,9 +140,9 @@ def verify(
     """Check a result's claims against the topology alone."""
     from rot_net.files.formats.results import read_result
     from rot_net.prepare.verifying import verify_version
-    from rot_net.report.terminal import ProgressDisplay, show_verification
+    from rot_net.report.terminal import show_verification
 
-    topology = given.read(ProgressDisplay().note)
+    topology = given.read(note)
     outcome = read_result(result)
     found = verify_version(topology, outcome, tol, allow_shortfall)
     if json:

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit
 
 from rot_net.cli.options import flag, option
-from rot_net.cli.output import mention_others
+from rot_net.cli.output import mention_others, note
 from rot_net.cli.solving import interruptible
 from rot_net.model.errors import InputError
 from rot_net.prepare.config import RunConfig, seconds
@@ -58,11 +58,10 @@ def sweep(
     """Run a grid of faults on the simulated clock, on all cores. One CSV row per run."""
     from rot_net.report.studying import is_table, run_sweep, save_sweep
     from rot_net.report.sweeps import sweep_csv, sweep_table
-    from rot_net.report.terminal import ProgressDisplay, console, show_outcome
+    from rot_net.report.terminal import console, show_outcome
     from rot_net.studies.grid import Axes, NoPlan, grid
     from rot_net.studies.pool import on_dask
 
-    note = ProgressDisplay().note
     problems = {name: replace(given, topology=name).read(note) for name in (given.topology, *(more or ()))}
     lists = {"method": method, "pacing": pacing, "loss": loss, "delay": delay, "jitter": jitter, "compute": compute}
     options: dict[str, list[Any]] = {name: _listed(text) for name, text in lists.items() if text is not None}
