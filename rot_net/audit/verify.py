@@ -142,8 +142,7 @@ def answer_of(game: Game, outcome: Outcome) -> tuple[Answer, list[str]]:
         placed[0] = with_free_amounts(game, placed[0])
         placed[1, game.free] = [outcome.hub_prices.get(game.targets.names[hub], 0.0) for hub in hubs]
     found = [
-        f"the plan sends {outcome.amounts[e]:.10g} from {layout.sources[layout.source[e]]} to "
-        f"{layout.targets[layout.target[e]]}, where there is no edge"
+        f"the plan sends {outcome.amounts[e]:.10g} from {' to '.join(layout.ends(e))}, where there is no edge"
         for e in _first(stray)
     ]
     return Answer(*placed)._replace(hints=hints), found

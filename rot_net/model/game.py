@@ -112,6 +112,10 @@ class Layout:
     minimize: bool
     hubs: int = 0  # how many of the last sources, and of the last targets, are hubs
 
+    def ends(self, edge: int) -> tuple[str, str]:
+        """The names of its source and its target."""
+        return self.sources[self.source[edge]], self.targets[self.target[edge]]
+
     @property
     def edges_played(self) -> int:
         """Services number each hub's free edge too, after the others."""

@@ -89,10 +89,6 @@ def _residual(runs: dict[str, Run], optima: dict[str, Outcome]) -> Chart:
     return chart
 
 
-def _ends(game: Game, edge: int) -> str:
-    return f"{game.sources.names[game.sources.node[edge]]} to {game.targets.names[game.targets.node[edge]]}"
-
-
 def _attack(game: Game, run: Run) -> Chart:
     chart = Chart("2a. The attacker's strategy", "round", SHIFT)
     victims = np.flatnonzero(game.budget).tolist()
@@ -101,7 +97,9 @@ def _attack(game: Game, run: Run) -> Chart:
     ):
         colour = (GREEN, PURPLE, ORANGE)[victims.index(game.targets.node[edge])]
         dash = list(DASHES)[game.sources.node[edge]]
-        chart.series.append(LineSeries(_ends(game, edge), colour, run.rounds, run.shifts[:, edge], dash))
+        chart.series.append(
+            LineSeries(" to ".join(game.layout.ends(edge)), colour, run.rounds, run.shifts[:, edge], dash)
+        )
     return chart
 
 
@@ -150,7 +148,7 @@ def _cycling(game: Game, runtime: str, splitting: Run, path: Path) -> None:
     } | {"splitting": (splitting, BLUE)}
     edge = int(np.flatnonzero(game.budget[game.targets.node])[0])
     gaps = Chart("The audited gap", "round", "relative gap", True)
-    shifts = Chart(f"The attack on {_ends(game, edge)}", "round", SHIFT)
+    shifts = Chart(f"The attack on {' to '.join(game.layout.ends(edge))}", "round", SHIFT)
     for label, (run, colour) in runs.items():
         gaps.series.append(LineSeries(label, colour, run.rounds, run.series("gap")))
         shifts.series.append(LineSeries(label, colour, run.rounds[:120], run.shifts[:120, edge]))

@@ -47,9 +47,7 @@ def _sheets(outcome: Outcome) -> dict[str, Iterable[list[Any]]]:
         sheets["Plan"] = [[None, *layout.targets, "Total"], *rows, ["Total", *received.tolist(), float(amounts.sum())]]
 
     def listed(edges: np.ndarray, header: str, values: np.ndarray, most: int) -> list[list[Any]]:
-        rows = [
-            [layout.sources[layout.source[e]], layout.targets[layout.target[e]], float(values[e])] for e in edges[:most]
-        ]
+        rows: list[list[Any]] = [[*layout.ends(edge), float(values[edge])] for edge in edges[:most]]
         if len(edges) > most:
             rows.append([f"and {len(edges) - most:,} more: see plan.csv and result.json"])
         return [["source", "target", header], *rows]

@@ -99,14 +99,7 @@ def _edge_table(outcome: Outcome, title: str, columns: dict[str, np.ndarray]) ->
     edges = np.flatnonzero(size > min(1e-6 * size.max(), MOST_DUST))
     shown = edges[np.argsort(-size[edges], kind="stable")[:MOST_ROWS]]
     shown = shown if "harm" in columns else np.sort(shown)
-    rows = (
-        [
-            layout.sources[layout.source[edge]],
-            layout.targets[layout.target[edge]],
-            *(grouped(one[edge], 5) for one in columns.values()),
-        ]
-        for edge in shown
-    )
+    rows = ([*layout.ends(edge), *(grouped(one[edge], 5) for one in columns.values())] for edge in shown)
     return table(title, ["source", "target", *columns], rows, 2, len(edges) - len(shown))
 
 
