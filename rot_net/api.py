@@ -27,10 +27,11 @@ from rot_net.jit import Floats
 from rot_net.methods.registry import Choice
 from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.prepare.config import PYTHON_OPTIONS, RunConfig, Seconds, seconds
+from rot_net.prepare.flags import LOG
 from rot_net.prepare.inputs import Input
 from rot_net.prepare.recorded_options import arguments_to_repeat, plain
 from rot_net.prepare.verifying import verify_version
-from rot_net.problem import LOG, Problem, load
+from rot_net.problem import Problem, load
 from rot_net.report.saving import stage_result
 from rot_net.report.words import price_rows
 from rot_net.runtimes import run as launch

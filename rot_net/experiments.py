@@ -15,7 +15,8 @@ from rot_net.files.formats.topology import Topology
 from rot_net.files.text import write_file
 from rot_net.model.errors import InputError
 from rot_net.prepare.config import FLAGS
-from rot_net.problem import LOG, Problem
+from rot_net.prepare.flags import LOG
+from rot_net.problem import Problem
 from rot_net.report.chart import as_png, as_svg
 from rot_net.report.studying import run_sweep, save_sweep
 from rot_net.report.sweeps import sweep_chart

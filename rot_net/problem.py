@@ -1,6 +1,5 @@
 """The Python API's problem: from a file, from matrices or from rows."""
 
-import logging
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -18,8 +17,7 @@ from rot_net.files.tables.labelled import aligned
 from rot_net.files.tables.table import EDGE_KEYS, HUB_KEYS, SOURCE_KEYS, TARGET_KEYS
 from rot_net.files.text import Reading
 from rot_net.model.game import Game
-
-LOG = logging.getLogger("rot_net")
+from rot_net.prepare.flags import LOG
 
 
 class Problem:

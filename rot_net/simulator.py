@@ -12,7 +12,8 @@ from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.network.faults import Changes, read_changes
 from rot_net.network.timeline import ServiceEvent
 from rot_net.prepare.config import FAULT_OPTIONS, Seconds, seconds
-from rot_net.problem import LOG, Problem
+from rot_net.prepare.flags import LOG
+from rot_net.problem import Problem
 from rot_net.runtimes.run import keeping_noise, readied
 from rot_net.runtimes.virtual import EPOCH, Simulation
 

@@ -96,17 +96,13 @@ def _service_count(topology: "Topology", launch: RunConfig) -> int:
     return GROUPED_SERVICES
 
 
-def _confirmations(parts: list[PartyData]) -> int:
-    return confirmation_depth(parts)
-
-
 def _settings(launch: RunConfig, scenario: Scenario, timeline: Timeline, versions: list[Partition]) -> Settings:
     """They hold for every version."""
     settings = replace(launch.settings, method=launch.method_plugin.name)
     if launch.patience is None:
         settings = replace(settings, patience=max(_patience(scenario, timeline, one.parts, launch) for one in versions))
     if launch.runtime == "containers" or not launch.holds_topology:
-        settings = replace(settings, confirmations=max(_confirmations(one.parts) for one in versions))
+        settings = replace(settings, confirmations=max(confirmation_depth(one.parts) for one in versions))
     return settings
 
 
@@ -279,7 +275,7 @@ def prepare(
     def make_version(asked: Game, change: Change) -> Version:
         return version(partitioned(asked, change.applied_to(launch.compile_options)), change)
 
-    changes = [Change(), *(Change.by_update(count, update) for count, update in enumerate(scenario.updates, 1))]
+    changes = [Change(), *(Change(one.at, one.describe(), count) for count, one in enumerate(scenario.updates, 1))]
     configs = _service_configs(launch, versions, timeline, shared, members)
     return PreparedRun(
         configs, list(map(version, versions, changes)), timeline.service_events, launch, make_version, finish

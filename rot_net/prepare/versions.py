@@ -14,7 +14,6 @@ from rot_net.model.losses import Losses, ServiceRows
 from rot_net.model.node_data import PartyData, Role
 from rot_net.model.split import node_labels, partition
 from rot_net.model.start import Start, with_start
-from rot_net.network.scenario import ProblemUpdate
 from rot_net.network.timeline import ServiceEvent
 from rot_net.prepare.compile import CompiledProblem, CompileOptions
 from rot_net.prepare.config import RunConfig
@@ -50,10 +49,6 @@ class Change:
 
     def applied_to(self, options: CompileOptions) -> CompileOptions:
         return replace(options, losses=self.losses, services=self.services)
-
-    @classmethod
-    def by_update(cls, number: int, update: ProblemUpdate) -> "Change":
-        return cls(update.at, update.describe(), number)
 
 
 @dataclass(frozen=True)

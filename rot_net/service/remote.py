@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable, Coroutine
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any, Protocol, TypeVar
@@ -179,8 +179,6 @@ async def serve(
 
 async def wait_for(event: asyncio.Event, seconds: float) -> None:
     """Wait for the event, but no longer than this."""
-    try:
+    with suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             await event.wait()
-    except TimeoutError:
-        pass

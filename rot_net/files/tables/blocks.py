@@ -6,7 +6,6 @@ from typing import Any, Self
 
 from rot_net.files.excel.syntax import column_name
 from rot_net.files.tables.cells import folded, is_blank, is_no_route, is_number, name_of
-from rot_net.files.tables.headers import is_total
 from rot_net.files.tables.sheets import Sheet
 
 LABEL_REACH = 12  # rows or columns from a block
@@ -124,6 +123,3 @@ class Block:
         """The nearest word before one of its lines."""
         cells = (self.at(line, self.across[0] - away) for away in range(1, CAPTION_REACH + 1))
         return name_of(next(filter(_is_word, cells), None))
-
-    def is_headed_total(self, line: int) -> bool:
-        return is_total(self.heading(line))

@@ -17,7 +17,15 @@ import numpy as np
 from rot_net.files.excel.book import Book
 from rot_net.files.tables.blocks import Block, Canvas, Place
 from rot_net.files.tables.cells import Covered, folded, is_blank, is_no_route, is_number, spelled
-from rot_net.files.tables.headers import DEMAND_WORDS, EDGE_WORDS, SUPPLY_WORDS, header_word, hinted, vocabulary
+from rot_net.files.tables.headers import (
+    DEMAND_WORDS,
+    EDGE_WORDS,
+    SUPPLY_WORDS,
+    header_word,
+    hinted,
+    is_total,
+    vocabulary,
+)
 from rot_net.files.tables.lists import WORTH
 from rot_net.files.tables.ranges import Blocks, given_blocks, orient, tables_of
 from rot_net.files.tables.sheets import Sheet, chosen_title, sheet_of, table_titles
@@ -95,7 +103,7 @@ def _peeled(block: Block | None) -> list[Block]:
     for way in (block, block.flipped):
         for end, rest in ((-1, way.lines[:-1]), (0, way.lines[1:])) if len(way.lines) > 1 else ():
             line = way.lines[end]
-            if way.is_headed_total(line) and not _role(way.heading(line)):
+            if is_total(way.heading(line)) and not _role(way.heading(line)):
                 return _peeled(_trimmed(replace(way, lines=rest)))
             if _role(way.heading(line)) and len(way.across) > 1:
                 edge = replace(way, lines=range(line, line + 1))

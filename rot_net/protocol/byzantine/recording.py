@@ -4,6 +4,7 @@ The recording wraps a state machine on both sides, and the machine knows nothing
 """
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 from rot_net.protocol.links.wire import Payload
@@ -40,7 +41,7 @@ class Recording:
         """An object with the machine's INPUTS, and none of its state."""
         if self._room <= 0:
             return machine
-        inputs = _Inputs()
+        inputs = SimpleNamespace()
         for name in INPUTS:
             if method := getattr(machine, name, None):
                 setattr(inputs, name, self._recorded(name, method))
@@ -59,7 +60,3 @@ class Recording:
             return method(*arguments)
 
         return recorded
-
-
-class _Inputs:
-    pass
