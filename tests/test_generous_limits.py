@@ -16,8 +16,8 @@ from rot_net.audit.terms import best_gain
 from rot_net.model import flow_bound
 from rot_net.model.active import ActiveEdges
 from rot_net.model.game import NODE_COLUMNS
+from rot_net.model.generate import network_game, with_generous_limits
 from rot_net.model.hubs import halved
-from rot_net.model.random_networks import network_game, with_generous_limits
 from rot_net.model.split import split
 from tests.helpers import ROOT, cli, game_of, near, problem_of, simulate
 from tests.parties import Parties

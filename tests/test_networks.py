@@ -9,8 +9,7 @@ import pytest
 
 import rot_net
 from rot_net import InputError, Problem
-from rot_net.model.generate import generate
-from rot_net.model.random_networks import network_game
+from rot_net.model.generate import generate, network_game
 from tests.helpers import ROOT, cli_json, game_of, near, problem_of, simulate
 from tests.reference import reference_value
 

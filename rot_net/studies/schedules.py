@@ -11,9 +11,8 @@ from rot_net.hooks import Hooks
 from rot_net.jit import Floats, Mask
 from rot_net.model.errors import InputError
 from rot_net.model.game import NODE_COLUMNS, Game, Side
-from rot_net.model.generate import mixed_game, random_game
+from rot_net.model.generate import mixed_game, network_game, random_game, with_generous_limits, with_higher_demands
 from rot_net.model.node_curves import NodeCurves
-from rot_net.model.random_networks import network_game, with_generous_limits, with_higher_demands
 from rot_net.model.split import fewest_services, node_count, partition
 from rot_net.network import units
 from rot_net.network.faults import DISTRIBUTIONS, TRACED

@@ -10,11 +10,10 @@ import rot_net
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.threshold_attack import ThresholdAttack
 from rot_net.model.active import ActiveEdges
-from rot_net.model.generate import mixed_game, random_game
+from rot_net.model.generate import mixed_game, network_game, random_game
 from rot_net.model.hubs import halved
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.parties import LocalProblems
-from rot_net.model.random_networks import network_game
 from rot_net.solvers.solve import allowed
 from tests.helpers import ROOT, game_of
 

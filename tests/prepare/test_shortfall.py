@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 import rot_net
 from rot_net.deploy.service_file import read_service_file
 from rot_net.hooks import Hooks
-from rot_net.model.random_networks import network_game, with_higher_demands
+from rot_net.model.generate import network_game, with_higher_demands
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.versions import PreparedRun, Version
 from rot_net.runtimes.virtual import Simulation

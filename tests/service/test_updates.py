@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import rot_net
+from rot_net.model.generate import network_game
 from rot_net.model.hubs import halved
-from rot_net.model.random_networks import network_game
 from rot_net.model.split import fewest_services, node_count, partition
 from rot_net.network.connections import Connections
 from rot_net.network.keys import Contact, new_secret

@@ -7,9 +7,8 @@ import pytest
 
 import rot_net
 from rot_net import Problem
-from rot_net.model.generate import generate
+from rot_net.model.generate import generate, network_game
 from rot_net.model.hubs import halved
-from rot_net.model.random_networks import network_game
 from rot_net.solvers import exact
 from tests.helpers import game_of, near, problem_of
 from tests.reference import reference_value
