@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 import rot_net
 from rot_net.prepare.flags import by_node
-from rot_net.protocol.peers import agent_host
+from rot_net.protocol.peers import agent_peer as agent_host
 from tests.helpers import PAPER, ROOT, cli_json, simulate
 
 EXAMPLES = ROOT / "examples"

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from enum import IntEnum
 from math import hypot
-from struct import pack
+from struct import Struct, pack
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ TALLY_BYTES = 8 * merged_length(Tally)
 TICK_HEADER = 16  # the count of restarts, and the tick's number
 RELAXATION = 0.9  # ρ: how far a tick moves the inbox towards its message
 _SIGNED = ("log_size", "log_utility", "log_lead", "worst", "utility", "damage", "loss", "bound", "duality", "regret")
+SENT_AT = Struct("<d")  # opens each of an agent's messages: the sender's clock
 
 
 class Kind(IntEnum):
@@ -60,6 +61,11 @@ class Dispute(Exception):
         self.peer = peer
         self.what = what
         self.relayed = relayed
+
+
+def longest_own_payload(edges: int) -> int:
+    """The most bytes that an agent may send at once on a link with that many edges."""
+    return min(4096 + 16 * edges, 1 << 20)
 
 
 def longest_payload(edges: int) -> int:

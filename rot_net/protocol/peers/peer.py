@@ -43,14 +43,15 @@ from rot_net.protocol.negotiation.handover import Handover
 from rot_net.protocol.negotiation.messages import (
     OWN,
     OWN_KINDS,
+    SENT_AT,
     STEP_KINDS,
     TICK,
     TICK_HEADER,
     Dispute,
+    longest_own_payload,
     longest_payload,
 )
 from rot_net.protocol.negotiation.state_machine import Setup, StateMachine
-from rot_net.protocol.peers.agent_host import SENT_AT, longest_own_payload
 from rot_net.protocol.peers.timers import FailureDetector, Processor, StepTime, TickInbox
 
 
