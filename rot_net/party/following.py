@@ -17,8 +17,8 @@ from rot_net.party.events import AgreementInForce, AgreementSaved, FileRefused
 from rot_net.party.join import JoinOptions
 from rot_net.party.runner import Party
 from rot_net.party.share import OwnShare
+from rot_net.protocol.peers.defender import LAST_EPOCH
 from rot_net.protocol.peers.peer import State
-from rot_net.protocol.peers.versioned import LAST_EPOCH
 from rot_net.protocol.reconfiguration import Announce, Commit, Proposal, Reconfiguration, Stage, Withdraw
 from rot_net.service.config import ServiceConfig
 from rot_net.service.kept_noise import KeptNoise

@@ -16,9 +16,8 @@ from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
 from rot_net.protocol.negotiation.format_1 import lacks_budget
 from rot_net.protocol.peers.agent_peer import AgentPeer
 from rot_net.protocol.peers.attacker import AttackerPeer
-from rot_net.protocol.peers.defender import DefenderPeer
+from rot_net.protocol.peers.defender import DefenderPeer, VersionedPeer
 from rot_net.protocol.peers.peer import ENDED, PeerConfig, State
-from rot_net.protocol.peers.versioned import VersionedPeer
 from rot_net.service.config import FIRST_VERSION, ServiceConfig
 from rot_net.service.emulation import EmulatedLinks, ScheduledLies, step_time, trace_row
 from rot_net.service.kept_noise import with_noise

@@ -10,6 +10,10 @@ halts; a flag on its packets halts the others in turn. So does a dispute, or a m
 *Attackers* can do none of this. If one is silent, late, restarted or wrong, its target fails over.
 
 *Free pacing.* The step runs on a tick of its own.
+
+*Versions.* For a party that stays up, each epoch is a negotiation of its own, which goes on from the last one's amounts
+and prices. It changes its numbers by starting a new incarnation in the next epoch. So an epoch names one version of the
+problem, and every party that finishes it has certified the same one.
 """
 
 from collections.abc import Collection
@@ -17,6 +21,7 @@ from math import inf
 
 from rot_net.model.node_data import PartyData
 from rot_net.protocol.links.link import Emit, Link
+from rot_net.protocol.links.wire import Packet
 from rot_net.protocol.negotiation.format_1 import Format1Negotiator, lacks_budget
 from rot_net.protocol.negotiation.handover import Handover, start_from, steps_of
 from rot_net.protocol.negotiation.messages import Dispute
@@ -28,6 +33,7 @@ from rot_net.protocol.peers.timers import ATTACKERS_SHARE, AttackerAllowance, St
 MOST_EPOCHS = 1000
 EPOCHS_PER_EVICTION = 1 << 20  # Only the observer's word moves a service on to the next block of epochs.
 _NEGOTIATING = State.NEGOTIATING
+LAST_EPOCH = 1 << 31  # A packet has room for twice as many.
 
 
 class DefenderPeer(Peer):
@@ -235,3 +241,38 @@ class DefenderPeer(Peer):
         self.next_wake = min(self.next_wake, self._next_tick)
         for link in self._attack_links:
             self._ticks[link.name].time = self.now
+
+
+class VersionedPeer(DefenderPeer):
+    def __init__(self, config: PeerConfig, emit: Emit) -> None:
+        super().__init__(config, emit)
+        self.epoch = config.first_epoch or 0
+        self._heard_in_epoch: set[str] = set()
+
+    def _deliver(self, link: Link, packet: Packet) -> bool:
+        self._heard_in_epoch.add(link.name)
+        return super()._deliver(link, packet)
+
+    def _on_restart(self, link: Link, epoch: int) -> None:
+        """A new incarnation may join an epoch that the old one had no part in, so one save makes one version."""
+        if epoch <= self.epoch and (link.name in self._heard_in_epoch or self.state is not State.NEGOTIATING):
+            super()._on_restart(link, epoch)
+
+    def _begin_epoch(self, epoch: int, afresh: bool = False) -> None:
+        handover = self.handover()
+        before = self.machine
+        self._new_machine(self._config.data)
+        self.machine.log.on_verdict = before.log.on_verdict
+        before.release()
+        self.evidence.clear()
+        self._heard_in_epoch.clear()
+        if handover:
+            self.carry_on(handover)
+        super()._begin_epoch(epoch, afresh)
+
+    def _can_follow(self, epoch: int) -> bool:
+        return epoch <= LAST_EPOCH
+
+    def _is_one_too_many(self, epoch: int) -> bool:
+        """A partner may change its numbers as often as it likes."""
+        return False
