@@ -10,7 +10,8 @@ from rot_net.prepare.config import RunConfig
 from rot_net.prepare.verifying import verify_asked
 from rot_net.runtimes.run import solve
 from rot_net.solvers import exact
-from rot_net.solvers.newton import dual, stages
+from rot_net.solvers.newton import stages
+from rot_net.solvers.newton import stages as dual
 from tests.helpers import PAPER, game_of, near, within_maximums
 
 
