@@ -11,9 +11,8 @@ from rot_net.files.formats.graphs import game_of_graph
 from rot_net.files.formats.topology import Topology, on_sheet, read_topology
 from rot_net.files.formats.writer import write_topology
 from rot_net.files.tables.amend import Threat, with_attack, with_fairness
-from rot_net.files.tables.arrays import table_of_records, tables_of_matrices
+from rot_net.files.tables.arrays import aligned, table_of_records, tables_of_matrices
 from rot_net.files.tables.build import REPEATED, build_game
-from rot_net.files.tables.labelled import aligned
 from rot_net.files.tables.table import EDGE_KEYS, HUB_KEYS, SOURCE_KEYS, TARGET_KEYS
 from rot_net.files.text import Reading
 from rot_net.model.game import Game

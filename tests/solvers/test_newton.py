@@ -11,7 +11,6 @@ from rot_net.prepare.verifying import verify_asked
 from rot_net.runtimes.run import solve
 from rot_net.solvers import exact
 from rot_net.solvers.newton import stages
-from rot_net.solvers.newton import stages as dual
 from tests.helpers import PAPER, game_of, near, within_maximums
 
 
@@ -33,13 +32,13 @@ def linear(game):
     """And with no attack where a capacity may bind."""
     sources, targets = (replace(side, shape=None, threshold=None) for side in (game.sources, game.targets))
     game = replace(game, sources=sources, targets=targets)
-    return replace(game, budget=game.budget * ~dual.capped_targets(game))
+    return replace(game, budget=game.budget * ~stages.capped_targets(game))
 
 
 @pytest.mark.parametrize("make", [random_game, mixed_game])
 @pytest.mark.parametrize("seed", range(30))
 def test_newton_agrees_with_the_conic_reference(on_small_games, monkeypatch, make, seed):
-    monkeypatch.setattr(dual, "TWO_THREADS_FROM", 1 if seed % 2 else 10**6)
+    monkeypatch.setattr(stages, "TWO_THREADS_FROM", 1 if seed % 2 else 10**6)
     game = linear(make(seed))
     ours, reference = by_newton(game), solve(game, RunConfig(method="conic"), Hooks())
     room = 1e-5 * (np.abs(game.sources.utility) + np.abs(game.targets.utility) + np.abs(ours.edge_prices))
@@ -70,7 +69,7 @@ def test_newton_gives_the_same_shadow_prices(on_small_games, seed, capacity):
 def test_the_hessian_is_the_derivative_of_the_loads(seed, capacity):
     game = linear(replace(generate("sparse", 60, seed), capacity=capacity and np.full(60, capacity)))
     game = replace(game, targets=replace(game.targets, utility=game.targets.utility / (1 + seed)))  # so that L binds
-    function, random = dual.Dual(LocalProblems(game)), np.random.default_rng(seed)
+    function, random = stages.Dual(LocalProblems(game)), np.random.default_rng(seed)
     prices, nudge = random.uniform(3, 9, 5), 1e-6 * random.normal(size=5)
     here, there = function.at(prices, 5.0, 1e-13), function.at(prices + nudge, 5.0, 1e-13)
     matrix = np.zeros((5, 5))
@@ -89,7 +88,7 @@ def test_targets_that_spread_over_many_sources_are_solved(on_small_games):
 
 
 def test_the_hessians_diagonal_will_do_when_there_is_no_room_for_more(on_small_games, monkeypatch):
-    monkeypatch.setattr(dual, "PAIRS_AN_EDGE", 0)
+    monkeypatch.setattr(stages, "PAIRS_AN_EDGE", 0)
     assert by_newton(game_of("paper")).value == near(PAPER)
 
 
