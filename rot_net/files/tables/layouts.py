@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rot_net.files.excel.book import Book
-from rot_net.files.tables.blocks import Block, Canvas, Place
 from rot_net.files.tables.cells import Covered, folded, is_blank, is_no_route, is_number, spelled
 from rot_net.files.tables.headers import (
     DEMAND_WORDS,
@@ -27,7 +26,7 @@ from rot_net.files.tables.headers import (
     vocabulary,
 )
 from rot_net.files.tables.lists import WORTH
-from rot_net.files.tables.ranges import Blocks, given_blocks, orient, tables_of
+from rot_net.files.tables.ranges import Block, Blocks, Canvas, Place, given_blocks, orient, tables_of
 from rot_net.files.tables.sheets import Sheet, chosen_title, sheet_of, table_titles
 from rot_net.files.tables.spreadsheet import Found, SeparateTables, game_from, read_edges
 from rot_net.files.text import Reading
