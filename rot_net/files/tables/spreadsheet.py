@@ -44,10 +44,9 @@ from rot_net.files.tables.matrix import (
     with_limits,
 )
 from rot_net.files.tables.nodes import network_game
-from rot_net.files.tables.sheets import DELIMITERS, Sheet, open_sheet
+from rot_net.files.tables.sheets import DELIMITERS, Sheet, open_sheet, unwrapped
 from rot_net.files.tables.table import Table
 from rot_net.files.tables.tableau import read_tableau
-from rot_net.files.tables.wrapped import unwrapped
 from rot_net.files.text import Reading
 from rot_net.jit import Floats
 from rot_net.model.errors import InputError, listing, unknown
