@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rot_net.audit.balance import Balance, useful_part
-from rot_net.audit.bracket import SUPPORTS, Answer, Bracket
+from rot_net.audit.bracket import SUPPORTS, Answer, Balance, Bracket, useful_part
 from rot_net.audit.result import Outcome, Status
 from rot_net.audit.tally import Verdict
 from rot_net.jit import Floats, Ints, Mask

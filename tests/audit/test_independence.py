@@ -17,7 +17,7 @@ from rot_net.model.parties import LocalProblems
 from rot_net.solvers.solve import allowed
 from tests.helpers import ROOT, game_of
 
-VERIFIER = ["verify", "bracket", "balance"]
+VERIFIER = ["verify", "bracket"]
 # The problem as it was given and as it is played, whether it has a plan, and the records that hold a result.
 MAY_IMPORT = {
     "rot_net.jit",
