@@ -11,7 +11,7 @@ from benchmarks.harness import Figures, peak_memory, process_age
 from benchmarks.problems import TOL, game_named
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.model.game import Game
-from rot_net.model.parties import LocalProblems
+from rot_net.model.split import LocalProblems
 from rot_net.solvers.conic import Program, clarabel_answer
 from rot_net.solvers.solve import allowed
 

@@ -16,8 +16,8 @@ from rot_net.model.features import GENERAL
 from rot_net.model.game import Game, Layout
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
-from rot_net.model.parties import LocalProblems
 from rot_net.model.shortest_paths import distances
+from rot_net.model.split import LocalProblems
 from rot_net.model.start import on_layout
 
 SUPPORTS = GENERAL

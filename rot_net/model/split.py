@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.jit import Ints, take
+from rot_net.jit import Floats, Ints, take
 from rot_net.model.errors import InputError
 from rot_net.model.game import NODE_COLUMNS, Game, Side
+from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import ROLES, NodeData, PartyData, Role
+from rot_net.model.uncertainty import UncertaintySet
 
 
 def _node_counts(game: Game) -> dict[Role, int]:
@@ -228,3 +230,25 @@ def split(game: Game) -> list[NodeData]:
     """For code that holds the whole game: one side for all that ships, one for all that receives, and the attackers."""
     halves_as_nodes = game if game.hubs is None else replace(game, hubs=None)
     return [party.sides[0] for party in partition(halves_as_nodes, fewest_services(halves_as_nodes))]
+
+
+class LocalProblems:
+    """A whole game as its three parties, for code that holds all of it.
+
+    The sources and the targets list their edges in the game's order. The attacker's are `attacker.data.edges`.
+    """
+
+    def __init__(self, game: Game) -> None:
+        sources, targets, *_ = split(game)
+        self.game = game
+        self.sources = LocalProblem(sources)
+        self.targets = LocalProblem(targets)
+        self.attacker: UncertaintySet | None = None
+        if len(targets.attacked):
+            (link,) = targets.attack_links
+            self.attacker = UncertaintySet(targets.threat(link))
+
+    def multipliers(self, prices: Floats, hints: tuple[Floats, Floats] | None) -> tuple[Floats, Floats]:
+        """Each source's and each target's θ at these prices."""
+        source_hint, target_hint = hints or (None, None)
+        return self.sources.multipliers(prices, source_hint), self.targets.multipliers(prices, target_hint)

@@ -14,7 +14,7 @@ from rot_net.model.cones import ConicForm, Constraint, Term
 from rot_net.model.features import GENERAL, Feature
 from rot_net.model.game import Game
 from rot_net.model.local_problem import ConicRows
-from rot_net.model.parties import LocalProblems
+from rot_net.model.split import LocalProblems
 
 SUPPORTS = GENERAL - {Feature.THRESHOLD_ATTACK}
 CONE_ORDER = ("zero", "nonnegative", "second_order", "exponential")  # as SCS requires

@@ -14,7 +14,7 @@ from rot_net.jit import Floats, Mask
 from rot_net.model.feasibility import rounded_inwards
 from rot_net.model.features import GENERAL
 from rot_net.model.game import Game, Side
-from rot_net.model.parties import LocalProblems
+from rot_net.model.split import LocalProblems
 from rot_net.solvers import exact
 
 SUPPORTS = GENERAL

@@ -24,9 +24,8 @@ from rot_net.model.errors import InputError
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
 from rot_net.model.node_data import COMPILE_FROM, NodeData, PartyData
-from rot_net.model.parties import LocalProblems
 from rot_net.model.settings import Settings
-from rot_net.model.split import split
+from rot_net.model.split import LocalProblems, split
 from rot_net.model.start import Start, with_start
 from rot_net.protocol.negotiation.audit_log import best_plans, last_plans, parts_of
 from rot_net.protocol.negotiation.direct import negotiate_directly, warm_up

@@ -13,7 +13,7 @@ from rot_net.model.active import ActiveEdges
 from rot_net.model.generate import mixed_game, network_game, random_game
 from rot_net.model.hubs import halved
 from rot_net.model.local_problem import LocalProblem
-from rot_net.model.parties import LocalProblems
+from rot_net.model.split import LocalProblems
 from rot_net.solvers.solve import allowed
 from tests.helpers import ROOT, game_of
 

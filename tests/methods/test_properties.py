@@ -12,7 +12,7 @@ from rot_net.audit.verify import verify
 from rot_net.hooks import Hooks
 from rot_net.model import active, node_data
 from rot_net.model.generate import generate, mixed_game, random_game
-from rot_net.model.parties import LocalProblems
+from rot_net.model.split import LocalProblems
 from rot_net.prepare.config import RunConfig
 from rot_net.runtimes.run import solve
 from rot_net.solvers import exact

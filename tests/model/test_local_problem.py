@@ -8,9 +8,9 @@ from rot_net.model.active import ActiveEdges
 from rot_net.model.generate import random_game
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
-from rot_net.model.parties import LocalProblems
 from rot_net.model.prox_kernels import Buffers
 from rot_net.model.shapes import LOG
+from rot_net.model.split import LocalProblems
 from tests.helpers import game_of
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from rot_net.hooks import Hooks
 from rot_net.model.generate import generate, mixed_game, random_game
-from rot_net.model.parties import LocalProblems
+from rot_net.model.split import LocalProblems
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.verifying import verify_asked
 from rot_net.runtimes.run import solve

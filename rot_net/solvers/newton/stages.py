@@ -17,7 +17,7 @@ from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game
 from rot_net.model.generate import generate
 from rot_net.model.node_data import COMPILE_FROM, NEVER
-from rot_net.model.parties import LocalProblems
+from rot_net.model.split import LocalProblems
 from rot_net.solvers.newton.kernels import CAPPED, Hessian, Response, Scratch, Targets, conjugate_gradients, respond
 
 TWO_THREADS_FROM = 30_000  # edges. It is two on every machine, so that the sums do not depend on the machine.
