@@ -1,24 +1,69 @@
 """The built-in methods, and how a user's choice becomes a method."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from importlib import import_module
 from inspect import isasyncgenfunction, iscoroutinefunction, isgeneratorfunction
+from math import isfinite
 from os import PathLike
+from typing import Any
 
 from rot_net.methods.agents import Agent, owns_messages
 from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
-from rot_net.methods.parameters import parameters_of
 from rot_net.methods.plugin import Plugin
 from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.model.features import Feature, require_support
 from rot_net.model.settings import Settings
 
+_TRUTHS = {"true": True, "false": False}
+_EXPECTED = {bool: "true or false", int: "an integer", float: "a finite number", str: "text"}
 BUILT_IN = {
     "splitting": "rot_net.methods.splitting.steps:Splitting",
     "paper": "rot_net.methods.paper:Paper",
 }
 DEFAULT = "splitting"
 Choice = str | PathLike[str] | type[Method]
+
+
+def declared_by(method: type[Method]) -> Mapping[str, Any]:
+    """A method from before there were parameters may use that name for something else."""
+    return method.parameters if isinstance(method.parameters, Mapping) else {}
+
+
+def _like(default: object, value: Any) -> Any:
+    """The value, in the default's type. Raises ValueError if it has another meaning there."""
+    text = str(value).strip()
+    if isinstance(default, bool):
+        if text.lower() not in _TRUTHS:
+            raise ValueError(text)
+        return _TRUTHS[text.lower()]
+    if isinstance(default, int):
+        return int(text)
+    if isinstance(default, float):
+        if not isfinite(float(text)):
+            raise ValueError(text)
+        return float(text)
+    return str(value)
+
+
+def parameters_of(method: type[Method], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every parameter's value for one run."""
+    declared = declared_by(method)
+    values = dict(declared)
+    for name, value in given.items():
+        if not declared:
+            raise InputError(f'--param: the method has no parameters, so "{name}" would have no effect.')
+        check_known("parameter", [name], declared, "--param")
+        default = declared[name]
+        expected = next((words for kind, words in _EXPECTED.items() if isinstance(default, kind)), None)
+        if expected is None:
+            raise InputError(f"--param: {name} can be set only if its default is a number, a bool or text.")
+        try:
+            values[name] = _like(default, value)
+        except ValueError as error:
+            raise InputError(
+                f'--param: {name} must be {expected}, like its default {default!r}, not "{value}".'
+            ) from error
+    return values
 
 
 def find_method(choice: Choice, also: tuple[str, ...] = ()) -> Plugin[Method]:

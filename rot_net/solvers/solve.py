@@ -17,9 +17,8 @@ from rot_net.audit.verify import breaches, verify
 from rot_net.hooks import Hooks
 from rot_net.jit import Floats, announcing, numba_failure
 from rot_net.methods.interface import Method
-from rot_net.methods.parameters import parameters_of
 from rot_net.methods.plugin import Plugin
-from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method
+from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method, parameters_of
 from rot_net.model.errors import InputError
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game

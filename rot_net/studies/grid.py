@@ -12,9 +12,8 @@ from rot_net.audit.result import Outcome, Row
 from rot_net.files.formats.topology import Topology
 from rot_net.methods.agents import owns_messages
 from rot_net.methods.interface import Method
-from rot_net.methods.parameters import declared_by, parameters_of
 from rot_net.methods.plugin import Plugin
-from rot_net.methods.registry import can_pace_freely, find_method
+from rot_net.methods.registry import can_pace_freely, declared_by, find_method, parameters_of
 from rot_net.model.errors import InputError
 from rot_net.model.privacy import check_privacy
 from rot_net.network.faults import read_changes

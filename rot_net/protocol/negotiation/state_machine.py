@@ -13,7 +13,7 @@ from rot_net.audit.iterates import Recorder
 from rot_net.audit.tally import Verdict
 from rot_net.jit import Floats
 from rot_net.methods.interface import Method, Step
-from rot_net.methods.parameters import parameters_of
+from rot_net.methods.registry import parameters_of
 from rot_net.model.node_data import ROLES, NodeData, PartyData
 from rot_net.model.settings import Settings
 from rot_net.protocol.links.wire import Payload
