@@ -64,7 +64,8 @@ class Status(StrEnum):
     FAILED = "failed"  # a user's method or liar went wrong
 
 
-LAST_FIGURES = ("value", "bound", "gap", "violation", "under_attack", "without_attack", "rounds", "hub_prices")
+AUDITED = ("value", "bound", "gap", "violation", "under_attack", "without_attack")
+LAST_FIGURES = (*AUDITED, "rounds", "hub_prices")
 LAST_COLUMNS = ("amounts", "edge_prices", "shifts", "threshold_shifts")
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rot_net.audit.bracket import Bracket
-from rot_net.audit.result import Outcome, Row, Status, assemble, conclusion, figures, shortfall_of
+from rot_net.audit.result import AUDITED, Outcome, Row, Status, assemble, conclusion, figures, shortfall_of
 from rot_net.audit.verify import answer_of, left_of, verify
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
@@ -135,9 +135,6 @@ def blame(
     return Blame(names, said)
 
 
-_FIGURES = ("value", "bound", "gap", "violation", "under_attack", "without_attack")
-
-
 def _inconsistency(plans: Plans, services: int, edges: int) -> str | None:
     """Of a run that calls itself solved: what the services' own entries deny. This needs no party's data."""
     if sum(len(held) for _, held in plans) < services:
@@ -252,7 +249,7 @@ def conclude(got: CollectedReports, details: Row, layout: Layout, settings: Sett
     if outcome.status != Status.DISPUTED:
         return outcome.with_last(*parts_of(last_plans(logs)))
     # The audit's figures came through a liar's hands.
-    known: Row = dict.fromkeys(_FIGURES)
+    known: Row = dict.fromkeys(AUDITED)
     if game and plans and not noisy:
         played = left_of(game, outcome)
         verdict = Bracket(played).judge(answer_of(played, outcome)[0])
