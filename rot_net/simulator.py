@@ -140,8 +140,8 @@ class Simulator:
         observer = self._simulation.observer
         neighbours = observer.config.neighbours
         check_known("service", [service], neighbours, action)
-        if other is not None and other not in neighbours[service]:
-            raise InputError(f"{action} {service}: {unknown('neighbour', other, neighbours[service])}")
+        if other is not None:
+            check_known("neighbour", [other], neighbours[service], f"{action} {service}")
         if self.done:
             raise InputError(f"{action}: the run ended at {self.seconds:g} s. Apply the fault sooner, or add a delay.")
         observer.note_event(self.seconds, action, f"{action} {service}" + (f" ↔ {other}" if other else ""))

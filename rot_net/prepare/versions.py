@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 from rot_net.audit.records import BoundsRow
 from rot_net.audit.result import Outcome, Row, attacked_names
 from rot_net.methods.interface import Method
-from rot_net.model.errors import InputError, check_known, unknown
+from rot_net.model.errors import InputError, check_known
 from rot_net.model.game import LARGEST_NUMBER, Game, Hubs, Side
 from rot_net.model.losses import Losses, ServiceRows
 from rot_net.model.node_data import PartyData, Role
@@ -172,9 +172,8 @@ def _number(body: Mapping[str, Any], key: str, present: float) -> float:
 def _wanted(game: Game, body: Mapping[str, Any]) -> tuple[str, Bounds]:
     """A bound that is not given stays as it is. A max of null is no limit."""
     present = all_bounds(game)
-    node = body.get("node")
-    if not isinstance(node, str) or node not in present:
-        raise InputError(unknown("node", node, present))
+    node: Any = body.get("node")
+    check_known("node", [node], present)
     if body.keys().isdisjoint(("min", "max")):
         raise InputError("nothing to set. Add min or max.")
     return node, Bounds(_number(body, "min", present[node].low), _number(body, "max", present[node].high))

@@ -121,10 +121,6 @@ def _plans(game: Game, runs: dict[str, Run]) -> Chart:
     return chart
 
 
-def _save(charts: list[Chart], title: str, path: Path) -> None:
-    write_file(path, as_png(title, charts))
-
-
 def _case(game: Game, runtime: str, title: str, stem: Path) -> dict[str, Run]:
     games = {"no attack": game.without_attack(), "under attack": game}
     runs = {label: _negotiate(one, runtime, RunConfig(audit_every=1, tol=1e-7)) for label, one in games.items()}
@@ -134,7 +130,7 @@ def _case(game: Game, runtime: str, title: str, stem: Path) -> dict[str, Run]:
         [_attack(game, runs["under attack"]), _plans(game, runs)],
     )
     for number, charts in enumerate(figures, 1):
-        _save(charts, f"Figure {number}, for {title}", stem.with_name(f"{stem.name}-figure-{number}.png"))
+        write_file(stem.with_name(f"{stem.name}-figure-{number}.png"), as_png(f"Figure {number}, for {title}", charts))
     return runs
 
 
@@ -152,7 +148,9 @@ def _cycling(game: Game, runtime: str, splitting: Run, path: Path) -> None:
     for label, (run, colour) in runs.items():
         gaps.series.append(LineSeries(label, colour, run.rounds, run.series("gap")))
         shifts.series.append(LineSeries(label, colour, run.rounds[:120], run.shifts[:120, edge]))
-    _save([gaps, shifts], "Algorithm 1 cycles where the splitting converges (the paper's case as printed)", path)
+    write_file(
+        path, as_png("Algorithm 1 cycles where the splitting converges (the paper's case as printed)", [gaps, shifts])
+    )
 
 
 def _online(runtime: str, path: Path) -> list[list[str]]:
@@ -177,7 +175,7 @@ def _online(runtime: str, path: Path) -> list[list[str]]:
         gaps.series.append(LineSeries(label, colour, rounds, [max(row.gap or 0.0, 1e-9) for row in audits]))
         rows.append(["online", label, figure(phase.value, 6), figure(optimum, 6)])
         before = rounds[-1]
-    _save([value, gaps], "The online case of Hughes and Chen's paper on fair transport (CISS 2021)", path)
+    write_file(path, as_png("The online case of Hughes and Chen's paper on fair transport (CISS 2021)", [value, gaps]))
     return rows
 
 

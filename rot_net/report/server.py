@@ -222,8 +222,7 @@ class _Routes:
 
     async def lie(self, request: web.Request) -> web.Response:
         body = await _body(request, ["node", "how", "by", "for"])
-        services = self.session.observer.config.neighbours
-        check_known("service", [body.get("node")], services)
+        check_known("service", [body.get("node")], self.session.observer.config.neighbours)
         how, by = read_lie(body, "lie")
         seconds = duration(body["for"], "for") if "for" in body else inf
         doubts = await self._check_obeyed([body["node"]])

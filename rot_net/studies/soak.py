@@ -27,7 +27,6 @@ from rot_net.prepare.config import RunConfig
 from rot_net.prepare.verifying import verify_asked
 from rot_net.prepare.versions import PreparedRun
 from rot_net.protocol.byzantine.liars import Liar, Message
-from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.peers.peer import State
 from rot_net.runtimes.run import negotiate, solve
 from rot_net.runtimes.virtual import Simulation
@@ -54,10 +53,6 @@ class FakesAnEnding(Liar):
         return [message, confirmation]
 
 
-def _last_audit(core: ServiceCore) -> Entry | None:
-    return core.audit_log.latest if core.audit_log else None
-
-
 def _reachable(start: str, partners: Mapping[str, Collection[str]]) -> set[str]:
     found = {start}
     frontier = [start]
@@ -78,8 +73,8 @@ def disagreement(cores: Mapping[str, ServiceCore], liars: Collection[str]) -> st
         verdict = core.peer.machine.verdict
         if core.peer.state is not State.FINISHED or verdict is None or verdict.action != Action.SOLVED:
             continue
-        same_epoch = {other: one for other, one in honest.items() if one.peer.epoch == core.peer.epoch}
-        audits = {other: audit for other, one in same_epoch.items() if (audit := _last_audit(one))}
+        logs = {other: one.audit_log for other, one in honest.items() if one.peer.epoch == core.peer.epoch}
+        audits = {other: log.latest for other, log in logs.items() if log and log.latest}
         for other in _reachable(name, {other: audit.partners for other, audit in audits.items()}):
             if audits[other].verdict != verdict:
                 return f"{name} ended as solved, but {other} did not accept that: {honest[other].peer.complaint}"
