@@ -14,7 +14,7 @@ from typing import Any, assert_never
 from rot_net.audit.result import Status
 from rot_net.files.staging import staged
 from rot_net.model.errors import InputError, listing
-from rot_net.party import events
+from rot_net.party import runner
 from rot_net.party.runner import Party
 from rot_net.party.share import OwnShare
 from rot_net.protocol.peers.peer import State
@@ -87,12 +87,12 @@ class OutputOptions:
         with staged(self.out):
             pass
 
-    def show(self, name: str, event: events.Event) -> None:
+    def show(self, name: str, event: runner.Event) -> None:
         """Whoever has read an ending in the log finds the files in place."""
-        unsaved = self._save(event.share) if isinstance(event, events.ShareReady) else []
+        unsaved = self._save(event.share) if isinstance(event, runner.ShareReady) else []
         for line in (*unsaved, *self._lines(event)):
             print(printable(f"{name}: {line}"), flush=True, file=sys.stderr if self.json else sys.stdout)
-        if self.json and isinstance(event, events.ShareReady):
+        if self.json and isinstance(event, runner.ShareReady):
             sys.stdout.buffer.write(share_json(event.share))
             sys.stdout.flush()
 
@@ -107,26 +107,26 @@ class OutputOptions:
             return [f"version {share.version} could not be saved: {error}"]  # Its partners need it to stay.
         return []
 
-    def _lines(self, event: events.Event) -> list[str]:
+    def _lines(self, event: runner.Event) -> list[str]:
         match event:
-            case events.Notice(text):
+            case runner.Notice(text):
                 return [text]
-            case events.StateChanged(state, _, version) if self.follows:
+            case runner.StateChanged(state, _, version) if self.follows:
                 return [f"negotiating version {version}"] if state is State.NEGOTIATING else []
-            case events.StateChanged(state, epoch):
+            case runner.StateChanged(state, epoch):
                 return [f"{state}, epoch {epoch}"]
-            case events.PartnerChanged(partner, status):
+            case runner.PartnerChanged(partner, status):
                 return [f"{partner} {status}"]
-            case events.HaltedForSilence():
+            case runner.HaltedForSilence():
                 return ["a party has gone silent. Waiting for it to come back"]
-            case events.ShareReady(share):
+            case runner.ShareReady(share):
                 ending, *details = share_lines(share)
                 return [f"version {share.version}: {ending}" if self.follows else ending, *details]
-            case events.FileRefused(reason, in_force):
+            case runner.FileRefused(reason, in_force):
                 return [f"error: {reason} The last good {in_force} stays in force."]
-            case events.AgreementSaved(path, outcome):
+            case runner.AgreementSaved(path, outcome):
                 return [_AGREEMENT_SAVED[outcome].format(path=path)]
-            case events.AgreementInForce(partners):
+            case runner.AgreementInForce(partners):
                 return [f"the new agreement is in force, with the partners {listing(list(partners))}"]
         assert_never(event)
 

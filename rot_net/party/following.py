@@ -13,9 +13,8 @@ from rot_net.files.tables.sheets import split_sheet
 from rot_net.model.errors import InputError
 from rot_net.network.connections import Connections
 from rot_net.party.config import PartyConfig
-from rot_net.party.events import AgreementInForce, AgreementSaved, FileRefused
 from rot_net.party.join import JoinOptions
-from rot_net.party.runner import Party
+from rot_net.party.runner import AgreementInForce, AgreementSaved, FileRefused, Party
 from rot_net.party.share import OwnShare
 from rot_net.protocol.peers.defender import LAST_EPOCH
 from rot_net.protocol.peers.peer import State

@@ -2,13 +2,14 @@
 
 import asyncio
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import inf
+from pathlib import Path
+from typing import Literal
 
 from rot_net.audit.result import Status
 from rot_net.network.connections import CONNECTED
 from rot_net.party.config import PartyConfig, PartyOptions
-from rot_net.party.events import Event, HaltedForSilence, Notice, PartnerChanged, ShareReady, StateChanged
 from rot_net.party.share import OwnShare, own_share
 from rot_net.protocol.peers.peer import ENDED, Cause, State
 from rot_net.service.live import Service, clock
@@ -17,6 +18,65 @@ from rot_net.service.reports import Report
 
 QUIET_START = 2.0  # seconds in which partners may come up without a word about them
 LINGER = 2.0  # seconds that it stays once all that it sent has arrived, for its last acknowledgements
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A remark on a file that it has read, or on an order of the observer's."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class StateChanged:
+    state: State
+    epoch: int
+    version: int
+
+
+@dataclass(frozen=True)
+class PartnerChanged:
+    partner: str
+    status: str  # words that follow its name
+
+
+@dataclass(frozen=True)
+class HaltedForSilence:
+    """It goes on when the silent party is back."""
+
+
+@dataclass(frozen=True)
+class ShareReady:
+    share: OwnShare
+
+
+@dataclass(frozen=True)
+class FileRefused:
+    reason: str
+    in_force: Literal["data", "agreement"]  # what it keeps the last good one of
+
+
+@dataclass(frozen=True)
+class AgreementSaved:
+    path: Path
+    outcome: Literal["unchanged", "ready", "left_out"]
+
+
+@dataclass(frozen=True)
+class AgreementInForce:
+    partners: tuple[str, ...]
+
+
+Event = (
+    Notice
+    | StateChanged
+    | PartnerChanged
+    | HaltedForSilence
+    | ShareReady
+    | FileRefused
+    | AgreementSaved
+    | AgreementInForce
+)
 
 
 class Party:

@@ -12,9 +12,8 @@ import rot_net
 from rot_net.files.formats.agreement import read_agreement
 from rot_net.files.text import Reading
 from rot_net.network.keys import write_secret
-from rot_net.party.events import ShareReady, StateChanged
 from rot_net.party.join import JoinOptions
-from rot_net.party.runner import Party
+from rot_net.party.runner import Party, ShareReady, StateChanged
 from tests.deployments import read_until
 from tests.helpers import PAPER, ROOT, cli, near
 from tests.parties import Parties
