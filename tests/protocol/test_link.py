@@ -7,9 +7,8 @@ from random import Random
 
 import pytest
 
-from rot_net.protocol.links.estimators import Arrivals, RoundTrip, ServiceLoss
 from rot_net.protocol.links.link import Link, Stamp
-from rot_net.protocol.links.recovery import MOST_COPIES, SMALL, Conditions
+from rot_net.protocol.links.recovery import MOST_COPIES, SMALL, Arrivals, Conditions, RoundTrip, ServiceLoss
 from rot_net.protocol.links.streams import AHEAD, INITIAL_WINDOW, Reassembler, SendQueue
 from rot_net.protocol.links.wire import MORE, PROBE, BadPacket, Piece, decode, encode
 
