@@ -11,8 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from rot_net.files.excel.labels import Labels, heading, label_in
-from rot_net.files.excel.solver import Limit, Model
+from rot_net.files.excel.solver import Labels, Limit, Model, heading, label_in
 from rot_net.files.excel.transport import account_for_idle_constraints, merged_limits
 from rot_net.files.excel.values import Cell
 from rot_net.files.tables.cells import folded, is_number

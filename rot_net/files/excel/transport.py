@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rot_net.files.excel.labels import Labels, heading, label_in, lines_around, naming_cells
-from rot_net.files.excel.solver import Limit, Model
+from rot_net.files.excel.solver import Labels, Limit, Model, heading, label_in, lines_around, naming_cells
 from rot_net.files.excel.values import Cell
 from rot_net.files.tables.build import build_game
 from rot_net.files.tables.cells import folded, is_number
