@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
 from os import PathLike
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.model.game import Game
@@ -91,9 +91,6 @@ class Scenario:
     @property
     def has_lies(self) -> bool:
         return any(event.how for event in self.events)
-
-    def overridden(self, defaults: Changes) -> Self:
-        return replace(self, defaults=self.defaults | defaults)
 
 
 def _table(value: object, place: str, known: Iterable[str] | None = None) -> Mapping[str, Any]:

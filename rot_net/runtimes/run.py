@@ -36,7 +36,7 @@ def configured(topology: Topology, config: RunConfig, note: Callable[[str], None
     network = topology.network
     if config.network is not None:
         scenario, network = read_network(dict(config.network), Path(), "network", Reading(note=note))
-    scenario = scenario.overridden(read_changes(config.link_faults, ""))
+    scenario = replace(scenario, defaults=scenario.defaults | read_changes(config.link_faults, ""))
     if config.compute_seconds is not None:
         scenario = replace(scenario, compute=scenario.compute | {"seconds": config.compute_seconds})
     private = partial(with_privacy, privacy=config.privacy, sensitivity=config.sensitivity)

@@ -105,7 +105,7 @@ def junk(random, run):
 @pytest.mark.slow
 async def test_strangers_impostors_and_junk_change_nothing(sockets):
     topology = rot_net.load("paper")._topology
-    slowed = Topology(topology.game, topology.scenario.overridden({"delay": 0.01}))
+    slowed = Topology(topology.game, replace(topology.scenario, defaults=topology.scenario.defaults | {"delay": 0.01}))
     prepared = prepare(slowed, RunConfig(patience=120, watch=True))
     async with launched(prepared, Hooks()) as session:
         running, observer = asyncio.ensure_future(anext(session.outcomes())), session.observer
