@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 import rot_net
 from rot_net.prepare.flags import by_node
-from rot_net.protocol.peers import agent_peer as agent_host
+from rot_net.protocol.peers import agent_peer
 from tests.helpers import PAPER, ROOT, cli_json, simulate
 
 EXAMPLES = ROOT / "examples"
@@ -83,7 +83,7 @@ def test_age_between_hosts_does_not_depend_on_their_clocks():
     link = SimpleNamespace(recovery=SimpleNamespace(round_trip=SimpleNamespace(smoothed=0.04)))
     for their_clock in (5.0, 9e6):
         packet = SimpleNamespace(sent=their_clock)
-        sent = agent_host._sent_by_our_clock(link, packet, their_clock - 0.1, now=1000.0)
+        sent = agent_peer._sent_by_our_clock(link, packet, their_clock - 0.1, now=1000.0)
         assert 1000.0 - sent == pytest.approx(0.12)
 
 
@@ -133,7 +133,7 @@ def test_an_agents_error_ends_the_run_with_its_traceback(act, told):
 
 
 def test_the_rate_is_limited(monkeypatch):
-    monkeypatch.setattr(agent_host, "MOST_PER_SECOND", 100)
+    monkeypatch.setattr(agent_peer, "MOST_PER_SECOND", 100)
     result, _ = counted(200, reliable=False)
     assert (result.status, "at most 100 messages in a second" in result.reason) == ("failed", True)
 
