@@ -3,10 +3,10 @@
 In a bipartite network it is enough that the targets' minimums can be met within the sources' maximums,
 and the other way round (Mendelsohn and Dulmage). Each is a maximum flow, and its cut names the culprits.
 
-The capacities are real, and SciPy's maximum flow works in 32-bit integers.
-So it is run on what is left of each capacity, rounded down to a unit,
-and again with a finer unit, until the cut that it finds has no room left. This is capacity scaling. A unit is a power
-of two, so the subtractions that fill an arc are exact, and a tiny need is not lost beside a huge one.
+The capacities are real, and SciPy's maximum flow works in 32-bit integers. So it is run on what is left of each
+capacity, rounded down to a unit, and again with a finer unit, until the cut that it finds has no room left. This is
+capacity scaling. A unit is a power of two, so the subtractions that fill an arc are exact, and a tiny need is not lost
+beside a huge one.
 """
 
 from dataclasses import dataclass, field, replace
