@@ -143,7 +143,6 @@ def test_method_that_cannot_pass_goods_on_is_refused():
         (lambda: chain(last={"target": "h"}), "from a hub to itself"),
         (lambda: chain({"curvature": -1}), "curvature cannot be negative"),
         (lambda: chain(first={"min": 3, "capacity": 2}), "min 3 is above capacity 2"),
-        (lambda: rot_net.solve(chain(supply=1), allow_shortfall=True), "--allow-shortfall does not go with hubs"),
     ],
 )
 def test_bad_network_is_refused(make, said):

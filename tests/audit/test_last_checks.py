@@ -9,7 +9,6 @@ import rot_net
 from rot_net.audit.tally import Action, Verdict
 from rot_net.audit.verify import breaches, verify
 from rot_net.observer.ending import _inconsistency
-from rot_net.prepare import finish
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.solvers import exact
 from tests.helpers import game_of
@@ -63,7 +62,7 @@ def test_central_solvers_answer_is_not_solved_if_it_breaks_a_bound(monkeypatch):
 
 
 def test_whole_plan_that_breaks_a_bound_is_not_returned(monkeypatch):
-    monkeypatch.setattr(finish, "whole_plan", lambda game, answer: np.ceil(answer.plan) + 1)
+    monkeypatch.setattr("rot_net.solvers.rounding.whole_plan", lambda game, answer: np.ceil(answer.plan) + 1)
     result = rot_net.solve("paper", whole=True)
     assert (result.status, result.reason) == ("not_converged", "No whole plan was found near this one.")
 

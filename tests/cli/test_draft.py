@@ -79,5 +79,5 @@ def test_large_tables_lose_their_costs_and_keep_their_names(tmp_path):
 def test_what_an_agreement_cannot_hold_is_refused_or_named(tmp_path):
     (tmp_path / "whole.toml").write_text("whole = true\n" + (ROOT / "topologies/cannery.toml").read_text())
     done = cli("draft", tmp_path / "whole.toml", "--out", tmp_path / "whole")
-    assert (done.returncode, "cannot have whole" in done.stderr) == (2, True)
+    assert (done.returncode, "--whole does not go with join" in done.stderr) == (2, True)
     assert "[network] is left out" in cli("draft", "radio", "--out", tmp_path / "radio").stderr

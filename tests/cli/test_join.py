@@ -161,7 +161,7 @@ def test_pair_with_no_address_is_named(pair):
     ("changes", "said"),
     [
         ({"objective": "max"}, 'objective = "maximize"'),
-        ({"whole": True}, 'cannot have "whole"'),
+        ({"constant": 3}, 'cannot have "constant"'),
         ({"network": {"loss": 0.1}}, 'cannot have "network"'),
         ({"edges": [{"source": "mill", "target": "=shop", "cost": 1}]}, "row 1: an agreement holds no cost"),
         ({"parties": {}}, r"no table \[parties.NAME\] for mill and =shop"),

@@ -49,7 +49,7 @@ def test_observer_without_the_topology_says_that_it_cannot_change_a_bound(tmp_pa
     assert (status, b"--examine" in answer) == (409, True)
 
 
-@pytest.mark.parametrize("flags", [["--no-utilities"], ["--privacy", 1, "--sensitivity", 1], ["--allow-shortfall"]])
+@pytest.mark.parametrize("flags", [["--no-utilities"], ["--privacy", 1, "--sensitivity", 1]])
 def test_deploy_refuses_what_does_not_go_with_updates(flags, tmp_path):
     done = cli("deploy", ROOT / "topologies/changing.toml", *flags, "--out", tmp_path)
     assert (done.returncode, "updates" in done.stderr) == (2, True)

@@ -141,7 +141,7 @@ def test_the_rate_is_limited(monkeypatch):
 def test_what_agents_cannot_do_is_refused_by_name():
     with pytest.raises(rot_net.InputError, match="needs a network and a clock"):
         rot_net.solve("paper", method=EVENT_TRIGGERED)
-    with pytest.raises(rot_net.InputError, match="cannot pass goods through a hub"):
+    with pytest.raises(rot_net.InputError, match="a hub has two steps under one name"):
         simulate("depots", method=EVENT_TRIGGERED)
     with pytest.raises(rot_net.InputError, match="rewrites proposals"):
         simulate(method=EVENT_TRIGGERED, events=[{"at": "0s", "action": "lie", "node": "t1", "how": "noise"}])

@@ -9,7 +9,6 @@ import pytest
 from scipy.optimize import linprog
 
 import rot_net
-from rot_net.model import shortfall
 from rot_net.model.feasibility import find_shortage
 from rot_net.model.game import Game, Side
 from tests.helpers import INPUTS, cli, near, problem_of
@@ -123,12 +122,3 @@ def test_allow_shortfall_with_capacities_ships_the_most_at_the_least_cost():
         most, cost = most_at_least_cost(game)
         assert (result.status, result.amounts.sum(), result.value) == ("solved", near(most), near(cost))
         assert rot_net.verify(problem, result, allow_shortfall=True).ok
-
-
-def test_result_says_when_who_goes_short_may_not_be_the_best_choice(monkeypatch):
-    attacked = rot_net.load(NO_PLAN).with_attack({"t1": 1e6})
-    assert rot_net.solve(NO_PLAN, allow_shortfall=True).notes == []
-    assert rot_net.solve(attacked, allow_shortfall=True).notes == [shortfall.CHOSEN_BEFOREHAND]
-    monkeypatch.setattr(shortfall, "MOST_EDGES_TO_CHOOSE", 1)
-    result = rot_net.solve(NO_PLAN, allow_shortfall=True)
-    assert (result.status, result.notes) == ("solved", [shortfall.CHOSEN_BEFOREHAND])

@@ -10,6 +10,7 @@ import rot_net
 from rot_net.observer import ending
 from rot_net.prepare.config import RunConfig
 from rot_net.runtimes import virtual
+from rot_net.service.updates import Revision
 from rot_net.studies import soak
 from rot_net.studies.schedules import Mix, SoakCase, random_schedule
 from rot_net.studies.soak import as_topology, trial
@@ -51,7 +52,9 @@ def test_soak_with_updates(seed, kind):
 
 def test_soak_finds_a_phase_that_is_solved_for_the_wrong_version(monkeypatch):
     """Services that keep their first data, under an observer that does not verify."""
-    monkeypatch.setattr(virtual, "updated_config", lambda first, orders: replace(first, version=orders.version))
+    monkeypatch.setattr(
+        virtual, "ordered_revision", lambda first, orders: Revision(replace(first, version=orders.version))
+    )
     monkeypatch.setattr(ending, "_doubt", lambda *_: None)
     game = game_of("paper")
     later = replace(game, sources=replace(game.sources, high=game.sources.high / 2))
