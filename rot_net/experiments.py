@@ -19,7 +19,7 @@ from rot_net.prepare.flags import LOG
 from rot_net.problem import Problem
 from rot_net.report.chart import as_png, as_svg
 from rot_net.report.studying import run_sweep, save_sweep
-from rot_net.report.sweeps import sweep_chart
+from rot_net.report.sweep_chart import sweep_chart
 from rot_net.studies.grid import Axes, columns_among, grid
 
 Given = Problem | str | PathLike[str]
