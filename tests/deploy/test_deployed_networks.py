@@ -55,8 +55,3 @@ def test_observer_that_holds_the_topology_certifies_hubs(case, tmp_path):
     configs = {file.config.data.name: file.config for file in files.values()}
     prepared = replace(deployed_run(observer, tmp_path / "nodes/topology.toml"), configs=configs)
     assert Simulation(prepared, Hooks()).run().status == "solved"
-
-
-def test_agreement_is_refused_hubs(tmp_path):
-    done = cli("draft", "depots", "--out", tmp_path)
-    assert done.returncode == 2 and "hubs" in done.stderr

@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 import rot_net
@@ -27,7 +26,7 @@ def check_safety(result, liars):
     assert within_maximums(GAME, result.amounts)
     assert result.status in ("solved", "disputed")
     if result.status == "solved":
-        left = GAME.without_nodes(*(np.isin(side.names, result.lost) for side in (GAME.sources, GAME.targets)))
+        left = result.losses.left_of(GAME, result.services)
         assert result.value == near(rot_net.solve(problem_of(left), method="conic").value)
         assert set(result.lost) <= set(result.accused)
 
