@@ -31,10 +31,17 @@ def _smallest(columns: list[Floats]) -> float:
     return min(float(np.abs(column).min(where=column != 0, initial=np.inf)) for column in columns)
 
 
+def _taking_part(side: Side) -> Mask:
+    """A node with no edge is in no part of the network, so its numbers are the unit of none."""
+    return np.bincount(side.node, minlength=len(side.names)) > 0
+
+
 def least_utility(game: Game) -> float:
     """The smallest worth of a unit that the problem names. It is infinite if there is none."""
-    columns = [game.sources.utility, game.targets.utility, np.sqrt(game.budget)]
-    columns += [curves.magnitude for side in (game.sources, game.targets) if (curves := side.node_curves)]
+    columns = [game.sources.utility, game.targets.utility, np.sqrt(game.budget[_taking_part(game.targets)])]
+    for side in (game.sources, game.targets):
+        if curves := side.node_curves:
+            columns.append(curves.magnitude[_taking_part(side)])
     return _smallest(columns)
 
 
@@ -48,7 +55,7 @@ def least_amount(game: Game) -> float:
         if side.threshold is not None:
             columns.append(side.threshold[side.shape == THRESHOLD])
         if side.curvature is not None:
-            columns.append(least_utility(game) / side.curvature[side.curvature > 0])
+            columns.append(least_utility(game) / side.curvature[(side.curvature > 0) & _taking_part(side)])
     return _smallest(columns)
 
 
@@ -83,8 +90,10 @@ class Balance(NamedTuple):
         least = least_amount(game)
         largest = max(float(useful_part(game, plan).max(initial=0.0)), min(least, 1.0))
         idle = min(IDLE * largest, least / IDLE)
-        useful = game.targets.high[receivers] + np.clip(added, 0.0, hubs.supply)
-        through = np.maximum(np.minimum(np.maximum(coming, going + hubs.demand), useful), idle)
+        # Under a shortfall, a hub that must ship all of its supply has that as a negative demand.
+        forced = np.maximum(-hubs.demand, 0.0)
+        useful = game.targets.high[receivers] + np.clip(added, 0.0, hubs.supply) + forced
+        through = np.maximum(np.minimum(np.maximum(coming, going + hubs.demand + forced), useful), idle)
         short = np.maximum(hubs.low - coming, 0.0) / np.maximum(hubs.low, idle)
         return Balance(coming, going, made, lost, np.maximum(made, lost) / through, short)
 

@@ -92,3 +92,9 @@ def test_printed_topology_replays_the_schedule_exactly(seed, networks, tmp_path)
 @pytest.mark.moderate
 def test_hub_with_a_flat_curve_is_not_accused_after_an_update():
     assert trial(55, Mix(liars=True, networks=True, updates=True)).failure is None
+
+
+@pytest.mark.moderate
+@pytest.mark.parametrize("seed", [1002, 1136], ids=["a hub ships all its supply", "a node has no edge"])
+def test_verify_is_no_stricter_than_the_services(seed):
+    assert trial(seed, Mix(networks=True)).failure is None
