@@ -1,14 +1,17 @@
-"""A conic program while it is being written down. `solvers/conic.py` turns it into matrices."""
+"""A conic program: while it is being written down, and as the matrices that a solver takes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from rot_net.jit import Floats, Ints
 
 Cone = Literal["zero", "nonnegative", "second_order", "exponential"]
+CONE_ORDER = ("zero", "nonnegative", "second_order", "exponential")  # as SCS requires
+TOLERANCES = (1e-12, 1e-9, 1e-6)  # of a `RepeatedSolver`, in the order in which they are tried
+_ALMOST = dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-7)
 
 
 class Term(NamedTuple):
@@ -65,3 +68,108 @@ class ConicForm:
 
     def require_nonnegative(self, columns: Ints) -> None:
         self.require("nonnegative", [Term(np.arange(len(columns)), columns, 1.0)], np.zeros(len(columns)))
+
+
+class ConicProgram:
+    """Minimise q·x + x·P·x/2 subject to b − A·x in the cones."""
+
+    def __init__(self, form: ConicForm) -> None:
+        from scipy.sparse import coo_array, csc_matrix
+
+        constraints = sorted(form.constraints, key=lambda constraint: CONE_ORDER.index(constraint.cone))
+        self.rows: dict[Constraint, slice] = {}
+        self.cone_rows = dict.fromkeys(CONE_ORDER, 0)
+        entries = []
+        first = 0
+        for constraint in constraints:
+            for term in constraint.terms:
+                if term.coefficient:
+                    entries.append((first + term.rows, term.columns, np.full(len(term.rows), -term.coefficient)))
+            count = len(constraint.constant)
+            self.rows[constraint] = slice(first, first + count)
+            self.cone_rows[constraint.cone] += count
+            first += count
+        self.second_order = [size for constraint in constraints for size in constraint.cone_sizes]
+        self.q = form.cost
+        squared = np.array(list(form.squares), np.int64)
+        diagonal = np.array(list(form.squares.values()), np.float64)
+        self.P = csc_matrix((diagonal, (squared, squared)), shape=(len(self.q), len(self.q)))
+        self.b = np.concatenate([constraint.constant for constraint in constraints])
+        rows, columns, values = (np.concatenate(column) for column in zip(*entries, strict=True))
+        self.A = csc_matrix(coo_array((values, (rows, columns)), shape=(first, len(self.q))), dtype=np.float64)
+
+    def clarabel(self, tol: float, **options: object) -> Any:
+        """A solver for it. The `options` are Clarabel's settings."""
+        import clarabel
+
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+        for name, value in options.items():
+            setattr(settings, name, value)
+        rows = self.cone_rows
+        cones = [clarabel.ZeroConeT(rows["zero"]), clarabel.NonnegativeConeT(rows["nonnegative"])]
+        cones += [clarabel.SecondOrderConeT(size) for size in self.second_order]
+        cones += [clarabel.ExponentialConeT()] * (rows["exponential"] // 3)
+        return clarabel.DefaultSolver(self.P, self.q, self.A, self.b, cones, settings)
+
+
+class Solution(NamedTuple):
+    """If the program is not `feasible`, the duals are the proof."""
+
+    x: Floats
+    duals: Floats
+    feasible: bool = True
+
+
+class RepeatedSolver:
+    """Solves one program for many costs q.
+
+    A generous limit would cost the solver its digits. So an inequality whose b is above a ceiling is left out, until
+    a solution breaks it.
+    """
+
+    def __init__(self, program: ConicProgram, ceiling: float) -> None:
+        self._program = program
+        self._A = program.A
+        self._b = program.b
+        first = program.cone_rows["zero"]
+        self._inequalities = np.arange(first, first + program.cone_rows["nonnegative"])
+        # On a curved cone, an iterate that leaves the central path is off by the root of the tolerance.
+        self._stride = 0.8 if program.second_order or program.cone_rows["exponential"] else 0.99
+        self._leave_out(ceiling)
+
+    def _leave_out(self, ceiling: float) -> None:
+        self.ceiling = ceiling
+        self._left_out = self._inequalities[self._b[self._inequalities] > ceiling]
+        program = self._program
+        program.A = self._A.copy()
+        program.A.data[np.isin(program.A.indices, self._left_out)] = 0.0
+        program.b = self._b.copy()
+        program.b[self._left_out] = 1.0
+        self._solver: Any = None
+
+    def _solution(self, q: Floats) -> Solution | None:
+        """A solver that is used again keeps the scaling of its first cost. If it fails, a fresh one is tried."""
+        self._program.q = q
+        for tol in TOLERANCES if self._solver is None else (None, *TOLERANCES):
+            if tol is None:
+                self._solver.update(q=q)
+            else:
+                self._solver = self._program.clarabel(
+                    tol, presolve_enable=False, max_step_fraction=self._stride, **_ALMOST
+                )
+            found = self._solver.solve()
+            status = str(found.status)
+            if status.endswith(("Solved", "PrimalInfeasible")):
+                return Solution(np.array(found.x), np.array(found.z), feasible=status.endswith("Solved"))
+        return None
+
+    def solve(self, q: Floats) -> Solution | None:
+        """None if the solver fails."""
+        while (found := self._solution(q)) and found.feasible and len(self._left_out):
+            is_broken = (np.asarray(self._A @ found.x) > self._b)[self._left_out]
+            if not is_broken.any():
+                break
+            self._leave_out(2 * float(self._b[self._left_out[is_broken]].min()))
+        return found

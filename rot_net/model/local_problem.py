@@ -72,6 +72,7 @@ class ConicRows(NamedTuple):
     curve_columns: Ints  # per edge: the variable that holds φ(π)
     bounds: list[TotalBound]
     hypographs: list[Constraint]  # h ≤ φ(π)
+    shortage: TotalBound | None = None  # It is the last of the bounds.
 
 
 class _TotalChoice(NamedTuple):
@@ -343,24 +344,44 @@ class LocalProblem:
 
     # The conic form.
 
-    def add_to(self, form: ConicForm) -> ConicRows:
-        """Write the nodes' bounds and utilities into a program over the same edges. Edges' bounds are left out."""
-        bounds = self._add_bounds(form)
+    def add_to(self, form: ConicForm, columns: Ints) -> ConicRows:
+        """Write the nodes' bounds and utilities into a program. `columns` hold the amounts. It bounds no edge."""
+        bounds = self._add_bounds(form, columns)
         data = self.data
         if data.node_curves:
-            bounds.append(self._add_node_curves(form, data.node_curves))
-        curve_columns = np.arange(len(data.node))
-        linear = np.flatnonzero(data.shape == shapes.LINEAR) if data.shaped else curve_columns
-        form.add_utility(linear, data.utility[linear])
+            bounds.append(self._add_node_curves(form, columns, data.node_curves))
+        shortage = self._add_shortage(form, columns) if len(data.shortage_cost) else None
+        curve_columns = columns.copy()
+        linear = np.flatnonzero(data.shape == shapes.LINEAR) if data.shaped else np.arange(len(columns))
+        form.add_utility(columns[linear], data.utility[linear])
         hypographs = []
         for shape, hypograph in shapes.HYPOGRAPHS.items():
             edges = np.flatnonzero(data.shape == shape)
             if len(edges):
                 curve_columns[edges] = form.add_variables(data.utility[edges])
-                hypographs.append(self._add_hypograph(form, hypograph, edges, curve_columns[edges]))
-        return ConicRows(curve_columns, bounds, hypographs)
+                thresholds = data.threshold[edges]
+                hypographs.append(_add_hypograph(form, hypograph, columns[edges], curve_columns[edges], thresholds))
+        return ConicRows(curve_columns, [*bounds, *filter(None, [shortage])], hypographs, shortage)
 
-    def _add_bounds(self, form: ConicForm) -> list[TotalBound]:
+    def sums(self, nodes: Mask, columns: Ints, coefficient: float, shipped: bool = False) -> Term:
+        """A row for each of these nodes, with its total. That of what is `shipped` leaves a free edge out."""
+        data = self.data
+        counted = nodes[data.node].astype(np.float64)
+        edges = np.flatnonzero(data.shipped(counted) if shipped else counted)
+        return Term((np.cumsum(nodes) - 1)[data.node[edges]], columns[edges], coefficient)
+
+    def _add_shortage(self, form: ConicForm, columns: Ints) -> TotalBound:
+        """A variable holds what is unmet. The source half of a hub ships the goods that it would have kept last."""
+        data = self.data
+        receives = data.role == "target"
+        nodes = (data.wanted if receives else data.kept) > 0
+        sign, level = (-1.0, data.wanted) if receives else (1.0, data.high - data.kept)
+        unmet = form.add_variables(-data.shortage_cost[nodes])
+        form.require_nonnegative(unmet)
+        terms = [Term(np.arange(len(unmet)), unmet, 1.0), self.sums(nodes, columns, -sign, shipped=receives)]
+        return TotalBound(form.require("nonnegative", terms, sign * level[nodes] / form.amount_unit), nodes, sign)
+
+    def _add_bounds(self, form: ConicForm, columns: Ints) -> list[TotalBound]:
         data = self.data
         reach = data.totals(data.size)
         # A max that no best plan comes near would only spoil the conditioning.
@@ -370,9 +391,7 @@ class LocalProblem:
         def add(cone: Cone, nodes: Mask, bound: Floats, sign: float) -> TotalBound:
             """sign·(bound − total) lies in the cone."""
             nodes = nodes & (reach > 0)
-            edges = np.flatnonzero(nodes[data.node])
-            rows = (np.cumsum(nodes) - 1)[data.node[edges]]
-            constraint = form.require(cone, [Term(rows, edges, -sign)], sign * bound[nodes] / form.amount_unit)
+            constraint = form.require(cone, [self.sums(nodes, columns, -sign)], sign * bound[nodes] / form.amount_unit)
             return TotalBound(constraint, nodes, sign)
 
         return [
@@ -381,14 +400,12 @@ class LocalProblem:
             add("nonnegative", ~fixed & (data.low > 0), data.low, -1.0),
         ]
 
-    def _add_node_curves(self, form: ConicForm, curves: NodeCurves) -> TotalBound:
+    def _add_node_curves(self, form: ConicForm, columns: Ints, curves: NodeCurves) -> TotalBound:
         """A variable holds each total T. The multiplier of the row that defines it is −f′(T)."""
-        data = self.data
         nodes = curves.present
         curves = curves.at(np.flatnonzero(nodes))
         totals = form.add_variables(curves.unit_value)
-        edges = np.flatnonzero(data.shipped(nodes[data.node].astype(np.float64)))
-        terms = [Term(np.arange(len(totals)), totals, 1.0), Term((np.cumsum(nodes) - 1)[data.node[edges]], edges, -1.0)]
+        terms = [Term(np.arange(len(totals)), totals, 1.0), self.sums(nodes, columns, -1.0, shipped=True)]
         definition = form.require("zero", terms, np.zeros(len(totals)))
         form.add_squares(totals, curves.curvature)
         # ω·log(1 + T) = ω·log(1/U + t) + a constant, where t is T in the program's unit U.
@@ -399,11 +416,14 @@ class LocalProblem:
         form.require("exponential", [Term(rows, logs, 1.0), Term(rows + 2, totals[fair], 1.0)], constant)
         return TotalBound(definition, nodes, 1.0)
 
-    def _add_hypograph(self, form: ConicForm, hypograph: shapes.Hypograph, edges: Ints, heights: Ints) -> Constraint:
-        terms = []
-        constant = np.zeros((len(edges), len(hypograph.rows)))
-        for offset, (of_height, of_amount, of_threshold, plain) in enumerate(hypograph.rows):
-            rows = len(hypograph.rows) * np.arange(len(edges)) + offset
-            terms += [Term(rows, heights, of_height), Term(rows, edges, of_amount)]
-            constant[:, offset] = of_threshold * self.data.threshold[edges] + plain
-        return form.require(hypograph.cone, terms, constant.ravel())
+
+def _add_hypograph(
+    form: ConicForm, hypograph: shapes.Hypograph, amounts: Ints, heights: Ints, thresholds: Floats
+) -> Constraint:
+    terms = []
+    constant = np.zeros((len(amounts), len(hypograph.rows)))
+    for offset, (of_height, of_amount, of_threshold, plain) in enumerate(hypograph.rows):
+        rows = len(hypograph.rows) * np.arange(len(amounts)) + offset
+        terms += [Term(rows, heights, of_height), Term(rows, amounts, of_amount)]
+        constant[:, offset] = of_threshold * thresholds + plain
+    return form.require(hypograph.cone, terms, constant.ravel())

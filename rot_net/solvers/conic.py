@@ -10,14 +10,13 @@ import numpy as np
 from rot_net.audit.bracket import Answer
 from rot_net.jit import Floats, Ints
 from rot_net.model import shapes
-from rot_net.model.cones import ConicForm, Constraint, Term
+from rot_net.model.cones import ConicForm, ConicProgram, Constraint, Term
 from rot_net.model.features import GENERAL, Feature
 from rot_net.model.game import Game
 from rot_net.model.local_problem import ConicRows
 from rot_net.model.split import LocalProblems
 
 SUPPORTS = GENERAL - {Feature.THRESHOLD_ATTACK}
-CONE_ORDER = ("zero", "nonnegative", "second_order", "exponential")  # as SCS requires
 
 
 def _edges_form(game: Game) -> ConicForm:
@@ -43,52 +42,28 @@ def _edges_form(game: Game) -> ConicForm:
     return form
 
 
-class Program:
-    """Minimise q·x + x·P·x/2 subject to b − A·x in the cones."""
+class Program(ConicProgram):
+    """That of a whole game."""
 
     def __init__(self, game: Game) -> None:
         parties = LocalProblems(game)
         self.game = game
         self._form = _edges_form(game)
-        self._sources = parties.sources.add_to(self._form)
-        self._targets = parties.targets.add_to(self._form)
+        amounts = np.arange(game.edge_count)
+        self._sources = parties.sources.add_to(self._form, amounts)
+        self._targets = parties.targets.add_to(self._form, amounts)
         self._attack: tuple[Constraint, Ints] | None = None  # The multipliers of these rows perturb these edges.
         if attacker := parties.attacker:
             edges = attacker.data.edges
             constraint, order = attacker.add_to(self._form, self._targets.curve_columns[edges])
             self._attack = (constraint, edges[order])
-        self._assemble()
-
-    def _assemble(self) -> None:
-        from scipy.sparse import coo_array, csc_matrix
-
-        constraints = sorted(self._form.constraints, key=lambda constraint: CONE_ORDER.index(constraint.cone))
-        self._rows: dict[Constraint, slice] = {}
-        self.cone_rows = dict.fromkeys(CONE_ORDER, 0)
-        entries = []
-        first = 0
-        for constraint in constraints:
-            for term in constraint.terms:
-                if term.coefficient:
-                    entries.append((first + term.rows, term.columns, np.full(len(term.rows), -term.coefficient)))
-            count = len(constraint.constant)
-            self._rows[constraint] = slice(first, first + count)
-            self.cone_rows[constraint.cone] += count
-            first += count
-        self.second_order = [size for constraint in constraints for size in constraint.cone_sizes]
-        self.q = self._form.cost
-        squared = np.array(list(self._form.squares), np.int64)
-        diagonal = np.array(list(self._form.squares.values()), np.float64)
-        self.P = csc_matrix((diagonal, (squared, squared)), shape=(len(self.q), len(self.q)))
-        self.b = np.concatenate([constraint.constant for constraint in constraints])
-        rows, columns, values = (np.concatenate(column) for column in zip(*entries, strict=True))
-        self.A = csc_matrix(coo_array((values, (rows, columns)), shape=(first, len(self.q))), dtype=np.float64)
+        super().__init__(self._form)
 
     def _multipliers(self, side: ConicRows, duals: Floats) -> Floats:
         """Per node."""
         multipliers = np.zeros(len(side.bounds[0].nodes))
         for bound in side.bounds:
-            multipliers[bound.nodes] += bound.sign * duals[self._rows[bound.constraint]]
+            multipliers[bound.nodes] += bound.sign * duals[self.rows[bound.constraint]]
         return multipliers
 
     def _sources_marginals(self, duals: Floats) -> Floats:
@@ -98,7 +73,7 @@ class Program:
             return sources.utility
         marginal = np.where(sources.shape == shapes.LINEAR, sources.utility, 0.0)
         for hypograph in self._sources.hypographs:
-            rows = self._rows[hypograph]
+            rows = self.rows[hypograph]
             marginal -= np.asarray(self.A[rows, : self.game.edge_count].T @ duals[rows], np.float64)
         return marginal
 
@@ -112,23 +87,13 @@ class Program:
         cuts = np.zeros(game.edge_count)
         if self._attack:
             constraint, edges = self._attack
-            cuts[edges] = duals[self._rows[constraint]]
+            cuts[edges] = duals[self.rows[constraint]]
         return Answer(plan, prices, cuts, None, (source_multipliers, self._multipliers(self._targets, duals)), rounds)
 
 
 def clarabel_answer(game: Game, tol: float, rounds: int | None = None, stop: Callable[[], bool] = bool) -> Answer:
-    import clarabel
-
     program = Program(game)
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
-    settings.max_iter = min(rounds or 200, 10_000)
-    rows = program.cone_rows
-    cones = [clarabel.ZeroConeT(rows["zero"]), clarabel.NonnegativeConeT(rows["nonnegative"])]
-    cones += [clarabel.SecondOrderConeT(size) for size in program.second_order]
-    cones += [clarabel.ExponentialConeT()] * (rows["exponential"] // 3)
-    solver = clarabel.DefaultSolver(program.P, program.q, program.A, program.b, cones, settings)
+    solver = program.clarabel(tol, max_iter=min(rounds or 200, 10_000))
     solver.set_termination_callback(lambda _: stop())
     found = solver.solve()
     return program.answer(np.array(found.x), np.array(found.z), found.iterations)
@@ -163,5 +128,5 @@ def attempts(game: Game, tol: float, solver: Callable[[Game, float], Answer]) ->
         typical = max(np.abs(worth[used]).max(initial=0.0), worth.max(initial=0.0))
         if game.floor is not None:
             used |= game.floor > 0
-        if (used.any() or typical > 0) and not game.has_node_curves:  # A curve can repay any cost.
+        if (used.any() or typical > 0) and not (game.has_node_curves or game.shortage):  # Those can repay any cost.
             kept = np.flatnonzero(used | (worth >= -1e3 * typical)).astype(np.int32)
