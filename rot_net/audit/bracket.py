@@ -49,6 +49,7 @@ def least_amount(game: Game) -> float:
     """The smallest amount that the user's problem names, or over which a curve falls by the least utility."""
     columns = [game.shipped(column) for column in (game.capacity, game.floor) if column is not None]
     columns += game.hubs or ()
+    columns += [game.shortage.wanted] if game.shortage else []
     for side in (game.sources, game.targets):
         plain = slice(game.hubs_in(side).start)
         columns += [side.low[plain], side.high[plain]]
@@ -261,6 +262,27 @@ _CURVES = {
 }
 
 
+class _Kink(NamedTuple):
+    """A shortage cost. Per node, a total T is also worth the lesser of  below·(T − at)  and  above·(T − at)."""
+
+    at: Floats
+    below: Floats
+    above: Floats
+
+    @classmethod
+    def of(cls, game: Game, side: Side) -> "_Kink | None":
+        if game.shortage is None:
+            return None
+        cost, wanted, kept = game.shortage
+        if side is game.targets:
+            return cls(wanted, cost * (wanted > 0), 0 * cost)
+        at, above = np.zeros((2, len(side.names)))
+        hubs = game.hubs_in(side)
+        at[hubs] = side.high[hubs] - kept[game.hubs_in(game.targets)]
+        above[hubs] = -(cost * (kept > 0))[game.hubs_in(game.targets)]
+        return cls(at, 0 * at, above)
+
+
 class _Totals(NamedTuple):
     """Per node, a total T between `low` and `high` is worth  constant + b·T − a·T²/2 + ω·log(1 + T)."""
 
@@ -268,6 +290,7 @@ class _Totals(NamedTuple):
     high: Floats
     curve: tuple[Floats, Floats, Floats] | None = None  # b, a and ω
     constant: Floats | float = 0.0
+    kink: "_Kink | None" = None
 
     def worth(self, total: Floats) -> Floats:
         assert self.curve is not None
@@ -275,7 +298,13 @@ class _Totals(NamedTuple):
         return self.constant + linear * total - square * total**2 / 2 + log * np.log1p(total)
 
     def wanted(self, theta: Floats) -> Floats:
-        """Where the worth, plus θ·T, is largest. Its slope is 0 where a·T² + (a − b − θ)·T = b + θ + ω."""
+        """Where the worth, plus θ·T, is largest."""
+        if kink := self.kink:
+            return np.clip(kink.at, self._peak(theta + kink.above), self._peak(theta + kink.below))
+        return self._peak(theta)
+
+    def _peak(self, theta: Floats) -> Floats:
+        """The same with no kink. The slope is 0 where a·T² + (a − b − θ)·T = b + θ + ω."""
         assert self.curve is not None
         linear, square, log = self.curve
         half = (square - linear - theta) / 2
@@ -289,7 +318,10 @@ class _Totals(NamedTuple):
         if self.curve is None:
             return np.maximum(theta * self.low, theta * self.high)
         total = self.wanted(theta)
-        return self.worth(total) + theta * total
+        priced = self.worth(total) + theta * total
+        if kink := self.kink:
+            priced += np.minimum(kink.below * (total - kink.at), kink.above * (total - kink.at))
+        return priced
 
 
 @dataclass(frozen=True, eq=False)
@@ -303,6 +335,7 @@ class _Nodes:
     best_edge_takes_all: bool  # No capacity or curve stops a node from putting all on one edge.
     floor: Floats | None
     free: Ints  # the edges that join the halves of hubs
+    kink: _Kink | None
 
     @classmethod
     def of(cls, game: Game, side: Side) -> Self:
@@ -316,7 +349,10 @@ class _Nodes:
         narrow = side is game.targets and bool((1024 * size < take(reach, side.node)).any())
         plain = side.shape is None and game.capacity is None and game.floor is None and not side.node_curves
         free = np.flatnonzero(() if game.free is None else game.free)
-        return cls(side, most, reach, curves, plain and not narrow, game.floor, free)
+        kink = _Kink.of(game, side)
+        if kink:  # It is handled as part of a curve.
+            side = replace(side, **side.curves_or_flat()._asdict())
+        return cls(side, most, reach, curves, plain and not (narrow or kink), game.floor, free, kink)
 
     def under(self, answer: Answer) -> Self:
         side = self.side
@@ -390,6 +426,8 @@ class _Nodes:
         if totals.curve:
             linear, square, log = totals.curve
             steepest += np.abs(linear) + square * totals.high + log
+        if totals.kink:
+            steepest += totals.kink.below - totals.kink.above
         inner = np.zeros(len(short), np.int64)
         outer = (2 * steepest).view(np.int64)
         for _ in range(63):
@@ -415,18 +453,18 @@ class _Nodes:
         rent[hubs] = cost[self.free]
         cost = cost.copy()
         cost[self.free] = HUGE
-        return _Totals(low, self.reach, (curves.unit_value + rent, *curves[1:]), -rent * self.reach), cost
+        return _Totals(low, self.reach, (curves.unit_value + rent, *curves[1:]), -rent * self.reach, self.kink), cost
 
     def most_gained(self, cost: Floats, hint: Floats | None, receives: bool) -> float:
         """An upper bound on Σ δ·φ(π) − cost·π + f(T) within the bounds. By weak duality any `hint` gives one."""
-        totals = _Totals(self.side.low, self.reach, self.side.node_curves)
+        totals = _Totals(self.side.low, self.reach, self.side.node_curves, kink=self.kink)
         if receives:
             totals, cost = self._totals_at(cost)
         # With θ at a node's best margin, no edge has a surplus.
         gained = totals.priced(self._largest(self._first_unit() - cost))
         if self.best_edge_takes_all:
             return float(gained.sum())
-        for theta in self._best_multipliers(totals, cost) if hint is None else [hint]:
+        for theta in self._best_multipliers(totals, cost) if hint is None or self.kink else [hint]:
             priced = cost + take(theta, self.side.node)
             amounts = self._best_amounts(priced)
             surplus = self.worth(amounts) - priced * amounts if self.curves else (self.side.utility - priced) * amounts
@@ -455,6 +493,11 @@ class Bracket:
             of_totals = nodes.worth_of_totals(self.game.shipped(plan))
             utility += float(of_totals.sum())
             gross += float(np.abs(of_totals).sum())
+        if self.game.shortage:
+            cost, not_received, not_kept = self.game.unmet(plan)
+            penalty = float(cost @ (not_received + not_kept))
+            utility -= penalty
+            gross += penalty
         guarantee = utility
         loss = np.zeros(len(plan))
         victims = self._victims

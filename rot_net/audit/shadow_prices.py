@@ -12,7 +12,7 @@ import numpy as np
 
 from rot_net.audit.bracket import Answer
 from rot_net.jit import Floats, Ints, Mask
-from rot_net.model.features import GENERAL
+from rot_net.model.features import GENERAL, Feature
 from rot_net.model.game import Game, Layout
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NodeData
@@ -20,7 +20,7 @@ from rot_net.model.shortest_paths import distances
 from rot_net.model.split import LocalProblems
 from rot_net.model.start import on_layout
 
-SUPPORTS = GENERAL
+SUPPORTS = GENERAL - {Feature.SHORTAGE_COSTS}
 MOST_REPAIRS = 100
 
 

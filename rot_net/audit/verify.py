@@ -157,7 +157,9 @@ def _within_tolerance(bracket: Bracket, answer: Answer, verdict: Verdict, tol: f
     if verdict.gap <= tol * (1 + 1e-6):
         return True
     game = bracket.game
-    component = game.components()
+    component = np.full(game.edge_count, -1)  # An edge that a shortfall has closed joins nothing.
+    is_open = component < 0 if game.capacity is None else game.capacity > 0
+    component[is_open] = game.on(is_open).components()
     parts = (np.flatnonzero(component == label).astype(np.int32) for label in np.unique(component)[:1000])
     scales = [Bracket(game.on(edges)).judge(answer.on(edges)).scale for edges in parts]
     return abs(verdict.bound - verdict.value) <= tol * (1 + 1e-6) * sum(scales)

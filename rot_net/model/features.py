@@ -21,6 +21,7 @@ class Feature(StrEnum):
     EDGE_MINIMUMS = "edge_minimums"
     NODE_CURVES = "node_curves"
     HUBS = "hubs"
+    SHORTAGE_COSTS = "shortage_costs"
 
 
 # For those that take every feature so far. It is written out, so that a new feature does not join it unasked.
@@ -34,6 +35,7 @@ GENERAL = frozenset(
         Feature.EDGE_MINIMUMS,
         Feature.NODE_CURVES,
         Feature.HUBS,
+        Feature.SHORTAGE_COSTS,
     }
 )
 
@@ -47,6 +49,7 @@ _NEEDS = {
     Feature.EDGE_MINIMUMS: "meet an edge's min",
     Feature.NODE_CURVES: "take a node's unit_value, curvature or fairness",
     Feature.HUBS: "pass goods through a hub",
+    Feature.SHORTAGE_COSTS: "leave a min unmet at a shortage_cost",
 }
 
 
@@ -60,6 +63,7 @@ def features_of(game: Game) -> frozenset[Feature]:
         Feature.EDGE_MINIMUMS: game.floor is not None,
         Feature.NODE_CURVES: game.has_node_curves,
         Feature.HUBS: game.hubs is not None,
+        Feature.SHORTAGE_COSTS: game.shortage is not None,
     }
     return frozenset(feature for feature in Feature if present[feature])
 
@@ -78,7 +82,8 @@ def _features_of_side(data: NodeData) -> frozenset[Feature]:
         Feature.THRESHOLD_ATTACK: data.lowers_thresholds,
         Feature.EDGE_MINIMUMS: data.floor.any(),
         Feature.NODE_CURVES: data.node_curves is not None,
-        Feature.HUBS: data.free.any(),
+        Feature.HUBS: data.free.any() or data.is_hub.any(),
+        Feature.SHORTAGE_COSTS: len(data.shortage_cost) > 0,
     }
     return frozenset(feature for feature in Feature if present[feature])
 

@@ -24,7 +24,7 @@ MOST_EDGES = 100_000_000
 LARGEST_NUMBER = 1e30  # Products of four such numbers are still finite.
 
 
-def _next_powers_of_two(values: Floats) -> Sizes:
+def next_powers_of_two(values: Floats) -> Sizes:
     """It writes over `values`. Adding a full mantissa, and then clearing it, rounds up."""
     mantissa = (1 << 52) - 1
     bits = values.view(np.int64)
@@ -46,6 +46,32 @@ class Hubs(NamedTuple):
     high: Floats  # max, or infinity
     supply: Floats  # It may add up to this much.
     demand: Floats  # Exactly this much stays.
+
+
+class Shortage(NamedTuple):
+    """What may go unmet, at a cost. Each has a number for each target and hub.
+
+    The bounds of the game allow for it: such a min is 0 there, and a hub's supply covers such a demand.
+    """
+
+    cost: Floats  # of a unit
+    wanted: Floats  # the min on what comes in
+    kept: Floats  # a hub's demand
+
+
+class Owners(NamedTuple):
+    """The party that each node belongs to. A node with "" is a party of its own."""
+
+    sources: list[str]
+    targets: list[str]
+    # Where the two ends of an edge know different limits: a row for the source's, and one for the target's.
+    capacity: Floats | None = None
+    floor: Floats | None = None
+
+    def on(self, edges: Mask | Ints) -> "Owners":
+        if self.capacity is None or self.floor is None:
+            return self
+        return self._replace(capacity=self.capacity[:, edges], floor=self.floor[:, edges])
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +168,60 @@ class Game:
     floor: Floats | None = None  # per edge: its min
     hubs: Hubs | None = None
     free: Mask | None = None  # per edge: whether it joins the halves of a hub; None until then. See hubs.py.
+    shortage: Shortage | None = None
+    owners: Owners | None = None
+
+    @property
+    def has_own_models(self) -> bool:
+        """Whether it is negotiated between parties that each solve a whole problem of their own: see owners.py."""
+        return self.owners is not None or self.shortage is not None
+
+    def unmet(self, plan: Floats) -> Shortage:
+        """How much of each min, and of each hub's demand, a plan leaves unmet at a cost."""
+        assert self.shortage is not None
+        cost, wanted, kept = self.shortage
+        coming = self.targets.totals(self.shipped(plan))
+        not_kept = np.zeros(len(kept))
+        if hubs := self.hubs:
+            rows = self.hubs_in(self.targets)
+            going = self.sources.totals(self.shipped(plan))[self.hubs_in(self.sources)]
+            not_kept[rows] = going + hubs.demand - coming[rows] - (hubs.supply - kept[rows])
+        return Shortage(cost, np.maximum(wanted - coming, 0.0), np.clip(not_kept, 0.0, kept))
+
+    def with_shortage_costs(self, cost: Floats) -> Self:
+        """`cost` has a number for each target and hub, or NaN where its min and its demand must be met."""
+        is_soft = ~np.isnan(cost)
+        if not is_soft.any():
+            return self
+        wanted = self.targets.low * is_soft
+        kept = np.zeros(len(cost))
+        if hubs := self.hubs:
+            rows = self.hubs_in(self.targets)
+            wanted[rows] = hubs.low * is_soft[rows]
+            kept[rows] = hubs.demand * is_soft[rows]
+            hubs = hubs._replace(low=hubs.low - wanted[rows], supply=hubs.supply + kept[rows])
+        targets = replace(self.targets, low=self.targets.low * ~is_soft)
+        return replace(self, targets=targets, hubs=hubs, shortage=Shortage(np.nan_to_num(cost), wanted, kept))
+
+    def as_stated(self) -> tuple[Self, Floats]:
+        """The inverse of `with_shortage_costs`: the game that it was given, and the costs."""
+        if self.shortage is None:
+            return self, np.full(len(self.budget), np.nan)
+        cost, wanted, kept = self.shortage
+        game = self.with_hard_minimums()
+        hubs = game.hubs and game.hubs._replace(supply=game.hubs.supply - kept[self.hubs_in(self.targets)])
+        return replace(game, hubs=hubs), np.where(wanted + kept > 0, cost, np.nan)
+
+    def with_hard_minimums(self) -> Self:
+        """No best plan ships more to avoid a shortage cost than it would if that min had to be met."""
+        if self.shortage is None:
+            return self
+        wanted = self.shortage.wanted
+        rows = self.hubs_in(self.targets)
+        low = np.maximum(self.targets.low, wanted)
+        low[rows] = self.targets.low[rows]
+        hubs = self.hubs and self.hubs._replace(low=np.maximum(self.hubs.low, wanted[rows]))
+        return replace(self, targets=replace(self.targets, low=low), hubs=hubs, shortage=None)
 
     @property
     def hub_count(self) -> int:
@@ -219,7 +299,7 @@ class Game:
                 private |= side.privacy[side.node] > 0
         self.require_bounds(unlimited & shaped & private)
         _ = self.size  # This refuses an edge that gains without limit.
-        enough = self._needed()
+        enough = self.with_hard_minimums()._needed()
         for edge in np.flatnonzero(unlimited & shaped):
             enough[edge] = max(enough[edge], self._gains_until(int(edge), np.inf))
         capacity = np.where(unlimited, enough, np.inf if self.capacity is None else self.capacity)
@@ -248,6 +328,7 @@ class Game:
         """The same nodes, with only these edges."""
         optional = {"capacity": self.capacity, "floor": self.floor, "free": self.free}
         columns: dict[str, Any] = {key: column[edges] for key, column in optional.items() if column is not None}
+        columns["owners"] = self.owners and self.owners.on(edges)
         return replace(self, sources=self.sources.on(edges), targets=self.targets.on(edges), **columns)
 
     def above_floors(self) -> Self:
@@ -293,6 +374,8 @@ class Game:
         are told it, and the rounding keeps each one's exact limit from the other. The edges of a compromised
         target share one size, so that the attacker's step is a plain projection.
         """
+        if self.shortage:
+            return self.with_hard_minimums().size
         sources = self.sources
         targets = self.targets
         most = self.most()
@@ -318,7 +401,7 @@ class Game:
             largest = np.zeros(len(self.budget))
             np.maximum.at(largest, targets.node, most)
             np.maximum(most, np.where(self.budget > 0, largest, 0.0)[targets.node], out=most)
-        return _next_powers_of_two(np.maximum(most, 1 / LARGEST_NUMBER, out=most))
+        return next_powers_of_two(np.maximum(most, 1 / LARGEST_NUMBER, out=most))
 
     def _linear_edges_gain_until(self) -> Floats:
         worth = self.sources.utility + self.targets.utility

@@ -14,7 +14,7 @@ from rot_net.jit import Floats, Ints, Mask
 from rot_net.model.errors import InputError
 from rot_net.model.feasibility import rounded_inwards
 from rot_net.model.flow_bound import flow_bound
-from rot_net.model.game import Game, Hubs, Side
+from rot_net.model.game import Game, Hubs, Owners, Side
 from rot_net.model.shortest_paths import gaining_cycle
 
 HEADROOM = 1.05  # B is kept from binding, where it would distort the prices.
@@ -178,8 +178,11 @@ def halved(game: Game, by_bounds: bool = False, whole: bool = False, may_go_shor
     hubs = game.hubs
     if hubs is None or game.free is not None:
         return game
-    roomy = hubs._replace(supply=hubs.supply + hubs.demand) if may_go_short else hubs
-    intake = _Intake(replace(game, hubs=roomy), roomy, by_bounds)
+    needy = game.with_hard_minimums()
+    roomy = needy.hubs or hubs
+    if may_go_short:
+        roomy = roomy._replace(supply=hubs.supply + hubs.demand)
+    intake = _Intake(replace(needy, hubs=roomy), roomy, by_bounds)
     total = intake.bounds()
     if whole:
         total = np.minimum(np.ceil(np.maximum(total, _Intake(rounded_inwards(intake.game), roomy).bounds())), hubs.high)
@@ -193,6 +196,7 @@ def halved(game: Game, by_bounds: bool = False, whole: bool = False, may_go_shor
         targets=_half(game.targets, intake.receivers, total, total),
         capacity=capacity,
         floor=_appended(game.floor, len(total), 0.0),
+        owners=game.owners and Owners(game.owners.sources, game.owners.targets),
         free=np.arange(game.edge_count + len(total)) >= game.edge_count,
     )
 

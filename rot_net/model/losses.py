@@ -8,13 +8,18 @@ import numpy as np
 
 from rot_net.jit import Ints, Mask
 from rot_net.model.errors import InputError, check_known, listing
-from rot_net.model.game import Game, Hubs, Side
+from rot_net.model.game import Game, Hubs, Shortage, Side
 
 ServiceRows = Sequence[Mapping[str, Any]]  # each has a service's name, its role and how many nodes it holds
 
 
-def _homes(side: Side, role: str, services: ServiceRows) -> Ints:
+def homes_of(side: Side, role: str, services: ServiceRows) -> Ints:
     """Per node of one side, the place in `services` of the service that holds it."""
+    if any("holds" in row for row in services):
+        home = {name: place for place, row in enumerate(services) for name in row["holds"][role]}
+        if home.keys() >= set(side.names):
+            return np.array([home[name] for name in side.names], np.int64)
+        services = []
     counts = [row["nodes"] if row["role"] in (role, "hub") else 0 for row in services]
     if sum(counts) != len(side.names):
         raise InputError(f"the result is for another problem: its services do not hold this one's {role}s.")
@@ -49,8 +54,8 @@ class Losses:
             return game
         place = {row["name"]: index for index, row in enumerate(services)}
         check_known("service", (name for link in self.links for name in link), place, "lost_links")
-        source_home = _homes(game.sources, "source", services)
-        target_home = _homes(game.targets, "target", services)
+        source_home = homes_of(game.sources, "source", services)
+        target_home = homes_of(game.targets, "target", services)
         is_lost = np.array([row["name"] in self.services for row in services], np.bool_)
         source = source_home[game.sources.node]
         target = target_home[game.targets.node]
@@ -86,4 +91,5 @@ def _with_idle_nodes(game: Game, sources: Mask, targets: Mask) -> Game:
         targets=replace(game.targets, low=target_low),
         capacity=capacity,
         hubs=hubs,
+        shortage=game.shortage and Shortage(*(np.where(targets, 0.0, column) for column in game.shortage)),
     )

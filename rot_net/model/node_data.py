@@ -14,7 +14,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from rot_net.jit import Floats, Ints, Mask, Sizes
+from rot_net.jit import Floats, Ints, Item, Mask, Sizes
 from rot_net.model import shapes
 from rot_net.model.game import perturbation_limit
 from rot_net.model.node_curves import NodeCurves
@@ -86,6 +86,20 @@ class NodeData:
     start_amounts: Floats = field(default_factory=_nothing)
     start_prices: Floats = field(default_factory=_nothing)
     start_perturbation: Floats = field(default_factory=_nothing)
+    # Per node: see `Shortage`.
+    shortage_cost: Floats = field(default_factory=_nothing)
+    wanted: Floats = field(default_factory=_nothing)
+    kept: Floats = field(default_factory=_nothing)
+    # A party with its own model has two sides, which list the same nodes. Its hubs have no free edge: see owners.py.
+    own_model: bool = False
+    whole: bool = False
+    hub_edge: Ints = field(default_factory=lambda: np.empty(0, np.int32))  # per node: see `Layout.edges_played`, or −1
+    supply: Floats = field(default_factory=_nothing)  # per node: see `Hubs`
+    demand: Floats = field(default_factory=_nothing)
+
+    @property
+    def is_hub(self) -> Mask:
+        return self.hub_edge >= 0
 
     @property
     def has_start(self) -> bool:
@@ -151,7 +165,8 @@ class NodeData:
     def amount_fineness(self) -> float:
         """1 / the smallest of its limits, mins and thresholds."""
         thresholds = self.threshold[self.shape == shapes.THRESHOLD]
-        return max(map(fineness, (self.low, self.high, self.capacity, self.floor, thresholds)))
+        of_nodes = self.low, self.high, self.wanted, self.supply, self.demand
+        return max(map(fineness, (*of_nodes, self.capacity, self.floor, thresholds)))
 
     @cached_property
     def reach(self) -> Floats:
@@ -241,12 +256,14 @@ class PartyData:
         last = sides[-1]
         self.sides = sides
         self.name = last.name
-        self.role: Role = last.role if len(sides) == 1 else "hub"
+        self.own_model = last.own_model
+        roles = [side.role for side in sides if len(side.edges) or not self.own_model] or [last.role]
+        self.role: Role = roles[0] if len(roles) == 1 else "hub"
         self.nodes = last.nodes
         self.minimize = last.minimize
         self.privacy = last.privacy
         self.sensitivity = last.sensitivity
-        self.attack_links = last.attack_links
+        self.attack_links = {} if self.own_model else last.attack_links  # Its attackers are part of its model.
         self.links: dict[str, int] = dict(sum((Counter(side.links) for side in sides), Counter()))
         self.links.pop(self.name, None)
         self.neighbours = [*self.links, *self.attack_links]
@@ -261,7 +278,7 @@ class PartyData:
         columns = [getattr(side, key) for side in self.sides]
         return columns[0] if len(columns) == 1 else np.concatenate(columns)
 
-    def by_side(self, column: Floats) -> list[Floats]:
+    def by_side(self, column: NDArray[Item]) -> list[NDArray[Item]]:
         return np.split(column, list(accumulate(len(side.edges) for side in self.sides[:-1])))
 
     @property

@@ -150,9 +150,21 @@ class _Splitter:
             "lowers_thresholds": game.lowers_thresholds,
         }
 
+    def _shortage(self, side: Side) -> dict[str, Floats]:
+        """A target may miss its min, and the source half of a hub may ship what it was to keep."""
+        game = self.game
+        if game.shortage is None:
+            return {}
+        if side is game.targets:
+            return {"shortage_cost": game.shortage.cost, "wanted": game.shortage.wanted}
+        hubs = int(np.count_nonzero(game.free)) if game.free is not None else 0
+        columns = {"shortage_cost": game.shortage.cost, "kept": game.shortage.kept}
+        return {key: np.pad(one[len(one) - hubs :], (len(side.names) - hubs, 0)) for key, one in columns.items()}
+
     def _trader(self, side: Side, nodes: slice, edges: Ints | slice) -> dict[str, Any]:
         """The fields that sources and targets have alike."""
         columns = {key: column[nodes] for key in NODE_COLUMNS if (column := getattr(side, key)) is not None}
+        columns |= {key: column[nodes] for key, column in self._shortage(side).items()}
         if self.names_partners:
             other = self.game.targets if side is self.game.sources else self.game.sources
             columns["partners"] = [other.names[node] for node in other.node[edges].tolist()]
@@ -252,3 +264,11 @@ class LocalProblems:
         """Each source's and each target's θ at these prices."""
         source_hint, target_hint = hints or (None, None)
         return self.sources.multipliers(prices, source_hint), self.targets.multipliers(prices, target_hint)
+
+
+def service_names(game: Game, services: int) -> tuple[list[str], list[str]]:
+    """The service that `partition` gives each source, and each target."""
+    groups = _groupings(game, services, game.edge_count)
+    sides = (groups[role].then(groups["hub"]) for role in ("source", "target"))
+    sources, targets = (np.repeat(side.services, np.diff(side.first)).tolist() for side in sides)
+    return sources, targets

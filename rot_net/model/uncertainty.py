@@ -112,6 +112,17 @@ class UncertaintySet:
         """The worst perturbation for a plan, given its utility curve φ(π)."""
         return self._stretched(curve - self.data.attack_cost, np.inf)
 
+    def harm(self, curve: Floats, changed: Floats) -> Floats:
+        """Per edge, about what the worst attack takes from it if it alone goes from φ(π) = `curve` to `changed`."""
+        data = self.data
+        before = np.maximum(curve - data.attack_cost, 0.0)
+        after = np.maximum(changed - data.attack_cost, 0.0)
+        # The attack takes √κ·‖φ(π) − c‖, but from no edge more than its limit allows.
+        rest = np.maximum(data.totals(before**2)[data.node] - before**2, 0.0)
+        cuts = self.best_response(curve)
+        harm = np.minimum(self.radius * (np.sqrt(rest + after**2) - np.sqrt(rest)), self.limit * after)
+        return np.where((cuts >= data.limit) & (before > 0), cuts * after, harm)
+
     def scaled_to_fit(self, perturbation: Floats) -> Floats:
         """An allowed perturbation on every edge, for one that is outside only by a solver's error."""
         data = self.data

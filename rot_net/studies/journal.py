@@ -24,6 +24,7 @@ from rot_net.files.text import WriteError
 from rot_net.methods.plugin import Plugin
 from rot_net.studies.grid import Point
 
+_LATER_FIELDS = ("shortage", "owners")  # Unless they are set, a key is what it was before they existed.
 _SET_BY_PYTHON = ("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl")
 
 
@@ -72,7 +73,8 @@ def _parts(item: Any) -> Iterable[Any] | None:
     if (wrapped := _parts_of_wrapper(item)) is not None:
         return wrapped
     if is_dataclass(item):
-        return [getattr(item, field.name) for field in fields(item)]
+        values = {field.name: getattr(item, field.name) for field in fields(item)}
+        return [value for name, value in values.items() if value is not None or name not in _LATER_FIELDS]
     if isinstance(item, Mapping):
         return list(item.items())
     if isinstance(item, set | frozenset):
@@ -120,6 +122,7 @@ def keys_of(points: Sequence[Point]) -> list[str]:
     def key(point: Point) -> str:
         options = [once(getattr(point.config, field.name)) for field in fields(point.config)]
         problem = once(point.topology.game), once(point.topology.scenario)
+        options += map(repr, point.topology.settings.items())
         return fingerprint([__version__, problem, options, point.first, "privacy" in point.more])
 
     return [key(point) for point in points]
