@@ -14,7 +14,10 @@ from rot_net.jit import Floats, Mask
 from rot_net.model.feasibility import rounded_inwards
 from rot_net.model.features import GENERAL
 from rot_net.model.game import Game, Side
+from rot_net.model.hubs import with_free_amounts
+from rot_net.model.owners import as_one_party
 from rot_net.model.split import LocalProblems
+from rot_net.model.whole_units import whole_plan_near
 from rot_net.solvers import exact
 
 SUPPORTS = GENERAL
@@ -40,15 +43,8 @@ def _worth(parties: LocalProblems, plan: Floats, amounts: Floats) -> Floats:
             others = np.maximum(data.totals(shipped)[data.node] - shipped, 0.0)
             worth += curves.at(data.node).value(others + data.shipped(amounts))
     if attacker := parties.attacker:
-        threat = attacker.data
-        curve = parties.targets.curve(plan[threat.edges], threat.edges)
-        before = np.maximum(curve - threat.attack_cost, 0.0)
-        after = np.maximum(parties.targets.curve(amounts[threat.edges], threat.edges) - threat.attack_cost, 0.0)
-        # The attack takes √κ·‖φ(π) − c‖, but from no edge more than its limit allows.
-        rest = np.maximum(threat.totals(before**2)[threat.node] - before**2, 0.0)
-        cuts = attacker.best_response(curve)
-        harm = np.minimum(attacker.radius * (np.sqrt(rest + after**2) - np.sqrt(rest)), attacker.limit * after)
-        worth[threat.edges] -= np.where((cuts >= threat.limit) & (before > 0), cuts * after, harm)
+        edges = attacker.data.edges
+        worth[edges] -= attacker.harm(*(parties.targets.curve(one[edges], edges) for one in (plan, amounts)))
     return worth
 
 
@@ -122,6 +118,9 @@ def _tries(parties: LocalProblems, answer: Answer) -> Iterator[list[Floats]]:
 
 
 def whole_plan(game: Game, answer: Answer) -> Floats | None:
+    if game.shortage:  # A shortage cost is on a node's total, which the search below cannot weigh edge by edge.
+        plan = whole_plan_near(as_one_party(game), answer.plan)
+        return None if plan is None else with_free_amounts(game, plan)
     parties = LocalProblems(game)
     tight = rounded_inwards(game)
     found = (_best_between(parties, tight, answer.plan, levels) for levels in _tries(parties, answer))

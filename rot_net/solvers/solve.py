@@ -11,7 +11,7 @@ import numpy as np
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.iterates import Recorder, gather, most_rounds_recorded
 from rot_net.audit.records import AuditRow
-from rot_net.audit.result import INTERRUPTED, Outcome, Status, assemble, conclusion, figures, outcome_of, timed_out
+from rot_net.audit.result import INTERRUPTED, Outcome, Row, Status, assemble, conclusion, figures, outcome_of, timed_out
 from rot_net.audit.tally import Verdict
 from rot_net.audit.verify import breaches, verify
 from rot_net.hooks import Hooks
@@ -23,8 +23,9 @@ from rot_net.model.errors import InputError
 from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game
 from rot_net.model.node_data import COMPILE_FROM, NodeData, PartyData
+from rot_net.model.owners import owners_of, partition_by_owner
 from rot_net.model.settings import Settings
-from rot_net.model.split import LocalProblems, split
+from rot_net.model.split import LocalProblems, fewest_services, split
 from rot_net.model.start import Start, with_start
 from rot_net.protocol.negotiation.audit_log import best_plans, last_plans, parts_of
 from rot_net.protocol.negotiation.direct import negotiate_directly, warm_up
@@ -129,7 +130,13 @@ class _Solver:
         if self.extras.start:
             check_takes_start(method)
         sides = split(self.game)[:2]
-        parts = [with_start(PartyData(side), self.extras.start) for side in sides]
+        parts = [PartyData(side) for side in sides]
+        more: Row = {}
+        if self.game.shortage:
+            game = replace(self.game, owners=None, whole=False)
+            parts = partition_by_owner(game, owners_of(game, fewest_services(game.without_attack())))
+            more["node_prices"] = None
+        parts = [with_start(data, self.extras.start) for data in parts]
         recorder = Recorder(most_rounds_recorded(self.game.edge_count)) if self.extras.record else None
         before = perf_counter()
         warm_up(parts, self.hooks.on_note)
@@ -152,7 +159,7 @@ class _Solver:
             ending = (Status.FAILED, finals)
         else:
             ending = conclusion(finals, self.settings, method.kind.advice)
-        found = assemble(self.game.layout, *ending, *parts_of(best_plans(logs)))
+        found = assemble(self.game.layout, *ending, *parts_of(best_plans(logs)), **more)
         found = self.stamped(found.with_last(*parts_of(last_plans(logs))), method.name)
         if recorder:
             found = replace(found, iterates=gather(recorder.take(), found.layout, found.rounds))
@@ -229,6 +236,10 @@ class _Solver:
         splitting = partial(self.negotiate, find_method(DEFAULT))
         asks_for_rounds = self.settings.max_rounds is not None or self.settings.eta is not None
         if asks_for_rounds or self.needs_rounds or not self.features <= conic.SUPPORTS:
+            yield splitting
+            return
+        if game.shortage:
+            yield self.conic
             yield splitting
             return
         simplex_applies = exact.applies(game)
