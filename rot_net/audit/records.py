@@ -154,8 +154,9 @@ class LinkRow(Traffic):
 
 class ServiceRow(Record):
     name: str
-    role: str  # source, target or attacker
+    role: str  # source, target, hub or attacker
     nodes: int  # how many it holds
+    holds: dict[str, list[str]] | None = None  # of a party with its own model: its names as sources, and as targets
 
 
 class EventRow(Record):
@@ -168,7 +169,7 @@ class EventRow(Record):
 
 
 class ShortfallRow(Record):
-    """A target that gets less than it needs, under --allow-shortfall."""
+    """A target that gets less than it needs, under --allow-shortfall or at a shortage cost."""
 
     target: str
     wanted: float

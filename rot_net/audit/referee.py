@@ -37,6 +37,7 @@ LARGEST_ETA = 1e70
 FIRST_CEILING = 1024.0  # units, or times the least amount that the problem names
 CEILING = 16.0  # times the plan's largest amount
 SMALLEST_SIZE = 2.0**-100
+MOST_ROUNDINGS = 40
 
 
 def _violation(tally: Tally, census: Census) -> float:
@@ -78,7 +79,7 @@ class Traits(Protocol):
     stall_rounds: int
 
 
-def _power_of_two(value: float) -> float:
+def power_of_two(value: float) -> float:
     return 2.0 ** ceil(log2(min(max(value, SMALLEST_SIZE), 1 / SMALLEST_SIZE)))
 
 
@@ -100,7 +101,7 @@ class Referee:
         self._first_eta = self.eta = min(max(self.eta, 1e12 * SMALLEST_ETA), LARGEST_ETA / 1e12)
         self._largest_size = NEVER
         if method.sets_aside and method.adapts_eta:
-            self._largest_size = _power_of_two(FIRST_CEILING * min(max(census.least_amount, 1.0), FIRST_CEILING))
+            self._largest_size = power_of_two(FIRST_CEILING * min(max(census.least_amount, 1.0), FIRST_CEILING))
         self._halved_at = census.rounds
         self._best = self._halved_from = inf
         self._margin = 0.0
@@ -162,7 +163,7 @@ class Referee:
         closable = verdict._replace(bound=verdict.bound - tally.duality)
         if verdict.merit > settings.tol and closable.merit <= settings.tol / 4:
             return Action.NO_SADDLE
-        if verdict.violation > settings.tol and verdict.bound < 2 * self.census.worst - verdict.scale:
+        if verdict.violation > settings.tol and self._is_out_of_reach(verdict):
             return Action.INFEASIBLE
         if tally.rounds >= (settings.max_rounds or MOST_ROUNDS):
             return Action.OUT_OF_ROUNDS
@@ -174,6 +175,10 @@ class Referee:
         if tally.rounds - self._halved_at > max(self.method.stall_rounds, 0.75 * tally.rounds):
             return Action.STALLED
         return Action.GO_ON
+
+    def _is_out_of_reach(self, verdict: Verdict) -> bool:
+        """Whether the bound is below what any plan that meets the mins would be worth."""
+        return verdict.bound < 2 * self.census.worst - verdict.scale
 
     def _forecast(self, verdict: Verdict) -> None:
         """When the tolerance will be met at the present rate, so that an audit can come then and not much later."""
@@ -220,7 +225,7 @@ class Referee:
         """Move the ceiling on sizes. It falls slowly, and only when it is far too high, so that it settles."""
         if self._largest_size == NEVER or not tally.amount:
             return
-        wanted = _power_of_two(CEILING * tally.amount)
+        wanted = power_of_two(CEILING * tally.amount)
         if wanted > self._largest_size:
             self._largest_size = wanted
         elif 4 * wanted <= self._largest_size:
@@ -247,13 +252,14 @@ def fault_in(verdict: Verdict, before: Verdict | None, rounds: int, settings: Se
         (verdict.lag, LAG),
         (verdict.rounds, 2e15),
         (verdict.links, 1e15),
+        (verdict.rounding, min(before.rounding + 1, MOST_ROUNDINGS) if before else 0),
         (verdict.next_rounds, settings.audit_every or MOST_ROUNDS_UNAUDITED),
     ]
     if not all(0 <= count <= most and count == int(count) for count, most in counts) or verdict.scale <= 0:
         return "sent a verdict that makes no sense"
     if verdict.largest_size < SMALLEST_SIZE:
         return "gave a ceiling on sizes that the rules do not allow"
-    jump = verdict.eta / before.eta if before else 1.0
+    jump = verdict.eta / before.eta if before and before.rounding == verdict.rounding else 1.0
     if not SMALLEST_ETA <= verdict.eta <= LARGEST_ETA or not 1 / LARGEST_RATIO <= jump <= LARGEST_RATIO:
         return f"gave a step of {verdict.eta:.3g}, which the rules do not allow"
     if before is None:

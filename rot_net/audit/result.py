@@ -214,6 +214,17 @@ def shortfall_of(outcome: Outcome, wanted: dict[str, float]) -> list[ShortfallRo
     ]
 
 
+def shortage_rows(nodes: Sequence[str], share: Share) -> list[ShortfallRow]:
+    """From what `shortage_share` gives. A hub may have one row for its min, and another for its demand."""
+    if "unmet" not in share:
+        return []
+    places, unmet = share["unmet"]
+    return [
+        ShortfallRow(target=nodes[place % len(nodes)], wanted=wanted, received=wanted - short, shortfall=short)
+        for place, wanted, short in zip(places.tolist(), share["wanted"][1].tolist(), unmet.tolist(), strict=True)
+    ]
+
+
 def figures(verdicts: Sequence[Verdict], minimize: bool) -> Row:
     """The audited figures of a network, from the verdict on each of its connected components."""
     if not verdicts:
@@ -248,7 +259,8 @@ def assemble(
     columns |= {"source_price": np.zeros(len(layout.sources)), "target_price": np.zeros(len(layout.targets))}
     ends = {name: np.full(edges, np.nan) for name in ("shipped", "amount")}
     for share in shares:
-        for name, (places, values) in share.items():
+        for name in share.keys() & {*ends, *columns}:
+            places, values = share[name]
             (ends if name in ends else columns)[name][places] = values
     # Each end keeps its own max, so the smaller of their amounts keeps both, even if one of them lies.
     amounts = np.fmin(ends["shipped"], ends["amount"], out=ends["amount"])
@@ -275,7 +287,7 @@ def conclusion(verdicts: Sequence[Verdict], settings: Settings, advice: str) -> 
     """What the components' final verdicts come to."""
     actions = {int(verdict.action): int(verdict.rounds) for verdict in sorted(verdicts, key=lambda one: one.rounds)}
     if Action.INFEASIBLE in actions:
-        return Status.INFEASIBLE, "No plan can meet the minimums of the nodes that are left."
+        return Status.INFEASIBLE, "No plan can meet the minimums of all the nodes that take part."
     if Action.OUT_OF_ROUNDS in actions:
         return Status.NOT_CONVERGED, f"Stopped at the limit of {settings.max_rounds or MOST_ROUNDS:,} rounds."
     if Action.STALLED in actions:
@@ -286,7 +298,7 @@ def conclusion(verdicts: Sequence[Verdict], settings: Settings, advice: str) -> 
             "The guarantee and the bound both hold, but they do not meet: against an attacker who lowers "
             "thresholds there may be no saddle point, and more rounds would not close the duality gap."
         )
-    return Status.SOLVED, None
+    return Status.ROUNDED if Action.ROUNDED in actions else Status.SOLVED, None
 
 
 def timed_out(seconds: float) -> tuple[Status, str]:

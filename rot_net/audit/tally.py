@@ -5,11 +5,14 @@ from enum import IntEnum
 from math import exp2, fsum
 from typing import NamedTuple
 
+import numpy as np
+
 from rot_net.jit import Floats, Ints
 from rot_net.model.node_data import NEVER
 
 # What one service knows of an audited plan: named columns, each as (edge or node numbers, values).
 Share = dict[str, tuple[Ints, Floats]]
+CONTRADICTION = 1e50  # the disagreement of a party whose own limits contradict each other
 
 
 def _mean_of_logs(logs: float, count: float) -> float:
@@ -65,7 +68,12 @@ class Tally(NamedTuple):
     moved_amount: float = 0.0  # ‖Δa‖² since the restart
     moved_price: float = 0.0  # ‖Δα‖² / η²
     playing: float = 0.0  # Σ size over the active edges
+    # These three are only for parties with their own models: see `ConsensusReferee`.
+    proposed: float = 0.0  # Σ of the amounts that the ends of the edges propose
+    support: float = 0.0  # the most that can be gained along the disagreement. Below 0 it proves that there is no plan.
+    gross_support: float = 0.0  # Σ |its terms|
     # From here on the largest is kept, not the sum.
+    disagreement: float = 0.0  # between the two ends of an edge
     violation: float = 0.0  # the largest unmet share of a minimum
     amount: float = 0.0  # on one edge
     # These two are of the hubs whose balance is off by more than the tolerance of what passes through them.
@@ -84,6 +92,7 @@ class Action(IntEnum):
     STALLED = 4
     INFEASIBLE = 5
     NO_SADDLE = 6
+    ROUNDED = 7
 
 
 class Verdict(NamedTuple):
@@ -105,6 +114,11 @@ class Verdict(NamedTuple):
     lag: float = 0.0  # rounds that go on between the next audit and its verdict taking effect
     links: float = 0.0  # in the whole network
     largest_size: float = NEVER  # From a restart on, no edge's step follows a size above this.
+    # These are only for parties with their own models: see `ConsensusReferee`.
+    subsidy: float = 0.0
+    proposed: float = 0.0
+    disagreement: float = 0.0
+    rounding: float = 0.0  # how many tries at whole amounts have begun
 
     @property
     def final(self) -> bool:
@@ -121,7 +135,7 @@ class Verdict(NamedTuple):
         return max(self.gap, self.violation)
 
 
-SUMS = {Census: Census._fields.index("fineness"), Tally: Tally._fields.index("violation")}
+SUMS = {Census: Census._fields.index("fineness"), Tally: Tally._fields.index("disagreement")}
 
 
 def merged_length(kind: type[Census] | type[Tally]) -> int:
@@ -153,3 +167,11 @@ def merge(own: Sequence[Census] | Sequence[Tally], children: Sequence[Sequence[f
 
 def total(terms: Sequence[Tally]) -> Tally:
     return Tally(*merge(terms)[: len(Tally._fields)])
+
+
+def shortage_share(wanted: Sequence[Floats], unmet: Sequence[Floats], tol: float) -> Share:
+    """Of the nodes that go short. Each argument has a column for the mins, and one for the hubs' demands."""
+    asked = np.concatenate(wanted)
+    missed = np.concatenate(unmet)
+    places = np.flatnonzero(missed > 10 * tol * asked)
+    return {"wanted": (places, asked[places]), "unmet": (places, missed[places])}
