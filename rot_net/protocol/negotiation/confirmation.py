@@ -25,6 +25,8 @@ def confirmation_depth(parties: Collection[PartyData]) -> int:
     A path takes sources and targets in turn, so it has at most twice as many links as the smaller side has
     services. One more step carries the news that two partners were given different verdicts.
     """
+    if any(party.own_model for party in parties):  # Each has both sides.
+        return len(parties) + 1
     return 2 * min(sum(bool(party.side(role)) for party in parties) for role in ("source", "target")) + 1
 
 

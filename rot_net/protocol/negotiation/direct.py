@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache, partial
+from importlib import import_module
 
 import numpy as np
 
@@ -70,6 +71,10 @@ def negotiate_directly(
 
 def warm_up(parts: Iterable[PartyData], note: Callable[[str], None] = lambda _: None) -> None:
     """Compile or load the kernels that these services need, so that no neighbour is kept waiting for it."""
+    parts = list(parts)
+    if any(part.own_model for part in parts):
+        import_module("scipy.sparse")
+        import_module("clarabel")
     kinds = {(data.shaped, data.lowers_thresholds) for part in parts for data in part.sides if data.compiled}
     if kinds and (failure := numba_failure()):
         note(f"Warning: Numba cannot be loaded ({failure}), so this negotiation will be many times slower.")

@@ -15,7 +15,7 @@ from rot_net.methods.interface import KeptEdges, Step
 from rot_net.model.node_data import EdgeName, PartyData, Role
 from rot_net.model.start import Start
 from rot_net.protocol.negotiation.guard import call
-from rot_net.protocol.negotiation.party_driver import PartyDriver
+from rot_net.protocol.negotiation.party_driver import Driver
 
 
 def _kept(now: Sequence[EdgeName], before: Sequence[EdgeName]) -> KeptEdges:
@@ -27,10 +27,9 @@ def _kept(now: Sequence[EdgeName], before: Sequence[EdgeName]) -> KeptEdges:
 
 def _column(share: Share, key: str, edges: Ints) -> Floats:
     """An edge that the share leaves out gets 0."""
-    column = np.zeros(int(edges.max(initial=0)) + 1)
-    if key in share:
-        numbers, values = share[key]
-        column[numbers] = values
+    numbers, values = share.get(key, (edges[:0], np.empty(0)))
+    column = np.zeros(int(max(edges.max(initial=0), numbers.max(initial=0))) + 1)
+    column[numbers] = values
     return column[edges]
 
 
@@ -45,7 +44,7 @@ class HeldStep(NamedTuple):
     names: list[EdgeName]  # of its edges
 
 
-def steps_of(party: PartyDriver) -> dict[Role, HeldStep]:
+def steps_of(party: Driver) -> dict[Role, HeldStep]:
     """The steps that have a `carry_over` of their own."""
     hooked = [driver for driver in party.drivers if type(driver.step).carry_over is not Step.carry_over]
     return {driver.data.role: HeldStep(driver.step, driver.data.edge_names) for driver in hooked}

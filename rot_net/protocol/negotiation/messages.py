@@ -20,7 +20,19 @@ WAVE_BYTES = 8 * (2 + merged_length(Census))
 TALLY_BYTES = 8 * merged_length(Tally)
 TICK_HEADER = 16  # the count of restarts, and the tick's number
 RELAXATION = 0.9  # ρ: how far a tick moves the inbox towards its message
-_SIGNED = ("log_size", "log_utility", "log_lead", "worst", "utility", "damage", "loss", "bound", "duality", "regret")
+_SIGNED = (
+    "log_size",
+    "log_utility",
+    "log_lead",
+    "worst",
+    "utility",
+    "damage",
+    "loss",
+    "bound",
+    "duality",
+    "regret",
+    "support",
+)
 SENT_AT = Struct("<d")  # opens each of an agent's messages: the sender's clock
 
 

@@ -20,6 +20,7 @@ from rot_net.model.start import Start, with_own_start
 from rot_net.protocol.links.wire import Payload, number
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
 from rot_net.protocol.negotiation.confirmation import Confirmation
+from rot_net.protocol.negotiation.consensus_driver import ConsensusDriver
 from rot_net.protocol.negotiation.driver import SourceDriver, StepDriver, TargetDriver
 from rot_net.protocol.negotiation.election import Election, Tree
 from rot_net.protocol.negotiation.messages import (
@@ -36,7 +37,7 @@ from rot_net.protocol.negotiation.messages import (
     numbers,
     packed,
 )
-from rot_net.protocol.negotiation.party_driver import PartyDriver
+from rot_net.protocol.negotiation.party_driver import Driver, PartyDriver
 from rot_net.protocol.negotiation.shadow_attackers import FailOver, ShadowAttackers
 from rot_net.protocol.negotiation.state_machine import Setup, StateMachine
 from rot_net.protocol.negotiation.tasks import SELF, Expect, Script, Tasks
@@ -52,9 +53,9 @@ class Negotiator(StateMachine):
         super().__init__(data, setup)
         self.log = AuditLog()
         self.tasks = Tasks()
-        self.driver: PartyDriver | None = None
+        self.driver: Driver | None = None
         self.start: Start | None = None  # where the problem before an update left off
-        self.on_new_driver: Callable[[PartyDriver], None] = lambda _: None
+        self.on_new_driver: Callable[[Driver], None] = lambda _: None
         self.lost: frozenset[str] = frozenset()
         self.epoch = 0
         self.attackers = set(data.attack_links)  # those that it can do without
@@ -185,7 +186,9 @@ class Negotiator(StateMachine):
         if self.driver:
             self.driver.set_utility(self.data.without(self.lost).utility)
 
-    def _new_party_driver(self) -> PartyDriver:
+    def _new_party_driver(self) -> Driver:
+        if self.data.own_model:
+            return ConsensusDriver(self.data.without(self.lost), self.setup)
         data = self.data if self.start is None else with_own_start(self.data, self.start)
         data = data.without(self.lost)
         if self.setup.networked:  # A Byzantine node's utilities are written into this array.
@@ -197,15 +200,13 @@ class Negotiator(StateMachine):
             return SourceDriver(side, setup)
         return TargetDriver(side, setup, ShadowAttackers(side, setup, self.failed_over, self.fail_over))
 
-    def _elect(self, driver: PartyDriver) -> Script[Verdict]:
+    def _elect(self, driver: Driver) -> Script[Verdict]:
         """Elect the audit's tree. Its root becomes the referee, and gives the first verdict."""
         election = Election(self._tree, list(driver.data.links), self.send)
         elected = yield from election.run(driver.census())
         if isinstance(elected, Census):
-            self._referee: Referee | None = Referee(
-                self.setup.settings, self.setup.method, elected, self.setup.networked
-            )
-            opening = self._referee.opening(driver.data.sides[0].has_start)
+            self._referee: Referee | None = driver.new_referee(elected)
+            opening = self._referee.opening(any(side.has_start for side in driver.data.sides))
         else:
             self._referee = None
             opening = self._checked(elected, None)
@@ -237,7 +238,7 @@ class Negotiator(StateMachine):
                 yield from driver.play(lag)
             yield Expect(_JUDGED, {SELF: 0})
 
-    def _audit(self, driver: PartyDriver) -> Script[None]:
+    def _audit(self, driver: Driver) -> Script[None]:
         tree = self._tree
         rounds = driver.rounds
         statement = yield from driver.audit()
@@ -283,10 +284,10 @@ class Negotiator(StateMachine):
 
     def _checked(self, verdict: Verdict, statement: Statement | None, rounds: int = 0) -> Verdict:
         before = self._judged if statement else None
-        fault = fault_in(verdict, before, rounds, self.setup.settings, self.setup.method)
-        if not fault and statement and verdict.action == Action.SOLVED:
-            objection = statement.objection(verdict, self.setup.settings.tol)
-            fault = objection and f"called the plan solved, though for {self.data.name} {objection}"
+        assert self.driver is not None
+        fault = fault_in(verdict, before, rounds, self.setup.settings, self.driver.traits)
+        if not fault and statement and (objection := self.driver.objection(statement, verdict)):
+            fault = f"called the plan solved, though for {self.data.name} {objection}"
         if fault:
             raise Dispute(self._tree.parent or "", fault, relayed=True)
         return verdict

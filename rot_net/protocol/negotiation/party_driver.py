@@ -11,10 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from rot_net.audit.exchange import Statement
-from rot_net.audit.tally import Census, Verdict, total
+from rot_net.audit.referee import Referee
+from rot_net.audit.tally import Action, Census, Verdict, total
 from rot_net.jit import Floats
 from rot_net.model.node_data import NodeData, PartyData
 from rot_net.protocol.links.wire import Payload
+from rot_net.protocol.negotiation.consensus_driver import ConsensusDriver
 from rot_net.protocol.negotiation.driver import StepDriver
 from rot_net.protocol.negotiation.messages import TICK, TICK_HEADER
 from rot_net.protocol.negotiation.state_machine import Setup
@@ -24,6 +26,8 @@ from rot_net.protocol.negotiation.tasks import Expect, Returned, Script
 class PartyDriver:
     def __init__(self, data: PartyData, setup: Setup, new_driver: Callable[[NodeData, Setup], StepDriver]) -> None:
         self.data = data
+        self.traits = setup.method
+        self._setup = setup
         self._send = setup.send
         self._within: defaultdict[int, deque[Payload]] = defaultdict(deque)  # by kind of message
         self._ticks: dict[str, bytes] = {}  # that are being put together
@@ -55,6 +59,15 @@ class PartyDriver:
 
     def census(self) -> list[Census]:
         return [terms for driver in reversed(self.drivers) for terms in driver.census()]
+
+    def new_referee(self, census: Census) -> Referee:
+        return Referee(self._setup.settings, self.traits, census, self._setup.networked)
+
+    def objection(self, statement: Statement, verdict: Verdict) -> str | None:
+        """Why this party cannot accept a verdict. It rests on no other party's numbers."""
+        if verdict.rounding or verdict.action == Action.ROUNDED:
+            return "no rounding is due"
+        return statement.objection(verdict, self._setup.settings.tol) if verdict.action == Action.SOLVED else None
 
     def set_utility(self, utility: Floats) -> None:
         for driver, part in zip(self.drivers, self.data.by_side(utility), strict=True):
@@ -146,3 +159,6 @@ class PartyDriver:
         except StopIteration as end:
             returned: Returned = end.value
             return returned
+
+
+Driver = PartyDriver | ConsensusDriver

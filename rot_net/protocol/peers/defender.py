@@ -26,7 +26,7 @@ from rot_net.protocol.negotiation.format_1 import Format1Negotiator, lacks_budge
 from rot_net.protocol.negotiation.handover import Handover, start_from, steps_of
 from rot_net.protocol.negotiation.messages import Dispute
 from rot_net.protocol.negotiation.negotiator import Negotiator
-from rot_net.protocol.negotiation.party_driver import PartyDriver
+from rot_net.protocol.negotiation.party_driver import Driver
 from rot_net.protocol.peers.peer import DEAF, Cause, Peer, PeerConfig, State
 from rot_net.protocol.peers.timers import ATTACKERS_SHARE, AttackerAllowance, StragglerRequests, tick_length
 
@@ -119,7 +119,7 @@ class DefenderPeer(Peer):
             self._inputs.start_from(*start)
         self.machine.on_new_driver = self._carry_steps_over
 
-    def _carry_steps_over(self, driver: PartyDriver) -> None:
+    def _carry_steps_over(self, driver: Driver) -> None:
         if handover := self._inherited:
             self._inherited = None
             handover.carry_over_to(steps_of(driver))
@@ -247,6 +247,7 @@ class VersionedPeer(DefenderPeer):
     def __init__(self, config: PeerConfig, emit: Emit) -> None:
         super().__init__(config, emit)
         self.epoch = config.first_epoch or 0
+        self.next_data = config.data
         self._heard_in_epoch: set[str] = set()
 
     def _deliver(self, link: Link, packet: Packet) -> bool:
@@ -261,7 +262,7 @@ class VersionedPeer(DefenderPeer):
     def _begin_epoch(self, epoch: int, afresh: bool = False) -> None:
         handover = self.handover()
         before = self.machine
-        self._new_machine(self._config.data)
+        self._new_machine(self.next_data)
         self.machine.log.on_verdict = before.log.on_verdict
         before.release()
         self.evidence.clear()
