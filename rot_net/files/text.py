@@ -195,3 +195,19 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
 def write_file(path: Path, content: str | bytes, mode: int = 0o666) -> None:
     with replacing(path, mode) as file:
         file.write(content.encode() if isinstance(content, str) else content)
+
+
+def slugs(names: Iterable[str]) -> dict[str, str]:
+    """A distinct name for each service, which will do for a host or a file."""
+    taken = {"observer", "localhost", "own", "tasks", "topology", "agreement"}
+    found = {}
+    for name in names:
+        base = re.sub(r"[^a-z0-9]+", "-", name.lower())[:30].strip("-")
+        slug = base = base if base[:1].isalpha() else f"node-{base}".strip("-")
+        number = 1
+        while slug in taken:
+            number += 1
+            slug = f"{base}-{number}"
+        taken.add(slug)
+        found[name] = slug
+    return found

@@ -9,7 +9,7 @@ import yaml
 
 import rot_net
 from rot_net.deploy.service_file import read_service_file
-from rot_net.deploy.writer import slugs
+from rot_net.files.text import slugs
 from tests.deployments import ENDING, logs_of, read_until, started
 from tests.helpers import CASES, COMMAND, ROOT, cli, near
 from tests.parties import Parties

@@ -60,7 +60,7 @@ def test_another_spelling_makes_no_difference(read, tmp_path, change):
 def test_every_key_of_a_row_is_a_term(read):
     """A key that is added to the tables fails here until the fingerprint has it."""
     curve = {"unit_value": 1, "curvature": 2, "fairness": 3}
-    bakery = {"min": 1, "max": 8, "privacy": 4, "sensitivity": 5, "attack_budget": 6} | curve
+    bakery = {"min": 1, "max": 8, "privacy": 4, "sensitivity": 5, "attack_budget": 6, "shortage_cost": 0} | curve
     cafe = {"max": 6, "report_noise": 7, "detection": 0.5, "false_alarm": 0.25}
     edge = {"min": 1, "capacity": 2, "source_shape": "threshold", "source_threshold": 3}
     edge |= {"target_shape": "threshold", "target_threshold": 4}
@@ -72,8 +72,15 @@ def test_every_key_of_a_row_is_a_term(read):
     edges = read(('target = "cafe"', f'target = "cafe", {written(edge)}')).terms()
     assert nodes["targets"] == [{"name": "bakery"} | bakery, {"name": "cafe"} | cafe]
     assert edges["edges"][1] == {"source": "mill", "target": "cafe"} | edge
-    assert {"name", "supply", "demand", *bakery, *cafe} == set(TARGET_KEYS)
+    assert {"name", "owner", "supply", "demand", *bakery, *cafe} == set(TARGET_KEYS)
     assert {"source", "target", *PRICES, *edge} == set(EDGE_KEYS)
+
+
+def test_nodes_of_a_party_and_whole_units_are_terms(read):
+    plain = read()
+    assert read(("attack_cost = 0", "whole = true")).terms() == plain.terms() | {"whole": True}
+    assert read(("[parties.mill]", '[parties.mill]\nnodes = ["mill"]')).fingerprint == plain.fingerprint
+    assert read(("[parties.mill]", '[parties.firm]\nnodes = ["mill"]')).terms()["parties"]["firm"]["nodes"] == ["mill"]
 
 
 def test_hubs_are_terms():

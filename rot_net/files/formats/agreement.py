@@ -1,7 +1,11 @@
-"""An agreement: a topology with no utilities or costs, and with each party's key and address. See docs/parties.md."""
+"""An agreement: the edges between parties, and each party's nodes, key and address. See docs/parties.md.
+
+It may also hold anything else of a topology that all may know, except utilities and costs.
+"""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 from hashlib import sha256
 from math import inf
@@ -10,14 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from rot_net.files.formats.topology import FORMAT, KEYS, Topology, topology_of
+from rot_net.files.formats.topology import FORMAT, KEYS, SHEET_SUFFIXES, Topology, topology_of
 from rot_net.files.tables.cells import is_blank, name_of
 from rot_net.files.tables.sheets import open_sheet, split_sheet
 from rot_net.files.tables.table import PRICES, TEXT_KEYS
 from rot_net.files.text import Reading, check_format, from_text, read_toml
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, check_known, listing, unknown
-from rot_net.model.game import Game, Side
+from rot_net.model.game import Game, Owners, Side
+from rot_net.model.owners import held_nodes, owners_of
 from rot_net.model.settings import Settings
 from rot_net.model.split import node_labels
 from rot_net.network.addresses import Address
@@ -30,7 +35,9 @@ _NOT_TAKEN = {
     "constant": "it changes no plan, and is no party's own",
     "network": "it describes an emulated network. `join` takes --delay, --jitter and --loss",
 }
+NODE_TABLES = ("sources", "targets", "hubs")
 Document = dict[str, Any]
+_NO_SHORTAGE_COST = -1.0
 # These are part of the wire format. Any other key's default is 0, false or empty.
 _DEFAULTS = {
     "tol": 1e-6,
@@ -38,6 +45,7 @@ _DEFAULTS = {
     "max": inf,
     "capacity": inf,
     "false_alarm": 0.05,
+    "shortage_cost": _NO_SHORTAGE_COST,
     "source_shape": "linear",
     "target_shape": "linear",
 }
@@ -45,9 +53,34 @@ _DEFAULTS = {
 
 @dataclass(frozen=True)
 class Agreement:
-    game: Game  # Its utilities are all 0.
+    game: Game  # Its utilities are all 0, and its nodes have owners. A node that no table lists has no bounds.
     settings: Settings
     parties: dict[str, Contact]  # by the name of each one's service
+    unlisted: frozenset[str] = frozenset()  # nodes that only its edges name. Their parties say what they are.
+
+    @cached_property
+    def owners(self) -> Owners:
+        return owners_of(self.game)
+
+    @cached_property
+    def held(self) -> dict[str, dict[str, list[str]]]:
+        return held_nodes(self.game, self.owners)
+
+    def nodes_of(self, party: str) -> list[str]:
+        return sorted({name for names in self.held[party].values() for name in names})
+
+    @cached_property
+    def tables(self) -> dict[str, list[Document]]:
+        """Under a topology's keys, without the rows of unlisted nodes."""
+        tables = _node_tables(self.game)
+        listed = {key: [row for row in rows if row["name"] not in self.unlisted] for key, rows in tables.items()}
+        return listed | {"edges": _edge_table(self.game)}
+
+    def _party_terms(self, name: str) -> Document:
+        nodes = self.nodes_of(name)
+        is_usual = nodes in ([name], [name.partition(":")[2]])
+        party = self.parties[name]
+        return _without_defaults({"key": party.key, "address": party.address, "nodes": [] if is_usual else nodes})
 
     def terms(self) -> Document:
         """What the parties have agreed, under the file's keys. A key at its default is left out."""
@@ -58,12 +91,9 @@ class Agreement:
             "attack_thresholds": game.attack_thresholds,
             "tol": self.settings.tol,
             "pacing": self.settings.pacing,
-            **_node_tables(game),
-            "edges": _edge_table(game),
-            "parties": {
-                name: _without_defaults({"key": party.key, "address": party.address})
-                for name, party in self.parties.items()
-            },
+            "whole": game.whole,
+            **self.tables,
+            "parties": {name: self._party_terms(name) for name in self.parties},
         }
         return _without_defaults(terms)
 
@@ -101,8 +131,10 @@ def _node_columns(side: Side) -> Document:
     }
 
 
-def _node_tables(game: Game) -> Document:
+def _node_tables(given: Game) -> Document:
+    game, shortage_cost = given.as_stated()
     targets = _node_columns(game.targets) | {"attack_budget": game.budget}
+    targets["shortage_cost"] = np.nan_to_num(shortage_cost, nan=_NO_SHORTAGE_COST)
     if stealth := game.stealth:
         targets |= {
             "report_noise": stealth.report_noise,
@@ -177,6 +209,22 @@ def _as_topology(document: Document, path: Path, reading: Reading) -> Document:
     return shared | {"edges": [row | {price: 0} for row in edges]}
 
 
+def _with_unlisted_nodes(document: Document, held: Collection[str]) -> tuple[Document, frozenset[str]]:
+    """With a row for each node that a party holds and no table lists. One with edges both ways is on both sides."""
+    tables = {key: document.get(key, []) for key in NODE_TABLES}
+    if not all(isinstance(rows, list) for rows in tables.values()):
+        return document, frozenset()
+    listed = {str(row.get("name")) for rows in tables.values() for row in rows if isinstance(row, dict)}
+    is_bare = not listed
+    unlisted = set()
+    for role in ("source", "target"):
+        ends = dict.fromkeys(name_of(row.get(role)) for row in document["edges"])
+        names = [name for name in ends if name and name not in listed and (is_bare or name in held)]
+        tables[f"{role}s"] = [*tables[f"{role}s"], *({"name": name} for name in names)]
+        unlisted.update(names)
+    return document | {key: rows for key, rows in tables.items() if rows or key != "hubs"}, frozenset(unlisted)
+
+
 def _in_order_of_names(document: Document) -> Document:
     """So that the order of the rows is no part of the meaning."""
     return {key: sorted(rows, key=_names_in) if isinstance(rows, list) else rows for key, rows in document.items()}
@@ -198,46 +246,76 @@ def check_address(written: Any, place: str) -> str:
     return str(address).lower()
 
 
-def _contact(written: Any, place: str) -> Contact:
-    if not isinstance(written, dict):
-        raise InputError(f"{place}: expected a table with a key, and an address if it can be dialled.")
-    check_known("key", written, ["key", "address"], place)
-    key = check_key(written.get("key"), place)
+def _contact(written: Document, place: str, needs_key: bool) -> Contact:
+    key = check_key(written.get("key"), place) if needs_key or written.get("key") else ""
     return Contact(key, address=check_address(written["address"], f"{place}.address") if "address" in written else "")
 
 
-def party_named(name: str, services: list[str], place: str) -> str:
+def party_named(name: str, services: list[str], place: str, kind: str = "party") -> str:
     """A node's service has the node's name, with its role in front where that alone would not do."""
     found = [service for service in services if name in (service, service.partition(":")[2])]
     if name in found or len(found) == 1:
         return name if name in found else found[0]
     if found:
         raise InputError(f'{place}: "{name}" is more than one node. Write {listing(found)}.')
-    raise InputError(f"{place}: {unknown('party', name, services)}")
+    raise InputError(f"{place}: {unknown(kind, name, services)}")
 
 
-def _parties(written: Any, game: Game, path: Path) -> dict[str, Contact]:
+def _party_tables(written: Any, path: Path) -> dict[str, Document]:
     if not isinstance(written, dict):
-        raise InputError(f"{path}: it needs a table [parties.NAME] for each node, with that party's key.")
-    if blank := [name for name, table in written.items() if isinstance(table, dict) and table.get("key") == ""]:
+        raise InputError(f"{path}: it needs a table [parties.NAME] for each party, with its key.")
+    for name, table in written.items():
+        place = f"{path}, parties.{name}"
+        if not isinstance(table, dict):
+            raise InputError(f"{place}: expected a table with a key, and an address if it can be dialled.")
+        check_known("key", table, ["key", "address", "nodes"], place)
+        nodes = table.get("nodes", [name])
+        if not nodes or not isinstance(nodes, list) or not all(isinstance(node, str) for node in nodes):
+            raise InputError(f'{place}: nodes must be a list of names, as in ["farm0", "farm1"].')
+    return written
+
+
+def _owners(tables: dict[str, Document], game: Game, unlisted: Collection[str], path: Path) -> tuple[Owners, list[str]]:
+    """With them comes the name of each party's service."""
+    labels = node_labels(game)
+    sides = [labels["source"] + labels["hub"], labels["target"] + labels["hub"]]
+    known = [label for side in sides for label in side if label.partition(":")[2] not in unlisted]
+    known = list(dict.fromkeys([*known, *unlisted]))
+    is_known = set(known)
+    owner: dict[str, str] = {}
+    services = []
+    for name, table in tables.items():
+        place = f"{path}, parties.{name}"
+        if "nodes" in table:
+            nodes = [node if node in is_known else party_named(node, known, place, "node") for node in table["nodes"]]
+        else:
+            nodes = [name if name in is_known else party_named(name, known, place)]
+        services.append(name if "nodes" in table else nodes[0])
+        for node in nodes:
+            if node in owner:
+                twice = f'"{node}" is a node of {owner[node]} too' if "nodes" in table else "this party is listed twice"
+                raise InputError(f"{place}: {twice}.")
+            owner[node] = services[-1]
+    if missing := [name for name in known if name not in owner]:
+        raise InputError(f"{path}: there is no table [parties.NAME] for {listing(missing)}.")
+    sources, targets = ([owner.get(label) or owner[label.partition(":")[2]] for label in side] for side in sides)
+    return Owners(sources, targets), services
+
+
+def _contacts(tables: dict[str, Document], path: Path, needs_keys: bool) -> list[Contact]:
+    if needs_keys and (blank := [name for name, table in tables.items() if table.get("key") == ""]):
         raise InputError(
             f"{path}: the key is still blank for {listing(blank)}. Fill in what `rot-net keygen` printed for each."
         )
-    services = [name for role, names in node_labels(game).items() if role != "attacker" for name in names]
-    parties: dict[str, Contact] = {}
+    contacts = []
     holders: dict[str, str] = {}
-    for name, table in written.items():
+    for name, table in tables.items():
         place = f"{path}, parties.{name}"
-        service = party_named(name, services, place)
-        if service in parties:
-            raise InputError(f"{place}: this party is listed twice.")
-        contact = parties[service] = _contact(table, place)
-        for what, value in (("key", contact.key), ("address", contact.address)):
+        contacts.append(_contact(table, place, needs_keys))
+        for what, value in (("key", contacts[-1].key), ("address", contacts[-1].address)):
             if value and holders.setdefault(value, name) != name:
                 raise InputError(f"{place}: {holders[value]} has the same {what}. Each party needs its own.")
-    if missing := [name for name in services if name not in parties]:
-        raise InputError(f"{path}: there is no table [parties.NAME] for {listing(missing)}.")
-    return parties
+    return contacts
 
 
 def _check_keys(document: Document, path: Path) -> None:
@@ -249,15 +327,25 @@ def _check_keys(document: Document, path: Path) -> None:
         raise InputError(f"{path}: tol must be a number above 0 and below 1.")
 
 
-def read_agreement(path: Path, reading: Reading) -> Agreement:
-    document = read_toml(path, reading)
+def agreement_of(document: Document, path: Path, reading: Reading, needs_keys: bool = True) -> Agreement:
+    """From the content of the file at `path`. Only parties that meet over a network need keys."""
     check_format(document, path, FORMAT)
     _check_keys(document, path)
     as_topology = _as_topology(document, path, reading)
-    topology_of(as_topology, path, reading)  # An error must name the row as it was written.
+    tables = _party_tables(document.get("parties"), path)
+    contacts = _contacts(tables, path, needs_keys)
+    held = {node for name, table in tables.items() for node in table.get("nodes", [name])}
+    as_topology, unlisted = _with_unlisted_nodes(as_topology, held)
+    if topology_of(as_topology, path, reading).game.owners:  # An error must name the row as it was written.
+        raise InputError(f"{path}: an agreement has no `owner`. List each party's `nodes` in its [parties.NAME].")
     game = topology_of(_in_order_of_names(as_topology), path, Reading()).game
     settings = Settings(**{key: document[key] for key in _SETTINGS if key in document})
-    return Agreement(game, settings, _parties(document.get("parties"), game, path))
+    owners, services = _owners(tables, game, unlisted, path)
+    return Agreement(replace(game, owners=owners), settings, dict(zip(services, contacts, strict=True)), unlisted)
+
+
+def read_agreement(path: Path, reading: Reading) -> Agreement:
+    return agreement_of(read_toml(path, reading), path, reading)
 
 
 def read_unpriced(path: Path, reading: Reading) -> Topology | None:
@@ -267,7 +355,9 @@ def read_unpriced(path: Path, reading: Reading) -> Topology | None:
     document = read_toml(path, reading)
     edges = document.get("edges")
     is_priced = not isinstance(edges, list) or any(isinstance(row, dict) and row.keys() & set(PRICES) for row in edges)
-    if is_priced and "objective" not in document:
+    if (is_priced and "objective" not in document) or (
+        "parties" in document and not document.keys() & set(NODE_TABLES)
+    ):
         return None
     if unused := [key for key in ("parties", *_SETTINGS) if key in document]:
         reading.note(f"{path}: only `rot-net join` reads {listing(unused)}, which has no effect here.")
@@ -275,7 +365,9 @@ def read_unpriced(path: Path, reading: Reading) -> Topology | None:
 
 
 def files_of(path: Path) -> list[Path]:
-    """An agreement's own file, and those that it names for its tables."""
+    """An agreement's or a party's own file, and those that it names for its tables."""
+    if path.suffix.lower() != ".toml" and (file := split_sheet(path)[0]).suffix.lower() in SHEET_SUFFIXES:
+        return [file]
     try:
         document = read_toml(path, Reading())
     except InputError:

@@ -88,6 +88,7 @@ class Topology:
     scenario: Scenario = field(default_factory=Scenario)
     network: dict[str, Any] = field(default_factory=dict)  # the [network] section as written, with files read in
     graph: Any = None  # of networkx, if it was made from one
+    settings: Mapping[str, Any] = field(default_factory=dict)  # the `tol` and `pacing` of an agreement
 
     @property
     def games(self) -> list[Game]:
@@ -134,7 +135,10 @@ def shipped(name: str) -> Path:
 
 
 def examples() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(shipped("topologies").glob("*.toml"))}
+    """An agreement has a folder, which holds its parties' files."""
+    folder = shipped("topologies")
+    agreements = {path.parent.name: path for path in folder.glob("*/agreement.toml")}
+    return dict(sorted(({path.stem: path for path in folder.glob("*.toml")} | agreements).items()))
 
 
 def _locate(name: str | Path) -> Path:
@@ -162,7 +166,7 @@ def _later_game(name: str, folder: Path, reading: Reading) -> Game:
     document = read_toml(path, reading)
     if document.pop("network", None):
         reading.note(f"{path}: an update takes only its problem, and not its [network].")
-    return topology_of(document, path, reading).game
+    return _read_document(document, path, reading).game
 
 
 def read_network(written: Any, folder: Path, place: str, reading: Reading) -> tuple[Scenario, dict[str, Any]]:
@@ -190,8 +194,6 @@ def read_network(written: Any, folder: Path, place: str, reading: Reading) -> tu
 
 
 def _check_keys(document: dict[str, Any], path: Path) -> None:
-    if "parties" in document:
-        raise InputError(f"{path}: this is an agreement, which holds no utilities or costs. Use `rot-net join`.")
     check_format(document, path, FORMAT)
     check_known("key", document, KEYS, path)
 
@@ -242,6 +244,15 @@ def on_sheet(name: str | Path, sheet: str | None) -> str | Path:
     return f"{name}#{sheet}"
 
 
+def _read_document(document: dict[str, Any], path: Path, reading: Reading) -> Topology:
+    """A topology, or an agreement with its parties' files beside it."""
+    if "parties" not in document:
+        return topology_of(document, path, reading)
+    from rot_net.files.formats.pooling import pooled
+
+    return pooled(document, path, reading)
+
+
 def _read_file(path: Path, reading: Reading, tables: dict[str, Path]) -> Topology:
     is_network = is_dimacs(path)
     if split_sheet(path)[0].suffix.lower() in SHEET_SUFFIXES and not is_network:
@@ -259,7 +270,7 @@ def _read_file(path: Path, reading: Reading, tables: dict[str, Path]) -> Topolog
     if is_network:
         reading.overruled(f"{path} has no columns", "columns", "ignore_columns", "sum")
     topology = (
-        Topology(read_dimacs(path, reading)) if is_network else topology_of(read_toml(path, reading), path, reading)
+        Topology(read_dimacs(path, reading)) if is_network else _read_document(read_toml(path, reading), path, reading)
     )
     if reading.maximize and topology.game.minimize:
         raise InputError(f"{path}: --maximize was given, but the topology holds costs.")

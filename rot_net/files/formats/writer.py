@@ -71,8 +71,11 @@ def _other_columns(side: Side, game: Game | None) -> dict[str, Floats]:
     return {key: np.where(one != 0, one, np.nan) for key, one in optional.items() if one is not None}
 
 
-def _names(names: list[str]) -> Columns:
-    return {"name": Coded(np.arange(len(names), dtype=np.int32), names)}
+def _names(game: Game, side: Side, rows: slice) -> Columns:
+    texts = {"name": side.names[rows]}
+    if game.owners:
+        texts["owner"] = (game.owners.targets if side is game.targets else game.owners.sources)[rows]
+    return {key: Coded(np.arange(len(names), dtype=np.int32), names) for key, names in texts.items()}
 
 
 def _node_columns(game: Game, side: Side) -> Columns:
@@ -84,7 +87,7 @@ def _node_columns(game: Game, side: Side) -> Columns:
         "demand": np.where(fixed, side.low, np.nan),
     } | _other_columns(side, game if receives else None)
     count = game.hubs_in(side).start
-    return _sparse({**_names(side.names[:count]), **{key: column[:count] for key, column in columns.items()}})
+    return _sparse({**_names(game, side, slice(count)), **{key: column[:count] for key, column in columns.items()}})
 
 
 def _hub_columns(game: Game, hubs: Hubs) -> Columns:
@@ -95,7 +98,7 @@ def _hub_columns(game: Game, hubs: Hubs) -> Columns:
         "supply": _positive(hubs.supply),
         "demand": _positive(hubs.demand),
     } | {key: column[rows] for key, column in _other_columns(game.targets, game).items()}
-    return _sparse({**_names(game.targets.names[rows]), **columns})
+    return _sparse({**_names(game, game.targets, rows), **columns})
 
 
 def _edge_columns(game: Game) -> Columns:
@@ -103,6 +106,8 @@ def _edge_columns(game: Game) -> Columns:
     columns: dict[str, Coded | Floats] = {role: Coded(side.node, side.names) for role, side in sides.items()}
     if game.minimize:
         columns["cost"] = 0.0 - game.targets.utility
+        if game.sources.utility.any():
+            columns["source_cost"] = 0.0 - game.sources.utility
     else:
         columns |= {"target_utility": game.targets.utility, "source_utility": game.sources.utility}
     for role, side in sides.items():
@@ -116,22 +121,38 @@ def _edge_columns(game: Game) -> Columns:
     return _sparse(columns)
 
 
+def tables_of(given: Game) -> dict[str, Columns]:
+    """Those of its topology."""
+    game, shortage_cost = given.as_stated()
+    hubs = game.hubs_in(game.targets)
+    tables = {
+        "sources": _node_columns(game, game.sources),
+        "targets": _sparse({**_node_columns(game, game.targets), "shortage_cost": shortage_cost[: hubs.start]}),
+    }
+    if game.hubs:
+        tables["hubs"] = _sparse({**_hub_columns(game, game.hubs), "shortage_cost": shortage_cost[hubs]})
+    return tables | {"edges": _edge_columns(game)}
+
+
+def rows_of(columns: Columns) -> list[dict[str, Any]]:
+    """A blank cell is left out."""
+    cells: list[list[Any]] = [
+        [column.values[code] for code in column.codes] if isinstance(column, Coded) else column.tolist()
+        for column in columns.values()
+    ]
+    rows = (zip(columns, row, strict=True) for row in zip(*cells, strict=True))
+    return [{key: value for key, value in row if value == value and value != ""} for row in rows]
+
+
 def _toml_value(value: str | float) -> str:
     if isinstance(value, str):
         return tomli_w.dumps({"v": value})[4:-1]
     return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
 
 
-def _inline(columns: Columns) -> str:
-    cells: list[list[Any]] = [
-        [column.values[code] for code in column.codes] if isinstance(column, Coded) else column.tolist()
-        for column in columns.values()
-    ]
-    rows = (
-        ", ".join(f"{key} = {_toml_value(value)}" for key, value in zip(columns, row, strict=True) if value == value)
-        for row in zip(*cells, strict=True)
-    )
-    return "[\n" + "".join(f"  {{ {row} }},\n" for row in rows) + "]"
+def inline(rows: list[dict[str, Any]]) -> str:
+    lines = (", ".join(f"{key} = {_toml_value(value)}" for key, value in row.items()) for row in rows)
+    return "[\n" + "".join(f"  {{ {line} }},\n" for line in lines) + "]"
 
 
 def write_topology(path: Path, topology: Topology) -> list[Path]:
@@ -150,12 +171,7 @@ def write_topology(path: Path, topology: Topology) -> list[Path]:
 
 def _write_game(path: Path, game: Game, network: Mapping[str, Any]) -> list[Path]:
     game = game if game.free is None else game.on(~game.free)
-    tables = {
-        "sources": _node_columns(game, game.sources),
-        "targets": _node_columns(game, game.targets),
-        **({"hubs": _hub_columns(game, game.hubs)} if game.hubs else {}),
-        "edges": _edge_columns(game),
-    }
+    tables = tables_of(game)
     apart = {key: path.with_name(f"{path.stem}-{key}.csv") for key in tables if _length(tables[key]) > MOST_ROWS_INLINE}
     lines = [f"format = {FORMAT}", f"attack_cost = {_toml_value(game.attack_cost)}"]
     lines += ["attack_thresholds = true"] if game.attack_thresholds else []
@@ -165,7 +181,7 @@ def _write_game(path: Path, game: Game, network: Mapping[str, Any]) -> list[Path
         if key in apart:
             with replacing(apart[key]) as table:
                 table.writelines(csv_pieces(columns))
-        lines.append(f"{key} = {_toml_value(apart[key].name) if key in apart else _inline(columns)}")
+        lines.append(f"{key} = {_toml_value(apart[key].name) if key in apart else inline(rows_of(columns))}")
     write_file(
         path,
         "\n".join(lines) + "\n" + ("\n" + tomli_w.dumps({"network": network}) if network else ""),

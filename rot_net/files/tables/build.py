@@ -12,7 +12,7 @@ from rot_net.files.tables.table import PRICES, SHARES, TARGET_KEYS, Coded, Table
 from rot_net.jit import Floats, Ints, Mask
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, unknown
-from rot_net.model.game import LARGEST_NUMBER, MOST_EDGES, Game, Hubs, Side
+from rot_net.model.game import LARGEST_NUMBER, MOST_EDGES, Game, Hubs, Owners, Side
 from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
 from rot_net.model.privacy import check_privacy
 from rot_net.model.stealth import FALSE_ALARM, Stealth
@@ -111,7 +111,7 @@ def implied_nodes(edges: Table, role: str) -> Table:
     return Table(edges.place, columns, len(names), lambda n: edges.locate(int(rows[n])))
 
 
-def _bounds(table: Table) -> tuple[Floats, Floats]:
+def bounds_of(table: Table) -> tuple[Floats, Floats]:
     low, high, supply, demand = (table.numbers(key) for key in ("min", "max", "supply", "demand"))
     given = {"min": ~np.isnan(low), "max": ~np.isnan(high), "supply": ~np.isnan(supply), "demand": ~np.isnan(demand)}
     for one, other in (("supply", "max"), ("demand", "min"), ("demand", "max"), ("demand", "supply")):
@@ -199,6 +199,8 @@ def _routes(edges: Table, has_curves: bool) -> tuple[Table, bool]:
     worth = [key for key in ("cost", "target_utility", "source_utility") if key in edges]
     if not edges.length:
         raise InputError(f"{edges.place}: there are no edges.")
+    if "source_cost" in edges and "cost" not in worth:
+        raise InputError(f"{edges.place}: source_cost adds to cost, so give a cost too.")
     if not worth and has_curves:
         return edges, False
     if not worth:
@@ -220,6 +222,7 @@ def node_curves(table: Table) -> NodeCurves:
 
 
 def _hub_numbers(table: Table) -> Hubs:
+    _shortage_costs(table, slice(None))
     table.refuse(np.isinf(table.numbers("supply")), "a hub's own supply must be a finite number.")
     low, supply, demand = (np.nan_to_num(table.numbers(key)) for key in ("min", "supply", "demand"))
     high = np.fmin(table.numbers("max"), np.inf)
@@ -234,11 +237,13 @@ def _with_hubs(nodes: Table, hubs: Table, role: str) -> Table:
     hubs.refuse(np.isin(names, own), lambda row: f'"{names[row]}" is a {role} too. A hub needs a name of its own.')
     shared = ("privacy", "sensitivity") if role == "source" else TARGET_KEYS[TARGET_KEYS.index("privacy") :]
     columns: dict[str, Any] = {"name": Coded(np.arange(len(own) + len(names), dtype=np.int32), own + names)}
-    for key in TARGET_KEYS[1:]:
+    for key in TARGET_KEYS[TARGET_KEYS.index("min") :]:
         if key in nodes or (key in shared and key in hubs):
             of_hubs = hubs.numbers(key, signed=key == "unit_value") if key in shared else np.full(len(names), np.nan)
             numbers = np.concatenate([nodes.numbers(key, signed=key == "unit_value"), of_hubs])
             columns[key] = np.ma.masked_invalid(numbers)
+    if "owner" in nodes or "owner" in hubs:
+        columns["owner"] = [*nodes.names("owner"), *hubs.names("owner")]
 
     def locate(row: int) -> str:
         return nodes.locate(row) if row < len(own) else f'the hub "{names[row - len(own)]}"'
@@ -276,12 +281,12 @@ def _node_table(edges: Table, table: Table | None, hubs: Table | None, role: str
 
 def _side(routes: Table, table: Table, role: str, minimize: bool) -> Side:
     names = node_names(table, role)
-    key = "cost" if minimize and role == "target" else f"{role}_utility"
+    key = {"source": "source_cost", "target": "cost"}[role] if minimize else f"{role}_utility"
     utility = np.nan_to_num(routes.numbers(key, signed=True), copy=key in routes)
-    if key == "cost":
+    if minimize and key in routes:
         utility = 0.0 - utility
     curves = _shapes(routes, role, utility, minimize)
-    side = Side(names, *_bounds(table), look_up(routes, role, names), utility, *curves, **_privacy(table))
+    side = Side(names, *bounds_of(table), look_up(routes, role, names), utility, *curves, **_privacy(table))
     return side.with_curves(node_curves(table)) if table.columns.keys() & CURVE_COLUMNS else side
 
 
@@ -297,6 +302,13 @@ def _edge_bounds(routes: Table) -> tuple[Floats | None, Floats | None]:
     )
 
 
+def _shortage_costs(table: Table, rows: slice) -> Floats:
+    cost = table.numbers("shortage_cost")
+    has_no_need = np.isnan(table.numbers("min")) & np.isnan(table.numbers("demand"))
+    table.refuse((has_no_need & ~np.isnan(cost))[rows], "shortage_cost has no effect without a min or a demand.")
+    return cost
+
+
 def build_game(edges: Table, sources: Table | None, targets: Table | None, hubs: Table | None = None) -> Game:
     """A side with no table is made from the names in `edges`. With hubs, a side's table may have no rows."""
     if edges.length > MOST_EDGES:
@@ -304,7 +316,8 @@ def build_game(edges: Table, sources: Table | None, targets: Table | None, hubs:
     hubs = hubs if hubs and hubs.length else None
     has_curves = any(table.columns.keys() & CURVE_COLUMNS for table in (sources, targets, hubs) if table)
     routes, minimize = _routes(edges, has_curves)
-    senders = _side(routes, _node_table(edges, sources, hubs, "source"), "source", minimize)
+    sources = _node_table(edges, sources, hubs, "source")
+    senders = _side(routes, sources, "source", minimize)
     targets = _node_table(edges, targets, hubs, "target")
     receivers = _side(routes, targets, "target", minimize)
     refuse_duplicates(routes, senders.node, receivers.node, senders.names, receivers.names)
@@ -314,7 +327,10 @@ def build_game(edges: Table, sources: Table | None, targets: Table | None, hubs:
         routes.refuse(is_loop, "an edge cannot lead from a hub to itself.")
     floor, capacity = _edge_bounds(routes)
     budget, stealth = read_threat(targets)
-    return Game(
+    owners = (
+        Owners(sources.names("owner"), targets.names("owner")) if "owner" in sources or "owner" in targets else None
+    )
+    game = Game(
         senders,
         receivers,
         budget,
@@ -323,4 +339,6 @@ def build_game(edges: Table, sources: Table | None, targets: Table | None, hubs:
         minimize=minimize,
         floor=floor,
         hubs=_hub_numbers(hubs) if hubs else None,
+        owners=owners if owners and any(owners.sources + owners.targets) else None,
     )
+    return game.with_shortage_costs(_shortage_costs(targets, slice(game.hubs_in(receivers).start)))

@@ -152,7 +152,7 @@ class FlowNetwork:
         sending = set(arcs.names("source"))
         receiving = set(arcs.names("target"))
         is_forced = (arcs.numbers("min") > 0).any() or any(node.least > 0 or node.through[0] for node in nodes)
-        gains = [(-1 if key == "cost" else 1) * arcs.numbers(key, signed=True) > 0 for key in PRICES]
+        gains = [(-1 if key.endswith("cost") else 1) * arcs.numbers(key, signed=True) > 0 for key in PRICES]
         # Unless goods gain by moving or are forced to, no best plan brings a node more than it needs.
         self._may_overflow = is_forced or np.any(gains)
         for node in nodes:

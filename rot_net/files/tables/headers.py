@@ -116,10 +116,12 @@ TARGET_WORDS = vocabulary(
     detection="",
     false_alarm="",
     attack_budget=_BUDGET,
+    shortage_cost="shortfall cost, shortage penalty",
     **_BOUNDS,
 )
 # Only a table that a topology names has these. In a user's own sheet such a header could mean anything.
 CURVE_WORDS = vocabulary(unit_value="", curvature="", fairness="")
+STRICT_NODE_WORDS = CURVE_WORDS | vocabulary(owner="")
 EDGE_BOUND_WORDS = vocabulary(
     min=f"{_MIN}, low, lo, l, l ij, lij, lowerbound, minflow, {_bound_on(_MIN, _ON_AN_EDGE)}",
     max=f"{_MAX}, high, hi, up, u, u ij, uij, upperbound, maxflow, {_bound_on(_MAX, _ON_AN_EDGE)}",

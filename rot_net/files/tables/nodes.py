@@ -9,10 +9,10 @@ from rot_net.files.tables.build import look_up, node_names
 from rot_net.files.tables.cells import folded, is_blank, is_number
 from rot_net.files.tables.flows import FlowNetwork, FlowNode, repeats
 from rot_net.files.tables.headers import (
-    CURVE_WORDS,
     HUB_WORDS,
     NODE_WORDS,
     SOURCE_WORDS,
+    STRICT_NODE_WORDS,
     TARGET_WORDS,
     TYPE_WORDS,
     header_word,
@@ -34,7 +34,7 @@ _WORDS = {
     "node": (NODE_WORDS, "amount"),
 }
 _AMOUNTS = ("supply", "demand", "amount")
-_OTHER_COLUMNS = [key for key in TARGET_KEYS if key not in ("name", "min", "max", *_AMOUNTS)]
+_OTHER_COLUMNS = [key for key in TARGET_KEYS if key not in ("name", "owner", "min", "max", *_AMOUNTS)]
 
 
 def _with_header(sheet: Sheet, words: dict[str, str], key: str) -> Sheet:
@@ -93,7 +93,7 @@ def lists_all_nodes(table: Table) -> bool:
 def read_nodes(sheet: Sheet, role: str, reading: Reading, strict: bool) -> Table:
     """`role` is "source", "target", "hub", or "node" for all of them."""
     words, key = _WORDS[role]
-    words = words | (CURVE_WORDS if strict else TYPE_WORDS)
+    words = words | (STRICT_NODE_WORDS if strict else TYPE_WORDS)
     if role == "hub" and (names := _names_alone(sheet)):
         return names
     sheet = sheet if strict else _with_header(sheet, words, key)
@@ -244,7 +244,8 @@ class _AllNodes:
             numbers = np.nan_to_num(table.numbers(key))
             if key not in SOURCE_KEYS:
                 table.refuse((numbers > 0) & ~self.receives, f"nothing is shipped to this node, so it has no {key}.")
-            for row in np.flatnonzero(numbers).tolist():
+            is_given = ~np.isnan(table.numbers(key)) & self.receives if key == "shortage_cost" else numbers
+            for row in np.flatnonzero(is_given).tolist():
                 rows[row][key] = float(numbers[row])
         return rows
 

@@ -24,6 +24,7 @@ from rot_net.files.tables.headers import (
     header_word,
     hinted,
     refuse_charges_in_margins,
+    vocabulary,
     with_other_ends,
 )
 from rot_net.files.tables.lists import (
@@ -105,7 +106,7 @@ def _tables(sheet: Sheet, reading: Reading, given: SeparateTables, strict: bool)
         return Found("a matrix", matrix, given)
     first_rows = [cells for _, cells in islice(sheet.rows(), HEADER_WITHIN) if not any(map(is_number, cells))]
     other_words = with_other_ends(LIST_WORDS, (name_of(cell) for cells in first_rows for cell in cells[:200]))
-    words = EDGE_WORDS | EDGE_BOUND_WORDS if strict else other_words
+    words = EDGE_WORDS | EDGE_BOUND_WORDS | vocabulary(source_cost="") if strict else other_words
     # A tableau may have "From" and "To" over its labels.
     edges = find_list(sheet, words, _ENDS, reading, strict)
     if edges is None or not edges.columns.keys() & WORTH:

@@ -16,14 +16,14 @@ from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import LARGEST_NUMBER
 from rot_net.model.node_curves import CURVE_COLUMNS
 
-PRICES = ("cost", "target_utility", "source_utility")
+PRICES = ("cost", "target_utility", "source_utility", "source_cost")
 EDGE_NUMBERS = (*PRICES, "capacity", "target_threshold", "source_threshold")
 EDGE_KEYS = ("source", "target", *EDGE_NUMBERS, "min", "target_shape", "source_shape")
-SOURCE_KEYS = ("name", "min", "max", "supply", "demand", "privacy", "sensitivity", *CURVE_COLUMNS)
+SOURCE_KEYS = ("name", "owner", "min", "max", "supply", "demand", "privacy", "sensitivity", *CURVE_COLUMNS)
 SHARES = ("detection", "false_alarm")  # These may be written as percentages.
-TARGET_KEYS = (*SOURCE_KEYS, "attack_budget", "report_noise", *SHARES)
+TARGET_KEYS = (*SOURCE_KEYS, "attack_budget", "report_noise", *SHARES, "shortage_cost")
 HUB_KEYS = TARGET_KEYS
-TEXT_KEYS = ("name", "source", "target", "target_shape", "source_shape", "mode", "stage", "type")
+TEXT_KEYS = ("name", "owner", "source", "target", "target_shape", "source_shape", "mode", "stage", "type")
 MAXIMUMS = ("capacity", "max", "supply", "source_max", "target_max", "amount")  # A sheet may give these as Inf.
 
 
@@ -136,6 +136,15 @@ class Table:
             return self.locate(row) if row < self.length else other.locate(row - self.length)
 
         return replace(self.with_columns(**columns), length=self.length + other.length, locate=locate)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """With its numbers read, and its blank cells left out."""
+        columns = {
+            key: self.names(key) if key in TEXT_KEYS else self.numbers(key, signed=True).tolist()
+            for key in list(self.columns)
+        }
+        rows = (zip(columns, row, strict=True) for row in zip(*columns.values(), strict=True))
+        return [{key: cell for key, cell in row if cell == cell and cell not in ("", np.inf)} for row in rows]
 
     def names(self, key: str) -> list[str]:
         codes, values = self.text(key)
