@@ -41,7 +41,9 @@ def deployed_run(network: ObserverConfig, topology_file: Path | None) -> Prepare
         tol=settings.tol, on_lost=settings.on_lost, allow_shortfall=recorded.get("allow_shortfall", False)
     ).compile_options
     services = recorded.get("most_services", len(network.services))
-    replays = find_method(settings.method).kind if settings.method in BUILT_IN and not topology.game.private else None
+    # A pooled topology does not say which end of an edge knows its limits, so such a party's record cannot be repeated.
+    can_replay = settings.method in BUILT_IN and not any(game.private or game.owners for game in topology.games)
+    replays = find_method(settings.method).kind if can_replay else None
 
     def make_version(asked: Game, change: Change, utilities: Utilities = Utilities.KNOWN) -> Version:
         problem = compile_problem(asked, replace(change.applied_to(options), utilities=utilities))

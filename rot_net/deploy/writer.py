@@ -23,7 +23,7 @@ from rot_net.files.formats.topology import Topology, shipped
 from rot_net.files.formats.writer import write_topology
 from rot_net.files.staging import Stage, staged
 from rot_net.files.tables.own_data import with_own_data
-from rot_net.files.text import PRIVATE, make_private_folder, read_bytes, write_file
+from rot_net.files.text import PRIVATE, make_private_folder, read_bytes, slugs, write_file
 from rot_net.hooks import Hooks
 from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, write_secret
@@ -40,22 +40,6 @@ _READERS = {".xlsx": "openpyxl", ".xlsm": "openpyxl", ".xls": "xlrd", ".ods": "p
 _TOPOLOGY = "topology.toml"
 _NOISE_FOLDER = Path("noise")  # Beside the service's file: in a container that is the volume at /noise.
 _HEADING = "# Written by `rot-net deploy`.\n"
-
-
-def slugs(names: Iterable[str]) -> dict[str, str]:
-    """A distinct host name for each service."""
-    taken = {OBSERVER, "localhost", "own", "tasks", "topology"}
-    found = {}
-    for name in names:
-        base = re.sub(r"[^a-z0-9]+", "-", name.lower())[:30].strip("-")
-        slug = base = base if base[:1].isalpha() else f"node-{base}".strip("-")
-        number = 1
-        while slug in taken:
-            number += 1
-            slug = f"{base}-{number}"
-        taken.add(slug)
-        found[name] = slug
-    return found
 
 
 def _extras(
@@ -106,7 +90,7 @@ def _service_files(
     for name, config in prepared.configs.items():
         data = config.data
         parts = prepared.parts_of(name)
-        listens = any(part.side("target") for part in parts)
+        listens = any(part.role in ("target", "hub") for part in parts)
         dials = {peer for part in parts for peer in usually_dials(part)}
         if name in sheets:
             with_own_data(data, sized, sheets[name], lambda _: None)  # Find a mistake in it now.
@@ -150,7 +134,11 @@ def _build_arguments(prepared: PreparedRun, sheets: Iterable[Path]) -> dict[str,
         needed.add("numba")
     if prepared.checker:  # It checks by a maximum flow whether what is left of the network has a plan.
         needed.add("scipy")
-    if any(version.problem and version.problem.is_whole for version in prepared.versions):  # It rounds by a simplex.
+    if any(data.own_model for name in prepared.configs for data in prepared.parts_of(name)):
+        needed |= {"clarabel", "scipy"}
+    if prepared.checker and any(
+        version.problem and version.problem.is_whole for version in prepared.versions
+    ):  # It rounds by a simplex.
         needed.add("pylmcf")
     packages = " ".join(sorted(needed))
     return {"BASE_IMAGE": "${BASE_IMAGE:-python:3.13-slim}"} | ({"EXTRA_PACKAGES": packages} if packages else {})
@@ -183,7 +171,7 @@ def _need_for_topology(topology: Topology, config: RunConfig) -> str | None:
     """Why the observer is to hold it, though nobody asked."""
     needs = {
         "There are updates to make": topology.scenario.updates,
-        "The plan is to be rounded to whole amounts": topology.game.whole,
+        "The plan is to be rounded to whole amounts": topology.game.whole and not topology.game.has_own_models,
         "A loss changes how much can be shipped": config.compile_options.may_replan,
         "Some service lies": (topology.scenario.has_lies or config.liars) and not topology.game.private,
     }
@@ -201,7 +189,7 @@ def prepare_deployment(
     )
     if need:
         note(f"{need}, so the observer gets the whole topology, as with --examine.")
-    if topology.game.whole:
+    if topology.game.whole and not topology.game.has_own_models:
         note("The observer's result has the whole plan. A service's own share is the one before rounding.")
     return prepared
 

@@ -4,15 +4,28 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from rot_net.audit.bracket import Bracket
-from rot_net.audit.result import AUDITED, Outcome, Row, Status, assemble, conclusion, figures, shortfall_of
+from rot_net.audit.records import Rounding, ShortfallRow
+from rot_net.audit.result import (
+    AUDITED,
+    Outcome,
+    Row,
+    Status,
+    assemble,
+    conclusion,
+    figures,
+    shortage_rows,
+    shortfall_of,
+)
 from rot_net.audit.verify import answer_of, left_of, verify
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
+from rot_net.model.feasibility import why_not_whole
 from rot_net.model.game import Game, Layout
 from rot_net.model.losses import Losses
 from rot_net.model.settings import Settings
@@ -191,9 +204,12 @@ def _ending(got: CollectedReports, settings: Settings) -> tuple[Status, str | No
     return Status.UNREACHABLE, reason, Losses([*got.evicted, *blamed.names])
 
 
-def why_no_plan(game: Game, services: list[Row], losses: Losses, tol: float) -> str | None:
+def why_no_plan(game: Game, services: list[Row], losses: Losses, tol: float, whole: bool = False) -> str | None:
     """Why the network that is left has no plan, if it has none."""
-    refusal = balanced(losses.left_of(game, services), tol).refusal if losses else None
+    left = losses.left_of(game, services)
+    refusal = balanced(left, tol).refusal if losses or game.has_own_models else None
+    if whole and not refusal:
+        refusal = why_not_whole(left)
     if refusal is None:
         return None
     return str(replace(refusal, without=losses))
@@ -211,17 +227,35 @@ def _doubt(got: CollectedReports, plans: Plans, outcome: Outcome, game: Game | N
     return None
 
 
-def conclude(got: CollectedReports, details: Row, layout: Layout, settings: Settings, game: Game | None) -> Outcome:
+def _checked_ending(
+    got: CollectedReports, details: Row, settings: Settings, game: Game | None
+) -> tuple[Status, str | None, Losses]:
+    """An observer that holds the game knows whether there is a plan, and why not."""
     status, reason, losses = _ending(got, settings)
-    if game and status in (Status.NOT_CONVERGED, Status.INFEASIBLE):
-        if refusal := why_no_plan(game, details["services"], losses, settings.tol):
-            status = Status.INFEASIBLE
-            reason = refusal
-        elif status == Status.INFEASIBLE:
-            status = Status.DISPUTED
-            reason = "The services say that no plan exists, but one does."
+    if game is None or status not in (Status.NOT_CONVERGED, Status.INFEASIBLE):
+        return status, reason, losses
+    whole = game.has_own_models and bool(details["options"].get("whole"))
+    if refusal := why_no_plan(game, details["services"], losses, settings.tol, whole):
+        return Status.INFEASIBLE, refusal, losses
+    if status == Status.INFEASIBLE:
+        return Status.DISPUTED, "The services say that no plan exists, but one does.", losses
+    return status, reason, losses
+
+
+def _reported_shortages(plans: Plans, services: list[Row]) -> list[ShortfallRow]:
+    """A party lists its nodes as it holds them."""
+    nodes = {row["name"]: [*dict.fromkeys(chain(*row["holds"].values()))] for row in services if "holds" in row}
+    shares = {name: entry.share for _, held in plans for name, entry in held.items()}
+    return [row for name in nodes if name in shares for row in shortage_rows(nodes[name], shares[name])]
+
+
+def conclude(got: CollectedReports, details: Row, layout: Layout, settings: Settings, game: Game | None) -> Outcome:
+    status, reason, losses = _checked_ending(got, details, settings, game)
+    has_own_models = any("holds" in row for row in details["services"])
     out = losses.services if status != Status.UNREACHABLE else got.evicted
     logs = {name: entries for name, entries in got.logs.items() if name not in out}
+    if has_own_models and status == Status.INFEASIBLE:
+        logs = {}
     plans = best_plans(logs)
     left = [report for name, report in got.reports.items() if name not in out and name not in got.absent]
     rounds = [row["rounds"] for row in details["history"][-1:]] + [
@@ -239,9 +273,18 @@ def conclude(got: CollectedReports, details: Row, layout: Layout, settings: Sett
     if noisy := sum(report.noisy for report in got.reports.values()):
         more["privacy"] = {"private": True, "noisy_nodes": noisy} | details["options"].get("privacy", {})
     more |= losses.fields
+    if has_own_models:  # Such parties keep their multipliers to themselves.
+        more["node_prices"] = None
     outcome = assemble(layout, status, reason, *parts_of(plans), **more)
-    outcome = replace(outcome, shortfall=shortfall_of(outcome, outcome.options.get("wanted", {})))
-    if status == Status.SOLVED:
+    wanted = outcome.options.get("wanted", {})
+    outcome = replace(
+        outcome, shortfall=shortfall_of(outcome, wanted) + _reported_shortages(plans, details["services"])
+    )
+    if status == Status.ROUNDED and outcome.value is not None and outcome.bound is not None:
+        outcome = replace(
+            outcome, rounding=Rounding(fractional_value=outcome.bound, cost=abs(outcome.bound - outcome.value))
+        )
+    if status in (Status.SOLVED, Status.ROUNDED):
         doubt = _doubt(got, plans, outcome, game)
         if not doubt:
             return outcome

@@ -421,7 +421,7 @@ class Observer:
         suspects = [
             row.attacker for row in stand_ins(self.reports) if row.why == "wrong" and row.attacker in self.attackers
         ]
-        if self._ending.status not in (Status.SOLVED, Status.INTERRUPTED) and not self.cut_short:
+        if self._ending.status not in (Status.SOLVED, Status.ROUNDED, Status.INTERRUPTED) and not self.cut_short:
             suspects += self.defenders
         if not self._ask_for_records(suspects):
             return False

@@ -17,11 +17,15 @@ class Capability(Enum):
     EDGE_MINIMUMS = "an edge's min"
     CURVES = "curves"
     ATTACK = "an attacker"
+    THRESHOLD_ATTACK = "--attack-thresholds"
+    SHORTAGE_COSTS = "shortage costs"
+    OWNERS = "owners"
     WHOLE = "--whole"
     SHORTFALL = "--allow-shortfall"
     PRIVACY = "privacy"
     REPLAN = "--on-lost replan"
     FREE_PACING = "--pacing free"
+    OWN_METHOD = "--method"
     AGENTS = "a method that owns its messages"
     UPDATES = "updates"
     START = "--start"
@@ -31,10 +35,14 @@ class Capability(Enum):
     JOIN = "join"
 
 
-_ROUNDS_CENTRALLY = "rounding needs every party's true utilities in one place"
+_ROUNDS_CENTRALLY = "rounding needs every party's true utilities in one place, unless the nodes have owners"
+_OWN_MODELS = (Capability.SHORTAGE_COSTS, Capability.OWNERS)
+_NOT_CONVEX = "such a party's attacker is part of its own problem, which would then not be convex"
+_NO_SIZES = "a method's steps need each edge's size and each hub's total, and such parties are told neither"
 _NO_EARLIER_RESULT = (
     "an earlier result has every party's amounts and prices, and a separate party may hold only its own"
 )
+_NO_CODE = "an agreement names no code, since no party is to run another's"
 _NO_OBSERVER = "an agreement has no observer, and each party runs its own service"
 
 CONFLICTS: dict[tuple[Capability, ...], str] = {
@@ -44,7 +52,11 @@ CONFLICTS: dict[tuple[Capability, ...], str] = {
     ): "an agent addresses a partner by name, and a hub has two steps under one name",
     (Capability.WHOLE, Capability.PRIVACY): _ROUNDS_CENTRALLY,
     (Capability.WHOLE, Capability.OWN_DATA): _ROUNDS_CENTRALLY,
-    (Capability.WHOLE, Capability.JOIN): _ROUNDS_CENTRALLY,
+    **{(Capability.THRESHOLD_ATTACK, one): _NOT_CONVEX for one in _OWN_MODELS},
+    **{(Capability.OWN_METHOD, one): _NO_SIZES for one in _OWN_MODELS},
+    **{(Capability.AGENTS, one): _NO_SIZES for one in _OWN_MODELS},
+    (Capability.SHORTFALL, Capability.SHORTAGE_COSTS): "both say who goes short, one by amount and the other by cost",
+    (Capability.SHORTFALL, Capability.OWNERS): "it needs all the bounds in one place. A shortage_cost does not",
     (Capability.START, Capability.PRIVACY): "an earlier result tells of the true utilities",
     **{
         (Capability.START, one): _NO_EARLIER_RESULT
@@ -66,9 +78,9 @@ CONFLICTS: dict[tuple[Capability, ...], str] = {
         Capability.REPLAN,
         Capability.OWN_DATA,
     ): "what can be shipped after a loss is found by the observer, which then holds every party's numbers",
-    (Capability.SHORTFALL, Capability.JOIN): "it lowers bounds that all have agreed on, which takes a new agreement",
+    (Capability.SHORTFALL, Capability.JOIN): "it needs all the bounds in one place. A shortage_cost does not",
     (Capability.REPLAN, Capability.JOIN): "with no observer, the two ends of a broken link cannot agree on who is lost",
-    (Capability.AGENTS, Capability.JOIN): "an agreement names no code, since no party is to run another's",
+    **{(one, Capability.JOIN): _NO_CODE for one in (Capability.OWN_METHOD, Capability.AGENTS)},
     **{(one, Capability.JOIN): _NO_OBSERVER for one in (Capability.DEPLOY, Capability.EXAMINE, Capability.OWN_DATA)},
 }
 
@@ -80,6 +92,9 @@ def capabilities_of(game: Game) -> set[Capability]:
         Capability.EDGE_MINIMUMS: game.floor is not None,
         Capability.CURVES: game.has_node_curves,
         Capability.ATTACK: game.budget.any(),
+        Capability.THRESHOLD_ATTACK: game.lowers_thresholds,
+        Capability.SHORTAGE_COSTS: game.shortage is not None,
+        Capability.OWNERS: game.owners is not None,
         Capability.WHOLE: game.whole,
         Capability.PRIVACY: game.private,
     }
@@ -87,6 +102,8 @@ def capabilities_of(game: Game) -> set[Capability]:
 
 
 def check_compatible(asked: Collection[Capability]) -> None:
+    if any(one in asked for one in _OWN_MODELS):  # Such parties round by themselves.
+        asked = set(asked) - {Capability.WHOLE}
     for (first, *others), reason in CONFLICTS.items():
         if first in asked and all(other in asked for other in others):
             raise InputError(f"{first.value} does not go with {listing([one.value for one in others])}: {reason}.")

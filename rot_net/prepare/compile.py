@@ -13,7 +13,8 @@ import numpy as np
 
 from rot_net.audit.bracket import Bracket
 from rot_net.audit.records import Rounding
-from rot_net.audit.result import Outcome, Row, Status, assemble, figures, shortfall_of
+from rot_net.audit.result import Outcome, Row, Status, assemble, figures, shortage_rows, shortfall_of
+from rot_net.audit.tally import shortage_share
 from rot_net.audit.verify import answer_of, breaches
 from rot_net.model.errors import InputError
 from rot_net.model.feasibility import Refusal, find_shortage, rounded_inwards, why_no_plan, why_not_whole
@@ -23,6 +24,7 @@ from rot_net.model.hubs import halved, has_whole_hubs, limits_every_route
 from rot_net.model.losses import Losses, ServiceRows
 from rot_net.model.shortfall import balanced, ship_all, without_closed_edges
 from rot_net.model.start import on_layout
+from rot_net.prepare.compatibility import Capability, check_compatible
 from rot_net.solvers import rounding
 
 LARGEST_TOTAL = 100  # of a hub, as a multiple of all the mins, in a search for a shortage
@@ -136,6 +138,23 @@ class DropLosses(Reduction):
         return replace(outcome, **(problem.options.losses | outcome.losses).fields)
 
 
+class ListShortages(Reduction):
+    """Solvers and parties take shortage costs as they are. A result also lists what went unmet."""
+
+    needs = Needs.OWN_DATA
+
+    def applies(self, problem: CompiledProblem) -> bool:
+        return problem.game.shortage is not None
+
+    def invert(self, problem: CompiledProblem, outcome: Outcome) -> Outcome:
+        game = problem.game
+        if outcome.value is None or game.shortage is None:
+            return outcome
+        unmet = game.unmet(answer_of(game, outcome)[0].plan)
+        share = shortage_share(game.shortage[1:], unmet[1:], problem.options.tol)
+        return replace(outcome, shortfall=shortage_rows(game.targets.names, share))
+
+
 class HalveHubs(Reduction):
     """See model/hubs.py. If utilities are not to be told, a hub's total follows from bounds alone."""
 
@@ -147,7 +166,7 @@ class HalveHubs(Reduction):
     def apply(self, problem: CompiledProblem) -> CompiledProblem:
         asked = problem.game
         utilities = problem.options.utilities
-        by_bounds = asked.private or utilities is Utilities.WITHHELD
+        by_bounds = (asked.private or utilities is Utilities.WITHHELD) and not asked.has_own_models
         if utilities is Utilities.REPLACEABLE and asked.has_node_curves:
             asked = replace(asked, sized_by_bounds=asked.minimize)
         may_go_short = problem.options.allow_shortfall
@@ -163,7 +182,7 @@ class HalveHubs(Reduction):
         if game.targets.low.max() <= LARGEST_TOTAL * needs.sum() or not needs.any():
             return None
         sources, targets = (Side(s.names, s.low, s.high, s.node, 0 * s.utility) for s in (asked.sources, asked.targets))
-        return halved(replace(asked, sources=sources, targets=targets))
+        return halved(replace(asked, sources=sources, targets=targets, shortage=None))
 
 
 class ShipAll(Reduction):
@@ -219,7 +238,7 @@ class MeetMinimums(Reduction):
 
 
 class RoundToWhole(Reduction):
-    """The game is played with fractions, and its plan is rounded."""
+    """The game is played with fractions, and its plan is rounded. Parties with their own models round by themselves."""
 
     needs = Needs.ALL_DATA
 
@@ -268,6 +287,8 @@ class SizeByBounds(Reduction):
 
     def applies(self, problem: CompiledProblem) -> bool:
         game = problem.game
+        if game.has_own_models:  # Its parties are told no sizes.
+            return False
         if problem.options.utilities is not Utilities.REPLACEABLE or game.private:
             return game.private or problem.options.utilities is Utilities.WITHHELD
         return game.has_node_curves if game.minimize else bool(game.most().max(initial=0.0) <= LARGEST_SIZED)
@@ -291,16 +312,28 @@ class SizeByBounds(Reduction):
         return replace(problem, game=game.for_any_utilities(), takes_any_utilities=takes_any)
 
 
-CHAIN = (SetConstantAside(), DropLosses(), HalveHubs(), ShipAll(), MeetMinimums(), RoundToWhole(), SizeByBounds())
+CHAIN = (
+    SetConstantAside(),
+    DropLosses(),
+    ListShortages(),
+    HalveHubs(),
+    ShipAll(),
+    MeetMinimums(),
+    RoundToWhole(),
+    SizeByBounds(),
+)
 
 
 def compile_problem(
     asked: Game, options: CompileOptions, note: Callable[[str], None] = lambda _: None
 ) -> CompiledProblem:
-    problem = CompiledProblem(asked, asked, options)
+    if options.allow_shortfall and asked.shortage:
+        check_compatible({Capability.SHORTFALL, Capability.SHORTAGE_COSTS})
+    problem = CompiledProblem(asked, asked, options, takes_any_utilities=asked.has_own_models)
     for reduction in CHAIN:
         if reduction.applies(problem) and not (problem.refusal and reduction.needs is not Needs.OWN_DATA):
-            assert reduction.needs is not Needs.ALL_DATA or options.utilities is not Utilities.WITHHELD
+            is_withheld = options.utilities is Utilities.WITHHELD and not asked.has_own_models
+            assert reduction.needs is not Needs.ALL_DATA or not is_withheld
             problem = replace(reduction.apply(problem), applied=(*problem.applied, reduction))
     if problem.note and not problem.refusal:
         note(problem.note)

@@ -9,7 +9,7 @@ from rot_net.audit.iterates import most_rounds_recorded
 from rot_net.audit.result import Row
 from rot_net.hooks import Hooks
 from rot_net.methods.agents import owns_messages
-from rot_net.methods.registry import check_method
+from rot_net.methods.registry import DEFAULT, check_method
 from rot_net.model.errors import InputError, check_known, listing
 from rot_net.model.features import features_of
 from rot_net.model.game import Game
@@ -47,6 +47,8 @@ Members = dict[str, list[str]]  # each service's nodes
 
 
 def members_of(game: Game, parts: list[PartyData]) -> Members:
+    if game.has_own_models:
+        return {data.name: data.nodes for data in parts}
     labels = {role: iter(names) for role, names in node_labels(game).items()}
     return {data.name: [next(labels[data.role]) for _ in data.nodes] for data in parts}
 
@@ -89,6 +91,8 @@ def service_of(name: str, flag: str, members: Members) -> str:
 def _service_count(topology: "Topology", launch: RunConfig) -> int:
     """A version with fewer nodes has one service for each."""
     if launch.services is not None:
+        if any(game.owners for game in topology.games):
+            raise InputError("--services has no effect here: each owner is one service.")
         return launch.services
     nodes = max(map(node_count, topology.games))
     if nodes <= MOST_NODES_UNGROUPED or topology.scenario.names_nodes or launch.liars:
@@ -113,6 +117,8 @@ def _options(topology: "Topology", launch: RunConfig, settings: Settings, versio
         options["privacy"] = {"epsilon": spent, "private": launch.noise_seed is None}
     if versions[0].problem.game.sized_by_bounds:
         options["sized_by_bounds"] = True
+    if versions[0].problem.is_whole and versions[0].problem.asked.has_own_models:
+        options["whole"] = True
     if launch.runtime == "containers" and not launch.holds_topology:  # what its observer needs to invert an outcome
         needed = {"wanted": versions[0].problem.wanted, "constant": topology.game.constant}
         options |= {key: value for key, value in needed.items() if value}
@@ -186,6 +192,7 @@ def _capabilities(topology: "Topology", launch: RunConfig, utilities: Utilities)
         Capability.REPLAN: launch.on_lost == "replan",
         Capability.FREE_PACING: launch.pacing == "free",
         Capability.AGENTS: owns_messages(launch.method_plugin.kind),
+        Capability.OWN_METHOD: launch.method_plugin.name != DEFAULT,
         Capability.UPDATES: topology.scenario.updates,
         Capability.START: launch.start is not None,
         Capability.DEPLOY: launch.runtime == "containers",

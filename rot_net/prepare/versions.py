@@ -12,6 +12,7 @@ from rot_net.model.errors import InputError, check_known
 from rot_net.model.game import LARGEST_NUMBER, Game, Hubs, Side
 from rot_net.model.losses import Losses, ServiceRows
 from rot_net.model.node_data import PartyData, Role
+from rot_net.model.owners import held_nodes, owners_of, partition_by_owner
 from rot_net.model.split import node_labels, partition
 from rot_net.model.start import Start, with_start
 from rot_net.network.timeline import ServiceEvent
@@ -30,6 +31,11 @@ class Partition(NamedTuple):
 
     @classmethod
     def of(cls, problem: CompiledProblem, services: int, names_partners: bool, start: Start | None = None) -> Self:
+        if problem.asked.has_own_models:
+            game = replace(problem.game if problem.note else problem.asked, whole=problem.is_whole)
+            return cls(
+                problem, [with_start(data, start) for data in partition_by_owner(game, owners_of(game, services))]
+            )
         edges = problem.asked.layout.edges_played if problem.options.may_replan else None
         return cls(
             problem, [with_start(data, start) for data in partition(problem.game, services, names_partners, edges)]
@@ -63,6 +69,8 @@ class Version:
     def refusal(self) -> Outcome | None:
         """Why it has no plan, with the options of the run. They name no method, since none runs on it."""
         if self.problem is None or (no_plan := self.problem.no_plan) is None:
+            return None
+        if self.problem.asked.has_own_models:  # The parties prove that themselves.
             return None
         options = {key: value for key, value in self.observer.options.items() if key != "method"}
         return replace(no_plan, options=options | no_plan.options)
@@ -103,9 +111,16 @@ class PreparedRun:
 
 def network_of(game: Game, parts: list[PartyData]) -> Row:
     """The fields of an `ObserverConfig` that say who takes part."""
+    held: list[Row] = [{} for _ in parts]
+    if game.has_own_models:
+        holds = held_nodes(game, owners_of(game, len(parts)))
+        held = [{"holds": holds[data.name]} for data in parts]
     return {
         "layout": game.layout,
-        "services": [{"name": data.name, "role": data.role, "nodes": len(data.nodes)} for data in parts],
+        "services": [
+            {"name": data.name, "role": data.role, "nodes": len(data.nodes)} | more
+            for data, more in zip(parts, held, strict=True)
+        ],
         "neighbours": {data.name: data.neighbours for data in parts},
         "attacked": attacked_names(game),
     }

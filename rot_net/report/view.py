@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from heapq import nsmallest
-from itertools import groupby, pairwise
+from itertools import chain, groupby, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,17 @@ def _stages(nodes: list[Row], ends: list[tuple[int, int]]) -> list[int]:
     return [stages.get(index, last + (node["role"] == "attacker")) for index, node in enumerate(nodes)]
 
 
+def _held_by(services: Sequence[ServiceRow], names: Mapping[str, list[str]]) -> list[Mapping[str, list[str]]]:
+    """Each service's nodes, by role. Unless it names them, it holds the next ones of its role. A hub has both roles."""
+    left = {role: iter(listed) for role, listed in names.items()}
+    held: list[Mapping[str, list[str]]] = []
+    for service in services:
+        roles = ("source", "target") if service.role == "hub" else (service.role,)
+        following = list(islice(left[service.role], service.nodes))
+        held.append(service.holds or dict.fromkeys(roles, following))
+    return held
+
+
 def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[str, str], Row]) -> Row | None:
     """The services, or with no network the nodes, and the flow between each pair."""
     layout = outcome.layout
@@ -87,30 +98,28 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
     services = outcome.services or [
         ServiceRow(name=f"{role}:{name}", role=role, nodes=1) for role, held in names.items() for name in held
     ]
+    held = _held_by(services, names)
+    homes = {}
+    for role, listed in (("source", layout.sources), ("target", layout.targets), ("attacker", outcome.attacked)):
+        home = {name: index for index, own in enumerate(held) for name in own.get(role, ())}
+        homes[role] = np.array([home.get(name, 0) for name in listed], np.int64)
     nodes: list[Row] = []
-    homes = {role: np.zeros(len(held), np.int64) for role, held in names.items()}
-    first = dict.fromkeys(names, 0)
-    for index, service in enumerate(services):
-        role = service.role
-        count = service.nodes
-        held = names[role][first[role] : first[role] + count]
-        homes[role][first[role] : first[role] + count] = index
-        first[role] += count
-        state = _state(service.name, outcome, states)
-        label = held[0] if count == 1 else f"{count:,} {role}s"
+    for service, own in zip(services, held, strict=True):
+        label = f"{service.nodes:,} {service.role}s" if service.nodes > 1 else next(chain(*own.values()))
         nodes.append(
-            service
-            | {"label": label, "state": state, "attacked": role in ("target", "hub") and not victims.isdisjoint(held)}
+            {key: service[key] for key in ("name", "role", "nodes")}
+            | {"label": service.name if service.holds else label, "state": _state(service.name, outcome, states)}
+            | {"attacked": not victims.isdisjoint(own.get("target", ()))}
         )
-    for role in ("source", "target"):
-        homes[role] = np.concatenate([homes[role], homes["hub"]])
     pair = homes["source"][layout.source] * len(nodes) + homes["target"][layout.target]
     flows = np.bincount(pair, outcome.amounts, len(nodes) ** 2)
     target_of = dict(zip(layout.targets, homes["target"].tolist(), strict=True))
     ends = [divmod(int(key), len(nodes)) for key in np.flatnonzero(np.bincount(pair))]
-    ends += sorted(
-        {(target_of[name], int(home)) for name, home in zip(outcome.attacked, homes["attacker"], strict=True)}
-    )
+    if any(service.holds for service in services):  # Inner edges and attackers are within such a party.
+        ends = [(one, other) for one, other in ends if one != other]
+    else:
+        attackers = zip(outcome.attacked, homes["attacker"], strict=True)
+        ends += sorted({(target_of[name], int(home)) for name, home in attackers})
     counts = {(row["from"], row["to"]): row for row in outcome.links}
     links = []
     for one, other in ends:

@@ -40,7 +40,16 @@ def configured(topology: Topology, config: RunConfig, note: Callable[[str], None
     if config.compute_seconds is not None:
         scenario = replace(scenario, compute=scenario.compute | {"seconds": config.compute_seconds})
     private = partial(with_privacy, privacy=config.privacy, sensitivity=config.sensitivity)
-    return Topology(topology.game, scenario, network).amended(private)
+    return replace(topology, scenario=scenario, network=network).amended(private)
+
+
+def as_agreed(topology: Topology, config: RunConfig) -> RunConfig:
+    """An agreement's own settings hold wherever the configuration has the default."""
+    usual = RunConfig()
+    return replace(
+        config,
+        **{key: value for key, value in topology.settings.items() if getattr(config, key) == getattr(usual, key)},
+    )
 
 
 def solve(game: Game, config: RunConfig, hooks: Hooks) -> Outcome:
@@ -110,7 +119,7 @@ def readied(topology: Topology, config: RunConfig, hooks: Hooks) -> PreparedRun 
     from rot_net.prepare.services import prepare
 
     config.check_runtime()
-    config = config.loaded()
+    config = as_agreed(topology, config.loaded())
     topology = configured(topology, config, hooks.on_note)
     prepared = prepare(topology, config, hooks)
     if not topology.scenario.updates and (refusal := prepared.versions[0].refusal):

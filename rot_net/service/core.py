@@ -10,6 +10,7 @@ from rot_net.audit.iterates import Recorder
 from rot_net.audit.result import Row
 from rot_net.audit.tally import Verdict
 from rot_net.methods.agents import owns_messages
+from rot_net.model.node_data import PartyData
 from rot_net.network.faults import Channel, flipped
 from rot_net.protocol.links.wire import Packet, Payload, encode
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
@@ -25,6 +26,7 @@ from rot_net.service.reports import Complaint, LinkCounts, Orders, Report
 from rot_net.service.traffic import ByteMeter
 
 HELD_PER_LINK = 64  # packets that wait while a service is paused or not yet started
+REPORTED = {"shipped", "amount", "price", "cut", "wanted", "unmet"}
 MOST_EDGES_WATCHED = 200_000
 _RUNS_BETWEEN_VERSIONS = 0x9E37_79B1  # Packets of another version of the problem are those of another run.
 Carry = Callable[[str, float, Packet | bytes, int], None]  # the peer, the delay, the packet and its size
@@ -118,6 +120,11 @@ class ServiceCore:
         if before._run == self._run:  # Its partners have not started again, so none gets a late starter's grace.
             for name, link in before.peer.links.items():
                 self.peer.links[name].incarnation = link.incarnation
+
+    def use_from_next_epoch(self, data: PartyData) -> None:
+        """For a party that stays up, and whose limits have changed. Its utilities are the same."""
+        assert isinstance(self.peer, VersionedPeer)
+        self.peer.next_data = data.with_utility(self.peer.next_data.utility)
 
     @property
     def version(self) -> int:
@@ -240,7 +247,7 @@ class ServiceCore:
             self._news.judged.append((self.peer.now - self._origin, entry.verdict))
             self.urgent = True
         if self.config.watch and data.side("target") and len(data.edges) <= MOST_EDGES_WATCHED:
-            drawn = {name: column for name, column in entry.share.items() if "price" not in name}
+            drawn = {name: column for name, column in self._as_reported(entry).share.items() if "price" not in name}
             self._news.latest = entry._replace(share=drawn)
             self.urgent = True
 
@@ -257,6 +264,8 @@ class ServiceCore:
 
     def _as_reported(self, entry: Entry) -> Entry:
         """The observer has each price from the edge's target."""
+        if self.config.data.own_model:  # What a proof of infeasibility says of its limits is its own business.
+            return entry._replace(share={name: entry.share[name] for name in entry.share.keys() & REPORTED})
         if self.config.data.side("target"):
             return entry
         return entry._replace(share={name: column for name, column in entry.share.items() if name != "price"})

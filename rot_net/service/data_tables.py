@@ -16,6 +16,7 @@ from rot_net.model.privacy import check_privacy
 
 Table = dict[str, Any]
 SIDES = ("outgoing", "incoming")  # the sections of a party that has both
+_SHORTAGE = ("shortage_cost", "wanted", "kept")
 # A node's key, its column in NodeData, and what it is when left out.
 _NODE_KEYS = {
     "min": ("low", 0.0),
@@ -23,9 +24,10 @@ _NODE_KEYS = {
     "attack_budget": ("budget", 0.0),
     "privacy": ("privacy", 0.0),
     "sensitivity": ("sensitivity", 0.0),
-} | {key: (key, 0.0) for key in CURVE_COLUMNS}
+    "hub_edge": ("hub_edge", -1),
+} | {key: (key, 0.0) for key in (*CURVE_COLUMNS, *_SHORTAGE, "supply", "demand")}
 _EDGE_NUMBERS = ("size", "utility", "threshold", "capacity", "limit", "floor", "free")
-_SERVICE_KEYS = ("name", "role", "attack_cost", "lowers_thresholds", "minimize", "first_node")
+_SERVICE_KEYS = ("name", "role", "attack_cost", "lowers_thresholds", "minimize", "first_node", "own_model", "whole")
 
 
 def check_keys(table: Mapping[str, object], known: Iterable[str]) -> None:
@@ -67,7 +69,7 @@ def _checked(key: str, written: Any, length: int) -> Any:
         raise ValueError(f"{key} has {len(values)} values, and needs {length}")
     unlimited = (values == np.inf) & (key in ("max", "limit", "capacity"))
     if not ((np.abs(values) <= 2 * LARGEST_NUMBER) | unlimited).all() or (
-        key not in ("utility", "cost", "unit_value") and (values < 0).any()
+        key not in ("utility", "cost", "unit_value", "hub_edge") and (values < 0).any()
     ):
         raise ValueError(f"{key} has a value that is negative or not finite")
     return values
@@ -100,15 +102,19 @@ def _edge_columns(edges: Table, count: int) -> Table:
     return columns
 
 
-def _node_columns(nodes: list[Table], role: str) -> Table:
-    always = [] if role == "attacker" else ["min", "max"]
-    if any(row.keys() & set(CURVE_COLUMNS) for row in nodes):
-        always += CURVE_COLUMNS
-    return {
+def _node_columns(nodes: list[Table], service: Table) -> Table:
+    always = [] if service["role"] == "attacker" else ["min", "max"]
+    if service.get("own_model"):
+        always += ["hub_edge", "attack_budget", "supply", "demand"] if service["role"] == "target" else ["hub_edge"]
+    for together in (CURVE_COLUMNS, _SHORTAGE):
+        if any(row.keys() & set(together) for row in nodes):
+            always += together
+    columns: Table = {
         column: _checked(key, [row.get(key, usual) for row in nodes], len(nodes))
         for key, (column, usual) in _NODE_KEYS.items()
         if key in always or any(key in row for row in nodes)
     }
+    return columns | ({"hub_edge": columns["hub_edge"].astype(np.int32)} if "hub_edge" in columns else {})
 
 
 def _attack_links(nodes: list[Table], node: Ints, number: Ints) -> Table:
@@ -138,7 +144,7 @@ def _check_data(data: NodeData, partners: int) -> None:
 
 def data_of(document: Table) -> PartyData:
     """The utilities may be left out, to come from --data."""
-    if document["service"]["role"] != "hub":
+    if document["service"]["role"] != "hub" and SIDES[0] not in document:
         return PartyData(_side_of(document))
     outgoing, incoming = (_side_of(document[key]) for key in SIDES)
     name = document["service"]["name"]
@@ -166,7 +172,7 @@ def _side_of(document: Table) -> NodeData:
         partners=[str(name) for name in edges.get("partner", ())],
         **service,
         **_edge_columns(edges, len(number)),
-        **_node_columns(nodes, service["role"]),
+        **_node_columns(nodes, service),
         **_attack_links(nodes, node, number),
     )
     data = data.with_curves(data.node_curves) if data.node_curves else data

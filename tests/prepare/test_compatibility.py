@@ -22,6 +22,7 @@ from tests.parties import Parties
 C = Capability
 PAIRS = [set(pair) for pair in combinations(Capability, 2)]
 ALLOWED = [pair for pair in PAIRS if pair not in map(set, CONFLICTS)]
+OWNERS = {"s1": "mills", "s2": "mills", "g": "shops", "t2": "shops"}
 DEPLOYED = {C.DEPLOY, C.EXAMINE, C.OWN_DATA}
 AGENTS = ROOT / "examples/event_triggered.py"
 
@@ -44,12 +45,22 @@ def problem_with(asked, seed, without=None):
     targets = [{"name": "t1", "demand": 20 if C.SHORTFALL in asked else 5}, {"name": "t2", "min": 4, "max": 9}]
     if C.CURVES in asked:
         targets[1] |= {"unit_value": 12, "curvature": 1}
-    if C.ATTACK in asked:
+    if asked & {C.ATTACK, C.THRESHOLD_ATTACK}:
         targets[0]["attack_budget"] = 4
+    if C.SHORTAGE_COSTS in asked:
+        targets[0] |= {"demand": 20, "shortage_cost": 14}
     hubs = [{"name": name} for name in "gh" if C.HUBS in asked and name != without]
-    sources = [(name, 6) for name in ("s1", "s2", "s3") if name != without]
+    sources = [{"name": name, "supply": 6} for name in ("s1", "s2", "s3") if name != without]
+    for node in [*sources, *targets, *hubs] if C.OWNERS in asked else ():
+        node["owner"] = OWNERS.get(node["name"], "")
+    if C.THRESHOLD_ATTACK in asked:
+        for edge in edges:
+            edge["target_utility"] = (0 if edge["target"] in "gh" else 10) - edge.pop("cost")
+        edges[0] |= {"target_shape": "threshold", "target_threshold": 20}
     edges = [edge for edge in edges if without not in (edge["source"], edge["target"])]
-    problem = rot_net.Problem.from_rows(edges, sources, targets, hubs=hubs)
+    problem = rot_net.Problem.from_rows(
+        edges, sources, targets, hubs=hubs, attack_thresholds=C.THRESHOLD_ATTACK in asked
+    )
     return problem._of(problem._topology.amended(lambda game: replace(game, whole=C.WHOLE in asked)))
 
 
@@ -62,11 +73,12 @@ def options_for(asked, seed, lost):
         C.PRIVACY: {"privacy": 1e7, "sensitivity": 1, "noise_seed": seed},
         C.REPLAN: {"on_lost": "replan", "patience": "2s"},
         C.FREE_PACING: {"pacing": "free"},
+        C.OWN_METHOD: {"method": ROOT / "examples/own_method.py", "tol": 1e-4},
         C.AGENTS: {"method": AGENTS, "tol": 1e-4},
     }
-    options = {key: value for one in asked for key, value in given.get(one, {}).items()}
+    options = {key: value for one in given if one in asked for key, value in given[one].items()}
     if C.START in asked:
-        options["start"] = rot_net.solve(problem_with(asked, seed + 2), allow_shortfall=True)
+        options["start"] = rot_net.solve(problem_with(asked, seed + 2), allow_shortfall=C.SHORTFALL in asked)
     return options | {"network": {"delay": "5ms", "events": events}}
 
 
@@ -100,19 +112,21 @@ def check(asked, seed, folder):
     options = options_for(asked, seed, lost)
     result = run_deployment(problem, asked, options, folder) if asked & DEPLOYED else simulate(problem, **options)
     last = problem_with(asked, seed + (C.UPDATES in asked), without=lost)
-    best = rot_net.solve(last, method="conic", allow_shortfall=C.SHORTFALL in asked)
+    method = "splitting" if C.THRESHOLD_ATTACK in asked else "conic"
+    best = rot_net.solve(last, method=method, allow_shortfall=C.SHORTFALL in asked)
     assert result.status in (("solved", "rounded") if C.WHOLE in asked else ("solved",)), result.reason
-    assert result.value == pytest.approx(best.value, rel=1e-3 if C.AGENTS in asked else 1e-5, abs=1e-4)
+    assert result.value == pytest.approx(best.value, rel=1e-3 if asked & {C.AGENTS, C.OWN_METHOD} else 1e-5, abs=1e-4)
     assert result.lost == ([lost] if lost else [])
-    assert bool(result.shortfall) == (C.SHORTFALL in asked)
+    assert bool(result.shortfall) == bool(asked & {C.SHORTFALL, C.SHORTAGE_COSTS})
     assert C.WHOLE not in asked or not (result.amounts % 1).any()
 
 
 @pytest.mark.moderate
 @pytest.mark.parametrize("pair", [pair for pair in ALLOWED if C.JOIN not in pair], ids=label)
 def test_pair_gives_the_best_value(pair, tmp_path):
-    if C.AGENTS in pair and pair & {C.EDGE_MINIMUMS, C.CURVES, C.START}:  # The example does not declare these.
-        with pytest.raises(rot_net.InputError, match=r"does not support|takes_start"):
+    undeclared = {C.EDGE_MINIMUMS, C.CURVES, C.START, C.THRESHOLD_ATTACK, C.HUBS}  # by the examples
+    if (pair & {C.AGENTS, C.OWN_METHOD} and pair & undeclared) or pair == {C.OWN_METHOD, C.FREE_PACING}:
+        with pytest.raises(rot_net.InputError, match=r"does not support|takes_start|needs lockstep"):
             check(pair, 0, tmp_path)
     else:
         check(pair, 0, tmp_path)
@@ -126,7 +140,8 @@ def test_hubs_replan_with_a_shortfall_under_privacy_and_attack(seed, tmp_path):
 @pytest.mark.slow
 def test_all_that_goes_with_join_is_drafted_and_joined_at_once(tmp_path):
     asked = set().union(*(pair for pair in ALLOWED if C.JOIN in pair))
-    assert asked == {C.JOIN, C.HUBS, C.EDGE_MINIMUMS, C.CURVES, C.ATTACK, C.PRIVACY, C.FREE_PACING}
+    asked -= {C.THRESHOLD_ATTACK, C.OWNERS, C.WHOLE}  # tests/party has these.
+    assert asked == {C.JOIN, C.HUBS, C.EDGE_MINIMUMS, C.CURVES, C.ATTACK, C.SHORTAGE_COSTS, C.PRIVACY, C.FREE_PACING}
     problem = problem_with(asked, 0)
     problem.save(tmp_path / "t.toml")
     with Parties(tmp_path, dict.fromkeys(["t1", "t2", "g", "h"], "127.0.0.1"), tmp_path / "t.toml") as parties:
@@ -135,8 +150,8 @@ def test_all_that_goes_with_join_is_drafted_and_joined_at_once(tmp_path):
         assert cli("draft", tmp_path / "t.toml", *flags, "--out", tmp_path / "drafted").returncode == 0
         assert (tmp_path / "drafted/h.csv").read_text().split() == [
             "source,target,cost",
-            "h,t1,",
             "h,g,",
+            "h,t1,",
             "s1,h,",
             "g,h,",
         ]
