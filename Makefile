@@ -36,6 +36,8 @@ soak: .venv/.base
 	$(SOAK) --networks --cut-links
 	$(SOAK) --networks --liars
 	$(SOAK) --networks --updates
+	$(SOAK) --owners --updates
+	$(SOAK) --owners --liars
 	$(SOAK) --agreements
 
 lint: .venv/.dev

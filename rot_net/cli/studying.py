@@ -124,6 +124,9 @@ def soak(
     no_observer: Annotated[bool, flag(None, "--no-observer", "Judge each service by its own ending.")] = False,
     networks: Annotated[bool, flag(None, "--networks", "Hubs, curves, mins on edges, shortfalls, privacy.")] = False,
     updates: Annotated[bool, flag(None, "--updates", "The problem changes, and nodes join and leave.")] = False,
+    owners: Annotated[
+        bool, flag(None, "--owners", "Parties with several nodes, which keep all their numbers.")
+    ] = False,
     agreements: Annotated[bool, flag(None, "--agreements", "Parties move to a new agreement instead.")] = False,
 ) -> None:
     """Check random problems under random schedules of every fault against a central solver."""
@@ -135,14 +138,14 @@ def soak(
     from rot_net.studies.soak import trial
 
     if agreements:
-        if liars or cut_links or no_observer or networks or updates:
+        if liars or cut_links or no_observer or networks or updates or owners:
             raise InputError("--agreements negotiates no problem, so it goes only with --runs and --seed.")
         raise Exit(_soak_agreements(range(seed, seed + runs)))
     counts = Counter[tuple[str, str, str]]()
     failures = 0
     fates: dict[tuple[str, str], list[int | None]] = {}
     phases = Counter[str]()
-    mix = Mix(liars, cut_links, no_observer, networks, updates)
+    mix = Mix(liars, cut_links, no_observer, networks, updates, owners)
     one_trial = partial(trial, mix=mix)
     flags = "".join(f" --{name.replace('_', '-')}" for name, is_on in vars(mix).items() if is_on)
     with interruptible() as cancel:

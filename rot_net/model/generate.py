@@ -1,6 +1,7 @@
 """Seeded random games, for benchmarks, the soak and the property tests. Some have hubs, cycles, minimums and curves."""
 
 from dataclasses import replace
+from random import Random
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from rot_net.jit import Floats
 from rot_net.model import shapes
 from rot_net.model.errors import InputError, check_known
-from rot_net.model.game import MOST_EDGES, Game, Hubs, Side
+from rot_net.model.game import MOST_EDGES, Game, Hubs, Owners, Side
 from rot_net.model.node_curves import NodeCurves
 
 FAMILIES = ("sparse", "dense", "study", "geographic", "clustered", "capacitated", "depots")
@@ -374,3 +375,19 @@ def with_generous_limits(game: Game, plan: Floats, limit: float, chance: float =
         capacity=None if game.capacity is None else raised(game.capacity, plan),
         hubs=hubs,
     )
+
+
+def with_random_owners(game: Game, seed: int) -> Game:
+    """Some nodes share a party, and some needs have a shortage cost."""
+    random = np.random.default_rng([seed, 4])
+    parties = int(random.integers(2, 7))
+
+    def owner(name: str) -> str:
+        """It is the same in every version of the problem."""
+        return f"p{Random(f'{seed} {name}').randrange(parties)}"
+
+    owners = Owners(list(map(owner, game.sources.names)), list(map(owner, game.targets.names)))
+    usual = float(np.abs(game.sources.utility + game.targets.utility).mean()) or 1.0
+    cost = usual * random.uniform(0, 8, len(game.budget)).round(1)
+    is_soft = random.random(len(cost)) < random.choice([0.0, 0.6])
+    return replace(game, owners=owners).with_shortage_costs(np.where(is_soft, cost, np.nan))

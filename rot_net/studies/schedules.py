@@ -11,13 +11,21 @@ from rot_net.hooks import Hooks
 from rot_net.jit import Floats, Mask
 from rot_net.model.errors import InputError
 from rot_net.model.game import NODE_COLUMNS, Game, Side
-from rot_net.model.generate import mixed_game, network_game, random_game, with_generous_limits, with_higher_demands
+from rot_net.model.generate import (
+    mixed_game,
+    network_game,
+    random_game,
+    with_generous_limits,
+    with_higher_demands,
+    with_random_owners,
+)
 from rot_net.model.node_curves import NodeCurves
-from rot_net.model.split import fewest_services, node_count, partition
+from rot_net.model.split import fewest_services, node_count
 from rot_net.network import units
 from rot_net.network.faults import DISTRIBUTIONS, TRACED
 from rot_net.prepare.compile import CompileOptions, compile_problem
 from rot_net.prepare.config import RunConfig
+from rot_net.prepare.versions import Partition
 from rot_net.protocol.byzantine.liars import LIES
 from rot_net.runtimes.run import solve
 
@@ -185,6 +193,7 @@ class Mix:
     no_observer: bool = False
     networks: bool = False  # Problems have hubs, curves and minimums on edges, and some have a shortfall or privacy.
     updates: bool = False
+    owners: bool = False  # Nodes share parties, which keep all their numbers. Some problems have no plan, or are whole.
 
 
 def _now_and_then_generous(game: Game, seed: int) -> Game:
@@ -198,7 +207,7 @@ def _now_and_then_generous(game: Game, seed: int) -> Game:
 
 
 def _has_shortfall(seed: int, mix: Mix) -> bool:
-    return mix.networks and seed % 4 == 2
+    return mix.networks and seed % 4 == 2 and not mix.owners
 
 
 def _has_privacy(seed: int, mix: Mix) -> bool:
@@ -209,13 +218,16 @@ def _has_privacy(seed: int, mix: Mix) -> bool:
 def _games(seed: int, random: Random, mix: Mix) -> list[Game]:
     """The problem at the start, and that of each update."""
     game = mixed_game(seed, 4) if seed % 2 else random_game(seed, most_nodes=4, shaped=random.random() < 0.2)
-    if mix.networks:
+    if mix.networks or (mix.owners and seed % 8 > 1):
         game = network_game(seed, shaped=random.random() < 0.2)
     games = [game]
     if mix.updates:
         varying = np.random.default_rng(seed)
         games = [variation(game, varying) for _ in range(random.randint(2, 4))]
     games = [_now_and_then_generous(one, seed) for one in games]
+    if mix.owners:
+        games = [with_higher_demands(one, seed) if seed % 4 == 2 else one for one in games]
+        return [replace(with_random_owners(one, seed), whole=seed % 7 == 3 and not one.hubs) for one in games]
     return [with_higher_demands(one, seed) for one in games] if _has_shortfall(seed, mix) else games
 
 
@@ -232,8 +244,10 @@ def random_schedule(seed: int, mix: Mix) -> SoakCase:
     services = random.randint(3, nodes + 1) if heals and random.random() < 0.3 else nodes
     services = max(services, *map(fewest_services, games))
     options = CompileOptions(allow_shortfall=_has_shortfall(seed, mix))
-    parts = [data for one in games for data in partition(compile_problem(one, options).game, services)]
+    parts = [data for one in games for data in Partition.of(compile_problem(one, options), services, False).parts]
     links = list(dict.fromkeys((data.name, peer) for data in parts for peer in data.links))
+    if not links:  # One party holds it all.
+        return random_schedule(seed + 2**40, mix)
     network = random_network(random, links, heals)
     liar_count = random.choice([1, 1, 2])  # It is drawn in any case, so that what follows has the same random numbers.
     lies = {}
@@ -244,7 +258,9 @@ def random_schedule(seed: int, mix: Mix) -> SoakCase:
         network["events"] += _lasting_cuts(random, links)
         on_lost = "replan"
     network["events"] += update_events(random, games[1:], network["events"])
-    config = RunConfig(runtime="virtual", services=services, seed=seed, pacing=pacing, on_lost=on_lost)
+    config = RunConfig(
+        runtime="virtual", services=None if mix.owners else services, seed=seed, pacing=pacing, on_lost=on_lost
+    )
     config = replace(config, allow_shortfall=options.allow_shortfall)
     if _has_privacy(seed, mix):  # The noise is too small to move the value.
         config = replace(config, privacy=1e9, sensitivity=1.0, noise_seed=seed)

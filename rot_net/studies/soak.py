@@ -102,7 +102,8 @@ def shrunk(schedule: SoakCase, fails: Callable[[SoakCase], bool]) -> SoakCase:
 def as_topology(schedule: SoakCase) -> str:
     """The text of a file, and then that of each update's. The first line is a comment, with the command to run."""
     config = schedule.config
-    flags = f"--seed {config.seed} --services {config.services} --pacing {config.pacing} --on-lost {config.on_lost}"
+    flags = f"--seed {config.seed} --pacing {config.pacing} --on-lost {config.on_lost}"
+    flags += f" --services {config.services}" if config.services else ""
     with TemporaryDirectory(prefix="rot-net-") as folder:
         file = Path(folder) / FILE
         topology = Topology(schedule.game, read_scenario(schedule.network), schedule.network)
@@ -112,6 +113,7 @@ def as_topology(schedule: SoakCase) -> str:
         return "\n".join(texts)
 
 
+ROUNDS_TO_A_PROOF = 3000
 ROUNDS_WITH_A_LIAR = 400  # With no observer, nothing but this limit ends a run that a liar keeps from converging.
 
 
@@ -134,14 +136,25 @@ def _fault_in(problem: CompiledProblem, outcome: Outcome, must_solve: bool, liar
         return f"accused {sorted(innocent)}, who did not lie"
     if not liars and (outcome.evidence or outcome.status == Status.DISPUTED):
         return f"a dispute with no liar: {outcome.reason or outcome.evidence}"
-    if not allow_shortfall and (over := breaches(game, answer_of(game, outcome)[0].plan, 1e-12, 1.0)):
+    if outcome.status == Status.INFEASIBLE and game.owners:
+        if must_solve and outcome.rounds >= ROUNDS_TO_A_PROOF:
+            return "the parties found no proof that there is no plan"
+        return next(iter(verify_asked(problem.asked, outcome, None, False).failures), None)
+    left = outcome.losses.left_of(game, outcome.services)
+    if not allow_shortfall and (over := breaches(left, answer_of(left, outcome)[0].plan, 1e-12, 1.0)):
         return over[0]
-    if outcome.status != Status.SOLVED:
+    if outcome.status not in (Status.SOLVED, Status.ROUNDED):
         return f"ended {outcome.status}: {outcome.reason}" if must_solve or outcome.status == Status.FAILED else None
     if failures := verify_asked(problem.asked, outcome, None, allow_shortfall).failures:
         return failures[0]
+    return None if game.whole else _distance_from_reference(problem, outcome)
+
+
+def _distance_from_reference(problem: CompiledProblem, outcome: Outcome) -> str | None:
+    game = problem.game
+    allow_shortfall = problem.options.allow_shortfall
     left = outcome.losses.left_of(problem.asked, outcome.services)
-    if not left.edge_count:
+    if not left.edge_count and not left.shortage:
         return None if outcome.value == 0 else f"value {outcome.value} with no edge left"
     reference = solve(
         left, RunConfig(method="auto" if exact.applies(left) else "conic", allow_shortfall=allow_shortfall), Hooks()
@@ -175,7 +188,7 @@ def _fault_in_phases(schedule: SoakCase, mix: Mix, endings: list[Outcome], outco
         asked = games[updates_made[ending.version - 1] if updates_made else 0]
         problem = compile_problem(asked, schedule.config.compile_options)
         is_cut_off = mix.cut_links and ending.status != Status.INFEASIBLE
-        must_solve = not liars and not problem.refusal and (schedule.heals or is_cut_off)
+        must_solve = not liars and (not problem.refusal or asked.has_own_models) and (schedule.heals or is_cut_off)
         if fault := _fault_in(problem, ending, must_solve, liars):
             return f"in version {ending.version}: {fault}" if len(games) > 1 else fault
     return None

@@ -95,6 +95,6 @@ def test_hub_with_a_flat_curve_is_not_accused_after_an_update():
 
 
 @pytest.mark.moderate
-@pytest.mark.parametrize("seed", [1002, 1136], ids=["a hub ships all its supply", "a node has no edge"])
+@pytest.mark.parametrize("seed", [1002, 1136, 1242], ids=["a hub ships all", "a node has no edge", "an edge is closed"])
 def test_verify_is_no_stricter_than_the_services(seed):
     assert trial(seed, Mix(networks=True)).failure is None
