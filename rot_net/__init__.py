@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from rot_net.api import Result, assess, negotiate, negotiate_async, solve, verify
     from rot_net.audit.result import Status
     from rot_net.experiments import plot, sweep
+    from rot_net.joining import Party, join
     from rot_net.methods.agents import Agent
     from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
     from rot_net.model.errors import InputError
+    from rot_net.party.share import Share
     from rot_net.problem import Problem, load
     from rot_net.protocol.byzantine.liars import Liar
     from rot_net.simulator import Simulator
@@ -23,13 +25,16 @@ __all__ = [
     "InputError",
     "Liar",
     "Method",
+    "Party",
     "Problem",
     "Result",
+    "Share",
     "Simulator",
     "SourceStep",
     "Status",
     "TargetStep",
     "assess",
+    "join",
     "load",
     "negotiate",
     "negotiate_async",
@@ -44,6 +49,7 @@ _HOMES = {"InputError": "model.errors", "Status": "audit.result", "Problem": "pr
 _HOMES |= dict.fromkeys(("AttackerStep", "Method", "SourceStep", "TargetStep"), "methods.interface")
 _HOMES |= {"Agent": "methods.agents", "Liar": "protocol.byzantine.liars"}
 _HOMES |= dict.fromkeys(("plot", "sweep"), "experiments") | {"Simulator": "simulator"}
+_HOMES |= dict.fromkeys(("Party", "join"), "joining") | {"Share": "party.share"}
 
 
 def __getattr__(name: str) -> Any:

@@ -23,8 +23,8 @@ _UNPRICED_FLAGS = {
 }
 
 
-def _read_without_numbers(given: Input) -> "Topology":
-    """Its utilities or costs are all 0, whether or not the file has any."""
+def _read_without_numbers(given: Input, keeps_any: bool = False) -> "Topology":
+    """Its utilities or costs are all 0, unless the file has some and the caller `keeps_any`."""
     import numpy as np
 
     from rot_net.files.formats.agreement import read_unpriced
@@ -36,6 +36,8 @@ def _read_without_numbers(given: Input) -> "Topology":
         for name in given.given().keys() - _UNPRICED_FLAGS:
             raise InputError(f"--{name.replace('_', '-')} is for spreadsheets, and {given.topology} is not one.")
         topology = given.with_attacker(topology)
+    if keeps_any:
+        return topology
     game = topology.game
     nothing = np.zeros(game.edge_count)
     sources = replace(game.sources, utility=nothing)
@@ -63,10 +65,11 @@ def deploy(
     from rot_net.deploy.writer import prepare_deployment
     from rot_net.prepare.services import members_of, service_of
     from rot_net.report.terminal import show_outcome
-    from rot_net.runtimes.run import configured
+    from rot_net.runtimes.run import as_agreed, configured
 
     config = config.loaded()
     topology = configured(_read_without_numbers(given) if no_utilities else given.read(note), config, note)
+    config = as_agreed(topology, config)
     sheets = by_node(data, "--data", "t3=mine.xlsx")
     prepared = prepare_deployment(topology, config, examine, no_utilities or bool(sheets), note)
     if not topology.scenario.updates and (refusal := prepared.versions[0].refusal):
@@ -104,8 +107,12 @@ def draft(
         list[str] | None, option(None, "Where a party is dialled. Repeatable.", "NAME=HOST:PORT")
     ] = None,
     force: Force = False,
+    private: Annotated[
+        bool, flag(None, "--private", "Agree only on the shared edges. Each party's file gets all its own numbers.")
+    ] = False,
 ) -> None:
-    """Draft an agreement from a topology, and a blank data sheet for each party."""
+    """Draft an agreement from a topology, and a file for each party."""
+    from rot_net.party.draft import Drafting
     from rot_net.party.draft import draft as write_draft
     from rot_net.report.words import printable
 
@@ -113,10 +120,10 @@ def draft(
     addresses = by_node(address, "--address", "mill=mill.example:7000")
     if len(keys) + len(addresses) < len(key or ()) + len(address or ()):
         raise InputError("--key or --address names a party twice. Give each party one.")
-    topology = _read_without_numbers(given)
+    topology = _read_without_numbers(given, keeps_any=private)
     if topology.network:
         note("[network] is left out, since an agreement is for a real network.")
-    for line in write_draft(topology.game, keys, addresses, out, force):
+    for line in write_draft(topology.game, Drafting(keys, addresses, private), out, force):
         print(printable(line))
 
 

@@ -7,18 +7,16 @@ from collections.abc import Coroutine
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, assert_never
 
 from rot_net.audit.result import Status
-from rot_net.files.staging import staged
 from rot_net.model.errors import InputError, listing
 from rot_net.party import runner
-from rot_net.party.runner import Party
-from rot_net.party.share import OwnShare
+from rot_net.party.runner import PartyRunner
+from rot_net.party.share import Share
 from rot_net.protocol.peers.peer import State
-from rot_net.report.share import FILES, share_json, write_share, write_versioned_share
+from rot_net.report.share import share_json, write_share, write_versioned_share
 from rot_net.report.words import figure, gap_in_words, printable
 from rot_net.service.remote import run_loop
 
@@ -44,7 +42,7 @@ def until_signalled(main: Coroutine[Any, Any, None]) -> None:
     run_loop(guarded())
 
 
-def _shipment_lines(share: OwnShare) -> list[str]:
+def _shipment_lines(share: Share) -> list[str]:
     if not share.rows:
         return []
     least = 1e-6 * max(row.amount for row in share.rows)
@@ -55,7 +53,7 @@ def _shipment_lines(share: OwnShare) -> list[str]:
     return lines or ["share: nothing"]
 
 
-def share_lines(share: OwnShare) -> list[str]:
+def share_lines(share: Share) -> list[str]:
     if share.gap is None:
         lines = f"{share.status}: {share.reason}".split("\n")
     else:
@@ -63,6 +61,9 @@ def share_lines(share: OwnShare) -> list[str]:
         lines = [f"{share.status} after {share.rounds:,} rounds, with {gap}"]
         lines += [share.reason] if share.reason else []
     lines += [*share.notes, *_shipment_lines(share)]
+    lines += [
+        f"short: {row.target} lacks {figure(row.shortfall, 6)} of {figure(row.wanted, 6)}" for row in share.shortfall
+    ]
     if share.status == Status.SOLVED and share.value is not None:
         lines.append(f"the whole plan has the certified value {figure(share.value, 7)}")
     if share.real_loss and share.real_loss.share:
@@ -76,17 +77,6 @@ class OutputOptions:
     out: Path | None
     follows: bool = False  # There is a share for each version.
 
-    def check(self, data: Path | None) -> None:
-        """Find out now, and not after the run, that the share cannot be saved."""
-        if not self.out:
-            return
-        if data and data.resolve() in [(self.out / name).resolve() for name in FILES]:
-            raise InputError(f"--out: {data} is this party's data, and would be replaced. Give another folder.")
-        if not find_spec("openpyxl"):
-            raise InputError("--out: share.xlsx needs the package openpyxl, which is not installed here.")
-        with staged(self.out):
-            pass
-
     def show(self, name: str, event: runner.Event) -> None:
         """Whoever has read an ending in the log finds the files in place."""
         unsaved = self._save(event.share) if isinstance(event, runner.ShareReady) else []
@@ -96,7 +86,7 @@ class OutputOptions:
             sys.stdout.buffer.write(share_json(event.share))
             sys.stdout.flush()
 
-    def _save(self, share: OwnShare) -> list[str]:
+    def _save(self, share: Share) -> list[str]:
         """Returns what to say if that fails."""
         try:
             if self.out:
@@ -131,6 +121,6 @@ class OutputOptions:
         assert_never(event)
 
 
-def run_party(party: Party, output: OutputOptions) -> Status:
+def run_party(party: PartyRunner, output: OutputOptions) -> Status:
     until_signalled(party.run(partial(output.show, party.name)))
     return party.status

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 from typer import Argument, Exit
 
@@ -10,19 +10,20 @@ from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option
 from rot_net.cli.output import Output, note
 from rot_net.model.errors import InputError
-from rot_net.network.units import duration
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.flags import FAULTS, PRIVACY, TALKS
 
 if TYPE_CHECKING:
-    from rot_net.party.config import PartyOptions
+    from rot_net.party.config import Choices
 
 
 @dataclass(frozen=True)
 class PartyFlags:
     """What `node` and `join` both take."""
 
-    data: Annotated[Path | None, option(None, "This party's utilities or costs, by partner.", "FILE")] = None
+    data: Annotated[Path | None, option(None, "This party's own numbers: a sheet, or for join a topology.", "FILE")] = (
+        None
+    )
     out: Annotated[Path | None, option(None, "Write share.csv, share.xlsx and share.json here.", "DIR")] = None
     json: shared.Json = False
     listen: Annotated[str | None, option(TALKS, "The local address, if partners dial another.", "HOST:PORT")] = None
@@ -41,21 +42,8 @@ class PartyFlags:
     def faults(self) -> dict[str, Any]:
         return RunConfig(delay=self.delay, jitter=self.jitter, loss=self.loss).link_faults
 
-    def options(self, once: bool) -> "PartyOptions":
-        from rot_net.network.faults import read_changes
-        from rot_net.party.config import PartyOptions
-
-        return PartyOptions(
-            note=note,
-            wait=duration(self.wait, "--wait", bare_seconds=True),
-            once=once,
-            data=self.data,
-            listen=self.listen,
-            datagrams=not self.no_datagrams,
-            patience=None if self.patience is None else duration(self.patience, "--patience", bare_seconds=True),
-            faults=read_changes(self.faults(), "--"),
-            noise_folder=self.noise_folder,
-        )
+    def choices(self) -> "Choices":
+        return cast("Choices", {key: value for key, value in vars(self).items() if key not in ("data", "json")})
 
 
 def _say_unused(why: str, flags: dict[str, object]) -> None:
@@ -85,12 +73,13 @@ def node(
     from rot_net.deploy.service_file import read_service_file
     from rot_net.methods.plugin import Plugin
     from rot_net.methods.registry import find_method
-    from rot_net.party.config import deployed_config
-    from rot_net.party.runner import Party
+    from rot_net.party.config import PartyOptions, deployed_config
+    from rot_net.party.runner import PartyRunner
     from rot_net.protocol.byzantine.liars import Liar
+    from rot_net.report.share import check_folder
 
     own = read_service_file(file, find_method(method) if method else None)
-    options = flags.options(once)
+    options = PartyOptions.of(flags.choices(), note, once, flags.data)
     if config := own.config:
         _say_unused("only the observer serves a page", {"--page-port": page_port})
         if not own.observer:
@@ -101,8 +90,9 @@ def node(
             obeys=obey_observer or (config.watch and not flags.data),
         )
         output = OutputOptions(flags.json, flags.out)
-        output.check(flags.data)
-        status = run_party(Party(deployed_config(replace(own, config=config), file, options), options), output)
+        if flags.out:
+            check_folder(flags.out, flags.data)
+        status = run_party(PartyRunner(deployed_config(replace(own, config=config), file, options), options), output)
     elif flags.data or liar or obey_observer:
         raise InputError(f"{file}: this is the observer's file, which takes no --data, --liar or --obey-observer.")
     else:
@@ -133,28 +123,11 @@ def join(
     """Negotiate as one party to an agreement, and get your share."""
     from rot_net.cli.party import OutputOptions, run_party
     from rot_net.cli.solving import exit_with
-    from rot_net.party.following import FollowingParty
-    from rot_net.party.join import JoinOptions
-    from rot_net.party.runner import Party
-    from rot_net.report.share import version_in
+    from rot_net.joining import Membership
 
     if not flags.data:
-        raise InputError(f"--data is missing. An agreement holds no numbers of {name}'s, so give its spreadsheet.")
-    if privacy_limit is not None and not privacy_limit > 0:
-        raise InputError(f"--privacy-limit must be a positive number, not {privacy_limit:g}.")
-    options = JoinOptions(
-        **vars(flags.options(once=not follow)),
-        agreement=agreement,
-        name=name,
-        key=key,
-        privacy=privacy,
-        sensitivity=sensitivity,
-        privacy_limit=privacy_limit,
-    )
-    if follow:
-        party: Party = FollowingParty(options, version_in(flags.out) if flags.out else 0)
-    else:
-        party = Party(options.with_own_numbers(options.party_config(options.read_agreement(note)), note), options)
-    output = OutputOptions(flags.json, flags.out, follow)
-    output.check(flags.data)
-    raise exit_with(run_party(party, output))
+        raise InputError(f"--data is missing. An agreement holds no numbers of {name}'s, so give its own file.")
+    choices = flags.choices() | {"privacy": privacy, "sensitivity": sensitivity, "privacy_limit": privacy_limit}
+    membership = Membership(agreement, name, key, flags.data, choices, note)
+    party = membership.following() if follow else membership.once()
+    raise exit_with(run_party(party, OutputOptions(flags.json, flags.out, follow)))

@@ -1,8 +1,10 @@
 """What a party runs with: its service's file or its agreement, with its own choices on top."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING, TypedDict
 
 from rot_net.deploy.service_file import ServiceFile
 from rot_net.methods.registry import check_method
@@ -10,11 +12,15 @@ from rot_net.model.errors import InputError
 from rot_net.model.features import features_held
 from rot_net.model.settings import Settings
 from rot_net.network.connections import Connections
-from rot_net.network.faults import Changes
+from rot_net.network.faults import Changes, read_changes
 from rot_net.network.keys import Contact
 from rot_net.network.sockets import ensure_open_files
+from rot_net.network.units import duration
 from rot_net.party.noise_folder import with_noise_folder
 from rot_net.service.config import ServiceConfig, usually_dials
+
+if TYPE_CHECKING:
+    from rot_net.files.formats.agreement import Agreement
 
 FILES_PER_LINE = 3  # a connection, its socket, and that socket's monitor
 
@@ -24,9 +30,30 @@ class PartyConfig:
     service: ServiceConfig
     connections: Connections
     observer: Contact | None = None
-    parties: Mapping[str, Contact] = field(default_factory=dict)  # of its agreement, if it has one
+    agreement: "Agreement | None" = None
     any_utilities: bool = False  # The edges' sizes hold even for negative costs.
     refusal: str | None = None  # why the agreement has no plan
+
+    @property
+    def parties(self) -> Mapping[str, Contact]:
+        return self.agreement.parties if self.agreement else {}
+
+
+class Choices(TypedDict, total=False):
+    """The flags of `join`, as a program gives them."""
+
+    out: str | PathLike[str] | None
+    listen: str | None
+    wait: str | float
+    patience: str | float | None
+    no_datagrams: bool
+    delay: str | float | None
+    jitter: str | float | None
+    loss: str | float | None
+    noise_folder: str | PathLike[str] | None
+    privacy: float | None
+    sensitivity: float | None
+    privacy_limit: float | None
 
 
 @dataclass(frozen=True)
@@ -42,6 +69,25 @@ class PartyOptions:
     patience: float | None
     faults: Changes
     noise_folder: Path | None
+
+    @staticmethod
+    def of(given: "Choices", note: Callable[[str], None], once: bool, data: Path | None) -> "PartyOptions":
+        faults = {key: given.get(key) for key in ("delay", "jitter", "loss")}
+        for key in ("delay", "jitter"):  # A number is a time in seconds.
+            faults[key] = f"{faults[key]}s" if isinstance(faults[key], int | float) else faults[key]
+        patience = given.get("patience")
+        noise_folder = given.get("noise_folder")
+        return PartyOptions(
+            note=note,
+            wait=duration(given.get("wait", "1h"), "--wait", bare_seconds=True),
+            once=once,
+            data=data,
+            listen=given.get("listen"),
+            datagrams=not given.get("no_datagrams"),
+            patience=None if patience is None else duration(patience, "--patience", bare_seconds=True),
+            faults=read_changes({key: value for key, value in faults.items() if value not in (None, "")}, "--"),
+            noise_folder=None if noise_folder is None else Path(noise_folder),
+        )
 
     def settings(self, settings: Settings) -> Settings:
         return settings if self.patience is None else replace(settings, patience=self.patience)

@@ -1,21 +1,24 @@
 """A party that stays up, and negotiates again when its files change."""
 
+from collections import deque
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from math import inf
-from os import SEEK_END
+from os import SEEK_END, PathLike
 from pathlib import Path
 
 from rot_net.audit.result import Status
 from rot_net.files.formats.agreement import files_of
-from rot_net.files.tables.sheets import split_sheet
+from rot_net.files.formats.party_file import PartyInput
 from rot_net.model.errors import InputError
+from rot_net.model.node_data import PartyData
+from rot_net.model.owners import has_same_limits, tightened
 from rot_net.network.connections import Connections
 from rot_net.party.config import PartyConfig
 from rot_net.party.join import JoinOptions
-from rot_net.party.runner import AgreementInForce, AgreementSaved, FileRefused, Party
-from rot_net.party.share import OwnShare
+from rot_net.party.runner import AgreementInForce, AgreementSaved, FileRefused, PartyRunner
+from rot_net.party.share import Share
 from rot_net.protocol.peers.defender import LAST_EPOCH
 from rot_net.protocol.peers.peer import State
 from rot_net.protocol.reconfiguration import Announce, Commit, Proposal, Reconfiguration, Stage, Withdraw
@@ -97,33 +100,57 @@ class Saves:
         return QUIET
 
 
-class FollowingParty(Party):
-    def __init__(self, options: JoinOptions, last_version: int) -> None:
+class FollowingRunner(PartyRunner):
+    def __init__(self, options: JoinOptions, data: PartyInput, last_version: int) -> None:
         """Versions go on from `last_version`, that of the share which an earlier incarnation left, or 0."""
         self._options = options
-        self._data_file = split_sheet(options.data)[0]
+        self._data = data
+        self._offered: deque[PartyInput] = deque(maxlen=1)  # by a program, in place of a save
         self._agreement_saves = Saves(files_of(options.agreement), options.note)
-        self._data_saves = Saves([self._data_file], options.note)
+        self._data_saves = Saves(self._data_files(), options.note)
         self._put_in_force(options.party_config(options.read_agreement(options.note)))
-        service = options.with_own_numbers(self._agreed, options.note).service
-        service = replace(service, first_epoch=last_version if last_version < LAST_EPOCH // 2 else 0)
+        self._own = options.with_data(self._agreed, options.own_data(self._agreed, data, options.note)).service
+        service = replace(self._own, first_epoch=last_version if last_version < LAST_EPOCH // 2 else 0)
         super().__init__(replace(self._agreed, service=service), options)
+        self._negotiated = service.data  # with the saved limits
         self._has_a_share = last_version > 0
         self._seconds_before = 0.0  # this version began
+
+    def _data_files(self) -> list[Path]:
+        return files_of(Path(self._data)) if isinstance(self._data, str | PathLike) else []
+
+    def offer(self, data: PartyInput) -> None:
+        """Take this data from now on, or raise InputError. Any thread may call it."""
+        errors = []
+        for config in filter(None, [self._agreed, self._proposed]):
+            try:
+                self._options.with_data(config, self._options.own_data(config, data, lambda _: None))
+            except InputError as error:
+                errors.append(error)
+            else:
+                self._offered.append(data)
+                return
+        raise errors[-1]
 
     def _put_in_force(self, agreed: PartyConfig) -> None:
         settings = agreed.service.settings
         self._agreed = agreed  # without the party's own numbers
         self._proposed: PartyConfig | None = None  # the same for a new agreement that has this party
+        self._saved_data: PartyData | None = None  # that could be read, and is not in force
         self._reconfiguration = Reconfiguration(agreed.service.data.name, settings.confirmations, settings.patience)
 
     def attend(self, service: Service) -> None:
-        super().attend(service)
-        service.resume()
         if self._agreement_saves.is_new(clock()):
             self._read_agreement()
-        if self._data_saves.is_new(clock()):
+            self._keep_to_saved_limits(service)
+        if self._offered:
+            self._data = self._offered.pop()
+            self._data_saves = Saves(self._data_files(), self.log)
             self._read_data(service)
+        elif self._data_saves.is_new(clock()):
+            self._read_data(service)
+        super().attend(service)
+        service.resume()
         for action in self._reconfiguration.step(service.connection_manager.partner_statuses()):
             match action:
                 case Announce(readiness):
@@ -132,7 +159,7 @@ class FollowingParty(Party):
                     self._commit(service)
                 case Withdraw():  # Its last share no longer holds, so an empty one takes its place.
                     reason = "It is no party to the new agreement."
-                    self._deliver(OwnShare(self.name, Status.INTERRUPTED, reason, service.core.version + 1))
+                    self._deliver(Share(self.name, Status.INTERRUPTED, reason, service.core.version + 1))
                     self._dismissed.set()
         service.start()  # A new incarnation need not wait for the next turn.
 
@@ -142,13 +169,19 @@ class FollowingParty(Party):
         self._began = clock()
         self._seconds_before = report.seconds
 
-    def _deliver(self, share: OwnShare) -> None:
+    def _deliver(self, share: Share) -> None:
         notes = share.notes
-        if (limit := self._options.limit_at(self._agreed)) is not None and not self._agreed.refusal:
-            spent = self._options.noise.spent(self._agreed.service.data)
+        if (limit := self._options.limit_at(self._own.data)) is not None and not self._agreed.refusal:
+            spent = self._options.noise.spent(self._own.data)
             notes = [*notes, f"it has spent an ε of {spent:g}, of its limit of {limit:g}"]
         self._has_a_share = True
         super()._deliver(replace(share, notes=notes, seconds=max(share.seconds - self._seconds_before, 0.0)))
+
+    def _hand_over(self, service: Service, report: Report) -> None:
+        """Not while a save is still to be read, since the plan may be beyond its limits."""
+        is_present = report.incarnation == service.core.peer.incarnation
+        if is_present and self._data_saves.are_at_rest and self._agreement_saves.are_at_rest and not self._offered:
+            super()._hand_over(service, report)
 
     def _leave(self) -> None:
         """A version that it has not finished leaves the last share in place."""
@@ -157,30 +190,60 @@ class FollowingParty(Party):
             super()._leave()
 
     def _begin_next_version(self, service: Service, config: ServiceConfig, connections: Connections | None) -> None:
-        config = replace(config, first_epoch=service.core.version)
+        self._own = config
+        self._negotiated = self._within_saved_limits()
+        config = replace(config, data=self._negotiated, first_epoch=service.core.version)
         service.reconfigure(Revision(config, carries_over=True, connections=connections))
+
+    def _within_saved_limits(self) -> PartyData:
+        """A limit holds from when it is saved, though the rest of its file may have to wait."""
+        data = self._own.data
+        if self._proposed:
+            data = tightened(data, self._proposed.service.data, knows_hubs=False)
+        return tightened(data, self._saved_data, knows_hubs=True) if self._saved_data else data
+
+    def _keep_to_saved_limits(self, service: Service) -> None:
+        """A share that it already has stays, so a save of an agreement alone makes no new version."""
+        data = self._within_saved_limits()
+        if has_same_limits(data, self._negotiated):
+            return
+        if self._share is None:
+            self._begin_next_version(service, self._own, None)
+        else:
+            self._negotiated = data
+            service.core.use_from_next_epoch(data)
 
     # Its files
 
+    def _with_own_data(self, config: PartyConfig, note: Callable[[str], None]) -> ServiceConfig:
+        """Its limits count as saved even if its numbers would spend too much ε."""
+        self._saved_data = self._options.own_data(config, self._data, note)
+        return self._options.with_data(config, self._saved_data).service
+
     def _read_data(self, service: Service) -> None:
-        """The sheet may be for the agreement that is in force, for the one that is saved, or for both."""
+        """It may be for the agreement that is in force, for the one that is saved, or for both."""
+        self._data_saves.watch(self._data_files())
         try:
-            config = self._options.with_own_numbers(self._agreed, self.log).service
-            if self._data_saves.are_at_rest:
-                self._begin_next_version(service, config, None)
-                self._data_saves.watch([self._data_file])
-                # Numbers that have now been replaced must not come back with the new agreement.
-                self._reconfiguration.set_data_fits(False)
+            config = self._with_own_data(self._agreed, self.log)
         except InputError as error:
+            config = None
             if not self._proposed:
                 self._emit(FileRefused(str(error), "data"))
+        is_whole = config and self._data_saves.are_at_rest
+        if is_whole:
+            self._saved_data = None
+            # Numbers that have now been replaced must not come back with the new agreement.
+            self._reconfiguration.set_data_fits(False)
         self._fit_data_to_proposed()
+        if config and is_whole:
+            self._begin_next_version(service, config, None)
+        self._keep_to_saved_limits(service)
 
     def _fit_data_to_proposed(self) -> None:
         if not self._proposed:
             return
         try:
-            config = self._options.with_own_numbers(self._proposed, lambda _: None).service
+            config = self._with_own_data(self._proposed, lambda _: None)
         except InputError as error:
             had_data = self._reconfiguration.stage is not Stage.SAVED
             self._emit(FileRefused(f"for the new agreement, {error}", "data" if had_data else "agreement"))
@@ -192,6 +255,9 @@ class FollowingParty(Party):
 
     def _read_agreement(self) -> None:
         self._proposed = None
+        self._saved_data = None
+        with suppress(InputError):  # The data that is saved may still be waiting for its ε.
+            self._saved_data = self._options.own_data(self._agreed, self._data, lambda _: None)
         self._reconfiguration.retract()
         path = self._options.agreement
         try:
@@ -221,8 +287,9 @@ class FollowingParty(Party):
         proposed = self._proposed
         assert proposed is not None
         config = self._proposed_service
-        before = service.config
+        before = self._own
         noise = KeptNoise(config.noise_folder, config.data, None) if config.data.privacy.any() else None
+        self._proposed = self._saved_data = None
         try:
             with noise.undone_on_error() if noise else nullcontext():
                 self._begin_next_version(service, config, proposed.connections)

@@ -6,13 +6,16 @@ from functools import cached_property
 from pathlib import Path
 
 from rot_net.files.formats.agreement import Agreement, party_named, read_agreement
+from rot_net.files.formats.party_file import PartyInput, read_party, sheet_of
+from rot_net.files.formats.pooling import game_of
 from rot_net.files.tables.own_data import with_own_data
 from rot_net.files.text import Reading
-from rot_net.methods.registry import DEFAULT, check_method, find_method
+from rot_net.methods.registry import DEFAULT, find_method
 from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import UnmetMinimums
-from rot_net.model.features import features_held
+from rot_net.model.game import Game, Side
 from rot_net.model.node_data import PartyData
+from rot_net.model.owners import owners_of, partition_by_owner
 from rot_net.model.privacy import with_privacy
 from rot_net.model.split import node_count, partition
 from rot_net.network.addresses import Address
@@ -20,9 +23,9 @@ from rot_net.network.connections import Connections
 from rot_net.network.keys import public_key, read_secret
 from rot_net.network.timeline import Schedule
 from rot_net.party.config import PartyConfig, PartyOptions
-from rot_net.party.draft import compile_agreed
 from rot_net.party.noise_folder import NoiseFolder
-from rot_net.prepare.compile import CompiledProblem
+from rot_net.prepare.compatibility import Capability, capabilities_of, check_compatible
+from rot_net.prepare.compile import CompileOptions, Utilities, compile_problem
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
 from rot_net.service.config import ServiceConfig, usually_dials
 from rot_net.service.kept_noise import check_limit
@@ -55,25 +58,49 @@ def _connections(agreement: Agreement, data: PartyData, secret: str) -> Connecti
     return Connections(secret, contacts, dials, listen, agreement.fingerprint)
 
 
-def _party_config(agreement: Agreement, problem: CompiledProblem, name: str, secret: str) -> PartyConfig:
-    game = problem.game
-    parts = [data for data in partition(game, node_count(game), names_partners=True) if data.role != "attacker"]
+def _why_no_plan(agreement: Agreement) -> str | None:
+    """The public bounds alone may show that, to every party by itself."""
+    game = agreement.game.without_attack()
+    sources, targets = (
+        Side(one.names, one.low, one.high, one.node, one.utility) for one in (game.sources, game.targets)
+    )
+    bounds = replace(game, sources=sources, targets=targets, whole=False)
+    refusal = compile_problem(bounds, CompileOptions(agreement.settings.tol)).refusal
+    if isinstance(refusal, UnmetMinimums):
+        refusal = replace(refusal, may_ship_all=False)
+    return str(refusal) if refusal else None
+
+
+def _with_public_sizes(agreement: Agreement, game: Game, note: Callable[[str], None]) -> tuple[list[PartyData], bool]:
+    """An attack on thresholds is not convex, so it needs a method's own steps, and they need every node's bounds.
+
+    With the parties comes whether the sizes of their edges hold for any utilities.
+    """
+    if agreement.unlisted or any(len(agreement.nodes_of(party)) > 1 for party in agreement.parties):
+        check_compatible({Capability.THRESHOLD_ATTACK, Capability.OWNERS})
+    game = replace(game, owners=None)
+    check_compatible({Capability.JOIN, *capabilities_of(game)})
+    if game.whole:
+        check_compatible({Capability.WHOLE, Capability.OWN_DATA})
+    problem = compile_problem(game, CompileOptions(agreement.settings.tol, utilities=Utilities.WITHHELD), note)
+    parts = partition(problem.game, node_count(problem.game), names_partners=True)
+    return [data for data in parts if data.role != "attacker"], problem.takes_any_utilities
+
+
+def _party_config(agreement: Agreement, parts: list[PartyData], name: str, secret: str) -> PartyConfig:
     _check_dialable(agreement, parts)
     [data] = [data for data in parts if data.name == name]
     settings = replace(agreement.settings, patience=PATIENCE, confirmations=confirmation_depth(parts))
-    method = find_method(DEFAULT)
-    check_method(method, settings, features_held(data))
     run = int(agreement.fingerprint[:8], 16)
-    config = ServiceConfig(data, settings, method, Schedule(), run, obeys=False, has_attackers=False)
+    config = ServiceConfig(data, settings, find_method(DEFAULT), Schedule(), run, obeys=False, has_attackers=False)
     connections = _connections(agreement, data, secret)
-    return PartyConfig(config, connections, parties=agreement.parties, any_utilities=problem.takes_any_utilities)
+    return PartyConfig(config, connections, agreement=agreement, refusal=_why_no_plan(agreement))
 
 
 @dataclass(frozen=True)
 class JoinOptions(PartyOptions):
     """What a party brings to any agreement. One that does not leave `once` the run has ended follows its files."""
 
-    data: Path
     agreement: Path
     name: str
     key: Path
@@ -81,45 +108,67 @@ class JoinOptions(PartyOptions):
     sensitivity: float | None
     privacy_limit: float | None
 
+    def __post_init__(self) -> None:
+        if self.privacy_limit is not None and not self.privacy_limit > 0:
+            raise InputError(f"--privacy-limit must be a positive number, not {self.privacy_limit:g}.")
+
     @cached_property
     def noise(self) -> NoiseFolder:
-        return NoiseFolder(self.agreement, self.data, self.key, self.noise_folder, self.note)
+        data = self.data or self.agreement.with_name(self.name)  # Rows in memory have no file to be known by.
+        return NoiseFolder(self.agreement, data, self.key, self.noise_folder, self.note)
 
     def read_agreement(self, note: Callable[[str], None]) -> Agreement:
         return read_agreement(self.agreement, Reading(note=note))
 
     def party_config(self, agreement: Agreement) -> PartyConfig:
-        """Its utilities are still to come from its own data."""
+        """It has only the public numbers so far."""
         name = party_named(self.name, list(agreement.parties), "--as")
         game = with_privacy(agreement.game, self.privacy, self.sensitivity)
-        problem = compile_agreed(game, agreement.settings.tol, self.note)
-        config = _party_config(agreement, problem, name, read_secret(self.key))
-        data = config.service.data
+        parts, any_utilities = partition_by_owner(game, agreement.owners), True
+        if game.lowers_thresholds:
+            parts, any_utilities = _with_public_sizes(agreement, game, self.note)
+        config = _party_config(agreement, parts, name, read_secret(self.key))
+        return self.applied_to(replace(config, any_utilities=any_utilities))
+
+    def limit_at(self, data: PartyData) -> float | None:
+        """On its total ε. A party that stays up and sets none spends only what one run would."""
+        if self.privacy_limit is None and not self.once and data.privacy.any():
+            return float(data.privacy.max())
+        return self.privacy_limit
+
+    def own_data(self, config: PartyConfig, given: PartyInput, note: Callable[[str], None]) -> PartyData:
+        public = config.service.data
+        agreement = config.agreement
+        assert agreement is not None
+        reading = Reading(note=note)
+        if not public.own_model:
+            return with_own_data(public, config.any_utilities, sheet_of(given, reading), note)
+        game = game_of(agreement, {public.name: read_party(given, agreement, public.name, reading)})
+        check_compatible(capabilities_of(game))
+        game = with_privacy(game, self.privacy, self.sensitivity)
+        return partition_by_owner(game, owners_of(game), only=public.name)[0]
+
+    def _check_privacy(self, data: PartyData) -> None:
         if self.privacy is not None and ((data.privacy != self.privacy) | (data.sensitivity != self.sensitivity)).any():
             raise InputError(
-                f"--privacy: the agreement gives {name} another privacy or sensitivity. Leave the flag out."
+                f"--privacy: the agreement or its own file gives {data.name} another privacy or sensitivity. "
+                "Leave the flag out."
             )
         for flag, given in (("--privacy-limit", self.privacy_limit), ("--noise-folder", self.noise_folder)):
             if given is not None and not data.privacy.any():
                 raise InputError(f"{flag} has no effect without --privacy.")
-        refusal = problem.refusal
-        if isinstance(refusal, UnmetMinimums):
-            refusal = replace(refusal, may_ship_all=False)
-        return self.applied_to(replace(config, refusal=str(refusal) if refusal else None))
 
-    def limit_at(self, config: PartyConfig) -> float | None:
-        """On its total ε. A party that stays up and sets none spends only what one run would."""
-        privacy = config.service.data.privacy
-        if self.privacy_limit is None and not self.once and privacy.any():
-            return float(privacy.max())
-        return self.privacy_limit
-
-    def with_own_numbers(self, config: PartyConfig, note: Callable[[str], None]) -> PartyConfig:
-        data = with_own_data(config.service.data, config.any_utilities, self.data, note)
+    def with_data(self, config: PartyConfig, data: PartyData) -> PartyConfig:
+        """It refuses numbers that would spend too much ε."""
+        self._check_privacy(data)
         folder = self.noise.path(config.parties, data) if data.privacy.any() else config.service.noise_folder
-        if (limit := self.limit_at(config)) is not None:
+        if (limit := self.limit_at(data)) is not None:
             try:
                 check_limit(data, folder, limit)
             except InputError as error:
-                raise InputError(f"{self.data}: {error}") from error
+                raise InputError(f"{self.data or 'data'}: {error}") from error
         return replace(config, service=replace(config.service, data=data, noise_folder=folder))
+
+    def first_config(self, given: PartyInput) -> PartyConfig:
+        config = self.party_config(self.read_agreement(self.note))
+        return self.with_data(config, self.own_data(config, given, self.note))

@@ -10,7 +10,7 @@ from typing import Literal
 from rot_net.audit.result import Status
 from rot_net.network.connections import CONNECTED
 from rot_net.party.config import PartyConfig, PartyOptions
-from rot_net.party.share import OwnShare, own_share
+from rot_net.party.share import Share, own_share
 from rot_net.protocol.peers.peer import ENDED, Cause, State
 from rot_net.service.live import Service, clock
 from rot_net.service.remote import serve
@@ -47,7 +47,7 @@ class HaltedForSilence:
 
 @dataclass(frozen=True)
 class ShareReady:
-    share: OwnShare
+    share: Share
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ Event = (
 )
 
 
-class Party:
+class PartyRunner:
     """The operator of one service."""
 
     def __init__(self, config: PartyConfig, options: PartyOptions) -> None:
@@ -91,7 +91,7 @@ class Party:
         self._dismissed = asyncio.Event()
         self._latest: tuple[Service, Report] | None = None
         self._state: object = None
-        self._share: OwnShare | None = None  # of the present ending, once it has been handed over
+        self._share: Share | None = None  # of the present ending, once it has been handed over
         self._ended_at = inf
         self._drained_at = inf
         self._statuses: dict[str, str] = {}
@@ -105,7 +105,7 @@ class Party:
         self._emit = emit
         config = self._config
         if config.refusal:  # The bounds are common knowledge, so every party finds this by itself.
-            self._deliver(OwnShare(self.name, Status.INFEASIBLE, config.refusal))
+            self._deliver(Share(self.name, Status.INFEASIBLE, config.refusal))
             return
         try:
             await serve(config.service, config.connections, config.observer, self._dismissed, self)
@@ -169,7 +169,7 @@ class Party:
             share = replace(share, reason=f"{share.reason}: {'; '.join(troubles)}.")
         self._deliver(share)
 
-    def _deliver(self, share: OwnShare) -> None:
+    def _deliver(self, share: Share) -> None:
         self._share = share
         self._ended_at = clock()
         self._emit(ShareReady(share))

@@ -4,17 +4,21 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rot_net.audit.records import RealLoss, Record
-from rot_net.audit.result import Status, conclusion, figures
+from rot_net.audit.records import RealLoss, Record, ShortfallRow
+from rot_net.audit.result import Status, conclusion, figures, shortage_rows
+from rot_net.audit.tally import CONTRADICTION, Verdict
+from rot_net.jit import Floats
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
 from rot_net.model.node_data import PartyData
+from rot_net.model.party_problem import edge_limits, inner_edges
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.peers.peer import Cause, State
 from rot_net.service.core import ServiceCore
 from rot_net.service.reports import Report
 from rot_net.service.traffic import real_loss
 
+PART_IN_PROOF = 0.02  # A multiplier below this share of the proof's largest is no part of the conflict.
 _HALTS = {Cause.SILENCE: Status.UNREACHABLE, Cause.DISPUTE: Status.DISPUTED, Cause.FAILURE: Status.FAILED}
 
 
@@ -24,11 +28,23 @@ class ShareRow(Record):
     source: str
     target: str
     amount: float
-    price: float | None  # what the target pays the source for a unit; None on a link that was given up
+    price: (
+        float | None
+    )  # what the target pays the source for a unit; None on an inner edge, or a link that was given up
+
+
+class ConflictRow(Record):
+    """One of the party's own limits, or one of its edges, that is part of why there is no plan."""
+
+    kind: str  # min, max, supply, demand, capacity or edge
+    name: str  # of the node, or of the edge as in "mill -> cafe"
+    limit: float | None = None
 
 
 @dataclass(frozen=True)
-class OwnShare:
+class Share:
+    """One party's part of a plan."""
+
     party: str
     status: Status
     reason: str | None = None
@@ -43,6 +59,8 @@ class OwnShare:
     real_loss: RealLoss | None = None
     rejected: dict[str, int] = field(default_factory=dict)
     rows: list[ShareRow] = field(default_factory=list)  # of the best plan so far, which only `solved` certifies
+    shortfall: list[ShortfallRow] = field(default_factory=list)  # of its own nodes, at their shortage costs
+    conflict: list[ConflictRow] = field(default_factory=list)  # if there is no plan
 
 
 def _rows(party: PartyData, entry: Entry) -> list[ShareRow]:
@@ -54,16 +72,69 @@ def _rows(party: PartyData, entry: Entry) -> list[ShareRow]:
 
     amounts = column("shipped") | column("amount")
     prices = column("price")
+    inner = set(party.edges[inner_edges(party)[0]].tolist()) if party.own_model else set()
     rows = {}
     for side in reversed(party.sides):
         unnamed = replace(side, partners=[f"edge {edge}" for edge in side.edges.tolist()])
         names = (side if side.partners else unnamed).edge_names
         for place, (edge, (source, target)) in enumerate(zip(side.edges.tolist(), names, strict=True)):
             if not (len(side.free) and side.free[place]):
-                rows[edge] = ShareRow(
-                    source=source, target=target, amount=amounts.get(edge, 0.0), price=prices.get(edge)
-                )
+                price = None if edge in inner else prices.get(edge)
+                rows[edge] = ShareRow(source=source, target=target, amount=amounts.get(edge, 0.0), price=price)
     return list(rows.values())
+
+
+def _conflict(data: PartyData, entry: Entry, verdict: Verdict) -> list[ConflictRow]:
+    """The limits and edges that have a part in the proof. `data` is that which was negotiated."""
+    if "direction" not in entry.share:
+        return []
+
+    def sign(key: str) -> Floats:
+        values = entry.share[key][1]
+        signs: Floats = np.sign(values) * (np.abs(values) >= PART_IN_PROOF * verdict.disagreement)
+        return signs
+
+    incoming = data.sides[1]
+    edges = [f"{source} -> {target}" for source, target in data.edge_names]
+    floor, capacity = edge_limits(data)
+    going, coming = np.split(sign("multiplier"), 2)
+    hubs = sign("hub_multiplier")
+    margin = sign("margin")
+    is_contradiction = verdict.disagreement >= CONTRADICTION  # Both of two limits are then at fault.
+    at_fault = [
+        ("min", data.nodes, data.sides[0].low, going < 0),
+        ("max", data.nodes, data.sides[0].high, ~incoming.is_hub & ((going > 0) | (is_contradiction & (going < 0)))),
+        ("min", data.nodes, incoming.low, coming < 0),
+        (
+            "max",
+            data.nodes,
+            incoming.high,
+            (coming > 0) | (incoming.is_hub & (going > 0)) | (is_contradiction & (coming < 0)),
+        ),
+        ("supply", data.nodes, incoming.supply, hubs > 0),
+        ("demand", data.nodes, incoming.demand, hubs != 0),
+        ("min", edges, floor, margin < 0),
+        ("capacity", edges, capacity, (margin > 0) | (is_contradiction & (margin < 0))),
+    ]
+    rows = [
+        ConflictRow(kind=kind, name=names[place], limit=float(limits[place]))
+        for kind, names, limits, is_part in at_fault
+        for place in np.flatnonzero(is_part & (limits > 0) & (limits < np.inf))
+    ]
+    rows += [ConflictRow(kind="edge", name=edges[place]) for place in np.flatnonzero(sign("direction"))]
+    return list({(row.kind, row.name): row for row in rows}.values())
+
+
+def _without_plan(share: Share, conflict: list[ConflictRow]) -> Share:
+    limits = [f"the {row.kind} of {row.limit:g} on {row.name}" for row in conflict if row.kind != "edge"]
+    edges = [row.name for row in conflict if row.kind == "edge"]
+    said = ["No plan meets the limits of all the parties."]
+    said += [f"Of this party's own limits, the conflict involves {listing(limits)}."] if limits else []
+    said += [f"It runs over {'the edges' if len(edges) > 1 else 'the edge'} {listing(edges)}."] if edges else []
+    said += [] if conflict else ["None of this party's limits or edges is part of the conflict."]
+    return replace(
+        share, reason=" ".join(said), value=None, bound=None, gap=None, rows=[], shortfall=[], conflict=conflict
+    )
 
 
 def _ending(core: ServiceCore, report: Report) -> tuple[Status, str | None]:
@@ -91,14 +162,14 @@ def _notes(core: ServiceCore, report: Report) -> list[str]:
     return notes
 
 
-def own_share(core: ServiceCore, report: Report) -> OwnShare:
+def own_share(core: ServiceCore, report: Report) -> Share:
     data = core.config.data
     status, reason = _ending(core, report)
     log = core.audit_log
-    entry = log and (log.latest if status == Status.SOLVED else log.best)
+    entry = log and (log.latest if status in (Status.SOLVED, Status.ROUNDED, Status.INFEASIBLE) else log.best)
     verdict = entry.verdict if entry else report.verdict
     agreed = figures([verdict], data.minimize) if verdict and report.verdict else {}
-    return OwnShare(
+    share = Share(
         party=data.name,
         status=status,
         reason=reason,
@@ -112,4 +183,9 @@ def own_share(core: ServiceCore, report: Report) -> OwnShare:
         real_loss=real_loss([report.real_traffic]),
         rejected=report.rejected,
         rows=_rows(data, entry) if entry else [],
+        shortfall=shortage_rows(data.nodes, entry.share) if entry else [],
     )
+    if status == Status.INFEASIBLE and data.own_model and entry and report.verdict:
+        played = core.peer.machine.data.without(core.peer.lost)
+        return _without_plan(share, _conflict(played, entry, report.verdict))
+    return share

@@ -77,7 +77,7 @@ def test_large_tables_lose_their_costs_and_keep_their_names(tmp_path):
 
 @pytest.mark.moderate
 def test_what_an_agreement_cannot_hold_is_refused_or_named(tmp_path):
-    (tmp_path / "whole.toml").write_text("whole = true\n" + (ROOT / "topologies/cannery.toml").read_text())
-    done = cli("draft", tmp_path / "whole.toml", "--out", tmp_path / "whole")
-    assert (done.returncode, "--whole does not go with join" in done.stderr) == (2, True)
+    (tmp_path / "constant.toml").write_text("constant = 3\n" + (ROOT / "topologies/cannery.toml").read_text())
+    done = cli("draft", tmp_path / "constant.toml", "--out", tmp_path / "constant")
+    assert (done.returncode, "cannot have a constant" in done.stderr) == (2, True)
     assert "[network] is left out" in cli("draft", "radio", "--out", tmp_path / "radio").stderr

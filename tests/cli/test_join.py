@@ -11,9 +11,9 @@ import pytest
 import rot_net
 from rot_net.files.formats.agreement import read_agreement
 from rot_net.files.text import Reading
+from rot_net.joining import Membership
 from rot_net.network.keys import write_secret
-from rot_net.party.join import JoinOptions
-from rot_net.party.runner import Party, ShareReady, StateChanged
+from rot_net.party.runner import ShareReady, StateChanged
 from tests.deployments import read_until
 from tests.helpers import PAPER, ROOT, cli, near
 from tests.parties import Parties
@@ -197,12 +197,8 @@ async def test_parties_run_from_python_emit_events_and_print_nothing(pair, capsy
     events = {name: [] for name in pair.names}
 
     def run(name):
-        unset = dict.fromkeys(["listen", "patience", "noise_folder", "privacy", "sensitivity", "privacy_limit"])
-        files = {"agreement": "agreement.toml", "key": f"{name}.secret", "data": f"{name}.csv"}
-        paths = {option: pair.folder / file for option, file in files.items()}
-        options = JoinOptions(lambda _: None, 60, True, name=name, datagrams=False, faults={}, **paths, **unset)
-        config = options.party_config(options.read_agreement(options.note))
-        return Party(options.with_own_numbers(config, options.note), options).run(events[name].append)
+        agreement, key, data = (pair.folder / file for file in ("agreement.toml", f"{name}.secret", f"{name}.csv"))
+        return Membership(agreement, name, key, data, {"wait": 60}).once().run(events[name].append)
 
     await asyncio.gather(*map(run, pair.names))
     for emitted in events.values():

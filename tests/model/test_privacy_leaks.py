@@ -11,7 +11,7 @@ import rot_net
 from rot_net.model import privacy
 from rot_net.model.node_data import PartyData
 from rot_net.model.split import partition
-from rot_net.party.share import OwnShare
+from rot_net.party.share import Share
 from rot_net.report.share import FILES, write_share, write_versioned_share
 from rot_net.service.kept_noise import KeptNoise, most_spent, with_noise
 from tests.helpers import ROOT, cli, game_of, simulate
@@ -104,7 +104,7 @@ def test_drafted_sheets_are_private_and_the_agreement_is_not(tmp_path):
 @pytest.mark.parametrize("write", [write_share, write_versioned_share])
 @pytest.mark.usefixtures("usual_umask")
 def test_share_is_private_until_its_owner_opens_it(tmp_path, write):
-    share = OwnShare("shop", rot_net.Status.INTERRUPTED, "It was stopped.")
+    share = Share("shop", rot_net.Status.INTERRUPTED, "It was stopped.")
     write(tmp_path, share)
     (tmp_path / "share.csv").chmod(0o640)
     write(tmp_path, share)
