@@ -185,10 +185,16 @@ def plain_contradiction(data: PartyData) -> Support | None:
     """One that a single node or edge has by itself."""
     floor, capacity = edge_limits(data)
     multipliers = []
+    margins = []
     for side, least, most in zip(data.sides, data.by_side(floor), data.by_side(capacity), strict=True):
         is_short = side.low > np.minimum(side.high, side.totals(most)) * (1 + 1e-12)
         multipliers.append(1.0 * (side.totals(least) > side.high * (1 + 1e-12)) - is_short)
-    columns = np.concatenate(multipliers), -1.0 * (data.sides[1].supply < 0), -1.0 * (floor > capacity)
+        margins.append(np.where((side.low <= side.high)[side.node], -multipliers[-1][side.node], 0.0))
+    columns = (
+        np.concatenate(multipliers),
+        -1.0 * (data.sides[1].supply < 0),
+        np.where(floor > capacity, -1.0, np.concatenate(margins)),
+    )
     if not any(column.any() for column in columns):
         return None
     return Support(np.array([-CONTRADICTION]), *(CONTRADICTION * column for column in columns))

@@ -6,12 +6,13 @@ import numpy as np
 
 from rot_net.audit.records import RealLoss, Record, ShortfallRow
 from rot_net.audit.result import Status, conclusion, figures, shortage_rows
-from rot_net.audit.tally import CONTRADICTION, Verdict
+from rot_net.audit.tally import Verdict
 from rot_net.jit import Floats
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
 from rot_net.model.node_data import PartyData
 from rot_net.model.party_problem import edge_limits, inner_edges
+from rot_net.model.whole_units import rounded_inwards
 from rot_net.protocol.negotiation.audit_log import Entry
 from rot_net.protocol.peers.peer import Cause, State
 from rot_net.service.core import ServiceCore
@@ -94,27 +95,27 @@ def _conflict(data: PartyData, entry: Entry, verdict: Verdict) -> list[ConflictR
         signs: Floats = np.sign(values) * (np.abs(values) >= PART_IN_PROOF * verdict.disagreement)
         return signs
 
-    incoming = data.sides[1]
+    outgoing, incoming = data.sides
     edges = [f"{source} -> {target}" for source, target in data.edge_names]
     floor, capacity = edge_limits(data)
     going, coming = np.split(sign("multiplier"), 2)
     hubs = sign("hub_multiplier")
     margin = sign("margin")
-    is_contradiction = verdict.disagreement >= CONTRADICTION  # Both of two limits are then at fault.
+    # A min that is above its max brings that max into the conflict. What a hub may ship follows from its max.
     at_fault = [
-        ("min", data.nodes, data.sides[0].low, going < 0),
-        ("max", data.nodes, data.sides[0].high, ~incoming.is_hub & ((going > 0) | (is_contradiction & (going < 0)))),
+        ("min", data.nodes, outgoing.low, going < 0),
+        ("max", data.nodes, outgoing.high, ~incoming.is_hub & ((going > 0) | (outgoing.high < outgoing.low))),
         ("min", data.nodes, incoming.low, coming < 0),
         (
             "max",
             data.nodes,
             incoming.high,
-            (coming > 0) | (incoming.is_hub & (going > 0)) | (is_contradiction & (coming < 0)),
+            (coming > 0) | (incoming.high < incoming.low) | (incoming.is_hub & (going > 0)),
         ),
         ("supply", data.nodes, incoming.supply, hubs > 0),
         ("demand", data.nodes, incoming.demand, hubs != 0),
         ("min", edges, floor, margin < 0),
-        ("capacity", edges, capacity, (margin > 0) | (is_contradiction & (margin < 0))),
+        ("capacity", edges, capacity, (margin > 0) | (capacity < floor)),
     ]
     rows = [
         ConflictRow(kind=kind, name=names[place], limit=float(limits[place]))
@@ -187,5 +188,6 @@ def own_share(core: ServiceCore, report: Report) -> Share:
     )
     if status == Status.INFEASIBLE and data.own_model and entry and report.verdict:
         played = core.peer.machine.data.without(core.peer.lost)
+        played = rounded_inwards(played) if data.sides[0].whole else played
         return _without_plan(share, _conflict(played, entry, report.verdict))
     return share
