@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import subprocess
 import tomllib
 from contextlib import ExitStack
@@ -71,3 +72,41 @@ class Parties(ExitStack):
         rows = [tuple(row.values()) for name in self.names for row in self.share(name)["rows"]]
         assert all(rows.count(row) == 2 for row in rows)
         return [row[:3] for row in dict.fromkeys(rows)]
+
+
+CASES = ROOT / "tests/party/cases"
+
+
+class PrivateParties(Parties):
+    """An agreement with each party's file beside it. Every party gets a key and an address."""
+
+    def __init__(self, folder, case=None):
+        ExitStack.__init__(self)
+        if case:
+            shutil.copytree(CASES / case, folder, dirs_exist_ok=True)
+        self.folder = folder
+        self.processes = {}
+        self.agreement = tomllib.loads((folder / "agreement.toml").read_text())
+        self.names = list(self.agreement["parties"])
+        for name, table in self.agreement["parties"].items():
+            table |= {"key": write_secret(folder / f"{name}.secret"), "address": f"127.0.0.1:{reserve_port(self)}"}
+        self.save()
+
+    def file(self, name):
+        return next(path for path in self.folder.glob(f"{name}.*") if path.suffix in (".toml", ".csv", ".py"))
+
+    def arguments(self, name, agreement="agreement.toml"):
+        return ["join", agreement, "--as", name, "--key", f"{name}.secret", "--data", self.file(name), "--out", name]
+
+    def shares(self, status=0):
+        """Starts them all, and waits for their ends."""
+        for name in self.names:
+            self.start(name)
+        logs = {name: process.communicate(timeout=300)[0] for name, process in self.processes.items()}
+        assert [process.returncode for process in self.processes.values()] == [status] * len(logs), logs
+        return {name: self.share(name) for name in self.names}
+
+    def in_python(self, name, **more):
+        """The arguments of `rot_net.join`."""
+        own = {"key": self.folder / f"{name}.secret", "data": self.file(name), "wait": 120}
+        return {"agreement": self.folder / "agreement.toml", "name": name} | own | more

@@ -5,6 +5,7 @@ import os
 import shlex
 import signal
 import subprocess
+import sys
 import tomllib
 from contextlib import ExitStack, suppress
 
@@ -28,7 +29,9 @@ def test_the_walk_takes_three_organisations_to_their_shares(tmp_path):
 
     with ExitStack() as stack:
         walk = "".join(blocks(ROOT / "docs/parties.md", "sh")).replace(":7000", f":{reserve_port(stack)}")
-        script = f'rot-net() {{ {shlex.join(COMMAND)} "$@"; }}\n{walk}'
+        script = (
+            f'rot-net() {{ {shlex.join(COMMAND)} "$@"; }}\npython() {{ {shlex.quote(sys.executable)} "$@"; }}\n{walk}'
+        )
         shell = subprocess.Popen(["bash", "-ec", script], cwd=tmp_path, start_new_session=True)
         stack.callback(end_group)
         assert shell.wait(300) == 0

@@ -156,6 +156,14 @@ def test_parties_with_their_own_spreadsheets_reach_the_joined_plan(base, tmp_pat
     assert (result["value"], [row["amount"] for row in result["plan"]]) == (near(joined.value), near(joined.amounts))
 
 
+def test_food_bank_runs_with_a_container_for_each_party(base, tmp_path):
+    with deployed(base, tmp_path, "food-bank") as project:
+        project.up()
+        result = project.result()
+        assert "short: pantry0 lacks" in project.logs("pantry0")
+    assert (result["status"], result["value"], len(result["services"])) == ("solved", near(1718), 9)
+
+
 def test_restarted_container_keeps_its_noise(base, tmp_path):
     with deployed(base, tmp_path, "private", "--services", 2, "--privacy", 10, "--sensitivity", 2) as project:
         project.up()
