@@ -5,7 +5,7 @@ step has a slight subsidy on an edge that it could use beyond that. At the price
 by shipping more, so its term holds for any size. Only where the plan has an exact tie does the size matter.
 """
 
-from math import inf
+from math import inf, sqrt
 
 from rot_net.audit.referee import FIRST_CEILING, LARGEST_ETA, SMALLEST_ETA, Referee, Traits, power_of_two
 from rot_net.audit.tally import CONTRADICTION, Action, Census, Tally, Verdict
@@ -15,6 +15,7 @@ from rot_net.model.whole_units import TIE_BREAK
 HEADROOM = 1024.0  # the size, as a multiple of the plan's largest amount
 SUBSIDY = 0.1  # of the tolerance, on the whole plan's flow
 ROUNDING_ERROR = 1e-9  # of a proof of infeasibility, as a share of its terms
+NOISE = 1e-5  # a movement, as a share of the plan's largest amount
 ROUNDS_A_TRY = 400  # at whole amounts, before the ties are broken in another way
 
 
@@ -76,6 +77,15 @@ class ConsensusReferee(Referee):
             return Action.OUT_OF_ROUNDS
         self._rounding += tries_again
         return Action.GO_ON if tries_again else action
+
+    def _restart(self, tally: Tally, verdict: Verdict) -> float:
+        """A larger η magnifies the solver's noise in the prices. So it does not rise for a movement that may be noise."""
+        eta = self.eta
+        margin = super()._restart(tally, verdict)
+        tol = self.settings.tol
+        if verdict.violation <= tol and sqrt(tally.moved_price) < NOISE * tally.amount:
+            self.eta = min(self.eta, eta)
+        return margin
 
     @property
     def _patience(self) -> float:

@@ -10,7 +10,8 @@ from rot_net.jit import Floats, Ints
 
 Cone = Literal["zero", "nonnegative", "second_order", "exponential"]
 CONE_ORDER = ("zero", "nonnegative", "second_order", "exponential")  # as SCS requires
-TOLERANCES = (1e-12, 1e-9, 1e-6)  # of a `RepeatedSolver`, in the order in which they are tried
+TOLERANCES = (1e-14, 1e-9, 1e-6)  # of a `RepeatedSolver`, in the order in which they are tried
+CURVED_STRIDE = 0.7  # the largest share of the way to a cone's boundary that one iteration goes
 _ALMOST = dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-7)
 
 
@@ -136,7 +137,7 @@ class RepeatedSolver:
         first = program.cone_rows["zero"]
         self._inequalities = np.arange(first, first + program.cone_rows["nonnegative"])
         # On a curved cone, an iterate that leaves the central path is off by the root of the tolerance.
-        self._stride = 0.8 if program.second_order or program.cone_rows["exponential"] else 0.99
+        self._stride = CURVED_STRIDE if program.second_order or program.cone_rows["exponential"] else 0.99
         self._leave_out(ceiling)
 
     def _leave_out(self, ceiling: float) -> None:
