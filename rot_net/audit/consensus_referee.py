@@ -79,7 +79,7 @@ class ConsensusReferee(Referee):
         return Action.GO_ON if tries_again else action
 
     def _restart(self, tally: Tally, verdict: Verdict) -> float:
-        """A larger η magnifies the solver's noise in the prices. So it does not rise for a movement that may be noise."""
+        """A larger η magnifies the solver's noise in the prices, so it does not rise for what may be noise."""
         eta = self.eta
         margin = super()._restart(tally, verdict)
         tol = self.settings.tol
