@@ -3,7 +3,8 @@ ARG BASE_IMAGE=python:3.13-slim
 
 FROM ${BASE_IMAGE} AS packages
 # Only what a service and the observer import. `rot-net deploy` adds "numba" for large groups,
-# "scipy" for an observer that holds the topology, and the readers of workbooks.
+# "scipy" for an observer that holds the topology, that and "clarabel" for parties with their own models,
+# and the readers of workbooks.
 # Of Plotly, only the script is used.
 ARG EXTRA_PACKAGES=""
 RUN python3 -m venv /opt/venv \

@@ -387,7 +387,8 @@ def with_random_owners(game: Game, seed: int) -> Game:
         return f"p{Random(f'{seed} {name}').randrange(parties)}"
 
     owners = Owners(list(map(owner, game.sources.names)), list(map(owner, game.targets.names)))
-    usual = float(np.abs(game.sources.utility + game.targets.utility).mean()) or 1.0
+    usual = float(np.abs(game.sources.utility + game.targets.utility).sum()) / max(game.edge_count, 1) or 1.0
     cost = usual * random.uniform(0, 8, len(game.budget)).round(1)
     is_soft = random.random(len(cost)) < random.choice([0.0, 0.6])
-    return replace(game, owners=owners).with_shortage_costs(np.where(is_soft, cost, np.nan))
+    hubs = game.hubs and game.hubs._replace(demand=game.hubs.demand.round(9))  # The witness's sums leave dust.
+    return replace(game, owners=owners, hubs=hubs).with_shortage_costs(np.where(is_soft, cost, np.nan))

@@ -50,4 +50,5 @@ class NodeCurves(NamedTuple):
         root = np.sqrt(fall * fall + 4 * self.curvature * rise)
         above = np.where(fall > 0, 2 * rise, root - fall)
         below = np.where(fall > 0, fall + root, 2 * self.curvature)
-        return np.divide(above, below, out=np.where(rise > 0, np.inf, 0.0), where=below > 0)
+        with np.errstate(over="ignore"):  # The total is then as good as infinite.
+            return np.divide(above, below, out=np.where(rise > 0, np.inf, 0.0), where=below > 0)

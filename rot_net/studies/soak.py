@@ -20,6 +20,7 @@ from rot_net.files.formats.topology import Topology
 from rot_net.files.formats.writer import write_topology
 from rot_net.hooks import Hooks
 from rot_net.methods.plugin import Plugin
+from rot_net.model.game import LARGEST_NUMBER
 from rot_net.model.node_data import NodeData
 from rot_net.network.scenario import read_scenario
 from rot_net.prepare.compile import CompiledProblem, compile_problem
@@ -141,7 +142,7 @@ def _fault_in(problem: CompiledProblem, outcome: Outcome, must_solve: bool, liar
             return "the parties found no proof that there is no plan"
         return next(iter(verify_asked(problem.asked, outcome, None, False).failures), None)
     left = outcome.losses.left_of(game, outcome.services)
-    if not allow_shortfall and (over := breaches(left, answer_of(left, outcome)[0].plan, 1e-12, 1.0)):
+    if not allow_shortfall and (over := breaches(left, answer_of(left, outcome)[0].plan, 1e-12, LARGEST_NUMBER)):
         return over[0]
     if outcome.status not in (Status.SOLVED, Status.ROUNDED):
         return f"ended {outcome.status}: {outcome.reason}" if must_solve or outcome.status == Status.FAILED else None

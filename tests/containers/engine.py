@@ -30,7 +30,7 @@ def base_image():
     """The users' base if it is here. Otherwise, where debootstrap can run, a Debian with the wheels on board."""
     usual = os.environ.get("BASE_IMAGE") or re.search(r"ARG BASE_IMAGE=(\S+)", DOCKERFILE)[1]
     installs = " ".join(re.findall(r"pip install (.*?) \\", DOCKERFILE))
-    extras = ["openpyxl", "scipy"]  # for --data and --examine
+    extras = ["clarabel", "openpyxl", "scipy"]  # for parties with their own models, --data and --examine
     packages = sorted([*(word for word in installs.split() if word[0].isalpha()), *extras])
     local = f"rot-net-test-base:{hashlib.sha256(' '.join(packages).encode()).hexdigest()[:12]}"
     for image in (usual, local):
