@@ -1,7 +1,7 @@
 """The Python API for one party to an agreement: `join` and `Party`. `rot-net join` is a thin layer over the same."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from copy import deepcopy
@@ -93,7 +93,7 @@ def _run(runner: PartyRunner, on_share: Callable[[Share], None], stop: Flag) -> 
 
 def _listed(data: PartyInput) -> PartyInput:
     """Rows are read again for each new agreement, so they must be neither used up nor changed meanwhile."""
-    return data if isinstance(data, str | PathLike) else deepcopy(data if hasattr(data, "__len__") else list(data))
+    return list(data) if isinstance(data, Iterator) else deepcopy(data)
 
 
 def join(agreement: File, name: str, *, key: File, data: PartyInput, **choices: Unpack[Choices]) -> Share:

@@ -72,6 +72,8 @@ def _statement(
     paid = sign * take(settled.prices, active.playing) * settled.plan
     regret = own.bound - max(own.duality, 0.0) - (own.utility - own.damage + float(paid.sum()))
     stake = own.gross + abs(own.damage) + float(np.abs(data.shipped(paid, active.playing)).sum())
+    if data.own_model and data.fineness:  # Its prices may be off by the subsidy, even on an edge that costs it nothing.
+        stake += float(settled.plan.sum()) / data.fineness
 
     def price_error(error: float) -> float:
         worse = settled.prices - data.shipped(np.full(len(settled.prices), sign * error))

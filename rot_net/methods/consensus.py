@@ -36,6 +36,7 @@ class Consensus:
     adapts_eta = True
     sets_aside = False
     stall_rounds = 5000
+    advice = "If amounts are huge, some route gains without limit and needs one. Otherwise allow a larger tol."
 
     def __init__(self, data: PartyData, start: Point, free: bool) -> None:
         self.is_shared: Mask = shared_edges(data)

@@ -25,7 +25,7 @@ from rot_net.audit.result import (
 from rot_net.audit.verify import answer_of, left_of, verify
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
-from rot_net.model.feasibility import why_not_whole
+from rot_net.model.feasibility import UnmetMinimums, why_not_whole
 from rot_net.model.game import Game, Layout
 from rot_net.model.losses import Losses
 from rot_net.model.settings import Settings
@@ -212,6 +212,8 @@ def why_no_plan(game: Game, services: list[Row], losses: Losses, tol: float, who
         refusal = why_not_whole(left)
     if refusal is None:
         return None
+    if isinstance(refusal, UnmetMinimums) and game.has_own_models:
+        refusal = replace(refusal, may_ship_all=False)
     return str(replace(refusal, without=losses))
 
 

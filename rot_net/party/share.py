@@ -8,6 +8,7 @@ from rot_net.audit.records import RealLoss, Record, ShortfallRow
 from rot_net.audit.result import Status, conclusion, figures, shortage_rows
 from rot_net.audit.tally import Verdict
 from rot_net.jit import Floats
+from rot_net.methods.consensus import Consensus
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
 from rot_net.model.node_data import PartyData
@@ -29,9 +30,8 @@ class ShareRow(Record):
     source: str
     target: str
     amount: float
-    price: (
-        float | None
-    )  # what the target pays the source for a unit; None on an inner edge, or a link that was given up
+    # What the target pays the source for a unit. It is None on an inner edge, and on a link that was given up.
+    price: float | None
 
 
 class ConflictRow(Record):
@@ -101,16 +101,18 @@ def _conflict(data: PartyData, entry: Entry, verdict: Verdict) -> list[ConflictR
     going, coming = np.split(sign("multiplier"), 2)
     hubs = sign("hub_multiplier")
     margin = sign("margin")
+    is_exact = (incoming.low == incoming.high) & ~incoming.is_hub
     # A min that is above its max brings that max into the conflict. What a hub may ship follows from its max.
     at_fault = [
         ("min", data.nodes, outgoing.low, going < 0),
-        ("max", data.nodes, outgoing.high, ~incoming.is_hub & ((going > 0) | (outgoing.high < outgoing.low))),
-        ("min", data.nodes, incoming.low, coming < 0),
+        ("supply", data.nodes, outgoing.high, ~incoming.is_hub & ((going > 0) | (outgoing.high < outgoing.low))),
+        ("min", data.nodes, incoming.low, (coming < 0) & ~is_exact),
+        ("demand", data.nodes, incoming.low, (coming != 0) & is_exact),
         (
             "max",
             data.nodes,
             incoming.high,
-            (coming > 0) | (incoming.high < incoming.low) | (incoming.is_hub & (going > 0)),
+            ((coming > 0) & ~is_exact) | (incoming.high < incoming.low) | (incoming.is_hub & (going > 0)),
         ),
         ("supply", data.nodes, incoming.supply, hubs > 0),
         ("demand", data.nodes, incoming.demand, hubs != 0),
@@ -141,7 +143,9 @@ def _without_plan(share: Share, conflict: list[ConflictRow]) -> Share:
 def _ending(core: ServiceCore, report: Report) -> tuple[Status, str | None]:
     settings = core.config.settings
     if report.verdict:
-        return conclusion([report.verdict], settings, advice_for(settings.method))
+        return conclusion(
+            [report.verdict], settings, Consensus.advice if core.config.data.own_model else advice_for(settings.method)
+        )
     if report.state != State.HALTED:
         return Status.INTERRUPTED, "It was stopped before the run had ended."
     why = "a service further away says so"

@@ -40,7 +40,7 @@ def verify_asked(asked: Game, outcome: Outcome, tol: float | None, allow_shortfa
         found.notes.append(f"The figures here leave out the problem's constant of {asked.constant:.10g}.")
     if problem.note:
         found.notes.insert(0, problem.note)
-    if outcome.shortfall and not found:
+    if outcome.shortfall and not found and asked.shortage is None:
         found.notes.append("The result has a shortfall. To accept that, add --allow-shortfall.")
     return found
 

@@ -63,8 +63,8 @@ def test_case_ends_as_expected_with_a_process_for_each_party(case, tmp_path):
     if case == "food-bank":
         assert sum(row["shortfall"] for share in shares.values() for row in share["shortfall"]) == near(38)
     if case == "no-plan":
-        assert {"kind": "max", "name": "farm0", "limit": 9} in shares["farms"]["conflict"]
-        assert "the min of 19 on pantry0" in shares["pantry0"]["reason"]
+        assert {"kind": "supply", "name": "farm0", "limit": 9} in shares["farms"]["conflict"]
+        assert "the demand of 19 on pantry0" in shares["pantry0"]["reason"]
         assert {"kind": "edge", "name": "north -> pantry0", "limit": None} in shares["pantry0"]["conflict"]
 
 

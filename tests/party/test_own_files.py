@@ -78,6 +78,17 @@ def test_own_numbers_count_when_pooled_and_when_negotiated(tmp_path, files, valu
         assert rot_net.verify(agreement, result).ok
 
 
+@pytest.mark.parametrize("least", [3, 1e-6])
+def test_party_with_no_limit_and_nothing_at_stake_accepts_the_plan(tmp_path, least):
+    edges = [*EDGES, {"source": "mill", "target": "shop"}]
+    files = {
+        "mill.csv": f"partner,cost\ndepot,0\nshop,{least}\n",
+        "shop.csv": "partner,cost\ndepot,3\nmill,9\ndemand,6\n",
+    }
+    result = simulate(write(tmp_path, files, edges=edges), max_rounds=500)
+    assert (result.status, result.value) == ("solved", near(30))
+
+
 def test_own_bounds_tighten_public_ones_and_cannot_loosen_them(tmp_path):
     shop = {"shop.csv": "partner,cost\ndepot,3\ndemand,8\nshortage_cost,10\n"}
     assert simulate(write(tmp_path, shop, sources=[{"name": "mill", "max": 5}])).amounts == near([5, 5])
@@ -120,9 +131,9 @@ def test_programs_join_with_rows_in_memory(tmp_path):
     [
         (
             {"mill": {"depot": 2, "supply": 4}},
-            {"mill": ["max", "edge"], "depot": ["edge"] * 2, "shop": ["min", "edge"]},
+            {"mill": ["supply", "edge"], "depot": ["edge"] * 2, "shop": ["demand", "edge"]},
         ),
-        ({"shop": {"depot": 3, "demand": 9}}, {"mill": [], "depot": [], "shop": ["min", "capacity"]}),
+        ({"shop": {"depot": 3, "demand": 9}}, {"mill": [], "depot": [], "shop": ["demand", "capacity"]}),
         (
             {"depot": {"mill": 1, "shop": 1, "max": 2, "demand": 3}},
             {"mill": [], "depot": ["max", "demand"], "shop": []},
@@ -157,6 +168,8 @@ async def test_party_changes_its_bounds_and_keeps_to_an_agreement_that_is_not_ye
             assert await received() == near(5)
             with pytest.raises(rot_net.InputError, match="no number for depot"):
                 mill.update({"supply": 1})
+            with pytest.raises(rot_net.InputError, match="expected a file, or rows"):
+                mill.update(5)
             inner = with_edge(source="well", target="depot", cost=0) | {"sources": [{"name": "well", "supply": 2}]}
             (tmp_path / "depot.toml").write_text(tomli_w.dumps(inner))
             assert await received() == near(7)

@@ -270,7 +270,9 @@ def _sheet_of_rows(given: Any) -> Sheet:
             rows = [["source", "target", "value"] if width > 2 else ["partner", "value"], *rows]
     except (TypeError, IndexError, KeyError) as error:
         raise InputError('data: expected a file, or rows such as [("bakery", 2), ("supply", 10)].') from error
-    return Sheet(str(IN_MEMORY), list(enumerate(rows)))
+    sheet = Sheet(str(IN_MEMORY), list(enumerate(rows)))
+    sheet.delimiter = ","  # It is no workbook, so its cells have no letters.
+    return sheet
 
 
 def sheet_of(given: PartyInput, reading: Reading) -> Sheet:

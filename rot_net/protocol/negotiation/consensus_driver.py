@@ -14,7 +14,7 @@ import numpy as np
 
 from rot_net.audit import party_terms
 from rot_net.audit.consensus_referee import HEADROOM, ConsensusReferee
-from rot_net.audit.exchange import Statement
+from rot_net.audit.exchange import LEEWAY, Statement
 from rot_net.audit.iterates import Sample
 from rot_net.audit.referee import Referee
 from rot_net.audit.tally import CONTRADICTION, Action, Census, Share, Verdict
@@ -91,7 +91,9 @@ class ConsensusDriver:
         audited = self._audited
         self._played = whole_units.rounded_inwards(self.data) if self._whole else self.data
         units = Units(verdict.eta, verdict.largest_size / HEADROOM)
-        subsidy = verdict.subsidy * (self.data.column("size") > verdict.largest_size)
+        # It takes no subsidy that it would itself object to.
+        most = 0.1 * LEEWAY * self._setup.settings.tol / max(1.0 / NEVER, *(side.fineness for side in self.data.sides))
+        subsidy = min(verdict.subsidy, most) * (self.data.column("size") > verdict.largest_size)
         if audited and not self._setup.free:
             self._state.weights = audited.weights
         if verdict.rounding and audited:
