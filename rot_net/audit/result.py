@@ -216,12 +216,12 @@ def shortfall_of(outcome: Outcome, wanted: dict[str, float]) -> list[ShortfallRo
 
 def shortage_rows(nodes: Sequence[str], share: Share) -> list[ShortfallRow]:
     """From what `shortage_share` gives. A hub may have one row for its min, and another for its demand."""
-    if "unmet" not in share:
+    if not share.keys() >= {"wanted", "unmet"}:
         return []
     places, unmet = share["unmet"]
     return [
         ShortfallRow(target=nodes[place % len(nodes)], wanted=wanted, received=wanted - short, shortfall=short)
-        for place, wanted, short in zip(places.tolist(), share["wanted"][1].tolist(), unmet.tolist(), strict=True)
+        for place, wanted, short in zip(places.tolist(), share["wanted"][1].tolist(), unmet.tolist(), strict=False)
     ]
 
 

@@ -173,5 +173,5 @@ def shortage_share(wanted: Sequence[Floats], unmet: Sequence[Floats], tol: float
     """Of the nodes that go short. Each argument has a column for the mins, and one for the hubs' demands."""
     asked = np.concatenate(wanted)
     missed = np.concatenate(unmet)
-    places = np.flatnonzero(missed > 10 * tol * asked)
+    places = np.flatnonzero(missed > 10 * tol * asked).astype(np.int32)
     return {"wanted": (places, asked[places]), "unmet": (places, missed[places])}

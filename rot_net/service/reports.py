@@ -145,6 +145,7 @@ def _fits(share: Share, layout: Layout) -> bool:
     """Whether each column is a known one, of finite numbers at places that exist."""
     sizes = dict.fromkeys(("amount", "shipped", "price", "cut", "drop"), layout.edges_played)
     sizes |= {"source_price": len(layout.sources), "target_price": len(layout.targets)}
+    sizes |= dict.fromkeys(("wanted", "unmet"), 2 * (len(layout.sources) + len(layout.targets)))
     return all(
         name in sizes
         and places.dtype == np.int32

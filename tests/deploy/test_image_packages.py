@@ -162,3 +162,8 @@ def test_large_groups_are_compiled_and_examined(tmp_path):
     deployment = Deployment(tmp_path, tmp_path / "t.toml", "--services", 2, "--examine")
     assert (deployment.site / "numba").exists()
     assert deployment.result().value == near(rot_net.solve(problem).value)
+
+
+def test_parties_with_their_own_models_are_solved(tmp_path):
+    result = Deployment(tmp_path, "food-bank").result()
+    assert (result.value, len(result.shortfall)) == (near(1718), 3)

@@ -129,3 +129,11 @@ def test_sweep_and_a_saved_problem_keep_the_parties(tmp_path):
     done = cli("sweep", "food-bank", "--loss", "0,10%", "--seeds", 1, "--out", tmp_path / "sweep")
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "sweep/sweep.csv").read_text().count("solved") == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("runtime", ["local", "processes"])
+def test_food_bank_runs_and_is_recorded_over_sockets(runtime):
+    result = rot_net.negotiate("food-bank", runtime=runtime, record=True)
+    assert (result.status, result.value, len(result.shortfall)) == ("solved", near(1718), 3)
+    assert result.iterates.amounts[-1] == pytest.approx(result.amounts, abs=1e-2)
