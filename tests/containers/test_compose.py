@@ -160,7 +160,7 @@ def test_food_bank_runs_with_a_container_for_each_party(base, tmp_path):
     with deployed(base, tmp_path, "food-bank") as project:
         project.up()
         result = project.result()
-        assert "short: pantry0 lacks" in project.logs("pantry0")
+        assert "short: pantry1 lacks" in project.logs("pantry1")
     assert (result["status"], result["value"], len(result["services"])) == ("solved", near(1718), 9)
 
 
