@@ -49,7 +49,7 @@ COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
         "report": studying.report,
     },
     "Topologies": {"import": making.import_table, "generate": making.generate, "examples": making.examples},
-    "LocalProblems": {"keygen": deploying.keygen, "draft": deploying.draft, "join": serving.join},
+    "Parties": {"keygen": deploying.keygen, "draft": deploying.draft, "join": serving.join},
     "Containers": {"deploy": deploying.deploy, "node": serving.node},
 }
 for panel, commands in COMMANDS.items():
