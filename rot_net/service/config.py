@@ -1,7 +1,9 @@
 """All that one service, or the observer, is told about a run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from rot_net.audit.result import Row
 from rot_net.methods.interface import Method
@@ -36,6 +38,8 @@ class ServiceConfig:
     version: int = FIRST_VERSION  # of the problem that `data` is from, or NOT_YET
     update_bytes: int = 0  # the longest update that it may be sent
     first_epoch: int | None = None  # under `join --follow`: the last version that this party has seen, or 0
+    absent_after: float | None = None  # that of an agreement, in seconds
+    on_new_core: Callable[[Any], None] | None = None  # It gets each `ServiceCore` before that starts.
 
 
 @dataclass(frozen=True)

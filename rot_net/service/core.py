@@ -80,6 +80,7 @@ class ServiceCore:
             step_time(config.schedule.compute, Random(f"{seed}/compute")),
             self._recorder,
             config.first_epoch,
+            config.absent_after,
         )
         self.peer = _peer_for(of_peer)(of_peer, self._emit)
         if self.audit_log:
@@ -98,6 +99,8 @@ class ServiceCore:
         self._reported_state = State.WAITING
         self._reported_epoch = 0
         self._changed_at = 0.0
+        if config.on_new_core:
+            config.on_new_core(self)
 
     @property
     def started(self) -> bool:
@@ -115,11 +118,14 @@ class ServiceCore:
 
     def carry_on_from(self, before: "ServiceCore") -> None:
         """Before it starts: go on from where this service was in the last version of the problem."""
-        if handover := before.peer.handover():
+        if not isinstance(self.peer, VersionedPeer) and (handover := before.peer.handover()):
             self.peer.carry_on(handover)
         if before._run == self._run:  # Its partners have not started again, so none gets a late starter's grace.
             for name, link in before.peer.links.items():
                 self.peer.links[name].incarnation = link.incarnation
+            if self.config.absent_after:  # Whoever is absent is not waited for again.
+                self.peer.lost |= before.peer.lost
+                self.peer.silent |= before.peer.lost
 
     def use_from_next_epoch(self, data: PartyData) -> None:
         """For a party that stays up, and whose limits have changed. Its utilities are the same."""

@@ -4,10 +4,15 @@ A service checks a final verdict only against its own share of the plan, so one 
 accept a plan that its partner rejects. So it first tells its partners that it accepts, and says so again each time
 that all of them have. After k such steps, every service within k links along honest services has accepted the same
 verdict. One that rejects it halts instead, and that halts the others.
+
+As in a two-phase commit, a party writes the plan to its log before its first step. So if anyone ends, all have the
+plan on disk. Each step carries its number, so after a restart it is enough that each sends its latest one again.
 """
 
 from collections import Counter
 from collections.abc import Collection
+from struct import Struct
+from typing import NamedTuple
 
 from rot_net.audit.tally import Verdict
 from rot_net.model.node_data import PartyData
@@ -15,8 +20,9 @@ from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.messages import VERDICT_BYTES, Dispute, Kind, packed
 from rot_net.protocol.negotiation.state_machine import Send
 
-_MORE = packed([0.0])
-_LAST = packed([1.0])
+_STEP = Struct("<Q")
+_LAST = 2**64 - 1  # in place of the number of a service's last step
+_HEADER_BYTES = VERDICT_BYTES + _STEP.size
 
 
 def confirmation_depth(parties: Collection[PartyData]) -> int:
@@ -30,15 +36,49 @@ def confirmation_depth(parties: Collection[PartyData]) -> int:
     return 2 * min(sum(bool(party.side(role)) for party in parties) for role in ("source", "target")) + 1
 
 
-class Confirmation:
-    """One service's part, for one audit. Each message is the verdict, and then whether it is the sender's last."""
+class Progress(NamedTuple):
+    verdict: Verdict
+    steps: int  # that the service has sent, at least. Having ended counts as one more.
 
-    def __init__(self, partners: Collection[str], depth: int, send: Send) -> None:
+
+class CommitLog:
+    """Where a party keeps what it has accepted. This one keeps nothing.
+
+    A party that keeps a log takes one step more than `confirmation_depth`. When it sends its last but one, it knows
+    that all have accepted, and signs. When it sends its last, it has written its partners' signatures down.
+    """
+
+    held: Progress | None = None  # from an earlier epoch, or an earlier incarnation
+    may_be_final = False  # Somebody may have ended with a plan that this party has accepted.
+
+    def record(self, progress: Progress) -> str | None:
+        """Before a step is sent. Returns why it cannot be written down, if so."""
+        return None
+
+    def release(self) -> None:
+        """The negotiation starts from the top."""
+
+    def attachment(self, peer: str) -> bytes:
+        """What the present step carries to this partner."""
+        return b""
+
+    def take(self, peer: str, attachment: bytes) -> None:
+        pass
+
+
+class Confirmation:
+    """One service's part, for one audit. Each message is the verdict, the step's number and an attachment."""
+
+    def __init__(self, partners: Collection[str], depth: int, send: Send, log: CommitLog | None = None) -> None:
         self.verdict: Verdict | None = None  # the final one, once this service has accepted it
+        self.obstacle: str | None = None  # why its first step has to wait
+        self.is_resumed = False
         self._partners = partners
         self._depth = depth
         self._send = send
+        self._log = log or CommitLog()
         self._steps_sent = 0
+        self._owes_step = False
         self._steps_received = Counter[str]()
         self._their_verdicts: dict[str, bytes] = {}
 
@@ -51,21 +91,45 @@ class Confirmation:
     def confirmed(self) -> bool:
         return self.verdict is not None and self._steps_sent == self._depth and not self.awaited
 
+    @property
+    def can_end_alone(self) -> bool:
+        """Whether a silent partner may have ended, and have left. It is then certain that all have accepted."""
+        return self._log.held is not None and self._steps_sent >= self._depth - self.is_resumed
+
     def judged(self, verdict: Verdict) -> None:
         """This service's own verdict on the audit has come, and it has no objection."""
         self._compare_with(verdict)
         if verdict.final:
             self.verdict = verdict
-            self._advance()
+            self.advance()
+
+    def resume(self, progress: Progress) -> None:
+        """Go on in a new epoch. One that had ended speaks only once it is clear that no partner wants a new plan."""
+        self.is_resumed = True
+        self.verdict = progress.verdict
+        self._steps_sent = min(progress.steps, self._depth)
+        self._owes_step = progress.steps > self._depth
+        if not self._owes_step:
+            self._send_step()
+
+    def is_about_the_same(self, payload: Payload) -> bool:
+        return self.verdict is not None and payload[:VERDICT_BYTES] == packed(self.verdict)
 
     def receive(self, peer: str, payload: Payload) -> None:
         # Only a partner's first step is checked. A dispute over a later one would come after others had finished.
         self._their_verdicts.setdefault(peer, bytes(payload[:VERDICT_BYTES]))
-        is_last = payload[VERDICT_BYTES:] == _LAST
-        self._steps_received[peer] += self._depth if is_last else 1
+        if len(payload) >= _HEADER_BYTES:
+            [step] = _STEP.unpack_from(payload, VERDICT_BYTES)
+            self._steps_received[peer] = max(self._steps_received[peer], step)
+            self._log.take(peer, bytes(payload[_HEADER_BYTES:]))
         if self.verdict is not None:
             self._compare_with(self.verdict)
-            self._advance()
+            self.advance()
+
+    def do_without(self, peers: Collection[str]) -> None:
+        for peer in peers:
+            self._steps_received[peer] = _LAST
+        self.advance()
 
     def _compare_with(self, verdict: Verdict) -> None:
         ours = packed(verdict)
@@ -73,10 +137,24 @@ class Confirmation:
             if theirs != ours or not verdict.final:
                 raise Dispute(peer, "accepted another verdict than this service was given", relayed=True)
 
-    def _advance(self) -> None:
+    def advance(self) -> None:
+        """Only the first step waits for the disk. From then on the plan is there, whatever else is lost."""
         assert self.verdict is not None
+        if self._owes_step and self._steps_received:
+            self._owes_step = False
+            self._send_step()
         while self._steps_sent < self._depth and not self.awaited:
+            trouble = self._log.record(Progress(self.verdict, self._steps_sent + 1))
+            self.obstacle = None if self._steps_sent else trouble
+            if self.obstacle:
+                return
             self._steps_sent += 1
-            payload = packed(self.verdict) + (_LAST if self._steps_sent == self._depth else _MORE)
-            for peer in self._partners:
-                self._send(peer, Kind.ACCEPT, payload)
+            self._send_step()
+        if self.confirmed:
+            self._log.record(Progress(self.verdict, self._depth + 1))
+
+    def _send_step(self) -> None:
+        assert self.verdict is not None
+        header = packed(self.verdict) + _STEP.pack(_LAST if self._steps_sent == self._depth else self._steps_sent)
+        for peer in self._partners:
+            self._send(peer, Kind.RESUME if self.is_resumed else Kind.ACCEPT, header + self._log.attachment(peer))

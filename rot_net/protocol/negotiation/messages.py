@@ -18,6 +18,7 @@ SHORT = 64  # Up to this many numbers, plain Python is quicker than NumPy.
 VERDICT_BYTES = 8 * len(Verdict._fields)
 WAVE_BYTES = 8 * (2 + merged_length(Census))
 TALLY_BYTES = 8 * merged_length(Tally)
+ACCEPT_BYTES = VERDICT_BYTES + 8 + 512  # with the longest attachment
 TICK_HEADER = 16  # the count of restarts, and the tick's number
 RELAXATION = 0.9  # ρ: how far a tick moves the inbox towards its message
 _SIGNED = (
@@ -37,7 +38,7 @@ SENT_AT = Struct("<d")  # opens each of an agent's messages: the sender's clock
 
 
 class Kind(IntEnum):
-    """Every payload is an array of float64, but for the bits of EDGES and an agent's own bytes."""
+    """Every payload is an array of float64, but for the bits of EDGES, a confirmation and an agent's own bytes."""
 
     TICK = 1
     WAVE = 2
@@ -53,6 +54,7 @@ class Kind(IntEnum):
     ACCEPT = 12  # a step of the confirmation
     OWN = 13  # an agent's message, outside the stream
     OWN_RELIABLE = 14
+    RESUME = 15  # a step of a confirmation that began in an earlier epoch
 
 
 # Plain integers compare faster than members of an enum, and these are compared for every message.
@@ -61,6 +63,7 @@ VERDICT = int(Kind.VERDICT)
 PROPOSAL = int(Kind.PROPOSAL)
 CUTS = int(Kind.CUTS)
 ACCEPT = int(Kind.ACCEPT)
+RESUME = int(Kind.RESUME)
 OWN = int(Kind.OWN)
 OWN_KINDS = frozenset((OWN, int(Kind.OWN_RELIABLE)))
 STEP_KINDS = frozenset((TICK, PROPOSAL, CUTS))  # what a method's steps send
@@ -82,7 +85,7 @@ def longest_own_payload(edges: int) -> int:
 
 def longest_payload(edges: int) -> int:
     """The most bytes that a message can hold on a link with that many edges."""
-    return max(56 * edges, TALLY_BYTES, WAVE_BYTES)
+    return max(56 * edges, TALLY_BYTES, WAVE_BYTES, ACCEPT_BYTES)
 
 
 def packed(numbers: Collection[float]) -> bytes:

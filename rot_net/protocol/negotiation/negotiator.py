@@ -5,7 +5,8 @@ its verdict, which takes effect a fixed number of rounds later, however long it 
 
 It takes no verdict on trust. It checks each before it passes it on, and accepts `solved` only if its own
 bounds hold and its own regret is small. Where no launcher verifies the result, it ends only once the others have
-confirmed that they accept it too.
+confirmed that they accept it too. If a new epoch finds it with a verdict that it has accepted, it goes on confirming
+that one, and negotiates again only if a partner does.
 """
 
 from collections.abc import Callable, Collection
@@ -19,7 +20,7 @@ from rot_net.model.node_data import NodeData, PartyData
 from rot_net.model.start import Start, with_own_start
 from rot_net.protocol.links.wire import Payload, number
 from rot_net.protocol.negotiation.audit_log import AuditLog, Entry
-from rot_net.protocol.negotiation.confirmation import Confirmation
+from rot_net.protocol.negotiation.confirmation import CommitLog, Confirmation
 from rot_net.protocol.negotiation.consensus_driver import ConsensusDriver
 from rot_net.protocol.negotiation.driver import SourceDriver, StepDriver, TargetDriver
 from rot_net.protocol.negotiation.election import Election, Tree
@@ -28,6 +29,7 @@ from rot_net.protocol.negotiation.messages import (
     CUTS,
     OWN_KINDS,
     PROPOSAL,
+    RESUME,
     TALLY_BYTES,
     VERDICT,
     VERDICT_BYTES,
@@ -52,6 +54,7 @@ class Negotiator(StateMachine):
     def __init__(self, data: PartyData, setup: Setup) -> None:
         super().__init__(data, setup)
         self.log = AuditLog()
+        self.commit_log = CommitLog()
         self.tasks = Tasks()
         self.driver: Driver | None = None
         self.start: Start | None = None  # where the problem before an update left off
@@ -77,6 +80,25 @@ class Negotiator(StateMachine):
     @property
     def _has_accepted(self) -> bool:
         return self._confirmation is not None and self._confirmation.verdict is not None
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why it cannot yet say that it accepts."""
+        return self._confirmation.obstacle if self._confirmation else None
+
+    @property
+    def can_end_alone(self) -> bool:
+        return self._confirmation is not None and self._confirmation.can_end_alone
+
+    @property
+    def is_resumed(self) -> bool:
+        return self._confirmation is not None and self._confirmation.is_resumed
+
+    def confirm_without(self, peers: Collection[str]) -> None:
+        """Take what steps it can, and wait no longer for these partners."""
+        assert self._confirmation is not None
+        self._confirmation.do_without(peers)
+        self._finish_if_confirmed()
 
     def awaited(self) -> list[str]:
         """The neighbours from which a message is due."""
@@ -117,14 +139,31 @@ class Negotiator(StateMachine):
         self.lost = frozenset(lost)
         self.verdict = None
         self._audits = 0
-        self._confirmation = None
         self._ticks_until = 0
         self._tree = Tree(float(number(self.data.name)))
+        if held := self.commit_log.held:
+            self._confirmation = self._new_confirmation([peer for peer in self.data.links if peer not in self.lost])
+            self._confirmation.resume(held)
+            self.confirm_without([])
+        else:
+            self._play_from_the_top()
+
+    def _new_confirmation(self, partners: Collection[str]) -> Confirmation:
+        return Confirmation(partners, self.setup.settings.confirmations, self.send, self.commit_log)
+
+    def _play_from_the_top(self) -> None:
+        self.commit_log.release()
+        self.verdict = None
+        self._confirmation = None
         self.tasks.run(self._play())
 
     def deliver(self, peer: str, kind: int, payload: Payload) -> None:
         if peer in self.attackers:
             self._deliver_from_attacker(peer, kind, payload)
+        elif self._confirmation and self.is_resumed:
+            self._deliver_while_resuming(self._confirmation, peer, kind, payload)
+        elif kind == RESUME:
+            pass  # Its sender joins the negotiation when it hears of it.
         elif kind == ACCEPT:
             self._deliver_confirmation(peer, payload)
         elif self._confirmation and self._confirmation.verdict:
@@ -149,6 +188,13 @@ class Negotiator(StateMachine):
             if dispute.peer != peer:
                 raise
             self.fail_over(peer, "wrong")
+
+    def _deliver_while_resuming(self, confirmation: Confirmation, peer: str, kind: int, payload: Payload) -> None:
+        if kind == RESUME and confirmation.is_about_the_same(payload):
+            self._deliver_confirmation(peer, payload)
+        else:
+            self._play_from_the_top()
+            self.deliver(peer, kind, payload)
 
     def _deliver_confirmation(self, peer: str, payload: Payload) -> None:
         if self._confirmation is None:
@@ -244,9 +290,7 @@ class Negotiator(StateMachine):
         statement = yield from driver.audit()
         terms = [statement.terms[0]._replace(rounds=rounds), *statement.terms[1:]]
         self._audits += 1
-        confirmation = self._confirmation = Confirmation(
-            driver.data.links, self.setup.settings.confirmations, self.send
-        )
+        confirmation = self._confirmation = self._new_confirmation(driver.data.links)
         own = total(terms)
         audit = self.epoch, self._audits, int(tree.root)
         self.log.open(Entry(audit, statement.share, None, own.utility - own.damage, own.bound, list(driver.data.links)))
@@ -276,7 +320,8 @@ class Negotiator(StateMachine):
     def _finish_if_confirmed(self) -> None:
         assert self._confirmation is not None
         if self._confirmation.confirmed and self.verdict is None:
-            self.verdict = self._judged
+            self.verdict = self._confirmation.verdict
+            assert self.verdict is not None
             absent = {peer for peer, failed_over in self.failed_over.items() if failed_over.why == "absent"}
             for peer in self.data.attack_links:
                 if peer not in absent:  # An attacker that runs no service has no link.

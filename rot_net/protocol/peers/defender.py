@@ -7,13 +7,16 @@ epoch the streams start afresh and the negotiation runs from the top, from the s
 *Silence.* A partner that the failure detector gives up is lost. The service then either replans without it, or
 halts; a flag on its packets halts the others in turn. So does a dispute, or a method that fails.
 
+*Absence.* Under `absent_after` it replans without a silent partner, and with it again when it speaks. A party that ends
+with its first plan does neither once all its partners have accepted one, since somebody may have left with that plan.
+
 *Attackers* can do none of this. If one is silent, late, restarted or wrong, its target fails over.
 
 *Free pacing.* The step runs on a tick of its own.
 
-*Versions.* For a party that stays up, each epoch is a negotiation of its own, which goes on from the last one's amounts
-and prices. It changes its numbers by starting a new incarnation in the next epoch. So an epoch names one version of the
-problem, and every party that finishes it has certified the same one.
+*Versions.* For a party that stays up, each epoch is a negotiation of its own, which starts from nothing, so that
+its prices do not depend on earlier numbers. It changes its numbers by starting a new incarnation in the next epoch.
+So an epoch names one version of the problem, and every party that finishes it has certified the same one.
 """
 
 from collections.abc import Collection
@@ -21,10 +24,12 @@ from math import inf
 
 from rot_net.model.node_data import PartyData
 from rot_net.protocol.links.link import Emit, Link
-from rot_net.protocol.links.wire import Packet
+from rot_net.protocol.links.wire import Packet, Piece
+from rot_net.protocol.negotiation.confirmation import CommitLog
 from rot_net.protocol.negotiation.format_1 import Format1Negotiator, lacks_budget
+from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.handover import Handover, start_from, steps_of
-from rot_net.protocol.negotiation.messages import Dispute
+from rot_net.protocol.negotiation.messages import RESUME, Dispute
 from rot_net.protocol.negotiation.negotiator import Negotiator
 from rot_net.protocol.negotiation.party_driver import Driver
 from rot_net.protocol.peers.peer import DEAF, Cause, Peer, PeerConfig, State
@@ -43,6 +48,8 @@ class DefenderPeer(Peer):
     def __init__(self, config: PeerConfig, emit: Emit) -> None:
         super().__init__(config, emit)
         self._config = config
+        self._commit_log = CommitLog()
+        self._unable_since = inf  # to write down what it accepts
         self._new_machine(config.data)
         self._attack_links = [self.links[name] for name in config.data.attack_links if name in self.links]
         self._allowance = AttackerAllowance(self.settings.patience, began=0.0)
@@ -55,6 +62,7 @@ class DefenderPeer(Peer):
     def _new_machine(self, data: PartyData) -> None:
         kind = Format1Negotiator if lacks_budget(data) else Negotiator
         self.machine = kind(data, self._setup)
+        self.machine.commit_log = self._commit_log
         self._inputs = self.recording.wrap_inputs(self.machine)
         for name in data.attack_links.keys() - self.links.keys():
             self._inputs.fail_over(name, "absent")
@@ -66,6 +74,11 @@ class DefenderPeer(Peer):
         super().start(now, grace)
         self._allowance = AttackerAllowance(self.settings.patience, began=now)
         self.act(now, self._begin_epoch, self.epoch)
+
+    def keep_log(self, log: CommitLog, lost: Collection[str] = ()) -> None:
+        self._commit_log = self.machine.commit_log = log
+        self.lost.update(lost)
+        self.silent.update(lost)
 
     def excuse(self, seconds: float) -> None:
         super().excuse(seconds)
@@ -146,15 +159,36 @@ class DefenderPeer(Peer):
             link.reset(self.epoch)
             self._inputs.fail_over(link.name, "restarted")
             return
+        if link.name in self.lost:
+            if self._is_bound:
+                return
+            self._commit_log.release()
         self.lost.discard(link.name)
         self.silent.discard(link.name)
         latest = max(epoch, self.epoch) if self._can_follow(epoch) else self.epoch
         self._join(link, latest + 1)
 
+    @property
+    def _is_bound(self) -> bool:
+        """Whether it must keep the partners that it has."""
+        return self._commit_log.may_be_final
+
+    def _takes_back(self, link: Link, epoch: int) -> bool:
+        if self._absent_after:
+            link.activity.begin(self.now)
+            self.act(self.now, DefenderPeer._on_restart, self, link, epoch)
+        return link.name not in self.lost
+
     def _on_epoch(self, link: Link, epoch: int) -> bool:
         if epoch > self.epoch and self._can_follow(epoch) and link not in self._attack_links:
             self._join(link, epoch)
         return epoch == self.epoch
+
+    def _on_messages_when_ended(self, link: Link, messages: list[Piece]) -> None:
+        """It has confirmed an earlier epoch's plan again, and now hears that a partner negotiates after all."""
+        if self.state is State.FINISHED and self.machine.is_resumed and any(one.kind != RESUME for one in messages):
+            self._commit_log.release()
+            self._join(link, self.epoch + 1)
 
     def _can_follow(self, epoch: int) -> bool:
         return epoch // EPOCHS_PER_EVICTION == self.epoch // EPOCHS_PER_EVICTION
@@ -174,11 +208,15 @@ class DefenderPeer(Peer):
     def _on_halted(self, link: Link, cause: Cause) -> None:
         if self._is_dispensable(link.name):
             self._inputs.fail_over(link.name, "silent")
+        elif self.state is _NEGOTIATING and self.machine.can_end_alone:
+            self.machine.confirm_without([link.name])
         elif self.state is _NEGOTIATING:
             self._halt(cause)
 
     def _halt(self, cause: Cause) -> None:
         super()._halt(cause)
+        if cause is not Cause.SILENCE:
+            self._commit_log.release()
         for name, link in self.links.items():
             if self._detector.is_suspect(link, self.now) and not self._is_dispensable(name):
                 self.silent.add(name)
@@ -188,9 +226,13 @@ class DefenderPeer(Peer):
     def _on_time(self) -> None:
         now = self.now
         needed = [link for name, link in self.links.items() if name not in self.lost and not self._is_dispensable(name)]
-        if silent := [link.name for link in needed if self._detector.is_silent(link, now)]:
+        if self.machine.can_end_alone:
+            quiet = [link.name for link in needed if link.activity.heard < now - self.settings.patience]
+            self.machine.confirm_without(quiet)
+        elif silent := [link.name for link in needed if self._detector.is_silent(link, now)]:
             self._on_silence(silent)
             return
+        self._try_again_to_accept()
         if self._detector.are_stuck(needed, now):
             awaited = self.machine.awaited() or [needed[0].name]
             raise Dispute(awaited[0], "is alive, but keeps the negotiation waiting", relayed=True)
@@ -206,9 +248,19 @@ class DefenderPeer(Peer):
                 self._next_tick = max(self._next_tick, self._processor.busy_until)
         self.next_wake = min(self.next_wake, self._next_tick, self._allowance.deadline())
 
+    def _try_again_to_accept(self) -> None:
+        if self.machine.obstacle:
+            self.machine.confirm_without([])
+        obstacle = self.machine.obstacle
+        self._unable_since = min(self._unable_since, self.now) if obstacle else inf
+        if self.now > self._unable_since + self.settings.patience:
+            raise Failure(f"it did not accept the plan, since it could not write it down. {obstacle}")
+
     def _on_silence(self, names: list[str]) -> None:
         self.silent.update(names)
-        if self.settings.on_lost == "replan" and self.machine.data.links.keys() >= set(names):
+        replans = self.settings.on_lost == "replan" or (self._absent_after and not self._is_bound)
+        if replans and self.machine.data.links.keys() >= set(names):
+            self._commit_log.release()
             self.lost.update(names)
             self._begin_epoch(self.epoch + 1)
         else:
@@ -250,6 +302,18 @@ class VersionedPeer(DefenderPeer):
         self.next_data = config.data
         self._heard_in_epoch: set[str] = set()
 
+    @property
+    def _is_bound(self) -> bool:
+        """A later version replaces an earlier one at every party."""
+        return False
+
+    def _on_time_when_ended(self) -> None:
+        since = self.now - (self._absent_after or inf)
+        partners = [name for name in self.machine.data.links if name not in self.lost]
+        silent = [name for name in partners if self.links[name].activity.heard < since]
+        if silent and self.state is State.FINISHED:
+            self._on_silence(silent)
+
     def _deliver(self, link: Link, packet: Packet) -> bool:
         self._heard_in_epoch.add(link.name)
         return super()._deliver(link, packet)
@@ -260,15 +324,14 @@ class VersionedPeer(DefenderPeer):
             super()._on_restart(link, epoch)
 
     def _begin_epoch(self, epoch: int, afresh: bool = False) -> None:
-        handover = self.handover()
         before = self.machine
+        if self.next_data is not before.true_data:
+            self._commit_log.release()
         self._new_machine(self.next_data)
         self.machine.log.on_verdict = before.log.on_verdict
         before.release()
         self.evidence.clear()
         self._heard_in_epoch.clear()
-        if handover:
-            self.carry_on(handover)
         super()._begin_epoch(epoch, afresh)
 
     def _can_follow(self, epoch: int) -> bool:

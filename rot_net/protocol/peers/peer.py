@@ -38,6 +38,7 @@ from rot_net.protocol.links.wire import (
     number,
     tag,
 )
+from rot_net.protocol.negotiation.confirmation import CommitLog
 from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.handover import Handover
 from rot_net.protocol.negotiation.messages import (
@@ -92,6 +93,7 @@ class PeerConfig:
     step_time: StepTime | None = None  # if the node is to seem slow
     recorder: Recorder | None = None
     first_epoch: int | None = None  # only for a party that stays up
+    absent_after: float | None = None  # seconds of silence after which a party is left out until it is back
 
 
 class Peer:
@@ -126,12 +128,14 @@ class Peer:
         # A tick is never cut into pieces, and is at most a sixth of the longest message.
         self.longest_packet = min(longest_message, LARGEST_PIECE) + longest_message // 6 + 8192
         self._stamp = Stamp(tag(config.run), tag(number(data.name)), config.incarnation)
-        self._conditions = Conditions(self.settings.patience, messages_per_round=4.0 * len(neighbours) + 4)
+        patience = min(self.settings.patience, config.absent_after or inf)
+        self._conditions = Conditions(patience, messages_per_round=4.0 * len(neighbours) + 4)
         self.links = {name: Link(name, self._conditions, emit, self._stamp, longest_message) for name in neighbours}
         self._tags = {name: tag(number(name)) for name in self.links}
         self._ticks = {name: TickInbox() for name in self.links}
         self._unsent: dict[Link, None] = {}  # an ordered set
         self._detector = FailureDetector(self.settings.patience)
+        self._absent_after = config.absent_after
         self._processor = Processor(config.step_time) if config.step_time else None
 
         self.recording = Recording(config.record_bytes)
@@ -147,6 +151,8 @@ class Peer:
         self.now = self.next_wake = now
         self.state = State.NEGOTIATING
         self._detector = FailureDetector(self.settings.patience, grace)
+        if self._absent_after:
+            self._detector = FailureDetector(self._absent_after)
         for link in self.links.values():
             link.activity.begin(now)
 
@@ -172,6 +178,9 @@ class Peer:
     def carry_on(self, handover: Handover) -> None:
         """Before it starts: go on from where the last version of the problem left off."""
 
+    def keep_log(self, log: CommitLog, lost: Collection[str] = ()) -> None:
+        """Before it starts. `lost` are the partners that had no part in the plan which the log holds."""
+
     def replan_if_finished(self, epoch: int, names: Collection[str], now: float) -> None:
         """These partners never finished that epoch. An attacker has nothing to do about it."""
 
@@ -191,9 +200,12 @@ class Peer:
         self.now = now
         if self.state is _NEGOTIATING:
             self.act(now, self._on_time)
+        elif self._absent_after:
+            self.act(now, self._on_time_when_ended)
         if self._processor and self.state not in DEAF:
             self.act(now, self._release, self._processor)
-        soonest = min([link.wake(now) for name, link in self.links.items() if name not in self.lost], default=inf)
+        given_up = () if self._absent_after else self.lost  # An absent party is pinged, so that it can come back.
+        soonest = min([link.wake(now) for name, link in self.links.items() if name not in given_up], default=inf)
         self.next_wake = inf if self.state in DEAF else max(min(soonest, self.next_wake), now + 1e-6)
 
     def act(self, now: float, action: Callable[..., object], *arguments: Any) -> None:
@@ -220,7 +232,7 @@ class Peer:
             self.now = now
             if packet.incarnation != link.incarnation:
                 self._meet(link, packet)
-            if sender in self.lost:
+            if sender in self.lost and not self._takes_back(link, packet.epoch):
                 raise BadPacket(Rejection.STALE)
         except BadPacket as refusal:
             self.rejected[refusal.cause.value] += 1
@@ -278,6 +290,7 @@ class Peer:
                 link.activity.advanced = self.now
         for message in messages:
             if self.state is not _NEGOTIATING:
+                self._on_messages_when_ended(link, messages)
                 break
             if message.kind in OWN_KINDS:
                 self._deliver_own(link, packet, message)
@@ -366,6 +379,10 @@ class Peer:
         """See what the last event has changed, and `_flush`."""
         raise NotImplementedError
 
+    def _takes_back(self, link: Link, epoch: int) -> bool:
+        """A partner that it has given up has spoken. Returns whether it is a partner again."""
+        return False
+
     def _on_restart(self, link: Link, epoch: int) -> None:
         raise NotImplementedError
 
@@ -378,3 +395,9 @@ class Peer:
 
     def _on_time(self) -> None:
         raise NotImplementedError
+
+    def _on_time_when_ended(self) -> None:
+        pass
+
+    def _on_messages_when_ended(self, link: Link, messages: list[Piece]) -> None:
+        pass
