@@ -79,7 +79,10 @@ CONFLICTS: dict[tuple[Capability, ...], str] = {
         Capability.OWN_DATA,
     ): "what can be shipped after a loss is found by the observer, which then holds every party's numbers",
     (Capability.SHORTFALL, Capability.JOIN): "it needs all the bounds in one place. A shortage_cost does not",
-    (Capability.REPLAN, Capability.JOIN): "with no observer, the two ends of a broken link cannot agree on who is lost",
+    (
+        Capability.REPLAN,
+        Capability.JOIN,
+    ): "all parties must give a partner up by the same rule, which is the agreement's absent_after",
     **{(one, Capability.JOIN): _NO_CODE for one in (Capability.OWN_METHOD, Capability.AGENTS)},
     **{(one, Capability.JOIN): _NO_OBSERVER for one in (Capability.DEPLOY, Capability.EXAMINE, Capability.OWN_DATA)},
 }

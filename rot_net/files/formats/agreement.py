@@ -27,10 +27,12 @@ from rot_net.model.settings import Settings
 from rot_net.model.split import node_labels
 from rot_net.network.addresses import Address
 from rot_net.network.keys import Contact, is_key
+from rot_net.network.units import duration
 
 OBJECTIVES = ("maximize", "minimize")
 _SETTINGS = ("tol", "pacing")
-_OWN_KEYS = ("objective", "parties", *_SETTINGS)
+_OWN_KEYS = ("objective", "parties", "absent_after", *_SETTINGS)
+MOST_PARTIES = 1000  # with absent_after, since a confirmation says of each whether it is there
 _NOT_TAKEN = {
     "constant": "it changes no plan, and is no party's own",
     "network": "it describes an emulated network. `join` takes --delay, --jitter and --loss",
@@ -57,6 +59,7 @@ class Agreement:
     settings: Settings
     parties: dict[str, Contact]  # by the name of each one's service
     unlisted: frozenset[str] = frozenset()  # nodes that only its edges name. Their parties say what they are.
+    absent_after: float | None = None  # seconds
 
     @cached_property
     def owners(self) -> Owners:
@@ -92,6 +95,7 @@ class Agreement:
             "tol": self.settings.tol,
             "pacing": self.settings.pacing,
             "whole": game.whole,
+            "absent_after": self.absent_after or 0,
             **self.tables,
             "parties": {name: self._party_terms(name) for name in self.parties},
         }
@@ -327,6 +331,17 @@ def _check_keys(document: Document, path: Path) -> None:
         raise InputError(f"{path}: tol must be a number above 0 and below 1.")
 
 
+def _absent_after(document: Document, path: Path) -> float | None:
+    if "absent_after" not in document:
+        return None
+    seconds = duration(document["absent_after"], f"{path}, absent_after")
+    if not 0 < seconds < inf:
+        raise InputError(f'{path}: absent_after must be a time above 0, as in "10m".')
+    if len(document["parties"]) > MOST_PARTIES:
+        raise InputError(f"{path}: absent_after works for at most {MOST_PARTIES:,} parties.")
+    return seconds
+
+
 def agreement_of(document: Document, path: Path, reading: Reading, needs_keys: bool = True) -> Agreement:
     """From the content of the file at `path`. Only parties that meet over a network need keys."""
     check_format(document, path, FORMAT)
@@ -341,7 +356,8 @@ def agreement_of(document: Document, path: Path, reading: Reading, needs_keys: b
     game = topology_of(_in_order_of_names(as_topology), path, Reading()).game
     settings = Settings(**{key: document[key] for key in _SETTINGS if key in document})
     owners, services = _owners(tables, game, unlisted, path)
-    return Agreement(replace(game, owners=owners), settings, dict(zip(services, contacts, strict=True)), unlisted)
+    parties = dict(zip(services, contacts, strict=True))
+    return Agreement(replace(game, owners=owners), settings, parties, unlisted, _absent_after(document, path))
 
 
 def read_agreement(path: Path, reading: Reading) -> Agreement:
@@ -359,7 +375,7 @@ def read_unpriced(path: Path, reading: Reading) -> Topology | None:
         "parties" in document and not document.keys() & set(NODE_TABLES)
     ):
         return None
-    if unused := [key for key in ("parties", *_SETTINGS) if key in document]:
+    if unused := [key for key in ("parties", "absent_after", *_SETTINGS) if key in document]:
         reading.note(f"{path}: only `rot-net join` reads {listing(unused)}, which has no effect here.")
     return topology_of(_as_topology(document, path, reading), path, reading)
 

@@ -141,6 +141,7 @@ def pooled(document: dict[str, Any], path: Path, reading: Reading) -> Topology:
     game = game_of(agreement, {party: read_party(file, agreement, party, quietly) for party, file in files.items()})
     reading.note(f"{path}: read the agreement, and beside it {listing([file.name for file in files.values()])}.")
     scenario, network = read_network(document.get("network", {}), path.parent, f"{path}, network", reading)
-    return Topology(
-        game, scenario, network, settings={key: document[key] for key in ("tol", "pacing") if key in document}
-    )
+    settings: dict[str, object] = {key: document[key] for key in ("tol", "pacing") if key in document}
+    if agreement.absent_after:
+        settings |= {"on_lost": "replan", "patience": agreement.absent_after}
+    return Topology(game, scenario, network, settings=settings)
