@@ -19,7 +19,7 @@ from rot_net.party.join import JoinOptions
 from rot_net.party.runner import Event, FileRefused, Notice, PartyRunner, ShareReady
 from rot_net.party.share import Share
 from rot_net.prepare.flags import LOG
-from rot_net.report.share import check_folder, version_in, write_share, write_versioned_share
+from rot_net.report.share import ShareFolder
 from rot_net.service.remote import ATTEND_EVERY, run_loop
 
 File = str | PathLike[str]
@@ -37,19 +37,15 @@ class Membership:
     note: Callable[[str], None] = LOG.info
 
     @property
-    def out(self) -> Path | None:
-        out = self.choices.get("out")
-        return None if out is None else Path(out)
+    def _file(self) -> Path | None:
+        return Path(self.data) if isinstance(self.data, str | PathLike) else None
 
     def _options(self, once: bool) -> JoinOptions:
         choices = self.choices
         for name in choices.keys() - Choices.__annotations__.keys():
             raise TypeError(unknown("argument", name, Choices.__annotations__))
-        file = Path(self.data) if isinstance(self.data, str | PathLike) else None
-        if self.out:
-            check_folder(self.out, file)
         return JoinOptions(
-            **vars(PartyOptions.of(choices, self.note, once, file)),
+            **vars(PartyOptions.of(choices, self.note, once, self._file)),
             agreement=Path(self.agreement),
             name=self.name,
             key=Path(self.key),
@@ -60,10 +56,12 @@ class Membership:
 
     def once(self) -> PartyRunner:
         options = self._options(once=True)
-        return PartyRunner(options.first_config(self.data), options)
+        folder = ShareFolder.of(self.choices, self._file, follows=False)
+        return PartyRunner(options.first_config(self.data), options, folder)
 
     def following(self) -> FollowingRunner:
-        return FollowingRunner(self._options(once=False), self.data, version_in(self.out) if self.out else 0)
+        options = self._options(once=False)
+        return FollowingRunner(options, self.data, ShareFolder.of(self.choices, self._file, follows=True))
 
 
 def _run(runner: PartyRunner, on_share: Callable[[Share], None], stop: Flag) -> None:
@@ -76,7 +74,7 @@ def _run(runner: PartyRunner, on_share: Callable[[Share], None], stop: Flag) -> 
             case FileRefused(reason, in_force):
                 LOG.warning(f"{runner.name}: {reason} The last good {in_force} stays in force.")
             case Notice(text):
-                LOG.info(f"{runner.name}: {text}")
+                (LOG.warning if text.startswith("error:") else LOG.info)(f"{runner.name}: {text}")
             case _:
                 LOG.debug(f"{runner.name}: {event}")
 
@@ -101,19 +99,12 @@ def join(agreement: File, name: str, *, key: File, data: PartyInput, **choices: 
 
     `key` is the file of its secret key. `data` is its own file, or the rows of a sheet, or the tables of a topology.
     """
-    membership = Membership(agreement, name, key, _listed(data), choices)
-    runner = membership.once()
+    runner = Membership(agreement, name, key, _listed(data), choices).once()
     shares: list[Share] = []
-
-    def keep(share: Share) -> None:
-        shares.append(share)
-        if membership.out:
-            write_share(membership.out, share)
-
     stop = Flag()
     with ThreadPoolExecutor(1) as thread:
         try:
-            thread.submit(_run, runner, keep, stop).result()
+            thread.submit(_run, runner, shares.append, stop).result()
         finally:
             stop.set()
     return shares[-1]
@@ -126,8 +117,7 @@ class Party:
     """
 
     def __init__(self, agreement: File, name: str, *, key: File, data: PartyInput, **choices: Unpack[Choices]) -> None:
-        self._membership = Membership(agreement, name, key, _listed(data), choices)
-        self._runner = self._membership.following()
+        self._runner = Membership(agreement, name, key, _listed(data), choices).following()
         self._stop = Flag()
         self._running: Future[None] | None = None
         self._shares: asyncio.Queue[Share | None] = asyncio.Queue()  # None follows the last.
@@ -140,13 +130,8 @@ class Party:
         def hand_over(share: Share | None) -> None:
             loop.call_soon_threadsafe(self._shares.put_nowait, share)
 
-        def keep(share: Share) -> None:
-            if out := self._membership.out:
-                write_versioned_share(out, share)
-            hand_over(share)
-
         thread = ThreadPoolExecutor(1)
-        self._running = thread.submit(_run, self._runner, keep, self._stop)
+        self._running = thread.submit(_run, self._runner, hand_over, self._stop)
         self._running.add_done_callback(lambda _: hand_over(None))
         thread.shutdown(wait=False)
         return self

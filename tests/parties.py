@@ -9,7 +9,10 @@ from contextlib import ExitStack
 
 import tomli_w
 
+from rot_net.files.formats.agreement import read_agreement
+from rot_net.files.text import Reading
 from rot_net.network.keys import write_secret
+from rot_net.party.signatures import check_share
 from tests.deployments import reserve_port
 from tests.helpers import COMMAND, ROOT
 
@@ -65,10 +68,17 @@ class Parties(ExitStack):
     def share(self, name):
         return json.loads((self.folder / name / "share.json").read_text())
 
+    def check_signatures(self, names=None):
+        agreement = read_agreement(self.folder / "agreement.toml", Reading())
+        for name in names or self.names:
+            assert check_share(agreement, self.share(name)).faults == []
+            assert not (self.folder / name / "accepted.json").exists()
+
     def plan(self):
         """Waits for all to end as solved. Both ends of every edge must hold the same row."""
         logs = {name: process.communicate(timeout=300)[0] for name, process in self.processes.items()}
         assert [process.returncode for process in self.processes.values()] == [0] * len(logs), logs
+        self.check_signatures()
         rows = [tuple(row.values()) for name in self.names for row in self.share(name)["rows"]]
         assert all(rows.count(row) == 2 for row in rows)
         return [row[:3] for row in dict.fromkeys(rows)]
@@ -104,6 +114,7 @@ class PrivateParties(Parties):
             self.start(name)
         logs = {name: process.communicate(timeout=300)[0] for name, process in self.processes.items()}
         assert [process.returncode for process in self.processes.values()] == [status] * len(logs), logs
+        self.check_signatures()
         return {name: self.share(name) for name in self.names}
 
     def in_python(self, name, **more):

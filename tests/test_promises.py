@@ -21,7 +21,6 @@ import rot_net
 from rot_net.cli.main import app
 from rot_net.network.keys import write_secret
 from rot_net.prepare.config import PYTHON_OPTIONS
-from rot_net.report.share import version_in
 from rot_net.report.sweeps import read_sweep
 from tests.deployments import logs_of, read_until, reserve_port, started
 from tests.helpers import CASES, PAPER, ROOT, cli, near, simulate, wait_until
@@ -224,7 +223,7 @@ def test_parties_of_397a2b2_go_on_with_their_agreement_sheets_shares_and_noise(t
             sheet = tmp_path / f"{name}.csv"
             sheet.write_text(sheet.read_text().replace(",\n", ",{}\n").format(*utilities))
             parties.start(name, "--follow", *(["--privacy", 1, "--sensitivity", 0.01] if name == "cafe" else []))
-        wait_until(lambda: all(version_in(tmp_path / name) == 2 for name in parties.names), "the next version")
+        wait_until(lambda: all(parties.share(name)["version"] == 2 for name in parties.names), "the next version")
         for name in parties.names:
             stored = json.loads((FORMAT_3 / "shares" / name / "share.json").read_text())
             share = parties.share(name)

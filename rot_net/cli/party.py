@@ -1,22 +1,25 @@
-"""What `rot-net node` and `rot-net join` print and save of a running party's events."""
+"""What `rot-net node` and `rot-net join` print of a running party's events."""
 
 import asyncio
+import json
+import logging
 import signal
 import sys
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, assert_never
 
 from rot_net.audit.result import Status
-from rot_net.model.errors import InputError, listing
+from rot_net.model.errors import check_known, listing
 from rot_net.party import runner
+from rot_net.party.commitment import date_now
 from rot_net.party.runner import PartyRunner
 from rot_net.party.share import Share
+from rot_net.party.share_file import share_json
+from rot_net.prepare.flags import LOG
 from rot_net.protocol.peers.peer import State
-from rot_net.report.share import share_json, write_share, write_versioned_share
 from rot_net.report.words import figure, gap_in_words, printable
 from rot_net.service.remote import run_loop
 
@@ -28,7 +31,7 @@ _AGREEMENT_SAVED = {
 }
 
 
-def until_signalled(main: Coroutine[Any, Any, None]) -> None:
+def until_signalled(main: Coroutine[Any, Any, None], on_hangup: Callable[[], None] | None = None) -> None:
     """Run until it returns, or until SIGTERM or Ctrl-C."""
 
     async def guarded() -> None:
@@ -36,6 +39,8 @@ def until_signalled(main: Coroutine[Any, Any, None]) -> None:
         loop = asyncio.get_running_loop()
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: loop.call_soon_threadsafe(task.cancel))
+        if on_hangup and hasattr(signal, "SIGHUP"):
+            signal.signal(signal.SIGHUP, lambda *_: loop.call_soon_threadsafe(on_hangup))
         with suppress(asyncio.CancelledError):
             await task
 
@@ -60,6 +65,7 @@ def share_lines(share: Share) -> list[str]:
         gap = gap_in_words(share.value, share.bound, share.gap)
         lines = [f"{share.status} after {share.rounds:,} rounds, with {gap}"]
         lines += [share.reason] if share.reason else []
+    lines += [f"absent: {listing(share.absent)}"] if share.absent else []
     lines += [*share.notes, *_shipment_lines(share)]
     lines += [
         f"short: {row.target} lacks {figure(row.shortfall, 6)} of {figure(row.wanted, 6)}" for row in share.shortfall
@@ -74,28 +80,28 @@ def share_lines(share: Share) -> list[str]:
 @dataclass(frozen=True)
 class OutputOptions:
     json: bool
-    out: Path | None
+    log_format: str = "text"
     follows: bool = False  # There is a share for each version.
 
-    def show(self, name: str, event: runner.Event) -> None:
-        """Whoever has read an ending in the log finds the files in place."""
-        unsaved = self._save(event.share) if isinstance(event, runner.ShareReady) else []
-        for line in (*unsaved, *self._lines(event)):
-            print(printable(f"{name}: {line}"), flush=True, file=sys.stderr if self.json else sys.stdout)
-        if self.json and isinstance(event, runner.ShareReady):
-            sys.stdout.buffer.write(share_json(event.share))
-            sys.stdout.flush()
+    def __post_init__(self) -> None:
+        check_known("format", [self.log_format], ("text", "json"), "--log-format")
 
-    def _save(self, share: Share) -> list[str]:
-        """Returns what to say if that fails."""
-        try:
-            if self.out:
-                (write_versioned_share if self.follows else write_share)(self.out, share)
-        except InputError as error:
-            if not self.follows:
-                raise
-            return [f"version {share.version} could not be saved: {error}"]  # Its partners need it to stay.
-        return []
+    def say(self, name: str, text: str, event: str = "Notice", **fields: object) -> None:
+        if self.log_format == "json":
+            line = json.dumps({"time": date_now(), "party": name, "event": event, "message": text, **fields})
+        else:
+            line = printable(f"{date_now()} {name}: {text}")
+        with suppress(OSError):  # A log on a full disk must not end the negotiation.
+            print(line, flush=True, file=sys.stderr if self.json else sys.stdout)
+
+    def show(self, name: str, event: runner.Event) -> None:
+        share = event.share if isinstance(event, runner.ShareReady) else None
+        fields = {"status": share.status, "version": share.version} if share else {}
+        for line in self._lines(event):
+            self.say(name, line, type(event).__name__, **fields)
+        if self.json and share:
+            sys.stdout.buffer.write(share_json(share))
+            sys.stdout.flush()
 
     def _lines(self, event: runner.Event) -> list[str]:
         match event:
@@ -121,6 +127,22 @@ class OutputOptions:
         assert_never(event)
 
 
+class _Warnings(logging.Handler):
+    """Puts the warnings of the layers below into a party's log."""
+
+    def __init__(self, say: Callable[[str], None]) -> None:
+        super().__init__(logging.WARNING)
+        self._say = say
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._say(record.getMessage())
+
+
 def run_party(party: PartyRunner, output: OutputOptions) -> Status:
-    until_signalled(party.run(partial(output.show, party.name)))
+    warnings = _Warnings(partial(output.say, party.name))
+    LOG.addHandler(warnings)
+    try:
+        until_signalled(party.run(partial(output.show, party.name)), party.read_files_again)
+    finally:
+        LOG.removeHandler(warnings)
     return party.status

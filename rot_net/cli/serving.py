@@ -1,6 +1,7 @@
 """node and join: the commands with which a party runs its own service."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
@@ -25,7 +26,10 @@ class PartyFlags:
         None
     )
     out: Annotated[Path | None, option(None, "Write share.csv, share.xlsx and share.json here.", "DIR")] = None
+    history: Annotated[int | None, option(None, "Past shares to keep in --out. The default is 100.", "N")] = None
     json: shared.Json = False
+    log_format: Annotated[str, option(None, "Of each line of the log.", "text|json")] = "text"
+    status_port: Annotated[int | None, option(None, "Serve /health and /metrics on loopback.", "N")] = None
     listen: Annotated[str | None, option(TALKS, "The local address, if partners dial another.", "HOST:PORT")] = None
     wait: Annotated[str, option(TALKS, "For partners that are late.", "TIME", envvar="ROT_NET_WAIT")] = "1h"
     patience: Annotated[
@@ -43,7 +47,8 @@ class PartyFlags:
         return RunConfig(delay=self.delay, jitter=self.jitter, loss=self.loss).link_faults
 
     def choices(self) -> "Choices":
-        return cast("Choices", {key: value for key, value in vars(self).items() if key not in ("data", "json")})
+        others = ("data", "json", "log_format")
+        return cast("Choices", {key: value for key, value in vars(self).items() if key not in others})
 
 
 def _say_unused(why: str, flags: dict[str, object]) -> None:
@@ -76,7 +81,7 @@ def node(
     from rot_net.party.config import PartyOptions, deployed_config
     from rot_net.party.runner import PartyRunner
     from rot_net.protocol.byzantine.liars import Liar
-    from rot_net.report.share import check_folder
+    from rot_net.report.share import ShareFolder
 
     own = read_service_file(file, find_method(method) if method else None)
     options = PartyOptions.of(flags.choices(), note, once, flags.data)
@@ -89,10 +94,10 @@ def node(
             liar=Plugin.of(liar.removeprefix(f"{config.data.name}="), Liar, "--liar") if liar else None,
             obeys=obey_observer or (config.watch and not flags.data),
         )
-        output = OutputOptions(flags.json, flags.out)
-        if flags.out:
-            check_folder(flags.out, flags.data)
-        status = run_party(PartyRunner(deployed_config(replace(own, config=config), file, options), options), output)
+        output = OutputOptions(flags.json, flags.log_format)
+        folder = ShareFolder.of(flags.choices(), flags.data, follows=False)
+        party = PartyRunner(deployed_config(replace(own, config=config), file, options), options, folder)
+        status = run_party(party, output)
     elif flags.data or liar or obey_observer:
         raise InputError(f"{file}: this is the observer's file, which takes no --data, --liar or --obey-observer.")
     else:
@@ -102,6 +107,9 @@ def node(
             "--method": method,
             "--no-datagrams": flags.no_datagrams,
             "--noise-folder": flags.noise_folder,
+            "--history": flags.history is not None,
+            "--status-port": flags.status_port is not None,
+            "--log-format": flags.log_format != "text",
         }
         _say_unused("the observer does not negotiate", unused)
         status = run_observer(own, file, options, flags.faults(), Output(flags.json, flags.out), page_port)
@@ -128,6 +136,8 @@ def join(
     if not flags.data:
         raise InputError(f"--data is missing. An agreement holds no numbers of {name}'s, so give its own file.")
     choices = flags.choices() | {"privacy": privacy, "sensitivity": sensitivity, "privacy_limit": privacy_limit}
-    membership = Membership(agreement, name, key, flags.data, choices, note)
+    output = OutputOptions(flags.json, flags.log_format, follow)
+    say = partial(output.say, name) if flags.log_format == "json" else note
+    membership = Membership(agreement, name, key, flags.data, choices, say)
     party = membership.following() if follow else membership.once()
-    raise exit_with(run_party(party, OutputOptions(flags.json, flags.out, follow)))
+    raise exit_with(run_party(party, output))

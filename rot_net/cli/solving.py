@@ -132,12 +132,24 @@ def solve(
 
 def verify(
     given: Input,
-    result: Annotated[Path, Argument(help="A result.json, or the folder that holds one.")],
+    result: Annotated[Path, Argument(help="A result.json or a share.json, or the folder that holds one.")],
     tol: Annotated[float | None, option(None, "In place of the tolerance that the result claims.", "X")] = None,
     allow_shortfall: Annotated[bool, flag(None, "--allow-shortfall", "The plan may ship all there is.")] = False,
     json: shared.Json = False,
 ) -> None:
-    """Check a result's claims against the topology alone."""
+    """Check a result's claims against the topology alone, or a share's signatures against the agreement."""
+    from rot_net.cli.verifying_shares import check_share_file, share_file_in
+
+    if file := share_file_in(result):
+        if tol is not None or allow_shortfall:
+            raise InputError("--tol and --allow-shortfall have no meaning for a share, whose signatures are checked.")
+        check, words = check_share_file(given, file)
+        if json:
+            _print_json({"ok": check.ok} | vars(check))
+        else:
+            print(words)
+        raise Exit(0 if check.ok else 1)
+
     from rot_net.files.formats.results import read_result
     from rot_net.prepare.verifying import verify_version
     from rot_net.report.terminal import show_verification

@@ -33,6 +33,7 @@ class PartyConfig:
     agreement: "Agreement | None" = None
     any_utilities: bool = False  # The edges' sizes hold even for negative costs.
     refusal: str | None = None  # why the agreement has no plan
+    seed: bytes | None = None  # of its key for signing
 
     @property
     def parties(self) -> Mapping[str, Contact]:
@@ -54,6 +55,8 @@ class Choices(TypedDict, total=False):
     privacy: float | None
     sensitivity: float | None
     privacy_limit: float | None
+    history: int | None
+    status_port: int | None
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ class PartyOptions:
     patience: float | None
     faults: Changes
     noise_folder: Path | None
+    status_port: int | None
 
     @staticmethod
     def of(given: "Choices", note: Callable[[str], None], once: bool, data: Path | None) -> "PartyOptions":
@@ -87,6 +91,7 @@ class PartyOptions:
             patience=None if patience is None else duration(patience, "--patience", bare_seconds=True),
             faults=read_changes({key: value for key, value in faults.items() if value not in (None, "")}, "--"),
             noise_folder=None if noise_folder is None else Path(noise_folder),
+            status_port=given.get("status_port"),
         )
 
     def settings(self, settings: Settings) -> Settings:

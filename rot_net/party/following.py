@@ -17,8 +17,9 @@ from rot_net.model.owners import has_same_limits, tightened
 from rot_net.network.connections import Connections
 from rot_net.party.config import PartyConfig
 from rot_net.party.join import JoinOptions
-from rot_net.party.runner import AgreementInForce, AgreementSaved, FileRefused, PartyRunner
+from rot_net.party.runner import RETRY_EVERY, AgreementInForce, AgreementSaved, FileRefused, PartyRunner, ShareStore
 from rot_net.party.share import Share
+from rot_net.party.share_file import ACCEPTED, SHARE, share_in
 from rot_net.protocol.peers.defender import LAST_EPOCH
 from rot_net.protocol.peers.peer import State
 from rot_net.protocol.reconfiguration import Announce, Commit, Proposal, Reconfiguration, Stage, Withdraw
@@ -63,6 +64,7 @@ class Saves:
         self._stamps: dict[Path, Stamp] = {}
         self._ended_its_line: dict[Path, bool] = {}  # when it last had any content
         self._complete_at = inf
+        self._again_at = inf
         self.watch(paths)
 
     def watch(self, paths: Iterable[Path]) -> None:
@@ -78,15 +80,19 @@ class Saves:
         """Whether no save is under way. What was read is whole only if this holds afterwards."""
         return self._complete_at == inf and all(_stamp(path) == stamp for path, stamp in self._stamps.items())
 
+    def read_again(self, at: float) -> None:
+        """As if a save were complete by then."""
+        self._again_at = at
+
     def is_new(self, now: float) -> bool:
         """True once for each save, when it seems to be complete."""
         stamps = {path: _stamp(path) for path in self._stamps}
         if stamps != self._stamps:
             self._stamps = stamps
             self._complete_at = now + self._quiet_needed()
-        if now < self._complete_at:
+        if now < (self._again_at if self._complete_at == inf else self._complete_at):
             return False
-        self._complete_at = inf
+        self._complete_at = self._again_at = inf
         return True
 
     def _quiet_needed(self) -> float:
@@ -101,8 +107,10 @@ class Saves:
 
 
 class FollowingRunner(PartyRunner):
-    def __init__(self, options: JoinOptions, data: PartyInput, last_version: int) -> None:
-        """Versions go on from `last_version`, that of the share which an earlier incarnation left, or 0."""
+    def __init__(self, options: JoinOptions, data: PartyInput, store: ShareStore | None = None) -> None:
+        """Versions go on from those that an earlier incarnation left in the store."""
+        earlier = [share_in(store.path / file) if store else None for file in (SHARE, ACCEPTED)]
+        last_version = max(share.version if share and type(share.version) is int else 0 for share in [*earlier, None])
         self._options = options
         self._data = data
         self._offered: deque[PartyInput] = deque(maxlen=1)  # by a program, in place of a save
@@ -111,9 +119,10 @@ class FollowingRunner(PartyRunner):
         self._put_in_force(options.party_config(options.read_agreement(options.note)))
         self._own = options.with_data(self._agreed, options.own_data(self._agreed, data, options.note)).service
         service = replace(self._own, first_epoch=last_version if last_version < LAST_EPOCH // 2 else 0)
-        super().__init__(replace(self._agreed, service=service), options)
+        super().__init__(replace(self._agreed, service=service), options, store)
         self._negotiated = service.data  # with the saved limits
-        self._has_a_share = last_version > 0
+        self._has_a_share = earlier[0] is not None
+        self._last_refusal: FileRefused | None = None
         self._seconds_before = 0.0  # this version began
 
     def _data_files(self) -> list[Path]:
@@ -132,9 +141,23 @@ class FollowingRunner(PartyRunner):
                 return
         raise errors[-1]
 
+    def read_files_again(self) -> None:
+        self.log("it reads its files again")
+        self._agreement_saves.read_again(clock())
+        self._data_saves.read_again(clock())
+
+    def _refuse(self, error: InputError, saves: Saves, refusal: FileRefused) -> None:
+        """A file that another program holds for a moment will not be saved again, so it is tried until it opens."""
+        if isinstance(error.__cause__, OSError):
+            saves.read_again(clock() + RETRY_EVERY)
+            if refusal == self._last_refusal:
+                return
+        self._last_refusal = refusal
+        self._emit(refusal)
+
     def _put_in_force(self, agreed: PartyConfig) -> None:
         settings = agreed.service.settings
-        self._agreed = agreed  # without the party's own numbers
+        self._config = self._agreed = agreed  # without the party's own numbers
         self._proposed: PartyConfig | None = None  # the same for a new agreement that has this party
         self._saved_data: PartyData | None = None  # that could be read, and is not in force
         self._reconfiguration = Reconfiguration(agreed.service.data.name, settings.confirmations, settings.patience)
@@ -167,6 +190,7 @@ class FollowingRunner(PartyRunner):
 
     def _on_begun(self, report: Report) -> None:
         self._began = clock()
+        self._last_refusal = None
         self._seconds_before = report.seconds
 
     def _deliver(self, share: Share) -> None:
@@ -192,7 +216,7 @@ class FollowingRunner(PartyRunner):
     def _begin_next_version(self, service: Service, config: ServiceConfig, connections: Connections | None) -> None:
         self._own = config
         self._negotiated = self._within_saved_limits()
-        config = replace(config, data=self._negotiated, first_epoch=service.core.version)
+        config = replace(config, data=self._negotiated, first_epoch=service.core.version, on_new_core=self._on_new_core)
         service.reconfigure(Revision(config, carries_over=True, connections=connections))
 
     def _within_saved_limits(self) -> PartyData:
@@ -228,7 +252,7 @@ class FollowingRunner(PartyRunner):
         except InputError as error:
             config = None
             if not self._proposed:
-                self._emit(FileRefused(str(error), "data"))
+                self._refuse(error, self._data_saves, FileRefused(str(error), "data"))
         is_whole = config and self._data_saves.are_at_rest
         if is_whole:
             self._saved_data = None
@@ -246,7 +270,8 @@ class FollowingRunner(PartyRunner):
             config = self._with_own_data(self._proposed, lambda _: None)
         except InputError as error:
             had_data = self._reconfiguration.stage is not Stage.SAVED
-            self._emit(FileRefused(f"for the new agreement, {error}", "data" if had_data else "agreement"))
+            refusal = FileRefused(f"for the new agreement, {error}", "data" if had_data else "agreement")
+            self._refuse(error, self._data_saves, refusal)
             return
         if self._data_saves.are_at_rest:
             self._proposed_service = config
@@ -267,7 +292,7 @@ class FollowingRunner(PartyRunner):
             if proposed and proposed.refusal:
                 raise InputError(f"{path}: it has no plan. {proposed.refusal}")
         except InputError as error:
-            self._emit(FileRefused(str(error), "agreement"))
+            self._refuse(error, self._agreement_saves, FileRefused(str(error), "agreement"))
             return
         finally:
             self._agreement_saves.watch(files_of(path))
@@ -290,11 +315,13 @@ class FollowingRunner(PartyRunner):
         before = self._own
         noise = KeptNoise(config.noise_folder, config.data, None) if config.data.privacy.any() else None
         self._proposed = self._saved_data = None
+        self._config = proposed  # Its new incarnation signs under this.
         try:
             with noise.undone_on_error() if noise else nullcontext():
                 self._begin_next_version(service, config, proposed.connections)
         except InputError as error:  # It cannot listen at its new address.
             self._emit(FileRefused(str(error), "agreement"))
+            self._config = self._agreed
             self._begin_next_version(service, before, self._agreed.connections)
             self._put_in_force(self._agreed)
             return

@@ -20,7 +20,7 @@ from rot_net.model.privacy import with_privacy
 from rot_net.model.split import node_count, partition
 from rot_net.network.addresses import Address
 from rot_net.network.connections import Connections
-from rot_net.network.keys import public_key, read_secret
+from rot_net.network.keys import public_key, read_secret, read_seed
 from rot_net.network.timeline import Schedule
 from rot_net.party.config import PartyConfig, PartyOptions
 from rot_net.party.noise_folder import NoiseFolder
@@ -90,9 +90,12 @@ def _with_public_sizes(agreement: Agreement, game: Game, note: Callable[[str], N
 def _party_config(agreement: Agreement, parts: list[PartyData], name: str, secret: str) -> PartyConfig:
     _check_dialable(agreement, parts)
     [data] = [data for data in parts if data.name == name]
-    settings = replace(agreement.settings, patience=PATIENCE, confirmations=confirmation_depth(parts))
+    settings = replace(
+        agreement.settings, patience=PATIENCE, confirmations=confirmation_depth(parts) + 1
+    )  # See CommitLog.
     run = int(agreement.fingerprint[:8], 16)
     config = ServiceConfig(data, settings, find_method(DEFAULT), Schedule(), run, obeys=False, has_attackers=False)
+    config = replace(config, absent_after=agreement.absent_after)
     connections = _connections(agreement, data, secret)
     return PartyConfig(config, connections, agreement=agreement, refusal=_why_no_plan(agreement))
 
@@ -128,7 +131,7 @@ class JoinOptions(PartyOptions):
         if game.lowers_thresholds:
             parts, any_utilities = _with_public_sizes(agreement, game, self.note)
         config = _party_config(agreement, parts, name, read_secret(self.key))
-        return self.applied_to(replace(config, any_utilities=any_utilities))
+        return self.applied_to(replace(config, any_utilities=any_utilities, seed=read_seed(self.key)))
 
     def limit_at(self, data: PartyData) -> float | None:
         """On its total ε. A party that stays up and sets none spends only what one run would."""

@@ -1,6 +1,7 @@
 """A party's own share of the plan, as its service knows it when a run ends."""
 
 from dataclasses import dataclass, field, replace
+from math import fsum
 
 import numpy as np
 
@@ -42,6 +43,14 @@ class ConflictRow(Record):
     limit: float | None = None
 
 
+class PartnerSignature(Record):
+    """A partner's signature on the verdict, and on the rows that it has in common with a share."""
+
+    party: str
+    date: str  # when that partner accepted the plan, by its own clock
+    signature: str
+
+
 @dataclass(frozen=True)
 class Share:
     """One party's part of a plan."""
@@ -62,6 +71,14 @@ class Share:
     rows: list[ShareRow] = field(default_factory=list)  # of the best plan so far, which only `solved` certifies
     shortfall: list[ShortfallRow] = field(default_factory=list)  # of its own nodes, at their shortage costs
     conflict: list[ConflictRow] = field(default_factory=list)  # if there is no plan
+    date: str | None = None  # when the party accepted the plan, or else when the run ended. It is in UTC.
+    fingerprint: str | None = None  # of the agreement
+    absent: list[str] = field(default_factory=list)  # the parties that were left out
+    worth: float | None = None  # of the plan to this party, under its own worst attack. A cost is negative.
+    payments: float | None = None  # what it pays its partners, less what they pay it
+    surplus: float | None = None  # the worth less the payments
+    signatures: list[PartnerSignature] = field(default_factory=list)
+    signature: str | None = None  # its own, on all the other fields
 
 
 def _rows(party: PartyData, entry: Entry) -> list[ShareRow]:
@@ -167,6 +184,18 @@ def _notes(core: ServiceCore, report: Report) -> list[str]:
     return notes
 
 
+def _with_bill(share: Share, data: PartyData, entry: Entry) -> Share:
+    incoming = data.side("target")
+    comes_in = set(incoming.edge_names) if incoming and incoming.partners else set()
+    is_target = data.role == "target"
+    payments = fsum(
+        row.amount * row.price * (1 if is_target or (row.source, row.target) in comes_in else -1)
+        for row in share.rows
+        if row.price is not None
+    )
+    return replace(share, worth=entry.value + 0.0, payments=payments + 0.0, surplus=entry.value - payments)
+
+
 def own_share(core: ServiceCore, report: Report) -> Share:
     data = core.config.data
     status, reason = _ending(core, report)
@@ -194,4 +223,4 @@ def own_share(core: ServiceCore, report: Report) -> Share:
         played = core.peer.machine.data.without(core.peer.lost)
         played = rounded_inwards(played) if data.sides[0].whole else played
         return _without_plan(share, _conflict(played, entry, report.verdict))
-    return share
+    return _with_bill(share, data, entry) if entry and report.verdict else share

@@ -12,7 +12,7 @@ from rot_net.model import privacy
 from rot_net.model.node_data import PartyData
 from rot_net.model.split import partition
 from rot_net.party.share import Share
-from rot_net.report.share import FILES, write_share, write_versioned_share
+from rot_net.report.share import FILES, ShareFolder
 from rot_net.service.kept_noise import KeptNoise, most_spent, with_noise
 from tests.helpers import ROOT, cli, game_of, simulate
 
@@ -101,13 +101,13 @@ def test_drafted_sheets_are_private_and_the_agreement_is_not(tmp_path):
     assert [file.name for file in tmp_path.iterdir() if others_can_read(file, tmp_path)] == ["agreement.toml"]
 
 
-@pytest.mark.parametrize("write", [write_share, write_versioned_share])
+@pytest.mark.parametrize("follows", [False, True])
 @pytest.mark.usefixtures("usual_umask")
-def test_share_is_private_until_its_owner_opens_it(tmp_path, write):
+def test_share_is_private_until_its_owner_opens_it(tmp_path, follows):
     share = Share("shop", rot_net.Status.INTERRUPTED, "It was stopped.")
-    write(tmp_path, share)
+    ShareFolder(tmp_path, follows).save(share)
     (tmp_path / "share.csv").chmod(0o640)
-    write(tmp_path, share)
+    ShareFolder(tmp_path, follows).save(share)
     assert [(tmp_path / name).stat().st_mode & 0o777 for name in FILES] == [0o640, 0o600, 0o600]
 
 

@@ -1,0 +1,100 @@
+import pytest
+
+import rot_net
+from rot_net.files.formats.agreement import read_agreement
+from rot_net.files.text import Reading
+from tests.helpers import near, wait_until
+from tests.party.simulated import SimulatedParties
+
+PRESENT = ["farm", "mill", "cafe"]
+
+
+@pytest.fixture
+def network(chain):
+    chain.save(absent_after="2m")
+    return SimulatedParties(chain)
+
+
+def test_member_that_never_comes_is_left_out_and_every_share_says_so(chain, network):
+    for name in PRESENT:
+        network.start(name)
+    network.run(110)
+    assert network.shares == {}
+    network.run(60)
+    assert [(share.absent, share.value) for share in network.shares.values()] == [(["bakery"], near(10.5))] * 3
+    assert {row.target: row.amount for row in network.shares["mill"].rows} == {
+        "mill": near(6),
+        "bakery": 0,
+        "cafe": near(6),
+    }
+    chain.check_signatures(PRESENT)
+
+
+def test_member_that_is_late_but_in_time_takes_part(chain, network):
+    for name in PRESENT:
+        network.start(name)
+    network.run(100)
+    network.start("bakery")
+    network.run(100)
+    assert [(share.absent, share.value) for share in network.shares.values()] == [([], near(31.5))] * 4
+
+
+@pytest.mark.moderate
+@pytest.mark.parametrize("restarts", [False, True])
+def test_party_that_stays_up_is_left_out_while_it_is_silent_and_taken_back_afterwards(chain, network, restarts):
+    network.leaves = False
+    for name in chain.names:
+        network.start(name, first_epoch=0)
+    network.run(60)
+    network.cut_off = {"bakery"}
+    network.run(200)
+    assert [network.shares[name].absent for name in PRESENT] == [["bakery"]] * 3
+    assert (network.shares["bakery"].absent, network.shares["bakery"].rows[0].amount) == (["mill"], 0)
+    network.cut_off = set()
+    if restarts:
+        network.start("bakery", first_epoch=1)
+    network.run(60)
+    assert [(share.absent, share.value) for share in network.shares.values()] == [([], near(31.5))] * 4
+    assert len({share.version for share in network.shares.values()}) == 1
+    chain.check_signatures()
+
+
+@pytest.mark.moderate
+@pytest.mark.parametrize("step", range(1, 8))
+def test_nobody_replans_once_a_party_may_have_left_with_the_plan(chain, network, step):
+    network.doom = "bakery", step, True
+    for name in chain.names:
+        network.start(name)
+    network.run(400)
+    assert len({(share.value, tuple(share.absent)) for share in network.shares.values()}) <= 1
+    assert all(share.value == near(10.5 if share.absent else 31.5) for share in network.shares.values())
+    assert step not in (1, 6, 7) or len(network.shares) == 3
+
+
+@pytest.mark.parametrize("written", ["0s", 10, "soon", True])
+def test_absent_after_must_be_a_time(chain, written):
+    chain.save(absent_after=written)
+    with pytest.raises(rot_net.InputError, match="absent_after"):
+        read_agreement(chain.folder / "agreement.toml", Reading())
+
+
+def test_emulator_leaves_out_a_party_that_is_killed(chain):
+    chain.save(absent_after="2s", network={"events": [{"at": "0.1s", "action": "crash", "node": "bakery"}]})
+    result = rot_net.negotiate(chain.folder / "agreement.toml", runtime="virtual", delay="20ms")
+    assert (result.status, result.value) == ("solved", near(10.5))
+
+
+@pytest.mark.slow
+def test_processes_go_on_without_a_member_and_take_it_back(chain):
+    chain.save(absent_after="8s")
+
+    def have(absent, names):
+        files = all((chain.folder / name / "share.json").exists() for name in names)
+        return files and all(chain.share(name)["absent"] == absent for name in names)
+
+    for name in PRESENT:
+        chain.start(name, "--follow")
+    wait_until(lambda: have(["bakery"], PRESENT), "a plan without the bakery", 120)
+    chain.start("bakery", "--follow")
+    wait_until(lambda: have([], chain.names), "a plan with the bakery", 120)
+    assert chain.share("bakery")["rows"][0]["amount"] == near(8)
