@@ -11,7 +11,10 @@ The seal is ChaCha20-Poly1305, with a key for each direction and a counter again
 Each service draws a secret for each partner when it starts, and sends it over their CURVE connection. The keys
 follow from both secrets, so a restart of either end makes every earlier datagram worthless.
 
-    key id (8 bytes) | counter (8) | sealed: largest counter received (8), whether to answer (1), payload | tag (16)
+    key id (8 bytes) | counter (8) | sealed: acknowledgement (10), flags (1), payload | tag (16)
+
+A path may pass short datagrams and drop long ones. So an acknowledgement has the largest counter that was received,
+and also the greatest length of late, and a probe is padded to the length that is in doubt.
 """
 
 import asyncio
@@ -35,7 +38,9 @@ LONGEST_DATAGRAM = 1200  # bytes. This passes any IPv6 path whole.
 KEY_ID_BYTES = 8
 REPLAY_WINDOW = 1024  # datagrams
 _HEADER = struct.Struct(f"<{KEY_ID_BYTES}sQ")
-_INNER = struct.Struct("<Q?")
+_INNER = struct.Struct("<QHB")
+_WANTS_ANSWER = 1
+_IS_PADDING = 2
 _TAG_BYTES = 16
 LONGEST_PAYLOAD = LONGEST_DATAGRAM - _HEADER.size - _INNER.size - _TAG_BYTES
 
@@ -58,7 +63,9 @@ class BadDatagram(Exception):
 class Opened(NamedTuple):
     payload: bytes
     acknowledged: int  # the largest of our counters that the peer has received
+    longest_received: int  # of our payloads that it has received lately
     wants_answer: bool
+    is_padding: bool
     is_newest: bool
 
 
@@ -108,10 +115,13 @@ class Seal:
         self.window = ReplayWindow()
         self._counter = 0
 
-    def seal(self, payload: bytes, wants_answer: bool = False) -> bytes:
+    def seal(
+        self, payload: bytes, wants_answer: bool = False, is_padding: bool = False, longest_received: int = 0
+    ) -> bytes:
         self._counter += 1
         header = _HEADER.pack(self.outgoing_id, self._counter)
-        content = _INNER.pack(self.window.largest, wants_answer) + payload
+        flags = _WANTS_ANSWER * wants_answer + _IS_PADDING * is_padding
+        content = _INNER.pack(self.window.largest, longest_received, flags) + payload
         return header + self._outgoing.encrypt(_nonce(self._counter), content, header)
 
     def open(self, datagram: bytes) -> Opened:
@@ -125,8 +135,15 @@ class Seal:
             raise BadDatagram(Flaw.FORGED) from None
         if not self.window.admit(counter):
             raise BadDatagram(Flaw.REPLAYED)
-        acknowledged, wants_answer = _INNER.unpack_from(content)
-        return Opened(content[_INNER.size :], acknowledged, wants_answer, counter == self.window.largest)
+        acknowledged, longest_received, flags = _INNER.unpack_from(content)
+        return Opened(
+            payload=content[_INNER.size :],
+            acknowledged=acknowledged,
+            longest_received=longest_received,
+            wants_answer=bool(flags & _WANTS_ANSWER),
+            is_padding=bool(flags & _IS_PADDING),
+            is_newest=counter == self.window.largest,
+        )
 
 
 CHECK_EVERY = 0.1  # seconds
@@ -134,6 +151,7 @@ PROBE_AFTER = 0.3  # seconds for which a datagram has gone unacknowledged
 GIVE_UP_AFTER = 1.5  # the same, after which packets go by ZeroMQ again
 QUICK_PROBES = 30  # A path that has not answered so many is probed only now and then.
 SLOW_PROBE_EVERY = 2.0
+REMEMBER_LENGTH = 1.0  # seconds for which the longest datagram received is reported, unless a longer one comes
 BATCH = 64  # datagrams read before the loop's other work gets a turn
 RECEIVE_BUFFER = 1 << 20
 
@@ -149,25 +167,37 @@ class Path:
         self.was_dialled = False  # by us, so that its address is fixed
         self._acknowledged = 0
         self._unacknowledged_since = inf
+        self._longest_unacknowledged = 0
+        self._longest_received = 0
+        self._longest_received_at = -inf
         self._probes = 0
         self._next_probe = 0.0
 
     def works(self, now: float) -> bool:
         return self._acknowledged > 0 and now < self._unacknowledged_since + GIVE_UP_AFTER
 
-    def on_acknowledged(self, counter: int) -> None:
-        if counter > self._acknowledged:
-            self._acknowledged = counter
+    def on_received(self, opened: Opened, now: float) -> None:
+        if len(opened.payload) >= self._longest_received or now > self._longest_received_at + REMEMBER_LENGTH:
+            self._longest_received = len(opened.payload)
+            self._longest_received_at = now
+        if opened.acknowledged > self._acknowledged and opened.longest_received >= self._longest_unacknowledged:
+            self._acknowledged = opened.acknowledged
             self._unacknowledged_since = inf
+            self._longest_unacknowledged = 0
             self._probes = 0
             self._next_probe = 0.0
 
     def send(self, payload: bytes, now: float) -> None:
         self._unacknowledged_since = min(self._unacknowledged_since, now)
-        self._transmit(self.seal.seal(payload))
+        self._longest_unacknowledged = max(self._longest_unacknowledged, len(payload))
+        self._transmit(self.seal.seal(payload, longest_received=self._longest_received))
 
     def answer(self) -> None:
-        self._transmit(self.seal.seal(b"", wants_answer=not self._acknowledged))
+        self._send_padding(0, wants_answer=not self._acknowledged)
+
+    def _send_padding(self, length: int, wants_answer: bool) -> None:
+        padding = bytes(length)
+        self._transmit(self.seal.seal(padding, wants_answer, is_padding=True, longest_received=self._longest_received))
 
     def probe_if_due(self, now: float) -> None:
         is_in_doubt = not self._acknowledged or now >= self._unacknowledged_since + PROBE_AFTER
@@ -175,7 +205,7 @@ class Path:
             self._probes += 1
             self._next_probe = now if self._probes < QUICK_PROBES else now + SLOW_PROBE_EVERY
             for _ in range(2 if 1 < self._probes < QUICK_PROBES else 1):
-                self._transmit(self.seal.seal(b"", wants_answer=True))
+                self._send_padding(self._longest_unacknowledged, wants_answer=True)
 
     def _transmit(self, datagram: bytes) -> None:
         if self.socket:
@@ -279,10 +309,10 @@ class Datagrams:
         if opened.is_newest and not path.was_dialled:  # A NAT may give the partner another port at any time.
             path.socket = arrived_on
             path.address = sender
-        path.on_acknowledged(opened.acknowledged)
+        path.on_received(opened, self._loop.time())
         if opened.wants_answer:
             path.answer()
-        if opened.payload:
+        if opened.payload and not opened.is_padding:
             self._receive(path.name, opened.payload)
 
     def close(self) -> None:
