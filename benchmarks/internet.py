@@ -25,6 +25,8 @@ from ipaddress import ip_address
 _CLONE_NEWNET = 0x40000000
 _TUNSETIFF = 0x400454CA
 _BARE_IP_PACKETS = 0x1001  # IFF_TUN and IFF_NO_PI
+_IPV4_HEADER = 20  # bytes
+_SYN = 0x02
 MTU = 1500
 MOST_IN_FLIGHT = 20_000  # packets; any more are dropped
 
@@ -77,10 +79,53 @@ def _make_host(number: int, stack: ExitStack) -> Host:
     return host
 
 
+def _with_address(packet: bytes, at: int, address: bytes) -> bytes:
+    """An IPv4 packet with another source or destination, and its checksums mended as in RFC 1624."""
+    changed = bytearray(packet)
+    changed[at : at + 4] = address
+    difference = int.from_bytes(packet[at : at + 4]) - int.from_bytes(address)
+    for place in (10, _IPV4_HEADER + (16 if packet[9] == socket.IPPROTO_TCP else 6)):
+        checksum = (int.from_bytes(packet[place : place + 2]) + difference) % 0xFFFF
+        is_udps = place != 10 and packet[9] == socket.IPPROTO_UDP  # For UDP, 0 means that there is none.
+        changed[place : place + 2] = (checksum or 0xFFFF * is_udps).to_bytes(2)
+    return bytes(changed)
+
+
+class Nat:
+    """Stands in front of one host, for IPv4. It drops in silence whatever belongs to no flow that it knows."""
+
+    def __init__(self, host: Host, outside: str) -> None:
+        self.inside = ip_address(host.ipv4).packed
+        self.move_to(outside)
+
+    def move_to(self, outside: str) -> None:
+        self._flows: set[tuple[int, bytes, bytes]] = set()  # the protocol, the inner port and the other end
+        self.outside = ip_address(outside).packed
+
+    def forget_tcp_flows(self) -> None:
+        self._flows = {flow for flow in tuple(self._flows) if flow[0] != socket.IPPROTO_TCP}
+
+    def translate(self, packet: bytes) -> bytes | None:
+        protocol = packet[9]
+        source = packet[12:16]
+        destination = packet[16:20]
+        source_port = packet[_IPV4_HEADER : _IPV4_HEADER + 2]
+        destination_port = packet[_IPV4_HEADER + 2 : _IPV4_HEADER + 4]
+        if source == self.inside:
+            flow = protocol, source_port, destination + destination_port
+            if protocol == socket.IPPROTO_UDP or (protocol == socket.IPPROTO_TCP and packet[_IPV4_HEADER + 13] & _SYN):
+                self._flows.add(flow)
+            return _with_address(packet, 12, self.outside) if flow in self._flows else None
+        if destination == self.outside and (protocol, destination_port, source + source_port) in self._flows:
+            return _with_address(packet, 16, self.inside)
+        return None if destination == self.inside else packet
+
+
 class Internet:
     def __init__(self, hosts: dict[str, Host], conditions: Conditions) -> None:
         self.hosts = hosts
         self.packets = Counter[str]()  # how many were "sent", and of those "udp", "ipv6" and "dropped"
+        self.nat: Nat | None = None
         self._conditions = conditions
         self._random = random.Random(conditions.seed)
         self._devices = {
@@ -102,6 +147,11 @@ class Internet:
 
     def _take(self, packet: bytes) -> None:
         is_ipv6 = packet[0] >> 4 == 6
+        if self.nat and not is_ipv6:
+            translated = self.nat.translate(packet)
+            if translated is None:
+                return
+            packet = translated
         device = self._devices.get(packet[24:40] if is_ipv6 else packet[16:20])
         if device is None:
             return

@@ -27,10 +27,13 @@ from rot_net.protocol.reconfiguration import PartnerStatus, Readiness
 if TYPE_CHECKING:
     from rot_net.network.datagrams import Datagrams
 
+LOG = logging.getLogger("rot_net")
 SECRET_BYTES = 32
+CHALLENGE_BYTES = 8
 PREFIX = bytes([VERSION, 0xFF])  # No packet has all its flags set.
 CONNECTED = "is connected"
 MOST_SECRETS = 4096  # of one neighbour
+_ABOUT_COPIES = "Only the one that started last takes part, and the other's share is out of date. Stop the earlier one."
 _TROUBLES = {
     Trouble.NO_ANSWER: "cannot be reached at {address}",
     Trouble.UNKNOWN_HOST: "cannot be reached: no host is known by the name in {address}",
@@ -41,13 +44,19 @@ _TROUBLES = {
 
 @dataclass(frozen=True)
 class Hello:
-    """The first frame on every connection. No packet passes until both services agree on what it says."""
+    """The first frame on every connection. No packet passes until both services agree on what it says.
+
+    Between hosts it is repeated. That keeps a NAT from forgetting the connection, and shows when one has.
+    """
 
     fingerprint: str  # of the agreement or deployment that the sender is part of
     secret: Annotated[bytes, msgspec.Meta(min_length=SECRET_BYTES, max_length=SECRET_BYTES)]  # see datagrams.py
     echo: bytes  # the receiver's own secret, or nothing if the sender wants a hello in return
     takes_datagrams: bool
     readiness: Readiness = field(default_factory=Readiness)
+    challenge: bytes = b""  # A process shows that it is still alive by sending this back.
+    response: bytes = b""  # the challenge of the hello that this one answers
+    sees_another_copy: bool = False  # Two processes with the receiver's key are talking to the sender.
 
 
 def encode_hello(hello: Hello) -> bytes:
@@ -92,6 +101,9 @@ class _Neighbour:
     our_secret: bytes = field(default_factory=lambda: os.urandom(SECRET_BYTES))
     their_secret: bytes = b""  # of its present connections, once it has said hello
     old_secrets: set[bytes] = field(default_factory=set)
+    challenge: bytes = field(default_factory=lambda: os.urandom(CHALLENGE_BYTES))  # new with each of its secrets
+    copy_seen_at: float = -inf  # when a process of its that has been replaced last proved to be alive
+    sees_our_copy: bool = False
     disagrees: bool = False  # It has another agreement, so no packet passes either way.
     other_version: str = ""  # the words for that, if its last frame was of one
     heard: float = -inf
@@ -109,6 +121,8 @@ class ConnectionManager:
         self._connections = connections
         self._receive = receive
         self._patience = patience
+        self._hello_every = patience / 8
+        self._hello_sent_at = self._opened_at
         self._rejected = Counter[str]()
         self._readiness = Readiness()
         self._contacts = connections.contacts
@@ -121,7 +135,13 @@ class ConnectionManager:
             if connections.across_hosts:
                 self._listener.watch_handshakes()
         dialling = DialOptions(
-            sockets, connections.secret, self._on_frame, longest, patience / 8, self._hello, connections.across_hosts
+            sockets,
+            connections.secret,
+            self._on_frame,
+            longest,
+            self._hello_every,
+            self._hello,
+            connections.across_hosts,
         )
         self._lines = {name: Dialler(name, connections.contacts[name], dialling) for name in connections.dials}
         self._datagrams = self._open_datagrams() if connections.datagrams else None
@@ -134,7 +154,7 @@ class ConnectionManager:
             if self.address:
                 datagrams.listen(Address.parse(self.address))
         except OSError as error:
-            logging.getLogger("rot_net").warning(
+            LOG.warning(
                 "Cannot take datagrams on %s: %s. Those who dial it will use ZeroMQ alone.",
                 self.address,
                 error.strerror,
@@ -153,6 +173,8 @@ class ConnectionManager:
     def maintain(self) -> None:
         for line in self._lines.values():
             line.maintain()
+        if self._connections.across_hosts and self._loop.time() > self._hello_sent_at + self._hello_every:
+            self._send_hellos()
 
     # Sending
 
@@ -170,17 +192,34 @@ class ConnectionManager:
         elif self._listener:
             self._listener.send(name, frame)
 
-    def _hello(self, name: str, echo: bytes = b"") -> bytes:
-        secret = self._neighbours[name].our_secret
-        connections = self._connections
-        return encode_hello(Hello(connections.fingerprint, secret, echo, connections.datagrams, self._readiness))
+    def _hello(self, name: str, echo: bytes = b"", response: bytes = b"") -> bytes:
+        neighbour = self._neighbours[name]
+        hello = Hello(
+            fingerprint=self._connections.fingerprint,
+            secret=neighbour.our_secret,
+            echo=echo,
+            takes_datagrams=self._connections.datagrams,
+            readiness=self._readiness,
+            challenge=neighbour.challenge,
+            response=response,
+            sees_another_copy=self._has_another_copy(neighbour),
+        )
+        return encode_hello(hello)
+
+    def _has_another_copy(self, neighbour: _Neighbour) -> bool:
+        return self._loop.time() < neighbour.copy_seen_at + self._patience
+
+    def _send_hellos(self) -> None:
+        self._hello_sent_at = self._loop.time()
+        for name, neighbour in self._neighbours.items():
+            if neighbour.heard > -inf:  # Until then, each new connection opens with one.
+                self._send_frame(name, self._hello(name, echo=neighbour.their_secret))
 
     def announce(self, readiness: Readiness) -> None:
-        """Every later hello has it too, so a neighbour that misses this one learns it when it connects again."""
+        """Every later hello has it too, so a neighbour that misses this one still learns it."""
         if readiness != self._readiness:
             self._readiness = readiness
-            for name, neighbour in self._neighbours.items():
-                self._send_frame(name, self._hello(name, echo=neighbour.their_secret))
+            self._send_hellos()
 
     # Receiving
 
@@ -206,13 +245,28 @@ class ConnectionManager:
 
     def _on_hello(self, name: str, hello: Hello) -> bool:
         neighbour = self._neighbours[name]
+        is_other_process = bool(neighbour.their_secret) and hello.secret != neighbour.their_secret
+        if is_other_process and hello.response != neighbour.challenge:
+            # TCP may deliver a hello long after its process has died, and that must not displace its successor.
+            self._send_frame(name, self._hello(name, response=hello.challenge))
+            return False
+        if hello.secret in neighbour.old_secrets:
+            self._on_another_copy(name, hello)
         if hello.secret in neighbour.old_secrets or len(neighbour.old_secrets) >= MOST_SECRETS:
             raise BadPacket(Rejection.STALE)  # Keys that were used before would use their counters again.
         if not hello.echo:
-            self._send_frame(name, self._hello(name, echo=hello.secret))
+            self._send_frame(name, self._hello(name, echo=hello.secret, response=hello.challenge))
+        if hello.sees_another_copy and not neighbour.sees_our_copy:
+            LOG.warning("%s says that another copy of this party is running. %s", name, _ABOUT_COPIES)
+        neighbour.sees_our_copy = hello.sees_another_copy
         if hello.fingerprint != self._connections.fingerprint:
             neighbour.disagrees = True
             return True
+        return self._take_hello(name, hello)
+
+    def _take_hello(self, name: str, hello: Hello) -> bool:
+        """It is from the neighbour's present process, which has the same agreement."""
+        neighbour = self._neighbours[name]
         neighbour.disagrees = False
         neighbour.readiness = hello.readiness
         is_first_hello = not neighbour.their_secret
@@ -220,6 +274,7 @@ class ConnectionManager:
         if is_new_secret:
             neighbour.old_secrets.add(neighbour.their_secret)
             neighbour.their_secret = hello.secret
+            neighbour.challenge = os.urandom(CHALLENGE_BYTES)
             if self._datagrams:
                 self._datagrams.agree(name, neighbour.our_secret, hello.secret)
         has_our_secret = hello.echo == neighbour.our_secret
@@ -232,13 +287,21 @@ class ConnectionManager:
         # A dialler may race several connections, and answers our hello only on the one that it keeps.
         return has_our_secret or is_new_secret
 
+    def _on_another_copy(self, name: str, hello: Hello) -> None:
+        """A process that has been replaced has answered a challenge that was drawn since, so both are running."""
+        neighbour = self._neighbours[name]
+        if not self._has_another_copy(neighbour):
+            LOG.warning("another copy of %s is running. %s", name, _ABOUT_COPIES)
+        neighbour.copy_seen_at = self._loop.time()
+        self._send_frame(name, self._hello(name, echo=hello.secret, response=hello.challenge))
+
     def _on_datagram(self, name: str, packet: bytes) -> None:
         neighbour = self._neighbours[name]
         if neighbour.disagrees:
             return
         neighbour.heard = self._loop.time()
         if self._receive(name, packet) and name in self._lines and not neighbour.awaits_stream:
-            self._lines[name].heard()
+            self._lines[name].heard_by_datagram()
 
     # How things stand
 
@@ -248,6 +311,8 @@ class ConnectionManager:
         line = self._lines.get(name)
         silence = self._loop.time() - neighbour.heard
         has_failed_since = line is not None and line.failed_at > neighbour.heard
+        if neighbour.sees_our_copy:
+            return "says that another copy of this party is running"
         if not has_failed_since:
             if (neighbour.other_version or neighbour.disagrees) and silence < self._patience:
                 return neighbour.other_version or "has another agreement"

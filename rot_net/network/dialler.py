@@ -7,7 +7,9 @@ TCP waits ever longer after each loss, so on a lossy path one handshake can take
 import asyncio
 import os
 import socket
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass
 from enum import Enum, auto
 from math import inf
@@ -22,6 +24,7 @@ from rot_net.network.sockets import NOBLOCK, Receiver, Socket, Sockets, frame_li
 RACE_AFTER = 0.4  # seconds with neither an answer nor a failure
 MOST_ATTEMPTS = 5
 REST_AFTER_REFUSAL = 2.0  # seconds
+MISSED_HELLOS = 3  # after which a connection is taken for dead, though datagrams still come
 
 
 class Trouble(Enum):
@@ -61,6 +64,22 @@ class _Attempt:
     address: Address
 
 
+def _resolve(host: str) -> Future[list[str]]:
+    """On a daemon thread. The loop's own threads are waited for at exit, and a name server can take a minute."""
+    hosts = Future[list[str]]()
+    hosts.set_running_or_notify_cancel()
+
+    def look_up() -> None:
+        try:
+            found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+        except (OSError, UnicodeError):
+            found = []
+        hosts.set_result(sorted({str(entry[4][0]) for entry in found}, key=lambda one: (":" in one, one)))
+
+    threading.Thread(target=look_up, daemon=True).start()
+    return hosts
+
+
 class Dialler:
     def __init__(self, name: str, contact: Contact, dialling: DialOptions) -> None:
         self.name = name
@@ -75,6 +94,7 @@ class Dialler:
         self._dialled = Contact()  # the address and key that those are for
         self._is_up = False
         self._heard = 0.0
+        self._last_frame_at = -inf
         self._wait = dialling.redial
         self._race_at = 0.0
         self._tries = 0
@@ -96,6 +116,11 @@ class Dialler:
         """The contact is alive, so there is no need to dial again."""
         self._heard = self._loop.time()
         self._wait = self._dialling.redial
+
+    def heard_by_datagram(self) -> None:
+        """That shows nothing of the connection, which a NAT may have forgotten. It only excuses a short silence."""
+        if self._loop.time() < self._last_frame_at + MISSED_HELLOS * self._dialling.redial:
+            self.heard()
 
     def maintain(self) -> None:
         """Dial if the contact has moved, changed key or gone quiet.
@@ -143,15 +168,12 @@ class Dialler:
 
     async def _look_up(self, address: Address) -> None:
         """ZeroMQ would resolve the host on its one I/O thread, and stall every other link meanwhile."""
-        try:
-            found = await self._loop.getaddrinfo(address.host, None, type=socket.SOCK_STREAM)
-        except (OSError, UnicodeError):
+        hosts = await asyncio.wrap_future(_resolve(address.host))
+        self._lookup = None
+        if not hosts:
             self.trouble = Trouble.UNKNOWN_HOST
             self._dialled = Contact() if not self._attempts else self._dialled  # Look again at the next turn.
             return
-        finally:
-            self._lookup = None
-        hosts = sorted({str(entry[4][0]) for entry in found}, key=lambda host: (":" in host, host))
         self._host_addresses = len(hosts)
         self._connect(Address(hosts[self._tries % len(hosts)], address.port))
         self._tries += 1
@@ -192,6 +214,7 @@ class Dialler:
             self.trouble = Trouble.NO_ANSWER
             self.backlog.peer = attempt.address
         if self._dialling.receive(self.name, frame):
+            self._last_frame_at = self._loop.time()
             self.heard()
 
     def send(self, frame: bytes) -> None:

@@ -30,18 +30,18 @@ AT_FIRST = 8 * 5 + 2 * 3  # The attack takes 1 off the bakery's utility.
 class Following(Parties):
     """Each party's log goes to a file, which a pipe that nobody reads could not hold."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, mill="127.0.0.1"):
         (folder / "flour.toml").write_text(FLOUR)
-        super().__init__(folder, {"mill": "127.0.0.1"}, folder / "flour.toml")
+        super().__init__(folder, {"mill": mill}, folder / "flour.toml")
         self.numbers = {"mill": {"bakery": 1, "cafe": 2}, "bakery": {"mill": 5}, "cafe": {"mill": 1}}
         self.version = 0
 
-    def follow(self, name, *flags):
+    def follow(self, name, *flags, prefix=()):
         """Each has a copy of the agreement of its own."""
         if not (self.folder / f"{name}.toml").exists():
             self.save(f"{name}.toml")
         log = self.enter_context((self.folder / f"{name}.log").open("a"))
-        return self.start(name, "--follow", *flags, agreement=f"{name}.toml", stdout=log)
+        return self.start(name, "--follow", *flags, agreement=f"{name}.toml", stdout=log, prefix=prefix)
 
     def said(self, name, words):
         wait_until(lambda: words in (self.folder / f"{name}.log").read_text(), f"{name} to say: {words}")
@@ -335,3 +335,15 @@ def test_json_has_a_line_for_each_version(idle):
     idle.edit("cafe", mill=9)
     second = json.loads(cafe.stdout.readline())
     assert (first["version"], second["version"], second["value"]) == (1, 2, near(86))
+
+
+def test_second_copy_of_a_party_is_named_in_the_logs_of_both_and_of_their_partner(tmp_path):
+    with Following(tmp_path) as parties:
+        for name in parties.names:
+            parties.follow(name, "--patience", "8s")
+        parties.agreed()
+        with (tmp_path / "copy.log").open("w") as log:
+            parties.start("cafe", "--follow", "--patience", "8s", "--out", "copy", stdout=log)
+        parties.said("mill", "another copy of cafe is running")
+        parties.said("cafe", "another copy of this party is running")
+        parties.said("copy", "another copy of this party is running")

@@ -1,7 +1,10 @@
-"""Sealed datagrams between two switchboards, over real UDP on loopback."""
+"""Sealed datagrams between two connection managers, over real UDP on loopback."""
 
 import socket
+import subprocess
+import sys
 from contextlib import closing
+from dataclasses import replace
 from random import Random
 from zlib import crc32
 
@@ -9,7 +12,7 @@ import pytest
 
 from rot_net.network import datagrams
 from rot_net.network.addresses import Address
-from rot_net.network.connections import CONNECTED, ConnectionManager, Connections
+from rot_net.network.connections import CONNECTED, ConnectionManager, Connections, decode_hello, encode_hello
 from rot_net.network.datagrams import LONGEST_DATAGRAM, LONGEST_PAYLOAD, REPLAY_WINDOW, BadDatagram, ReplayWindow, Seal
 from rot_net.network.dialler import Dialler, DialOptions
 from rot_net.network.keys import Contact, new_secret, public_key
@@ -182,3 +185,67 @@ async def test_partner_that_was_never_heard_has_not_been_silent_for_ever(pair):
     began = pair.sockets.loop.time()
     with closing(pair.start("b", "a")) as undialled:
         assert undialled.partner_statuses()["a"].silence <= pair.sockets.loop.time() - began
+
+
+def hello_of(manager, name, **fields):
+    return encode_hello(replace(decode_hello(manager._hello(name)), **fields))
+
+
+async def test_late_hellos_of_a_dead_process_leave_its_successor_in_place(pair, caplog):
+    """It had even answered a challenge, but its connection held that up until the successor had come."""
+    challenge = pair.b._neighbours["a"].challenge
+    late = [hello_of(pair.a, "b", secret=b"d" * 32, response=response) for response in (b"", challenge)]
+    pair.a.close()
+    before = pair.path(pair.b)
+    pair.a = pair.start("a", "b", pair.b.address)
+    await until(lambda: pair.path(pair.b) is not before and pair.uses_datagrams())
+    successor = pair.path(pair.b)
+    for frame in late:
+        pair.b._on_frame("a", frame)
+    assert pair.path(pair.b) is successor
+    pair.a.send("b", b"still here")
+    await until(lambda: pair.received["b"])
+    assert "another copy" not in caplog.text
+
+
+async def test_path_that_drops_only_long_datagrams_is_given_up_until_it_passes_them(pair, monkeypatch):
+    monkeypatch.setattr(datagrams, "GIVE_UP_AFTER", 0.5)
+    path = pair.path(pair.a)
+    transmit = path._transmit
+    monkeypatch.setattr(path, "_transmit", lambda datagram: len(datagram) < 600 and transmit(datagram))
+
+    def has_long_packet_arrived():
+        pair.a.send("b", b"short")
+        pair.b.send("a", b"short")
+        pair.a.send("b", b"long" * 200)
+        return b"long" * 200 in pair.received["b"]
+
+    await until(has_long_packet_arrived)
+    monkeypatch.setattr(path, "_transmit", transmit)
+    await until(pair.uses_datagrams)
+    assert set(pair.received["b"]) == {b"short", b"long" * 200}
+
+
+def test_name_look_up_that_hangs_does_not_hold_up_the_exit():
+    program = """
+import asyncio, socket, threading
+from rot_net.network.dialler import Dialler, DialOptions
+from rot_net.network.keys import Contact, new_secret, public_key
+from rot_net.network.sockets import Sockets
+
+asked = threading.Event()
+socket.getaddrinfo = lambda *_, **__: asked.set() or threading.Event().wait()
+
+async def main():
+    sockets = Sockets()
+    contact = Contact(public_key(new_secret()), address="localhost:1")
+    line = Dialler("b", contact, DialOptions(sockets, new_secret(), print, 1000, 60))
+    line.maintain()
+    while not asked.is_set():
+        await asyncio.sleep(0.01)
+    line.close()
+    sockets.close()
+
+asyncio.run(main())
+"""
+    assert subprocess.run([sys.executable, "-c", program], timeout=60).returncode == 0
