@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from hashlib import sha256
 from typing import Any
 
 import yaml
@@ -10,6 +11,7 @@ from rot_net import __version__
 
 OBSERVER = "observer"
 PAGE_PORT = 8080
+LONGEST_STEM = 20  # Swarm allows 64 characters for the name of a config or a secret, the stack's own name included.
 _SETTINGS = {f"ROT_NET_{name}": f"${{{name}:-}}" for name in ("DELAY", "JITTER", "LOSS", "PATIENCE")}
 
 
@@ -89,7 +91,19 @@ def _noise_volumes(extras: dict[str, ContainerFiles]) -> dict[str, Any]:
     return {f"noise-{host}": {} for host, extra in extras.items() if extra.keeps_noise}
 
 
-def stack_document(extras: dict[str, ContainerFiles]) -> dict[str, Any]:
+def stack_document(extras: dict[str, ContainerFiles], digest: str) -> dict[str, Any]:
+    """Swarm never changes a config or a secret, so their names hold the `digest` of the deployment's files."""
+    configs = {host: f"{host}.toml" for host in extras}
+    configs |= {stored: stored for extra in extras.values() for stored in extra.files}
+
+    def versioned(name: str) -> str:
+        check = sha256(f"{digest} {name}".encode()).hexdigest()[:10]
+        return f"{name[:LONGEST_STEM]}-{check}"
+
+    def mounts(host: str) -> list[dict[str, str]]:
+        places = {host: "/node.toml"} | extras[host].files
+        return [{"source": versioned(name), "target": place} for name, place in places.items()]
+
     # DNS round robin and host-mode ports need no IPVS in the kernel, and each service has one task anyway.
     deploy = {"endpoint_mode": "dnsrr", "restart_policy": {"condition": "on-failure", "delay": "1s"}}
     services: dict[str, Any] = {
@@ -98,8 +112,8 @@ def stack_document(extras: dict[str, ContainerFiles]) -> dict[str, Any]:
             "init": True,
             "environment": _SETTINGS,
             "deploy": deploy,
-            "configs": [{"source": name, "target": at} for name, at in ({host: "/node.toml"} | extra.files).items()],
-            "secrets": [{"source": host, "target": "key", "uid": "10001", "mode": 0o400}],
+            "configs": mounts(host),
+            "secrets": [{"source": versioned(host), "target": "key", "uid": "10001", "mode": 0o400}],
             **extra.settings(),
             **({"volumes": [f"noise-{host}:/noise"]} if extra.keeps_noise else {}),
         }
@@ -110,7 +124,6 @@ def stack_document(extras: dict[str, ContainerFiles]) -> dict[str, Any]:
     return {
         "version": "3.8",
         "services": services,
-        "configs": {host: {"file": f"./nodes/{host}.toml"} for host in services}
-        | {stored: {"file": f"./nodes/{stored}"} for extra in extras.values() for stored in extra.files},
-        "secrets": {host: {"file": f"./keys/{host}.secret"} for host in services},
+        "configs": {versioned(name): {"file": f"./nodes/{stored}"} for name, stored in configs.items()},
+        "secrets": {versioned(host): {"file": f"./keys/{host}.secret"} for host in services},
     } | ({"volumes": _noise_volumes(extras)} if _noise_volumes(extras) else {})

@@ -7,6 +7,7 @@ made here and travel as secrets.
 Users' names reach the YAML only as slugs of letters, digits and hyphens.
 """
 
+import hmac
 import re
 import shlex
 import shutil
@@ -244,10 +245,24 @@ def _write_deployment(
     neighbours = {
         name: [*config.data.neighbours, *prepared.later_neighbours(name)] for name, config in prepared.configs.items()
     }
-    document = stack_document(extras) if swarm else compose_document(neighbours, hosts, extras, arguments)
+    if swarm:
+        document = stack_document(extras, _digest(contents, [folder / "keys" / f"{host}.secret" for host in extras]))
+    else:
+        document = compose_document(neighbours, hosts, extras, arguments)
     write_file(stage.draft / main.name, _HEADING + as_yaml(document, extras))
     make_private_folder(folder / "nodes")  # before the files are moved into it
     return _swarm_commands(arguments) if swarm else ["docker-compose up"]
+
+
+def _digest(contents: dict[str, bytes], secret_files: list[Path]) -> str:
+    """One for all the files, so that any change restarts every service and none keeps a plan for the old problem.
+
+    It is keyed by the secrets. With a plain hash, whoever saw it could test guesses at a party's numbers.
+    """
+    digest = hmac.new(b"".join(file.read_bytes() for file in secret_files), digestmod="sha256")
+    for name, content in sorted(contents.items()):
+        digest.update(f"{name} {len(content)} ".encode() + content)
+    return digest.hexdigest()
 
 
 def _swarm_commands(arguments: dict[str, str]) -> list[str]:

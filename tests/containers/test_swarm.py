@@ -4,6 +4,7 @@ import uuid
 
 import pytest
 
+import rot_net
 from tests.containers.engine import run
 from tests.helpers import cli, wait_until
 
@@ -23,28 +24,59 @@ def swarm(base):
     run("docker", "swarm", "leave", "--force")
 
 
-def test_study_runs_as_a_swarm_stack(base, swarm, tmp_path):
-    name = f"rotnet{uuid.uuid4().hex[:8]}"
-    # The default tolerance would leave the last printed digit open.
-    options = "--services", 8, "--loss", "5%", "--tol", "1e-8"
-    assert cli("deploy", "thirty", *options, "--swarm", "--out", tmp_path).returncode == 0
-    run("docker", "build", "-t", name, "--build-arg", f"BASE_IMAGE={base}", "-f", "nodes/Dockerfile", ".", cwd=tmp_path)
+class Stack:
+    """The stack in one folder, under a name of its own."""
 
-    def containers(*filters):
-        filters = (f"label=com.docker.stack.namespace={name}", *filters)
+    def __init__(self, folder, base):
+        self.name = f"rotnet{uuid.uuid4().hex[:8]}"
+        self.folder = folder
+        self.base = base
+
+    def deploy(self, topology, *options):
+        assert cli("deploy", topology, *options, "--swarm", "--out", self.folder).returncode == 0
+        build = "docker", "build", "-t", self.name, "--build-arg", f"BASE_IMAGE={self.base}"
+        run(*build, "-f", "nodes/Dockerfile", ".", cwd=self.folder)
+        deploy = "docker", "stack", "deploy", "--resolve-image=never", "-c", "stack.yml", self.name
+        run(*deploy, cwd=self.folder, env=os.environ | {"IMAGE": self.name, "PORT": "0"})
+
+    def containers(self, *filters):
+        filters = (f"label=com.docker.stack.namespace={self.name}", *filters)
         return run("docker", "ps", "-aq", *(f"--filter={one}" for one in filters)).stdout.split()
 
-    def ending():
-        logs = "".join(run("docker", "logs", one, check=False).stdout for one in containers(f"name={name}_observer"))
-        return re.search(r"^(solved|not_converged|unreachable).*", logs, re.MULTILINE)
+    def observers(self):
+        return self.containers(f"name={self.name}_observer")
 
-    try:
-        environment = os.environ | {"IMAGE": name, "PORT": "0"}
-        run(
-            "docker", "stack", "deploy", "--resolve-image=never", "-c", "stack.yml", name, cwd=tmp_path, env=environment
-        )
-        assert wait_until(ending, "the observer's result", 300)[0] == "solved: certified value 4106.799"
-    finally:
-        run("docker", "stack", "rm", name, check=False)
-        wait_until(lambda: not containers(), "the stack to go")
-        run("docker", "rmi", name, check=False)
+    def first_result(self, earlier_observers=()):
+        def ending():
+            observers = [one for one in self.observers() if one not in earlier_observers]
+            logs = "".join(run("docker", "logs", one, check=False).stdout for one in observers)
+            return re.search(r"^(solved|not_converged|unreachable).*", logs, re.MULTILINE)
+
+        return wait_until(ending, "the observer's result", 300)[0]
+
+    def remove(self):
+        run("docker", "stack", "rm", self.name, check=False)
+        wait_until(lambda: not self.containers(), "the stack to go")
+        run("docker", "rmi", self.name, check=False)
+
+
+@pytest.fixture
+def stack(base, swarm, tmp_path):
+    made = Stack(tmp_path / "stack", base)
+    yield made
+    made.remove()
+
+
+def test_study_runs_as_a_swarm_stack(stack):
+    # The default tolerance would leave the last printed digit open.
+    stack.deploy("thirty", "--services", 8, "--loss", "5%", "--tol", "1e-8")
+    assert stack.first_result() == "solved: certified value 4106.799"
+
+
+def test_second_deploy_with_changed_files_solves_the_new_problem(stack, tmp_path):
+    for demand in (5, 7):
+        rot_net.Problem([[3, 2]], supply=20, demand=demand).save(tmp_path / "problem.toml")
+        earlier_observers = stack.observers()
+        stack.deploy(tmp_path / "problem.toml", "--tol", "1e-8")
+        status, value = stack.first_result(earlier_observers).split(": certified value ")
+        assert (status, float(value)) == ("solved", pytest.approx((3 + 2) * demand))

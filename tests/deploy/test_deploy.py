@@ -79,6 +79,25 @@ def test_names_that_old_yaml_takes_for_booleans_are_quoted(tmp_path, swarm):
     assert ('"y":' in text, re.findall(r"(?m)(?:^| )[yn](?::|$)", text)) == (True, [])
 
 
+@pytest.mark.slow
+def test_swarm_names_change_with_any_file_or_key_and_cannot_be_guessed(tmp_path):
+    def names(supply):
+        problem = rot_net.Problem([[3], [2]], supply=supply, sources=["long" * 20 + "1", "long" * 20 + "2"])
+        problem.save(tmp_path / "t.toml")
+        assert cli("deploy", tmp_path / "t.toml", "--swarm", "--out", tmp_path / "out").returncode == 0
+        stack = yaml.safe_load((tmp_path / "out/stack.yml").read_text())
+        assert len(stack["configs"]) == len(stack["secrets"]) == 4
+        return {*stack["configs"], *stack["secrets"]}
+
+    first = names(5)
+    assert max(map(len, first)) < 32
+    assert names(5) == first
+    second = names(7)
+    assert second.isdisjoint(first)
+    (tmp_path / "out/keys/observer.secret").unlink()
+    assert names(7).isdisjoint(second)
+
+
 @pytest.mark.moderate
 def test_secret_keys_are_private_ignored_by_git_and_kept(tmp_path):
     secrets = []
