@@ -9,7 +9,6 @@ from math import inf
 
 from rot_net.network.connections import ConnectionManager, Connections
 from rot_net.network.sockets import Sockets
-from rot_net.protocol.links.link import SMALL_PACKET
 from rot_net.protocol.links.wire import Packet, Payload, encode
 from rot_net.service.config import NOT_YET, ServiceConfig
 from rot_net.service.core import ServiceCore
@@ -56,7 +55,6 @@ class Service:
         core.urgent = True
         self._version = core.config.version  # NOT_YET once it is known that another is in force
         self._neighbour_has_begun = False
-        self._last_large: dict[str, int] = {}  # for each neighbour, the serial of the last packet that was not small
 
     def _connect(self, connections: Connections) -> None:
         longest = self.core.peer.longest_packet
@@ -137,11 +135,7 @@ class Service:
         )
 
     def _carry(self, peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
-        link = self.core.peer.links[peer]
-        if size > SMALL_PACKET:
-            self._last_large[peer] = link.serial
-        # A datagram that overtook a large packet would make loss recovery take that for lost.
-        in_stream = link.recovery.largest_reported < self._last_large.get(peer, 0)
+        in_stream = self.core.peer.links[peer].needs_stream
         data = packet if isinstance(packet, bytes) else encode(packet)
         if delay:
             due = self.core.peer.now - _WALL_CLOCK + delay

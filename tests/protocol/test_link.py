@@ -164,3 +164,14 @@ def test_reassembler_keeps_only_a_bounded_amount():
     receiver.add(Piece(0, KIND | MORE, bytes(6)), [])
     with pytest.raises(BadPacket, match="oversized"):
         receiver.add(Piece(1, KIND | MORE, bytes(6)), [])
+
+
+def test_loss_report_survives_the_wire_and_names_exactly_the_lost_packets():
+    wire = Wire(lambda packet: [] if packet.pieces and packet.serial in (17, 20, 31) else [DELAY])
+    for _ in range(60):
+        wire.send(b"one")
+        wire.run(0.03)
+    reports = [decode(encode(packet), 1 << 21).loss_report for _, to, packet in wire.sent if to == "a"]
+    lost = [16 * one.block + place for one in reports if one for place in range(16) if one.lost >> place & 1]
+    dropped = [one.serial for _, to, one in wire.sent if to == "b" and one.pieces and one.serial in (17, 20, 31)]
+    assert lost == dropped != []

@@ -10,10 +10,20 @@ from typing import NamedTuple
 
 from rot_net.protocol.links.recovery import QUIET, Activity, Conditions, Recovery
 from rot_net.protocol.links.streams import SMALLEST_PIECE, InFlight, Reassembler, SendQueue
-from rot_net.protocol.links.wire import ASK, HALT_SHIFT, OVERHEAD, PIECE_HEADER, PROBE, Packet, Payload, Piece
+from rot_net.protocol.links.wire import (
+    ASK,
+    HALT_SHIFT,
+    LOSS_REPORT,
+    OVERHEAD,
+    PIECE_HEADER,
+    PROBE,
+    SMALL_PACKET,
+    Packet,
+    Payload,
+    Piece,
+)
 
 Emit = Callable[[str, Packet, int], None]  # the peer, the packet and its size
-SMALL_PACKET = 1150  # bytes: a packet of at most this size can travel as a datagram
 _PIECE_OVERHEAD = PIECE_HEADER.size
 
 
@@ -40,6 +50,7 @@ class Link:
         self._longest_message = longest_message
         self._last_probe: object = None
         self._unreliable_sent = -inf
+        self._last_bulk = 0  # the serial of the last packet that was too large for a datagram, or whose message was
         self.reset(0)
 
     def reset(self, epoch: int) -> None:
@@ -108,6 +119,14 @@ class Link:
 
     # Sending
 
+    @property
+    def needs_stream(self) -> bool:
+        """Whether the packet that is being emitted must go by TCP.
+
+        Bulk does, and so does all behind it until it has arrived: if a datagram overtook it, it would count as lost.
+        """
+        return self.recovery.largest_reported < self._last_bulk
+
     def post(self, kind: int, payload: Payload) -> None:
         """Queue a message for the next `flush`."""
         self.outgoing.waiting.append((kind, payload, False))
@@ -121,6 +140,8 @@ class Link:
         trip = self.recovery.round_trip
         is_stalled = self.outgoing.flight and self.recovery.backoff > 1
         spacing = trip.smoothed if is_stalled else (trip.smoothed - trip.least) / 3
+        if self.recovery.is_congested:  # A service usually ticks twice in a round trip.
+            spacing = max(spacing, trip.smoothed / (2 * self.recovery.congestion.share))
         if now >= self._unreliable_sent + spacing:
             self._unreliable_sent = now
             self.send_once(kind, payload, now)
@@ -148,7 +169,7 @@ class Link:
             due = [outgoing.flight[sequence] for sequence in self._to_retransmit if sequence in outgoing.flight]
         self._to_retransmit = []
         piece_size = outgoing.piece_size
-        while outgoing.waiting and outgoing.has_room():
+        while outgoing.waiting and outgoing.has_room(recovery.congestion.share):
             due.append(outgoing.launch_next(piece_size))
         if due or flags or self._owes_ack:
             self._send_in_packets(due, piece_size, flags, now)
@@ -183,21 +204,30 @@ class Link:
         if batch or flags & PROBE:
             recovery.probed = now
         pieces = [sent.piece for sent in batch]
-        self._transmit(pieces, size, flags | PROBE if has_part else flags, now, copies)
+        is_bulk = any(sent.is_bulk for sent in batch)
+        self._transmit(pieces, size, flags | PROBE if has_part else flags, now, copies, is_bulk)
         for sent in batch:
             sent.time = now
             sent.serial = self.serial
 
-    def _transmit(self, pieces: list[Piece], size: int, flags: int, now: float, copies: int = 1) -> None:
+    def _transmit(
+        self, pieces: list[Piece], size: int, flags: int, now: float, copies: int = 1, is_bulk: bool = False
+    ) -> None:
         """Each copy has a serial number of its own, so that the peer can measure the loss."""
         arrivals = self.recovery.arrivals
         incoming = self.incoming
         run, sender, incarnation = self._stamp
-        self.recovery.on_bytes_sent(size * copies, now)
         self._owes_ack = False
         while copies:
             copies -= 1
             self.serial += 1
+            if is_bulk or size > SMALL_PACKET:
+                self._last_bulk = self.serial
+            report = None
+            # A report never makes a packet too large for a datagram.
+            if arrivals.unreported and not size <= SMALL_PACKET < size + LOSS_REPORT.size:
+                report = arrivals.take_loss_report()
+            self.recovery.on_packet_sent(self.serial, size, now)
             packet = Packet(
                 flags | self._halt_flags,
                 arrivals.loss,
@@ -213,8 +243,9 @@ class Link:
                 arrivals.offset if arrivals.largest else 0.0,
                 arrivals.pace_meter.pace,
                 pieces,
+                report,
             )
-            self._emit(self.name, packet, size)
+            self._emit(self.name, packet, size + LOSS_REPORT.size if report else size)
 
     # Timers
 

@@ -7,8 +7,8 @@ while it is still queued. The words are those of RFC 9002.
 A round waits for the slowest of all its messages, so on a lossy link a small packet goes out in spare copies:
 enough that most rounds lose nothing, and no more than the link carries in half a round trip.
 
-The link's pace limits the copies, the window and the pieces that a long message is cut into. Loss does not shrink
-the window.
+The link's pace limits the copies, the window and the pieces that a long message is cut into. Random loss does
+not shrink the window. Loss that our own sending causes does: see `congestion.py`.
 
 All this rests on what one end measures: the round trip, and the loss and pace of the packets that reach it.
 """
@@ -16,12 +16,14 @@ All this rests on what one end measures: the round trip, and the loss and pace o
 from dataclasses import dataclass, field
 from math import ceil, inf, log, sqrt
 
+from rot_net.protocol.links.congestion import CongestionControl, Load
 from rot_net.protocol.links.streams import SendQueue
-from rot_net.protocol.links.wire import OVERHEAD, Packet
+from rot_net.protocol.links.wire import BLOCK, OVERHEAD, LossReport, Packet
 
 UNMEASURED_ROUND_TRIP = 0.1  # seconds
 MEMORY = 600  # packets over which loss is measured
 LONGEST_GAP = 32  # A longer run of losses is an outage, and says little of the loss rate.
+MOST_UNREPORTED = 4  # blocks. The peer would have forgotten older ones.
 OWN_WEIGHT = 150  # packets after which a link's own losses count for as much as its service's
 LOSS_SCALE = 255  # A header gives the loss as so many parts of this.
 GRANULARITY = 0.001  # seconds
@@ -123,10 +125,28 @@ class Arrivals:
         self._recently_lost = 0.0
         self._recently_seen = 0.0
         self._missing: dict[int, float] = {}  # for each serial that was skipped: when
+        self.unreported: dict[int, int] = {}  # for each block: a bit for each packet that was lost
 
     def restart(self) -> None:
         """The peer counts its packets from 1 again."""
         self.largest = 0
+        self.unreported.clear()
+
+    def take_loss_report(self) -> LossReport | None:
+        """For the oldest block with a loss, once the fate of all its packets is known."""
+        block = next(iter(self.unreported))
+        first_unknown = next(iter(self._missing), self.largest + 1)
+        if first_unknown < (block + 1) * BLOCK:
+            return None
+        return LossReport(block, self.unreported.pop(block))
+
+    def _note_loss(self, serial: int) -> None:
+        if serial > self.largest:  # The peer has restarted since.
+            return
+        block, place = divmod(serial, BLOCK)
+        self.unreported[block] = self.unreported.get(block, 0) | 1 << place
+        if len(self.unreported) > MOST_UNREPORTED:
+            del self.unreported[next(iter(self.unreported))]
 
     def add(self, serial: int, sent: float, size: int, since_last: float, now: float) -> None:
         if sent == self._last_sent and serial != self._last_serial:
@@ -160,6 +180,7 @@ class Arrivals:
         settled = now - (self._round_trip.smoothed or UNMEASURED_ROUND_TRIP)
         while missing and missing[oldest := next(iter(missing))] <= settled:
             del missing[oldest]
+            self._note_loss(oldest)
             self._recently_lost += 1
             self._service.lost += 1
         if self._recently_seen + self._recently_lost > MEMORY:
@@ -176,6 +197,8 @@ class Conditions:
     patience: float
     messages_per_round: float  # over the whole network
     loss: ServiceLoss = field(default_factory=ServiceLoss)
+    load: Load = field(default_factory=Load)
+    has_lost_packets: bool = False  # Until a peer says so, the load is not worth the time that it takes to measure.
 
 
 class Activity:
@@ -203,6 +226,7 @@ class Recovery:
     def __init__(self, conditions: Conditions, outgoing: SendQueue, activity: Activity) -> None:
         self.round_trip = RoundTrip()
         self.arrivals = Arrivals(conditions.loss, self.round_trip)
+        self.congestion = CongestionControl(conditions.load)
         # What the peer reports of our packets:
         self.loss = 0.0
         self.pace = 0.0  # seconds for a byte
@@ -228,20 +252,35 @@ class Recovery:
             activity.reached = now
         self.loss = packet.loss / LOSS_SCALE
         self.pace = packet.pace if packet.pace > 0 else 0.0
+        if packet.loss:
+            self._conditions.has_lost_packets = True
+        if packet.loss_report:
+            self.congestion.on_loss_report(packet.loss_report, now)
+        if self.is_congested:
+            self.congestion.recover(self._time_scale(), now)
+
+    @property
+    def is_congested(self) -> bool:
+        return self.congestion.share < 1
+
+    def _time_scale(self) -> float:
+        return max(self.round_trip.smoothed or UNMEASURED_ROUND_TRIP, GRANULARITY)
 
     def on_ack_received(self, packet: Packet) -> None:
         widest_window = max(3 * self.round_trip.least, SHORTEST_HORIZON) / self.pace if self.pace else inf
         if self._outgoing.acknowledge(packet.ack, packet.later_acks, widest_window):
             self.backoff = 0.0
 
-    def on_bytes_sent(self, size: int, now: float) -> None:
+    def on_packet_sent(self, serial: int, size: int, now: float) -> None:
         self._unanswered += size
         self._activity.spoke = now
+        if self._conditions.has_lost_packets:
+            self.congestion.on_packet_sent(serial, self._time_scale(), now)
 
     def on_probe_sent(self, copies: int) -> None:
-        """Back off only as far as loss does not explain the silence."""
+        """Back off only as far as random loss does not explain the silence."""
         all_lost = max(self.loss, self.arrivals.loss / LOSS_SCALE) ** copies
-        self.backoff += (1.0 - all_lost) ** 2
+        self.backoff += 1.0 if self.is_congested else (1.0 - all_lost) ** 2
 
     def is_overtaken(self, largest: int, packets_sent: int) -> bool:
         """The peer has had packet `largest`. Was the oldest piece in flight sent before that?"""
@@ -306,6 +345,8 @@ class Recovery:
 
     def can_spare(self, size: int) -> bool:
         """Whether so many bytes are small beside what the link carries in a round trip."""
+        if self.is_congested:
+            return False
         return size + self._unanswered <= SMALL and 4 * size * self.pace <= max(self.round_trip.least, GRANULARITY)
 
     def copies(self, size: int, now: float) -> int:
@@ -322,7 +363,7 @@ class Recovery:
         room = span / (2 * size * self.pace) if self.pace else inf
         if size > OVERHEAD:  # The pace may be unknown, so only bare probes go on being copied with no answer.
             room = min(room, (SMALL - self._unanswered) / size)
-        return max(int(min(wanted, room, MOST_COPIES)), 1)
+        return max(int(self.congestion.share * min(wanted, room, MOST_COPIES)), 1)
 
     def _copies_for_loss(self) -> int:
         loss = self.loss

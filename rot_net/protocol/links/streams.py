@@ -4,12 +4,13 @@ from collections import deque
 
 from msgspec import Struct
 
-from rot_net.protocol.links.wire import MORE, BadPacket, Payload, Piece, Rejection
+from rot_net.protocol.links.wire import MORE, OVERHEAD, PIECE_HEADER, SMALL_PACKET, BadPacket, Payload, Piece, Rejection
 
 AHEAD = 32  # pieces that may wait for an earlier one
 SMALLEST_PIECE = 512  # bytes
 LARGEST_PIECE = 1 << 20
 PIECES_PER_WINDOW = 8
+SMALL_MESSAGE = SMALL_PACKET - OVERHEAD - PIECE_HEADER.size  # bytes: the longest that fits a datagram
 INITIAL_WINDOW = PIECES_PER_WINDOW * SMALLEST_PIECE
 
 
@@ -18,6 +19,7 @@ class InFlight(Struct, gc=False):
 
     piece: Piece
     is_part: bool  # Its message has other pieces.
+    is_bulk: bool  # Its message does not fit a datagram.
     time: float = 0.0  # of its latest copy
     serial: int = 0  # of the packet that held that copy
 
@@ -25,7 +27,7 @@ class InFlight(Struct, gc=False):
 class SendQueue:
     """Cuts messages into pieces, and keeps each until it is acknowledged. The window limits the bytes in flight."""
 
-    __slots__ = ("_next_sequence", "bytes_in_flight", "flight", "waiting", "window")
+    __slots__ = ("_is_bulk", "_next_sequence", "bytes_in_flight", "flight", "waiting", "window")
 
     def __init__(self) -> None:
         self.window = float(INITIAL_WINDOW)
@@ -33,6 +35,7 @@ class SendQueue:
         self.flight: dict[int, InFlight] = {}  # by sequence number, oldest first
         self.bytes_in_flight = 0
         self._next_sequence = 0
+        self._is_bulk = False  # of the message that is being cut
 
     def clear(self) -> None:
         """Start a new stream. The window stays, since the path is the same."""
@@ -48,6 +51,8 @@ class SendQueue:
     def launch_next(self, piece_size: int) -> InFlight:
         """Put the first waiting message in flight, or as much of it as a piece holds."""
         kind, payload, is_part = self.waiting.popleft()
+        if not is_part:
+            self._is_bulk = len(payload) > SMALL_MESSAGE
         if len(payload) > piece_size:
             whole = memoryview(payload)
             self.waiting.appendleft((kind, whole[piece_size:], True))
@@ -55,16 +60,17 @@ class SendQueue:
             kind |= MORE
             is_part = True
         sequence = self._next_sequence
-        launched = self.flight[sequence] = InFlight(Piece(sequence, kind, payload), is_part)
+        launched = self.flight[sequence] = InFlight(Piece(sequence, kind, payload), is_part, self._is_bulk)
         self._next_sequence = sequence + 1
         self.bytes_in_flight += len(payload)
         return launched
 
-    def has_room(self) -> bool:
+    def has_room(self, share: float) -> bool:
+        """`share` is how much of the window may be used."""
         if not self.flight:
             return True
         oldest = next(iter(self.flight))
-        return self.bytes_in_flight < self.window and self._next_sequence - oldest < AHEAD
+        return self.bytes_in_flight < share * self.window and self._next_sequence - oldest < AHEAD
 
     def acknowledge(self, ack: int, later_acks: int, widest_window: float) -> bool:
         """All before `ack` has arrived, and piece ack + 1 + i has if bit i is set. Returns whether that is news."""

@@ -1,4 +1,4 @@
-"""A packet, and its bytes: a header, pieces of messages and a CRC-32. See docs/wire-format.md."""
+"""A packet, and its bytes: a header, pieces of messages, any loss report, and a CRC-32. See docs/wire-format.md."""
 
 import struct
 from enum import StrEnum
@@ -13,8 +13,11 @@ Payload = bytes | memoryview
 VERSION = 4  # In every version it is a packet's first byte, and the CRC-32 its last four.
 HEADER = struct.Struct("<BBBIIIQIIIIddf")
 PIECE_HEADER = struct.Struct("<IBI")
+LOSS_REPORT = struct.Struct("<IH")  # It is shorter than a piece's header, which tells the two apart.
+BLOCK = 16  # packets in a loss report
 CRC_BYTES = 4
 OVERHEAD = HEADER.size + CRC_BYTES
+SMALL_PACKET = 1150  # bytes: a packet of at most this size can travel as a datagram
 
 # A packet's flags.
 PROBE = 1  # Answer at once.
@@ -35,8 +38,15 @@ class Piece(Struct, gc=False):
     payload: Payload
 
 
+class LossReport(Struct, gc=False):
+    """Which of a block of the receiver's packets never came."""
+
+    block: int  # their serials, divided by BLOCK
+    lost: int  # a bit for each
+
+
 class Packet(Struct, gc=False):
-    """The header's fields in their order on the wire, and then the pieces."""
+    """The header's fields in their order on the wire, and then what follows the header."""
 
     flags: int
     loss: int  # what the sender sees of the receiver's packets, out of 255
@@ -52,6 +62,7 @@ class Packet(Struct, gc=False):
     echo: float  # `sent` of the highest packet that it received, less the time when that came
     pace: float  # the seconds for a byte that it measures from the receiver
     pieces: list[Piece]
+    loss_report: LossReport | None = None
 
 
 class Rejection(StrEnum):
@@ -97,11 +108,13 @@ def tag(value: int) -> int:
 
 
 def encode(packet: Packet) -> bytes:
-    header_fields = astuple(packet)[:-1]
+    header_fields = astuple(packet)[:-2]
     parts: list[Payload] = [HEADER.pack(VERSION, *header_fields)]
     for piece in packet.pieces:
         parts.append(PIECE_HEADER.pack(piece.sequence, piece.kind, len(piece.payload)))
         parts.append(piece.payload)
+    if report := packet.loss_report:
+        parts.append(LOSS_REPORT.pack(report.block, report.lost))
     body = b"".join(parts)
     return body + crc32(body).to_bytes(CRC_BYTES, "little")
 
@@ -127,10 +140,13 @@ def decode(data: Payload, longest: int) -> Packet:
         sequence, kind, length = PIECE_HEADER.unpack_from(data, position)
         position += PIECE_HEADER.size + length
         pieces.append(Piece(sequence, kind, data[position - length : position]))
-    if position != end:
+    report = None
+    if position + LOSS_REPORT.size == end:
+        report = LossReport(*LOSS_REPORT.unpack_from(data, position))
+    elif position != end:
         raise BadPacket(Rejection.MALFORMED)
     header_fields = HEADER.unpack_from(data)[1:]
-    packet = Packet(*header_fields, pieces)  # type: ignore[call-arg]
+    packet = Packet(*header_fields, pieces, report)  # type: ignore[call-arg]
     if not abs(packet.sent) + abs(packet.echo) + abs(packet.pace) < _LATEST_TIME:
         raise BadPacket(Rejection.NOT_FINITE)
     return packet
