@@ -84,6 +84,7 @@ class Commitment(CommitLog):
         self._is_past_first_step = False  # of any confirmation in this incarnation
         self._trouble: str | None = None
         self.certain: Share | None = None  # the last plan that it has seen all accept
+        self.are_partners_certain = False  # They have seen that too, and have signed.
         core.peer.keep_log(self)
 
     def recover(self) -> Share | None:
@@ -132,6 +133,7 @@ class Commitment(CommitLog):
             self.may_be_final = self._is_past_first_step = True
         if progress.steps >= self._depth - 1:
             self.certain = self.signed()
+            self.are_partners_certain = progress.steps >= self._depth
         return None
 
     def take(self, peer: str, attachment: bytes) -> None:
@@ -140,6 +142,9 @@ class Commitment(CommitLog):
             if not heard.signature and peer in self._heard:
                 heard = heard._replace(signature=self._heard[peer].signature)
             self._heard[peer] = heard
+
+    def has_signature_of(self, peer: str) -> bool:
+        return peer in self._heard and bool(self._heard[peer].signature)
 
     def attachment(self, peer: str) -> bytes:
         assert self._share is not None

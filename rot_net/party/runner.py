@@ -201,7 +201,8 @@ class PartyRunner:
         """Only a party to an agreement does: a deployment's patience is its limit."""
         peer = service.core.peer
         is_halted_for_silence = peer.state is State.HALTED and peer.cause is Cause.SILENCE
-        return is_halted_for_silence and not self._fallback and bool(self._config.parties) and self._may_still_wait
+        is_done = self._fallback and self._commitment and self._commitment.are_partners_certain
+        return is_halted_for_silence and not is_done and bool(self._config.parties) and self._may_still_wait
 
     @property
     def _may_still_wait(self) -> bool:

@@ -3,10 +3,13 @@
 import json
 import shutil
 import signal
+import subprocess
+import sys
 
 import pytest
 
 from rot_net.protocol.peers.peer import State
+from tests.deployments import read_until
 from tests.helpers import near, wait_until
 from tests.party.simulated import SimulatedParties
 
@@ -100,3 +103,41 @@ def test_process_killed_as_the_run_ends_finishes_from_its_accepted_plan(chain, v
     chain.plan()
     assert chain.share(victim)["rows"] == accepted
     assert_all_hold_the_plan(chain)
+
+
+def test_partner_that_has_signed_and_left_strands_nobody(chain):
+    """The cafe is a step ahead of the mill, which waits for the bakery."""
+    network = started(chain)
+    network.doom = "bakery", STEPS - 2, False
+    network.run(600, until=lambda: network.doom is None)
+    network.run(10)
+    assert network.commitments["cafe"].certain and not network.commitments["mill"].certain
+    del network.cores["cafe"]
+    network.start("bakery")
+    network.run(200)
+    assert [network.shares[name].status for name in ("farm", "mill", "bakery")] == ["solved"] * 3
+    chain.check_signatures(["farm", "mill", "bakery"])
+
+
+@pytest.mark.slow
+def test_party_that_lacks_a_signature_waits_for_one_that_is_down_for_longer_than_the_patience(chain):
+    dies_at_a_step = f"""
+import os, time
+from rot_net.cli.main import main
+from rot_net.party.commitment import Commitment
+record = Commitment.record
+def record_or_die(log, progress):
+    if progress.steps == {STEPS - 2}:
+        log._core.peer._flush()  # Its earlier steps get out.
+        time.sleep(0.3)
+        os._exit(9)
+    return record(log, progress)
+Commitment.record = record_or_die
+main()
+"""
+    others = {name: chain.start(name, "--patience", "3s") for name in chain.names if name != "bakery"}
+    command = [sys.executable, "-c", dies_at_a_step, *chain.arguments("bakery")]
+    assert subprocess.run(command, cwd=chain.folder, timeout=300).returncode == 9
+    read_until(others["cafe"].stdout, "Waiting for it to come back")
+    chain.start("bakery", "--patience", "3s")
+    chain.plan()

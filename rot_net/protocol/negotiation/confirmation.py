@@ -65,6 +65,9 @@ class CommitLog:
     def take(self, peer: str, attachment: bytes) -> None:
         pass
 
+    def has_signature_of(self, peer: str) -> bool:
+        return False
+
 
 class Confirmation:
     """One service's part, for one audit. Each message is the verdict, the step's number and an attachment."""
@@ -110,6 +113,10 @@ class Confirmation:
         self._steps_sent = min(progress.steps, self._depth)
         self._owes_step = progress.steps > self._depth
         if not self._owes_step:
+            # A partner that has signed had sent its last step but one, and may have left since.
+            self._steps_received.update(
+                dict.fromkeys(filter(self._log.has_signature_of, self._partners), self._depth - 1)
+            )
             self._send_step()
 
     def is_about_the_same(self, payload: Payload) -> bool:
