@@ -24,10 +24,39 @@ _MIN = "min, minimum, lower, lb"
 _MAX = "max, maximum, upper, ub"
 _ANY_NAME = "id, code, node, location, city, site"
 _ON_AN_EDGE = f"bound, limit, {_QUANTITY}"
+# What is run together with a word for a limit, as in "xmin", "lbound" or "flowlb".
+_BOUND = "(bounds?|bnd|bd|lim|limits?)"
+_INDEX = "(i|j|k|ij)"
+_LIMITED = "(x|f|q|flow|cap|capacity|qty|quantity|amount|amt|vol|volume|load|supply|demand|units?|order|output|ship)"
+
+
+def _compounds(word: str, short: str, letter: str) -> str:
+    """Any one letter may stand before min or max. Before lb or ub it would make words such as "hub"."""
+    stem = f"({word}|{short})"
+    return f"[a-z]{word}|{_LIMITED}?{stem}({_LIMITED}|{_BOUND}|ij)?|({letter}){_BOUND}"
+
+
 _LIMITS = {
-    "min": r"min(|imu\w+|imal\w*|imo|dest\w+|load|qty)|lower|lb|least|floor|moq|commit\w+|contracted|must|>=|≥",
-    "max": r"max\w*|upper|ub|most|ceiling|(arc|edge)?caps?|[ck]apa[cz]i\w+|höchst\w+|allowed|exceed|bandwidth|<=|≤",
-    "limit": r"bounds?|limit\w*|quotas?|throughput|restrictions?|constraints?",
+    # A vowel after "min" makes another word, such as "minutes", "mine" or "minor".
+    "min": _compounds("min", "lower|lwr|lb", "l|lo|low")
+    + r"|min(imu\w+|imal\w*|imo|dest\w+|[bcfhlmpqrvw]\w+|ton\w*)|least|floor|moq|commit\w+|contracted|must|>=|≥",
+    "max": _compounds("max", "upper|upr|ub", "u|up|hi|high")
+    + r"|max(?!well|ine$|imilian|field|son|ey$)\w*|most|ceiling|(arc|edge)?caps?|[ck]apa[cz]i\w+|höchst\w+|allowed"
+    + "|exceed|bandwidth|<=|≤",
+    "limit": r"bounds?|bnd|lim|limit\w*|quotas?|throughput|restrictions?|constraints?",
+}
+_LESS = "(less|fewer|smaller|below|under)"
+_MORE = "(more|greater|larger|higher|bigger|above|over|beyond|exceeding)"
+_NOT = r"(no|(not|never|cannot)( \w+){0,2})"
+_LIMIT_PHRASES = {
+    "min": rf"\b({_NOT} {_LESS}|(or|and) {_MORE}$|atleast|(l|lo|low) {_BOUND})\b",
+    "max": rf"\b({_NOT} {_MORE}|(or|and) {_LESS}$|up ?to|atmost|(u|up|hi|high) {_BOUND})\b",
+    "limit": rf"^({_LESS}|{_MORE})( than)?( or equal( to)?)?$",
+}
+# These speak of a limit only as a whole header, unlike in "high season" or "U value".
+_SHORT_LIMITS = {
+    "min": f"l ?{_INDEX}?|({_LIMITED} ?)?(lo|low)( ?({_LIMITED}|{_INDEX}))?",
+    "max": f"u ?{_INDEX}?|({_LIMITED} ?)?(hi|high|up)( ?({_LIMITED}|{_INDEX}))?",
 }
 SUPPLIES = 1
 RECEIVES = -1
@@ -179,8 +208,19 @@ def node_type(cell: Any) -> str | None:
     return said.pop() if len(said) == 1 else None
 
 
-def limit_in(cell: Any) -> str | None:
-    """The kind of limit that a header speaks of: "min", "max", or "limit" if it does not say which."""
+def limit_in(cell: Any, is_title: bool = False) -> str | None:
+    """The kind of limit that a header speaks of: "min", "max", or "limit" if it does not say which.
+
+    The title of a sheet must say more, since "Low" and "High" are as often scenarios.
+    """
+    text = header_word(cell)
+    phrase = " ".join(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name_of(cell)))))
+    for kind, pattern in _LIMIT_PHRASES.items():
+        if re.search(pattern, phrase):
+            return kind
+    for kind, pattern in _SHORT_LIMITS.items():
+        if not is_title and re.fullmatch(pattern, text):
+            return kind
     said = _all_words(cell)
     if said & _TIME or "(min)" in folded(name_of(cell)):  # minutes
         said -= {"min"}

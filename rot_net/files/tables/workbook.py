@@ -120,7 +120,7 @@ def _role_of(book: Book, title: str, reading: Reading) -> str | None:
     keys = {meaning_of(cell, EDGE_WORDS) for cells in first_rows[:1] for cell in cells}
     is_of_nodes = any(meaning_of(cell, HUB_WORDS) not in (None, "name") for cells in first_rows for cell in cells[1:])
     is_matrix = len(first_rows) > 2 and max(map(len, first_rows)) > 2 and not is_of_nodes
-    if (is_matrix or keys >= {"source", "target"}) and not keys & WORTH and (limit := limit_in(title)):
+    if (is_matrix or keys >= {"source", "target"}) and not keys & WORTH and (limit := limit_in(title, is_title=True)):
         return "min" if limit == "min" else "capacity"
     rows = [[cell for cell in cells if not is_blank(cell)] for cells in islice(book.sheets[title].values(), 40)]
     rows = [cells for cells in rows if len(cells) > 1]
@@ -222,7 +222,9 @@ def _read_book(book: Book, path: Path, reading: Reading, given: Mapping[str, She
     _note_unread_model(book, reading, "other tables were given" if given else "another sheet was asked for")
     taken = {split_sheet(Path(sheet.place)) for sheet in given.values()}
     titles = [title for title in table_titles(book) if (split_sheet(path)[0], title) not in taken]
-    dismissed = {as_typed(title) for title in titles if limit_in(title)} & set(map(as_typed, reading.ignore_columns))
+    dismissed = {as_typed(title) for title in titles if limit_in(title, is_title=True)} & set(
+        map(as_typed, reading.ignore_columns)
+    )
     reading = replace(reading, ignore_columns=[one for one in reading.ignore_columns if as_typed(one) not in dismissed])
     titles = [title for title in titles if as_typed(title) not in dismissed]
     others = [title for title in titles if title != book.title(wanted or "")]
