@@ -1,7 +1,8 @@
 """A party's own share of the plan, as its service knows it when a run ends."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from math import fsum
+from math import ceil, floor, fsum
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from rot_net.jit import Floats
 from rot_net.methods.consensus import Consensus
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
+from rot_net.model.feasibility import ROUNDING
 from rot_net.model.node_data import PartyData
 from rot_net.model.party_problem import edge_limits, inner_edges
 from rot_net.model.whole_units import rounded_inwards
@@ -103,7 +105,7 @@ def _rows(party: PartyData, entry: Entry) -> list[ShareRow]:
 
 
 def _conflict(data: PartyData, entry: Entry, verdict: Verdict) -> list[ConflictRow]:
-    """The limits and edges that have a part in the proof. `data` is that which was negotiated."""
+    """The limits and edges that have a part in the proof, with the party's own numbers and not the rounded ones."""
     if "direction" not in entry.share:
         return []
 
@@ -114,7 +116,10 @@ def _conflict(data: PartyData, entry: Entry, verdict: Verdict) -> list[ConflictR
 
     outgoing, incoming = data.sides
     edges = [f"{source} -> {target}" for source, target in data.edge_names]
-    floor, capacity = edge_limits(data)
+    least, capacity = edge_limits(data)
+    negotiated = rounded_inwards(data) if outgoing.whole else data
+    source_is_empty, target_is_empty = (side.high < side.low for side in negotiated.sides)
+    edge_is_empty = np.greater(*edge_limits(negotiated))
     going, coming = np.split(sign("multiplier"), 2)
     hubs = sign("hub_multiplier")
     margin = sign("margin")
@@ -122,19 +127,19 @@ def _conflict(data: PartyData, entry: Entry, verdict: Verdict) -> list[ConflictR
     # A min that is above its max brings that max into the conflict. What a hub may ship follows from its max.
     at_fault = [
         ("min", data.nodes, outgoing.low, going < 0),
-        ("supply", data.nodes, outgoing.high, ~incoming.is_hub & ((going > 0) | (outgoing.high < outgoing.low))),
+        ("supply", data.nodes, outgoing.high, ~incoming.is_hub & ((going > 0) | source_is_empty)),
         ("min", data.nodes, incoming.low, (coming < 0) & ~is_exact),
-        ("demand", data.nodes, incoming.low, (coming != 0) & is_exact),
+        ("demand", data.nodes, incoming.low, ((coming != 0) | target_is_empty) & is_exact),
         (
             "max",
             data.nodes,
             incoming.high,
-            ((coming > 0) & ~is_exact) | (incoming.high < incoming.low) | (incoming.is_hub & (going > 0)),
+            (((coming > 0) | target_is_empty) & ~is_exact) | (incoming.is_hub & (going > 0)),
         ),
         ("supply", data.nodes, incoming.supply, hubs > 0),
         ("demand", data.nodes, incoming.demand, hubs != 0),
-        ("min", edges, floor, margin < 0),
-        ("capacity", edges, capacity, (margin > 0) | (capacity < floor)),
+        ("min", edges, least, margin < 0),
+        ("capacity", edges, capacity, (margin > 0) | edge_is_empty),
     ]
     rows = [
         ConflictRow(kind=kind, name=names[place], limit=float(limits[place]))
@@ -145,12 +150,30 @@ def _conflict(data: PartyData, entry: Entry, verdict: Verdict) -> list[ConflictR
     return list({(row.kind, row.name): row for row in rows}.values())
 
 
-def _without_plan(share: Share, conflict: list[ConflictRow]) -> Share:
-    limits = [f"the {row.kind} of {row.limit:g} on {row.name}" for row in conflict if row.kind != "edge"]
+def _in_words(row: ConflictRow) -> str:
+    return f"the {row.kind} of {row.limit:.15g} on {row.name}"
+
+
+def _effects_of_whole_amounts(conflict: list[ConflictRow]) -> list[str]:
+    effects = []
+    for row in conflict:
+        if row.limit is None or abs(row.limit - round(row.limit)) <= ROUNDING:
+            continue
+        if row.kind == "demand":
+            effects.append(f"{_in_words(row)} cannot be met exactly")
+        else:
+            effects.append(f"{_in_words(row)} counts as {ceil(row.limit) if row.kind == 'min' else floor(row.limit)}")
+    return effects
+
+
+def _without_plan(share: Share, conflict: list[ConflictRow], whole: bool) -> Share:
+    limits = [_in_words(row) for row in conflict if row.kind != "edge"]
     edges = [row.name for row in conflict if row.kind == "edge"]
     said = ["No plan meets the limits of all the parties."]
     said += [f"Of this party's own limits, the conflict involves {listing(limits)}."] if limits else []
     said += [f"It runs over {'the edges' if len(edges) > 1 else 'the edge'} {listing(edges)}."] if edges else []
+    if whole and (effects := _effects_of_whole_amounts(conflict)):
+        said.append(f"Because the agreement asks for whole amounts, {listing(effects)}.")
     said += [] if conflict else ["None of this party's limits or edges is part of the conflict."]
     return replace(
         share, reason=" ".join(said), value=None, bound=None, gap=None, rows=[], shortfall=[], conflict=conflict
@@ -171,12 +194,26 @@ def _ending(core: ServiceCore, report: Report) -> tuple[Status, str | None]:
     return _HALTS[report.cause], report.complaint or why
 
 
+def _waived_minimums(data: PartyData, lost: Collection[str]) -> list[str]:
+    """An edge to a party that is left out carries nothing, whatever its min."""
+    waived = []
+    for side in data.sides:
+        if len(side.floor) and side.partners and lost:
+            is_lost = np.repeat([peer in lost for peer in side.links], list(side.links.values()))
+            names = side.edge_names
+            for place in np.flatnonzero((side.floor > 0) & is_lost):
+                waived.append(f"the min of {side.floor[place]:.15g} on {' -> '.join(names[place])}")
+    return [f"{one} is waived, since the party at its other end is left out" for one in waived]
+
+
 def _notes(core: ServiceCore, report: Report) -> list[str]:
     notes = [
         f"stood in for {peer}, which was {why}" for peer, (_, why) in report.failed_over.items() if why != "absent"
     ]
     if report.verdict and report.silent and core.audit_log:
         notes.insert(0, f"that is for the network without its links to {listing(report.silent)}")
+    if report.verdict:
+        notes += _waived_minimums(core.config.data, core.peer.lost)
     if report.told_terms:
         notes.append("its file holds no budget, so the certificate rests on the attacker's word for it")
     if report.noisy:
@@ -221,6 +258,5 @@ def own_share(core: ServiceCore, report: Report) -> Share:
     )
     if status == Status.INFEASIBLE and data.own_model and entry and report.verdict:
         played = core.peer.machine.data.without(core.peer.lost)
-        played = rounded_inwards(played) if data.sides[0].whole else played
-        return _without_plan(share, _conflict(played, entry, report.verdict))
+        return _without_plan(share, _conflict(played, entry, report.verdict), data.sides[0].whole)
     return _with_bill(share, data, entry) if entry and report.verdict else share

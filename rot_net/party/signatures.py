@@ -97,7 +97,9 @@ def _check_partners(shared: SharedRows, share: Share) -> ShareCheck:
         elif partner not in share.absent or any(amount for _, _, amount, _ in rows):
             faults.append(f"it has no signature of {partner}")
     if not signed_by and not faults:
-        faults.append("no partner has signed it")
+        why = f"it lists all its partners as absent ({listing(shared.partners)})"
+        why = why if shared.partners else f"{share.party} has no partners"
+        faults.append(f"{why}, so nobody but {share.party} vouches for it")
     return ShareCheck(faults, signed_by)
 
 

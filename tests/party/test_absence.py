@@ -3,6 +3,7 @@ import pytest
 import rot_net
 from rot_net.files.formats.agreement import read_agreement
 from rot_net.files.text import Reading
+from rot_net.party.signatures import check_share
 from tests.helpers import near, wait_until
 from tests.party.simulated import SimulatedParties
 
@@ -98,3 +99,24 @@ def test_processes_go_on_without_a_member_and_take_it_back(chain):
     chain.start("bakery", "--follow")
     wait_until(lambda: have([], chain.names), "a plan with the bakery", 120)
     assert chain.share("bakery")["rows"][0]["amount"] == near(8)
+
+
+@pytest.mark.parametrize("is_public", [False, True])
+def test_min_on_an_edge_to_an_absent_member_is_said_to_be_waived(chain, network, is_public):
+    if is_public:
+        chain.agreement["edges"][1]["min"] = 3
+        chain.save(absent_after="2m")
+    else:
+        (chain.folder / "mill.csv").write_text("source,target,cost,min\nfarm,mill,0,1\nmill,bakery,1,3\nmill,cafe,0,\n")
+    for name in PRESENT:
+        network.start(name)
+    network.run(170)
+    waived = [note for note in network.shares["mill"].notes if "waived" in note]
+    assert waived == ["the min of 3 on mill -> bakery is waived, since the party at its other end is left out"]
+
+
+def test_nobody_vouches_for_the_share_of_a_party_that_was_cut_off(chain, network):
+    network.start("cafe")
+    network.run(170)
+    found = check_share(read_agreement(chain.folder / "agreement.toml", Reading()), chain.share("cafe"))
+    assert found.faults == ["it lists all its partners as absent (mill), so nobody but cafe vouches for it"]
