@@ -30,7 +30,7 @@ def check_share_file(given: Input, file: Path) -> tuple[ShareCheck, str]:
         raise InputError(f"{listing(sorted(flags))}: a share is checked against its agreement as that is written.")
     agreement = read_agreement(Path(given.topology), given.reading(note))
     try:
-        document = read_document(file)
+        document = read_document(file, unique_keys=True)
     except InputError as error:
         return ShareCheck([str(error)], []), str(error)
     found = check_share(agreement, document)

@@ -1,5 +1,7 @@
 """A share as JSON, which is the form of share.json and of accepted.json."""
 
+import json
+from collections import Counter
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -23,14 +25,31 @@ def share_json(share: Share, **more: Any) -> bytes:
     return orjson.dumps({"format": FORMAT} | vars(share) | more, option=orjson.OPT_APPEND_NEWLINE)
 
 
-def read_document(path: Path) -> Document:
+def _refuse_repeated_keys(path: Path, content: bytes) -> None:
+    """Readers differ on which of the two counts, so a signature on one would seem to cover the other."""
+
+    def check(pairs: list[tuple[str, Any]]) -> None:
+        for key, count in Counter(key for key, _ in pairs).items():
+            if count > 1:
+                raise InputError(f"{path} does not hold: it was changed, since it has the key {json.dumps(key)} twice.")
+
     try:
-        document = orjson.loads(read_bytes(path, _MOST_BYTES))
+        json.loads(content, object_pairs_hook=check)
+    except RecursionError as error:
+        raise InputError(f"{path}: this is not a share.") from error
+
+
+def read_document(path: Path, unique_keys: bool = False) -> Document:
+    content = read_bytes(path, _MOST_BYTES)
+    try:
+        document = orjson.loads(content)
     except orjson.JSONDecodeError as error:
         raise InputError(f"{path}: this is not JSON: {error}.") from error
     if not isinstance(document, dict) or not {"party", "status", "rows"} <= document.keys():
         raise InputError(f"{path}: this is not a share.")
     check_format(document, path, FORMAT)
+    if unique_keys:
+        _refuse_repeated_keys(path, content)
     return document
 
 

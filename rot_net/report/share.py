@@ -1,8 +1,12 @@
 """A party's share as files: share.csv, share.xlsx, share.json and their history. docs/shares.md describes them."""
 
+import os
 import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
+from urllib.parse import quote
 
 from rot_net.audit.result import Status
 from rot_net.files.staging import staged
@@ -59,6 +63,39 @@ def _mode_of(path: Path) -> int:
         return PRIVATE
 
 
+def _held_by_another(file: Path, party: str) -> str | None:
+    """The error, if this file is another party's share."""
+    share = share_in(file)
+    if share is None or share.party == party:
+        return None
+    return f"--out: {file} is the share of {share.party}, and not of {party}. Give each party a folder of its own."
+
+
+def refuse_folder_of_another(folder: Path | None, party: str) -> None:
+    for name in (SHARE, ACCEPTED):
+        if folder and (error := _held_by_another(folder / name, party)):
+            raise InputError(error)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Parties end at the same moment, so two could both find a folder free. Not every system can lock one."""
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+
+
+def _history_name(share: Share, kind: str) -> str:
+    """The names sort by date. A share of an earlier release has none, and comes first."""
+    date = re.sub(r"[^0-9TZ]", "", str(share.date or 0))
+    return f"{date}-v{int(share.version)}-{kind}.json"
+
+
 class ShareFolder:
     """Others may read its files at any time, or hold them open. So each is replaced by itself, in one step."""
 
@@ -70,6 +107,9 @@ class ShareFolder:
         self._most_kept = history
         self._share: Share | None = None
         self._errors: dict[str, str] = {}  # for each file that does not yet have that share
+        self._folder = path  # where it writes, which is a folder within `path` if another party has taken that
+        self._clash: str | None = None  # the error that says so
+        self._unarchived: dict[str, bytes] = {}  # past shares that are on no disk yet, by their names
 
     @staticmethod
     def of(choices: Choices, data: Path | None, follows: bool) -> "ShareFolder | None":
@@ -93,80 +133,133 @@ class ShareFolder:
 
     @property
     def unsaved(self) -> list[str]:
-        return list(self._errors.values())
+        waiting = [f"{self._folder / 'history' / name}: cannot write it." for name in self._unarchived]
+        return [*filter(None, [self._clash]), *self._errors.values(), *waiting]
 
     def save(self, share: Share) -> list[str]:
         """Returns what to say."""
-        before = self._share if self._errors else share_in(self.path / SHARE)
-        if before and before.status in WITH_PLAN and share.status in FAILED and not self._follows:
-            kept = f"{self.path / SHARE} still has the {before.status} plan of {before.date or 'an earlier run'}"
-            return [*self.archive(share, share.status), kept]
-        said = self.archive(before, before.status) if before and SHARE in self._errors else []
-        self._share = share
-        self._errors = dict.fromkeys(FILES, "")
-        if not find_spec("openpyxl"):
-            del self._errors["share.xlsx"]
-            said.append("share.xlsx is left out, since the package openpyxl is not installed here")
-        return [*said, *self.retry()]
+        with _locked(self.path):
+            return [*self._avoid_other_party(share), *self._save(share)]
 
     def retry(self) -> list[str]:
-        said = []
-        for name, last_error in list(self._errors.items()):
-            try:
-                self._write(name)
-            except (InputError, OSError) as error:  # A workbook is built in the system's temporary folder.
-                is_worded = isinstance(error, InputError)
-                self._errors[name] = str(error) if is_worded else f"{self.path / name}: cannot write it: {error}."
-                said += [] if last_error else [f"error: {self._errors[name]} It will try again."]
-            else:
-                del self._errors[name]
-                said += [f"{self.path / name} is now written"] if last_error else []
-        return said
-
-    def _write(self, name: str) -> None:
-        share = self._share
-        assert share is not None
-        path = self.path / name
-        if name == "share.csv":
-            write_file(path, _csv(share, with_version=self._follows), _mode_of(path))
-        elif name == "share.xlsx":
-            write_sheets(path, _sheets(share), _mode_of(path))
-        else:
-            if before := share_in(path):
-                self._add_to_history(before, before.status, path.read_bytes())
-            write_file(path, share_json(share), _mode_of(path))
-            self._tidy_up(share)
-
-    def _history_file(self, share: Share, kind: str) -> Path:
-        """The names sort by date. A share of an earlier release has none, and comes first."""
-        date = re.sub(r"[^0-9TZ]", "", str(share.date or 0))
-        return self.path / "history" / f"{date}-v{int(share.version)}-{kind}.json"
-
-    def _add_to_history(self, share: Share, kind: str, content: bytes) -> None:
-        write_file(self._history_file(share, kind), content, PRIVATE)
+        with _locked(self.path):
+            said = self._avoid_other_party(self._share) if self._share and self._errors else []
+            return [*said, *self._write_unarchived(), *self._write_files()]
 
     def archive(self, share: Share, kind: str) -> list[str]:
         """Keep a share that is not to be share.json."""
+        name = _history_name(share, kind)
+        content = share_json(share)
         try:
-            self._add_to_history(share, kind, share_json(share))
-            self._prune()
-        except (InputError, OSError) as error:
-            return [f"error: {error}"]
+            return [*self._add_to_history(name, content), *self._prune()]
+        except InputError as error:
+            self._unarchived[name] = content
+            said = [f"error: {error} It will try again."]
+        if len(self._unarchived) > max(self._most_kept, 1):
+            # Those without a plan go first.
+            lost = min(self._unarchived, key=lambda name: (Path(name).stem.endswith(WITH_PLAN), name))
+            del self._unarchived[lost]
+            said.append(f"error: the share {lost} is dropped, since more than --history wait to be written.")
+        return said
+
+    def _avoid_other_party(self, share: Share) -> list[str]:
+        if self._clash or not (error := _held_by_another(self.path / SHARE, share.party)):
+            return []
+        self._folder = self.path / f"share-of-{quote(share.party, safe='')}"
+        self._clash = f"{error} This party's share goes to {self._folder}."
+        self._errors = dict.fromkeys(self._file_names(), "") if self._errors else {}
+        return [f"error: {self._clash}"]
+
+    @staticmethod
+    def _file_names() -> list[str]:
+        return [name for name in FILES if name != "share.xlsx" or find_spec("openpyxl")]
+
+    def _save(self, share: Share) -> list[str]:
+        before = self._share if self._errors else share_in(self._folder / SHARE)
+        if before and before.status in WITH_PLAN and share.status in FAILED and not self._follows:
+            kept = f"{self._folder / SHARE} still has the {before.status} plan of {before.date or 'an earlier run'}"
+            return [*self.archive(share, share.status), kept]
+        said = self.archive(before, before.status) if before and SHARE in self._errors else []
+        self._share = share
+        self._errors = dict.fromkeys(self._file_names(), "")
+        if "share.xlsx" not in self._errors:
+            said.append("share.xlsx is left out, since the package openpyxl is not installed here")
+        return [*said, *self._write_files()]
+
+    def _write_files(self) -> list[str]:
+        said: list[str] = []
+        for name, last_error in list(self._errors.items()):
+            path = self._folder / name
+            try:
+                said += self._write(path)
+            except (InputError, OSError) as error:  # A workbook is built in the system's temporary folder.
+                is_worded = isinstance(error, InputError)
+                self._errors[name] = str(error) if is_worded else f"{path}: cannot write it: {error}."
+                said += [] if last_error else [f"error: {self._errors[name]} It will try again."]
+            else:
+                del self._errors[name]
+                said += [f"{path} is now written"] if last_error else []
+        return said
+
+    def _write(self, path: Path) -> list[str]:
+        share = self._share
+        assert share is not None
+        if path.name == "share.csv":
+            write_file(path, _csv(share, with_version=self._follows), _mode_of(path))
+            return []
+        if path.name == "share.xlsx":
+            write_sheets(path, _sheets(share), _mode_of(path))
+            return []
+        before = share_in(path)
+        said = self._add_to_history(_history_name(before, before.status), path.read_bytes()) if before else []
+        write_file(path, share_json(share), _mode_of(path))
+        return [*said, *self._remove_accepted(share), *self._prune()]
+
+    def _add_to_history(self, name: str, content: bytes) -> list[str]:
+        try:
+            write_file(self._folder / "history" / name, content, PRIVATE)
+        except InputError as error:
+            write_file(self._folder / name, content, PRIVATE)
+            return [f"error: {error} That share is kept as {self._folder / name}."]
         return []
 
-    def _tidy_up(self, share: Share) -> None:
-        accepted = share_in(self.path / ACCEPTED)
-        if accepted and accepted.date == share.date:
-            (self.path / ACCEPTED).unlink()
-            self._history_file(accepted, "accepted").unlink(missing_ok=True)
-        self._prune()
+    def _write_unarchived(self) -> list[str]:
+        said: list[str] = []
+        for name, content in list(self._unarchived.items()):
+            try:
+                said += self._add_to_history(name, content) or [f"{self._folder / 'history' / name} is now written"]
+            except InputError:
+                return said
+            del self._unarchived[name]
+        return [*said, *self._prune()] if said else []
 
-    def _prune(self) -> None:
+    def _past_shares(self) -> list[Path]:
+        """The oldest is first. Some are beside the share, if history/ could not be written."""
+        files = [*self._folder.glob("*.json"), *self._folder.glob("history/*.json")]
+        return sorted((file for file in files if _IN_HISTORY.fullmatch(file.name)), key=lambda file: file.name)
+
+    @staticmethod
+    def _remove(files: list[Path]) -> list[str]:
+        """A file that is left over holds up nothing."""
+        errors = []
+        for file in files:
+            try:
+                file.unlink(missing_ok=True)
+            except OSError as error:
+                errors.append(f"error: {file}: cannot remove it: {error.strerror}.")
+        return errors[:1]
+
+    def _remove_accepted(self, share: Share) -> list[str]:
+        accepted = share_in(self.path / ACCEPTED)
+        if accepted is None or (accepted.party, accepted.date) != (share.party, share.date):
+            return []
+        copies = [file for file in self._past_shares() if file.name == _history_name(accepted, "accepted")]
+        return self._remove([self.path / ACCEPTED, *copies])
+
+    def _prune(self) -> list[str]:
         """The newest share with a plan is never lost."""
-        files = sorted(file for file in (self.path / "history").glob("*.json") if _IN_HISTORY.fullmatch(file.name))
-        present = share_in(self.path / SHARE) if len(files) > self._most_kept else None
+        files = self._past_shares()
+        present = share_in(self._folder / SHARE) if len(files) > self._most_kept else None
         with_plan = [file for file in files if file.stem.endswith(WITH_PLAN)]
         spared = [] if present and present.status in WITH_PLAN else with_plan[-1:]
-        for file in files[: max(len(files) - self._most_kept, 0)]:
-            if file not in spared:
-                file.unlink(missing_ok=True)
+        return self._remove([file for file in files[: max(len(files) - self._most_kept, 0)] if file not in spared])
