@@ -1,6 +1,7 @@
 """The commands, and how an error reaches the user."""
 
 import io
+import signal
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -73,6 +74,9 @@ def _top(
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["join"] and hasattr(signal, "SIGHUP"):
+        # Until its loop takes the signal, a party is reading its files anyway, and it notices any later save.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # A name must not fail on a narrow code page.

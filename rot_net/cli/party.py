@@ -5,14 +5,14 @@ import json
 import logging
 import signal
 import sys
-from collections.abc import Callable, Coroutine
-from contextlib import suppress
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, assert_never
 
 from rot_net.audit.result import Status
-from rot_net.model.errors import check_known, listing
+from rot_net.model.errors import InputError, check_known, listing
 from rot_net.party import runner
 from rot_net.party.commitment import date_now
 from rot_net.party.runner import PartyRunner
@@ -44,7 +44,11 @@ def until_signalled(main: Coroutine[Any, Any, None], on_hangup: Callable[[], Non
         with suppress(asyncio.CancelledError):
             await task
 
-    run_loop(guarded())
+    try:
+        run_loop(guarded())
+    finally:
+        if on_hangup and hasattr(signal, "SIGHUP"):
+            signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Its handler needs the loop, which is closed.
 
 
 def _shipment_lines(share: Share) -> list[str]:
@@ -77,6 +81,10 @@ def share_lines(share: Share) -> list[str]:
     return lines
 
 
+def _json_line(name: str, text: str, event: str, **fields: object) -> str:
+    return json.dumps({"time": date_now(), "party": name, "event": event, "message": text, **fields})
+
+
 @dataclass(frozen=True)
 class OutputOptions:
     json: bool
@@ -88,11 +96,22 @@ class OutputOptions:
 
     def say(self, name: str, text: str, event: str = "Notice", **fields: object) -> None:
         if self.log_format == "json":
-            line = json.dumps({"time": date_now(), "party": name, "event": event, "message": text, **fields})
+            line = _json_line(name, text, event, **fields)
         else:
             line = printable(f"{date_now()} {name}: {text}")
         with suppress(OSError):  # A log on a full disk must not end the negotiation.
             print(line, flush=True, file=sys.stderr if self.json else sys.stdout)
+
+    @contextmanager
+    def reporting_errors(self, name: str) -> Iterator[None]:
+        """Whoever parses the log must also be able to parse the error that ends it."""
+        try:
+            yield
+        except InputError as error:
+            if self.log_format != "json":
+                raise
+            print(_json_line(name, f"error: {error}", "FatalError"), file=sys.stderr)
+            sys.exit(2)
 
     def show(self, name: str, event: runner.Event) -> None:
         share = event.share if isinstance(event, runner.ShareReady) else None

@@ -81,38 +81,40 @@ def node(
     from rot_net.party.config import PartyOptions, deployed_config
     from rot_net.party.runner import PartyRunner
     from rot_net.protocol.byzantine.liars import Liar
-    from rot_net.report.share import ShareFolder
+    from rot_net.report.share import ShareFolder, refuse_folder_of_another
 
-    own = read_service_file(file, find_method(method) if method else None)
-    options = PartyOptions.of(flags.choices(), note, once, flags.data)
-    if config := own.config:
-        _say_unused("only the observer serves a page", {"--page-port": page_port})
-        if not own.observer:
-            _say_unused("its file names no observer", {"--obey-observer": obey_observer})
-        config = replace(
-            config,
-            liar=Plugin.of(liar.removeprefix(f"{config.data.name}="), Liar, "--liar") if liar else None,
-            obeys=obey_observer or (config.watch and not flags.data),
-        )
-        output = OutputOptions(flags.json, flags.log_format)
-        folder = ShareFolder.of(flags.choices(), flags.data, follows=False)
-        party = PartyRunner(deployed_config(replace(own, config=config), file, options), options, folder)
-        status = run_party(party, output)
-    elif flags.data or liar or obey_observer:
-        raise InputError(f"{file}: this is the observer's file, which takes no --data, --liar or --obey-observer.")
-    else:
-        from rot_net.cli.observing import run_observer
+    output = OutputOptions(flags.json, flags.log_format)
+    with output.reporting_errors(file.stem):
+        own = read_service_file(file, find_method(method) if method else None)
+        options = PartyOptions.of(flags.choices(), note, once, flags.data)
+        if config := own.config:
+            _say_unused("only the observer serves a page", {"--page-port": page_port})
+            if not own.observer:
+                _say_unused("its file names no observer", {"--obey-observer": obey_observer})
+            config = replace(
+                config,
+                liar=Plugin.of(liar.removeprefix(f"{config.data.name}="), Liar, "--liar") if liar else None,
+                obeys=obey_observer or (config.watch and not flags.data),
+            )
+            folder = ShareFolder.of(flags.choices(), flags.data, follows=False)
+            party = PartyRunner(deployed_config(replace(own, config=config), file, options), options, folder)
+            refuse_folder_of_another(flags.out, party.name)
+            status = run_party(party, output)
+        elif flags.data or liar or obey_observer:
+            raise InputError(f"{file}: this is the observer's file, which takes no --data, --liar or --obey-observer.")
+        else:
+            from rot_net.cli.observing import run_observer
 
-        unused: dict[str, object] = {
-            "--method": method,
-            "--no-datagrams": flags.no_datagrams,
-            "--noise-folder": flags.noise_folder,
-            "--history": flags.history is not None,
-            "--status-port": flags.status_port is not None,
-            "--log-format": flags.log_format != "text",
-        }
-        _say_unused("the observer does not negotiate", unused)
-        status = run_observer(own, file, options, flags.faults(), Output(flags.json, flags.out), page_port)
+            unused: dict[str, object] = {
+                "--method": method,
+                "--no-datagrams": flags.no_datagrams,
+                "--noise-folder": flags.noise_folder,
+                "--history": flags.history is not None,
+                "--status-port": flags.status_port is not None,
+                "--log-format": flags.log_format != "text",
+            }
+            _say_unused("the observer does not negotiate", unused)
+            status = run_observer(own, file, options, flags.faults(), Output(flags.json, flags.out), page_port)
     raise exit_with(status) if once else Exit()
 
 
@@ -132,12 +134,15 @@ def join(
     from rot_net.cli.party import OutputOptions, run_party
     from rot_net.cli.solving import exit_with
     from rot_net.joining import Membership
+    from rot_net.report.share import refuse_folder_of_another
 
-    if not flags.data:
-        raise InputError(f"--data is missing. An agreement holds no numbers of {name}'s, so give its own file.")
-    choices = flags.choices() | {"privacy": privacy, "sensitivity": sensitivity, "privacy_limit": privacy_limit}
     output = OutputOptions(flags.json, flags.log_format, follow)
-    say = partial(output.say, name) if flags.log_format == "json" else note
-    membership = Membership(agreement, name, key, flags.data, choices, say)
-    party = membership.following() if follow else membership.once()
-    raise exit_with(run_party(party, output))
+    with output.reporting_errors(name):
+        if not flags.data:
+            raise InputError(f"--data is missing. An agreement holds no numbers of {name}'s, so give its own file.")
+        choices = flags.choices() | {"privacy": privacy, "sensitivity": sensitivity, "privacy_limit": privacy_limit}
+        say = partial(output.say, name) if flags.log_format == "json" else note
+        membership = Membership(agreement, name, key, flags.data, choices, say)
+        party = membership.following() if follow else membership.once()
+        refuse_folder_of_another(flags.out, party.name)
+        raise exit_with(run_party(party, output))

@@ -4,7 +4,10 @@ import asyncio
 import json
 import re
 import signal
+import subprocess
+import sys
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 from dataclasses import replace
 
@@ -19,7 +22,7 @@ from rot_net.party.share_file import share_in, share_of
 from rot_net.party.signatures import check_share, self_signed
 from rot_net.report import share as files
 from rot_net.report.share import ShareFolder
-from tests.helpers import cli, near, wait_until
+from tests.helpers import COMMAND, cli, near, wait_until
 from tests.party.simulated import SimulatedParties
 
 
@@ -206,3 +209,89 @@ def test_party_that_stays_up_can_be_watched_and_told_to_read_its_files_again(cha
     health = json.load(get(f"{url}/health"))
     assert (health["ok"], health["share"]["version"], health["partners"]) == (True, 2, {"mill": "is connected"})
     assert all(json.loads(line).keys() >= {"time", "party", "message"} for line in log.read_text().splitlines())
+
+
+def past_days(folder):
+    return sorted(int(file.name[6:8]) for file in folder.rglob("2026*.json"))
+
+
+@pytest.mark.parametrize("follows", [False, True])
+def test_past_shares_go_beside_the_share_while_history_cannot_be_written(tmp_path, follows):
+    (tmp_path / "history").touch()
+    folder = ShareFolder(tmp_path, follows, history=2)
+    said = [folder.save(share(day)) for day in range(1, 5)]
+    assert all("is kept as" in line for [line] in said[1:])
+    assert (share_in(tmp_path / "share.json"), past_days(tmp_path), folder.unsaved) == (share(4), [2, 3], [])
+
+
+def test_shares_wait_in_memory_while_nothing_can_be_written_and_a_dropped_one_is_named(tmp_path):
+    (tmp_path / "out").touch()
+    folder = ShareFolder(tmp_path / "out", follows=True, history=2)
+    said = [line for day in range(1, 5) for line in folder.save(share(day))]
+    assert ["20260101" in line for line in said if "dropped" in line] == [True]
+    (tmp_path / "out").unlink()
+    folder.retry()
+    assert (share_in(tmp_path / "out/share.json"), past_days(tmp_path), folder.unsaved) == (share(4), [2, 3], [])
+
+
+def test_parties_that_save_to_one_folder_at_once_all_keep_their_shares(tmp_path):
+    names = ["mill", "cafe", "../farm"]
+    folders = {name: ShareFolder(tmp_path) for name in names}
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda name: folders[name].save(replace(share(1), party=name)), names))
+    assert sorted(share_in(file).party for file in tmp_path.rglob("share.json")) == sorted(names)
+    holder = share_in(tmp_path / "share.json").party
+    assert [name for name in names if not folders[name].unsaved] == [holder]
+
+
+@pytest.mark.moderate
+def test_folder_of_another_party_is_refused_at_the_start_in_the_format_of_the_log(chain):
+    ShareFolder(chain.folder / "cafe").save(share(1))
+    command = [*COMMAND, *chain.arguments("cafe", "agreement.toml"), "--log-format", "json", "--wait", "1s"]
+    done = subprocess.run(command, cwd=chain.folder, capture_output=True, text=True)
+    line = json.loads(done.stderr)
+    assert (done.returncode, line["party"], line["event"]) == (2, "cafe", "FatalError")
+    assert "is the share of mill" in line["message"]
+
+
+@pytest.mark.moderate
+def test_hangup_before_the_loop_runs_does_not_end_the_party(chain):
+    hang_up_early = """
+import signal
+from rot_net.cli.main import main
+from rot_net.joining import Membership
+following = Membership.following
+Membership.following = lambda self: signal.raise_signal(signal.SIGHUP) or following(self)
+main()
+"""
+    command = [sys.executable, "-c", hang_up_early, *chain.arguments("cafe", "agreement.toml"), "--follow"]
+    with subprocess.Popen([*command, "--status-port", "0"], cwd=chain.folder, stdout=subprocess.PIPE) as cafe:
+        serves = any(b"http://127.0.0.1" in line for line in cafe.stdout)
+        cafe.kill()
+    assert serves
+
+
+@pytest.mark.moderate
+@pytest.mark.parametrize("key", ["payments", "amount"])
+def test_key_that_stands_twice_is_a_change(chain, key):
+    negotiated(chain)
+    file = chain.folder / "cafe/share.json"
+    file.write_text(file.read_text().replace(f'"{key}":', f'"{key}":1.0,"{key}":', 1))
+    done = cli("verify", chain.folder / "agreement.toml", file.parent)
+    assert (done.returncode, f'"{key}" twice' in done.stdout + done.stderr) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("sheet", "limits", "effect"),
+    [
+        ("partner,utility\nmill,5\ndemand,2.5\n", {"demand": 2.5}, "demand of 2.5 on bakery cannot be met exactly"),
+        ("partner,utility\nmill,5\nmin,2.2\nmax,2.7\n", {"min": 2.2, "max": 2.7}, "2.2 on bakery counts as 3"),
+        ("partner,utility,min,capacity\nmill,5,0.2,0.7\n", {"min": 0.2, "capacity": 0.7}, "bakery counts as 0"),
+    ],
+)
+def test_conflict_from_whole_amounts_names_the_partys_own_numbers(chain, sheet, limits, effect):
+    (chain.folder / "bakery.csv").write_text(sheet)
+    chain.save(whole=True)
+    bakery = negotiated(chain).shares["bakery"]
+    assert {row.kind: row.limit for row in bakery.conflict if row.kind != "edge"} == limits
+    assert "whole amounts" in bakery.reason and effect in bakery.reason
