@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from threading import Event as Flag
-from typing import Self, Unpack
+from typing import Self, TypeVar, Unpack
 
 from rot_net.files.formats.party_file import PartyInput
 from rot_net.model.errors import unknown
@@ -19,10 +19,11 @@ from rot_net.party.join import JoinOptions
 from rot_net.party.runner import Event, FileRefused, Notice, PartyRunner, ShareReady
 from rot_net.party.share import Share
 from rot_net.prepare.flags import LOG
-from rot_net.report.share import ShareFolder
+from rot_net.report.share import ShareFolder, refuse_folder_of_another
 from rot_net.service.remote import ATTEND_EVERY, run_loop
 
 File = str | PathLike[str]
+Runner = TypeVar("Runner", bound=PartyRunner)
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,17 @@ class Membership:
     def once(self) -> PartyRunner:
         options = self._options(once=True)
         folder = ShareFolder.of(self.choices, self._file, follows=False)
-        return PartyRunner(options.first_config(self.data), options, folder)
+        return self._with_own_folder(PartyRunner(options.first_config(self.data), options, folder))
 
     def following(self) -> FollowingRunner:
         options = self._options(once=False)
-        return FollowingRunner(options, self.data, ShareFolder.of(self.choices, self._file, follows=True))
+        folder = ShareFolder.of(self.choices, self._file, follows=True)
+        return self._with_own_folder(FollowingRunner(options, self.data, folder))
+
+    def _with_own_folder(self, runner: Runner) -> Runner:
+        out = self.choices.get("out")
+        refuse_folder_of_another(None if out is None else Path(out), runner.name)
+        return runner
 
 
 def _run(runner: PartyRunner, on_share: Callable[[Share], None], stop: Flag) -> None:

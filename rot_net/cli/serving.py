@@ -134,7 +134,6 @@ def join(
     from rot_net.cli.party import OutputOptions, run_party
     from rot_net.cli.solving import exit_with
     from rot_net.joining import Membership
-    from rot_net.report.share import refuse_folder_of_another
 
     output = OutputOptions(flags.json, flags.log_format, follow)
     with output.reporting_errors(name):
@@ -144,5 +143,4 @@ def join(
         say = partial(output.say, name) if flags.log_format == "json" else note
         membership = Membership(agreement, name, key, flags.data, choices, say)
         party = membership.following() if follow else membership.once()
-        refuse_folder_of_another(flags.out, party.name)
         raise exit_with(run_party(party, output))
