@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from rot_net.jit import Floats, Ints
 
-Cone = Literal["zero", "nonnegative", "second_order", "exponential"]
-CONE_ORDER = ("zero", "nonnegative", "second_order", "exponential")  # as SCS requires
+Cone = Literal["zero", "nonnegative", "second_order", "semidefinite", "exponential", "power"]
+CONE_ORDER: tuple[Cone, ...] = get_args(Cone)  # as SCS requires
+CEILING = 64.0  # times the unit of amounts. A limit above it is left out of a program until it binds.
 TOLERANCES = (1e-14, 1e-9, 1e-6)  # of a `RepeatedSolver`, in the order in which they are tried
+SMALL_VARIABLE = 1e-2  # units. A row is measured as if no variable were smaller.
 CURVED_STRIDE = 0.7  # the largest share of the way to a cone's boundary that one iteration goes
+_FOR_REUSE = {"presolve_enable": False, "chordal_decomposition_enable": False}
 _ALMOST = dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-7)
 
 
@@ -20,7 +23,7 @@ class Term(NamedTuple):
 
     rows: Ints
     columns: Ints
-    coefficient: float
+    coefficient: float | Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +33,26 @@ class Constraint:
     cone: Cone
     terms: Sequence[Term]
     constant: Floats
-    cone_sizes: Sequence[int] = ()  # for second-order cones: how many rows each takes
+    cone_sizes: Sequence[int] = ()  # how many rows each second-order cone takes, or the order of each matrix
+    exponents: Sequence[Sequence[float]] = ()  # of each power cone
+
+    @property
+    def cone_lengths(self) -> Sequence[int]:
+        """How many rows each of its cones takes."""
+        match self.cone:
+            case "second_order":
+                return self.cone_sizes
+            case "semidefinite":
+                return [order * (order + 1) // 2 for order in self.cone_sizes]
+            case "exponential":
+                return [3] * (len(self.constant) // 3)
+            case "power":
+                return [len(exponents) + 1 for exponents in self.exponents]
+        return [1] * len(self.constant)
 
 
 class ConicForm:
-    """Minimise cost·x + squares·x²/2 under the constraints. The first variables are the edges' amounts.
+    """Minimise cost·x + x·quadratic·x/2 under the constraints. The first variables are the edges' amounts.
 
     Amounts are counted in `amount_unit` and utilities in `utility_unit`, so that both are about 1.
     """
@@ -43,7 +61,7 @@ class ConicForm:
         self.amount_unit = amount_unit
         self.utility_unit = utility_unit
         self.cost = np.zeros(edges)
-        self.squares: dict[int, float] = {}  # by column
+        self.quadratic: list[Term] = []  # both triangles
         self.constraints: list[Constraint] = []
 
     def add_variables(self, utility: Floats) -> Ints:
@@ -57,8 +75,14 @@ class ConicForm:
 
     def add_squares(self, columns: Ints, curvature: Floats) -> None:
         """Take curvature·amount²/2 off what is maximised."""
-        scaled = curvature * self.amount_unit / self.utility_unit
-        self.squares |= {column: one for column, one in zip(columns.tolist(), scaled.tolist(), strict=True) if one}
+        self.add_quadratic(Term(columns, columns, curvature))
+
+    def add_quadratic(self, term: Term) -> None:
+        self.quadratic.append(term._replace(coefficient=term.coefficient * self.amount_unit / self.utility_unit))
+
+    def drop_objective(self) -> None:
+        self.cost[:] = 0.0
+        self.quadratic = []
 
     def require(
         self, cone: Cone, terms: Sequence[Term], constant: Floats, cone_sizes: Sequence[int] = ()
@@ -70,34 +94,52 @@ class ConicForm:
     def require_nonnegative(self, columns: Ints) -> None:
         self.require("nonnegative", [Term(np.arange(len(columns)), columns, 1.0)], np.zeros(len(columns)))
 
+    def require_between(self, columns: Ints, low: Floats, high: Floats) -> Constraint:
+        """Returns the rows of the lower bounds."""
+        limited = np.isfinite(high)
+        rows = np.arange(len(columns))
+        terms = [Term(rows[: limited.sum()], columns[limited], -1.0)]
+        self.require("nonnegative", terms, high[limited] / self.amount_unit)
+        return self.require("nonnegative", [Term(rows, columns, 1.0)], -low / self.amount_unit)
+
+
+def _matrix(terms: Sequence[Term], shape: tuple[int, int]) -> Any:
+    from scipy.sparse import csc_matrix
+
+    rows = np.concatenate([np.empty(0, np.int64), *(term.rows for term in terms)])
+    columns = np.concatenate([np.empty(0, np.int64), *(term.columns for term in terms)])
+    values = np.concatenate([np.empty(0), *(np.broadcast_to(term.coefficient, len(term.rows)) for term in terms)])
+    is_entry = values != 0
+    return csc_matrix((values[is_entry], (rows[is_entry], columns[is_entry])), shape=shape, dtype=np.float64)
+
 
 class ConicProgram:
     """Minimise q·x + x·P·x/2 subject to b − A·x in the cones."""
 
     def __init__(self, form: ConicForm) -> None:
-        from scipy.sparse import coo_array, csc_matrix
-
         constraints = sorted(form.constraints, key=lambda constraint: CONE_ORDER.index(constraint.cone))
         self.rows: dict[Constraint, slice] = {}
         self.cone_rows = dict.fromkeys(CONE_ORDER, 0)
         entries = []
         first = 0
         for constraint in constraints:
-            for term in constraint.terms:
-                if term.coefficient:
-                    entries.append((first + term.rows, term.columns, np.full(len(term.rows), -term.coefficient)))
+            entries += [Term(first + term.rows, term.columns, -term.coefficient) for term in constraint.terms]
             count = len(constraint.constant)
             self.rows[constraint] = slice(first, first + count)
             self.cone_rows[constraint.cone] += count
             first += count
-        self.second_order = [size for constraint in constraints for size in constraint.cone_sizes]
+        self.second_order = [size for one in constraints if one.cone == "second_order" for size in one.cone_sizes]
+        self._semidefinite = [size for one in constraints if one.cone == "semidefinite" for size in one.cone_sizes]
+        self._powers = [exponents for one in constraints for exponents in one.exponents]
         self.q = form.cost
-        squared = np.array(list(form.squares), np.int64)
-        diagonal = np.array(list(form.squares.values()), np.float64)
-        self.P = csc_matrix((diagonal, (squared, squared)), shape=(len(self.q), len(self.q)))
+        upper = [Term(*(np.asarray(part)[term.rows <= term.columns] for part in term)) for term in form.quadratic]
+        self.P = _matrix(upper, (len(self.q), len(self.q)))  # its upper triangle
         self.b = np.concatenate([constraint.constant for constraint in constraints])
-        rows, columns, values = (np.concatenate(column) for column in zip(*entries, strict=True))
-        self.A = csc_matrix(coo_array((values, (rows, columns)), shape=(first, len(self.q))), dtype=np.float64)
+        self.A = _matrix(entries, (first, len(self.q)))
+
+    @property
+    def is_curved(self) -> bool:
+        return self.cone_rows["zero"] + self.cone_rows["nonnegative"] < len(self.b)
 
     def clarabel(self, tol: float, **options: object) -> Any:
         """A solver for it. The `options` are Clarabel's settings."""
@@ -111,7 +153,12 @@ class ConicProgram:
         rows = self.cone_rows
         cones = [clarabel.ZeroConeT(rows["zero"]), clarabel.NonnegativeConeT(rows["nonnegative"])]
         cones += [clarabel.SecondOrderConeT(size) for size in self.second_order]
+        cones += [clarabel.PSDTriangleConeT(order) for order in self._semidefinite]
         cones += [clarabel.ExponentialConeT()] * (rows["exponential"] // 3)
+        cones += [
+            clarabel.PowerConeT(exponents[0]) if len(exponents) == 2 else clarabel.GenPowerConeT(exponents, 1)
+            for exponents in self._powers
+        ]
         return clarabel.DefaultSolver(self.P, self.q, self.A, self.b, cones, settings)
 
 
@@ -120,7 +167,16 @@ class Solution(NamedTuple):
 
     x: Floats
     duals: Floats
+    slacks: Floats  # They lie in the cones, and are b − A·x but for the solver's error.
     feasible: bool = True
+
+
+class Bounds(NamedTuple):
+    """On a program's least value, from a solution's own residuals. The solver's word for them is not taken."""
+
+    lower: float
+    upper: float
+    infeasibility: float  # the largest share of a row's terms by which it is missed
 
 
 class RepeatedSolver:
@@ -137,7 +193,7 @@ class RepeatedSolver:
         first = program.cone_rows["zero"]
         self._inequalities = np.arange(first, first + program.cone_rows["nonnegative"])
         # On a curved cone, an iterate that leaves the central path is off by the root of the tolerance.
-        self._stride = CURVED_STRIDE if program.second_order or program.cone_rows["exponential"] else 0.99
+        self._stride = CURVED_STRIDE if program.is_curved else 0.99
         self._leave_out(ceiling)
 
     def _leave_out(self, ceiling: float) -> None:
@@ -157,20 +213,47 @@ class RepeatedSolver:
             if tol is None:
                 self._solver.update(q=q)
             else:
-                self._solver = self._program.clarabel(
-                    tol, presolve_enable=False, max_step_fraction=self._stride, **_ALMOST
-                )
+                self._solver = self._program.clarabel(tol, max_step_fraction=self._stride, **_FOR_REUSE, **_ALMOST)
             found = self._solver.solve()
             status = str(found.status)
             if status.endswith(("Solved", "PrimalInfeasible")):
-                return Solution(np.array(found.x), np.array(found.z), feasible=status.endswith("Solved"))
+                return Solution(np.array(found.x), np.array(found.z), np.array(found.s), status.endswith("Solved"))
+            if status.endswith("DualInfeasible") and len(self._left_out):
+                break  # One of those limits it.
         return None
 
     def solve(self, q: Floats) -> Solution | None:
         """None if the solver fails."""
-        while (found := self._solution(q)) and found.feasible and len(self._left_out):
-            is_broken = (np.asarray(self._A @ found.x) > self._b)[self._left_out]
-            if not is_broken.any():
-                break
-            self._leave_out(2 * float(self._b[self._left_out[is_broken]].min()))
-        return found
+        while True:
+            found = self._solution(q)
+            needed = self._left_out
+            if found and len(needed):
+                needed = needed[(np.asarray(self._A @ found.x) > self._b)[needed] & found.feasible]
+            if not len(needed):
+                return found
+            self._leave_out((2 if found else CEILING) * float(self._b[needed].min()))
+
+    def bounds(self, found: Solution) -> Bounds:
+        """Of the last solve. A dual residual counts as if a best point were twice as large, and one unit larger."""
+        program = self._program
+        x, duals, slacks, _ = found
+        duals = duals.copy()
+        duals[self._inequalities] = np.maximum(duals[self._inequalities], 0.0)
+        slacks = slacks.copy()
+        slacks[: program.cone_rows["zero"]] = 0.0
+        slacks[self._inequalities] = np.maximum((program.b - program.A @ x)[self._inequalities], 0.0)
+        slope = program.P @ x + program.P.T @ x - program.P.diagonal() * x
+        missed = np.abs(program.b - program.A @ x - slacks)
+        unexplained = np.abs(slope + program.q + program.A.T @ duals)
+        terms = abs(program.A) @ (np.abs(x) + SMALL_VARIABLE) + np.abs(program.b) + np.abs(slacks)
+        return Bounds(
+            lower=float(-slope @ x / 2 - program.b @ duals - unexplained @ (2 * np.abs(x) + 1)),
+            upper=float(slope @ x / 2 + program.q @ x + np.abs(duals) @ missed),
+            infeasibility=float((missed / np.maximum(terms, SMALL_VARIABLE)).max(initial=0.0)),
+        )
+
+    def proves_infeasible(self, found: Solution) -> bool:
+        """Whether the duals leave no room for a point of up to a million units."""
+        program = self._program
+        unexplained = float(np.abs(program.A.T @ found.duals).max(initial=0.0))
+        return not found.feasible and float(program.b @ found.duals) < -1e6 * unexplained
