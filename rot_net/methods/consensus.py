@@ -11,7 +11,7 @@ import numpy as np
 
 from rot_net.jit import Floats, Mask
 from rot_net.model.node_data import PartyData
-from rot_net.model.party_problem import Choice, PartyProblem, edge_limits, shared_edges
+from rot_net.model.party_problem import Choice, PartyProblem, edge_limits, gain_of_price, shared_edges
 
 MOST_WEIGHT = 3  # An edge's step is within 2 to this power of the common one.
 INNER_PENALTY = 1e-3  # times η. It holds an inner edge near its last amount, which settles ties.
@@ -41,7 +41,7 @@ class Consensus:
     def __init__(self, data: PartyData, start: Point, free: bool) -> None:
         self.is_shared: Mask = shared_edges(data)
         self.weights = np.zeros(len(data.edges))  # log₂ of a factor on each edge's step
-        self._paid = np.repeat([1.0, -1.0], [len(side.edges) for side in data.sides])  # A price adds this to its gain.
+        self._paid = gain_of_price(data)
         self._per_round = TICKS_PER_ROUND if free else 1
         self._penalty = np.ones(len(data.edges))
         self._reference = start  # where the audit before the last restart found it
@@ -71,7 +71,7 @@ class Consensus:
         self._problem = PartyProblem(data, self._penalty, units.amount, self._utility_unit(data, units, point))
 
     def _utility_unit(self, data: PartyData, units: Units, point: Point) -> float:
-        worths = np.abs(np.concatenate([data.utility, point.prices]))
+        worths = np.abs(np.concatenate([data.utility, point.prices, [model.scales.utility for model in data.models]]))
         return (
             float(np.median(worths[worths > 0])) + 1e-3 * units.eta * units.amount
             if worths.any()

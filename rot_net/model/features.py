@@ -22,9 +22,10 @@ class Feature(StrEnum):
     NODE_CURVES = "node_curves"
     HUBS = "hubs"
     SHORTAGE_COSTS = "shortage_costs"
+    MODELS = "models"
 
 
-# For those that take every feature so far. It is written out, so that a new feature does not join it unasked.
+# For those that take every feature of a topology. It is written out, so that a new feature does not join it unasked.
 GENERAL = frozenset(
     {
         Feature.MINIMUMS,
@@ -50,6 +51,7 @@ _NEEDS = {
     Feature.NODE_CURVES: "take a node's unit_value, curvature or fairness",
     Feature.HUBS: "pass goods through a hub",
     Feature.SHORTAGE_COSTS: "leave a min unmet at a shortage_cost",
+    Feature.MODELS: "take a party's CVXPY model",
 }
 
 
@@ -64,6 +66,7 @@ def features_of(game: Game) -> frozenset[Feature]:
         Feature.NODE_CURVES: game.has_node_curves,
         Feature.HUBS: game.hubs is not None,
         Feature.SHORTAGE_COSTS: game.shortage is not None,
+        Feature.MODELS: bool(game.models),
     }
     return frozenset(feature for feature in Feature if present[feature])
 
@@ -84,6 +87,7 @@ def _features_of_side(data: NodeData) -> frozenset[Feature]:
         Feature.NODE_CURVES: data.node_curves is not None,
         Feature.HUBS: data.free.any() or data.is_hub.any(),
         Feature.SHORTAGE_COSTS: len(data.shortage_cost) > 0,
+        Feature.MODELS: bool(data.models),
     }
     return frozenset(feature for feature in Feature if present[feature])
 

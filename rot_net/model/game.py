@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from rot_net.jit import Floats, Ints, Mask, Sizes, take
 from rot_net.model import shapes
+from rot_net.model.convex import ConvexModel
 from rot_net.model.errors import InputError
 from rot_net.model.flow_bound import flow_bound
 from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
@@ -170,6 +171,7 @@ class Game:
     free: Mask | None = None  # per edge: whether it joins the halves of a hub; None until then. See hubs.py.
     shortage: Shortage | None = None
     owners: Owners | None = None
+    models: tuple[ConvexModel, ...] = ()  # Each adds to the worth of one owner, and has constraints of its own.
 
     @property
     def has_own_models(self) -> bool:

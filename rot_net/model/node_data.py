@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from rot_net.jit import Floats, Ints, Item, Mask, Sizes
 from rot_net.model import shapes
+from rot_net.model.convex import ConvexModel
 from rot_net.model.game import perturbation_limit
 from rot_net.model.node_curves import NodeCurves
 
@@ -96,6 +97,7 @@ class NodeData:
     hub_edge: Ints = field(default_factory=lambda: np.empty(0, np.int32))  # per node: see `Layout.edges_played`, or −1
     supply: Floats = field(default_factory=_nothing)  # per node: see `Hubs`
     demand: Floats = field(default_factory=_nothing)
+    models: tuple[ConvexModel, ...] = ()  # on the incoming side alone, though they are of the edges of both
 
     @property
     def is_hub(self) -> Mask:
@@ -159,14 +161,16 @@ class NodeData:
     @cached_property
     def fineness(self) -> float:
         curves = self.node_curves
-        return fineness(np.concatenate([self.utility, curves.magnitude]) if curves else self.utility)
+        of_models = [1.0 / model.scales.utility for model in self.models]
+        return max([fineness(np.concatenate([self.utility, curves.magnitude]) if curves else self.utility), *of_models])
 
     @cached_property
     def amount_fineness(self) -> float:
         """1 / the smallest of its limits, mins and thresholds."""
         thresholds = self.threshold[self.shape == shapes.THRESHOLD]
         of_nodes = self.low, self.high, self.wanted, self.supply, self.demand
-        return max(map(fineness, (*of_nodes, self.capacity, self.floor, thresholds)))
+        of_models = np.array([model.scales.amount for model in self.models])
+        return max(map(fineness, (*of_nodes, self.capacity, self.floor, thresholds, of_models)))
 
     @cached_property
     def reach(self) -> Floats:
@@ -257,6 +261,7 @@ class PartyData:
         self.sides = sides
         self.name = last.name
         self.own_model = last.own_model
+        self.models = last.models
         roles = [side.role for side in sides if len(side.edges) or not self.own_model] or [last.role]
         self.role: Role = roles[0] if len(roles) == 1 else "hub"
         self.nodes = last.nodes

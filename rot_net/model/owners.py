@@ -148,7 +148,9 @@ def _party(game: Game, ends: list[_End], party: str) -> PartyData:
     attacked = attacked[np.argsort(incoming.edges[attacked])]
     if len(attacked):
         incoming = replace(incoming, attack_links={party: len(attacked)}, attacked=attacked)
-    return PartyData(replace(outgoing, **shared), replace(incoming, attack_cost=game.attack_cost, **shared))
+    models = tuple(model for model in game.models if model.party == party)
+    incoming = replace(incoming, attack_cost=game.attack_cost, models=models)
+    return PartyData(replace(outgoing, **shared), replace(incoming, **shared))
 
 
 def partition_by_owner(game: Game, owners: Owners, only: str | None = None) -> list[PartyData]:
@@ -162,7 +164,8 @@ def partition_by_owner(game: Game, owners: Owners, only: str | None = None) -> l
 
 def as_one_party(game: Game) -> PartyData:
     owners = Owners(["all"] * len(game.sources.names), ["all"] * len(game.targets.names))
-    return partition_by_owner(game, owners)[0]
+    models = tuple(replace(model, party="all") for model in game.models)
+    return partition_by_owner(replace(game, models=models), owners)[0]
 
 
 def held_nodes(game: Game, owners: Owners) -> dict[str, dict[str, list[str]]]:
@@ -217,9 +220,12 @@ def tightened(data: PartyData, other: PartyData, knows_hubs: bool) -> PartyData:
         supply = demand - np.maximum(incoming.demand - incoming.supply, least)
         kept = np.minimum(incoming.kept, supply.clip(0.0)) if len(incoming.kept) else incoming.kept
         incoming = replace(incoming, demand=demand, supply=supply, kept=kept)
-    return PartyData(outgoing, incoming)
+    known = [model.document() for model in data.models]
+    models = [model.constraints_alone() for model in other.models if model.document() not in known]
+    return PartyData(outgoing, replace(incoming, models=(*data.models, *models)))
 
 
 def has_same_limits(one: PartyData, other: PartyData) -> bool:
     keys = ("low", "high", "floor", "capacity", "supply", "demand")
-    return all(np.array_equal(one.column(key), other.column(key)) for key in keys)
+    has_same_models = [model.document() for model in one.models] == [model.document() for model in other.models]
+    return has_same_models and all(np.array_equal(one.column(key), other.column(key)) for key in keys)

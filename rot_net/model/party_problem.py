@@ -1,4 +1,4 @@
-"""A party's whole problem as one conic program: its nodes, its inner edges, its hubs and its own attackers.
+"""A party's whole problem as one conic program: its nodes, its inner edges, its hubs, its attackers and its model.
 
 There is a variable for each edge of each side, so an inner edge has two, and a row that makes them equal. The dual of
 that row is the edge's price. With such prices, and those of its hubs, the problem falls apart into its nodes' own,
@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rot_net.jit import Floats, Ints, Mask
-from rot_net.model.cones import ConicForm, ConicProgram, Constraint, RepeatedSolver, Solution, Term
+from rot_net.model.cones import CEILING, ConicForm, ConicProgram, Constraint, RepeatedSolver, Solution, Term
+from rot_net.model.convex import ConvexModel
 from rot_net.model.local_problem import ConicRows, LocalProblem
 from rot_net.model.node_data import PartyData, spans
 from rot_net.model.uncertainty import UncertaintySet
 
-CEILING = 64.0  # times the unit of amounts. A limit above it is left out of the program until it binds.
 DUST = 1e-3  # An amount is the solver's dust if its bound's dual outweighs it by the inverse of this.
 
 
@@ -49,24 +49,44 @@ def edge_limits(data: PartyData) -> tuple[Floats, Floats]:
     return np.concatenate(floors), np.concatenate(capacities)
 
 
+def gain_of_price(data: PartyData) -> Floats:
+    """Per edge, what a price of 1 adds to the party's gain on a unit."""
+    return np.repeat([1.0, -1.0], [len(side.edges) for side in data.sides])
+
+
+def within_maximums(data: PartyData, amounts: Floats) -> Floats:
+    parts = zip(data.sides, data.by_side(np.minimum(amounts, edge_limits(data)[1])), strict=True)
+    return np.concatenate([LocalProblem(side).scaled_to_fit(side.node, own) for side, own in parts])
+
+
 def attacker_of(data: PartyData) -> UncertaintySet | None:
     incoming = data.sides[1]
     return UncertaintySet(incoming.threat(data.name)) if len(incoming.attacked) else None
 
 
-class PartyProblem:
-    """For any prices p, the amounts x with the largest  f(x) + p·x − Σ penalty·x²/2,  where f is their worth."""
+class Maximum(NamedTuple):
+    """What a party can gain lies between `least` and `most`."""
 
-    def __init__(self, data: PartyData, penalty: Floats, amount_unit: float, utility_unit: float) -> None:
+    variables: Floats
+    least: float
+    most: float
+    infeasibility: float  # see `Bounds`
+
+
+class PartyProgram:
+    """A party's worth and its constraints, as a `form` that may be added to. Its first columns are the amounts."""
+
+    def __init__(self, data: PartyData, amount_unit: float, utility_unit: float) -> None:
         self.data = data
         self._count = len(data.edges)
+        amount_unit = max([amount_unit, *(model.scales.forced for model in data.models)])
         self._weight = amount_unit / utility_unit
         is_curved = any(side.curved for side in data.sides)  # The edges' curves are written in the user's units.
-        form = self._form = ConicForm(self._count, 1.0 if is_curved else amount_unit, utility_unit)
+        form = self.form = ConicForm(self._count, 1.0 if is_curved else amount_unit, utility_unit)
+        self._ceiling = CEILING * amount_unit / form.amount_unit
         columns = np.arange(self._count)
-        form.add_squares(columns, penalty)
         self._floor, capacity = edge_limits(data)
-        self._floors = self._require_between(columns, self._floor, capacity)
+        self._floors = form.require_between(columns, self._floor, capacity)
         self._sides = [LocalProblem(side) for side in data.sides]
         self._columns = np.split(columns, [len(data.sides[0].edges)])
         rows = [side.add_to(form, own) for side, own in zip(self._sides, self._columns, strict=True)]
@@ -77,27 +97,58 @@ class PartyProblem:
         terms = [Term(equal, self._inner[0], 1.0), Term(equal, self._inner[1], -1.0)]
         self._equal = form.require("zero", terms, np.zeros(len(equal)))
         self._balance = self._add_hubs()
-        program = ConicProgram(form)
-        self._rows = program.rows
-        ceiling = CEILING * amount_unit / form.amount_unit if penalty.all() else np.inf
-        self._solver = RepeatedSolver(program, ceiling)
+        self.model_columns = [model.add_to(form, self._columns_of(model)) for model in data.models]
+        # A node's fairness is written with its total in the program's unit, which leaves out a constant.
+        fairness = sum(float(side.fairness.sum()) for side in data.sides)
+        self._constant = fairness * float(np.log(form.amount_unit)) - sum(model.constant for model in data.models)
 
-    def _require_between(self, columns: Ints, low: Floats, high: Floats) -> Constraint:
-        """Returns the rows of the lower bounds."""
-        form = self._form
-        limited = np.isfinite(high)
-        rows = np.arange(len(columns))
-        terms = [Term(rows[: limited.sum()], columns[limited], -1.0)]
-        form.require("nonnegative", terms, high[limited] / form.amount_unit)
-        return form.require("nonnegative", [Term(rows, columns, 1.0)], -low / form.amount_unit)
+    def _columns_of(self, model: ConvexModel) -> Ints:
+        """Of its amounts, or −1 for an edge that has been lost."""
+        outgoing, incoming = (
+            dict(zip(side.edge_names, own.tolist(), strict=True))
+            for side, own in zip(self.data.sides, self._columns, strict=True)
+        )
+        ends = zip(model.edges, model.sends, strict=True)
+        return np.array([(outgoing if sends else incoming).get(edge, -1) for edge, sends in ends], np.int64)
+
+    def limit_amounts(self, most: float) -> None:
+        edges = np.arange(self._count)
+        self.form.require("nonnegative", [Term(edges, edges, -1.0)], np.full(len(edges), most / self.form.amount_unit))
+
+    def drop_objective(self) -> None:
+        self.form.drop_objective()
+        self._constant = 0.0
+
+    def _cost(self, prices: Floats) -> Floats:
+        cost = self.form.cost.copy()
+        cost[: self._count] -= prices / self.form.utility_unit
+        return cost
+
+    def maximize(self, prices: Floats) -> Maximum | None:
+        """Its worth, and what it gains at these prices. None if the solver fails, or nothing is feasible."""
+        solver = RepeatedSolver(ConicProgram(self.form), self._ceiling)
+        found = solver.solve(self._cost(prices))
+        if found is None or not found.feasible:
+            return None
+        lower, upper, infeasibility = solver.bounds(found)
+        unit = self.form.amount_unit * self.form.utility_unit
+        gains = self._constant - unit * upper, self._constant - unit * lower
+        return Maximum(found.x * self.form.amount_unit, *gains, infeasibility) if np.isfinite(gains).all() else None
+
+    def may_be_feasible(self) -> bool:
+        """False only with a proof. It drops the objective."""
+        self.drop_objective()
+        solver = RepeatedSolver(ConicProgram(self.form), self._ceiling)
+        found = solver.solve(self.form.cost)
+        return not (found and solver.proves_infeasible(found))
 
     def _add_attack(self, incoming: ConicRows) -> tuple[Constraint, Ints] | None:
         attacker = attacker_of(self.data)
-        return attacker.add_to(self._form, incoming.curve_columns[self.data.sides[1].attacked]) if attacker else None
+        return attacker.add_to(self.form, incoming.curve_columns[self.data.sides[1].attacked]) if attacker else None
 
     def _add_hubs(self) -> Constraint:
         """What comes in, and what a hub adds of its own supply or fails to keep, is its demand and what goes out."""
-        form = self._form
+        form = self.form
         data = self.data.sides[1]
         hubs = data.is_hub
         terms = [
@@ -110,21 +161,30 @@ class PartyProblem:
         for most, cost in supplies:
             rows = np.flatnonzero(most[hubs] > 0)
             added = form.add_variables(-cost[hubs][rows])
-            self._require_between(added, np.zeros(len(rows)), most[hubs][rows])
+            form.require_between(added, np.zeros(len(rows)), most[hubs][rows])
             terms.append(Term(rows, added, 1.0))
         return form.require("zero", terms, -data.demand[hubs] / form.amount_unit)
 
+
+class PartyProblem(PartyProgram):
+    """For any prices p, the amounts x with the largest  f(x) + p·x − Σ penalty·x²/2,  where f is their worth."""
+
+    def __init__(self, data: PartyData, penalty: Floats, amount_unit: float, utility_unit: float) -> None:
+        super().__init__(data, amount_unit, utility_unit)
+        self.form.add_squares(np.arange(self._count), penalty)
+        program = ConicProgram(self.form)
+        self._rows = program.rows
+        self._solver = RepeatedSolver(program, self._ceiling if penalty.all() or data.models else np.inf)
+
     def solve(self, prices: Floats) -> Choice | None:
         """`prices` are what it gains on a unit of each edge, on top of its utility. None if the solver fails."""
-        cost = self._form.cost.copy()
-        cost[: self._count] -= prices / self._form.utility_unit
-        found = self._solver.solve(cost)
+        found = self._solver.solve(self._cost(prices))
         return found and self._choice(found)
 
     def _choice(self, found: Solution) -> Choice:
         data = self.data.sides[1]
-        duals = found.duals * self._form.utility_unit
-        amounts = np.maximum(found.x[: self._count] * self._form.amount_unit, self._floor)
+        duals = found.duals * self.form.utility_unit
+        amounts = np.maximum(found.x[: self._count] * self.form.amount_unit, self._floor)
         is_dust = amounts - self._floor < DUST * self._weight * duals[self._rows[self._floors]]
         inner_prices = np.zeros(self._count)
         for edges in self._inner:

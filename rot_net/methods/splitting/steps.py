@@ -287,7 +287,7 @@ class Splitting(Method):
     target = Target
     attacker = Attacker
     threshold_attacker = ThresholdAttacker
-    supports = tuple(feature for feature in Feature if feature in GENERAL)
+    supports = tuple(feature for feature in Feature if feature in GENERAL | {Feature.MODELS})
     adapts_eta = True
     sets_aside = True
     free_pacing = True
