@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rot_net.methods.agents import Agent
     from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
     from rot_net.model.errors import InputError
+    from rot_net.modelling import Amounts, attack_loss
     from rot_net.party.share import Share
     from rot_net.problem import Problem, load
     from rot_net.protocol.byzantine.liars import Liar
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Agent",
+    "Amounts",
     "AttackerStep",
     "InputError",
     "Liar",
@@ -34,6 +36,7 @@ __all__ = [
     "Status",
     "TargetStep",
     "assess",
+    "attack_loss",
     "join",
     "load",
     "negotiate",
@@ -50,6 +53,7 @@ _HOMES |= dict.fromkeys(("AttackerStep", "Method", "SourceStep", "TargetStep"), 
 _HOMES |= {"Agent": "methods.agents", "Liar": "protocol.byzantine.liars"}
 _HOMES |= dict.fromkeys(("plot", "sweep"), "experiments") | {"Simulator": "simulator"}
 _HOMES |= dict.fromkeys(("Party", "join"), "joining") | {"Share": "party.share"}
+_HOMES |= dict.fromkeys(("Amounts", "attack_loss"), "modelling")
 
 
 def __getattr__(name: str) -> Any:

@@ -3,6 +3,8 @@
 import pickle
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from hashlib import sha256
 from os import PathLike
@@ -24,17 +26,31 @@ def users_traceback(error: BaseException) -> str:
     return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
 
 
-def _class_in(path: Path, source: bytes, base: type[Base], flag: str) -> type[Base]:
+@contextmanager
+def beside(path: Path) -> Iterator[None]:
+    """Meanwhile a user's file may import the files that lie beside it."""
+    sys.path.append(str(path.parent))
+    try:
+        yield
+    finally:
+        sys.path.remove(str(path.parent))
+
+
+def module_of(path: Path, source: bytes, place: str = "") -> ModuleType:
+    """Runs a user's file. `place` opens the message of an error."""
     module = ModuleType(f"rot_net_plugin_{sha256(source).hexdigest()[:12]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    sys.path.append(str(path.parent))  # It may import files that lie beside it.
     try:
         exec(compile(source, path, "exec"), vars(module))
     except (Exception, SystemExit) as error:
-        raise InputError(f"{flag}: {path} cannot be loaded.\n{users_traceback(error)}") from error
-    finally:
-        sys.path.pop()
+        raise InputError(f"{place}{path} cannot be loaded.\n{users_traceback(error)}") from error
+    return module
+
+
+def _class_in(path: Path, source: bytes, base: type[Base], flag: str) -> type[Base]:
+    with beside(path):
+        module = module_of(path, source, f"{flag}: ")
     own = [one for one in vars(module).values() if isinstance(one, type) and one.__module__ == module.__name__]
     found = [one for one in dict.fromkeys(own) if issubclass(one, base) and not set(one.__subclasses__()) & set(own)]
     if len(found) != 1:

@@ -8,6 +8,7 @@ import numpy as np
 
 from rot_net.jit import Ints
 from rot_net.model import shapes
+from rot_net.model.convex import ConvexModel
 from rot_net.model.errors import unknown
 from rot_net.model.game import LARGEST_NUMBER
 from rot_net.model.node_curves import CURVE_COLUMNS
@@ -59,7 +60,8 @@ def _tables_of_side(data: NodeData) -> Table:
     if data.minimize and "utility" in edges:
         edges["cost"] = [0.0 - utility for utility in edges.pop("utility")]
     service = {key: getattr(data, key) for key in _SERVICE_KEYS if getattr(data, key)}
-    return {"service": service, "nodes": nodes, "links": data.links, "edges": edges}
+    models = {"models": [model.document() for model in data.models]} if data.models else {}
+    return {"service": service, "nodes": nodes, "links": data.links, "edges": edges} | models
 
 
 def _checked(key: str, written: Any, length: int) -> Any:
@@ -170,6 +172,7 @@ def _side_of(document: Table) -> NodeData:
         edges=number,
         node=node,
         partners=[str(name) for name in edges.get("partner", ())],
+        models=tuple(map(ConvexModel.of, document.get("models", ()))),
         **service,
         **_edge_columns(edges, len(number)),
         **_node_columns(nodes, service),

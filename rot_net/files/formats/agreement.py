@@ -35,6 +35,7 @@ _OWN_KEYS = ("objective", "parties", "absent_after", *_SETTINGS)
 MOST_PARTIES = 1000  # with absent_after, since a confirmation says of each whether it is there
 _NOT_TAKEN = {
     "constant": "it changes no plan, and is no party's own",
+    "models": "each party keeps its own to itself",
     "network": "it describes an emulated network. `join` takes --delay, --jitter and --loss",
 }
 NODE_TABLES = ("sources", "targets", "hubs")
@@ -382,6 +383,8 @@ def read_unpriced(path: Path, reading: Reading) -> Topology | None:
 
 def files_of(path: Path) -> list[Path]:
     """An agreement's or a party's own file, and those that it names for its tables."""
+    if path.suffix.lower() == ".py":
+        return [path]
     if path.suffix.lower() != ".toml" and (file := split_sheet(path)[0]).suffix.lower() in SHEET_SUFFIXES:
         return [file]
     try:

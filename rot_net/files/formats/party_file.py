@@ -1,4 +1,4 @@
-"""A party's own file: a topology of its own nodes and edges, or a sheet. It is checked against the agreement.
+"""A party's own file: a topology of its own nodes and edges, a sheet, or a model. It is checked against the agreement.
 
 The result is rows under a topology's keys, with the agreement's public numbers merged in. Each edge has only this
 party's part of its cost or utility.
@@ -10,7 +10,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rot_net.files.formats.agreement import NODE_TABLES, Agreement, Document
+from rot_net.files.formats.model_file import ModelFunction, SharedEdges, compile_model, read_model
 from rot_net.files.formats.topology import FORMAT
 from rot_net.files.tables.amend import plain_number
 from rot_net.files.tables.build import bounds_of, node_names
@@ -22,11 +25,13 @@ from rot_net.files.tables.own_data import EDGE_LIMITS, SheetOwner, read_own_shee
 from rot_net.files.tables.sheets import Sheet, open_sheet
 from rot_net.files.tables.table import EDGE_KEYS, PRICES, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
 from rot_net.files.text import Reading, check_format, read_toml
+from rot_net.model.convex import ConvexModel
 from rot_net.model.errors import InputError, check_known, listing, unknown
 from rot_net.model.node_curves import CURVE_COLUMNS
 from rot_net.model.node_data import EdgeName
 
-PartyInput = str | PathLike[str] | Mapping[str, Any] | Iterable[Any]  # a file, a topology's tables, or a sheet's rows
+# A file, a topology's tables, a sheet's rows, or the function of a model
+PartyInput = str | PathLike[str] | Mapping[str, Any] | Iterable[Any] | ModelFunction
 IN_MEMORY = Path("data")
 _KEYS = ("format", "attack_cost", *NODE_TABLES, "edges")
 _AGREED_KEYS = ("objective", "whole", "tol", "pacing", "attack_thresholds", "parties")
@@ -48,6 +53,7 @@ class OwnTables(NamedTuple):
     nodes: dict[str, dict[str, Entry]]  # by the name of a table, and then of a node
     edges: dict[EdgeName, Entry]
     attack_cost: float | None = None
+    model: ConvexModel | None = None
 
 
 def _entries(table: Table) -> list[Entry]:
@@ -135,6 +141,26 @@ class _Party:
                 raise InputError(f"{entry.place}: this edge is given twice.")
         cost = document.get("attack_cost")
         return OwnTables(nodes, edges, cost and plain_number(cost, str(self.path), "attack_cost"))
+
+    def from_model(self, given: ModelFunction | Path) -> OwnTables:
+        """Its nodes and edges have only what the agreement says of them. A node with edges both ways is no hub."""
+        game = self.agreement.game
+        most = dict(zip(map(game.layout.ends, range(game.edge_count)), game.most().tolist(), strict=True))
+        names = sorted(self.agreed)
+        sends = [source in self.held["source"] for source, _ in names]
+        for (source, target), is_sent in zip(names, sends, strict=True):
+            if is_sent and target in self.held["target"]:
+                raise InputError(f"{self.path}: the agreement's edge {source} -> {target} belongs within this model.")
+        shared = SharedEdges(self.name, names, sends, np.array([most[edge] for edge in names]))
+        model = read_model(given, shared) if isinstance(given, Path) else compile_model(given, str(self.path), shared)
+        nodes: dict[str, dict[str, Entry]] = {key: {} for key in NODE_TABLES}
+        for role in _ROLES:
+            for node in sorted(self.held[role]):
+                key = "hubs" if node in self.public["hubs"] else f"{role}s"
+                nodes[key][node] = Entry(str(self.path), {"name": node})
+        edges = {edge: Entry(str(self.path), {"source": edge[0], "target": edge[1], "cost": 0.0}) for edge in names}
+        self.reading.note(f"{self.path}: ran its code, and compiled the model of {self.name}.")
+        return OwnTables(nodes, edges, model=model)
 
     # Its nodes
 
@@ -275,6 +301,10 @@ def _sheet_of_rows(given: Any) -> Sheet:
     return sheet
 
 
+def is_model(given: PartyInput) -> bool:
+    return callable(given) or (isinstance(given, str | PathLike) and Path(given).suffix.lower() == ".py")
+
+
 def sheet_of(given: PartyInput, reading: Reading) -> Sheet:
     return open_sheet(Path(given), reading) if isinstance(given, str | PathLike) else _sheet_of_rows(given)
 
@@ -282,11 +312,13 @@ def sheet_of(given: PartyInput, reading: Reading) -> Sheet:
 def read_party(given: PartyInput, agreement: Agreement, name: str, reading: Reading) -> OwnTables:
     path = Path(given) if isinstance(given, str | PathLike) else IN_MEMORY
     party = _Party(agreement, name, path, reading)
-    if path.suffix.lower() == ".toml":
+    if is_model(given):
+        own = party.from_model(given if callable(given) else path)
+    elif path.suffix.lower() == ".toml":
         own = party.from_topology(read_toml(path, reading))
     elif isinstance(given, Mapping) and isinstance(given.get("edges"), list | tuple | str):
         own = party.from_topology(given)
     else:
         own = party.from_sheet(sheet_of(given, reading))
     nodes = party.checked_nodes(own)
-    return OwnTables(nodes, party.checked_edges(own, nodes), own.attack_cost)
+    return own._replace(nodes=nodes, edges=party.checked_edges(own, nodes))

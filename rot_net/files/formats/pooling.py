@@ -115,21 +115,23 @@ def game_of(agreement: Agreement, parties: Mapping[str, OwnTables]) -> Game:
         attack_cost=_attack_cost(agreement, parties),
         attack_thresholds=agreement.game.attack_thresholds,
         whole=agreement.game.whole,
+        models=tuple(own.model for own in parties.values() if own.model),
     )
 
 
 def _file_of(party: str, slug: str, path: Path) -> Path:
     names = [name for name in dict.fromkeys([party, slug]) if Path(name).name == name]
-    files = [path.with_name(name + suffix) for name in names for suffix in (".toml", *SHEET_SUFFIXES)]
+    files = [path.with_name(name + suffix) for name in names for suffix in (".toml", ".py", *SHEET_SUFFIXES)]
     found = [file for file in files if file.is_file() and file != path]
     if not found:
         raise InputError(
-            f"{path}: this is an agreement, and there is no file of {party}'s beside it, such as {names[0]}.toml or "
-            f"{names[0]}.csv. To take part with your own file alone, use `rot-net join`."
+            f"{path}: this is an agreement, and there is no file of {party}'s beside it, such as {names[0]}.toml, "
+            f"{names[0]}.py or {names[0]}.csv. To take part with your own file alone, use `rot-net join`."
         )
-    if len(found) > 1 and found[0].suffix != ".toml":  # A topology may keep its tables under its own name.
-        raise InputError(f"{path}: {listing([file.name for file in found])} could each be {party}'s file. Keep one.")
-    return found[0]
+    rivals = [file for file in found if file.suffix in (".toml", ".py")] or found  # These may keep tables beside them.
+    if len(rivals) > 1:
+        raise InputError(f"{path}: {listing([file.name for file in rivals])} could each be {party}'s file. Keep one.")
+    return rivals[0]
 
 
 def pooled(document: dict[str, Any], path: Path, reading: Reading) -> Topology:

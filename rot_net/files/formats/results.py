@@ -57,6 +57,8 @@ def to_json(outcome: Outcome) -> bytes:
         edges["reduced_cost"] = prices.reduced_costs
     if layout.hubs:
         document |= {"hubs": layout.hub_names, "hub_prices": outcome.hub_prices}
+    if outcome.variables:
+        document["variables"] = outcome.variables
     if outcome.last_fields:
         document["last"] = outcome.last_fields
     if outcome.iterates:
@@ -151,6 +153,7 @@ def _outcome(document: Row, place: str) -> Outcome:
         column("attack", "threshold_shift"),
         **{key: document[key] for key in (*_FIGURES, *_DETAILS)},
         **{key: document[key] for key in _LATER if key in document},
+        variables=dict(document.get("variables", {})),
         pricing=Pricing(known),
         last_fields=_last_fields(document["last"], len(prices)) if "last" in document else None,
         iterates=_iterates(document["iterates"], len(prices)) if "iterates" in document else None,

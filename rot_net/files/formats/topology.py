@@ -19,8 +19,10 @@ from rot_net.files.tables.spreadsheet import SeparateTables, read_edges
 from rot_net.files.tables.table import EDGE_KEYS, HUB_KEYS, SOURCE_KEYS, TARGET_KEYS, Table, table_of_rows
 from rot_net.files.tables.workbook import read_own_file
 from rot_net.files.text import Reading, check_format, read_toml
+from rot_net.model.convex import ConvexModel
 from rot_net.model.errors import InputError, check_known, unknown
 from rot_net.model.game import Game
+from rot_net.model.owners import owners_of
 from rot_net.network.scenario import Scenario, read_scenario
 
 _HEAD_BYTES = 1 << 20
@@ -77,6 +79,7 @@ KEYS = (
     "hubs",
     "edges",
     "network",
+    "models",
 )
 SHEET_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 Value = TypeVar("Value")
@@ -198,6 +201,17 @@ def _check_keys(document: dict[str, Any], path: Path) -> None:
     check_known("key", document, KEYS, path)
 
 
+def _models(written: Any, game: Game, path: Path) -> tuple[ConvexModel, ...]:
+    """Compiled ones, as a pooled problem is saved with."""
+    try:
+        models = tuple(map(ConvexModel.of, written))
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path}, models: this is not as rot-net writes a compiled model: {error}.") from error
+    owners = owners_of(game) if game.owners else ([], [])
+    check_known("owner", [model.party for model in models], [*owners[0], *owners[1]], f"{path}, models")
+    return models
+
+
 def topology_of(document: dict[str, Any], path: Path, reading: Reading) -> Topology:
     """From the content of the TOML file at `path`."""
     _check_keys(document, path)
@@ -232,7 +246,8 @@ def topology_of(document: dict[str, Any], path: Path, reading: Reading) -> Topol
     if not isinstance(whole := document.get("whole", False), bool):
         raise InputError(f"{path}: whole must be true or false, not {whole!r}.")
     constant = plain_number(document.get("constant", 0), str(path), "constant", signed=True)
-    return Topology(replace(game, whole=game.whole or whole, constant=constant), scenario, network)
+    models = _models(document["models"], game, path) if "models" in document else ()
+    return Topology(replace(game, whole=game.whole or whole, constant=constant, models=models), scenario, network)
 
 
 def on_sheet(name: str | Path, sheet: str | None) -> str | Path:

@@ -182,8 +182,7 @@ def _write_game(path: Path, game: Game, network: Mapping[str, Any]) -> list[Path
             with replacing(apart[key]) as table:
                 table.writelines(csv_pieces(columns))
         lines.append(f"{key} = {_toml_value(apart[key].name) if key in apart else inline(rows_of(columns))}")
-    write_file(
-        path,
-        "\n".join(lines) + "\n" + ("\n" + tomli_w.dumps({"network": network}) if network else ""),
-    )
+    sections = {"network": network, "models": [model.document() for model in game.models]}
+    lines += ["\n" + tomli_w.dumps({key: section}).rstrip("\n") for key, section in sections.items() if section]
+    write_file(path, "\n".join(lines) + "\n")
     return [path, *apart.values()]
