@@ -7,7 +7,7 @@ It repeats the mathematics of `LocalProblem` and `UncertaintySet` on purpose, in
 of it: a mistake there would otherwise pass its own check.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -475,6 +475,9 @@ class _Nodes:
 class Bracket:
     """Judges answers to one game."""
 
+    repeatable = 0.0  # Its figures are exact. Those of a solver repeat only to this share of the gap's scale.
+    misses: Mapping[str, float] = {}  # for each party with a model, the share by which the plan misses it
+
     def __init__(self, game: Game) -> None:
         self.game = game
         self._sources = _Nodes.of(game, game.sources)
@@ -543,6 +546,15 @@ class Bracket:
         flow = max(float(useful.sum()), min(least_amount(game), 1.0))
         utility = least_utility(game)
         return max(scale, 1e-3 * flow * (utility if utility < np.inf else 1.0))
+
+    def scale_of_parts(self, answer: Answer) -> float:
+        """Parts of a network that no edge joins are audited apart, so their values do not cancel in the gap's scale."""
+        game = self.game
+        component = np.full(game.edge_count, -1)  # An edge that a shortfall has closed joins nothing.
+        is_open = component < 0 if game.capacity is None else game.capacity > 0
+        component[is_open] = game.on(is_open).components()
+        parts = (np.flatnonzero(component == label).astype(np.int32) for label in np.unique(component)[:1000])
+        return sum(Bracket(game.on(edges)).judge(answer.on(edges)).scale for edges in parts)
 
     def _violation(self, plan: Floats) -> float:
         """The largest share by which a min, or a hub's balance, is missed."""

@@ -19,12 +19,12 @@ from rot_net.model.active import ActiveEdges
 from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_curves import CURVE_COLUMNS
 from rot_net.model.node_data import NEVER, NodeData, PartyData, fineness
-from rot_net.model.party_problem import Choice, PartyProblem, edge_limits, shared_edges
+from rot_net.model.party_problem import Choice, PartyProblem, edge_limits, gain_of_price, shared_edges
 
 COARSENESS = 4  # The census gives amounts only to a power of 2 to this power.
 
 
-def _coarse_log(amount: float) -> float:
+def coarse_log(amount: float) -> float:
     return COARSENESS * float(np.round(np.log2(amount) / COARSENESS))
 
 
@@ -43,12 +43,12 @@ def census(data: PartyData) -> Census:
     finest = max(side.amount_fineness for side in data.sides)
     return Census(
         edges=float(len(amounts) > 0),
-        log_size=_coarse_log(float(np.median(amounts))) if len(amounts) else 0.0,
+        log_size=coarse_log(float(np.median(amounts))) if len(amounts) else 0.0,
         choosers=sum(side.choosers for side in sides),
         log_utility=round(sum(side.log_utility for side in sides)),
         links=len(data.links) / 2,
         fineness=_fineness(data),
-        amount_fineness=finest and 2.0 ** (_coarse_log(finest) + COARSENESS / 2),
+        amount_fineness=finest and 2.0 ** (coarse_log(finest) + COARSENESS / 2),
         curvature=max(side.curvature for side in sides),
     )
 
@@ -221,9 +221,8 @@ def support(data: PartyData, direction: Floats, proposed: float) -> Support | No
     if contradiction := plain_contradiction(data):
         return contradiction
     bare = _bounds_alone(data, proposed)
-    sign = np.repeat([1.0, -1.0], [len(side.edges) for side in data.sides])
     problem = PartyProblem(bare, 0 * direction, proposed, float(np.abs(direction).max(initial=0.0)) or 1.0)
-    choice = problem.solve(sign * direction)
+    choice = problem.solve(gain_of_price(data) * direction)
     if choice is None:
         return None
     if choice.feasible:

@@ -30,6 +30,7 @@ from rot_net.audit.referee import MOST_ROUNDS
 from rot_net.audit.shadow_prices import Pricing
 from rot_net.audit.tally import Action, Share, Verdict
 from rot_net.jit import Floats
+from rot_net.model.convex import Variables
 from rot_net.model.game import Game, Layout
 from rot_net.model.losses import Losses
 from rot_net.model.node_data import NEVER
@@ -113,6 +114,7 @@ class Outcome:
     last_fields: Row | None = None  # those in which `last` differs: LAST_FIGURES and LAST_COLUMNS
     version: int = 1  # of the problem that the status, the plan and the figures are for
     phases: list[PhaseRow] = field(default_factory=list)  # of a negotiation: the start, and then each update
+    variables: dict[str, Variables] = field(default_factory=dict)  # of each party that has a model, at the plan
 
     def __post_init__(self) -> None:
         """Rows also come as plain dicts, from files and from services."""

@@ -9,8 +9,8 @@ from rot_net.audit.result import Outcome, Status
 from rot_net.audit.tally import Verdict
 from rot_net.jit import Floats, Ints, Mask
 from rot_net.model.errors import InputError, listing
-from rot_net.model.feasibility import why_no_plan, why_not_whole
-from rot_net.model.features import features_of, require_support
+from rot_net.model.feasibility import Refusal, why_no_plan, why_not_whole
+from rot_net.model.features import Feature, features_of, require_support
 from rot_net.model.game import Game, Hubs, Layout
 from rot_net.model.hubs import hub_mask, with_free_amounts
 from rot_net.model.start import shared_edges
@@ -152,24 +152,41 @@ def left_of(game: Game, outcome: Outcome) -> Game:
     return outcome.losses.left_of(game, outcome.services)
 
 
+def bracket_for(game: Game, outcome: Outcome) -> Bracket:
+    """Its own `game` is the one that the result's answer is to be placed on."""
+    if not game.models:
+        return Bracket(game)
+    from rot_net.audit.model_bracket import ModelBracket
+
+    return ModelBracket(game, outcome)
+
+
+def refusal_of(game: Game, whole: bool = False) -> Refusal | None:
+    """Why it has no plan, if it has none."""
+    if not game.models:
+        return why_not_whole(game) if whole else why_no_plan(game)
+    from rot_net.audit.model_bracket import why_models_have_no_plan
+
+    return why_models_have_no_plan(game)
+
+
 def _within_tolerance(bracket: Bracket, answer: Answer, verdict: Verdict, tol: float) -> bool:
-    """Parts of a network that no edge joins are audited apart, so their values do not cancel in the gap's scale."""
-    if verdict.gap <= tol * (1 + 1e-6):
-        return True
-    game = bracket.game
-    component = np.full(game.edge_count, -1)  # An edge that a shortfall has closed joins nothing.
-    is_open = component < 0 if game.capacity is None else game.capacity > 0
-    component[is_open] = game.on(is_open).components()
-    parts = (np.flatnonzero(component == label).astype(np.int32) for label in np.unique(component)[:1000])
-    scales = [Bracket(game.on(edges)).judge(answer.on(edges)).scale for edges in parts]
-    return abs(verdict.bound - verdict.value) <= tol * (1 + 1e-6) * sum(scales)
+    allowed = tol * (1 + 1e-6) + bracket.repeatable
+    return verdict.gap <= allowed or abs(verdict.bound - verdict.value) <= allowed * bracket.scale_of_parts(answer)
 
 
-def _plan_failures(game: Game, outcome: Outcome, plan: Floats, tol: float) -> list[str]:
+def _plan_failures(bracket: Bracket, outcome: Outcome, plan: Floats, tol: float) -> list[str]:
     """What is wrong with the plan itself. One that is not solved may miss a min by as much as it says."""
     solved = outcome.status in (Status.SOLVED, Status.ROUNDED)
     admitted_miss = 1.0 if outcome.violation is None else outcome.violation
-    failures = breaches(game, plan, ROUNDING, (tol if solved else admitted_miss) * (1 + 1e-6) + 1e-12)
+    under = (tol if solved else admitted_miss) * (1 + 1e-6) + 1e-12
+    game = bracket.game
+    failures = breaches(game, plan, ROUNDING, under)
+    failures += [
+        f"the model of {party} allows these amounts only if they move by {100 * miss:.3g}%"
+        for party, miss in bracket.misses.items()
+        if miss > under * (1 + 1e-3) + bracket.repeatable
+    ]
     if solved and outcome.options.get("whole"):
         failures += [
             f"{_edge(game, e)} carries {plan[e]:.10g}, which is not whole" for e in _first(game.shipped(plan) % 1 != 0)
@@ -195,15 +212,15 @@ def _value_failures(outcome: Outcome, verdict: Verdict, slack: float) -> list[st
     ]
 
 
-def _check_figures(found: Verification, game: Game, outcome: Outcome, answer: Answer, tol: float) -> None:
+def _check_figures(found: Verification, bracket: Bracket, outcome: Outcome, answer: Answer, tol: float) -> None:
     """Work out the value, the bound and the duality gap again, and hold the result's own against them."""
-    bracket = Bracket(game)
+    game = bracket.game
     sign = -1.0 if game.minimize else 1.0
     verdict = bracket.judge(answer)
     found.value = sign * verdict.value + 0.0
     added = np.abs(game.sources.utility) + np.abs(game.targets.utility) + np.abs(answer.cuts)
     useful = useful_part(game, answer.plan)
-    slack = ROUNDING * (float((added * useful).sum()) + verdict.scale)
+    slack = ROUNDING * (float((added * useful).sum()) + verdict.scale) + bracket.repeatable * verdict.scale
     found.failures += _value_failures(outcome, verdict, slack)
     if outcome.privacy:
         found.notes.append(
@@ -233,23 +250,24 @@ def _check_figures(found: Verification, game: Game, outcome: Outcome, answer: An
 
 def verify(played: Game, outcome: Outcome, tol: float | None = None) -> Verification:
     """Against the game that was played, less whatever the result says was lost."""
-    require_support("verify", SUPPORTS, features_of(played), "So no result for this problem can be certified.")
+    supported = SUPPORTS | {Feature.MODELS}
+    require_support("verify", supported, features_of(played), "So no result for this problem can be certified.")
     game = left_of(played, outcome)
     found = Verification()
     tol = tol or float(outcome.options.get("tol", 1e-6))
     if game is not played:
         found.notes.append(f"The result is for the network without {outcome.losses}, and was checked as that.")
     if outcome.status == Status.INFEASIBLE:
-        integer = outcome.options.get("whole") or game.whole
-        if (why_not_whole(game) if integer else why_no_plan(game)) is None:
+        if refusal_of(game, bool(outcome.options.get("whole") or game.whole)) is None:
             found.failures.append("the result says that no plan exists, but one does")
         return found
     if outcome.layout.minimize != game.minimize:
         raise InputError("the result is for another problem: one minimises costs, and the other maximises utilities.")
-    answer, found.failures = answer_of(game, outcome)
-    found.failures += _plan_failures(game, outcome, answer.plan, tol)
+    bracket = bracket_for(game, outcome)
+    answer, found.failures = answer_of(bracket.game, outcome)
+    found.failures += _plan_failures(bracket, outcome, answer.plan, tol)
     if outcome.value is None:
         found.notes.append("The result claims no value.")
     else:
-        _check_figures(found, game, outcome, answer, tol)
+        _check_figures(found, bracket, outcome, answer, tol)
     return found

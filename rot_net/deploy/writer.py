@@ -29,6 +29,7 @@ from rot_net.hooks import Hooks
 from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, write_secret
 from rot_net.network.scenario import ProblemUpdate, Scenario
+from rot_net.prepare.compatibility import check_party
 from rot_net.prepare.compile import Utilities
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.services import prepare
@@ -93,6 +94,7 @@ def _service_files(
         parts = prepared.parts_of(name)
         listens = any(part.role in ("target", "hub") for part in parts)
         dials = {peer for part in parts for peer in usually_dials(part)}
+        check_party(data, is_withheld=name in sheets or no_utilities)
         if name in sheets:
             with_own_data(data, sized, sheets[name], lambda _: None)  # Find a mistake in it now.
         if name in sheets or no_utilities:

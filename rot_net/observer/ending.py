@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rot_net.audit.bracket import Bracket
 from rot_net.audit.records import Rounding, ShortfallRow
 from rot_net.audit.result import (
     AUDITED,
@@ -22,7 +21,7 @@ from rot_net.audit.result import (
     shortage_rows,
     shortfall_of,
 )
-from rot_net.audit.verify import answer_of, left_of, verify
+from rot_net.audit.verify import answer_of, bracket_for, left_of, refusal_of, verify
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
 from rot_net.model.feasibility import UnmetMinimums, why_not_whole
@@ -207,7 +206,9 @@ def _ending(got: CollectedReports, settings: Settings) -> tuple[Status, str | No
 def why_no_plan(game: Game, services: list[Row], losses: Losses, tol: float, whole: bool = False) -> str | None:
     """Why the network that is left has no plan, if it has none."""
     left = losses.left_of(game, services)
-    refusal = balanced(left, tol).refusal if losses or game.has_own_models else None
+    refusal = None
+    if losses or game.has_own_models:
+        refusal = refusal_of(left) if game.models else balanced(left, tol).refusal
     if whole and not refusal:
         refusal = why_not_whole(left)
     if refusal is None:
@@ -296,7 +297,7 @@ def conclude(got: CollectedReports, details: Row, layout: Layout, settings: Sett
     # The audit's figures came through a liar's hands.
     known: Row = dict.fromkeys(AUDITED)
     if game and plans and not noisy:
-        played = left_of(game, outcome)
-        verdict = Bracket(played).judge(answer_of(played, outcome)[0])
+        bracket = bracket_for(left_of(game, outcome), outcome)
+        verdict = bracket.judge(answer_of(bracket.game, outcome)[0])
         known |= {key: value for key, value in figures([verdict], layout.minimize).items() if key != "rounds"}
     return replace(outcome, **known)

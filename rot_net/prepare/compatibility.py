@@ -8,6 +8,7 @@ from enum import Enum
 
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
+from rot_net.model.node_data import PartyData
 
 
 class Capability(Enum):
@@ -20,6 +21,7 @@ class Capability(Enum):
     THRESHOLD_ATTACK = "--attack-thresholds"
     SHORTAGE_COSTS = "shortage costs"
     OWNERS = "owners"
+    MODELS = "a CVXPY model"
     WHOLE = "--whole"
     SHORTFALL = "--allow-shortfall"
     PRIVACY = "privacy"
@@ -36,13 +38,15 @@ class Capability(Enum):
 
 
 _ROUNDS_CENTRALLY = "rounding needs every party's true utilities in one place, unless the nodes have owners"
-_OWN_MODELS = (Capability.SHORTAGE_COSTS, Capability.OWNERS)
+_OWN_MODELS = (Capability.SHORTAGE_COSTS, Capability.OWNERS, Capability.MODELS)
 _NOT_CONVEX = "such a party's attacker is part of its own problem, which would then not be convex"
 _NO_SIZES = "a method's steps need each edge's size and each hub's total, and such parties are told neither"
 _NO_EARLIER_RESULT = (
     "an earlier result has every party's amounts and prices, and a separate party may hold only its own"
 )
 _NO_CODE = "an agreement names no code, since no party is to run another's"
+_NO_TABLE = "a model has no table of utilities to {}. This holds for that party alone"
+_OF_ONE_PARTY = ((Capability.MODELS, Capability.PRIVACY), (Capability.MODELS, Capability.OWN_DATA))
 _NO_OBSERVER = "an agreement has no observer, and each party runs its own service"
 
 CONFLICTS: dict[tuple[Capability, ...], str] = {
@@ -57,6 +61,13 @@ CONFLICTS: dict[tuple[Capability, ...], str] = {
     **{(Capability.AGENTS, one): _NO_SIZES for one in _OWN_MODELS},
     (Capability.SHORTFALL, Capability.SHORTAGE_COSTS): "both say who goes short, one by amount and the other by cost",
     (Capability.SHORTFALL, Capability.OWNERS): "it needs all the bounds in one place. A shortage_cost does not",
+    (
+        Capability.SHORTFALL,
+        Capability.MODELS,
+    ): "it lowers the minimums of a topology, and a model has constraints instead",
+    (Capability.MODELS, Capability.WHOLE): "rounding keeps the bounds of a network, and no others",
+    (Capability.MODELS, Capability.PRIVACY): _NO_TABLE.format("add noise to"),
+    (Capability.MODELS, Capability.OWN_DATA): _NO_TABLE.format("replace"),
     (Capability.START, Capability.PRIVACY): "an earlier result tells of the true utilities",
     **{
         (Capability.START, one): _NO_EARLIER_RESULT
@@ -98,18 +109,34 @@ def capabilities_of(game: Game) -> set[Capability]:
         Capability.THRESHOLD_ATTACK: game.lowers_thresholds,
         Capability.SHORTAGE_COSTS: game.shortage is not None,
         Capability.OWNERS: game.owners is not None,
+        Capability.MODELS: bool(game.models),
         Capability.WHOLE: game.whole,
         Capability.PRIVACY: game.private,
     }
     return {capability for capability, is_present in present.items() if is_present}
 
 
+def _refusal(conflict: tuple[Capability, ...]) -> InputError:
+    first, *others = (one.value for one in conflict)
+    return InputError(f"{first} does not go with {listing(others)}: {CONFLICTS[conflict]}.")
+
+
 def check_compatible(asked: Collection[Capability]) -> None:
-    if any(one in asked for one in _OWN_MODELS):  # Such parties round by themselves.
+    if Capability.MODELS in asked:  # A model is of an owner, and its own reasons are the closer.
+        asked = set(asked) - {Capability.OWNERS}
+    elif any(one in asked for one in _OWN_MODELS):  # Such parties round by themselves.
         asked = set(asked) - {Capability.WHOLE}
-    for (first, *others), reason in CONFLICTS.items():
-        if first in asked and all(other in asked for other in others):
-            raise InputError(f"{first.value} does not go with {listing([one.value for one in others])}: {reason}.")
+    for conflict in CONFLICTS:
+        if all(one in asked for one in conflict) and conflict not in _OF_ONE_PARTY:
+            raise _refusal(conflict)
+
+
+def check_party(data: PartyData, is_withheld: bool = False) -> None:
+    """For what is refused only where it meets in one party."""
+    if data.models and data.privacy.any():
+        raise _refusal((Capability.MODELS, Capability.PRIVACY))
+    if data.models and is_withheld:
+        raise _refusal((Capability.MODELS, Capability.OWN_DATA))
 
 
 def as_markdown() -> str:

@@ -15,7 +15,7 @@ from rot_net.audit.bracket import Bracket
 from rot_net.audit.records import Rounding
 from rot_net.audit.result import Outcome, Row, Status, assemble, figures, shortage_rows, shortfall_of
 from rot_net.audit.tally import shortage_share
-from rot_net.audit.verify import answer_of, breaches
+from rot_net.audit.verify import answer_of, breaches, refusal_of
 from rot_net.model.errors import InputError
 from rot_net.model.feasibility import Refusal, find_shortage, rounded_inwards, why_no_plan, why_not_whole
 from rot_net.model.features import features_of, require_support
@@ -161,7 +161,7 @@ class HalveHubs(Reduction):
     needs = Needs.ALL_BOUNDS
 
     def applies(self, problem: CompiledProblem) -> bool:
-        return problem.game.hubs is not None
+        return problem.game.hubs is not None and not problem.game.models
 
     def apply(self, problem: CompiledProblem) -> CompiledProblem:
         asked = problem.game
@@ -230,11 +230,33 @@ class MeetMinimums(Reduction):
 
     needs = Needs.ALL_BOUNDS
 
+    def applies(self, problem: CompiledProblem) -> bool:
+        return not problem.game.models
+
     def apply(self, problem: CompiledProblem) -> CompiledProblem:
         game, note, refusal = balanced(problem.game, problem.options.tol)
         if not (refusal and game.hubs):
             _ = game.size  # This refuses an unbounded game.
         return replace(problem, game=game, note=problem.note or note, refusal=refusal)
+
+
+class PoolModels(Reduction):
+    """A model's bounds are within it, so only a solver can tell whether there is a plan. Results gain its variables."""
+
+    needs = Needs.ALL_BOUNDS
+
+    def applies(self, problem: CompiledProblem) -> bool:
+        return bool(problem.game.models)
+
+    def apply(self, problem: CompiledProblem) -> CompiledProblem:
+        if problem.is_whole:
+            check_compatible({Capability.MODELS, Capability.WHOLE})
+        return replace(problem, refusal=refusal_of(problem.game))
+
+    def invert(self, problem: CompiledProblem, outcome: Outcome) -> Outcome:
+        from rot_net.audit.model_bracket import variables_of
+
+        return outcome if outcome.value is None else replace(outcome, variables=variables_of(problem.game, outcome))
 
 
 class RoundToWhole(Reduction):
@@ -243,7 +265,8 @@ class RoundToWhole(Reduction):
     needs = Needs.ALL_DATA
 
     def applies(self, problem: CompiledProblem) -> bool:
-        return problem.is_whole or (problem.options.prefers_whole and rounding.is_naturally_whole(problem.game))
+        may_be_whole = problem.options.prefers_whole and not problem.game.models
+        return problem.is_whole or (may_be_whole and rounding.is_naturally_whole(problem.game))
 
     def apply(self, problem: CompiledProblem) -> CompiledProblem:
         game = problem.game
@@ -319,6 +342,7 @@ CHAIN = (
     HalveHubs(),
     ShipAll(),
     MeetMinimums(),
+    PoolModels(),
     RoundToWhole(),
     SizeByBounds(),
 )
@@ -329,6 +353,8 @@ def compile_problem(
 ) -> CompiledProblem:
     if options.allow_shortfall and asked.shortage:
         check_compatible({Capability.SHORTFALL, Capability.SHORTAGE_COSTS})
+    if options.allow_shortfall and asked.models:
+        check_compatible({Capability.SHORTFALL, Capability.MODELS})
     problem = CompiledProblem(asked, asked, options, takes_any_utilities=asked.has_own_models)
     for reduction in CHAIN:
         if reduction.applies(problem) and not (problem.refusal and reduction.needs is not Needs.OWN_DATA):

@@ -19,7 +19,7 @@ from rot_net.model.split import node_count, node_labels
 from rot_net.network.faults import values_of
 from rot_net.network.scenario import UPDATE, Scenario
 from rot_net.network.timeline import Timeline, plan_timeline
-from rot_net.prepare.compatibility import Capability, capabilities_of, check_compatible
+from rot_net.prepare.compatibility import Capability, capabilities_of, check_compatible, check_party
 from rot_net.prepare.compile import CompileOptions, Utilities, compile_problem
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.finish import finish
@@ -252,6 +252,10 @@ def prepare(
     names_nodes = scenario.names_nodes or launch.liars
     members = _merged(members_of(one.problem.game, one.parts) for one in versions) if names_nodes else {}
     timeline = _timeline(scenario, versions, members)
+    for data in (data for one in versions for data in one.parts):
+        check_party(data)
+        if data.models and any(how == "inflate" for _, _, how, _ in timeline.schedules[data.name].lies):
+            raise InputError(f'the lie "inflate" multiplies a table of utilities, and {data.name} has a model instead.')
     settings = _settings(launch, scenario, timeline, versions)
     replays = launch.holds_topology and method.built_in and not is_private
     problem, parts = versions[0]

@@ -13,14 +13,14 @@ from rot_net.audit.iterates import Recorder, gather, most_rounds_recorded
 from rot_net.audit.records import AuditRow
 from rot_net.audit.result import INTERRUPTED, Outcome, Row, Status, assemble, conclusion, figures, outcome_of, timed_out
 from rot_net.audit.tally import Verdict
-from rot_net.audit.verify import breaches, verify
+from rot_net.audit.verify import answer_of, bracket_for, breaches, verify
 from rot_net.hooks import Hooks
 from rot_net.jit import Floats, announcing, numba_failure
 from rot_net.methods.interface import Method
 from rot_net.methods.plugin import Plugin
 from rot_net.methods.registry import DEFAULT, Choice, check_method, find_method, parameters_of
 from rot_net.model.errors import InputError
-from rot_net.model.features import features_of, require_support
+from rot_net.model.features import Feature, features_of, require_support
 from rot_net.model.game import Game
 from rot_net.model.node_data import COMPILE_FROM, NodeData, PartyData
 from rot_net.model.owners import owners_of, partition_by_owner
@@ -37,6 +37,7 @@ from rot_net.solvers.warm_start import check_takes_start
 CENTRAL = ("auto", "conic")
 PATIENT_ROUNDS = 3000  # `auto` tries another method if the duality gap has not halved in so many rounds
 TOO_SLOW = (Status.NOT_CONVERGED, f"It was stopped to try a quicker method. Try --method {DEFAULT}.")
+NOT_PASSED = (Status.NOT_CONVERGED, "The central solver's answer did not pass the audit. Try --method splitting.")
 Way = Callable[[], Outcome]
 
 
@@ -129,11 +130,11 @@ class _Solver:
         check_method(method, self.settings, self.features)
         if self.extras.start:
             check_takes_start(method)
-        sides = split(self.game)[:2]
+        sides = [] if self.game.models else split(self.game)[:2]
         parts = [PartyData(side) for side in sides]
         more: Row = {}
-        if self.game.shortage:
-            game = replace(self.game, owners=None, whole=False)
+        if self.game.shortage or self.game.models:
+            game = replace(self.game, owners=self.game.owners if self.game.models else None, whole=False)
             parts = partition_by_owner(game, owners_of(game, fewest_services(game.without_attack())))
             more["node_prices"] = None
         parts = [with_start(data, self.extras.start) for data in parts]
@@ -143,7 +144,7 @@ class _Solver:
         self.started += perf_counter() - before
         kind = type("Impatient", (method.kind,), {"stall_rounds": PATIENT_ROUNDS}) if impatient else method.kind
         spent = self.costs.spent
-        each_round = splitting_round(sides)
+        each_round = splitting_round(sides) if budgeted else 0.0
 
         def audited(verdict: Verdict) -> None:
             self.record(verdict)
@@ -184,10 +185,7 @@ class _Solver:
                 self.record(verdict)
             if best[0].merit <= tol or self.cut_short():
                 break
-        failed = self.cut_short() or (
-            Status.NOT_CONVERGED,
-            "The central solver's answer did not pass the audit. Try --method splitting.",
-        )
+        failed = self.cut_short() or NOT_PASSED
         if best is None:
             return self.stamped(assemble(game.layout, *failed), "simplex")
         verdict, answer, name = best
@@ -199,6 +197,23 @@ class _Solver:
         return self.stamped(
             outcome_of(game.layout, (status, reason), columns, node_prices=answer.hints, **audited), name
         )
+
+    def pooled_models(self) -> Outcome:
+        from rot_net.solvers.pooled_models import attempts
+
+        found = assemble(self.game.layout, *NOT_PASSED)
+        for attempt in attempts(self.game, self.settings.tol):
+            attempt = self.stamped(attempt, "conic")
+            bracket = bracket_for(self.game, attempt)
+            verdict = bracket.judge(answer_of(bracket.game, attempt)[0])
+            self.record(verdict)
+            found = replace(attempt, **figures([verdict], self.game.minimize))
+            if verdict.merit <= self.settings.tol and verify(self.game, found):
+                return self.stamped(found, "conic")
+            if self.cut_short():
+                break
+        status, reason = self.cut_short() or NOT_PASSED
+        return self.stamped(replace(found, status=status, reason=reason), "conic")
 
     def simplex(self) -> Outcome:
         return self.central(exact.answers(self.game, self.hooks.on_note), LocalProblems(self.game))
@@ -224,6 +239,8 @@ class _Solver:
     def conic(self) -> Outcome:
         if self.needs_rounds:
             raise InputError(f"the conic method takes no --start, --record or --audit-every. Use --method {DEFAULT}.")
+        if self.game.models:
+            return self.pooled_models()
         require_support("the conic method", conic.SUPPORTS, self.features, f"Use --method {DEFAULT}.")
         solver = partial(conic.clarabel_answer, rounds=self.settings.max_rounds, stop=lambda: bool(self.cut_short()))
         answers = conic.attempts(self.game, self.settings.tol, solver)
@@ -235,10 +252,10 @@ class _Solver:
         costs = self.costs
         splitting = partial(self.negotiate, find_method(DEFAULT))
         asks_for_rounds = self.settings.max_rounds is not None or self.settings.eta is not None
-        if asks_for_rounds or self.needs_rounds or not self.features <= conic.SUPPORTS:
+        if asks_for_rounds or self.needs_rounds or not self.features <= conic.SUPPORTS | {Feature.MODELS}:
             yield splitting
             return
-        if game.shortage:
+        if game.shortage or game.models:
             yield self.conic
             yield splitting
             return

@@ -11,6 +11,7 @@ from rot_net.audit.verify import breaches
 from rot_net.files.tables.amend import with_fairness
 from rot_net.hooks import Hooks
 from rot_net.jit import Floats
+from rot_net.model.errors import InputError
 from rot_net.model.game import Game
 from rot_net.model.hubs import halved
 from rot_net.prepare.config import RunConfig
@@ -103,6 +104,10 @@ def _fairness(game: Game, fair: Floats, config: RunConfig, hooks: Hooks) -> Row 
 
 
 def assess(game: Game, own_plan: Floats | None, config: RunConfig, hooks: Hooks, frontier: bool = True) -> Assessment:
+    if game.models:
+        raise InputError(
+            "assess compares plans with and without the attacker, and a model's attacker is part of its code."
+        )
     outcomes: dict[str, Outcome] = {"resilient": solve(game, config, hooks)}
     if outcomes["resilient"].status == Status.INFEASIBLE:
         return Assessment(Status.INFEASIBLE, outcomes["resilient"].reason, game.minimize, [])
