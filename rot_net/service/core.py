@@ -190,6 +190,10 @@ class ServiceCore:
             self.peer.resume(now)
             self._settle(now)
 
+    def keep_alive(self, now: float, seconds: float) -> None:
+        if self._asleep_since is None:
+            self.peer.keep_alive(now, seconds)
+
     def wake(self, now: float) -> None:
         if now >= self._next_change:
             self._follow_schedule(now)

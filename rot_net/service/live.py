@@ -14,6 +14,7 @@ from rot_net.service.config import NOT_YET, ServiceConfig
 from rot_net.service.core import ServiceCore
 from rot_net.service.reports import Orders, Report
 from rot_net.service.updates import Revision, ordered_revision, updated_connections
+from rot_net.service.worker import worker_of
 
 # Steady, yet comparable between processes, so that a receiver can tell how long a packet took.
 _WALL_CLOCK = time.time() - time.monotonic()
@@ -41,9 +42,12 @@ class Service:
         self._timer: asyncio.TimerHandle | None = None
         self._armed = inf
         self._closed = False
+        self._is_busy = False
         self._wait = wait
+        self.worker = worker_of(self._loop)
         self._put_in_force(ServiceCore(config, time.time_ns(), self._carry))
         self._connect(connections)
+        self.worker.on_busy.add(self._keep_alive)
         self._loop.call_soon(self._housekeep)
 
     @property
@@ -53,6 +57,7 @@ class Service:
     def _put_in_force(self, core: ServiceCore) -> None:
         self.core = core
         core.urgent = True
+        core.peer.compute = self.worker.compute
         self._version = core.config.version  # NOT_YET once it is known that another is in force
         self._neighbour_has_begun = False
 
@@ -137,7 +142,7 @@ class Service:
     def _carry(self, peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
         in_stream = self.core.peer.links[peer].needs_stream
         data = packet if isinstance(packet, bytes) else encode(packet)
-        if delay:
+        if delay and not self._is_busy:
             due = self.core.peer.now - _WALL_CLOCK + delay
             self._loop.call_at(due, self._send_late, self.connection_manager, peer, data, in_stream)
         else:
@@ -174,6 +179,13 @@ class Service:
         if self.core.urgent:
             self.report()
 
+    def _keep_alive(self, seconds: float) -> None:
+        """No timer runs meanwhile, so these packets skip an emulated delay."""
+        self._is_busy = True
+        self.core.keep_alive(clock(), seconds)
+        self._is_busy = False
+        self.report()
+
     def _housekeep(self) -> None:
         if not self._closed:
             self.connection_manager.maintain()
@@ -183,6 +195,7 @@ class Service:
 
     def close(self) -> None:
         self._closed = True
+        self.worker.on_busy.discard(self._keep_alive)
         if self._timer:
             self._timer.cancel()
         self.connection_manager.close()

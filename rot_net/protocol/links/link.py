@@ -12,6 +12,7 @@ from rot_net.protocol.links.recovery import QUIET, Activity, Conditions, Recover
 from rot_net.protocol.links.streams import SMALLEST_PIECE, InFlight, Reassembler, SendQueue
 from rot_net.protocol.links.wire import (
     ASK,
+    BUSY,
     HALT_SHIFT,
     LOSS_REPORT,
     OVERHEAD,
@@ -149,6 +150,9 @@ class Link:
     def send_once(self, kind: int, payload: Payload, now: float) -> None:
         """In a packet of its own, outside the stream, with no spare copy."""
         self._transmit([Piece(0, kind, payload)], OVERHEAD + _PIECE_OVERHEAD + len(payload), 0, now)
+
+    def say_busy(self, now: float) -> None:
+        self._transmit([], OVERHEAD, BUSY, now)
 
     def flush(self, now: float, flags: int = 0) -> None:
         """Retransmit what is lost, send the new messages that the window allows, and acknowledge if that is owed."""

@@ -22,7 +22,8 @@ SMALL_PACKET = 1150  # bytes: a packet of at most this size can travel as a data
 # A packet's flags.
 PROBE = 1  # Answer at once.
 ASK = 2  # Retransmit what I lack.
-HALT_SHIFT = 2  # The bits from here on say why the sender has halted, if it has.
+HALT_SHIFT = 2  # The two bits from here on say why the sender has halted, if it has.
+BUSY = 16  # I am computing, and read nothing meanwhile.
 
 MORE = 128  # Added to a piece's kind: the message goes on in the next piece.
 

@@ -8,11 +8,12 @@ Each epoch starts from nothing, so a plan and its prices depend on the present d
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rot_net.audit import party_terms
+from rot_net.audit import model_terms, party_terms
 from rot_net.audit.consensus_referee import HEADROOM, ConsensusReferee
 from rot_net.audit.exchange import LEEWAY, Statement
 from rot_net.audit.iterates import Sample
@@ -21,9 +22,8 @@ from rot_net.audit.tally import CONTRADICTION, Action, Census, Share, Verdict
 from rot_net.jit import Floats, Ints
 from rot_net.methods.consensus import MOST_WEIGHT, Consensus, Point, Units
 from rot_net.model import whole_units
-from rot_net.model.local_problem import LocalProblem
 from rot_net.model.node_data import NEVER, PartyData, spans
-from rot_net.model.party_problem import Choice, edge_limits, inner_edges
+from rot_net.model.party_problem import Choice, inner_edges, within_maximums
 from rot_net.protocol.links.wire import Payload
 from rot_net.protocol.negotiation.driver import StepDriver
 from rot_net.protocol.negotiation.messages import RELAXATION, TICK_HEADER, Dispute, Kind, floats, packed, raw
@@ -31,6 +31,20 @@ from rot_net.protocol.negotiation.state_machine import Setup
 from rot_net.protocol.negotiation.tasks import Expect, Script
 
 NEARLY_WHOLE = 0.1
+
+
+class _AuditTerms(Protocol):
+    """A topology's come from its nodes' own formulas, and a convex model's from a solver."""
+
+    def census(self, data: PartyData) -> Census: ...
+
+    def statement(
+        self, data: PartyData, plan: Floats, prices: Floats, choice: Choice, scales: party_terms.Scales
+    ) -> Statement: ...
+
+    def support(self, data: PartyData, direction: Floats, proposed: float) -> party_terms.Support | None: ...
+
+    def proposed_in_all(self, data: PartyData, amounts: Floats) -> float: ...
 
 
 class _Audited(NamedTuple):
@@ -58,6 +72,7 @@ class ConsensusDriver:
         self._heard = {peer: np.concatenate(own[::-1]) for peer, own in places.items()}
         self._comes_in = np.arange(len(data.edges)) >= len(data.sides[0].edges)
         self._whole = data.sides[0].whole
+        self._terms: _AuditTerms = model_terms if data.models else party_terms
 
     def begin(self) -> None:
         """A new epoch."""
@@ -76,7 +91,7 @@ class ConsensusDriver:
         return self._restarts > 0
 
     def census(self) -> list[Census]:
-        return [party_terms.census(self.data)]
+        return [self._terms.census(self.data)]
 
     def new_referee(self, census: Census) -> Referee:
         return ConsensusReferee(self._setup.settings, self.traits, census, self._setup.networked, self._whole)
@@ -111,7 +126,7 @@ class ConsensusDriver:
 
     def _step(self, kind: Kind, header: bytes) -> None:
         self.rounds += 1
-        self._state.step()
+        self._setup.compute(self._state.step)
         for peer, edges in self._sent.items():
             self._setup.send(peer, kind, header + raw(self._state.sent[edges]))
         recorder = self._setup.recorder
@@ -145,11 +160,6 @@ class ConsensusDriver:
 
     # Audits
 
-    def _within_maximums(self, amounts: Floats) -> Floats:
-        amounts = np.minimum(amounts, edge_limits(self._played)[1])
-        parts = zip(self._played.sides, self._played.by_side(amounts), strict=True)
-        return np.concatenate([LocalProblem(side).scaled_to_fit(side.node, own) for side, own in parts])
-
     def _of_other_ends(self, own: Floats, payloads: Mapping[str, Payload]) -> Floats:
         """A row each for the amounts, the prices and the weights."""
         theirs = own.copy()
@@ -169,7 +179,7 @@ class ConsensusDriver:
         choice = state.choice
         point = state.point()
         moved = state.movement(point)
-        amounts = self._within_maximums(choice.amounts)
+        amounts = within_maximums(self._played, choice.amounts)
         own = np.array([amounts, point.prices, state.balanced_weights(*moved)])
         for peer, edges in self._sent.items():
             self._setup.send(peer, Kind.DECLARATION, raw(own[:, edges].ravel()))
@@ -185,7 +195,7 @@ class ConsensusDriver:
         terms = statement.terms[0]._replace(
             moved_amount=float(moved[0].sum()),
             moved_price=float(moved[1].sum()),
-            proposed=party_terms.proposed_in_all(self._played, amounts),
+            proposed=self._terms.proposed_in_all(self._played, amounts),
         )
         return Statement([terms], statement.share)
 
@@ -196,11 +206,12 @@ class ConsensusDriver:
         told = self._verdict.largest_size
         largest_size = max(told, HEADROOM * float(plan.max(initial=0.0)))
         scales = party_terms.Scales(largest_size, told / HEADROOM, self._setup.settings.tol)
-        return party_terms.statement(data, plan, audited.point.prices, audited.choice, scales)
+        prices = audited.point.prices
+        return self._setup.compute(partial(self._terms.statement, data, plan, prices, audited.choice, scales))
 
     def _whole_statement(self, choice: Choice, theirs: Floats) -> Statement:
         """Its violation is 0 only if both ends have the same whole amounts, and these meet every bound exactly."""
-        plan: Floats = np.rint(np.minimum(self._within_maximums(choice.amounts), theirs))
+        plan: Floats = np.rint(np.minimum(within_maximums(self._played, choice.amounts), theirs))
         distance = float(np.abs(np.array([choice.amounts, theirs]) - plan).max(initial=0.0))
         bounds = whole_units.rounded_inwards(self.data)
         is_whole = distance <= NEARLY_WHOLE and whole_units.meets_every_bound(bounds, plan)
@@ -211,7 +222,8 @@ class ConsensusDriver:
         """Where there is no plan, the two ends of some edges stay apart, and the proof is in that direction."""
         verdict = self._verdict
         is_doubtful = verdict.proposed and verdict.violation > self._setup.settings.tol
-        found = party_terms.support(self._played, direction, verdict.proposed) if is_doubtful else None
+        support = partial(self._terms.support, self._played, direction, verdict.proposed)
+        found = self._setup.compute(support) if is_doubtful else None
         if found is None:
             return Statement([statement.terms[0]._replace(support=NEVER)], statement.share)
         is_own = found.terms.sum() <= -CONTRADICTION

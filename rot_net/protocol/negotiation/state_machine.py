@@ -5,7 +5,7 @@ The same events give the same messages. So from a record of both, whoever holds 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,17 @@ from rot_net.protocol.negotiation.guard import call
 
 Send = Callable[[str, int, Payload], None]  # the neighbour, the kind of message and its bytes
 AnyStep = TypeVar("AnyStep", bound=Step)
+Computed = TypeVar("Computed")
+
+
+class Compute(Protocol):
+    """Does work that may take long, and returns its result. A live service tells its partners meanwhile."""
+
+    def __call__(self, work: Callable[[], Computed], /) -> Computed: ...
+
+
+def at_once(work: Callable[[], Computed], /) -> Computed:
+    return work()
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,7 @@ class Setup:
     networked: bool = True  # False if every service is in this thread, where none is Byzantine and none is an attacker
     seed: int = 0
     recorder: Recorder | None = None
+    compute: Compute = at_once
 
     @property
     def free(self) -> bool:

@@ -27,6 +27,7 @@ from rot_net.protocol.links.link import Emit, Link, Stamp
 from rot_net.protocol.links.recovery import Conditions
 from rot_net.protocol.links.streams import LARGEST_PIECE
 from rot_net.protocol.links.wire import (
+    BUSY,
     HALT_SHIFT,
     PROBE,
     BadPacket,
@@ -52,7 +53,7 @@ from rot_net.protocol.negotiation.messages import (
     longest_own_payload,
     longest_payload,
 )
-from rot_net.protocol.negotiation.state_machine import Setup, StateMachine
+from rot_net.protocol.negotiation.state_machine import Compute, Setup, StateMachine, at_once
 from rot_net.protocol.peers.timers import FailureDetector, Processor, StepTime, TickInbox
 
 
@@ -119,6 +120,7 @@ class Peer:
         self.payload_bytes = 0  # of what its method has sent
         self.now = 0.0
         self.next_wake = inf
+        self.compute: Compute = at_once  # Its host may replace this.
 
         neighbours = data.neighbours if config.has_attackers else list(data.links)
         most_edges = max([0, *data.links.values(), *data.attack_links.values()])
@@ -141,7 +143,12 @@ class Peer:
         self.recording = Recording(config.record_bytes)
         self.takeover = Takeover(self.recording.wrap_output(self.post))
         self._setup = Setup(
-            config.method, self.settings, self.takeover.send, seed=config.seed, recorder=config.recorder
+            config.method,
+            self.settings,
+            self.takeover.send,
+            seed=config.seed,
+            recorder=config.recorder,
+            compute=lambda work: self.compute(work),
         )
 
     # What its host asks of it
@@ -164,6 +171,14 @@ class Peer:
         """This service was not listening for so long, which is not its neighbours' fault."""
         for link in self.links.values():
             link.activity.excuse(seconds)
+
+    def keep_alive(self, now: float, seconds: float) -> None:
+        """It has been computing for so much longer, and goes on."""
+        self.now = now
+        self.excuse(seconds)
+        for name, link in self.links.items():
+            if self.state not in DEAF and name not in self.lost:
+                link.say_busy(now)
 
     def evict(self, names: Collection[str], now: float) -> None:
         """The observer has evicted these Byzantine services."""
@@ -275,8 +290,10 @@ class Peer:
         if packet.flags:
             if packet.flags & PROBE and link.answer_probe(packet):
                 self._unsent[link] = None
-            if halt := packet.flags >> HALT_SHIFT:
-                self._on_halted(link, Cause(halt & 3 or Cause.SILENCE))
+            if packet.flags & BUSY:
+                link.activity.reached = self.now
+            if halt := packet.flags >> HALT_SHIFT & 3:
+                self._on_halted(link, Cause(halt))
         return self._deliver(link, packet) or bool(packet.flags)
 
     def _deliver(self, link: Link, packet: Packet) -> bool:
