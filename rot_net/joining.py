@@ -104,7 +104,8 @@ def _listed(data: PartyInput) -> PartyInput:
 def join(agreement: File, name: str, *, key: File, data: PartyInput, **choices: Unpack[Choices]) -> Share:
     """Negotiate as one party to an agreement, and return its share. The choices are the flags of `rot-net join`.
 
-    `key` is the file of its secret key. `data` is its own file, or the rows of a sheet, or the tables of a topology.
+    `key` is the file of its secret key. `data` is its own file, the rows of a sheet, the tables of a topology,
+    or the function of a CVXPY model.
     """
     runner = Membership(agreement, name, key, _listed(data), choices).once()
     shares: list[Share] = []

@@ -34,7 +34,9 @@ def date_now() -> str:
 
 def _digest(data: PartyData) -> str:
     sides = [astuple(side) for side in data.sides]
-    return sha256(orjson.dumps(sides, default=lambda array: array.tolist())).hexdigest()
+    return sha256(
+        orjson.dumps(sides, default=lambda one: [*one] if isinstance(one, tuple) else one.tolist())
+    ).hexdigest()
 
 
 class _Attachment(NamedTuple):

@@ -24,6 +24,10 @@ _HEADING = "# Drafted by `rot-net draft`. It holds no utilities or costs. Every 
 
 
 def _rows(game: Game) -> dict[str, list[Document]]:
+    if game.models:
+        raise InputError(
+            "draft splits a topology among parties. These have their own models, and their agreement already."
+        )
     return {key: rows_of(columns) for key, columns in tables_of(game).items()}
 
 

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from math import inf
 from os import SEEK_END, PathLike
 from pathlib import Path
@@ -20,6 +21,7 @@ from rot_net.party.join import JoinOptions
 from rot_net.party.runner import RETRY_EVERY, AgreementInForce, AgreementSaved, FileRefused, PartyRunner, ShareStore
 from rot_net.party.share import Share
 from rot_net.party.share_file import ACCEPTED, SHARE, share_in
+from rot_net.protocol.negotiation.state_machine import Compute
 from rot_net.protocol.peers.defender import LAST_EPOCH
 from rot_net.protocol.peers.peer import State
 from rot_net.protocol.reconfiguration import Announce, Commit, Proposal, Reconfiguration, Stage, Withdraw
@@ -163,6 +165,7 @@ class FollowingRunner(PartyRunner):
         self._reconfiguration = Reconfiguration(agreed.service.data.name, settings.confirmations, settings.patience)
 
     def attend(self, service: Service) -> None:
+        self._compute: Compute = service.worker.compute
         if self._agreement_saves.is_new(clock()):
             self._read_agreement()
             self._keep_to_saved_limits(service)
@@ -239,9 +242,13 @@ class FollowingRunner(PartyRunner):
 
     # Its files
 
+    def _read_own_data(self, config: PartyConfig, note: Callable[[str], None]) -> PartyData:
+        """A model can take long to compile."""
+        return self._compute(partial(self._options.own_data, config, self._data, note))
+
     def _with_own_data(self, config: PartyConfig, note: Callable[[str], None]) -> ServiceConfig:
         """Its limits count as saved even if its numbers would spend too much ε."""
-        self._saved_data = self._options.own_data(config, self._data, note)
+        self._saved_data = self._read_own_data(config, note)
         return self._options.with_data(config, self._saved_data).service
 
     def _read_data(self, service: Service) -> None:
@@ -282,7 +289,7 @@ class FollowingRunner(PartyRunner):
         self._proposed = None
         self._saved_data = None
         with suppress(InputError):  # The data that is saved may still be waiting for its ε.
-            self._saved_data = self._options.own_data(self._agreed, self._data, lambda _: None)
+            self._saved_data = self._read_own_data(self._agreed, lambda _: None)
         self._reconfiguration.retract()
         path = self._options.agreement
         try:

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from rot_net.files.formats.agreement import Agreement, party_named, read_agreement
-from rot_net.files.formats.party_file import PartyInput, read_party, sheet_of
+from rot_net.files.formats.party_file import PartyInput, is_model, read_party, sheet_of
 from rot_net.files.formats.pooling import game_of
 from rot_net.files.tables.own_data import with_own_data
 from rot_net.files.text import Reading
@@ -24,7 +24,7 @@ from rot_net.network.keys import public_key, read_secret, read_seed
 from rot_net.network.timeline import Schedule
 from rot_net.party.config import PartyConfig, PartyOptions
 from rot_net.party.noise_folder import NoiseFolder
-from rot_net.prepare.compatibility import Capability, capabilities_of, check_compatible
+from rot_net.prepare.compatibility import Capability, capabilities_of, check_compatible, check_party
 from rot_net.prepare.compile import CompileOptions, Utilities, compile_problem
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
 from rot_net.service.config import ServiceConfig, usually_dials
@@ -145,11 +145,14 @@ class JoinOptions(PartyOptions):
         assert agreement is not None
         reading = Reading(note=note)
         if not public.own_model:
+            check_compatible({Capability.THRESHOLD_ATTACK, *([Capability.MODELS] if is_model(given) else [])})
             return with_own_data(public, config.any_utilities, sheet_of(given, reading), note)
         game = game_of(agreement, {public.name: read_party(given, agreement, public.name, reading)})
         check_compatible(capabilities_of(game))
         game = with_privacy(game, self.privacy, self.sensitivity)
-        return partition_by_owner(game, owners_of(game), only=public.name)[0]
+        [data] = partition_by_owner(game, owners_of(game), only=public.name)
+        check_party(data)
+        return data
 
     def _check_privacy(self, data: PartyData) -> None:
         if self.privacy is not None and ((data.privacy != self.privacy) | (data.sensitivity != self.sensitivity)).any():

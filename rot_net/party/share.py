@@ -12,6 +12,7 @@ from rot_net.audit.tally import Verdict
 from rot_net.jit import Floats
 from rot_net.methods.consensus import Consensus
 from rot_net.methods.registry import advice_for
+from rot_net.model.convex import Variables
 from rot_net.model.errors import listing
 from rot_net.model.feasibility import ROUNDING
 from rot_net.model.node_data import PartyData
@@ -75,6 +76,7 @@ class Share:
     conflict: list[ConflictRow] = field(default_factory=list)  # if there is no plan
     date: str | None = None  # when the party accepted the plan, or else when the run ended. It is in UTC.
     fingerprint: str | None = None  # of the agreement
+    variables: Variables = field(default_factory=dict)  # those of its model, at the plan
     absent: list[str] = field(default_factory=list)  # the parties that were left out
     worth: float | None = None  # of the plan to this party, under its own worst attack. A cost is negative.
     payments: float | None = None  # what it pays its partners, less what they pay it
@@ -176,7 +178,15 @@ def _without_plan(share: Share, conflict: list[ConflictRow], whole: bool) -> Sha
         said.append(f"Because the agreement asks for whole amounts, {listing(effects)}.")
     said += [] if conflict else ["None of this party's limits or edges is part of the conflict."]
     return replace(
-        share, reason=" ".join(said), value=None, bound=None, gap=None, rows=[], shortfall=[], conflict=conflict
+        share,
+        reason=" ".join(said),
+        value=None,
+        bound=None,
+        gap=None,
+        rows=[],
+        shortfall=[],
+        variables={},
+        conflict=conflict,
     )
 
 
@@ -221,6 +231,10 @@ def _notes(core: ServiceCore, report: Report) -> list[str]:
     return notes
 
 
+def _variables(data: PartyData, entry: Entry) -> Variables:
+    return data.models[0].named(entry.share["variables"][1]) if data.models and "variables" in entry.share else {}
+
+
 def _with_bill(share: Share, data: PartyData, entry: Entry) -> Share:
     incoming = data.side("target")
     comes_in = set(incoming.edge_names) if incoming and incoming.partners else set()
@@ -255,6 +269,7 @@ def own_share(core: ServiceCore, report: Report) -> Share:
         rejected=report.rejected,
         rows=_rows(data, entry) if entry else [],
         shortfall=shortage_rows(data.nodes, entry.share) if entry else [],
+        variables=_variables(data, entry) if entry else {},
     )
     if status == Status.INFEASIBLE and data.own_model and entry and report.verdict:
         played = core.peer.machine.data.without(core.peer.lost)

@@ -5,8 +5,11 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
 from urllib.parse import quote
+
+import numpy as np
 
 from rot_net.audit.result import Status
 from rot_net.files.staging import staged
@@ -50,6 +53,13 @@ def _sheets(share: Share) -> dict[str, list[list[object]]]:
     for title, listed in (("Shortfall", share.shortfall), ("Conflict", share.conflict)):
         if listed:
             sheets[title] = [[*listed[0]], *([*row.values()] for row in listed)]
+    if share.variables:
+        values = (
+            [name, ", ".join(map(str, index)), float(value)]
+            for name, array in share.variables.items()
+            for index, value in np.ndenumerate(array)
+        )
+        sheets["Variables"] = [["name", "index", "value"], *islice(values, MOST_SHEET_ROWS)]
     summary = [[key, getattr(share, key)] for key in (*_SUMMARY, *_BILL)]
     summary += [["absent", name] for name in share.absent]
     return sheets | {"Summary": [*summary, *(["note", note] for note in share.notes)]}

@@ -6,6 +6,7 @@ import shutil
 import struct
 import tomllib
 
+import numpy as np
 import pytest
 
 import rot_net
@@ -14,7 +15,8 @@ from tests.helpers import cli, near, simulate
 from tests.parties import CASES, PrivateParties
 
 EXPECTED = json.loads((CASES / "expected.json").read_text())
-NETWORKS = ["food-bank", "pallets", "no-plan", "month"]
+NETWORKS = ["food-bank", "pallets", "no-plan", "month", "community", "products", "products-no-plan"]
+POOLED = sorted([*CASES.glob("*/agreement.toml"), *CASES.glob("*/pooled.toml")])
 
 
 def check_ending(case, status, value, rounds):
@@ -40,19 +42,18 @@ def test_case_ends_as_expected_at_thirty_percent_loss_and_verifies(case):
     assert rot_net.verify(agreement, result).ok
 
 
-@pytest.mark.parametrize("file", ["agreement.toml", "pooled.toml"])
-@pytest.mark.parametrize("case", NETWORKS)
-def test_solve_pools_the_case(case, file):
-    result = rot_net.solve(CASES / case / file)
-    check_ending(case, result.status, result.value, result.rounds)
-    assert rot_net.verify(CASES / case / file, result).ok
+@pytest.mark.parametrize("file", POOLED, ids=lambda file: f"{file.parent.name}/{file.name}")
+def test_solve_pools_the_case(file):
+    result = rot_net.solve(file)
+    check_ending(file.parent.name, result.status, result.value, result.rounds)
+    assert rot_net.verify(file, result).ok
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", NETWORKS)
 def test_case_ends_as_expected_with_a_process_for_each_party(case, tmp_path):
     with PrivateParties(tmp_path, case) as parties:
-        shares = parties.shares(status=int(case == "no-plan"))
+        shares = parties.shares(status=int(case.endswith("no-plan")))
     for share in shares.values():
         check_ending(case, share["status"], share["value"], share["rounds"])
     rows = [tuple(row.values()) for share in shares.values() for row in share["rows"]]
@@ -62,6 +63,12 @@ def test_case_ends_as_expected_with_a_process_for_each_party(case, tmp_path):
         assert all(row[2] == int(row[2]) for row in rows)
     if case == "food-bank":
         assert sum(row["shortfall"] for share in shares.values() for row in share["shortfall"]) == near(38)
+    if case == "community":
+        variables = shares["home1"]["variables"]
+        assert variables.keys() == {"bought", "fed_in", "charge", "discharge", "level"}
+        stored = 0.95 * np.array(variables["charge"]) - np.array(variables["discharge"]) / 0.95
+        assert variables["level"] == pytest.approx(np.cumsum(stored), abs=1e-6)
+        assert sum(share["worth"] for share in shares.values()) == near(-EXPECTED[case]["value"])
     if case == "no-plan":
         assert {"kind": "supply", "name": "farm0", "limit": 9} in shares["farms"]["conflict"]
         assert "the demand of 19 on pantry0" in shares["pantry0"]["reason"]
