@@ -35,3 +35,25 @@ def test_installed_package_runs_outside_the_checkout(tmp_path, route):
     run(tools / "rot-net", "deploy", "cannery", "--out", "site", cwd=tmp_path)
     assert (tmp_path / "site/nodes/Dockerfile").read_text() == (ROOT / "nodes/Dockerfile").read_text()
     assert (tmp_path / "site/rot_net/report/web/live.js").exists()
+    assert "certified value 573.71" in run(tools / "rot-net", "solve", "community", cwd=tmp_path)
+
+
+def without_cvxpy(*arguments):
+    code = "import sys; sys.modules['cvxpy'] = None; from rot_net.cli.main import main; main()"
+    return subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
+
+
+@pytest.mark.moderate
+def test_plain_install_lists_the_example_that_needs_cvxpy_and_runs_another():
+    listed = without_cvxpy("examples").stdout.splitlines()
+    assert "rot-net[models]" in next(line for line in listed if line.startswith("community"))
+    assert "solved" in without_cvxpy("solve", "food-bank").stdout
+
+
+@pytest.mark.moderate
+@pytest.mark.parametrize("command", ["solve", "run"])
+def test_plain_install_says_how_to_get_cvxpy(command):
+    done = without_cvxpy(command, "community")
+    assert done.returncode != 0
+    assert "pip install 'rot-net[models]'" in done.stderr
+    assert "Traceback" not in done.stderr

@@ -164,6 +164,15 @@ def test_food_bank_runs_with_a_container_for_each_party(base, tmp_path):
     assert (result["status"], result["value"], len(result["services"])) == ("solved", near(1718), 9)
 
 
+def test_community_runs_with_no_cvxpy_in_its_image(base, tmp_path):
+    with deployed(base, tmp_path, "community") as project:
+        project.up()
+        result = project.result()
+        imported = run("docker", "exec", project.container("home0"), "python3", "-c", "import cvxpy", check=False)
+    assert (result["status"], result["value"], len(result["services"])) == ("solved", near(573.711962), 4)
+    assert "No module named 'cvxpy'" in imported.stderr
+
+
 def test_restarted_container_keeps_its_noise(base, tmp_path):
     with deployed(base, tmp_path, "private", "--services", 2, "--privacy", 10, "--sensitivity", 2) as project:
         project.up()

@@ -167,3 +167,9 @@ def test_large_groups_are_compiled_and_examined(tmp_path):
 def test_parties_with_their_own_models_are_solved(tmp_path):
     result = Deployment(tmp_path, "food-bank").result()
     assert (result.value, len(result.shortfall)) == (near(1718), 3)
+
+
+def test_convex_models_are_solved_without_cvxpy(tmp_path):
+    deployment = Deployment(tmp_path, "community")
+    assert not (deployment.site / "cvxpy").exists()
+    assert deployment.result().value == near(573.711962)
