@@ -13,7 +13,11 @@ from rot_net.jit import Floats, Mask
 from rot_net.model.node_data import PartyData
 from rot_net.model.party_problem import Choice, PartyProblem, edge_limits, gain_of_price, shared_edges
 
-MOST_WEIGHT = 3  # An edge's step is within 2 to this power of the common one.
+MOST_WEIGHT = 3  # An edge's step is within 2 to this power of the common one, which keeps it from wandering.
+# Edges may be counted in very different units. So that power grows at each restart that finds the plan still far off.
+WIDEST_WEIGHT = 24
+WIDENS_FROM = 32  # rounds
+FAR_OFF = 0.5  # a violation
 INNER_PENALTY = 1e-3  # times η. It holds an inner edge near its last amount, which settles ties.
 TICKS_PER_ROUND = 3
 
@@ -41,6 +45,7 @@ class Consensus:
     def __init__(self, data: PartyData, start: Point, free: bool) -> None:
         self.is_shared: Mask = shared_edges(data)
         self.weights = np.zeros(len(data.edges))  # log₂ of a factor on each edge's step
+        self.most_weight = MOST_WEIGHT
         self._paid = gain_of_price(data)
         self._per_round = TICKS_PER_ROUND if free else 1
         self._penalty = np.ones(len(data.edges))
@@ -95,9 +100,13 @@ class Consensus:
         amounts, prices = (now - then for now, then in zip(audited, self._reference, strict=True))
         return amounts**2 / steps, self.is_shared * steps * (prices / self._eta) ** 2
 
+    def widen_if_far_off(self, rounds: float, violation: float) -> None:
+        if rounds >= WIDENS_FROM and violation > FAR_OFF:
+            self.most_weight = min(self.most_weight + 2, WIDEST_WEIGHT)
+
     def balanced_weights(self, moved_amounts: Floats, moved_prices: Floats) -> Floats:
         """A longer step where the amount moves, and a shorter one where only the price does."""
         floor = 1e-3 * (moved_amounts.sum() + moved_prices.sum()) / max(len(moved_amounts), 1) + 1e-300
         change = np.rint(np.log2((moved_amounts + floor) / (moved_prices + floor)).clip(-8, 8) / 4)
-        weights: Floats = (self.weights + change).clip(-MOST_WEIGHT, MOST_WEIGHT)
+        weights: Floats = (self.weights + change).clip(-self.most_weight, self.most_weight)
         return weights

@@ -20,7 +20,7 @@ from rot_net.audit.iterates import Sample
 from rot_net.audit.referee import Referee
 from rot_net.audit.tally import CONTRADICTION, Action, Census, Share, Verdict
 from rot_net.jit import Floats, Ints
-from rot_net.methods.consensus import MOST_WEIGHT, Consensus, Point, Units
+from rot_net.methods.consensus import Consensus, Point, Units
 from rot_net.model import whole_units
 from rot_net.model.node_data import NEVER, PartyData, spans
 from rot_net.model.party_problem import Choice, inner_edges, within_maximums
@@ -111,6 +111,7 @@ class ConsensusDriver:
         subsidy = min(verdict.subsidy, most) * (self.data.column("size") > verdict.largest_size)
         if audited and not self._setup.free:
             self._state.weights = audited.weights
+            self._state.widen_if_far_off(verdict.rounds, 0.0 if verdict.rounding else verdict.violation)
         if verdict.rounding and audited:
             self._fractional = self._fractional or audited
             plan = self._fractional.plan
@@ -185,7 +186,7 @@ class ConsensusDriver:
             self._setup.send(peer, Kind.DECLARATION, raw(own[:, edges].ravel()))
         theirs = self._of_other_ends(own, (yield Expect(Kind.DECLARATION, self._lengths(len(own)))))
         plan = np.minimum(amounts, theirs[0])
-        weights = np.where(self._comes_in, own[2], np.rint(theirs[2]).clip(-MOST_WEIGHT, MOST_WEIGHT))
+        weights = np.where(self._comes_in, own[2], np.rint(theirs[2]).clip(-state.most_weight, state.most_weight))
         self._audited = _Audited(plan, Point(point.amounts, (own[1] + theirs[1]) / 2), weights, choice)
         statement = (
             self._whole_statement(choice, theirs[0]) if self._fractional else self._statement(self._played, plan)
