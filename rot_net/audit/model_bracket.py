@@ -12,11 +12,12 @@ from rot_net.audit import model_terms
 from rot_net.audit.bracket import HUGE, Answer, Bracket, Exposure, least_amount, least_utility
 from rot_net.audit.consensus_referee import HEADROOM
 from rot_net.audit.party_terms import Scales
-from rot_net.audit.result import Outcome
-from rot_net.audit.verify import answer_of
+from rot_net.audit.result import Outcome, Status
+from rot_net.audit.verify import Verifier, answer_of
 from rot_net.jit import Floats, Mask
 from rot_net.model.convex import Variables
 from rot_net.model.feasibility import Refusal
+from rot_net.model.features import Feature
 from rot_net.model.game import Game, Shortage, Side
 from rot_net.model.hubs import halved
 from rot_net.model.node_curves import NodeCurves
@@ -37,10 +38,6 @@ def units_of(game: Game) -> tuple[float, float]:
     """A first guess at those of the amounts and of the utilities."""
     amount, utility = np.median([model.scales[:2] for model in game.models], axis=0)
     return float(amount), float(utility)
-
-
-def why_models_have_no_plan(game: Game) -> Refusal | None:
-    return None if PartyProgram(as_one_party(game), *units_of(game)).may_be_feasible() else ContradictoryModels()
 
 
 def _parties_with_models(game: Game) -> list[PartyData]:
@@ -124,7 +121,7 @@ class ModelBracket(Bracket):
             best = model_terms.best_response(data, prices[data.edges], scales)
             self._worths.append(score.worth if score else 0.0)
             self.misses[data.name] = score.violation if score else 1.0
-            self._bound += best.gain if best and best.holds_for_any_size else HUGE
+            self._bound += best.gain if best and (best.holds_for_any_size or outcome.status != Status.SOLVED) else HUGE
 
     def exposure(self, plan: Floats) -> Exposure:
         rest = super().exposure(plan)
@@ -146,3 +143,17 @@ class ModelBracket(Bracket):
 
     def scale_of_parts(self, answer: Answer) -> float:
         return 0.0 if _are_connected(self._asked) else self.exposure(answer.plan).gross
+
+
+class ModelVerifier(Verifier):
+    supports = Verifier.supports | {Feature.MODELS}
+
+    def bracket(self, game: Game, outcome: Outcome) -> Bracket:
+        return ModelBracket(game, outcome)
+
+    def refusal(self, game: Game, whole: bool = False) -> Refusal | None:
+        return None if PartyProgram(as_one_party(game), *units_of(game)).may_be_feasible() else ContradictoryModels()
+
+
+def verifier_for(game: Game) -> Verifier:
+    return ModelVerifier() if game.models else Verifier()

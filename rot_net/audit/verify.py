@@ -10,7 +10,7 @@ from rot_net.audit.tally import Verdict
 from rot_net.jit import Floats, Ints, Mask
 from rot_net.model.errors import InputError, listing
 from rot_net.model.feasibility import Refusal, why_no_plan, why_not_whole
-from rot_net.model.features import Feature, features_of, require_support
+from rot_net.model.features import features_of, require_support
 from rot_net.model.game import Game, Hubs, Layout
 from rot_net.model.hubs import hub_mask, with_free_amounts
 from rot_net.model.start import shared_edges
@@ -152,24 +152,6 @@ def left_of(game: Game, outcome: Outcome) -> Game:
     return outcome.losses.left_of(game, outcome.services)
 
 
-def bracket_for(game: Game, outcome: Outcome) -> Bracket:
-    """Its own `game` is the one that the result's answer is to be placed on."""
-    if not game.models:
-        return Bracket(game)
-    from rot_net.audit.model_bracket import ModelBracket
-
-    return ModelBracket(game, outcome)
-
-
-def refusal_of(game: Game, whole: bool = False) -> Refusal | None:
-    """Why it has no plan, if it has none."""
-    if not game.models:
-        return why_not_whole(game) if whole else why_no_plan(game)
-    from rot_net.audit.model_bracket import why_models_have_no_plan
-
-    return why_models_have_no_plan(game)
-
-
 def _within_tolerance(bracket: Bracket, answer: Answer, verdict: Verdict, tol: float) -> bool:
     allowed = tol * (1 + 1e-6) + bracket.repeatable
     return verdict.gap <= allowed or abs(verdict.bound - verdict.value) <= allowed * bracket.scale_of_parts(answer)
@@ -248,26 +230,43 @@ def _check_figures(found: Verification, bracket: Bracket, outcome: Outcome, answ
         )
 
 
-def verify(played: Game, outcome: Outcome, tol: float | None = None) -> Verification:
-    """Against the game that was played, less whatever the result says was lost."""
-    supported = SUPPORTS | {Feature.MODELS}
-    require_support("verify", supported, features_of(played), "So no result for this problem can be certified.")
-    game = left_of(played, outcome)
-    found = Verification()
-    tol = tol or float(outcome.options.get("tol", 1e-6))
-    if game is not played:
-        found.notes.append(f"The result is for the network without {outcome.losses}, and was checked as that.")
-    if outcome.status == Status.INFEASIBLE:
-        if refusal_of(game, bool(outcome.options.get("whole") or game.whole)) is None:
-            found.failures.append("the result says that no plan exists, but one does")
+class Verifier:
+    """What `verify` asks of a game. This one takes any topology, and uses no solver."""
+
+    supports = SUPPORTS
+
+    def bracket(self, game: Game, outcome: Outcome) -> Bracket:
+        """Its own `game` is the one that the result's answer is to be placed on."""
+        return Bracket(game)
+
+    def refusal(self, game: Game, whole: bool = False) -> Refusal | None:
+        """Why it has no plan, if it has none."""
+        return why_not_whole(game) if whole else why_no_plan(game)
+
+    def verify(self, played: Game, outcome: Outcome, tol: float | None = None) -> Verification:
+        """Against the game that was played, less whatever the result says was lost."""
+        require_support("verify", self.supports, features_of(played), "So no result for this problem can be certified.")
+        game = left_of(played, outcome)
+        found = Verification()
+        tol = tol or float(outcome.options.get("tol", 1e-6))
+        if game is not played:
+            found.notes.append(f"The result is for the network without {outcome.losses}, and was checked as that.")
+        if outcome.status == Status.INFEASIBLE:
+            if self.refusal(game, bool(outcome.options.get("whole") or game.whole)) is None:
+                found.failures.append("the result says that no plan exists, but one does")
+            return found
+        if outcome.layout.minimize != game.minimize:
+            raise InputError(
+                "the result is for another problem: one minimises costs, and the other maximises utilities."
+            )
+        bracket = self.bracket(game, outcome)
+        answer, found.failures = answer_of(bracket.game, outcome)
+        found.failures += _plan_failures(bracket, outcome, answer.plan, tol)
+        if outcome.value is None:
+            found.notes.append("The result claims no value.")
+        else:
+            _check_figures(found, bracket, outcome, answer, tol)
         return found
-    if outcome.layout.minimize != game.minimize:
-        raise InputError("the result is for another problem: one minimises costs, and the other maximises utilities.")
-    bracket = bracket_for(game, outcome)
-    answer, found.failures = answer_of(bracket.game, outcome)
-    found.failures += _plan_failures(bracket, outcome, answer.plan, tol)
-    if outcome.value is None:
-        found.notes.append("The result claims no value.")
-    else:
-        _check_figures(found, bracket, outcome, answer, tol)
-    return found
+
+
+verify = Verifier().verify

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rot_net.audit.model_bracket import verifier_for
 from rot_net.audit.records import Rounding, ShortfallRow
 from rot_net.audit.result import (
     AUDITED,
@@ -21,7 +22,7 @@ from rot_net.audit.result import (
     shortage_rows,
     shortfall_of,
 )
-from rot_net.audit.verify import answer_of, bracket_for, left_of, refusal_of, verify
+from rot_net.audit.verify import answer_of, left_of
 from rot_net.methods.registry import advice_for
 from rot_net.model.errors import listing
 from rot_net.model.feasibility import UnmetMinimums, why_not_whole
@@ -208,7 +209,7 @@ def why_no_plan(game: Game, services: list[Row], losses: Losses, tol: float, who
     left = losses.left_of(game, services)
     refusal = None
     if losses or game.has_own_models:
-        refusal = refusal_of(left) if game.models else balanced(left, tol).refusal
+        refusal = verifier_for(game).refusal(left) if game.models else balanced(left, tol).refusal
     if whole and not refusal:
         refusal = why_not_whole(left)
     if refusal is None:
@@ -222,7 +223,7 @@ def _doubt(got: CollectedReports, plans: Plans, outcome: Outcome, game: Game | N
     """Why a run that the services call solved cannot be reported as that."""
     if doubt := _inconsistency(plans, len(got.neighbours) - len(outcome.lost), outcome.layout.edges_played):
         return doubt
-    if game and (failures := verify(game, outcome).failures):
+    if game and (failures := verifier_for(game).verify(game, outcome).failures):
         return f"The result does not pass verification: {failures[0]}."
     liars = [name for name in got.made_to_lie if name not in outcome.lost]
     if liars and (game is None or outcome.privacy):
@@ -297,7 +298,7 @@ def conclude(got: CollectedReports, details: Row, layout: Layout, settings: Sett
     # The audit's figures came through a liar's hands.
     known: Row = dict.fromkeys(AUDITED)
     if game and plans and not noisy:
-        bracket = bracket_for(left_of(game, outcome), outcome)
+        bracket = verifier_for(game).bracket(left_of(game, outcome), outcome)
         verdict = bracket.judge(answer_of(bracket.game, outcome)[0])
         known |= {key: value for key, value in figures([verdict], layout.minimize).items() if key != "rounds"}
     return replace(outcome, **known)

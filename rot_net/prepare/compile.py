@@ -12,10 +12,11 @@ from typing import ClassVar
 import numpy as np
 
 from rot_net.audit.bracket import Bracket
+from rot_net.audit.model_bracket import variables_of, verifier_for
 from rot_net.audit.records import Rounding
 from rot_net.audit.result import Outcome, Row, Status, assemble, figures, shortage_rows, shortfall_of
 from rot_net.audit.tally import shortage_share
-from rot_net.audit.verify import answer_of, breaches, refusal_of
+from rot_net.audit.verify import answer_of, breaches
 from rot_net.model.errors import InputError
 from rot_net.model.feasibility import Refusal, find_shortage, rounded_inwards, why_no_plan, why_not_whole
 from rot_net.model.features import features_of, require_support
@@ -251,11 +252,9 @@ class PoolModels(Reduction):
     def apply(self, problem: CompiledProblem) -> CompiledProblem:
         if problem.is_whole:
             check_compatible({Capability.MODELS, Capability.WHOLE})
-        return replace(problem, refusal=refusal_of(problem.game))
+        return replace(problem, refusal=verifier_for(problem.game).refusal(problem.game))
 
     def invert(self, problem: CompiledProblem, outcome: Outcome) -> Outcome:
-        from rot_net.audit.model_bracket import variables_of
-
         return outcome if outcome.value is None else replace(outcome, variables=variables_of(problem.game, outcome))
 
 

@@ -7,10 +7,11 @@ from math import isnan
 import numpy as np
 
 from rot_net.audit import shadow_prices
+from rot_net.audit.model_bracket import verifier_for
 from rot_net.audit.records import AuditRow, DetectionRow
 from rot_net.audit.result import Outcome, Row, Status, attacked_names
 from rot_net.audit.shadow_prices import Pricing
-from rot_net.audit.verify import answer_of, bracket_for
+from rot_net.audit.verify import answer_of
 from rot_net.hooks import Hooks
 from rot_net.model.errors import listing
 from rot_net.model.features import features_of
@@ -42,7 +43,7 @@ def _true_optimum(game: Game) -> float | None:
 
 def _privacy(game: Game, outcome: Outcome) -> Row:
     sign = -1.0 if game.minimize else 1.0
-    bracket = bracket_for(game, outcome)
+    bracket = verifier_for(game).bracket(game, outcome)
     value = sign * bracket.exposure(answer_of(bracket.game, outcome)[0].plan).guarantee + 0.0
     best = _true_optimum(game)
     return {

@@ -3,8 +3,9 @@
 from dataclasses import replace
 from math import inf
 
+from rot_net.audit.model_bracket import verifier_for
 from rot_net.audit.result import Outcome
-from rot_net.audit.verify import Verification, verify
+from rot_net.audit.verify import Verification
 from rot_net.files.formats.topology import Topology
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
@@ -35,7 +36,7 @@ def verify_asked(asked: Game, outcome: Outcome, tol: float | None, allow_shortfa
         options = replace(options, whole=whole, may_replan=True, losses=outcome.losses, services=outcome.services)
     problem = compile_problem(replace(without_privacy(asked), whole=False), options)
     played = replace(problem.game, whole=True) if asked.whole else problem.game
-    found = verify(played, replace(outcome, node_prices=None).plus(-asked.constant), tol)
+    found = verifier_for(played).verify(played, replace(outcome, node_prices=None).plus(-asked.constant), tol)
     if asked.constant:
         found.notes.append(f"The figures here leave out the problem's constant of {asked.constant:.10g}.")
     if problem.note:

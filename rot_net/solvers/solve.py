@@ -10,10 +10,11 @@ import numpy as np
 
 from rot_net.audit.bracket import Answer, Bracket
 from rot_net.audit.iterates import Recorder, gather, most_rounds_recorded
+from rot_net.audit.model_bracket import verifier_for
 from rot_net.audit.records import AuditRow
 from rot_net.audit.result import INTERRUPTED, Outcome, Row, Status, assemble, conclusion, figures, outcome_of, timed_out
 from rot_net.audit.tally import Verdict
-from rot_net.audit.verify import answer_of, bracket_for, breaches, verify
+from rot_net.audit.verify import answer_of, breaches
 from rot_net.hooks import Hooks
 from rot_net.jit import Floats, announcing, numba_failure
 from rot_net.methods.interface import Method
@@ -96,6 +97,7 @@ class _Solver:
         self.extras = extras
         self.game = game
         self.features = features_of(game)
+        self.verifier = verifier_for(game)
         self.settings = settings
         self.timeout = timeout
         self.hooks = hooks
@@ -165,7 +167,7 @@ class _Solver:
         if recorder:
             found = replace(found, iterates=gather(recorder.take(), found.layout, found.rounds))
         del sides, parts, logs
-        if found.status == Status.SOLVED and (failures := verify(self.game, found).failures):
+        if found.status == Status.SOLVED and (failures := self.verifier.verify(self.game, found).failures):
             return replace(
                 found, status=Status.NOT_CONVERGED, reason=f"The result does not pass verification: {failures[0]}."
             )
@@ -204,11 +206,11 @@ class _Solver:
         found = assemble(self.game.layout, *NOT_PASSED)
         for attempt in attempts(self.game, self.settings.tol):
             attempt = self.stamped(attempt, "conic")
-            bracket = bracket_for(self.game, attempt)
+            bracket = self.verifier.bracket(self.game, attempt)
             verdict = bracket.judge(answer_of(bracket.game, attempt)[0])
             self.record(verdict)
             found = replace(attempt, **figures([verdict], self.game.minimize))
-            if verdict.merit <= self.settings.tol and verify(self.game, found):
+            if verdict.merit <= self.settings.tol and self.verifier.verify(self.game, found):
                 return self.stamped(found, "conic")
             if self.cut_short():
                 break

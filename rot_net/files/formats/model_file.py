@@ -83,7 +83,7 @@ class _Run:
         """The file, and the lines that made these expressions or constraints, where those are known."""
         ids = [next_id for next_id, _ in self._lines]
         after = [bisect_right(ids, getattr(one, "id", 0)) for one in made]
-        lines = sorted({self._lines[place - 1][1] for place in after if 0 < place < len(ids)})
+        lines = sorted({self._lines[place - 1][1] for place in after if place})
         return self._place + (f", line{'s' * (len(lines) > 1)} {listing([*map(str, lines)])}" if lines else "")
 
     def reported(self) -> dict[str, Any]:
