@@ -4,14 +4,18 @@ from dataclasses import replace
 from itertools import combinations
 from random import Random
 
+import cvxpy as cp
+import numpy as np
 import pytest
 
 import rot_net
 from rot_net.deploy.observed_run import deployed_run
 from rot_net.deploy.service_file import read_service_file
 from rot_net.deploy.writer import deploy, prepare_deployment
+from rot_net.files.formats.model_file import SharedEdges, compile_model
 from rot_net.files.tables.own_data import with_own_data
 from rot_net.hooks import Hooks
+from rot_net.model.owners import owners_of
 from rot_net.prepare.compatibility import CONFLICTS, Capability, as_markdown, check_compatible
 from rot_net.prepare.config import RunConfig
 from rot_net.runtimes.run import configured, keeping_noise
@@ -29,6 +33,17 @@ AGENTS = ROOT / "examples/event_triggered.py"
 
 def label(pair):
     return "-".join(sorted(one.name.lower() for one in pair))
+
+
+def with_model(game):
+    """For t1, which pays more for each further unit from one source."""
+
+    def model(amounts):
+        return cp.Problem(cp.Minimize(0.1 * cp.sum_squares(amounts.vector())))
+
+    edges = [ends for ends in map(game.layout.ends, range(game.edge_count)) if ends[1] == "t1"]
+    shared = SharedEdges("t1", edges, [False] * len(edges), np.full(len(edges), np.inf))
+    return replace(game, owners=owners_of(game), models=(compile_model(model, "t1.py", shared),))
 
 
 def problem_with(asked, seed, without=None):
@@ -61,6 +76,8 @@ def problem_with(asked, seed, without=None):
     problem = rot_net.Problem.from_rows(
         edges, sources, targets, hubs=hubs, attack_thresholds=C.THRESHOLD_ATTACK in asked
     )
+    if C.MODELS in asked:
+        problem = problem._of(problem._topology.amended(with_model))
     return problem._of(problem._topology.amended(lambda game: replace(game, whole=C.WHOLE in asked)))
 
 
@@ -140,7 +157,7 @@ def test_hubs_replan_with_a_shortfall_under_privacy_and_attack(seed, tmp_path):
 @pytest.mark.slow
 def test_all_that_goes_with_join_is_drafted_and_joined_at_once(tmp_path):
     asked = set().union(*(pair for pair in ALLOWED if C.JOIN in pair))
-    asked -= {C.THRESHOLD_ATTACK, C.OWNERS, C.WHOLE}  # tests/party has these.
+    asked -= {C.THRESHOLD_ATTACK, C.OWNERS, C.WHOLE, C.MODELS}  # tests/party has these.
     assert asked == {C.JOIN, C.HUBS, C.EDGE_MINIMUMS, C.CURVES, C.ATTACK, C.SHORTAGE_COSTS, C.PRIVACY, C.FREE_PACING}
     problem = problem_with(asked, 0)
     problem.save(tmp_path / "t.toml")

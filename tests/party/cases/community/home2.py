@@ -39,7 +39,7 @@ BATTERY = 0
 
 def model(amounts):
     sold = [0] * 24
-    for (source, target), amount in amounts.items():
+    for (source, _), amount in amounts.items():
         seller, hour = source.split("@")
         sold[int(hour)] += amount if seller == NAME else -amount
     traded = cp.hstack(list(amounts.values()))
