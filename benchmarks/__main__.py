@@ -3,9 +3,9 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import long_networks, network, networks, reading, real_loss, solvers, transport, updates
+from benchmarks import homes, long_networks, network, networks, reading, real_loss, solvers, transport, updates
 
-QUICK = ("attacked", "honest", "growth")
+QUICK = ("attacked", "honest", "growth", "homes")
 
 
 def main() -> None:
@@ -27,6 +27,7 @@ def main() -> None:
         "crowds": network.crowds,
         "pacing": network.pacing,
         "updates": updates.updates,
+        "homes": lambda: homes.homes(given.quick),
     }
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; by default all")
     given: argparse.Namespace = parser.parse_args()
