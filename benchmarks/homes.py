@@ -30,7 +30,7 @@ HOURS = range(24)
 RINGS = 3  # A home has two partners in each, so at most six in all.
 TOLERANCE = 1e-4
 MOST_ROUNDS = 2000
-FIRST_EXPONENT = 8  # A fixed step ρ is √2 to some exponent.
+FIRST_EXPONENT = 10  # A fixed step ρ is √2 to some exponent.
 # For each number of homes: the search ends when ρ beats those whose exponents are this far above and below its own.
 SEARCHES = {5: (1, 2, 3, 4, 6), 20: (1, 2), 50: (2,)}
 
