@@ -18,8 +18,13 @@ MOST_WEIGHT = 3  # An edge's step is within 2 to this power of the common one, w
 WIDEST_WEIGHT = 24
 WIDENS_FROM = 32  # rounds
 FAR_OFF = 0.5  # a violation
+SLOW_FROM = 250  # rounds
+SLOW_GAP = 1e-2
 INNER_PENALTY = 1e-3  # times η. It holds an inner edge near its last amount, which settles ties.
 TICKS_PER_ROUND = 3
+# The anchor finds the last digits sooner, and a plain relaxed step the first ones.
+RELAXED_RESTARTS = 10
+RELAXATION = 0.8
 
 
 class Point(NamedTuple):
@@ -48,6 +53,7 @@ class Consensus:
         self.most_weight = MOST_WEIGHT
         self._paid = gain_of_price(data)
         self._per_round = TICKS_PER_ROUND if free else 1
+        self._relaxed_restarts = 0 if free else RELAXED_RESTARTS + 1
         self._penalty = np.ones(len(data.edges))
         self._reference = start  # where the audit before the last restart found it
         self._put_at(start)
@@ -58,6 +64,7 @@ class Consensus:
         away = self._paid * point.prices / self._penalty
         self._anchor = point.amounts + away
         self._since_anchor = 0
+        self._centre = self._anchor
         self.heard = self._anchor.copy()
         self.sent = point.amounts - away
 
@@ -69,6 +76,7 @@ class Consensus:
         point = self.point()
         self._reference = audited or point
         self._eta = units.eta
+        self._relaxed_restarts -= 1
         self._penalty = units.eta * np.where(self.is_shared, 2.0**-self.weights, INNER_PENALTY)
         self._subsidy = subsidy
         self._limits = edge_limits(data)
@@ -87,7 +95,10 @@ class Consensus:
         """If the solver fails, or the party has no choice that is feasible, it proposes what it heard."""
         anchoring = self._per_round / (self._since_anchor + self._per_round)
         self._since_anchor += 1
-        centre = self.heard + anchoring * (self._anchor - self.heard)
+        if self._relaxed_restarts > 0:
+            centre = self._centre = self._centre + RELAXATION * (self.heard - self._centre)
+        else:
+            centre = self.heard + anchoring * (self._anchor - self.heard)
         choice = self._problem.solve(self._penalty * centre + self._subsidy)
         if choice is None or not choice.feasible:
             choice = self.choice._replace(amounts=np.maximum(np.minimum(centre, self._limits[1]), 0.0))
@@ -100,8 +111,8 @@ class Consensus:
         amounts, prices = (now - then for now, then in zip(audited, self._reference, strict=True))
         return amounts**2 / steps, self.is_shared * steps * (prices / self._eta) ** 2
 
-    def widen_if_far_off(self, rounds: float, violation: float) -> None:
-        if rounds >= WIDENS_FROM and violation > FAR_OFF:
+    def widen_if_far_off(self, rounds: float, violation: float, gap: float) -> None:
+        if (rounds >= WIDENS_FROM and violation > FAR_OFF) or (rounds >= SLOW_FROM and max(gap, violation) > SLOW_GAP):
             self.most_weight = min(self.most_weight + 2, WIDEST_WEIGHT)
 
     def balanced_weights(self, moved_amounts: Floats, moved_prices: Floats) -> Floats:

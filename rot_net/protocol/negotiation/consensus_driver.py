@@ -111,7 +111,8 @@ class ConsensusDriver:
         subsidy = min(verdict.subsidy, most) * (self.data.column("size") > verdict.largest_size)
         if audited and not self._setup.free:
             self._state.weights = audited.weights
-            self._state.widen_if_far_off(verdict.rounds, 0.0 if verdict.rounding else verdict.violation)
+        if not verdict.rounding:
+            self._state.widen_if_far_off(verdict.rounds, verdict.violation, verdict.gap)
         if verdict.rounding and audited:
             self._fractional = self._fractional or audited
             plan = self._fractional.plan
