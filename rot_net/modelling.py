@@ -65,6 +65,8 @@ def attack_loss(amounts: Any, budget: float, *, cost: float = 0.0, limits: Array
     radius = float(np.sqrt(budget))
     if limits is None:
         return radius * cp.norm(cp.pos(vector - cost))
+    if np.size(limits) not in (1, vector.size):
+        raise ValueError(f"there are {np.size(limits)} limits for {vector.size} amounts")
     deepest = np.minimum(np.broadcast_to(np.asarray(limits, np.float64).ravel(), vector.shape), radius)
     if not (deepest >= 0).all():
         raise ValueError("the limits must be at least 0")

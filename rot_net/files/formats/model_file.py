@@ -3,6 +3,7 @@
 import sys
 import warnings
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -89,14 +90,21 @@ class _Run:
     def reported(self) -> dict[str, Any]:
         """Its own variables, and the affine expressions in them that it has kept in local names."""
         own = {one.id: one for one in self.problem.variables() if one is not self.amounts}
-        named = {one.name(): one for one in own.values() if one.name() != f"var{one.id}"}
+        found = [(one.name(), one) for one in own.values() if one.name() != f"var{one.id}"]
         for name, held in self.locals.items():
-            if isinstance(held, self.cp.Expression) and held.is_affine() and not any(held is o for o in named.values()):
+            if isinstance(held, self.cp.Expression) and held.is_affine() and not any(held is one for _, one in found):
                 used = {one.id for one in held.variables()} - {self.amounts.id}
-                named |= {name: held} if used and used <= own.keys() and name not in named else {}
-        unnamed = [one for one in own.values() if not any(one is other for other in named.values())]
-        named |= {f"variable_{number}": one for number, one in enumerate(unnamed, 1)}
-        return {name: one for name, one in named.items() if not name.startswith("_") and one.is_real()}
+                found += [(name, held)] if used and used <= own.keys() else []
+        unnamed = [one for one in own.values() if not any(one is other for _, other in found)]
+        found += [(f"variable_{number}", one) for number, one in enumerate(unnamed, 1)]
+        named = {}
+        seen = Counter[str]()
+        for name, one in found:
+            seen[name] += 1
+            name += f"_{seen[name]}" if seen[name] > 1 else ""
+            parts = {"": one} if one.is_real() else {".real": self.cp.real(one), ".imag": self.cp.imag(one)}
+            named |= {name + suffix: part for suffix, part in parts.items() if not name.startswith("_")}
+        return named
 
 
 def _call_keeping_locals(function: ModelFunction, amounts: Amounts) -> tuple[Any, dict[str, Any]]:
