@@ -29,7 +29,7 @@ floors:
 	.venv-floors/bin/pytest $(PYTEST_FLAGS) -m "$(PLAIN) and not moderate" $(ARGS)
 
 # Random problems under random faults, of every kind.
-soak: .venv/.base
+soak: .venv/.dev
 	$(SOAK)
 	$(SOAK) --liars
 	$(SOAK) --liars --no-observer
@@ -39,6 +39,7 @@ soak: .venv/.base
 	$(SOAK) --owners --updates
 	$(SOAK) --owners --liars
 	$(SOAK) --agreements
+	MODEL_SEEDS=300 $(BIN)/pytest -n auto tests/party/test_models.py -k random
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rot_net.audit import model_terms
-from rot_net.audit.bracket import HUGE, Answer, Bracket, Exposure, least_amount, least_utility
+from rot_net.audit.bracket import Answer, Bracket, Exposure, least_amount, least_utility
 from rot_net.audit.consensus_referee import HEADROOM
 from rot_net.audit.party_terms import Scales
-from rot_net.audit.result import Outcome, Status
+from rot_net.audit.referee import FIRST_CEILING, power_of_two
+from rot_net.audit.result import Outcome
 from rot_net.audit.verify import Verifier, answer_of
 from rot_net.jit import Floats, Mask
 from rot_net.model.convex import Variables
@@ -21,10 +22,12 @@ from rot_net.model.features import Feature
 from rot_net.model.game import Game, Shortage, Side
 from rot_net.model.hubs import halved
 from rot_net.model.node_curves import NodeCurves
-from rot_net.model.node_data import PartyData
+from rot_net.model.node_data import NEVER, PartyData
 from rot_net.model.owners import as_one_party, owners_of, partition_by_owner
 from rot_net.model.party_problem import PartyProgram
 
+# A solver's error depends on the unit of amounts. Each try gives a bound, until one bears the result's out.
+UNITS_TRIED = (1.0, 2.0, 0.5, 4.0, 16.0, 1 / 16, 256.0, 1 / 256)
 REPEATABLE = 0.05  # of the tolerance: how far two solves of one model may differ
 
 
@@ -37,7 +40,7 @@ class ContradictoryModels(Refusal):
 def units_of(game: Game) -> tuple[float, float]:
     """A first guess at those of the amounts and of the utilities."""
     amount, utility = np.median([model.scales[:2] for model in game.models], axis=0)
-    return float(amount), float(utility)
+    return min(float(amount), FIRST_CEILING), float(utility)  # A larger amount may be a generous limit.
 
 
 def _parties_with_models(game: Game) -> list[PartyData]:
@@ -109,24 +112,28 @@ class ModelBracket(Bracket):
         self._asked = game
         self._least_amount = min(least_amount(game), 1.0, *(model.scales.amount for model in game.models))
         largest = max(float(plan.max(initial=0.0)), self._least_amount)
-        scales = Scales(HEADROOM * largest, largest, tol)
-        priced = _without_models(game, prices, 0 * plan, np.full(len(plan), scales.largest_size))
+        priced = _without_models(game, prices, 0 * plan, np.full(len(plan), HEADROOM * largest))
         modelled = {name for name, is_own in zip(game.targets.names, _modelled(game)[1], strict=True) if is_own}
         hub_prices = {name: price for name, price in outcome.hub_prices.items() if name not in modelled}
-        self._bound = Bracket(priced).bound(answer_of(priced, replace(outcome, hub_prices=hub_prices))[0])
-        self._worths: list[float] = []
-        self.misses = {}
-        for data in _parties_with_models(game):
-            score = model_terms.score(data, plan[data.edges], prices[data.edges])
-            best = model_terms.best_response(data, prices[data.edges], scales)
-            self._worths.append(score.worth if score else 0.0)
-            self.misses[data.name] = score.violation if score else 1.0
-            self._bound += best.gain if best and (best.holds_for_any_size or outcome.status != Status.SOLVED) else HUGE
+        rest = Bracket(priced).bound(answer_of(priced, replace(outcome, hub_prices=hub_prices))[0])
+        parties = _parties_with_models(game)
+        scores = {data.name: model_terms.score(data, plan[data.edges], prices[data.edges]) for data in parties}
+        self._worths = [score.worth if score else 0.0 for score in scores.values()]
+        self.misses = {name: score.violation if score else 1.0 for name, score in scores.items()}
+        claimed = NEVER if outcome.bound is None else (-1.0 if game.minimize else 1.0) * outcome.bound
+        gains = np.full(len(parties), NEVER)
+        for unit in power_of_two(largest) * np.array(UNITS_TRIED):
+            scales = Scales(HEADROOM * unit, unit, tol)
+            gains = np.minimum(gains, [model_terms.best_gain(data, prices[data.edges], scales) for data in parties])
+            self._bound = rest + float(gains.sum())
+            if self._bound < min(claimed + 1e-2 * self.repeatable * abs(claimed), NEVER / 2):
+                break
 
     def exposure(self, plan: Floats) -> Exposure:
         rest = super().exposure(plan)
         worth = sum(self._worths)
-        gross = rest.gross + sum(map(abs, self._worths))
+        worths = zip(self._worths, self._asked.models, strict=True)
+        gross = rest.gross + sum(min(abs(one), abs(one + model.constant)) for one, model in worths)
         return rest._replace(guarantee=rest.guarantee + worth, utility=rest.utility + worth, gross=gross)
 
     def bound(self, answer: Answer) -> float:
@@ -136,7 +143,8 @@ class ModelBracket(Bracket):
         utility = min(least_utility(self.game), *(model.scales.utility for model in self._asked.models))
         flow = max(float(self.game.shipped(plan).sum()), self._least_amount)
         at_stake = max(exposure.gross + exposure.utility - exposure.guarantee, flow * utility)
-        return max(abs(exposure.guarantee), 1e-3 * at_stake)
+        without_constants = exposure.guarantee + sum(model.constant for model in self._asked.models)
+        return max(min(abs(exposure.guarantee), abs(without_constants)), 1e-3 * at_stake)
 
     def _violation(self, plan: Floats) -> float:
         return max(super()._violation(plan), *self.misses.values())

@@ -19,7 +19,7 @@ from rot_net.model.node_data import NEVER, PartyData
 from rot_net.model.party_problem import Choice, PartyProgram, gain_of_price
 
 EXACT_PENALTY = 1e3  # times what is at stake. It keeps the amounts that are scored at the agreed ones, where it can.
-LARGEST_YIELD = 1024.0  # times the spread of a model's coefficients: see `proposed_in_all`
+LARGEST_YIELD = 2.0**22  # times the spread of a model's coefficients: see `proposed_in_all`
 SOLVER_NOISE = 1e-10  # of a party's worth
 
 
@@ -27,11 +27,6 @@ class Score(NamedTuple):
     worth: float
     violation: float  # the share by which an amount had to move, or by which the solver missed a constraint
     variables: Floats  # as `ConvexModel.report` gives them
-
-
-class BestResponse(NamedTuple):
-    gain: float  # No amounts within the largest size are worth more, with the payments.
-    holds_for_any_size: bool
 
 
 def _utility_unit(data: PartyData, prices: Floats) -> float:
@@ -62,14 +57,12 @@ def score(data: PartyData, plan: Floats, prices: Floats) -> Score | None:
     return Score(worth, min(max(missed, found.infeasibility), 1.0), variables)
 
 
-def best_response(data: PartyData, prices: Floats, scales: Scales) -> BestResponse | None:
+def best_gain(data: PartyData, prices: Floats, scales: Scales) -> float:
+    """No amounts are worth more, with the payments. It is NEVER unless the solver shows that for any size."""
     program = PartyProgram(data, scales.largest_amount, _utility_unit(data, prices))
     program.limit_amounts(scales.largest_size)
     found = program.maximize(gain_of_price(data) * prices)
-    if found is None:
-        return None
-    largest = float(found.variables[: len(prices)].max(initial=0.0))
-    return BestResponse(found.most, largest < scales.largest_size / 4)
+    return found.most if found and found.holds_for_any_size else NEVER
 
 
 def census(data: PartyData) -> Census:
@@ -93,19 +86,22 @@ def statement(data: PartyData, plan: Floats, prices: Floats, choice: Choice, sca
     }
     terms = Tally(flow=float(received.sum()), amount=float(plan.max(initial=0.0)))
     scored = score(data, plan, prices)
-    best = best_response(data, prices, scales)
-    if scored is None or best is None:
+    if scored is None:
         return Statement([terms._replace(bound=NEVER, violation=1.0, objection=1.0)], share)
-    regret = best.gain - scored.worth - float(gain_of_price(data) * prices @ plan)
+    best = best_gain(data, prices, scales)
+    constant = -data.models[0].constant
+    gross = min(abs(scored.worth), abs(scored.worth - constant))
+    regret = best - scored.worth - float(gain_of_price(data) * prices @ plan)
     stake = _utility_unit(data, prices) * (float(plan.sum()) + scales.largest_amount)
-    is_content = regret <= LEEWAY * scales.tol * stake + SOLVER_NOISE * abs(scored.worth)
+    is_content = regret <= LEEWAY * scales.tol * stake + SOLVER_NOISE * gross
     terms = terms._replace(
         utility=scored.worth,
-        gross=abs(scored.worth),
-        bound=best.gain,
+        constant=constant,
+        gross=gross,
+        bound=best,
         violation=scored.violation,
         regret=regret,
-        objection=float(not (is_content and best.holds_for_any_size)),
+        objection=float(not is_content),
     )
     return Statement([terms], share | {"variables": (np.arange(len(scored.variables)), scored.variables)})
 
@@ -126,4 +122,6 @@ def support(data: PartyData, direction: Floats, proposed: float) -> Support | No
 def proposed_in_all(data: PartyData, amounts: Floats) -> float:
     """A proof that there is no plan covers amounts up to the sum of these. A model may need far more than it yields."""
     scales = data.models[0].scales
-    return power_of_two(LARGEST_YIELD * scales.spread * max(party_terms.proposed_in_all(data, amounts), scales.forced))
+    return power_of_two(
+        min(LARGEST_YIELD * scales.spread, 2.0**32) * max(party_terms.proposed_in_all(data, amounts), scales.forced)
+    )

@@ -50,9 +50,9 @@ def _violation(tally: Tally, census: Census) -> float:
 def score(tally: Tally, census: Census) -> Verdict:
     """The value, the bound and the scale of an audit, whose duality gap is then `Verdict.gap`.
 
-    The scale is |value|. Where the value is 0, or nearly, it is a thousandth of what the plan's gains and costs add
-    up to, or of its flow at the smallest utility in the network. An empty plan counts as a flow of one unit, or of
-    the least amount that the problem names if that is less.
+    The scale is |value|, with or without the models' constants, whichever is less. Where the value is 0, or nearly,
+    it is a thousandth of what the plan's gains and costs add up to, or of its flow at the smallest utility in the
+    network. An empty plan counts as a flow of one unit, or of the least amount that the problem names if that is less.
     """
     value = tally.utility - tally.damage
     flow = max(tally.flow, min(census.least_amount, 1.0))
@@ -64,7 +64,7 @@ def score(tally: Tally, census: Census) -> Verdict:
         rounds=tally.rounds,
         value=value,
         bound=tally.bound,
-        scale=max(abs(value), NEGLIGIBLE * at_stake, 1e-200),
+        scale=max(min(abs(value), abs(value - tally.constant)), NEGLIGIBLE * at_stake, 1e-200),
         violation=_violation(tally, census),
         without_attack=tally.utility,
         under_attack=tally.utility - tally.loss,

@@ -68,6 +68,7 @@ class Tally(NamedTuple):
     moved_amount: float = 0.0  # ‖Δa‖² since the restart
     moved_price: float = 0.0  # ‖Δα‖² / η²
     playing: float = 0.0  # Σ size over the active edges
+    constant: float = 0.0  # the part of `utility` that no plan changes
     # These three are only for parties with their own models: see `ConsensusReferee`.
     proposed: float = 0.0  # Σ of the amounts that the ends of the edges propose
     support: float = 0.0  # the most that can be gained along the disagreement. Below 0 it proves that there is no plan.

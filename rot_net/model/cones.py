@@ -177,6 +177,8 @@ class Bounds(NamedTuple):
     lower: float
     upper: float
     infeasibility: float  # the largest share of a row's terms by which it is missed
+    unexplained: Floats  # per variable: its dual residual, which `lower` counts only near the solution
+    dual_terms: Floats  # per variable: the sizes of the terms that were to cancel in that
 
 
 class RepeatedSolver:
@@ -186,14 +188,14 @@ class RepeatedSolver:
     a solution breaks it.
     """
 
-    def __init__(self, program: ConicProgram, ceiling: float) -> None:
+    def __init__(self, program: ConicProgram, ceiling: float, stride: float | None = None) -> None:
         self._program = program
         self._A = program.A
         self._b = program.b
         first = program.cone_rows["zero"]
         self._inequalities = np.arange(first, first + program.cone_rows["nonnegative"])
         # On a curved cone, an iterate that leaves the central path is off by the root of the tolerance.
-        self._stride = CURVED_STRIDE if program.is_curved else 0.99
+        self._stride = stride or (CURVED_STRIDE if program.is_curved else 0.99)
         self._leave_out(ceiling)
 
     def _leave_out(self, ceiling: float) -> None:
@@ -213,7 +215,9 @@ class RepeatedSolver:
             if tol is None:
                 self._solver.update(q=q)
             else:
-                self._solver = self._program.clarabel(tol, max_step_fraction=self._stride, **_FOR_REUSE, **_ALMOST)
+                self._solver = self._program.clarabel(
+                    tol, max_step_fraction=self._stride, tol_infeas_rel=min(tol, 1e-8), **_FOR_REUSE, **_ALMOST
+                )
             found = self._solver.solve()
             status = str(found.status)
             if status.endswith(("Solved", "PrimalInfeasible")):
@@ -250,10 +254,16 @@ class RepeatedSolver:
             lower=float(-slope @ x / 2 - program.b @ duals - unexplained @ (2 * np.abs(x) + 1)),
             upper=float(slope @ x / 2 + program.q @ x + np.abs(duals) @ missed),
             infeasibility=float((missed / np.maximum(terms, SMALL_VARIABLE)).max(initial=0.0)),
+            unexplained=unexplained,
+            dual_terms=np.abs(slope) + np.abs(program.q) + abs(program.A.T) @ np.abs(duals),
         )
 
-    def proves_infeasible(self, found: Solution) -> bool:
-        """Whether the duals leave no room for a point of up to a million units."""
-        program = self._program
-        unexplained = float(np.abs(program.A.T @ found.duals).max(initial=0.0))
-        return not found.feasible and float(program.b @ found.duals) < -1e6 * unexplained
+
+def may_be_feasible(form: ConicForm, ceiling: float) -> bool:
+    """False only if the solver's duals leave no room for a point of up to 10¹⁰ units. It drops the form's objective."""
+    form.drop_objective()
+    program = ConicProgram(form)
+    found = RepeatedSolver(program, ceiling).solve(form.cost)
+    if found is None or found.feasible:
+        return True
+    return float(program.b @ found.duals) >= -1e10 * float(np.abs(program.A.T @ found.duals).max(initial=0.0))

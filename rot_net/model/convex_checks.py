@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.linalg import lsqr
 
 from rot_net.jit import Floats, Ints
-from rot_net.model.cones import CEILING, ConicForm, ConicProgram, RepeatedSolver, Term
+from rot_net.model.cones import CEILING, ConicForm, ConicProgram, RepeatedSolver, Term, may_be_feasible
 from rot_net.model.convex import ConvexModel, ModelScales
 
 NOISE = 1e-9  # A number below this share of the largest beside it says nothing of a model's scale.
@@ -94,9 +94,9 @@ def _alone(model: ConvexModel, most: Floats, scales: ModelScales) -> ConicForm:
 
 def _with_amount(model: ConvexModel, amount: float) -> ModelScales:
     curvature = _quantile(np.asarray(model.quadratic.coefficient), 0.5)
-    slope = _quantile(model.cost, 0.5)
+    slope = _quantile(model.cost, 0.25)  # The larger ones may be penalties.
     amount = amount or (slope / curvature if slope and curvature else 1.0)
-    return ModelScales(amount, slope or curvature * amount or 1.0)
+    return ModelScales(amount, slope or curvature * min(amount, 1.0) or 1.0)
 
 
 def scales_of(model: ConvexModel, most: Floats) -> ModelScales | None:
@@ -106,16 +106,15 @@ def scales_of(model: ConvexModel, most: Floats) -> ModelScales | None:
     """
     limits = _joined([one.constant for one in model.constraints])
     needs = _joined([np.minimum(one.constant, 0) if one.cone != "zero" else one.constant for one in model.constraints])
-    scales = _with_amount(model, _quantile(needs, 0.75) or _quantile(limits, 0.25))
+    scales = _with_amount(model, _quantile(needs, 1.0) or _quantile(limits, 0.25))
     coefficients = _joined([np.asarray(one.terms[0].coefficient) for one in model.constraints])
     spread = _quantile(coefficients, 1.0) / _quantile(coefficients, 0.0) if len(coefficients) else 1.0
     form = _alone(model, most, scales._replace(utility=scales.amount))
-    form.drop_objective()
+    if not may_be_feasible(form, CEILING):
+        return None
     form.add_squares(np.arange(len(form.cost)), np.ones(len(form.cost)))
     found = RepeatedSolver(ConicProgram(form), CEILING).solve(form.cost)
-    if found and not found.feasible:
-        return None
-    sizes = np.abs(found.x) * scales.amount if found and needs.any() else np.zeros(1)
+    sizes = np.abs(found.x) * scales.amount if found and found.feasible and needs.any() else np.zeros(1)
     forced = float(sizes.max())
     scales = _with_amount(model, _quantile(sizes[sizes > 1e-3 * forced], 0.75) or scales.amount)
     return scales._replace(forced=forced, spread=min(spread, LARGEST_SPREAD))

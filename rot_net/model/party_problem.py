@@ -10,12 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from rot_net.jit import Floats, Ints, Mask
-from rot_net.model.cones import CEILING, ConicForm, ConicProgram, Constraint, RepeatedSolver, Solution, Term
+from rot_net.model.cones import (
+    CEILING,
+    ConicForm,
+    ConicProgram,
+    Constraint,
+    RepeatedSolver,
+    Solution,
+    Term,
+    may_be_feasible,
+)
 from rot_net.model.convex import ConvexModel
 from rot_net.model.local_problem import ConicRows, LocalProblem
 from rot_net.model.node_data import PartyData, spans
 from rot_net.model.uncertainty import UncertaintySet
 
+UNSEEN = 1e-2  # A gain is too small for the solver if this share of its variable's terms is left unexplained.
+STRIDES = (None, 0.5, 0.85)  # The solver may stall short of its tolerance, and seldom does so on another path.
+ACCURATE = 1e-9
 DUST = 1e-3  # An amount is the solver's dust if its bound's dual outweighs it by the inverse of this.
 
 
@@ -71,6 +83,7 @@ class Maximum(NamedTuple):
     least: float
     most: float
     infeasibility: float  # see `Bounds`
+    holds_for_any_size: bool  # `most` does, whatever `limit_amounts` was given
 
 
 class PartyProgram:
@@ -85,6 +98,7 @@ class PartyProgram:
         form = self.form = ConicForm(self._count, 1.0 if is_curved else amount_unit, utility_unit)
         self._ceiling = CEILING * amount_unit / form.amount_unit
         columns = np.arange(self._count)
+        self._limit: Constraint | None = None
         self._floor, capacity = edge_limits(data)
         self._floors = form.require_between(columns, self._floor, capacity)
         self._sides = [LocalProblem(side) for side in data.sides]
@@ -113,7 +127,8 @@ class PartyProgram:
 
     def limit_amounts(self, most: float) -> None:
         edges = np.arange(self._count)
-        self.form.require("nonnegative", [Term(edges, edges, -1.0)], np.full(len(edges), most / self.form.amount_unit))
+        limits = np.full(len(edges), most / self.form.amount_unit)
+        self._limit = self.form.require("nonnegative", [Term(edges, edges, -1.0)], limits)
 
     def drop_objective(self) -> None:
         self.form.drop_objective()
@@ -126,21 +141,39 @@ class PartyProgram:
 
     def maximize(self, prices: Floats) -> Maximum | None:
         """Its worth, and what it gains at these prices. None if the solver fails, or nothing is feasible."""
-        solver = RepeatedSolver(ConicProgram(self.form), self._ceiling)
+        tries: list[Maximum] = []
+        for stride in STRIDES:
+            tries += filter(None, [self._maximum(prices, stride)])
+            if not tries or self._error(tries[-1]) < ACCURATE:
+                break
+        return min(tries, key=self._error, default=None)
+
+    def _error(self, found: Maximum) -> float:
+        unit = self.form.amount_unit * self.form.utility_unit
+        return max(abs(found.most - found.least) / (unit + abs(found.least - self._constant)), found.infeasibility)
+
+    def _maximum(self, prices: Floats, stride: float | None) -> Maximum | None:
+        program = ConicProgram(self.form)
+        solver = RepeatedSolver(program, self._ceiling, stride)
         found = solver.solve(self._cost(prices))
         if found is None or not found.feasible:
             return None
-        lower, upper, infeasibility = solver.bounds(found)
+        bounds = solver.bounds(found)
         unit = self.form.amount_unit * self.form.utility_unit
-        gains = self._constant - unit * upper, self._constant - unit * lower
-        return Maximum(found.x * self.form.amount_unit, *gains, infeasibility) if np.isfinite(gains).all() else None
+        least, most = (self._constant - unit * bound for bound in (bounds.upper, bounds.lower))
+        if not np.isfinite([least, most]).all():
+            return None
+        # A tiny gain on each unit may add up over a huge amount. So it is measured against its own variable.
+        unexplained = bounds.unexplained * (program.q != 0)
+        is_near_limit = False
+        if self._limit:
+            unexplained[: self._count] += found.duals[program.rows[self._limit]]
+            is_near_limit = bool((found.x[: self._count] > self._limit.constant / 4).any())
+        holds = not is_near_limit and bool((unexplained <= UNSEEN * bounds.dual_terms).all())
+        return Maximum(found.x * self.form.amount_unit, least, most, bounds.infeasibility, holds)
 
     def may_be_feasible(self) -> bool:
-        """False only with a proof. It drops the objective."""
-        self.drop_objective()
-        solver = RepeatedSolver(ConicProgram(self.form), self._ceiling)
-        found = solver.solve(self.form.cost)
-        return not (found and solver.proves_infeasible(found))
+        return may_be_feasible(self.form, self._ceiling)
 
     def _add_attack(self, incoming: ConicRows) -> tuple[Constraint, Ints] | None:
         attacker = attacker_of(self.data)

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -28,6 +29,7 @@ def model(amounts):
 """  # so a body begins on line 4
 MILL = """ground = cp.Variable(nonneg=True)
 return cp.Problem(cp.Minimize(ground), [bakery + cafe <= 0.5 * ground, ground <= 20])"""
+SEEDS = int(os.environ.get("MODEL_SEEDS", 21))  # `make soak` tries more.
 AT_FIRST = 8 * 3 + 2 * 1
 
 
@@ -46,9 +48,7 @@ def both_ways(agreement):
     return results
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(6, 9), *(pytest.param(seed, marks=pytest.mark.moderate) for seed in range(9, 36))]
-)
+@pytest.mark.parametrize("seed", [6, *(pytest.param(seed, marks=pytest.mark.moderate) for seed in range(7, 7 + SEEDS))])
 def test_random_models_agree_with_the_pooled_problem(seed, tmp_path):
     agreement = RandomAgreement(seed)
     best = agreement.best_cost()
@@ -290,3 +290,62 @@ main()
         cafe, _ = (parties.start(name, "--patience", "3s") for name in ("cafe", "bakery"))
         assert "silent" not in read_until(cafe.stdout, "solved")
         parties.plan()
+
+
+def two_models(folder, seller, buyer):
+    """Each is the arguments of a cp.Problem in x, the amounts on three edges."""
+    edges = ", ".join(f'{{ source = "a{n}", target = "b{n}" }}' for n in range(3))
+    parties = "".join(f'parties.{one}.nodes = ["{one}0", "{one}1", "{one}2"]\n' for one in "ab")
+    (folder / "agreement.toml").write_text(f'objective = "maximize"\nedges = [{edges}]\n{parties}')
+    for name, problem in (("a", seller), ("b", buyer)):
+        (folder / f"{name}.py").write_text(
+            "import cvxpy as cp, numpy as np\nWORTH = np.array([3, 5, 8])\ndef model(amounts):\n"
+            f"    x = amounts.vector()\n    y = cp.Variable(3, bounds=[0, 1e9])\n    return cp.Problem({problem})\n"
+        )
+    return folder / "agreement.toml"
+
+
+BUYER = "cp.Maximize(WORTH @ x), [x <= 6]"
+
+
+@pytest.mark.parametrize(
+    ("seller", "buyer", "best"),
+    [
+        ("cp.Minimize(cp.sum_squares(y) / 2), [x <= y]", BUYER, 47),
+        ("cp.Minimize(cp.sum_squares(x) / 2 + 1e9)", "cp.Maximize(WORTH @ x + 1e9), [x <= 6]", 47),
+        ("cp.Minimize(cp.sum_squares(y) / 2 + 12 * cp.sum(x)), [x <= y]", BUYER, 0),
+    ],
+    ids=["generous limit", "constants that cancel", "no trade"],
+)
+def test_value_is_kept_beside_numbers_that_do_not_matter(tmp_path, seller, buyer, best):
+    for result in both_ways(two_models(tmp_path, seller, buyer)):
+        assert (result.status, result.value) == ("solved", pytest.approx(best, abs=1e-4))
+
+
+def test_constant_does_not_loosen_the_gap(tmp_path):
+    result = simulate(two_models(tmp_path, "cp.Minimize(cp.sum_squares(x) / 2 + 1e9)", BUYER))
+    assert (result.status, result.bound - result.value < 1e-4) == ("solved", True)
+
+
+@pytest.mark.moderate
+@pytest.mark.parametrize("unit", [1e9, 1e12])
+def test_gain_too_small_for_the_solver_is_not_proved_away(tmp_path, unit):
+    """The third edge is counted in a tiny unit, and brings 42 of the best plan's 78."""
+    x = f"(x / np.array([1, 1, {unit}]))"
+    agreement = two_models(tmp_path, f"cp.Minimize(cp.sum{x}), [{x} <= 10]", f"cp.Maximize(WORTH @ {x}), [{x} <= 6]")
+    for result in (rot_net.solve(agreement, method="conic"), simulate(agreement, max_rounds=100)):
+        assert result.status != "solved" or result.value == near(78)
+        assert result.bound is None or result.bound >= 78 - 1e-6
+
+
+@pytest.mark.parametrize("limits", ["x[0] >= 1e9, x[1:] >= 1", "x[0] >= 1e6, x >= 1, x <= 2e6"])
+def test_needs_of_very_different_sizes_are_no_contradiction(tmp_path, limits):
+    agreement = two_models(tmp_path, "cp.Minimize(cp.sum(x))", f"cp.Minimize(0), [{limits}]")
+    assert rot_net.solve(agreement).value == near(-(1e9 if "1e9" in limits else 1e6) - 2)
+
+
+@pytest.mark.moderate
+def test_cycle_that_loses_next_to_nothing_is_not_called_infeasible(tmp_path):
+    seller = "cp.Minimize(cp.sum(x)), [x[1] == x[0]]"
+    agreement = two_models(tmp_path, seller, "cp.Minimize(x[2]), [x[1] >= 1 + 0.99999 * x[0]]")
+    assert simulate(agreement, max_rounds=200).status in ("solved", "not_converged")

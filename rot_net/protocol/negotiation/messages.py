@@ -22,6 +22,7 @@ ACCEPT_BYTES = VERDICT_BYTES + 8 + 512  # with the longest attachment
 TICK_HEADER = 16  # the count of restarts, and the tick's number
 RELAXATION = 0.9  # ρ: how far a tick moves the inbox towards its message
 _SIGNED = (
+    "constant",
     "log_size",
     "log_utility",
     "log_lead",
