@@ -42,6 +42,8 @@ def least_utility(game: Game) -> float:
     for side in (game.sources, game.targets):
         if curves := side.node_curves:
             columns.append(curves.magnitude[_taking_part(side)])
+        if side.attack_limit is not None:
+            columns.append(side.attack_limit[game.budget[side.node] > 0])
     return _smallest(columns)
 
 
@@ -106,21 +108,54 @@ class Victims(NamedTuple):
     node: Ints  # per edge: its target, counted among the compromised ones
     limit: Floats  # per edge: L
     budget: Floats  # per compromised target: κ
+    is_summed: Mask  # per compromised target: whether Σu ≤ √κ holds, in place of Σu² ≤ κ
 
     @staticmethod
     def of(game: Game) -> "Victims":
         compromised = game.budget > 0
         edges = np.flatnonzero(take(compromised, game.targets.node))
         node = take(np.cumsum(compromised) - 1, take(game.targets.node, edges))
-        return Victims(edges, node, game.cut_limit(edges), game.budget[compromised])
+        return Victims(edges, node, game.cut_limit(edges), game.budget[compromised], game.is_summed[compromised])
 
     def totals(self, values: Floats) -> Floats:
         return np.bincount(self.node, values, len(self.budget)).astype(np.float64, copy=False)
 
 
 def worst_perturbation(victims: Victims, gain: Floats) -> Floats:
-    """The u with the largest u·gain. It is min(L, t·gain₊), with each target's t as large as its budget allows."""
-    gain = np.maximum(gain, 0.0)
+    """The u with the largest u·gain."""
+    gain = np.maximum(gain, 0.0) + 0.0
+    cuts = _worst_within_budget(victims, gain)
+    if victims.is_summed.any():
+        cuts = np.where(victims.is_summed[victims.node], _worst_within_total(victims, gain), cuts)
+    return cuts
+
+
+def _worst_within_total(victims: Victims, gain: Floats) -> Floats:
+    """It is L where the gain is above a level, and what is left of the total where it is at that level.
+
+    The level is the least at which the total is kept, by bisection on its bits.
+    """
+    total = np.sqrt(victims.budget)
+    limit = np.minimum(victims.limit, total[victims.node])
+
+    def above(level: Ints) -> Floats:
+        return np.where(gain.view(np.int64) > level[victims.node], limit, 0.0)
+
+    too_low = np.zeros(len(total), np.int64)
+    enough = np.full(len(total), np.inf).view(np.int64)
+    for _ in range(63):
+        middle = too_low + (enough - too_low) // 2
+        overspends = victims.totals(above(middle)) > total
+        too_low = np.where(overspends, middle, too_low)
+        enough = np.where(overspends, enough, middle)
+    full = above(enough)
+    tied = above(too_low) - full
+    share = np.minimum(total - victims.totals(full), victims.totals(tied)) / np.maximum(victims.totals(tied), 1e-300)
+    return full + tied * share[victims.node]
+
+
+def _worst_within_budget(victims: Victims, gain: Floats) -> Floats:
+    """It is min(L, t·gain), with each target's t as large as its budget allows."""
     capped = np.zeros(len(gain), np.bool_)
     while True:
         left = np.maximum(victims.budget - victims.totals(np.where(capped, victims.limit, 0.0) ** 2), 0.0)

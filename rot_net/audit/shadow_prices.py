@@ -20,7 +20,8 @@ from rot_net.model.shortest_paths import distances
 from rot_net.model.split import LocalProblems
 from rot_net.model.start import on_layout
 
-SUPPORTS = GENERAL - {Feature.SHORTAGE_COSTS}
+# Against a total the worst attack is seldom unique, and one attack does not give the rate for one more unit.
+SUPPORTS = GENERAL - {Feature.SHORTAGE_COSTS, Feature.ATTACK_TOTALS}
 MOST_REPAIRS = 100
 
 
@@ -72,14 +73,14 @@ def _edges(parties: LocalProblems, answer: Answer, blur: float) -> _Edges:
     cuts_falling = answer.cuts.copy()
     attacker = parties.attacker
     if attacker and not game.lowers_thresholds:
-        # Where no edge repays an attack, the cut on one that is about to is 0 on the way down, and full on the way up.
+        # With budget left, the cut on an edge that is about to repay one is 0 on the way down, and full on the way up.
         threat = attacker.data
         edges = threat.edges
         gain = parties.targets.curve(plan[edges], edges) - threat.attack_cost
-        repaid = threat.totals(gain > dust[edges]) > 0
-        poised = (np.abs(gain) <= dust[edges]) & ~repaid[threat.node]
+        left = threat.budget - threat.totals(np.where(gain > dust[edges], attacker.limit, 0.0) ** 2)
+        poised = (np.abs(gain) <= dust[edges]) & (left > 1e-9 * threat.budget)[threat.node]
         cuts_falling[edges[poised]] = 0.0
-        cuts_rising[edges[poised]] = attacker.limit[poised]
+        cuts_rising[edges[poised]] = np.minimum(attacker.limit[poised], np.sqrt(left[threat.node[poised]]))
 
     # A node's curve counts as a utility on each of its edges.
     slopes = [problem.slope_of_totals(plan)[problem.data.node] for problem in (parties.sources, parties.targets)]

@@ -93,7 +93,13 @@ def _attack_breaches(game: Game, cuts: Floats, drops: Floats) -> list[str]:
     spent = np.bincount(game.targets.node, cuts**2 + drops**2, len(game.budget))
     found = [
         f"the attack on {game.targets.names[n]} spends {spent[n]:.10g}, above its budget of {game.budget[n]:.10g}"
-        for n in _first(spent > game.budget * (1 + ROUNDING))
+        for n in _first((spent > game.budget * (1 + ROUNDING)) & ~game.is_summed)
+    ]
+    summed = game.targets.totals(cuts)
+    total = np.sqrt(game.budget)
+    found += [
+        f"the attack on {game.targets.names[n]} adds up to {summed[n]:.10g}, above its total of {total[n]:.10g}"
+        for n in _first((summed > total * (1 + ROUNDING)) & game.is_summed)
     ]
     deepest = game.targets.threshold if game.lowers_thresholds and game.targets.threshold is not None else 0.0
     limit = game.cut_limit(slice(None))

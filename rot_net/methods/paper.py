@@ -81,7 +81,14 @@ class Paper(Method):
     source = PaperSource
     target = PaperTarget
     attacker = PaperAttacker
-    supports = (Feature.MINIMUMS, Feature.CAPACITIES, Feature.UTILITY_CURVES, Feature.ATTACK)
+    supports = (
+        Feature.MINIMUMS,
+        Feature.CAPACITIES,
+        Feature.UTILITY_CURVES,
+        Feature.ATTACK,
+        Feature.ATTACK_TOTALS,
+        Feature.ATTACK_LIMITS,
+    )
     takes_start = True
     stall_rounds = 1_000
     advice = "The paper's Algorithm 1 often cycles: try a larger --eta, or --method splitting."

@@ -7,6 +7,8 @@ added here is refused by all of them until they declare it.
 from collections.abc import Collection
 from enum import StrEnum
 
+import numpy as np
+
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game
 from rot_net.model.node_data import NodeData, PartyData
@@ -23,6 +25,8 @@ class Feature(StrEnum):
     HUBS = "hubs"
     SHORTAGE_COSTS = "shortage_costs"
     MODELS = "models"
+    ATTACK_TOTALS = "attack_totals"
+    ATTACK_LIMITS = "attack_limits"
 
 
 # For those that take every feature of a topology. It is written out, so that a new feature does not join it unasked.
@@ -37,6 +41,8 @@ GENERAL = frozenset(
         Feature.NODE_CURVES,
         Feature.HUBS,
         Feature.SHORTAGE_COSTS,
+        Feature.ATTACK_TOTALS,
+        Feature.ATTACK_LIMITS,
     }
 )
 
@@ -52,6 +58,8 @@ _NEEDS = {
     Feature.HUBS: "pass goods through a hub",
     Feature.SHORTAGE_COSTS: "leave a min unmet at a shortage_cost",
     Feature.MODELS: "take a party's CVXPY model",
+    Feature.ATTACK_TOTALS: "play against an attacker with an attack_total",
+    Feature.ATTACK_LIMITS: "play against an attacker with an attack_limit",
 }
 
 
@@ -67,6 +75,8 @@ def features_of(game: Game) -> frozenset[Feature]:
         Feature.HUBS: game.hubs is not None,
         Feature.SHORTAGE_COSTS: game.shortage is not None,
         Feature.MODELS: bool(game.models),
+        Feature.ATTACK_TOTALS: game.is_summed.any(),
+        Feature.ATTACK_LIMITS: game.targets.attack_limit is not None and np.isfinite(game.stated_attack()[2]).any(),
     }
     return frozenset(feature for feature in Feature if present[feature])
 
@@ -88,6 +98,9 @@ def _features_of_side(data: NodeData) -> frozenset[Feature]:
         Feature.HUBS: data.free.any() or data.is_hub.any(),
         Feature.SHORTAGE_COSTS: len(data.shortage_cost) > 0,
         Feature.MODELS: bool(data.models),
+        Feature.ATTACK_TOTALS: data.has_totals,
+        Feature.ATTACK_LIMITS: data.role == "target"
+        and np.isfinite(data.limit[data.attacked] if len(data.limit) else ()).any(),
     }
     return frozenset(feature for feature in Feature if present[feature])
 

@@ -147,7 +147,8 @@ class _Network:
         if not len(arcs.gaining()):
             return self.held(level)
         for share in SHARES_SPENT if game.budget.any() and not game.lowers_thresholds else ():
-            cuts = self._deterrent(edges, arcs, share * np.sqrt(game.budget))
+            # The proof in `_under_attack` is for a budget of squares, so an attack_total deters nothing here.
+            cuts = self._deterrent(edges, arcs, share * np.sqrt(game.budget) * ~game.is_summed)
             if cuts is not None:
                 return self._under_attack(self.held(level), edges, cuts)
         return np.inf

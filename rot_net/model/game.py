@@ -20,7 +20,7 @@ from rot_net.model.node_curves import CURVE_COLUMNS, NodeCurves
 from rot_net.model.stealth import Stealth
 
 # The columns of a `Side` that have a number for each node. A service is given each that is there, by the same name.
-NODE_COLUMNS = ("low", "high", "privacy", "sensitivity", *CURVE_COLUMNS)
+NODE_COLUMNS = ("low", "high", "privacy", "sensitivity", "attack_total", *CURVE_COLUMNS)
 MOST_EDGES = 100_000_000
 LARGEST_NUMBER = 1e30  # Products of four such numbers are still finite.
 
@@ -34,9 +34,10 @@ def next_powers_of_two(values: Floats) -> Sizes:
     return values.astype(np.float32)
 
 
-def perturbation_limit(utility: Floats, minimize: bool, free: Mask | None) -> Floats:
+def perturbation_limit(utility: Floats, minimize: bool, free: Mask | None, stated: Floats | None) -> Floats:
     """L: an attacker can take a utility down to 0, and a cost up without limit. It cannot touch a hub's free edge."""
     limit = np.full(len(utility), np.inf) if minimize else np.maximum(utility, 0.0)
+    limit = limit if stated is None else np.minimum(limit, stated)
     return limit if free is None else np.where(free, 0.0, limit)
 
 
@@ -92,6 +93,9 @@ class Side:
     unit_value: Floats | None = None
     curvature: Floats | None = None
     fairness: Floats | None = None
+    # Only targets have these two. See uncertainty.py.
+    attack_total: Floats | None = None  # per node: Γ; 0 if it has a budget or is honest; infinity if only limits hold
+    attack_limit: Floats | None = None  # per edge, or infinity
 
     @property
     def node_curves(self) -> NodeCurves | None:
@@ -116,7 +120,17 @@ class Side:
             utility=self.utility[edges],
             shape=None if self.shape is None else self.shape[edges],
             threshold=None if self.threshold is None else self.threshold[edges],
+            attack_limit=None if self.attack_limit is None else self.attack_limit[edges],
         )
+
+    def shift_limits(self, edges: Ints | slice) -> Floats | None:
+        """How far these edges may be shifted. At a target that has only limits, an edge with none is not attacked."""
+        if self.attack_limit is None:
+            return None
+        limit = self.attack_limit[edges]
+        if self.attack_total is None:
+            return limit
+        return np.where(np.isinf(limit) & np.isinf(self.attack_total[self.node[edges]]), 0.0, limit)
 
     def marginal(self, edge: int, amount: float) -> float:
         """The most that one more unit on an edge is worth to this side, whatever the node's other edges carry."""
@@ -157,7 +171,7 @@ class Layout:
 class Game:
     sources: Side
     targets: Side
-    budget: Floats  # per target: κ, or 0 for an honest one
+    budget: Floats  # per target: κ, the square of the deepest shift that its attacker can afford; 0 for an honest one
     attack_cost: float = 0.0  # c
     capacity: Floats | None = None  # per edge
     minimize: bool = False
@@ -269,7 +283,42 @@ class Game:
         return bool(self.budget[self.targets.node[self.targets.shape == shapes.THRESHOLD]].any())
 
     def without_attack(self) -> Self:
-        return replace(self, budget=np.zeros_like(self.budget), stealth=None)
+        targets = replace(self.targets, attack_total=None, attack_limit=None)
+        return replace(self, targets=targets, budget=np.zeros_like(self.budget), stealth=None)
+
+    def stated_attack(self) -> tuple[Floats, Floats, Floats]:
+        """As a topology has it: each target's attack_budget and attack_total, or 0, and each edge's attack_limit."""
+        targets = self.targets
+        is_attacked = self.budget > 0
+        total = np.zeros(len(is_attacked)) if targets.attack_total is None else targets.attack_total
+        limit = np.inf if targets.attack_limit is None else targets.attack_limit
+        return (
+            np.where(total > 0, 0.0, self.budget),
+            np.where(np.isfinite(total) & is_attacked, total, 0.0),
+            np.where(is_attacked[targets.node], limit, np.inf),
+        )
+
+    def with_stated_attack(self, budget: Floats, total: Floats, limit: Floats) -> Self:
+        """The inverse. A target whose `budget` is NaN has neither, so only its edges' limits bound its attacker."""
+        is_limited = np.isfinite(limit)
+        # Such a target gets a budget that never binds.
+        of_limits = np.where(np.isnan(budget), 4 * self.targets.totals(np.where(is_limited, limit, 0.0) ** 2), 0.0)
+        total = np.where(of_limits > 0, np.inf, total)
+        targets = replace(
+            self.targets, attack_total=total if total.any() else None, attack_limit=limit if is_limited.any() else None
+        )
+        budget = np.where(of_limits > 0, of_limits, np.where(total > 0, total**2, np.nan_to_num(budget)))
+        return replace(self, targets=targets, budget=budget)
+
+    @property
+    def is_summed(self) -> Mask:
+        """Per target, whether its attacker's shifts are bounded by their sum."""
+        total = self.targets.attack_total
+        return (
+            np.zeros(len(self.budget), np.bool_)
+            if total is None
+            else (total > 0) & (total < np.inf) & (self.budget > 0)
+        )
 
     @property
     def private(self) -> bool:
@@ -366,7 +415,7 @@ class Game:
     def cut_limit(self, edges: Ints | slice) -> Floats:
         """L: how far the attacker may perturb these edges' utilities."""
         free = None if self.free is None else self.free[edges]
-        return perturbation_limit(self.targets.utility[edges], self.minimize, free)
+        return perturbation_limit(self.targets.utility[edges], self.minimize, free, self.targets.shift_limits(edges))
 
     @cached_property
     def size(self) -> Sizes:

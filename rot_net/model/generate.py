@@ -392,3 +392,13 @@ def with_random_owners(game: Game, seed: int) -> Game:
     is_soft = random.random(len(cost)) < random.choice([0.0, 0.6])
     hubs = game.hubs and game.hubs._replace(demand=game.hubs.demand.round(9))  # The witness's sums leave dust.
     return replace(game, owners=owners, hubs=hubs).with_shortage_costs(np.where(is_soft, cost, np.nan))
+
+
+def with_other_attackers(game: Game, seed: int) -> Game:
+    """Some of its budgets become totals, some give way to limits alone, and some edges get limits."""
+    random = np.random.default_rng([seed, 7])
+    kind = random.integers(0, 3, len(game.budget))
+    total = np.where(kind == 1, np.sqrt(game.budget), 0.0)
+    budget = np.where((kind == 2) & (game.budget > 0), np.nan, game.budget * (kind == 0))
+    limit = np.sqrt(game.budget)[game.targets.node] * random.uniform(0, 1.2, game.edge_count)
+    return game.with_stated_attack(budget, total, np.where(random.random(game.edge_count) < 0.6, limit, np.inf))

@@ -165,6 +165,7 @@ def _half(side: Side, hubs: slice, low: Floats, high: Floats) -> Side:
         utility=_appended(side.utility, len(low), 0.0),
         shape=_appended(side.shape, len(low), 0),
         threshold=_appended(side.threshold, len(low), 0.0),
+        attack_limit=_appended(side.attack_limit, len(low), np.inf),
     )
 
 

@@ -70,7 +70,8 @@ class NodeData:
     attack_cost: float = 0.0
     lowers_thresholds: bool = False
     budget: Floats = field(default_factory=_nothing)  # per node: κ
-    limit: Floats = field(default_factory=_nothing)  # an attacker's L, per edge
+    limit: Floats = field(default_factory=_nothing)  # per edge: an attacker's L; a target's `Side.shift_limits`
+    attack_total: Floats = field(default_factory=_nothing)  # per node: see `Side`
     minimize: bool = False
     first_node: int = 0  # its number among all of its role, to report by
     privacy: Floats = field(default_factory=_nothing)  # per node: ε, or 0 for no noise
@@ -142,6 +143,11 @@ class NodeData:
         return len(self.shape) > 0
 
     @cached_property
+    def has_totals(self) -> bool:
+        """Whether some attacker's shifts are bounded by their sum."""
+        return bool(((self.attack_total > 0) & (self.attack_total < np.inf)).any())
+
+    @cached_property
     def curved(self) -> bool:
         return bool(self.shape.any())
 
@@ -161,8 +167,8 @@ class NodeData:
     @cached_property
     def fineness(self) -> float:
         curves = self.node_curves
-        of_models = [1.0 / model.scales.utility for model in self.models]
-        return max([fineness(np.concatenate([self.utility, curves.magnitude]) if curves else self.utility), *of_models])
+        others = [fineness(self.limit), *(1.0 / model.scales.utility for model in self.models)]
+        return max([fineness(np.concatenate([self.utility, curves.magnitude]) if curves else self.utility), *others])
 
     @cached_property
     def amount_fineness(self) -> float:
@@ -233,7 +239,7 @@ class NodeData:
         columns = self._on(edges, "size", "limit", *(_PER_EDGE[3:] if self.lowers_thresholds else ()))
         if not own:
             free = self.free[edges] if len(self.free) else None
-            columns["limit"] = perturbation_limit(self.utility[edges], self.minimize, free)
+            columns["limit"] = perturbation_limit(self.utility[edges], self.minimize, free, columns.get("limit"))
         return NodeData(
             self.name if own else peer,
             "attacker",
@@ -244,6 +250,7 @@ class NodeData:
             attack_cost=self.attack_cost,
             lowers_thresholds=self.lowers_thresholds,
             budget=self.budget[victims],
+            **self._on(victims, "attack_total"),
             in_compiled=self.compiled,
             **columns,
         )

@@ -49,6 +49,7 @@ def _node_columns(game: Game, side: Side) -> dict[str, Floats]:
     if receives:
         plain = len(side.names) - game.hub_count
         columns["budget"] = game.budget
+        columns["attack_total"] = 0 * game.budget if side.attack_total is None else side.attack_total
         for key in ("supply", "demand"):
             columns[key] = np.pad(getattr(game.hubs, key), (plain, 0)) if game.hubs else np.zeros(plain)
         if shortage := game.shortage:
@@ -81,7 +82,9 @@ class _End:
 
     def _edge_columns(self, edges: Ints) -> dict[str, Any]:
         side = self.side
+        limit = side.shift_limits(edges)
         return {
+            "limit": np.empty(0) if limit is None else limit,
             "utility": side.utility[edges],
             "shape": np.zeros(len(edges), np.int8) if side.shape is None else side.shape[edges],
             "threshold": np.zeros(len(edges)) if side.threshold is None else side.threshold[edges],
@@ -124,6 +127,8 @@ def _without_unused_columns(data: NodeData) -> NodeData:
             unused += ["shape", "threshold", "capacity", "floor"]
     if not (data.wanted.any() or data.kept.any()):
         unused += ["shortage_cost", "wanted", "kept"]
+    unused += [] if data.attack_total.any() else ["attack_total"]
+    unused += [] if np.isfinite(data.limit).any() else ["limit"]
     nothing: dict[str, Any] = {key: getattr(data, key)[:0] for key in unused}
     return replace(data, **nothing)
 

@@ -119,6 +119,8 @@ def _utilities(game: Game, side: Side, edges: Ints | slice) -> dict[str, Any]:
     utility = side.utility[edges]
     columns: dict[str, Any] = {"utility": utility, "size": game.size[edges]}
     columns |= {key: column[edges] for key in ("floor", "free") if (column := getattr(game, key)) is not None}
+    if (limit := side.shift_limits(edges)) is not None:
+        columns["limit"] = limit
     if side.shape is not None or game.capacity is not None or game.floor is not None or side.node_curves:
         count = len(utility)
         columns["shape"] = np.zeros(count, np.int8) if side.shape is None else side.shape[edges]
@@ -210,6 +212,7 @@ class _Splitter:
         groups = self.attacker_groups
         if not groups.services:
             return
+        totals = game.targets.attack_total
         for group, (hit, links) in enumerate(_by_link(groups, self.attacker_of, self.target_groups, self.victim_of)):
             victims = self.victims[groups.nodes(group)]
             edges = self.attacked[hit]
@@ -222,6 +225,7 @@ class _Splitter:
                 node=self.attacker_of[hit] - groups.first[group],
                 size=game.size[edges],
                 budget=game.budget[victims],
+                attack_total=np.empty(0) if totals is None else totals[victims],
                 **self.attack_rules,
             )
 

@@ -1,5 +1,7 @@
 """What an attacker may do: the uncertainty set  A = {u : 0 ≤ u ≤ L, ‖u‖² ≤ κ}  of each compromised target.
 
+The norm is the Euclidean one, or the sum of u where the target has an `attack_total` Γ. Then κ = Γ².
+
 The perturbation u is taken off the target's utilities, and the attacker pays c for each unit of it. `verify` has its
 own copy of this in `audit/bracket.py`, on purpose.
 """
@@ -11,10 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rot_net.jit import Floats, Index, Ints, bind, in_pieces, take
+from rot_net.jit import Floats, Index, Ints, Mask, bind, in_pieces, take
 from rot_net.model.active import ActiveEdges
 from rot_net.model.cones import ConicForm, Constraint, Term
 from rot_net.model.node_data import NodeData
+
+MOST_STEPS = 200  # of the search for θ
 
 
 class _Sets(NamedTuple):
@@ -66,6 +70,45 @@ def _stretch(sets: _Sets, buffers: _Buffers, most: float, first: int, last: int)
             outbox[slot[e]] = 2.0 * cut[e] - inbox[slot[e]]
 
 
+def _lower_evenly(sets: _Sets, buffers: _Buffers, totals: Floats, first: int, last: int) -> None:
+    """The projection for each node with a total Γ: u = min(L, (m − θ)₊), for the least θ ≥ 0 with Σu ≤ Γ.
+
+    Σu is piecewise linear in θ, so Newton's steps end exactly. Bisection keeps them within a bracket.
+    """
+    start, slot, _, limit = sets
+    inbox, outbox, cut = buffers
+    for n in range(first, last):
+        total = totals[n]
+        if total == 0.0:
+            continue
+        low = 0.0
+        high = 0.0
+        for e in range(start[n], start[n + 1]):
+            high = max(high, inbox[slot[e]])
+        theta = 0.0
+        spent = 0.0
+        for _ in range(MOST_STEPS):
+            spent = 0.0
+            sloping = 0
+            for e in range(start[n], start[n + 1]):
+                cut[e] = min(limit[e], max(inbox[slot[e]] - theta, 0.0))
+                spent += cut[e]
+                sloping += 1 if 0.0 < cut[e] < limit[e] else 0
+            if abs(spent - total) <= 1e-14 * total or (theta == 0.0 and spent < total):
+                break
+            if spent > total:
+                low = theta
+            else:
+                high = theta
+            theta += (spent - total) / max(sloping, 1)
+            theta = theta if sloping > 0 and low < theta < high else 0.5 * (low + high)
+            if not low < theta < high:
+                break
+        for e in range(start[n], start[n + 1]):
+            cut[e] *= total / max(spent, total)
+            outbox[slot[e]] = 2.0 * cut[e] - inbox[slot[e]]
+
+
 class UncertaintySet:
     """The sets of all the targets on one attacker's link. `data` is the attacker's: see `NodeData.threat`.
 
@@ -91,26 +134,61 @@ class UncertaintySet:
         return np.minimum(self.data.limit, self.radius)
 
     @cached_property
+    def _totals(self) -> Floats:
+        """Per node, Γ, or 0 where the norm is Euclidean."""
+        data = self.data
+        return np.where(np.isfinite(data.attack_total), data.attack_total, 0.0) if data.has_totals else 0 * data.budget
+
+    @cached_property
+    def _is_summed(self) -> Mask:
+        """Per edge, whether its target has a total."""
+        return self._totals[self.data.node] > 0
+
+    @cached_property
     def _sets(self) -> _Sets:
         active = self.active
         return _Sets(active.start, active.slot, take(self.data.budget, active.order), *active.by_node(self.data.limit))
 
     def projector(self, inbox: Floats, outbox: Floats, cuts: Floats) -> Callable[..., None]:
         """`project`, tied to buffers for use in every round. It also writes the reflection to the outbox."""
-        return bind(_stretch, self.data.compiled, self._sets, _Buffers(inbox, outbox, cuts), 1.0)
+        buffers = _Buffers(inbox, outbox, cuts)
+        stretch = bind(_stretch, self.data.compiled, self._sets, buffers, 1.0)
+        if not self.data.has_totals:
+            return stretch
+        lower = bind(_lower_evenly, self.data.compiled, self._sets, buffers, take(self._totals, self.active.order))
 
-    def _stretched(self, direction: Floats, most: float) -> Floats:
-        buffers = _Buffers(direction, np.empty(len(direction)), np.empty(len(direction)))
-        in_pieces(bind(_stretch, self.data.compiled, self._sets, buffers, most), self.active.cuts)
-        return self.active.by_link(buffers.cut)
+        def project(first: int, last: int) -> None:
+            stretch(first, last)
+            lower(first, last)
+
+        return project
 
     def project(self, perturbation: Floats) -> Floats:
         """The nearest perturbation that is allowed."""
-        return self._stretched(perturbation, 1.0)
+        outbox, cuts = np.empty((2, len(perturbation)))
+        in_pieces(self.projector(perturbation, outbox, cuts), self.active.cuts)
+        return self.active.by_link(cuts)
 
     def best_response(self, curve: Floats) -> Floats:
         """The worst perturbation for a plan, given its utility curve φ(π)."""
-        return self._stretched(curve - self.data.attack_cost, np.inf)
+        gain = curve - self.data.attack_cost
+        buffers = _Buffers(gain, np.empty(len(gain)), np.empty(len(gain)))
+        in_pieces(bind(_stretch, self.data.compiled, self._sets, buffers, np.inf), self.active.cuts)
+        cuts = self.active.by_link(buffers.cut)
+        playing = self.active.playing
+        return np.where(self._is_summed[playing], self._greedy(gain, playing), cuts) if self.data.has_totals else cuts
+
+    def _greedy(self, gain: Floats, edges: Ints) -> Floats:
+        """Spends each total on the edges that gain most, each up to its limit."""
+        node = self.data.node[edges]
+        order = np.lexsort((-gain, node))
+        radius = self.radius[edges][order]
+        shares = np.where(gain > 0, self.limit[edges], 0.0)[order] / radius
+        before = np.cumsum(shares) - shares
+        before -= before[np.searchsorted(node[order], node[order])]
+        cuts = np.empty(len(gain))
+        cuts[order] = np.clip(1.0 - before, 0.0, shares) * radius
+        return cuts
 
     def harm(self, curve: Floats, changed: Floats) -> Floats:
         """Per edge, about what the worst attack takes from it if it alone goes from φ(π) = `curve` to `changed`."""
@@ -121,13 +199,21 @@ class UncertaintySet:
         rest = np.maximum(data.totals(before**2)[data.node] - before**2, 0.0)
         cuts = self.best_response(curve)
         harm = np.minimum(self.radius * (np.sqrt(rest + after**2) - np.sqrt(rest)), self.limit * after)
-        return np.where((cuts >= data.limit) & (before > 0), cuts * after, harm)
+        harm = np.where((cuts >= data.limit) & (before > 0), cuts * after, harm)
+        if not data.has_totals:
+            return harm
+        # A total moves to an edge once that carries more than the least that is attacked, or anything if some is left.
+        least = np.where(data.totals(cuts) < (1 - 1e-9) * self._totals, 0.0, np.inf)
+        np.minimum.at(least, data.node[cuts > 0], before[cuts > 0])
+        moved = (self.limit - cuts) * np.maximum(after - least[data.node], 0.0)
+        return np.where(self._is_summed, cuts * after + moved, harm)
 
     def scaled_to_fit(self, perturbation: Floats) -> Floats:
         """An allowed perturbation on every edge, for one that is outside only by a solver's error."""
         data = self.data
         within = np.clip(perturbation, 0.0, data.limit)
-        factor = np.sqrt(data.budget / np.maximum(data.totals(within**2), data.budget))
+        squared_norm = np.where(self._totals > 0, data.totals(within) ** 2, data.totals(within**2))
+        factor = np.sqrt(data.budget / np.maximum(squared_norm, data.budget))
         return within * factor[data.node]
 
     def add_to(self, form: ConicForm, curve_columns: Ints) -> tuple[Constraint, Ints]:
@@ -135,21 +221,37 @@ class UncertaintySet:
 
             max over A of u·m  =  min over s ≥ 0 of √κ·‖(m − s)₊‖ + L·s,   with m = φ(π) − c
 
-        So the variables are a slack s, an excess y ≥ m − s and a norm r ≥ ‖y‖. The perturbation is the multiplier of
-        y ≥ m − s: this returns that constraint, and the edge of each of its rows.
+        So the variables are a slack s, an excess y ≥ m − s and a norm r ≥ ‖y‖. For a total it is the dual norm, which
+        is the largest y. The perturbation is the multiplier of y ≥ m − s: this returns that constraint, and the edge
+        of each of its rows.
         """
         data = self.data
         edges = np.argsort(data.node, kind="stable")
-        victims, first, degree = np.unique(data.node[edges], return_index=True, return_counts=True)
-        limited = np.flatnonzero(data.limit[edges] < self.radius[edges])
+        victims, victim_of = np.unique(data.node[edges], return_inverse=True)
+        # A budget that the limits keep from binding would only spoil the conditioning.
+        room = 2 * data.totals(data.limit)
+        radius = np.minimum(np.sqrt(data.budget), np.where(room > 0, room, np.inf))[victims]
+        limited = np.flatnonzero(data.limit[edges] < radius[victim_of])
         excess = form.add_variables(np.zeros(len(edges)))
-        norm = form.add_variables(-np.sqrt(data.budget[victims]))
+        norm = form.add_variables(-radius)
         slack = form.add_variables(-data.limit[edges[limited]])
         rows = np.arange(len(edges))
         terms = [Term(rows, excess, 1.0), Term(limited, slack, 1.0), Term(rows, curve_columns[edges], -1.0)]
         covers = form.require("nonnegative", terms, np.full(len(edges), data.attack_cost / form.amount_unit))
         form.require_nonnegative(slack)
-        cones = np.arange(len(victims))  # Each has a row for its norm, and then one for each of its edges.
-        terms = [Term(first + cones, norm, 1.0), Term(rows + np.repeat(cones, degree) + 1, excess, 1.0)]
-        form.require("second_order", terms, np.zeros(len(edges) + len(victims)), (degree + 1).tolist())
+        is_summed = self._is_summed[edges]
+        _require_euclidean_norms(form, norm, excess[~is_summed], victim_of[~is_summed])
+        rows = rows[: is_summed.sum()]
+        terms = [Term(rows, norm[victim_of[is_summed]], 1.0), Term(rows, excess[is_summed], -1.0)]
+        form.require("nonnegative", terms, np.zeros(len(rows)))
+        form.require_nonnegative(norm[self._totals[victims] > 0])
         return covers, edges
+
+
+def _require_euclidean_norms(form: ConicForm, norms: Ints, entries: Ints, norm_of: Ints) -> None:
+    """Each norm is at least that of its entries, which come in the norms' order."""
+    used, first, degree = np.unique(norm_of, return_index=True, return_counts=True)
+    cones = np.arange(len(used))  # Each has a row for its norm, and then one for each of its entries.
+    rows = np.arange(len(entries)) + np.repeat(cones, degree) + 1
+    terms = [Term(first + cones, norms[used], 1.0), Term(rows, entries, 1.0)]
+    form.require("second_order", terms, np.zeros(len(entries) + len(used)), (degree + 1).tolist())

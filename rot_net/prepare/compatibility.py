@@ -7,6 +7,7 @@ from collections.abc import Collection
 from enum import Enum
 
 from rot_net.model.errors import InputError, listing
+from rot_net.model.features import Feature, features_of
 from rot_net.model.game import Game
 from rot_net.model.node_data import PartyData
 
@@ -18,6 +19,8 @@ class Capability(Enum):
     EDGE_MINIMUMS = "an edge's min"
     CURVES = "curves"
     ATTACK = "an attacker"
+    ATTACK_TOTALS = "attack_total"
+    ATTACK_LIMITS = "attack_limit"
     THRESHOLD_ATTACK = "--attack-thresholds"
     SHORTAGE_COSTS = "shortage costs"
     OWNERS = "owners"
@@ -40,6 +43,9 @@ class Capability(Enum):
 _ROUNDS_CENTRALLY = "rounding needs every party's true utilities in one place, unless the nodes have owners"
 _OWN_MODELS = (Capability.SHORTAGE_COSTS, Capability.OWNERS, Capability.MODELS)
 _NOT_CONVEX = "such a party's attacker is part of its own problem, which would then not be convex"
+_ONLY_SQUARES = (
+    "that attack is not convex, and its guarantee is proved only for a budget of squares with no other limit"
+)
 _NO_SIZES = "a method's steps need each edge's size and each hub's total, and such parties are told neither"
 _NO_EARLIER_RESULT = (
     "an earlier result has every party's amounts and prices, and a separate party may hold only its own"
@@ -57,6 +63,10 @@ CONFLICTS: dict[tuple[Capability, ...], str] = {
     (Capability.WHOLE, Capability.PRIVACY): _ROUNDS_CENTRALLY,
     (Capability.WHOLE, Capability.OWN_DATA): _ROUNDS_CENTRALLY,
     **{(Capability.THRESHOLD_ATTACK, one): _NOT_CONVEX for one in _OWN_MODELS},
+    **{
+        (Capability.THRESHOLD_ATTACK, one): _ONLY_SQUARES
+        for one in (Capability.ATTACK_TOTALS, Capability.ATTACK_LIMITS)
+    },
     **{(Capability.OWN_METHOD, one): _NO_SIZES for one in _OWN_MODELS},
     **{(Capability.AGENTS, one): _NO_SIZES for one in _OWN_MODELS},
     (Capability.SHORTFALL, Capability.SHORTAGE_COSTS): "both say who goes short, one by amount and the other by cost",
@@ -101,11 +111,14 @@ CONFLICTS: dict[tuple[Capability, ...], str] = {
 
 def capabilities_of(game: Game) -> set[Capability]:
     """Those that a problem asks for by itself."""
+    features = features_of(game)
     present = {
         Capability.HUBS: game.hubs is not None,
         Capability.EDGE_MINIMUMS: game.floor is not None,
         Capability.CURVES: game.has_node_curves,
         Capability.ATTACK: game.budget.any(),
+        Capability.ATTACK_TOTALS: Feature.ATTACK_TOTALS in features,
+        Capability.ATTACK_LIMITS: Feature.ATTACK_LIMITS in features,
         Capability.THRESHOLD_ATTACK: game.lowers_thresholds,
         Capability.SHORTAGE_COSTS: game.shortage is not None,
         Capability.OWNERS: game.owners is not None,

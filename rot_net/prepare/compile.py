@@ -25,7 +25,7 @@ from rot_net.model.hubs import halved, has_whole_hubs, limits_every_route
 from rot_net.model.losses import Losses, ServiceRows
 from rot_net.model.shortfall import balanced, ship_all, without_closed_edges
 from rot_net.model.start import on_layout
-from rot_net.prepare.compatibility import Capability, check_compatible
+from rot_net.prepare.compatibility import Capability, capabilities_of, check_compatible
 from rot_net.solvers import rounding
 
 LARGEST_TOTAL = 100  # of a hub, as a multiple of all the mins, in a search for a shortage
@@ -354,6 +354,10 @@ def compile_problem(
         check_compatible({Capability.SHORTFALL, Capability.SHORTAGE_COSTS})
     if options.allow_shortfall and asked.models:
         check_compatible({Capability.SHORTFALL, Capability.MODELS})
+    if asked.lowers_thresholds:
+        check_compatible(
+            capabilities_of(asked) & {Capability.THRESHOLD_ATTACK, Capability.ATTACK_TOTALS, Capability.ATTACK_LIMITS}
+        )
     problem = CompiledProblem(asked, asked, options, takes_any_utilities=asked.has_own_models)
     for reduction in CHAIN:
         if reduction.applies(problem) and not (problem.refusal and reduction.needs is not Needs.OWN_DATA):

@@ -18,7 +18,14 @@ from rot_net.prepare.config import RunConfig
 from rot_net.runtimes.run import solve
 
 CHANCES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)  # of being caught, on the frontier
-BUDGETS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)  # as shares of those given, where no report noise is
+BUDGETS = (
+    0.0,
+    0.25,
+    0.5,
+    1.0,
+    2.0,
+    4.0,
+)  # as shares of the budgets, totals or lone limits that are given, where no report noise is
 MOST_BREACHES = 10
 SLACK = 1e-5  # a bound may be missed by this share, since plans are typed and rounded
 
@@ -61,23 +68,26 @@ def _frontier(game: Game, naive: Floats, config: RunConfig, hooks: Hooks) -> lis
     stealth = game.stealth
     sign = -1.0 if game.minimize else 1.0
     rows = []
-    points: list[tuple[Row, Floats]] = [
-        ({"budget": share * float(game.budget.max())}, share * game.budget) for share in BUDGETS
-    ]
+    budget, total, limit = game.stated_attack()
+    has_only_limits = (game.budget > 0) & (budget + total == 0)
+    scaled = has_only_limits[game.targets.node] & np.isfinite(limit)
+    largest = float(np.concatenate([budget, total, limit[scaled]]).max())
+    points: list[tuple[Row, Game]] = []
+    for share in BUDGETS:
+        stated = np.where(has_only_limits, np.nan, share * budget), share * total, limit * np.where(scaled, share, 1.0)
+        points.append(({"budget": share * largest}, game.with_stated_attack(*stated)))
     if stealth:
         noisy = stealth.report_noise > 0
-        points = [
-            ({"detection": p}, np.where(noisy, stealth.budgets(np.full(len(noisy), p)), game.budget)) for p in CHANCES
-        ]
-    for point, budget in points if stealth or game.budget.any() else ():
-        played = replace(game, budget=budget)
+        budgets = [np.where(noisy, stealth.budgets(np.full(len(noisy), p)), game.budget) for p in CHANCES]
+        points = [({"detection": p}, replace(game, budget=one)) for p, one in zip(CHANCES, budgets, strict=True)]
+    for point, played in points if stealth or game.budget.any() else ():
         resilient = solve(played, coarse, Hooks(hooks.cancel))
         row = point | {
             "resilient": resilient.value,
             "naive": sign * Bracket(halved(played)).exposure(naive).guarantee + game.constant,
         }
         if stealth:  # the same attacker, against reports that vary half as much
-            sharper = replace(game, budget=np.where(noisy, budget / 4, budget))
+            sharper = replace(game, budget=np.where(noisy, played.budget / 4, played.budget))
             row["half_noise"] = solve(sharper, coarse, Hooks(hooks.cancel)).value
         rows.append(row)
     return rows

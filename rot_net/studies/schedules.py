@@ -77,10 +77,10 @@ def variation(game: Game, random: np.random.Generator) -> Game:
     """It is a problem that a user could have given, though it may have no plan."""
     for _ in range(MOST_TRIES):
         varied = _thinned(game, random)
-        budget = varied.budget * _factors(len(varied.budget), random) * (random.random(len(varied.budget)) > 0.2)
-        varied = replace(
-            varied, sources=_moved(varied.sources, random), targets=_moved(varied.targets, random), budget=budget
-        )
+        factors = _factors(len(varied.budget), random) * (random.random(len(varied.budget)) > 0.2)
+        budget, total, limit = varied.stated_attack()
+        varied = varied.with_stated_attack(factors * budget, factors * total, limit)
+        varied = replace(varied, sources=_moved(varied.sources, random), targets=_moved(varied.targets, random))
         if varied.edge_count and _will_do(varied, may_have_no_plan=random.random() < 0.1):
             return varied
     return game
