@@ -150,7 +150,7 @@ def _as_recorded(problem: Problem | str | PathLike[str], recorded: Row) -> Probl
     attacked = given.with_attacker(problem._topology).game
     if not all(
         np.array_equal(getattr(game, name), getattr(attacked, name))
-        for name in ("budget", "attack_cost", "attack_thresholds")
+        for name in ("budget", "is_summed", "attack_cost", "attack_thresholds")
     ):
         raise InputError(
             f"the run's flags changed the attacker ({recorded}), and this problem has another. "

@@ -54,6 +54,8 @@ class Problem:
         target_unit_value: Any = None,
         target_curvature: Any = None,
         target_fairness: Any = None,
+        attack_total: Any = None,
+        attack_limit: Any = None,
     ) -> None:
         """From matrices with a row for each source and a column for each target: either `cost`, or utilities.
 
@@ -72,6 +74,7 @@ class Problem:
             "source_shape": source_shape,
             "target_threshold": target_threshold,
             "source_threshold": source_threshold,
+            "attack_limit": attack_limit,
         }
         of_sources = {
             "name": sources,
@@ -88,6 +91,7 @@ class Problem:
             "min": target_min,
             "max": target_max,
             "attack_budget": attack_budget,
+            "attack_total": attack_total,
             "report_noise": report_noise,
             "detection": detection,
             "false_alarm": false_alarm,
@@ -157,7 +161,7 @@ class Problem:
         """A copy in which every target has this fairness ω."""
         return self._of(self._topology.amended(lambda game: with_fairness(game, "with_fairness", weight)))
 
-    def with_attack(
+    def with_attack(  # noqa: PLR0913 (a released signature)
         self,
         budgets: Mapping[str, float] | None = None,
         *,
@@ -166,12 +170,14 @@ class Problem:
         report_noise: Mapping[str, float] | None = None,
         detection: float | None = None,
         false_alarm: float | None = None,
+        totals: Mapping[str, float] | None = None,
     ) -> Self:
         """A copy in which these targets have these attack budgets κ. The name "*" means every target.
 
-        In place of a budget, a target may have a `report_noise`, with the `detection` that its attacker accepts.
+        In place of a budget, a target may have one of the `totals`, which bound the sum of the shifts. Or it may have
+        a `report_noise`, with the `detection` that its attacker accepts.
         """
-        threat = Threat(budgets or {}, report_noise or {}, detection, false_alarm, cost, thresholds)
+        threat = Threat(budgets or {}, report_noise or {}, detection, false_alarm, cost, thresholds, totals or {})
         return self._of(self._topology.attacked(threat, ["with_attack"] * 3))
 
     def without_attack(self) -> Self:

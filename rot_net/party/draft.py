@@ -77,7 +77,7 @@ def _own_files(game: Game, owners: Owners) -> dict[str, str]:
             own[sender]["edges"].append(row)
             continue
         for party, other in ((sender, "target"), (receiver, "source")):
-            theirs = [key for key in row if key.startswith(f"{other}_")]
+            theirs = [key for key in row if key.startswith(f"{other}_") or (key, other) == ("attack_limit", "target")]
             edge = _without(row, [*theirs, "capacity", "min", "source_cost"])
             own[party]["edges"].append(
                 edge | ({"cost": row.get("source_cost", 0.0)} if game.minimize and party == sender else {})

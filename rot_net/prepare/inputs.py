@@ -48,6 +48,9 @@ class Input:
     attack: Annotated[
         list[str] | None, Flag(ATTACK, "Compromise a target, or all with '*'. Repeatable.", "NAME=BUDGET", list[str])
     ] = None
+    attack_total: Annotated[
+        list[str] | None, Flag(ATTACK, "The same, with a bound on the sum of the shifts.", "NAME=SUM", list[str])
+    ] = None
     report_noise: Annotated[
         list[str] | None, Flag(ATTACK, "The spread of a target's honest reports. Repeatable.", "NAME=SIGMA", list[str])
     ] = None
@@ -73,12 +76,18 @@ class Input:
     def with_attacker(self, topology: "Topology") -> "Topology":
         from rot_net.files.tables.amend import Threat
 
-        if self.attack and self.no_attack:
+        if (self.attack or self.attack_total) and self.no_attack:
             raise InputError("--attack and --no-attack contradict each other.")
         budgets = by_node(self.attack, "--attack", "Chicago=15")
         noises = by_node(self.report_noise, "--report-noise", "Chicago=2.5")
         threat = Threat(
-            budgets, noises, self.detection, self.false_alarm, self.attack_cost, self.attack_thresholds or None
+            budgets,
+            noises,
+            self.detection,
+            self.false_alarm,
+            self.attack_cost,
+            self.attack_thresholds or None,
+            by_node(self.attack_total, "--attack-total", "Chicago=3"),
         )
         topology = topology.attacked(threat, ("--attack", "--report-noise", "--attack-cost"))
         return topology.amended(lambda game: game.without_attack()) if self.no_attack else topology

@@ -12,7 +12,7 @@ from rot_net.model.convex import ConvexModel
 from rot_net.model.errors import unknown
 from rot_net.model.game import LARGEST_NUMBER
 from rot_net.model.node_curves import CURVE_COLUMNS
-from rot_net.model.node_data import ROLES, NodeData, PartyData, spans
+from rot_net.model.node_data import NEVER, ROLES, NodeData, PartyData, spans
 from rot_net.model.privacy import check_privacy
 
 Table = dict[str, Any]
@@ -23,6 +23,7 @@ _NODE_KEYS = {
     "min": ("low", 0.0),
     "max": ("high", np.inf),
     "attack_budget": ("budget", 0.0),
+    "attack_total": ("attack_total", 0.0),
     "privacy": ("privacy", 0.0),
     "sensitivity": ("sensitivity", 0.0),
     "hub_edge": ("hub_edge", -1),
@@ -69,8 +70,9 @@ def _checked(key: str, written: Any, length: int) -> Any:
     values = np.array(written, np.float64)
     if values.shape != (length,):
         raise ValueError(f"{key} has {len(values)} values, and needs {length}")
-    unlimited = (values == np.inf) & (key in ("max", "limit", "capacity"))
-    if not ((np.abs(values) <= 2 * LARGEST_NUMBER) | unlimited).all() or (
+    unlimited = (values == np.inf) & (key in ("max", "limit", "capacity", "attack_total"))
+    largest = NEVER if key == "attack_budget" else 2 * LARGEST_NUMBER  # It may be the square of a total.
+    if not ((np.abs(values) <= largest) | unlimited).all() or (
         key not in ("utility", "cost", "unit_value", "hub_edge") and (values < 0).any()
     ):
         raise ValueError(f"{key} has a value that is negative or not finite")

@@ -47,6 +47,7 @@ _DEFAULTS = {
     "pacing": "lockstep",
     "max": inf,
     "capacity": inf,
+    "attack_limit": inf,
     "false_alarm": 0.05,
     "shortage_cost": _NO_SHORTAGE_COST,
     "source_shape": "linear",
@@ -138,7 +139,8 @@ def _node_columns(side: Side) -> Document:
 
 def _node_tables(given: Game) -> Document:
     game, shortage_cost = given.as_stated()
-    targets = _node_columns(game.targets) | {"attack_budget": game.budget}
+    budget, total, _ = game.stated_attack()
+    targets = _node_columns(game.targets) | {"attack_budget": budget, "attack_total": total}
     targets["shortage_cost"] = np.nan_to_num(shortage_cost, nan=_NO_SHORTAGE_COST)
     if stealth := game.stealth:
         targets |= {
@@ -146,7 +148,7 @@ def _node_tables(given: Game) -> Document:
             "false_alarm": stealth.false_alarm,
             "detection": stealth.detection,
             # A budget that follows from these is no term, and its last digit may differ between machines.
-            "attack_budget": np.where(stealth.detection > 0, 0.0, game.budget),
+            "attack_budget": np.where(stealth.detection > 0, 0.0, budget),
         }
     hub_rows = game.hubs_in(game.targets)
     tables = {
@@ -162,7 +164,7 @@ def _node_tables(given: Game) -> Document:
 
 
 def _edge_table(game: Game) -> list[Document]:
-    columns: Document = {"min": game.floor, "capacity": game.capacity}
+    columns: Document = {"min": game.floor, "capacity": game.capacity, "attack_limit": game.stated_attack()[2]}
     for role, side in (("source", game.sources), ("target", game.targets)):
         columns[role] = [side.names[node] for node in side.node]
         if side.shape is not None and side.threshold is not None:

@@ -25,11 +25,11 @@ def _names(graph: Any) -> dict[Any, str]:
 
 def _flow_node(graph: Any, node: Any, supply: float, is_exact: bool) -> FlowNode:
     place = f"node {node!r}"
-    budget = graph.nodes[node].get("attack_budget")
-    if budget and not graph.in_degree(node):
-        raise InputError(f"{_PLACE}, {place}: nothing is shipped to this node, so it has no attack_budget.")
+    attack = {key: value for key in ("attack_budget", "attack_total") if (value := graph.nodes[node].get(key))}
+    if attack and not graph.in_degree(node):
+        raise InputError(f"{_PLACE}, {place}: nothing is shipped to this node, so it has no {min(attack)}.")
     least = supply if is_exact else min(supply, 0.0)
-    return FlowNode(name_of(node), place, least, supply, more={"attack_budget": budget} if budget else {})
+    return FlowNode(name_of(node), place, least, supply, more=attack)
 
 
 def game_of_graph(graph: Any, demand: str, capacity: str, weight: str) -> Game:
@@ -48,7 +48,11 @@ def game_of_graph(graph: Any, demand: str, capacity: str, weight: str) -> Game:
         Arc(names[tail], names[head], f"edge {(tail, head)!r}", own.get(weight, 0), high=own.get(capacity, inf))
         for tail, head, own in graph.edges(data=True)
     ]
-    return FlowNetwork(nodes, table_of_arcs(_PLACE, arcs, maximize=False)).game()
+    table = table_of_arcs(_PLACE, arcs, maximize=False)
+    limits = [limit for *_, limit in graph.edges(data="attack_limit")]
+    if any(limit is not None for limit in limits):
+        table.columns["attack_limit"] = limits
+    return FlowNetwork(nodes, table).game()
 
 
 def graph_with_flows(layout: Layout, amounts: Floats, original: Any) -> Any:

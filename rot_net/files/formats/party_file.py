@@ -60,6 +60,14 @@ def _entries(table: Table) -> list[Entry]:
     return [Entry(table.at(number), row) for number, row in enumerate(table.rows())]
 
 
+def _end_of(key: str) -> str:
+    """Of an edge, the end that a key is about, or "" if it is about both."""
+    if key == "attack_limit":
+        return "target"
+    role, underscore, _ = key.partition("_")
+    return role if underscore and role in _ROLES else ""
+
+
 class _Party:
     """What the agreement says of one party."""
 
@@ -104,7 +112,7 @@ class _Party:
         entries = _entries(own.edges) or [Entry(sheet.place, {})] * len(self.agreed)
         edges = {}
         for (source, target), (place, given), utility in zip(self.agreed, entries, own.utility.tolist(), strict=True):
-            limits = {key: given[key] for key in ("capacity", "min") if key in given}
+            limits = {key: given[key] for key in ("capacity", "min", "attack_limit") if key in given}
             worth = {"cost": 0.0 - utility} if owner.minimize else {"utility": utility}
             edges[source, target] = Entry(place, {"source": source, "target": target} | worth | limits)
         self.reading.note(own.summary)
@@ -189,7 +197,13 @@ class _Party:
         if "shortage_cost" in own and "shortage_cost" not in public and public.keys() & {"min", "demand"}:
             raise InputError(f"{place}: its min is in the agreement, so a shortage_cost for it must be there too.")
         merged = public | own
-        for word, tighter in (("min", max), ("max", min), ("supply", min), ("attack_budget", max)):
+        for word, tighter in (
+            ("min", max),
+            ("max", min),
+            ("supply", min),
+            ("attack_budget", max),
+            ("attack_total", max),
+        ):
             if word in public and word in own and (value := tighter(public[word], own[word])) != own[word]:
                 self.reading.note(f"{place}: the agreement's {word} of {value:g} is tighter, so that holds.")
                 merged[word] = value
@@ -249,7 +263,7 @@ class _Party:
             role = key.partition("_")[0] if "_" in key else ends[-1]
             worth[role] = worth.get(role, 0.0) + (row[key] if key.endswith("utility") else -row[key])
         for key in row:
-            if (role := key.partition("_")[0]) in _ROLES and role != key and role not in ends:
+            if _end_of(key) not in ("", *ends):
                 raise InputError(f"{place}: {key} is its partner's to give. Give only this party's own numbers.")
         return {f"{role}_utility": utility for role, utility in worth.items()}
 
@@ -261,7 +275,9 @@ class _Party:
             ends = self._own_ends(edge, entry.place, nodes)
             public = self.agreed.get(edge, {})
             row = {key: value for key, value in (public | entry.row).items() if key not in (*PRICES, "utility")}
-            row = {key: row[key] for key in row if "_" not in key or key.partition("_")[0] in ends}
+            row = {key: row[key] for key in row if _end_of(key) in ("", *ends)}
+            if "attack_limit" in public and "attack_limit" in row:  # As with a budget, the bolder attacker holds.
+                row["attack_limit"] = max(row["attack_limit"], public["attack_limit"])
             row["capacity"] = min(row.get("capacity", inf), public.get("capacity", inf))
             row["min"] = max(row.get("min", 0.0), public.get("min", 0.0))
             least = entry.row.get("min", row["min"])

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 from math import inf
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from rot_net.model.game import Game
 from rot_net.model.node_data import EdgeName
 
 _ROLES = ("source", "target")
+_ATTACK = {"attack_budget", "attack_total", "attack_limit", "detection"}
 
 
 def _table(entries: list[Entry], keys: tuple[str, ...] = ("name",)) -> Table:
@@ -77,11 +79,7 @@ def _attack_cost(agreement: Agreement, parties: Mapping[str, OwnTables]) -> floa
     costs = {
         party: agreement.game.attack_cost if own.attack_cost is None else own.attack_cost
         for party, own in parties.items()
-        if any(
-            {"attack_budget", "detection"} & entry.row.keys()
-            for nodes in own.nodes.values()
-            for entry in nodes.values()
-        )
+        if any(_ATTACK & entry.row.keys() for entry in chain(own.edges.values(), *map(dict.values, own.nodes.values())))
     }
     if len(set(costs.values())) > 1:
         raise InputError(f"{listing(list(costs))} give different values of attack_cost, and a pooled problem has one.")

@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 
 from rot_net.files.formats.dimacs import read_dimacs
 from rot_net.files.formats.link_tables import read_link_trace, read_round_trips
-from rot_net.files.tables.amend import Threat, plain_number, with_attack, with_stealth
+from rot_net.files.tables.amend import Threat, plain_number, with_attack, with_stealth, with_totals
 from rot_net.files.tables.build import build_game
 from rot_net.files.tables.cells import folded
 from rot_net.files.tables.nodes import read_nodes
@@ -109,10 +109,14 @@ class Topology:
     def attacked(self, threat: Threat, places: Sequence[str]) -> Self:
         """An error names one of the `places`: that of the budgets, of the noises, or of the rest."""
 
+        for name in threat.totals.keys() & {*threat.budgets, *threat.noises}:
+            raise InputError(f"{places[0]}: {name} can have a total or a budget, and not both.")
+
         def change(game: Game) -> Game:
             budgets = self._entries_for(game, threat.budgets)
             noises = self._entries_for(game, threat.noises)
             game = with_attack(game, places[0], budgets)
+            game = with_totals(game, places[0], self._entries_for(game, threat.totals))
             if noises or game.stealth or not threat.noises:  # Otherwise its targets are all in other versions.
                 game = with_stealth(game, places[1], noises, threat.detection, threat.false_alarm, budgets)
             return with_attack(game, places[2], cost=threat.cost, thresholds=threat.thresholds)

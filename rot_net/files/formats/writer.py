@@ -60,12 +60,13 @@ def _other_columns(side: Side, game: Game | None) -> dict[str, Floats]:
     optional = {
         "privacy": side.privacy,
         "sensitivity": side.sensitivity,
-        "attack_budget": game.budget if game else None,
     }
+    if game:
+        optional["attack_budget"], optional["attack_total"], _ = game.stated_attack()
     if game and game.stealth:
         derived = game.stealth.detection > 0
         optional |= {key: column * derived for key, column in game.stealth._asdict().items()}
-        optional["attack_budget"] = game.budget * ~derived
+        optional["attack_budget"] = game.stated_attack()[0] * ~derived
     if curves := side.node_curves:
         optional |= curves._asdict()
     return {key: np.where(one != 0, one, np.nan) for key, one in optional.items() if one is not None}
@@ -118,6 +119,8 @@ def _edge_columns(game: Game) -> Columns:
         columns["capacity"] = np.where(np.isfinite(game.capacity), game.capacity, np.nan)
     if game.floor is not None:
         columns["min"] = _positive(game.floor)
+    limit = game.stated_attack()[2]
+    columns["attack_limit"] = np.where(np.isfinite(limit), limit, np.nan)
     return _sparse(columns)
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from rot_net.files.tables.build import GuessedGame, look_up, read_threat
 from rot_net.files.tables.table import Table, table_of_rows
-from rot_net.jit import Ints
+from rot_net.jit import Ints, Mask
 from rot_net.model.errors import InputError
-from rot_net.model.game import Game
+from rot_net.model.game import LARGEST_NUMBER, Game
 from rot_net.model.stealth import Stealth
 
 
@@ -23,6 +23,7 @@ class Threat(NamedTuple):
     false_alarm: object
     cost: object
     thresholds: object
+    totals: Mapping[str, object] = {}
 
 
 def with_fairness(game: Game, place: str, weight: object) -> Game:
@@ -47,6 +48,30 @@ def _targets_named(game: Game, name: str, place: str) -> Ints | slice:
     if name == "*" and name not in game.targets.names:
         return slice(game.hubs_in(game.targets).start)
     return look_up(Table(place, {"target": [name]}, 1, lambda _: "attack", True), "target", game.targets.names)
+
+
+def _without_totals(game: Game, nodes: Mask) -> Game:
+    """These targets have been given a budget in its place."""
+    totals = game.targets.attack_total
+    return (
+        game
+        if totals is None
+        else replace(game, targets=replace(game.targets, attack_total=np.where(nodes, 0.0, totals)))
+    )
+
+
+def with_totals(game: Game, place: str, totals: Mapping[str, object]) -> Game:
+    """Give these targets an attack_total, in place of any budget."""
+    for name, amount in totals.items():
+        nodes = _targets_named(game, name, place)
+        number = plain_number(amount, place, "attack_total")
+        game = with_attack(game, place, {name: 0.0})
+        budget = game.budget.copy()
+        total = 0 * budget if game.targets.attack_total is None else game.targets.attack_total.copy()
+        budget[nodes] = number**2
+        total[nodes] = number
+        game = replace(game, budget=budget, targets=replace(game.targets, attack_total=total))
+    return game
 
 
 def with_stealth(
@@ -83,10 +108,11 @@ def with_stealth(
         for key, column in columns.items()
     }
     cells["attack_budget"] = [
-        one if kept else None for one, kept in zip(game.budget.tolist(), given | ~chosen, strict=True)
+        one if kept else None
+        for one, kept in zip(np.minimum(game.budget, LARGEST_NUMBER).tolist(), given | ~chosen, strict=True)
     ]
     budget, stealth = read_threat(Table(place, cells, count, game.targets.names.__getitem__))
-    return replace(game, budget=budget, stealth=stealth)
+    return _without_totals(replace(game, budget=np.where(chosen, budget, game.budget), stealth=stealth), chosen)
 
 
 def with_attack(
@@ -95,13 +121,15 @@ def with_attack(
     """Add an attacker, or change the one that there is. A budget for "*" goes to every target."""
     if budgets:
         budget = game.budget.copy()
+        named = np.zeros(len(budget), np.bool_)
         stealth = game.stealth and Stealth(*(column.copy() for column in game.stealth))
         for name, amount in budgets.items():
             nodes = _targets_named(game, name, place)
             budget[nodes] = plain_number(amount, place, "attack_budget")
+            named[nodes] = True
             if stealth:
                 stealth.detection[nodes] = 0.0
-        game = replace(game, budget=budget, stealth=stealth)
+        game = _without_totals(replace(game, budget=budget, stealth=stealth), named)
     if cost is not None:
         game = replace(game, attack_cost=plain_number(cost, place, "attack_cost"))
     if thresholds is not None:

@@ -18,7 +18,7 @@ from rot_net.model.game import MOST_EDGES
 Labels = list[str] | None
 _FOR_EVERY_NODE = ("supply", "demand", "max")  # Any other column may leave nodes out.
 _WORTH = ("cost", "target_utility", "source_utility")
-_LIMITS = ("max", "supply", "capacity")  # Infinity is how an array says "no limit".
+_LIMITS = ("max", "supply", "capacity", "attack_limit")  # Infinity is how an array says "no limit".
 
 
 def _labels(index: Any, key: str) -> list[str]:

@@ -21,7 +21,7 @@ from rot_net.model.stealth import FALSE_ALARM, Stealth
 REPEATED = {
     "source": {"supply": "supply", "source_min": "min", "source_max": "max"},
     "target": {"demand": "demand", "target_min": "min", "target_max": "max"}
-    | {key: key for key in ("attack_budget", "report_noise", "detection", "false_alarm")},
+    | {key: key for key in ("attack_budget", "attack_total", "report_noise", "detection", "false_alarm")},
 }
 
 
@@ -309,6 +309,15 @@ def _shortage_costs(table: Table, rows: slice) -> Floats:
     return cost
 
 
+def _with_other_attackers(game: Game, targets: Table, routes: Table) -> Game:
+    total = targets.numbers("attack_total")
+    has_total = ~np.isnan(total)
+    has_budget = ~np.isnan(targets.numbers("attack_budget")) | ~np.isnan(targets.numbers("detection"))
+    targets.refuse(has_total & has_budget, "attack_total stands in place of attack_budget or detection. Give one.")
+    budget = np.where(has_budget | has_total, game.budget, np.nan)
+    return game.with_stated_attack(budget, np.nan_to_num(total), np.fmin(routes.numbers("attack_limit"), np.inf))
+
+
 def build_game(edges: Table, sources: Table | None, targets: Table | None, hubs: Table | None = None) -> Game:
     """A side with no table is made from the names in `edges`. With hubs, a side's table may have no rows."""
     if edges.length > MOST_EDGES:
@@ -341,4 +350,6 @@ def build_game(edges: Table, sources: Table | None, targets: Table | None, hubs:
         hubs=_hub_numbers(hubs) if hubs else None,
         owners=owners if owners and any(owners.sources + owners.targets) else None,
     )
+    if "attack_total" in targets or "attack_limit" in routes:
+        game = _with_other_attackers(game, targets, routes)
     return game.with_shortage_costs(_shortage_costs(targets, slice(game.hubs_in(receivers).start)))

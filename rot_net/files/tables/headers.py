@@ -117,6 +117,8 @@ EDGE_WORDS = vocabulary(
     source_shape="",
     target_threshold="",
     source_threshold="",
+    attack_limit="",
+    attack_total="",
     attack_budget=_BUDGET,
     report_noise="",
     detection="",
@@ -145,6 +147,7 @@ TARGET_WORDS = vocabulary(
     detection="",
     false_alarm="",
     attack_budget=_BUDGET,
+    attack_total="",
     shortage_cost="shortfall cost, shortage penalty",
     **_BOUNDS,
 )

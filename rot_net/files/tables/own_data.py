@@ -44,7 +44,7 @@ NODE_ROWS = vocabulary(**dict.fromkeys(TARGET_KEYS[TARGET_KEYS.index("min") :], 
     min="minimum", max="maximum, capacity"
 )
 EDGE_LIMITS = {word: key.replace("max", "capacity") for word, key in EDGE_BOUND_WORDS.items() if len(word) > 1} | {
-    word: key for word, key in EDGE_WORDS.items() if key == "capacity"
+    word: key for word, key in EDGE_WORDS.items() if key in ("capacity", "attack_limit")
 }
 
 

@@ -239,7 +239,7 @@ def _list_game(edges: Table, tables: SeparateTables, reading: Reading) -> Game:
 
 def _network_game(found: Found, nodes: Table, reading: Reading) -> Game:
     edges = found.edges
-    for column in edges.columns.keys() & {"attack_budget", "report_noise", "detection", "false_alarm"}:
+    for column in edges.columns.keys() & {"attack_budget", "attack_total", "report_noise", "detection", "false_alarm"}:
         raise InputError(f"{edges.place}: {column} belongs in {nodes.place}, which lists the nodes.")
     for column in (column for columns in REPEATED.values() for column in columns if column in edges):
         refuse_limit(

@@ -17,11 +17,11 @@ from rot_net.model.game import LARGEST_NUMBER
 from rot_net.model.node_curves import CURVE_COLUMNS
 
 PRICES = ("cost", "target_utility", "source_utility", "source_cost")
-EDGE_NUMBERS = (*PRICES, "capacity", "target_threshold", "source_threshold")
+EDGE_NUMBERS = (*PRICES, "capacity", "target_threshold", "source_threshold", "attack_limit")
 EDGE_KEYS = ("source", "target", *EDGE_NUMBERS, "min", "target_shape", "source_shape")
 SOURCE_KEYS = ("name", "owner", "min", "max", "supply", "demand", "privacy", "sensitivity", *CURVE_COLUMNS)
 SHARES = ("detection", "false_alarm")  # These may be written as percentages.
-TARGET_KEYS = (*SOURCE_KEYS, "attack_budget", "report_noise", *SHARES, "shortage_cost")
+TARGET_KEYS = (*SOURCE_KEYS, "attack_budget", "attack_total", "report_noise", *SHARES, "shortage_cost")
 HUB_KEYS = TARGET_KEYS
 TEXT_KEYS = ("name", "owner", "source", "target", "target_shape", "source_shape", "mode", "stage", "type")
 MAXIMUMS = ("capacity", "max", "supply", "source_max", "target_max", "amount")  # A sheet may give these as Inf.
