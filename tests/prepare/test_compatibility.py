@@ -62,6 +62,8 @@ def problem_with(asked, seed, without=None):
         targets[1] |= {"unit_value": 12, "curvature": 1}
     if asked & {C.ATTACK, C.THRESHOLD_ATTACK}:
         targets[0]["attack_budget"] = 4
+    targets[1] |= {"attack_total": 3} if C.ATTACK_TOTALS in asked else {}
+    edges[2] |= {"attack_limit": 0.5} if C.ATTACK_LIMITS in asked else {}
     if C.SHORTAGE_COSTS in asked:
         targets[0] |= {"demand": 20, "shortage_cost": 14}
     hubs = [{"name": name} for name in "gh" if C.HUBS in asked and name != without]
@@ -142,6 +144,7 @@ def check(asked, seed, folder):
 @pytest.mark.parametrize("pair", [pair for pair in ALLOWED if C.JOIN not in pair], ids=label)
 def test_pair_gives_the_best_value(pair, tmp_path):
     undeclared = {C.EDGE_MINIMUMS, C.CURVES, C.START, C.THRESHOLD_ATTACK, C.HUBS}  # by the examples
+    undeclared |= {C.ATTACK_TOTALS, C.ATTACK_LIMITS}
     if (pair & {C.AGENTS, C.OWN_METHOD} and pair & undeclared) or pair == {C.OWN_METHOD, C.FREE_PACING}:
         with pytest.raises(rot_net.InputError, match=r"does not support|takes_start|needs lockstep"):
             check(pair, 0, tmp_path)
@@ -158,7 +161,16 @@ def test_hubs_replan_with_a_shortfall_under_privacy_and_attack(seed, tmp_path):
 def test_all_that_goes_with_join_is_drafted_and_joined_at_once(tmp_path):
     asked = set().union(*(pair for pair in ALLOWED if C.JOIN in pair))
     asked -= {C.THRESHOLD_ATTACK, C.OWNERS, C.WHOLE, C.MODELS}  # tests/party has these.
-    assert asked == {C.JOIN, C.HUBS, C.EDGE_MINIMUMS, C.CURVES, C.ATTACK, C.SHORTAGE_COSTS, C.PRIVACY, C.FREE_PACING}
+    assert asked - {C.ATTACK_TOTALS, C.ATTACK_LIMITS} == {
+        C.JOIN,
+        C.HUBS,
+        C.EDGE_MINIMUMS,
+        C.CURVES,
+        C.ATTACK,
+        C.SHORTAGE_COSTS,
+        C.PRIVACY,
+        C.FREE_PACING,
+    }
     problem = problem_with(asked, 0)
     problem.save(tmp_path / "t.toml")
     with Parties(tmp_path, dict.fromkeys(["t1", "t2", "g", "h"], "127.0.0.1"), tmp_path / "t.toml") as parties:
