@@ -17,6 +17,7 @@ from rot_net.model.generate import (
     random_game,
     with_generous_limits,
     with_higher_demands,
+    with_other_attackers,
     with_random_owners,
 )
 from rot_net.model.node_curves import NodeCurves
@@ -220,6 +221,7 @@ def _games(seed: int, random: Random, mix: Mix) -> list[Game]:
     game = mixed_game(seed, 4) if seed % 2 else random_game(seed, most_nodes=4, shaped=random.random() < 0.2)
     if mix.networks or (mix.owners and seed % 8 > 1):
         game = network_game(seed, shaped=random.random() < 0.2)
+        game = with_other_attackers(game, seed) if seed % 3 == 1 else game
     games = [game]
     if mix.updates:
         varying = np.random.default_rng(seed)
