@@ -16,7 +16,17 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from rot_net.model.errors import InputError, check_known
 from rot_net.model.settings import Settings
 from rot_net.network import units
-from rot_net.prepare.flags import ALL_COMMANDS, FAULTS, NEGOTIATING, PRIVACY, STOPPING, TALKS, Flag, flags_of
+from rot_net.prepare.flags import (
+    ALL_COMMANDS,
+    FAULTS,
+    NEGOTIATING,
+    PRIVACY,
+    SIMULATING,
+    STOPPING,
+    TALKS,
+    Flag,
+    flags_of,
+)
 
 if TYPE_CHECKING:
     from rot_net.audit.result import Outcome
@@ -68,6 +78,9 @@ class RunConfig:
     max_rounds: Annotated[int | None, Flag(STOPPING, "Stop after this many rounds.", "N", int, ALL_COMMANDS)] = None
     timeout: Annotated[
         Seconds | None, Flag(STOPPING, "Stop after this long, as in 60s.", "TIME", str, ("run", "solve", "sweep"))
+    ] = None
+    horizon: Annotated[
+        Seconds | None, Flag(STOPPING, "Stop at this time on the simulated clock.", "TIME", str, SIMULATING)
     ] = None
     on_lost: Annotated[
         str, Flag(STOPPING, "When a service is gone for good.", "unreachable|replan", str, NEGOTIATING)
@@ -139,11 +152,16 @@ class RunConfig:
         for name, value, least in (("seed", self.seed, -(2**62)), ("noise-seed", self.noise_seed or 0, 0)):
             if not least <= value <= LARGEST_SEED:
                 raise InputError(f"--{name} must be an integer from {least} to {LARGEST_SEED}.")
-        _ = self.settings, self.timeout_seconds, self.compute_seconds  # Refuse bad values before any work is done.
+        # Refuse bad values before any work is done.
+        _ = self.settings, self.timeout_seconds, self.horizon_seconds, self.compute_seconds
 
     @property
     def timeout_seconds(self) -> float | None:
         return seconds(self.timeout, "--timeout")
+
+    @property
+    def horizon_seconds(self) -> float | None:
+        return seconds(self.horizon, "--horizon")
 
     @property
     def compute_seconds(self) -> float | None:

@@ -19,6 +19,7 @@ PRIVACY = "Privacy"
 
 # The commands that can honour an option.
 NEGOTIATING = ("run", "sweep", "deploy")
+SIMULATING = ("run", "sweep")
 ALL_COMMANDS = ("solve", *NEGOTIATING)
 
 

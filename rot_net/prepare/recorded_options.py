@@ -42,6 +42,8 @@ def _recorded(config: RunConfig, command: str, method: str) -> Row:
         if command in FLAGS[name].commands:
             options[_RECORDED_AS.get(name, name)] = getattr(config, name)
     options["timeout"] = config.timeout_seconds
+    if "horizon" in options:
+        options["horizon"] = config.horizon_seconds
     if config.start is not None:
         options["started"] = True
     if config.input:

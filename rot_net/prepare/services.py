@@ -240,6 +240,8 @@ def prepare(
     scenario = topology.scenario
     method = launch.method_plugin
     check_compatible(_capabilities(topology, launch, utilities))
+    if launch.horizon is not None and launch.runtime != "virtual":
+        raise InputError("--horizon is a time on the simulated clock. Add --runtime virtual, or use --timeout.")
     if owns_messages(method.kind):
         _check_lies_of_agents(scenario, method.name)
         launch = replace(launch, method=method, pacing="free")

@@ -56,6 +56,9 @@ class Simulation:
         self._incarnations = Counter[str]()
         timeout = prepared.launch.timeout_seconds
         self._timeout = inf if timeout is None else timeout
+        horizon = prepared.launch.horizon_seconds
+        self._horizon = inf if horizon is None else horizon
+        self._last = EPOCH + min(self._timeout, self._horizon)  # the latest time that the clock may read
 
     def _boot(self, host: _Host, before: ServiceCore | None = None) -> None:
         """Start the service on the version that is in force. `before` is what it was in the last."""
@@ -136,11 +139,18 @@ class Simulation:
         return self.observer.done and self.phases.is_over()
 
     def _cause_to_stop(self, next_time: float) -> tuple[Status, str] | None:
-        """A timeout limits the simulated time, and the real time too."""
+        """A horizon limits the simulated time alone. A timeout limits the real time too."""
         if self.hooks.cancel.is_set():
             return INTERRUPTED
-        if next_time > EPOCH + self._timeout or monotonic() > self._began + self._timeout:
+        if next_time > self._last and self._horizon <= self._timeout:
+            return Status.NOT_CONVERGED, f"Stopped at the horizon of {self._horizon:g}s on the simulated clock."
+        if next_time > self._last:
             return timed_out(self._timeout)
+        if monotonic() > self._began + self._timeout:
+            return Status.NOT_CONVERGED, (
+                f"Stopped at the timeout of {self._timeout:g}s by the wall clock, with {self.now - EPOCH:.3g}s on the "
+                "simulated clock. Another run may stop elsewhere. Use --horizon for a limit that repeats."
+            )
         return None
 
     def _is_idle(self, core: ServiceCore) -> bool:
@@ -183,7 +193,7 @@ class Simulation:
     def play(self, until: float = inf, most_steps: float = inf) -> None:
         """Go on until the clock reads `until`, or for so many items of the agenda, or to the end of the run."""
         agenda = self._agenda
-        last = EPOCH + self._timeout
+        last = self._last
         steps = 0
         while agenda and not self.done and steps < most_steps:
             steps += 1
