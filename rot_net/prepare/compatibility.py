@@ -34,6 +34,8 @@ class Capability(Enum):
     AGENTS = "a method that owns its messages"
     UPDATES = "updates"
     START = "--start"
+    OFFLINE_AUDIT = "--audit offline"
+    REAL_TIME = "a runtime other than --runtime virtual"
     DEPLOY = "deploy"
     EXAMINE = "--examine"
     OWN_DATA = "deploy --data"
@@ -53,6 +55,7 @@ _NO_EARLIER_RESULT = (
 _NO_CODE = "an agreement names no code, since no party is to run another's"
 _NO_TABLE = "a model has no table of utilities to {}. This holds for that party alone"
 _OF_ONE_PARTY = ((Capability.MODELS, Capability.PRIVACY), (Capability.MODELS, Capability.OWN_DATA))
+_NO_SIMULATOR = "only the simulator holds every service's state, and can read it with no packets"
 _NO_OBSERVER = "an agreement has no observer, and each party runs its own service"
 
 CONFLICTS: dict[tuple[Capability, ...], str] = {
@@ -82,6 +85,10 @@ CONFLICTS: dict[tuple[Capability, ...], str] = {
     **{
         (Capability.START, one): _NO_EARLIER_RESULT
         for one in (Capability.DEPLOY, Capability.EXAMINE, Capability.OWN_DATA, Capability.JOIN)
+    },
+    **{
+        (Capability.OFFLINE_AUDIT, one): _NO_SIMULATOR
+        for one in (Capability.REAL_TIME, Capability.DEPLOY, Capability.EXAMINE, Capability.OWN_DATA, Capability.JOIN)
     },
     (Capability.EXAMINE, Capability.OWN_DATA): "one gives the observer all the data, and the other keeps some from it",
     (

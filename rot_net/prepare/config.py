@@ -41,6 +41,7 @@ Share = float | str  # 0.1 or "10%"
 File = str | PathLike[str]
 
 RUNTIMES = ("processes", "local", "virtual")
+AUDITS = ("online", "offline")
 LARGEST_SEED = 2**63 - 1
 
 
@@ -135,6 +136,9 @@ class RunConfig:
     record: Annotated[
         bool, Flag(TALKS, "Keep each round's amounts and prices, for plots.", kind=bool, commands=("run", "solve"))
     ] = False
+    audit: Annotated[
+        str, Flag(TALKS, "Over the links, or by the simulator with no packets.", "online|offline", str, SIMULATING)
+    ] = "online"
     audit_every: Annotated[
         int | None, Flag(TALKS, "Audit at least once in this many rounds.", "N", int, ALL_COMMANDS)
     ] = None
@@ -152,6 +156,7 @@ class RunConfig:
         for name, value, least in (("seed", self.seed, -(2**62)), ("noise-seed", self.noise_seed or 0, 0)):
             if not least <= value <= LARGEST_SEED:
                 raise InputError(f"--{name} must be an integer from {least} to {LARGEST_SEED}.")
+        check_known("audit", [self.audit], AUDITS, "--audit")
         # Refuse bad values before any work is done.
         _ = self.settings, self.timeout_seconds, self.horizon_seconds, self.compute_seconds
 

@@ -195,6 +195,8 @@ def _capabilities(topology: "Topology", launch: RunConfig, utilities: Utilities)
         Capability.OWN_METHOD: launch.method_plugin.name != DEFAULT,
         Capability.UPDATES: topology.scenario.updates,
         Capability.START: launch.start is not None,
+        Capability.OFFLINE_AUDIT: launch.audit == "offline",
+        Capability.REAL_TIME: launch.runtime in ("local", "processes"),
         Capability.DEPLOY: launch.runtime == "containers",
         Capability.EXAMINE: launch.runtime == "containers" and launch.holds_topology,
         Capability.OWN_DATA: utilities is Utilities.WITHHELD,

@@ -1,4 +1,8 @@
-"""The virtual runtime: the same services on a simulated clock. The same seed gives the same run."""
+"""The virtual runtime: the same services on a simulated clock. The same seed gives the same run.
+
+In an offline audit the services work out the same terms as ever. The simulator passes these between them in no time,
+and the links carry only what the method sends.
+"""
 
 from collections import Counter
 from heapq import heapify, heappop, heappush
@@ -14,7 +18,7 @@ from rot_net.network.scenario import UPDATE
 from rot_net.network.timeline import ServiceEvent
 from rot_net.prepare.versions import PreparedRun, Version
 from rot_net.protocol.links.wire import Packet
-from rot_net.protocol.peers.peer import ENDED
+from rot_net.protocol.peers.peer import ENDED, OfflineMessage
 from rot_net.runtimes.phases import Phases
 from rot_net.service.core import ServiceCore
 from rot_net.service.reports import Orders
@@ -25,17 +29,19 @@ EPOCH = 1024.0
 STEPS_BETWEEN_CHECKS = 64  # of the real clock, and for Ctrl-C
 LONGEST_IDLING = 30.0  # seconds
 _PACKET = 4  # its place in an item of the agenda
+Arrival = Packet | bytes | OfflineMessage
 
 
 class _Host:
     """Where one service runs. It outlives the service's crashes."""
 
-    __slots__ = ("armed", "core", "name")
+    __slots__ = ("armed", "core", "missed", "name")
 
     def __init__(self, name: str) -> None:
         self.name = name
         self.armed = inf
         self.core: ServiceCore | None = None
+        self.missed: list[tuple[str, OfflineMessage]] = []  # what came while the service was down, and from whom
 
 
 _NOBODY = _Host("")  # An update befalls the whole run.
@@ -51,7 +57,7 @@ class Simulation:
         self.now = EPOCH
         self.done = False
         # time, a tie-breaker, the host, and what befalls it: (sender, packet, size), an event, or nothing for a timer
-        self._agenda: list[tuple[float, int, _Host, Any, Packet | bytes | None, int]] = []
+        self._agenda: list[tuple[float, int, _Host, Any, Arrival | None, int]] = []
         self._order = count()
         self._incarnations = Counter[str]()
         timeout = prepared.launch.timeout_seconds
@@ -67,7 +73,7 @@ class Simulation:
         hosts = self.hosts
         name = host.name
 
-        def carry(peer: str, delay: float, packet: Packet | bytes, size: int) -> None:
+        def carry(peer: str, delay: float, packet: Arrival, size: int) -> None:
             heappush(agenda, (self.now + delay, next(order), hosts[peer], name, packet, size))
 
         self._incarnations[name] += 1
@@ -83,6 +89,11 @@ class Simulation:
         assert revision is not None
         host.core = revision.core(before, self._incarnations[name], carry, seed_offset=self._incarnations[name])
         host.armed = inf
+        if self.prepared.launch.audit == "offline":
+            host.core.peer.send_offline = lambda peer, message: carry(peer, 0.0, message, 0)
+        for sender, message in host.missed:
+            heappush(agenda, (self.now, next(order), host, sender, message, 0))
+        host.missed.clear()
         host.core.obey(orders, self.now)
         host.core.start(self.now, self.now - EPOCH)
         self._attend(host, host.core)
@@ -123,6 +134,7 @@ class Simulation:
         for host in self.hosts.values():
             before = host.core
             host.core = None
+            host.missed.clear()
             if self.phases.runs(host.name):
                 self._boot(host, before)
 
@@ -158,12 +170,29 @@ class Simulation:
         ended_at = self.phases.ended_at
         return ended_at is not None and self.now - EPOCH > ended_at + LONGEST_IDLING and core.peer.state in ENDED
 
+    def _tell_round_trip(self, one: _Host, other: _Host) -> None:
+        """Ticks and retransmissions are timed by it, and with no election no packet has yet measured it."""
+        if one.core is None or other.core is None:
+            return
+        ends = [(one.core, other.name), (other.core, one.name)]
+        seconds = sum(core.channels[peer].faults.delay for core, peer in ends)
+        for core, peer in ends:
+            round_trip = core.peer.links[peer].recovery.round_trip
+            if seconds and not round_trip.smoothed:
+                round_trip.add_sample(seconds)
+
     def _step(self) -> bool:
         """Play the next item of the agenda. Returns whether the run is over."""
         now, _, host, cause, packet, size = heappop(self._agenda)
         self.now = now
         core = host.core
-        if packet is not None and core:
+        if isinstance(packet, OfflineMessage):
+            if core is None:
+                host.missed.append((cause, packet))
+                return False
+            self._tell_round_trip(host, self.hosts[cause])
+            core.receive_offline(cause, packet, now)
+        elif packet is not None and core:
             core.receive(cause, packet, size, now)
         elif cause is None and core and now == host.armed:
             host.armed = inf

@@ -18,7 +18,7 @@ from rot_net.protocol.negotiation.format_1 import lacks_budget
 from rot_net.protocol.peers.agent_peer import AgentPeer
 from rot_net.protocol.peers.attacker import AttackerPeer
 from rot_net.protocol.peers.defender import DefenderPeer, VersionedPeer
-from rot_net.protocol.peers.peer import ENDED, PeerConfig, State
+from rot_net.protocol.peers.peer import ENDED, OfflineMessage, PeerConfig, State
 from rot_net.service.config import FIRST_VERSION, ServiceConfig
 from rot_net.service.emulation import EmulatedLinks, ScheduledLies, step_time, trace_row
 from rot_net.service.kept_noise import with_noise
@@ -93,6 +93,7 @@ class ServiceCore:
         self._origin = 0.0  # when the run began
         self._asleep_since: float | None = -inf  # None while it is awake
         self._held = deque[tuple[str, Packet | Payload, int]](maxlen=HELD_PER_LINK * max(len(data.neighbours), 1))
+        self._held_offline = deque[tuple[str, OfflineMessage]]()  # Nothing sends these again, so none is dropped.
 
         self._news = _News()
         self._trace: list[Row] = []
@@ -180,6 +181,15 @@ class ServiceCore:
             self._settle(now)
         return valid
 
+    def receive_offline(self, sender: str, message: OfflineMessage, now: float) -> None:
+        if now >= self._next_change:
+            self._follow_schedule(now)
+        if self._asleep_since is None:
+            self.peer.receive_offline(sender, message, now)
+        else:
+            self._held_offline.append((sender, message))
+        self._settle(now)
+
     def connected(self, name: str, now: float) -> None:
         if self._asleep_since is None:
             self.peer.connected(name, now)
@@ -235,6 +245,8 @@ class ServiceCore:
         else:
             self.peer.excuse(slept)
         self._asleep_since = None
+        while self._held_offline:
+            self.peer.receive_offline(*self._held_offline.popleft(), now)
         while self._held:
             self.peer.receive(*self._held.popleft(), now)
 

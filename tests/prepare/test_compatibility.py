@@ -20,12 +20,13 @@ from rot_net.prepare.compatibility import CONFLICTS, Capability, as_markdown, ch
 from rot_net.prepare.config import RunConfig
 from rot_net.runtimes.run import configured, keeping_noise
 from rot_net.runtimes.virtual import Simulation
-from tests.helpers import ROOT, cli, game_of, simulate
+from tests.helpers import ROOT, cli, game_of
 from tests.parties import Parties
 
 C = Capability
 PAIRS = [set(pair) for pair in combinations(Capability, 2)]
-ALLOWED = [pair for pair in PAIRS if pair not in map(set, CONFLICTS)]
+# The runtimes in real time have their own tests, in tests/runtimes.
+ALLOWED = [pair for pair in PAIRS if pair not in map(set, CONFLICTS) and C.REAL_TIME not in pair]
 OWNERS = {"s1": "mills", "s2": "mills", "g": "shops", "t2": "shops"}
 DEPLOYED = {C.DEPLOY, C.EXAMINE, C.OWN_DATA}
 AGENTS = ROOT / "examples/event_triggered.py"
@@ -92,6 +93,7 @@ def options_for(asked, seed, lost):
         C.PRIVACY: {"privacy": 1e7, "sensitivity": 1, "noise_seed": seed},
         C.REPLAN: {"on_lost": "replan", "patience": "2s"},
         C.FREE_PACING: {"pacing": "free"},
+        C.OFFLINE_AUDIT: {"audit": "offline"},
         C.OWN_METHOD: {"method": ROOT / "examples/own_method.py", "tol": 1e-4},
         C.AGENTS: {"method": AGENTS, "tol": 1e-4},
     }
@@ -129,7 +131,10 @@ def check(asked, seed, folder):
     lost = ("h" if C.HUBS in asked else "s3") if C.REPLAN in asked else None
     problem = problem_with(asked, seed)
     options = options_for(asked, seed, lost)
-    result = run_deployment(problem, asked, options, folder) if asked & DEPLOYED else simulate(problem, **options)
+    if asked & DEPLOYED:
+        result = run_deployment(problem, asked, options, folder)
+    else:
+        result = rot_net.negotiate(problem, runtime="local" if C.REAL_TIME in asked else "virtual", **options)
     last = problem_with(asked, seed + (C.UPDATES in asked), without=lost)
     method = "splitting" if C.THRESHOLD_ATTACK in asked else "conic"
     best = rot_net.solve(last, method=method, allow_shortfall=C.SHORTFALL in asked)

@@ -68,6 +68,7 @@ RESUME = int(Kind.RESUME)
 OWN = int(Kind.OWN)
 OWN_KINDS = frozenset((OWN, int(Kind.OWN_RELIABLE)))
 STEP_KINDS = frozenset((TICK, PROPOSAL, CUTS))  # what a method's steps send
+METHOD_KINDS = STEP_KINDS | OWN_KINDS  # The rest are for the election, the audit and its restarts.
 
 
 class Dispute(Exception):

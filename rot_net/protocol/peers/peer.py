@@ -10,10 +10,11 @@ A new epoch takes FINISHED and HALTED back to NEGOTIATING. An order to stop, or 
 
 from collections import Counter
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 from rot_net.audit.iterates import Recorder
 from rot_net.audit.records import LinkEvidence
@@ -43,6 +44,7 @@ from rot_net.protocol.negotiation.confirmation import CommitLog
 from rot_net.protocol.negotiation.guard import Failure
 from rot_net.protocol.negotiation.handover import Handover
 from rot_net.protocol.negotiation.messages import (
+    METHOD_KINDS,
     OWN,
     OWN_KINDS,
     SENT_AT,
@@ -79,6 +81,16 @@ DEAF = (State.WAITING, State.STOPPED)
 
 
 _NEGOTIATING = State.NEGOTIATING  # Looking a member up in its enum is slow, and this is done for every packet.
+
+
+class OfflineMessage(NamedTuple):
+    """A part of an offline audit. The simulator hands it over at once, and it is never a packet."""
+
+    incarnation: int
+    meant_for: int  # the receiver's incarnation, or 0 if the sender has met none
+    epoch: int
+    kind: int
+    payload: bytes
 
 
 @dataclass(frozen=True)
@@ -121,6 +133,7 @@ class Peer:
         self.now = 0.0
         self.next_wake = inf
         self.compute: Compute = at_once  # Its host may replace this.
+        self.send_offline: Callable[[str, OfflineMessage], None] | None = None  # A simulator may set this.
 
         neighbours = data.neighbours if config.has_attackers else list(data.links)
         most_edges = max([0, *data.links.values(), *data.attack_links.values()])
@@ -264,7 +277,22 @@ class Peer:
         self._settle()
         return True
 
-    def _meet(self, link: Link, packet: Packet) -> None:
+    def receive_offline(self, sender: str, message: OfflineMessage, now: float) -> None:
+        """It is no sign of life, so a link that is cut still falls silent."""
+        if self.state not in DEAF and message.meant_for in (0, self.incarnation):
+            with suppress(BadPacket):  # It is from an earlier incarnation.
+                self.act(now, self._take_offline, self.links[sender], message)
+
+    def _take_offline(self, link: Link, message: OfflineMessage) -> None:
+        if message.incarnation != link.incarnation:
+            self._meet(link, message)
+        if link.name in self.lost or (message.epoch != link.epoch and not self._on_epoch(link, message.epoch)):
+            return
+        link.activity.advanced = self.now
+        if self.state is _NEGOTIATING:
+            self._inputs.deliver(link.name, message.kind, message.payload)
+
+    def _meet(self, link: Link, packet: Packet | OfflineMessage) -> None:
         """The packet is of an incarnation that this service has not met."""
         # Incarnations come from clocks, and a service's new host may be behind its old one.
         is_old = packet.incarnation < link.incarnation and not self._detector.is_suspect(link, self.now)
@@ -329,6 +357,12 @@ class Peer:
     # Sending
 
     def post(self, name: str, kind: int, payload: Payload) -> None:
+        if self.send_offline and kind not in METHOD_KINDS:
+            link = self.links[name]
+            self.send_offline(
+                name, OfflineMessage(self.incarnation, link.incarnation, link.epoch, kind, bytes(payload))
+            )
+            return
         if kind in STEP_KINDS:
             self.payload_bytes += len(payload) - (TICK_HEADER if kind == TICK else 0)
             if self._processor:
