@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
+from urllib.parse import unquote
 
 from typer import Argument, Exit
 
@@ -68,6 +69,9 @@ def node(
     ] = None,
     method: Annotated[str | None, option(TALKS, "The deployment's own method.", "FILE.py")] = None,
     liar: Annotated[str | None, option(TALKS, "Your own attack, run by this service.", "FILE.py")] = None,
+    link_hook: Annotated[
+        list[str] | None, option(TALKS, "Rewrite what goes to that neighbour. Repeatable.", "TO=FILE.py")
+    ] = None,
     obey_observer: Annotated[
         bool, flag(PRIVACY, "--obey-observer", "Let the observer order faults and lies, and see the record.")
     ] = False,
@@ -78,8 +82,10 @@ def node(
     from rot_net.deploy.service_file import read_service_file
     from rot_net.methods.plugin import Plugin
     from rot_net.methods.registry import find_method
+    from rot_net.model.errors import check_known
     from rot_net.party.config import PartyOptions, deployed_config
     from rot_net.party.runner import PartyRunner
+    from rot_net.prepare.flags import by_node
     from rot_net.protocol.byzantine.liars import Liar
     from rot_net.report.share import ShareFolder, refuse_folder_of_another
 
@@ -91,8 +97,12 @@ def node(
             _say_unused("only the observer serves a page", {"--page-port": page_port})
             if not own.observer:
                 _say_unused("its file names no observer", {"--obey-observer": obey_observer})
+            # `deploy` writes each name with percent-encoding, which keeps it text in a Compose file.
+            hooks = {unquote(to): path for to, path in by_node(link_hook, "--link-hook", "t1=hook.py").items()}
+            check_known("neighbour", hooks, [*own.contacts, *own.later_contacts], "--link-hook")
             config = replace(
                 config,
+                link_hooks={to: Plugin.of(path, Liar, "--link-hook") for to, path in hooks.items()},
                 liar=Plugin.of(liar.removeprefix(f"{config.data.name}="), Liar, "--liar") if liar else None,
                 obeys=obey_observer or (config.watch and not flags.data),
             )
@@ -100,8 +110,10 @@ def node(
             party = PartyRunner(deployed_config(replace(own, config=config), file, options), options, folder)
             refuse_folder_of_another(flags.out, party.name)
             status = run_party(party, output)
-        elif flags.data or liar or obey_observer:
-            raise InputError(f"{file}: this is the observer's file, which takes no --data, --liar or --obey-observer.")
+        elif flags.data or liar or link_hook or obey_observer:
+            raise InputError(
+                f"{file}: this is the observer's file, which takes no --data, --liar, --link-hook or --obey-observer."
+            )
         else:
             from rot_net.cli.observing import run_observer
 

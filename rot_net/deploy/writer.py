@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -44,6 +45,10 @@ _NOISE_FOLDER = Path("noise")  # Beside the service's file: in a container that 
 _HEADING = "# Written by `rot-net deploy`.\n"
 
 
+def _file_slug(stem: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_-]", "_", stem)
+
+
 def _extras(
     prepared: PreparedRun, hosts: dict[str, str], sheets: dict[str, Path]
 ) -> tuple[dict[str, ContainerFiles], dict[str, bytes]]:
@@ -63,10 +68,17 @@ def _extras(
             suffix = re.sub(r"[^a-z.]", "", sheets[name].suffix.lower())
             shipped_files["data"] = f"{host}-data{suffix}", read_bytes(sheets[name], 1 << 30), "data"
         for flag, (stored, content, stem) in shipped_files.items():
-            place = f"/{flag}/{re.sub(r'[^A-Za-z0-9_-]', '_', stem)}{Path(stored).suffix}"
+            place = f"/{flag}/{_file_slug(stem)}{Path(stored).suffix}"
             contents[stored] = content
             extra.files[stored] = place
             extra.flags += [f"--{flag}", place]
+        for number, (receiver, hook) in enumerate(config.link_hooks.items(), 1):
+            if hook.file:
+                stored = f"{host}-link-hook-{number}.py"
+                place = f"/link-hook-{number}/{_file_slug(hook.file[0].stem)}.py"
+                contents[stored] = hook.file[1]
+                extra.files[stored] = place
+                extra.flags += ["--link-hook", f"{quote(receiver, safe='')}={place}"]
     return extras, contents
 
 
@@ -165,7 +177,9 @@ def _earlier_deployment(folder: Path) -> list[Path]:
     for main in (folder / "stack.yml", folder / "docker-compose.yml"):
         text = main.read_text(encoding="utf-8", errors="replace") if main.is_file() else ""
         if text.startswith(_HEADING):
-            ours = r"\./nodes/([a-z0-9-]+\.toml|method\.py|[a-z0-9-]+-liar\.py|topology-[a-z0-9-]+\.csv)"
+            ours = (
+                r"\./nodes/([a-z0-9-]+\.toml|method\.py|[a-z0-9-]+-(?:liar|link-hook-\d+)\.py|topology-[a-z0-9-]+\.csv)"
+            )
             found += [main, *(folder / "nodes" / name for name in re.findall(ours, text))]
     return found
 
@@ -177,6 +191,7 @@ def _need_for_topology(topology: Topology, config: RunConfig) -> str | None:
         "The plan is to be rounded to whole amounts": topology.game.whole and not topology.game.has_own_models,
         "A loss changes how much can be shipped": config.compile_options.may_replan,
         "Some service lies": (topology.scenario.has_lies or config.liars) and not topology.game.private,
+        "A hook may tamper with the audit": config.link_hooks and not topology.game.private,
     }
     return next((need for need in needs if needs[need]), None)
 

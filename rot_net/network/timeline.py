@@ -140,6 +140,25 @@ def _compute_times(scenario: Scenario, finder: _Finder, services: Iterable[str])
     return times
 
 
+def find_links(
+    written: object,
+    place: str,
+    scenario: Scenario,
+    members: Mapping[str, Sequence[str]],
+    neighbours: Mapping[str, Sequence[str]],
+) -> list[tuple[str, str]]:
+    """The directed links that "FROM->TO" stands for. Each end is a name, a pattern or a region, and "*" is all links."""
+    ends = ["*", "*"] if written == "*" else [end.strip() for end in str(written).split("->")]
+    if len(ends) != 2 or not all(ends):
+        raise InputError(f'{place}: cannot read the link {written!r}. Write it like "s1->t1", or "*" for every link.')
+    finder = _Finder(scenario, members)
+    senders, receivers = (finder.find([end], place) for end in ends)
+    links = [(sender, peer) for sender in sorted(senders) for peer in neighbours[sender] if peer in receivers]
+    if not links:
+        raise InputError(f"{place}: no link joins {ends[0]} to {ends[1]}. Targets link to sources and attackers only.")
+    return links
+
+
 def plan_timeline(
     scenario: Scenario, members: Mapping[str, Sequence[str]], neighbours: Mapping[str, Sequence[str]]
 ) -> Timeline:

@@ -56,6 +56,15 @@ def seconds(value: Seconds | None, name: str) -> float | None:
     return None if value is None else units.duration(value, name, bare_seconds=True)
 
 
+def _loaded_liars(given: Mapping[str, Any], flag: str) -> dict[str, "Plugin[Liar]"]:
+    from rot_net.methods.plugin import Plugin
+    from rot_net.protocol.byzantine.liars import Liar
+
+    if not isinstance(given, Mapping):
+        raise InputError(f"{flag}: expected a dict of files or subclasses of rot_net.Liar, not {given!r}.")
+    return {place: liar if isinstance(liar, Plugin) else Plugin.of(liar, Liar, flag) for place, liar in given.items()}
+
+
 @dataclass(frozen=True, kw_only=True)
 class RunConfig:
     """Each option, as the user gave it."""
@@ -113,6 +122,10 @@ class RunConfig:
     liars: Annotated[
         "Mapping[str, type[Liar] | File | Plugin[Liar]]",
         Flag(TALKS, "Your own Byzantine code for that node. Repeatable.", "NODE=FILE.py", dict, NEGOTIATING, "--liar"),
+    ] = field(default_factory=dict)
+    link_hooks: Annotated[
+        "Mapping[str, type[Liar] | File | Plugin[Liar]]",
+        Flag(FAULTS, "Rewrite messages in transit. Repeatable.", "FROM->TO=FILE.py", dict, NEGOTIATING, "--link-hook"),
     ] = field(default_factory=dict)
 
     privacy: Annotated[
@@ -204,13 +217,11 @@ class RunConfig:
 
     @cached_property
     def liar_plugins(self) -> dict[str, "Plugin[Liar]"]:
-        from rot_net.methods.plugin import Plugin
-        from rot_net.protocol.byzantine.liars import Liar
+        return _loaded_liars(self.liars, "--liar")
 
-        return {
-            node: liar if isinstance(liar, Plugin) else Plugin.of(liar, Liar, "--liar")
-            for node, liar in self.liars.items()
-        }
+    @cached_property
+    def link_hook_plugins(self) -> dict[str, "Plugin[Liar]"]:
+        return _loaded_liars(self.link_hooks, "--link-hook")
 
     @property
     def compile_options(self) -> "CompileOptions":
@@ -223,7 +234,12 @@ class RunConfig:
         """With the user's code and link trace read in, so that no copy of this reads them again."""
         no_named_faults: dict[str, Any] = dict.fromkeys(FAULT_OPTIONS)
         return replace(
-            self, method=self.method_plugin, liars=self.liar_plugins, faults=self.link_faults, **no_named_faults
+            self,
+            method=self.method_plugin,
+            liars=self.liar_plugins,
+            link_hooks=self.link_hook_plugins,
+            faults=self.link_faults,
+            **no_named_faults,
         )
 
     def check_runtime(self) -> None:

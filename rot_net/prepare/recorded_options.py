@@ -17,7 +17,9 @@ from rot_net.prepare.config import FAULT_OPTIONS, FLAGS, RunConfig
 _RECORDED_AS = {"whole": "asked_whole", "privacy": "epsilon"}
 _PROBLEM_FROM_PYTHON = "<a Problem>"  # stands for the topology of an update, where that was no file
 # Code is recorded by its name, the faults together, a start only as such, and the trace not at all.
-_RECORDED_AS_GIVEN = [name for name in FLAGS if name not in ("method", "liars", "start", "trace", *FAULT_OPTIONS)]
+_RECORDED_AS_GIVEN = [
+    name for name in FLAGS if name not in ("method", "liars", "link_hooks", "start", "trace", *FAULT_OPTIONS)
+]
 
 
 def plain(given: Mapping[str, Any]) -> Row:
@@ -64,6 +66,7 @@ def negotiation_options(config: RunConfig, settings: Settings, network: Mapping[
         "runtime": config.runtime,
         "patience": settings.patience,
         "liars": {node: liar.name for node, liar in config.liar_plugins.items()},
+        "link_hooks": {link: hook.name for link, hook in config.link_hook_plugins.items()},
         "network": network,
         "faults": config.link_faults,
     }
@@ -85,6 +88,9 @@ def arguments_to_repeat(options: Row, changes: Mapping[str, Any]) -> Row:
         raise InputError(f"the run used a method of your own, {method}. Give it again, with method=.")
     if options.get("liars") and "liars" not in changes:
         raise InputError(f"the run had liars of your own at {listing(list(options['liars']))}. Give them with liars=.")
+    if options.get("link_hooks") and "link_hooks" not in changes:
+        links = listing(list(options["link_hooks"]))
+        raise InputError(f"the run had hooks of your own on the links {links}. Give them with link_hooks=.")
     if options.get("started") and "start" not in changes:
         raise InputError("the run began from an earlier result. Give it again, with start=.")
     events = options.get("network", {}).get("events", ())

@@ -9,6 +9,7 @@ from rot_net.audit.iterates import most_rounds_recorded
 from rot_net.audit.result import Row
 from rot_net.hooks import Hooks
 from rot_net.methods.agents import owns_messages
+from rot_net.methods.plugin import Plugin
 from rot_net.methods.registry import DEFAULT, check_method
 from rot_net.model.errors import InputError, check_known, listing
 from rot_net.model.features import features_of
@@ -18,13 +19,14 @@ from rot_net.model.settings import Settings
 from rot_net.model.split import node_count, node_labels
 from rot_net.network.faults import values_of
 from rot_net.network.scenario import UPDATE, Scenario
-from rot_net.network.timeline import Timeline, plan_timeline
+from rot_net.network.timeline import Timeline, find_links, plan_timeline
 from rot_net.prepare.compatibility import Capability, capabilities_of, check_compatible, check_party
 from rot_net.prepare.compile import CompileOptions, Utilities, compile_problem
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.finish import finish
 from rot_net.prepare.recorded_options import negotiation_options
 from rot_net.prepare.versions import Change, Partition, PreparedRun, Version, network_of, version_of
+from rot_net.protocol.byzantine.liars import Liar
 from rot_net.protocol.links.streams import SMALLEST_PIECE
 from rot_net.protocol.links.wire import number
 from rot_net.protocol.negotiation.confirmation import confirmation_depth
@@ -95,7 +97,7 @@ def _service_count(topology: "Topology", launch: RunConfig) -> int:
             raise InputError("--services has no effect here: each owner is one service.")
         return launch.services
     nodes = max(map(node_count, topology.games))
-    if nodes <= MOST_NODES_UNGROUPED or topology.scenario.names_nodes or launch.liars:
+    if nodes <= MOST_NODES_UNGROUPED or topology.scenario.names_nodes or launch.liars or launch.link_hooks:
         return nodes
     return GROUPED_SERVICES
 
@@ -143,10 +145,17 @@ def _check_lies_of_agents(scenario: Scenario, method: str) -> None:
             raise InputError(f'{event.place}: the lie "{event.how}" rewrites proposals, and {method} sends none.')
 
 
-def _timeline(scenario: Scenario, versions: list[Partition], members: Members) -> Timeline:
-    """An event may name a node or a link of any version."""
-    neighbours = _merged({data.name: data.neighbours for data in one.parts} for one in versions)
-    return plan_timeline(scenario, members, neighbours)
+def _link_hooks(
+    launch: RunConfig, scenario: Scenario, members: Members, neighbours: Mapping[str, list[str]]
+) -> dict[str, dict[str, Plugin[Liar]]]:
+    """By sender, and then by receiver. A later entry wins."""
+    hooks: dict[str, dict[str, Plugin[Liar]]] = {}
+    for written, hook in launch.link_hook_plugins.items():
+        if hook.kind.utilities is not Liar.utilities:
+            raise InputError(f"--link-hook: {hook.name} changes utilities, and a link has none. Give it with --liar.")
+        for sender, receiver in find_links(written, "--link-hook", scenario, members, neighbours):
+            hooks.setdefault(sender, {})[receiver] = hook
+    return hooks
 
 
 def _service_configs(
@@ -253,9 +262,11 @@ def prepare(
     if launch.noise_seed is not None and not is_private:
         raise InputError("--noise-seed has no effect without --privacy.")
 
-    names_nodes = scenario.names_nodes or launch.liars
+    names_nodes = scenario.names_nodes or launch.liars or launch.link_hooks
     members = _merged(members_of(one.problem.game, one.parts) for one in versions) if names_nodes else {}
-    timeline = _timeline(scenario, versions, members)
+    # An event or a hook may name a node or a link of any version.
+    neighbours = _merged({data.name: data.neighbours for data in one.parts} for one in versions)
+    timeline = plan_timeline(scenario, members, neighbours)
     for data in (data for one in versions for data in one.parts):
         check_party(data)
         if data.models and any(how == "inflate" for _, _, how, _ in timeline.schedules[data.name].lies):
@@ -292,6 +303,8 @@ def prepare(
 
     changes = [Change(), *(Change(one.at, one.describe(), count) for count, one in enumerate(scenario.updates, 1))]
     configs = _service_configs(launch, versions, timeline, shared, members)
+    for name, link_hooks in _link_hooks(launch, scenario, members, neighbours).items():
+        configs[name] = replace(configs[name], link_hooks=link_hooks)
     return PreparedRun(
         configs, list(map(version, versions, changes)), timeline.service_events, launch, make_version, finish
     )

@@ -128,7 +128,7 @@ def readied(topology: Topology, config: RunConfig, hooks: Hooks) -> PreparedRun 
     if prepared.launch.pacing != config.pacing:
         hooks.on_note(f"The method {config.method_plugin.name} owns its messages, so the pacing is free.")
     if config.runtime == "processes":
-        pickle.dumps((config.method, config.liars))  # Say now if they cannot go to another process.
+        pickle.dumps((config.method, config.liars, config.link_hooks))  # Say now if they cannot go to another process.
     warm_up((data for name in prepared.configs for data in prepared.parts_of(name)), hooks.on_note)
     hooks.on_note(f"Starting {len(prepared.observer.services):,} services in the {config.runtime} runtime.")
     return prepared

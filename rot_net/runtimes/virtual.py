@@ -90,7 +90,7 @@ class Simulation:
         host.core = revision.core(before, self._incarnations[name], carry, seed_offset=self._incarnations[name])
         host.armed = inf
         if self.prepared.launch.audit == "offline":
-            host.core.peer.send_offline = lambda peer, message: carry(peer, 0.0, message, 0)
+            host.core.peer.audit_offline(lambda peer, message: carry(peer, 0.0, message, 0))
         for sender, message in host.missed:
             heappush(agenda, (self.now, next(order), host, sender, message, 0))
         host.missed.clear()

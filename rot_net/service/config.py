@@ -1,6 +1,6 @@
 """All that one service, or the observer, is told about a run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,7 @@ class ServiceConfig:
     watch: bool = False
     record_bytes: int = 0  # how much of its record it keeps, for an observer that can check it
     liar: Plugin[Liar] | None = None
+    link_hooks: Mapping[str, Plugin[Liar]] = field(default_factory=dict, kw_only=True)  # by the link's receiver
     noise_folder: Path = Path()
     noise_seed: int | None = None
     obeys: bool = True  # whether it takes the observer's orders: see `ControlPolicy`

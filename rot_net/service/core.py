@@ -20,7 +20,7 @@ from rot_net.protocol.peers.attacker import AttackerPeer
 from rot_net.protocol.peers.defender import DefenderPeer, VersionedPeer
 from rot_net.protocol.peers.peer import ENDED, OfflineMessage, PeerConfig, State
 from rot_net.service.config import FIRST_VERSION, ServiceConfig
-from rot_net.service.emulation import EmulatedLinks, ScheduledLies, step_time, trace_row
+from rot_net.service.emulation import EmulatedLinks, ScheduledLies, install_link_hooks, step_time, trace_row
 from rot_net.service.kept_noise import with_noise
 from rot_net.service.reports import Complaint, LinkCounts, Orders, Report
 from rot_net.service.traffic import ByteMeter
@@ -66,6 +66,7 @@ class ServiceCore:
         record_bytes = config.record_bytes if config.obeys and not self._noisy_nodes else 0
         self._run = config.run + generation + (config.version - FIRST_VERSION) * _RUNS_BETWEEN_VERSIONS
         seed = f"{config.seed}/{data.name}/{generation}/{seed_offset}"
+        self._seed = seed
         self._recorder = Recorder(config.rounds_recorded) if config.rounds_recorded else None
         self._byte_meter = ByteMeter()
         of_peer = PeerConfig(
@@ -240,6 +241,8 @@ class ServiceCore:
             self._end_pause(now, now - self._asleep_since)
 
     def _end_pause(self, now: float, slept: float) -> None:
+        if self.peer.state is State.WAITING and self.config.link_hooks:
+            self.peer.act(now, install_link_hooks, self.peer, self.config.link_hooks, self._seed)
         if self.peer.state is State.WAITING:
             self.peer.start(now, self._grace)
         else:

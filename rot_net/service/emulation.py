@@ -117,6 +117,15 @@ class ScheduledLies:
             peer.takeover.set_liars(peer.machine, liars.values())
 
 
+def install_link_hooks(peer: Peer, plugins: Mapping[str, Plugin[Liar]], seed: str) -> None:
+    """Each link has its own instance, and its own random numbers."""
+    data = peer.machine.true_data.as_one_side
+    peer.link_hooks.hooks = {
+        name: call(plugin.kind, lend(data, plugin.kind), Random(f"{seed}/link/{name}"))
+        for name, plugin in plugins.items()
+    }
+
+
 def trace_row(packet: Packet, size: int, copies: list[tuple[float, int]], rounds: int) -> Row:
     """What a trace says of a packet, and of the copies that its link let through."""
     kinds = [_kind_name(piece.kind) for piece in packet.pieces] or ["ask" if packet.flags & ASK else "ping"]

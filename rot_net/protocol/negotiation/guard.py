@@ -25,6 +25,8 @@ class Failure(Exception):
 def call(function: Callable[..., Returned], *arguments: Any) -> Returned:
     try:
         return function(*arguments)
+    except Failure:  # It names its own culprit, such as a liar that an agent's `send` has called.
+        raise
     except (Exception, SystemExit) as error:
         raise Failure(f"{_name(function)} raised an error.\n{users_traceback(error)}") from error
 

@@ -14,7 +14,7 @@ from rot_net.protocol.links.link import Emit, Link
 from rot_net.protocol.links.wire import BadPacket, Packet, Payload, Piece, Rejection
 from rot_net.protocol.negotiation.driver import StepDriver, TargetDriver
 from rot_net.protocol.negotiation.guard import call
-from rot_net.protocol.negotiation.messages import SENT_AT, Kind, longest_own_payload
+from rot_net.protocol.negotiation.messages import OWN_KINDS, SENT_AT, Kind, longest_own_payload
 from rot_net.protocol.peers.defender import DefenderPeer
 from rot_net.protocol.peers.peer import PeerConfig, State
 from rot_net.protocol.peers.timers import Processor
@@ -112,7 +112,7 @@ class AgentHost:
             raise ValueError(f"a payload for {peer} may have {most:,} bytes, and this has {len(payload):,}")
         self._count(peer)
         kind = Kind.OWN_RELIABLE if reliable else Kind.OWN
-        self._post(peer, kind, SENT_AT.pack(self._clock) + payload, self._calls)
+        self._post(peer, kind, payload, self._calls)
 
     def _count(self, peer: str) -> None:
         if int(self.now) != self._second:
@@ -151,10 +151,16 @@ class AgentPeer(DefenderPeer):
     def _backlog(self, name: str) -> int:
         return len(self.links[name].outgoing.waiting) + self._processor.waiting_for(name)
 
-    def _post_own(self, name: str, kind: int, message: bytes, call: int) -> None:
-        self.payload_bytes += len(message) - SENT_AT.size
+    def _post_own(self, name: str, kind: int, payload: bytes, call: int) -> None:
         self._processor.note_step((self._host, call), self.now)
-        self._hold(self.links[name], kind, message)
+        self.takeover.send(name, kind, payload)
+
+    def post(self, name: str, kind: int, payload: Payload) -> None:
+        if kind in OWN_KINDS:
+            self.payload_bytes += len(payload)
+            self._hold(self.links[name], kind, SENT_AT.pack(self.now) + payload)
+        else:
+            super().post(name, kind, payload)
 
     def _begin_epoch(self, epoch: int, afresh: bool = False) -> None:
         self._host = self._new_host()

@@ -1,6 +1,6 @@
 """One service's protocol: it joins a state machine to its links. The caller passes `now` and reads `next_wake`.
 
-A message goes out through:  state machine → takeover by liars → recording → `Peer.post` → processor → link.
+A message goes out through:  state machine → liars → recording → link hooks → `Peer.post` → processor → link.
 
     WAITING ──start──▶ NEGOTIATING ──a final verdict, confirmed──▶ FINISHED
                             └──────silence, a dispute, a failure──▶ HALTED
@@ -22,7 +22,7 @@ from rot_net.methods.agents import owns_messages
 from rot_net.methods.interface import Method
 from rot_net.model.node_data import PartyData
 from rot_net.model.settings import Settings
-from rot_net.protocol.byzantine.liars import Takeover
+from rot_net.protocol.byzantine.liars import LinkHooks, Takeover
 from rot_net.protocol.byzantine.recording import Recording
 from rot_net.protocol.links.link import Emit, Link, Stamp
 from rot_net.protocol.links.recovery import Conditions
@@ -93,6 +93,9 @@ class OfflineMessage(NamedTuple):
     payload: bytes
 
 
+SendOffline = Callable[[str, OfflineMessage], None]
+
+
 @dataclass(frozen=True)
 class PeerConfig:
     data: PartyData
@@ -133,7 +136,7 @@ class Peer:
         self.now = 0.0
         self.next_wake = inf
         self.compute: Compute = at_once  # Its host may replace this.
-        self.send_offline: Callable[[str, OfflineMessage], None] | None = None  # A simulator may set this.
+        self._send_offline: SendOffline | None = None
 
         neighbours = data.neighbours if config.has_attackers else list(data.links)
         most_edges = max([0, *data.links.values(), *data.attack_links.values()])
@@ -154,7 +157,8 @@ class Peer:
         self._processor = Processor(config.step_time) if config.step_time else None
 
         self.recording = Recording(config.record_bytes)
-        self.takeover = Takeover(self.recording.wrap_output(self.post))
+        self.link_hooks = LinkHooks(self.post, lambda: self.machine)
+        self.takeover = Takeover(self.recording.wrap_output(self.link_hooks.send))
         self._setup = Setup(
             config.method,
             self.settings,
@@ -175,6 +179,11 @@ class Peer:
             self._detector = FailureDetector(self._absent_after)
         for link in self.links.values():
             link.activity.begin(now)
+
+    def audit_offline(self, send: SendOffline) -> None:
+        """Before it starts: keep all but the method's messages off the links."""
+        self._send_offline = send
+        self.link_hooks.kinds = METHOD_KINDS
 
     def stop(self) -> None:
         if self.state in (State.WAITING, State.NEGOTIATING):
@@ -357,11 +366,10 @@ class Peer:
     # Sending
 
     def post(self, name: str, kind: int, payload: Payload) -> None:
-        if self.send_offline and kind not in METHOD_KINDS:
+        if self._send_offline and kind not in METHOD_KINDS:
             link = self.links[name]
-            self.send_offline(
-                name, OfflineMessage(self.incarnation, link.incarnation, link.epoch, kind, bytes(payload))
-            )
+            message = OfflineMessage(self.incarnation, link.incarnation, link.epoch, kind, bytes(payload))
+            self._send_offline(name, message)
             return
         if kind in STEP_KINDS:
             self.payload_bytes += len(payload) - (TICK_HEADER if kind == TICK else 0)
