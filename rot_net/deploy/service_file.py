@@ -112,7 +112,8 @@ def service_text(own: ServiceFile) -> str:
         )
         timed = {"changes": schedule.changes, "pauses": schedule.pauses, "lies": schedule.lies}
         slow = {"compute": list(schedule.compute)} if any(schedule.compute) else {}
-        document["faults"] = _filled({"seed": config.seed, "everywhere": schedule.defaults} | timed | slow)
+        uplink = {"rate": schedule.rate or None}
+        document["faults"] = _filled({"seed": config.seed, "everywhere": schedule.defaults} | timed | slow | uplink)
     else:
         assert own.network is not None
         network = own.network
@@ -140,9 +141,12 @@ def _contact(name: str, written: dict[str, str], folder: Path) -> Contact:
 
 
 def _schedule(faults: Table) -> Schedule:
-    check_keys(faults, ("seed", "everywhere", "changes", "pauses", "lies", "compute"))
+    check_keys(faults, ("seed", "everywhere", "changes", "pauses", "lies", "compute", "rate"))
     timed: Table = {key: [tuple(row) for row in faults.get(key, ())] for key in ("changes", "pauses", "lies")}
     schedule = Schedule(faults.get("everywhere", {}), compute=Compute(*map(float, faults.get("compute", ()))), **timed)
+    schedule = replace(schedule, rate=float(faults.get("rate", 0.0)))
+    if not 0 <= schedule.rate < inf:
+        raise ValueError("faults.rate must be a number of bits a second from 0 up")
     if not all(0 <= time < inf for time in schedule.compute):
         raise ValueError("faults.compute must be two times from 0 up")
     for changes in (schedule.defaults, *(change[2] for change in schedule.changes)):

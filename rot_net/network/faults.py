@@ -15,6 +15,7 @@ DISTRIBUTIONS = ("uniform", "normal", "pareto")
 PARETO_SHAPE = 3.0
 PARETO_SCALE = 4 / 3
 PARETO_END = 4.0
+LONG_WAIT = 1.0  # seconds in a queue, beyond which it counts as congested
 TRACED = ("delay", "loss", "rate")
 
 Changes = dict[str, Any]  # some fields of Faults. One that a trace sets is a table of times, values and period.
@@ -137,21 +138,52 @@ def read_changes(written: Mapping[str, object], prefix: str) -> Changes:
     return {"gilbert_elliott": ()} | changes if "loss" in changes else changes
 
 
-class Channel:
-    """One directed link, with its counts."""
+class Transmitter:
+    """Lets packets out one after another. A link with a rate has one, and so has a node whose links share a rate."""
 
-    def __init__(self, faults: Faults, random: Random) -> None:
+    def __init__(self, rate: float = 0.0) -> None:
+        self.rate = rate  # bits a second; 0 for no limit
+        self.wait = 0.0  # of the latest packet, before it began to leave
+        self._free_at = 0.0  # when it will have let out all that waits
+        self._busy_since = 0.0
+        self._has_overflowed = False  # since it was last idle
+
+    def send(self, size: int, ready: float) -> float:
+        """When the packet will have left. It starts once the one before it has, so jitter cannot reorder them."""
+        if ready >= self._free_at:
+            self._busy_since = ready
+            self._has_overflowed = False
+        start = max(ready, self._free_at)
+        self.wait = start - ready
+        self._free_at = start + 8 * size / self.rate
+        return self._free_at
+
+    def note_overflow(self) -> None:
+        self._has_overflowed = True
+
+    def congested_for(self, now: float) -> float:
+        """How long it has been busy without a break, if its queue is long or has overflowed. Otherwise 0."""
+        is_congested = self.rate and now < self._free_at and (self._has_overflowed or self.wait > LONG_WAIT)
+        return max(now - self._busy_since, 0.0) if is_congested else 0.0
+
+
+class Channel:
+    """One directed link, with its counts. A packet first passes the `uplink`, which the sender's links share."""
+
+    def __init__(self, faults: Faults, random: Random, uplink: Transmitter | None = None) -> None:
+        self.transmitter = Transmitter()
+        self.uplink = uplink
         self._random = random
         self._bad = False
         self._held: list[float] = []  # when each packet leaves; those that have left are cleared out when it is full
-        self._last = 0.0  # when the rate will have let out all that waits
         self.sent = self.dropped = self.duplicated = self.corrupted = self.bytes = 0
         self.set(faults)
 
     def set(self, faults: Faults) -> None:
         self.faults = faults
         self._chain = faults.chain
-        self.perfect = faults == _PERFECT
+        self.transmitter.rate = faults.rate
+        self.perfect = faults == _PERFECT and self.uplink is None
 
     def carry(self, size: int, now: float) -> list[tuple[float, int]]:
         """The copies of a packet that arrive: each one's delay, and which of its bits is flipped, or -1."""
@@ -185,9 +217,13 @@ class Channel:
         if len(self._held) >= faults.queue:
             self._held = [leaves for leaves in self._held if leaves > now]
             if len(self._held) >= faults.queue:
+                self.transmitter.note_overflow()
+                if self.uplink:
+                    self.uplink.note_overflow()
                 return -1.0
+        in_uplink = self.uplink.send(size, now) - now if self.uplink else 0.0
         if faults.reorder and random.random() < faults.reorder:
-            return 0.0
+            return in_uplink
         delay = faults.delay
         if faults.jitter:
             if faults.distribution == "uniform":
@@ -199,9 +235,9 @@ class Channel:
             delay += faults.jitter * spread
             if delay < 0:
                 delay = 0.0
-        if faults.rate:  # It starts to leave once the packet before it has, so jitter cannot reorder them.
-            self._last = max(now + delay, self._last) + 8 * size / faults.rate
-            delay = self._last - now
+        delay += in_uplink
+        if faults.rate:
+            delay = self.transmitter.send(size, now + delay) - now
         self._held.append(now + delay)
         return delay
 

@@ -81,7 +81,7 @@ class Scenario:
     events: tuple[Rule, ...] = ()
     place: str = "network"
     compute: dict[str, float] = field(default_factory=dict)  # of every node: fields of `Compute`
-    nodes: tuple[Rule, ...] = ()  # whose `changes` are such fields too
+    nodes: tuple[Rule, ...] = ()  # whose `changes` are such fields too, and the `rate` that a node's links share
     updates: tuple[ProblemUpdate, ...] = ()  # in order of time
 
     @property
@@ -189,11 +189,11 @@ def _update(row: Mapping[str, Any], place: str, open_topology: OpenTopology | No
 
 
 def _slow_nodes(written: object, place: str) -> Rule:
-    row = _table(written, place, ["node", *COMPUTE_KEYS])
-    compute = read_compute(row, f"{place}, ")
-    if "node" not in row or not compute:
-        raise InputError(f'{place}: give a node and its time, as in node = "s1" and compute = "20ms".')
-    return Rule(place, "compute", _names(row["node"], place), changes=compute)
+    row = _table(written, place, ["node", "rate", *COMPUTE_KEYS])
+    changes = read_compute(row, f"{place}, ") | read_changes(row, f"{place}, ")
+    if "node" not in row or not changes:
+        raise InputError(f'{place}: give a node and its time or rate, as in node = "s1" and compute = "20ms".')
+    return Rule(place, "compute", _names(row["node"], place), changes=changes)
 
 
 def _round_trips(written: object, regions: Iterable[str], place: str) -> dict[tuple[str, str], float]:

@@ -22,6 +22,7 @@ class Schedule:
     pauses: list[tuple[float, float]] = field(default_factory=list)
     lies: list[tuple[float, float, str, float]] = field(default_factory=list)  # from, until, how, by
     compute: Compute = field(default_factory=Compute)
+    rate: float = 0.0  # bits a second, which all its links share; 0 for no limit
 
 
 class ServiceEvent(NamedTuple):
@@ -131,13 +132,13 @@ def _service_events(events: Sequence[Rule], finder: _Finder) -> list[ServiceEven
     ]
 
 
-def _compute_times(scenario: Scenario, finder: _Finder, services: Iterable[str]) -> dict[str, Compute]:
-    """A later entry wins."""
-    times = dict.fromkeys(services, Compute(**scenario.compute))
+def _node_settings(scenario: Scenario, finder: _Finder, services: Iterable[str]) -> dict[str, Changes]:
+    """Each service's fields of `Compute`, and any `rate`. A later entry wins."""
+    settings = {service: dict(scenario.compute) for service in services}
     for rule in scenario.nodes:
         for service in finder.find(rule.senders, rule.place):
-            times[service] = times[service]._replace(**rule.changes)
-    return times
+            settings[service] |= rule.changes
+    return settings
 
 
 def find_links(
@@ -147,7 +148,7 @@ def find_links(
     members: Mapping[str, Sequence[str]],
     neighbours: Mapping[str, Sequence[str]],
 ) -> list[tuple[str, str]]:
-    """The directed links that "FROM->TO" stands for. Each end is a name, a pattern or a region, and "*" is all links."""
+    """The directed links that "FROM->TO" stands for. An end is a name, a pattern or a region, and "*" is all links."""
     ends = ["*", "*"] if written == "*" else [end.strip() for end in str(written).split("->")]
     if len(ends) != 2 or not all(ends):
         raise InputError(f'{place}: cannot read the link {written!r}. Write it like "s1->t1", or "*" for every link.')
@@ -171,7 +172,7 @@ def plan_timeline(
         (rule, finder.find(rule.senders, rule.place), finder.find(rule.receivers, rule.place))
         for rule in (*scenario.links, *scenario.events)
     ]
-    compute = _compute_times(scenario, finder, neighbours)
+    of_nodes = _node_settings(scenario, finder, neighbours)
     schedules = {}
     used = set[str]()
     for service, peers in neighbours.items():
@@ -193,7 +194,8 @@ def plan_timeline(
         pauses = [(rule.at, rule.until) for rule, nodes, _ in rules if rule.action == "pause" and service in nodes]
         lies = [(rule.at, rule.until, rule.how, rule.by) for rule, nodes, _ in rules if rule.how and service in nodes]
         changes.sort(key=lambda change: change[0])
-        schedules[service] = Schedule(scenario.defaults, changes, pauses, lies, compute[service])
+        rate = of_nodes[service].pop("rate", 0.0)
+        schedules[service] = Schedule(scenario.defaults, changes, pauses, lies, Compute(**of_nodes[service]), rate)
     for rule, _, _ in rules:
         if rule.action in LINK_ACTIONS and rule.place not in used:
             raise InputError(f"{rule.place}: no link joins these. Targets link to sources and attackers only.")

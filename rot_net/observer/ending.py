@@ -192,6 +192,9 @@ def _ending(got: CollectedReports, settings: Settings) -> tuple[Status, str | No
         return *conclusion(finals, settings, advice_for(settings.method)), losses
     if complaints[Cause.FAILURE]:
         return Status.FAILED, complaints[Cause.FAILURE][0], losses
+    if any(one.cause == Cause.FAILURE and one.congestion for one in reports.values()):
+        reason = f"Stopped, since a link was overloaded for longer than the patience of {settings.patience:.3g}s."
+        return Status.NOT_CONVERGED, reason, losses
     if complaints[Cause.DISPUTE]:
         return Status.DISPUTED, " ".join(complaints[Cause.DISPUTE][:3]), evicted
     if got.cut_short:
@@ -246,6 +249,17 @@ def _checked_ending(
     return status, reason, losses
 
 
+def _congestion(reports: Mapping[str, Report]) -> str | None:
+    """What to say of links that agents overload. One whose sender halted for it is named first."""
+    congested = [name for name in sorted(reports) if reports[name].congestion]
+    if not congested:
+        return None
+    first = min(congested, key=lambda name: (reports[name].cause != Cause.FAILURE, reports[name].seconds))
+    others = [name for name in congested if name != first]
+    also = f" Links from {listing(others, most=4)} are congested too." if others else ""
+    return f"{reports[first].congestion}{also} Send less, or raise the rate."
+
+
 def _reported_shortages(plans: Plans, services: list[Row]) -> list[ShortfallRow]:
     """A party lists its nodes as it holds them."""
     nodes = {row["name"]: [*dict.fromkeys(chain(*row["holds"].values()))] for row in services if "holds" in row}
@@ -255,6 +269,8 @@ def _reported_shortages(plans: Plans, services: list[Row]) -> list[ShortfallRow]
 
 def conclude(got: CollectedReports, details: Row, layout: Layout, settings: Settings, game: Game | None) -> Outcome:
     status, reason, losses = _checked_ending(got, details, settings, game)
+    if reason and status != Status.INFEASIBLE and (congestion := _congestion(got.reports)):
+        reason += ("\n" if "\n" in reason else " ") + congestion
     has_own_models = any("holds" in row for row in details["services"])
     out = losses.services if status != Status.UNREACHABLE else got.evicted
     logs = {name: entries for name, entries in got.logs.items() if name not in out}

@@ -86,11 +86,9 @@ def arguments_to_repeat(options: Row, changes: Mapping[str, Any]) -> Row:
     method = options.get("asked_method")
     if method not in ("auto", "conic", *BUILT_IN) and "method" not in changes:
         raise InputError(f"the run used a method of your own, {method}. Give it again, with method=.")
-    if options.get("liars") and "liars" not in changes:
-        raise InputError(f"the run had liars of your own at {listing(list(options['liars']))}. Give them with liars=.")
-    if options.get("link_hooks") and "link_hooks" not in changes:
-        links = listing(list(options["link_hooks"]))
-        raise InputError(f"the run had hooks of your own on the links {links}. Give them with link_hooks=.")
+    for name, what in (("liars", "liars of your own at"), ("link_hooks", "hooks of your own on the links")):
+        if options.get(name) and name not in changes:
+            raise InputError(f"the run had {what} {listing(list(options[name]))}. Give them with {name}=.")
     if options.get("started") and "start" not in changes:
         raise InputError("the run began from an earlier result. Give it again, with start=.")
     events = options.get("network", {}).get("events", ())

@@ -71,6 +71,8 @@ def _patience(scenario: Scenario, timeline: Timeline, parts: list[PartyData], la
         [*(max(values_of(one, "delay")) + one.get("jitter", 0) for one in settings), *scenario.round_trips.values()]
     )
     rate = min(min(values_of(one, "rate")) or inf for one in settings)
+    for data in parts:
+        rate = min(rate, timeline.schedules[data.name].rate / max(len(data.neighbours), 1) or inf)
     outage = max(
         one["loss"]["period"] if max(values_of(one, "loss")) > 0.8 and len(values_of(one, "loss")) > 1 else 0.0
         for one in settings

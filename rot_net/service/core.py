@@ -20,7 +20,15 @@ from rot_net.protocol.peers.attacker import AttackerPeer
 from rot_net.protocol.peers.defender import DefenderPeer, VersionedPeer
 from rot_net.protocol.peers.peer import ENDED, OfflineMessage, PeerConfig, State
 from rot_net.service.config import FIRST_VERSION, ServiceConfig
-from rot_net.service.emulation import EmulatedLinks, ScheduledLies, install_link_hooks, step_time, trace_row
+from rot_net.service.emulation import (
+    EmulatedLinks,
+    ScheduledLies,
+    bottleneck,
+    describe_congestion,
+    install_link_hooks,
+    step_time,
+    trace_row,
+)
 from rot_net.service.kept_noise import with_noise
 from rot_net.service.reports import Complaint, LinkCounts, Orders, Report
 from rot_net.service.traffic import ByteMeter
@@ -101,6 +109,9 @@ class ServiceCore:
         self._reported_state = State.WAITING
         self._reported_epoch = 0
         self._changed_at = 0.0
+        self._is_agent = isinstance(self.peer, AgentPeer)  # Steps slow down for a full link, but an agent need not.
+        self._is_overloaded = False  # A link has been congested for longer than the patience.
+        self._congestion = ""  # as it was when the negotiation ended
         if config.on_new_core:
             config.on_new_core(self)
 
@@ -214,6 +225,9 @@ class ServiceCore:
 
     def _settle(self, now: float) -> None:
         peer = self.peer
+        if self._is_overloaded and isinstance(peer, AgentPeer):
+            self._is_overloaded = False
+            peer.halt_for_overload(now)
         soonest = peer.next_wake if self._asleep_since is None else inf
         self.next_wake = soonest if soonest < self._next_change else self._next_change
         if peer.state is not self._reported_state or peer.epoch != self._reported_epoch:
@@ -221,6 +235,8 @@ class ServiceCore:
             self._reported_epoch = peer.epoch
             self._changed_at = now - self._origin if self.started else 0.0
             self._news.with_log = peer.state in ENDED
+            if self._is_agent:
+                self._congestion = describe_congestion(peer.name, self.channels, now) if peer.state in ENDED else ""
             self.urgent = True
 
     def _follow_schedule(self, now: float) -> None:
@@ -254,7 +270,10 @@ class ServiceCore:
             self.peer.receive(*self._held.popleft(), now)
 
     def _emit(self, name: str, packet: Packet, size: int) -> None:
-        copies = self._links.channels[name].carry(size, self.peer.now)
+        channel = self._links.channels[name]
+        copies = channel.carry(size, self.peer.now)
+        if self._is_agent and (congested := bottleneck(channel, self.peer.now)):
+            self._is_overloaded |= congested.congested_for(self.peer.now) > self.config.settings.patience
         for delay, flipped_bit in copies:
             self._carry(name, delay, packet if flipped_bit < 0 else flipped(encode(packet), flipped_bit), size)
         if self._recorder:
@@ -325,6 +344,7 @@ class ServiceCore:
             trace=self.drain_trace(),
             cause=peer.cause,
             complaint=peer.complaint,
+            congestion=self._congestion,
             evidence=[Complaint(row.link[-1], row.round, row.what, row.relayed) for row in peer.evidence],
             failed_over=dict(peer.machine.failed_over) if type(peer) is DefenderPeer else {},
             told_terms=lacks_budget(self.config.data),

@@ -13,7 +13,7 @@ from typing import Any
 
 from rot_net.audit.result import Row
 from rot_net.methods.plugin import Plugin
-from rot_net.network.faults import Changes, Channel, Faults, at_time
+from rot_net.network.faults import Changes, Channel, Faults, Transmitter, at_time
 from rot_net.network.scenario import Compute
 from rot_net.network.timeline import Schedule
 from rot_net.protocol.byzantine.liars import Liar, built_in_liar
@@ -43,7 +43,8 @@ class EmulatedLinks:
 
     def __init__(self, schedule: Schedule, neighbours: Iterable[str], random: Random) -> None:
         at_start = _faults(at_time(schedule.defaults, 0.0)[0])
-        self.channels = {name: Channel(at_start, random) for name in neighbours}
+        uplink = Transmitter(schedule.rate) if schedule.rate else None
+        self.channels = {name: Channel(at_start, random, uplink) for name in neighbours}
         self._defaults = schedule.defaults
         self._to_come = deque(schedule.changes)
         self._scheduled: dict[str, Changes] = {}
@@ -73,6 +74,26 @@ class EmulatedLinks:
         settled, until = at_time(changes, seconds)
         self.channels[name].set(_faults(settled))
         return until
+
+
+def bottleneck(channel: Channel, now: float) -> Transmitter | None:
+    """The link's own transmitter or its sender's uplink, whichever is congested and holds packets longer."""
+    congested = [one for one in (channel.transmitter, channel.uplink) if one and one.congested_for(now)]
+    return max(congested, key=lambda one: one.wait, default=None)
+
+
+def describe_congestion(sender: str, channels: Mapping[str, Channel], now: float) -> str:
+    """A sentence on the most congested of a service's links, or nothing."""
+    congested = {name: found for name, channel in channels.items() if (found := bottleneck(channel, now))}
+    if not congested:
+        return ""
+    receiver = max(congested, key=lambda name: congested[name].congested_for(now))
+    worst = congested[receiver]
+    link = f"uplink of {sender}" if worst is channels[receiver].uplink else f"link {sender} → {receiver}"
+    return (
+        f"The {link} is congested: it was sent more than its {worst.rate / 1e3:,g} kbit/s "
+        f"for {worst.congested_for(now):.3g}s, and a packet waits {worst.wait:.3g}s in its queue."
+    )
 
 
 def step_time(compute: Compute, random: Random) -> StepTime | None:

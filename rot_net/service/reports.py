@@ -68,6 +68,7 @@ class Report:
     trace: list[dict[str, Any]] = field(default_factory=list)
     cause: Cause = Cause.NONE  # of a halt
     complaint: str = ""
+    congestion: str = field(default="", kw_only=True)  # names a link that its agent overloads
     evidence: list[Complaint] = field(default_factory=list)
     failed_over: dict[str, FailOver] = field(default_factory=dict)  # by attacker
     told_terms: bool = False  # it has its budget from its attacker

@@ -16,7 +16,7 @@ from rot_net.protocol.negotiation.driver import StepDriver, TargetDriver
 from rot_net.protocol.negotiation.guard import call
 from rot_net.protocol.negotiation.messages import OWN_KINDS, SENT_AT, Kind, longest_own_payload
 from rot_net.protocol.peers.defender import DefenderPeer
-from rot_net.protocol.peers.peer import PeerConfig, State
+from rot_net.protocol.peers.peer import Cause, PeerConfig, State
 from rot_net.protocol.peers.timers import Processor
 
 SHORTEST_WAIT = 1e-4  # seconds, for a timer and before a message leaves, so that a simulated clock moves on
@@ -144,6 +144,11 @@ class AgentPeer(DefenderPeer):
         self._host = self._new_host()
         for name in config.data.attack_links:
             self._inputs.fail_over(name, "absent")
+
+    def halt_for_overload(self, now: float) -> None:
+        """Its host has found that a link cannot carry what the agent sends. The audit would wait behind it for ever."""
+        if self.state is State.NEGOTIATING:
+            self.act(now, self._halt, Cause.FAILURE)
 
     def _new_host(self) -> AgentHost:
         return AgentHost(self.links, self._post_own, self._backlog)
