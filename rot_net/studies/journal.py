@@ -8,7 +8,7 @@ import pickle
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, Field, fields, is_dataclass
 from functools import cached_property
 from hashlib import sha256
 from pathlib import Path, PurePath
@@ -24,7 +24,8 @@ from rot_net.files.text import WriteError
 from rot_net.methods.plugin import Plugin
 from rot_net.studies.grid import Point
 
-_LATER_FIELDS = ("shortage", "owners")  # Unless they are set, a key is what it was before they existed.
+# These were added after journals were first stored. Unless one is set, a key is what it was before it existed.
+_LATER_FIELDS = ("shortage", "owners", "models", "attack_total", "attack_limit", "horizon", "link_hooks", "audit")
 _SET_BY_PYTHON = ("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl")
 
 
@@ -66,6 +67,23 @@ def _parts_of_wrapper(item: Any) -> list[Any] | None:
     return [item.__name__] if isinstance(item, ModuleType) else None
 
 
+def _is_unset(field: Field[Any], value: Any) -> bool:
+    default = field.default if field.default_factory is MISSING else field.default_factory()
+    return type(value) is type(default) and value == default
+
+
+def _parts_of_dataclass(item: Any) -> list[Any]:
+    """A later field goes with its name, since its place does not say which it is."""
+    parts = []
+    for field in fields(item):
+        value = getattr(item, field.name)
+        if field.name not in _LATER_FIELDS:
+            parts.append(value)
+        elif not _is_unset(field, value):
+            parts += [field.name, value]
+    return parts
+
+
 def _parts(item: Any) -> Iterable[Any] | None:
     """None for what cannot be taken apart."""
     if isinstance(item, type | FunctionType):
@@ -73,8 +91,7 @@ def _parts(item: Any) -> Iterable[Any] | None:
     if (wrapped := _parts_of_wrapper(item)) is not None:
         return wrapped
     if is_dataclass(item):
-        values = {field.name: getattr(item, field.name) for field in fields(item)}
-        return [value for name, value in values.items() if value is not None or name not in _LATER_FIELDS]
+        return _parts_of_dataclass(item)
     if isinstance(item, Mapping):
         return list(item.items())
     if isinstance(item, set | frozenset):
@@ -120,7 +137,7 @@ def keys_of(points: Sequence[Point]) -> list[str]:
         return known[id(item)]
 
     def key(point: Point) -> str:
-        options = [once(getattr(point.config, field.name)) for field in fields(point.config)]
+        options = [once(part) for part in _parts_of_dataclass(point.config)]
         problem = once(point.topology.game), once(point.topology.scenario)
         options += map(repr, point.topology.settings.items())
         return fingerprint([__version__, problem, options, point.first, "privacy" in point.more])
