@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rot_net.api import Result, assess, negotiate, negotiate_async, solve, verify
     from rot_net.audit.result import Status
-    from rot_net.experiments import plot, sweep
+    from rot_net.experiments import plot, plot_convergence, sweep
     from rot_net.joining import Party, join
     from rot_net.methods.agents import Agent
     from rot_net.methods.interface import AttackerStep, Method, SourceStep, TargetStep
@@ -42,6 +42,7 @@ __all__ = [
     "negotiate",
     "negotiate_async",
     "plot",
+    "plot_convergence",
     "solve",
     "sweep",
     "verify",
@@ -51,7 +52,7 @@ __version__ = "0.2.0"
 _HOMES = {"InputError": "model.errors", "Status": "audit.result", "Problem": "problem", "load": "problem"}
 _HOMES |= dict.fromkeys(("AttackerStep", "Method", "SourceStep", "TargetStep"), "methods.interface")
 _HOMES |= {"Agent": "methods.agents", "Liar": "protocol.byzantine.liars"}
-_HOMES |= dict.fromkeys(("plot", "sweep"), "experiments") | {"Simulator": "simulator"}
+_HOMES |= dict.fromkeys(("plot", "plot_convergence", "sweep"), "experiments") | {"Simulator": "simulator"}
 _HOMES |= dict.fromkeys(("Party", "join"), "joining") | {"Share": "party.share"}
 _HOMES |= dict.fromkeys(("Amounts", "attack_loss"), "modelling")
 

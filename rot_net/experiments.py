@@ -1,29 +1,53 @@
 """The Python API for experiments. docs/studies.md has examples."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from os import PathLike, fspath
 from pathlib import Path
 from threading import Event
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from rot_net.api import _config, _problem
 from rot_net.audit.result import Row
 from rot_net.files.formats.topology import Topology
-from rot_net.files.text import write_file
 from rot_net.model.errors import InputError
 from rot_net.prepare.config import FLAGS
 from rot_net.prepare.flags import LOG
 from rot_net.problem import Problem
-from rot_net.report.chart import as_png, as_svg
+from rot_net.report.chart import Chart
 from rot_net.report.studying import run_sweep, save_sweep
-from rot_net.report.sweep_chart import sweep_chart
+from rot_net.report.sweep_chart import convergence_charts, sweep_chart
+from rot_net.report.sweeps import curves_of, read_curves, read_sweep
 from rot_net.studies.grid import Axes, columns_among, grid
 
-Given = Problem | str | PathLike[str]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as PlotAxes
+    from matplotlib.figure import Figure
+
+
+class DataFrame(Protocol):
+    def to_dict(self, *arguments: Any, **options: Any) -> Any: ...
+
+
+File = str | PathLike[str]
+Given = Problem | File
+Study = Iterable[Row] | DataFrame | File
 USUAL_SEEDS = 10
+X_NAMES = {"time": "seconds", "payload": "payload_bytes"}
+
+
+class SweepRow(dict[str, Any]):
+    """A run's columns. Its audits go with it, so that any selection of the rows can be given to `plot_convergence`."""
+
+    curve: Sequence[Row] = ()
+
+
+def _public_row(run: Row) -> SweepRow:
+    row = SweepRow({key: run[key] for key in columns_among(run)})
+    row.curve = run["curve"]
+    return row
 
 
 def _is_list(value: object) -> bool:
@@ -98,23 +122,97 @@ def sweep(
     varied = {name: [getattr(_config({name: value}), name) for value in values] for name, values in varied.items()}
     axes = Axes(offsets, varied, varied_parameters, lies, privacies)
     points = grid(_named(problems), _config(fixed | {"parameters": fixed_parameters}), axes, LOG.warning)
-    rows = run_sweep(points, None if out is None else Path(out), Event(), executor, progress)
+    rows = run_sweep(points, None if out is None else Path(out), Event(), executor, LOG.warning, progress)
     if out is not None:
         save_sweep(Path(out), rows)
     if failed := [row for row in rows if row["status"] == "failed"]:
         LOG.warning("%d of %d runs failed. The first: %s", len(failed), len(rows), failed[0]["reason"])
-    return [{key: row[key] for key in columns_among(row)} for row in rows]
+    return [_public_row(row) for row in rows]
+
+
+def _given_rows(given: Any, argument: str) -> list[Row]:
+    """From rows or a data frame. pandas writes an empty cell as NaN, which would equal no other."""
+    if hasattr(given, "to_dicts"):
+        given = given.to_dicts()
+    elif hasattr(given, "to_dict"):
+        given = given.to_dict("records")
+    rows = list(given) if _is_list(given) else [None]
+    if not all(isinstance(row, Mapping) for row in rows):
+        raise InputError(f"{argument}: expected a sweep's rows, a data frame of them, or the folder of a study.")
+    return [
+        {
+            key: None if isinstance(value, float | np.floating) and np.isnan(value) else value
+            for key, value in row.items()
+        }
+        | ({"curve": row.curve} if isinstance(row, SweepRow) else {})
+        for row in rows
+    ]
+
+
+def _study_file(study: File, name: str) -> Path:
+    path = Path(study)
+    file = path / name if path.is_dir() else path
+    if not file.is_file():
+        raise InputError(f"{file}: there is no such file. A sweep writes {name} when its `out` is a folder.")
+    return file
+
+
+def _curves(study: Study) -> list[Row]:
+    if isinstance(study, str | PathLike):
+        rows = read_curves(_study_file(study, "curves.csv"))
+    else:
+        rows = _given_rows(study, "study")
+    if all("curve" in row for row in rows):
+        return curves_of(rows)
+    if any("status" in row for row in rows):
+        raise InputError(
+            "study: these rows say only how each run ended. "
+            "Give the rows as `sweep` returned them, the study's folder, or the rows of its curves.csv."
+        )
+    return rows
+
+
+def _draw(charts: list[Chart], path: File | None, ax: "PlotAxes | Iterable[PlotAxes] | None") -> "Figure":
+    from rot_net.report import drawing
+
+    if path is not None:
+        drawing.check_format(Path(path))
+    figure = drawing.draw_panels(charts) if ax is None else drawing.draw_into(ax, charts)
+    if path is not None:
+        drawing.save(figure, Path(path))
+    return figure
 
 
 def plot(
-    rows: Iterable[Row], path: str | PathLike[str], *, x: str = "loss", y: str = "seconds", log: bool = False
-) -> None:
-    """Draw one column of a sweep's rows against another, and save the chart as SVG or PNG.
+    rows: Study,
+    path: File | None = None,
+    *,
+    x: str = "loss",
+    y: str = "seconds",
+    log: bool = False,
+    ax: "PlotAxes | None" = None,
+) -> "Figure":
+    """Draw one column of a sweep's rows against another, and return the matplotlib figure.
 
-    Each combination of the other conditions, such as each method, gets a line. `log` makes the y axis logarithmic.
+    `rows` may also be a data frame, or a study's folder. Each combination of the other conditions, such as each method,
+    gets a median and a band. `log` makes the y axis logarithmic. `path` is a PDF, PNG or SVG file to save it in.
     """
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".svg", ".png"):
-        raise InputError(f"{path}: a chart's file must end in .svg or .png.")
-    chart = sweep_chart(list(rows), x, y, log)
-    write_file(Path(path), as_svg(chart) if suffix == ".svg" else as_png("", [chart]))
+    runs = read_sweep(_study_file(rows, "sweep.csv")) if isinstance(rows, str | PathLike) else _given_rows(rows, "rows")
+    if not runs:
+        raise InputError("plot: there are no rows.")
+    return _draw([sweep_chart(runs, x, y, log)], path, ax)
+
+
+def plot_convergence(
+    study: Study, path: File | None = None, *, x: str = "rounds", ax: "PlotAxes | Iterable[PlotAxes] | None" = None
+) -> "Figure":
+    """Draw each audit's gap against "rounds", "seconds", "payload_bytes" or "bytes", and return the matplotlib figure.
+
+    `study` is the rows that `sweep` returned, its folder, or its curves.csv as a file, rows or a data frame.
+    Each method gets a median and a band, and each condition a panel. `ax` has one Axes for each panel.
+    `path` is a PDF, PNG or SVG file to save the figure in.
+    """
+    curves = _curves(study)
+    if not curves:
+        raise InputError("study: it has no audit to draw. There are no runs, or all ended before their first audit.")
+    return _draw(convergence_charts(curves, X_NAMES.get(x, x)), path, ax)

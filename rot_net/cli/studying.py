@@ -85,7 +85,7 @@ def sweep(
         show_outcome(refusal.outcome)
         raise Exit(1) from refusal
     with nullcontext() if scheduler is None else on_dask(scheduler) as executor, interruptible() as cancel:
-        rows = run_sweep(points, out, cancel, executor)
+        rows = run_sweep(points, out, cancel, executor, note)
     if out is None:
         sys.stdout.write(sweep_csv(rows))
     else:
@@ -193,8 +193,7 @@ def report(
     """Make report.html again from saved results."""
     from rot_net.files.formats.results import read_result
     from rot_net.report.html import write_report, write_sweep_report
-    from rot_net.report.sweeps import read_sweep
-    from rot_net.studies.grid import CONDITIONS, CURVE_COLUMNS
+    from rot_net.report.sweeps import read_curves, read_sweep
 
     saved = [path for path in (folder / "result.json", folder / "sweep.csv") if path.is_file()]
     if not saved:
@@ -204,9 +203,7 @@ def report(
     newest = max(saved, key=lambda path: path.stat().st_mtime)
     if newest.suffix == ".csv":
         curves = folder / "curves.csv"
-        write_sweep_report(
-            folder, read_sweep(newest), read_sweep(curves, (*CONDITIONS, *CURVE_COLUMNS)) if curves.is_file() else []
-        )
+        write_sweep_report(folder, read_sweep(newest), read_curves(curves) if curves.is_file() else [])
     else:
         trace = trace or next(folder.glob("trace.jsonl"), None)
         write_report(folder, read_result(newest), trace, seconds(start, "--start") or 0.0)

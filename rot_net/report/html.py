@@ -12,7 +12,6 @@ from rot_net.audit.result import Outcome, Row
 from rot_net.files.formats.results import read_trace
 from rot_net.files.text import write_file
 from rot_net.model.errors import InputError
-from rot_net.report.sweeps import more_conditions, summarise
 from rot_net.report.view import stretch_of, view_of
 
 WEB = Path(__file__).parent / "web"
@@ -66,7 +65,9 @@ def write_report(folder: Path, outcome: Outcome, trace: Path | None = None, star
 
 
 def write_sweep_report(folder: Path, rows: list[Row], curves: list[Row]) -> None:
-    data = {"sweep": summarise(rows), "curves": curves, "varied": more_conditions(rows)}
+    from rot_net.report.sweep_report import sweep_view  # A service's live page needs nothing of the studies.
+
+    data = sweep_view(rows, curves)
     write_file(folder / "report.html", page("Sweep", data, ("sweep.js",), inline=True))
 
 

@@ -10,24 +10,30 @@ from rot_net.audit.result import Outcome, assemble
 from rot_net.audit.tally import Share
 from rot_net.files.formats.topology import Topology, examples, read_topology
 from rot_net.files.staging import staged
-from rot_net.files.text import Reading, write_file
+from rot_net.files.text import Reading
 from rot_net.hooks import Hooks
 from rot_net.jit import Floats
 from rot_net.model.game import Game
 from rot_net.prepare.config import RunConfig
 from rot_net.protocol.negotiation.audit_log import Entry
-from rot_net.report.chart import DASHES, Bars, Chart, LineSeries, as_png
+from rot_net.report.chart import (
+    BLUE,
+    DASHES,
+    GREEN,
+    ORANGE,
+    PURPLE,
+    SKY,
+    VERMILION,
+    Bars,
+    Chart,
+    LineSeries,
+    method_colour,
+)
+from rot_net.report.drawing import draw_side_by_side, save
 from rot_net.report.terminal import ProgressDisplay, console, table
 from rot_net.report.words import figure
 from rot_net.runtimes.run import negotiate, solve
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE = "#0072b2"
-VERMILION = "#d55e00"
-GREEN = "#009e73"
-PURPLE = "#cc79a7"
-ORANGE = "#e69f00"
-SKY = "#56b4e9"
 CYCLING_ROUNDS = 400
 SHIFT = "shift in the target's utility"
 CASES = {
@@ -82,7 +88,7 @@ def _utility(runs: dict[str, Run], optima: dict[str, Outcome]) -> Chart:
 
 
 def _residual(runs: dict[str, Run], optima: dict[str, Outcome]) -> Chart:
-    chart = Chart("1b. Residual", "round", "distance from the central plan", logarithmic=True)
+    chart = Chart("1b. Residual", "round", "distance from the central plan", log_y=True)
     for (label, run), colour in zip(runs.items(), (BLUE, VERMILION), strict=True):
         distance = np.linalg.norm(run.plans - optima[label].amounts, axis=1)
         chart.series.append(LineSeries(label, colour, run.rounds, np.maximum(distance, 1e-9)))
@@ -96,7 +102,7 @@ def _attack(game: Game, run: Run) -> Chart:
         np.flatnonzero(game.budget[game.targets.node]).tolist(), key=lambda edge: game.targets.node[edge]
     ):
         colour = (GREEN, PURPLE, ORANGE)[victims.index(game.targets.node[edge])]
-        dash = list(DASHES)[game.sources.node[edge]]
+        dash = DASHES[game.sources.node[edge]]
         chart.series.append(
             LineSeries(" to ".join(game.layout.ends(edge)), colour, run.rounds, run.shifts[:, edge], dash)
         )
@@ -130,7 +136,10 @@ def _case(game: Game, runtime: str, title: str, stem: Path) -> dict[str, Run]:
         [_attack(game, runs["under attack"]), _plans(game, runs)],
     )
     for number, charts in enumerate(figures, 1):
-        write_file(stem.with_name(f"{stem.name}-figure-{number}.png"), as_png(f"Figure {number}, for {title}", charts))
+        save(
+            draw_side_by_side(f"Figure {number}, for {title}", charts),
+            stem.with_name(f"{stem.name}-figure-{number}.png"),
+        )
     return runs
 
 
@@ -138,19 +147,19 @@ def _cycling(game: Game, runtime: str, splitting: Run, path: Path) -> None:
     runs = {
         f"Algorithm 1, eta = {eta}": (
             _negotiate(game, runtime, RunConfig(method="paper", eta=eta, audit_every=1, max_rounds=CYCLING_ROUNDS)),
-            colour,
+            method_colour("paper"),
+            dash,
         )
-        for eta, colour in ((1, VERMILION), (5, GREEN))
-    } | {"splitting": (splitting, BLUE)}
+        for eta, dash in ((1, "solid"), (5, "dashed"))
+    } | {"splitting": (splitting, method_colour("splitting"), "solid")}
     edge = int(np.flatnonzero(game.budget[game.targets.node])[0])
-    gaps = Chart("The audited gap", "round", "relative gap", True)
+    gaps = Chart("The audited gap", "round", "relative gap", log_y=True)
     shifts = Chart(f"The attack on {' to '.join(game.layout.ends(edge))}", "round", SHIFT)
-    for label, (run, colour) in runs.items():
-        gaps.series.append(LineSeries(label, colour, run.rounds, run.series("gap")))
-        shifts.series.append(LineSeries(label, colour, run.rounds[:120], run.shifts[:120, edge]))
-    write_file(
-        path, as_png("Algorithm 1 cycles where the splitting converges (the paper's case as printed)", [gaps, shifts])
-    )
+    for label, (run, colour, dash) in runs.items():
+        gaps.series.append(LineSeries(label, colour, run.rounds, run.series("gap"), dash))
+        shifts.series.append(LineSeries(label, colour, run.rounds[:120], run.shifts[:120, edge], dash))
+    title = "Algorithm 1 cycles where the splitting converges (the paper's case as printed)"
+    save(draw_side_by_side(title, [gaps, shifts]), path)
 
 
 def _online(runtime: str, path: Path) -> list[list[str]]:
@@ -158,7 +167,7 @@ def _online(runtime: str, path: Path) -> list[list[str]]:
     topology = read_topology(examples()["changing"], Reading())
     outcome = negotiate(topology, RunConfig(runtime=runtime, audit_every=1, tol=1e-7), Hooks())
     value = Chart("Social utility", "round, over all phases", "utility, with fairness")
-    gaps = Chart("The audited gap", "round, over all phases", "relative gap", logarithmic=True)
+    gaps = Chart("The audited gap", "round, over all phases", "relative gap", log_y=True)
     labels = ("at first", "s3 has joined", "t1 has left")
     rows = []
     before = 0
@@ -175,7 +184,8 @@ def _online(runtime: str, path: Path) -> list[list[str]]:
         gaps.series.append(LineSeries(label, colour, rounds, [max(row.gap or 0.0, 1e-9) for row in audits]))
         rows.append(["online", label, figure(phase.value, 6), figure(optimum, 6)])
         before = rounds[-1]
-    write_file(path, as_png("The online case of Hughes and Chen's paper on fair transport (CISS 2021)", [value, gaps]))
+    title = "The online case of Hughes and Chen's paper on fair transport (CISS 2021)"
+    save(draw_side_by_side(title, [value, gaps]), path)
     return rows
 
 

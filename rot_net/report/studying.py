@@ -14,7 +14,7 @@ from rot_net.files.text import make_folder, write_file
 from rot_net.report.html import report_title, write_sweep_report
 from rot_net.report.sweeps import curves_csv, curves_of, sweep_csv
 from rot_net.report.terminal import console
-from rot_net.studies.grid import Point
+from rot_net.studies.grid import Note, Point
 from rot_net.studies.sweep import Sweep
 
 Item = TypeVar("Item")
@@ -43,15 +43,16 @@ def save_sweep(out: Path, rows: list[Row]) -> None:
     with staged(file.parent) as stage:
         write_file(stage.draft / file.name, sweep_csv(rows))
         if with_report:
-            write_file(stage.draft / "curves.csv", curves_csv(curves_of(rows)))
-            write_sweep_report(stage.draft, rows, curves_of(rows))
+            curves = curves_of(rows)
+            write_file(stage.draft / "curves.csv", curves_csv(curves))
+            write_sweep_report(stage.draft, rows, curves)
 
 
 def run_sweep(
-    points: list[Point], out: Path | None, cancel: Event, executor: Executor | None, progress: bool = True
+    points: list[Point], out: Path | None, cancel: Event, executor: Executor | None, note: Note, progress: bool = True
 ) -> list[Row]:
     """`out` is where the sweep will be saved: a CSV file, or a folder, in which the sweep also resumes."""
-    sweep = Sweep(points, None if out is None or is_table(out) else out)
+    sweep = Sweep(points, None if out is None or is_table(out) else out, note)
     if out:
         make_folder(out.parent if is_table(out) else out)
     if progress and sweep.left < len(points):

@@ -14,7 +14,16 @@ from rot_net.files.text import Reading, as_text, from_text
 from rot_net.model.errors import InputError
 from rot_net.report.terminal import table
 from rot_net.report.words import figure
-from rot_net.studies.grid import COLUMNS, CONDITIONS, CURVE_COLUMNS, RESERVED, columns_among, conditions_among
+from rot_net.studies.grid import (
+    COLUMNS,
+    CONDITIONS,
+    CURVE_COLUMNS,
+    LATER_COLUMNS,
+    LATER_CURVE_COLUMNS,
+    RESERVED,
+    columns_among,
+    conditions_of,
+)
 
 _TEXT = ("problem", "method", "pacing", "status", "lie", "accused")
 
@@ -29,13 +38,9 @@ def _csv(rows: Sequence[Row], columns: Sequence[str]) -> str:
     return "".join(",".join(line) + "\n" for line in lines)
 
 
-def _conditions(rows: Sequence[Row]) -> list[str]:
-    return conditions_among(rows[0] if rows else ())
-
-
 def more_conditions(rows: Sequence[Row]) -> list[str]:
     """What these runs vary, beyond the conditions of every sweep."""
-    return [key for key in _conditions(rows) if key not in CONDITIONS]
+    return [key for key in conditions_of(rows) if key not in CONDITIONS]
 
 
 def sweep_csv(rows: Sequence[Row]) -> str:
@@ -43,15 +48,21 @@ def sweep_csv(rows: Sequence[Row]) -> str:
 
 
 def curves_of(rows: Sequence[Row]) -> list[Row]:
-    """The audits of each condition's first run."""
-    return [{key: row[key] for key in _conditions(rows)} | point for row in rows for point in row["curve"]]
+    """A row for each audit of each run."""
+    labels = [*conditions_of(rows), "seed"]
+    curves = []
+    for row in rows:
+        run = {key: row.get(key) for key in labels} | {"payload_bytes": None}  # Earlier releases kept no payload.
+        curves += [run | point for point in row["curve"]]
+    return curves
 
 
 def curves_csv(curves: Sequence[Row]) -> str:
-    return _csv(curves, [*_conditions(curves), *CURVE_COLUMNS])
+    return _csv(curves, [*conditions_of(curves), *CURVE_COLUMNS, *LATER_CURVE_COLUMNS])
 
 
-def read_sweep(path: Path, needed: Sequence[str] = COLUMNS) -> list[Row]:
+def _read_rows(path: Path, needed: Sequence[str], later: Sequence[str]) -> list[Row]:
+    """A file of an earlier release may lack the `later` columns, which are then empty."""
     (_, header), *rows = open_sheet(path, Reading()).rows()
 
     def value(key: str, cell: str) -> object:
@@ -67,15 +78,29 @@ def read_sweep(path: Path, needed: Sequence[str] = COLUMNS) -> list[Row]:
     try:
         written = [dict(zip(header, cells, strict=True)) for _, cells in rows]
         keys = [*needed, *(key for key in header if key not in needed)]
-        return [{key: value(key, row[key]) for key in keys} for row in written]
+        missing = {key: None for key in later if key not in header}
+        return [{key: value(key, row[key]) for key in keys} | missing for row in written]
     except (KeyError, ValueError) as error:
         raise InputError(f"{path}: this is not a sweep as rot-net writes it ({error}).") from error
 
 
+def read_sweep(path: Path) -> list[Row]:
+    return _read_rows(path, COLUMNS, LATER_COLUMNS)
+
+
+def read_curves(path: Path) -> list[Row]:
+    return _read_rows(path, (*CONDITIONS, *CURVE_COLUMNS), LATER_CURVE_COLUMNS)
+
+
+def _median(runs: Sequence[Row], key: str) -> float | None:
+    values = [run[key] for run in runs if run.get(key) is not None]
+    return float(np.median(values)) if values else None
+
+
 def summarise(rows: Sequence[Row]) -> list[Row]:
-    """One row for each condition. Times, rounds and messages are of its solved runs."""
+    """One row for each condition. Times, rounds and messages are of its solved runs, and the last audit is of all."""
     groups: defaultdict[tuple[object, ...], list[Row]] = defaultdict(list)
-    conditions = _conditions(rows)
+    conditions = conditions_of(rows)
     for row in rows:
         groups[tuple(row[key] for key in conditions)].append(row)
     summary = []
@@ -98,6 +123,8 @@ def summarise(rows: Sequence[Row]) -> list[Row]:
             }
             | {"high": quantile("seconds", 0.9), "rounds": quantile("rounds", 0.5), "sent": quantile("sent", 0.5)}
             | {key: float(np.mean(values)) if values else None for key, values in known.items()}
+            | {key: _median(runs, key) for key in ("last_value", "last_gap", "services")}
+            | {"payload_bytes": _median(solved, "payload_bytes")}
             | {"caught": sum(bool(run.get("accused")) for run in runs)}
         )
     return summary
@@ -120,6 +147,8 @@ def sweep_table(runs: Sequence[Row]) -> Table:
         more["privacy"] = lambda row: "none" if row["privacy"] is None else figure(row["privacy"])
         more["mean true value"] = lambda row: figure(row["true_value"], 5)
         more["neighbour's error"] = lambda row: figure(row["neighbour_error"] and round(row["neighbour_error"], 9), 3)
+    if any(row["solved"] < row["runs"] for row in summary):
+        more["last gap (all runs)"] = lambda row: figure(row["last_gap"], 2)
     rows = (
         [
             row["method"],

@@ -26,11 +26,12 @@ from rot_net.runtimes.run import configured
 # Each column is either a condition of the run, or its seed, or something that came of it.
 CONDITIONS = ("method", "pacing", "loss", "delay", "jitter")
 COLUMNS = (*CONDITIONS, "seed", "status", "seconds", "rounds", "value", "gap", "sent", "dropped", "bytes")
-# Earlier releases wrote no payload. A sweep has the others only if it varies the lie, or privacy.
-MORE_RESULTS = ("payload_bytes", "accused", "true_value", "neighbour_error")
+LATER_COLUMNS = ("payload_bytes", "last_value", "last_gap", "services")  # Earlier releases did not write them all.
+MORE_RESULTS = ("accused", "true_value", "neighbour_error")  # only if a sweep varies the lie, or privacy
 DETAILS = ("curve", "reason")  # A run has these too, but they are not columns.
 CURVE_COLUMNS = ("rounds", "seconds", "bytes", "gap")
-RESERVED = (*COLUMNS, *MORE_RESULTS, *DETAILS)
+LATER_CURVE_COLUMNS = ("seed", "payload_bytes")
+RESERVED = (*COLUMNS, *LATER_COLUMNS, *MORE_RESULTS, *DETAILS)
 MOST_RUNS = 1_000_000
 Note = Callable[[str], None]
 
@@ -40,9 +41,18 @@ def columns_among(keys: Iterable[str]) -> list[str]:
     return [*COLUMNS, *(key for key in keys if key not in COLUMNS and key not in DETAILS)]
 
 
-def conditions_among(keys: Iterable[str]) -> list[str]:
-    """Those of every sweep, and then whatever else was varied."""
-    return [*CONDITIONS, *(key for key in keys if key not in RESERVED)]
+def conditions_of(rows: Sequence[Row]) -> list[str]:
+    """Those of every sweep, and then whatever else was varied.
+
+    Every row has `services`. It is a condition only where nothing else tells two runs apart.
+    """
+    keys = dict.fromkeys(key for row in rows for key in row)
+    conditions = [*CONDITIONS, *(key for key in keys if key not in RESERVED)]
+    if len({row.get("services") for row in rows}) > 1:
+        runs = {tuple(row.get(key) for key in (*conditions, "seed", "services")) for row in rows}
+        if len({run[:-1] for run in runs}) < len(runs):
+            conditions.append("services")
+    return conditions
 
 
 class NoPlan(InputError):

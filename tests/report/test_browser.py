@@ -98,11 +98,16 @@ def test_sweep_report_plots_time_against_loss_and_delay(page, tmp_path):
         == 0
     )
     page.goto((tmp_path / "report.html").as_uri())
-    expect(page.locator("#loss .scatterlayer .trace")).to_have_count(3)
-    expect(page.locator("#delay .scatterlayer .trace")).to_have_count(2)
-    page.hover("#loss .main-svg", force=True)
+    expect(page.locator("#seconds-against-loss .legend span")).to_have_count(3)
+    expect(page.locator("#seconds-against-delay .legend span")).to_have_count(2)
+    expect(page.locator("h2").first).to_contain_text("against loss")
+    expect(page.locator("#convergence .plot")).to_have_count(6)
+    page.select_option("#convergence select", "payload, bytes")
+    expect(page.locator("#convergence .xtitle").first).to_have_text("payload, bytes")
+    page.set_viewport_size({"width": 380, "height": 800})
+    page.wait_for_function("() => document.documentElement.scrollWidth <= 380")
     with page.expect_download() as saved:
-        page.click("#loss .modebar-btn")
+        page.click("#seconds-against-loss .save")
     assert saved.value.path().read_text().startswith("<svg")
 
 
@@ -120,17 +125,18 @@ def test_lie_started_from_the_page_is_shown_with_its_evidence(page, watch):
 
 
 @pytest.mark.parametrize(
-    ("command", "chart", "lines"),
+    ("command", "chart", "traces"),
     [
-        ("sweep paper --method splitting,paper --delay 5ms --seeds 1 --max-rounds 99", "gap-0-bytes", 2),
-        ("sweep private --privacy 1,10 --sensitivity 2 --seeds 2", "neighbour_error", 2),
+        ("sweep paper --method splitting,paper --delay 5ms --seeds 1 --max-rounds 99", "convergence", 6),
+        ("sweep private --privacy 1,10 --sensitivity 2 --seeds 2", "neighbour_error", 6),
         ("assess paper --report-noise t2=2 --detection 0.5", "frontier", 3),
     ],
 )
-def test_study_draws_its_chart(page, tmp_path, command, chart, lines):
+def test_study_draws_its_chart(page, tmp_path, command, chart, traces):
+    """A sweep's line has three traces: its median, and the two edges of its band."""
     assert cli(*command.split(), "--out", tmp_path).returncode == 0
     page.goto((tmp_path / "report.html").as_uri())
-    expect(page.locator(f"#{chart} .scatterlayer .trace")).to_have_count(lines)
+    expect(page.locator(f"#{chart} .scatterlayer .trace")).to_have_count(traces)
 
 
 def drawn_optima(page):

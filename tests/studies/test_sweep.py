@@ -5,13 +5,13 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 
 import rot_net
-from rot_net.report.sweeps import read_sweep
+from rot_net.report.sweeps import read_curves, read_sweep, summarise
+from rot_net.studies.grid import conditions_of
 from tests.helpers import ROOT, cli
 
 BRIEF = "--seeds", 1, "--max-rounds", 5
@@ -137,16 +137,65 @@ def test_script_resumes_in_a_new_process_until_its_method_is_edited(tmp_path):
     assert [resumes(f"{source}AHEAD = {ahead}\n") for ahead in (2, 2, 2.1)] == [False, True, False]
 
 
-def test_chart_has_a_line_for_each_condition_and_keeps_names_as_text(tmp_path):
-    problems = {"<a>": "cannery", "b & c": "paper"}
-    rows, _ = sweep(problems, delay="5ms", loss=[0, 0.2], seeds=2)
-    rot_net.plot(rows, tmp_path / "chart.svg")
-    texts = set(ElementTree.parse(tmp_path / "chart.svg").getroot().itertext())
-    assert {"<a> (4 of 4 unsolved)", "b & c (4 of 4 unsolved)", "loss", "simulated seconds"} <= texts
-    rot_net.plot(rows, tmp_path / "chart.png", y="bytes", log=True)
-    assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
-    with pytest.raises(rot_net.InputError, match='Did you mean "seconds"'):
-        rot_net.plot(rows, tmp_path / "chart.svg", y="second")
+COLLAPSES = """
+offer = Source.offer
+def collapsing(self):
+    self.offers = getattr(self, "offers", 0) + 1
+    amounts, prices = offer(self)
+    return (amounts if self.offers < 4 else 0 * amounts), prices
+Source.offer = collapsing
+"""
+
+
+@pytest.mark.moderate
+def test_row_shows_the_last_audit_of_a_method_that_collapses(own):
+    own.write_text(own.read_text() + COLLAPSES)
+    (row, solved), _ = sweep("paper", method=[own, "splitting"], max_rounds=300)
+    assert row["value"] > 100 and row["gap"] < 0.5
+    assert row["last_value"] == 0 and row["last_gap"] >= 1
+    assert (solved["last_value"], solved["last_gap"]) == (solved["value"], solved["gap"])
+
+
+def with_nodes(count):
+    return rot_net.Problem(np.arange(2 * (count - 2)).reshape(2, -1) % 7 + 1, supply=count, demand=1)
+
+
+@pytest.mark.moderate
+def test_sweep_that_groups_says_so_before_its_first_run(tmp_path):
+    with_nodes(49).save(tmp_path / "large.toml")
+    done = cli("sweep", tmp_path / "large.toml", "--loss", "0,1%", *BRIEF)
+    assert done.stderr.count("49 nodes of the problem into 4 services") == 1
+    assert done.stderr.index("--services 49") < done.stderr.index("runs: 1")
+    assert [row["services"] for row in csv.DictReader(io.StringIO(done.stdout))] == ["4", "4"]
+
+
+@pytest.mark.moderate
+@pytest.mark.parametrize(("nodes", "asked", "services"), [(48, None, 48), (49, None, 4), (49, 49, 49), (49, 5, 5)])
+def test_rows_count_the_services_and_only_unasked_grouping_is_noted(caplog, nodes, asked, services):
+    (row,), _ = sweep(with_nodes(nodes), services=asked, max_rounds=1)
+    assert row["services"] == services
+    assert ("services=49" in caplog.text) == (services == 4)
+
+
+@pytest.mark.moderate
+def test_services_are_a_condition_only_when_they_are_varied(tmp_path):
+    rows, _ = sweep("paper", services=[3, None], out=tmp_path)
+    assert [(row["services"], row["runs"]) for row in summarise(rows)] == [(3, 1), (9, 1)]
+    assert {row["services"] for row in read_curves(tmp_path / "curves.csv")} == {3, 9}
+    assert "services" not in conditions_of(sweep(["paper", "cannery"])[0])
+
+
+@pytest.mark.moderate
+@pytest.mark.parametrize("problem", ["paper", "changing"])
+def test_curves_have_every_run_with_its_payload(tmp_path, problem):
+    rows, _ = sweep(problem, seeds=2, loss=0.1, delay="5ms", max_rounds=None, tol=1e-3, out=tmp_path)
+    curves = read_curves(tmp_path / "curves.csv")
+    for row in rows:
+        audits = [audit for audit in curves if audit["seed"] == row["seed"]]
+        assert audits[-1]["gap"] == row["last_gap"]
+        assert 0.7 * row["payload_bytes"] < audits[-1]["payload_bytes"] <= row["payload_bytes"]
+        for key in ("rounds", "seconds", "bytes", "payload_bytes"):
+            assert [audit[key] for audit in audits] == sorted(audit[key] for audit in audits)
 
 
 KILLS_ONE_WORKER = """

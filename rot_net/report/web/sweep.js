@@ -1,93 +1,92 @@
-// A sweep's report: time to solution against each fault, methods side by side, and what privacy costs.
-const AXES = {
-  loss: { title: "loss, %", scale: 100, say: (value) => `${figure(100 * value, 3)}% loss` },
-  delay: { title: "delay, ms", scale: 1000, say: (value) => `${figure(1000 * value, 3)} ms` },
-  jitter: { title: "jitter, ms", scale: 1000, say: (value) => `±${figure(1000 * value, 3)} ms` },
-};
-const varies = (key) => new Set(DATA.sweep.map((row) => row[key])).size > 1;
+// A sweep's report. sweep_report.py chooses the charts and computes their lines.
+const DASHES = { solid: "solid", dashed: "6px,4px", dotted: "2px,3px", dashdot: "8px,3px,2px,3px" };
+const BANDS = "Lines are medians over the seeds, and bands span the 10th to the 90th percentile.";
+const brief = (value) => (value && Math.abs(value) < 0.01 ? value.toExponential(1) : figure(value, 3));
 
-const LABELS = ["method", "pacing", ...DATA.varied];
-const NAMED = ["method", "pacing", "problem", "lie"]; // Their values speak for themselves.
-const SAVING = { displayModeBar: "hover", displaylogo: false, modeBarButtons: [["toImage"]], toImageButtonOptions: { format: "svg", filename: "chart" } };
-
-function said(row, key) {
-  if (Object.hasOwn(AXES, key)) return AXES[key].say(row[key]);
-  if (key === "privacy") return row[key] ? `ε = ${figure(row[key])}` : "no privacy";
-  if (row[key] === null) return "";
-  return NAMED.includes(key) ? row[key] : `${key} = ${row[key]}`;
+function tracesOf(line) {
+  const edge = { x: line.x, mode: "lines", line: { width: 0 }, hoverinfo: "skip", showlegend: false, legendgroup: line.label };
+  const band = line.band ? [{ ...edge, y: line.band[0] }, { ...edge, y: line.band[1], fill: "tonexty", fillcolor: `${line.colour}33` }] : [];
+  const sizes = line.x.map((_, place) => (!line.marked || line.marked.includes(place) ? 7 : 0));
+  return [...band, {
+    name: escaped(line.label), x: line.x, y: line.y, legendgroup: line.label, mode: line.marker ? "lines+markers" : "lines",
+    line: { color: line.colour, dash: DASHES[line.dash] }, marker: { symbol: line.marker ?? "circle", size: sizes, opacity: 1, line: { width: 0 } },
+  }];
 }
 
-/** Rows by the words for the conditions that vary, of these. */
-function grouped(rows, keys) {
-  const groups = new Map();
-  const varying = keys.filter(varies);
-  for (const row of rows) {
-    const name = varying.map((key) => said(row, key)).filter(Boolean).join(", ");
-    if (!groups.has(name)) groups.set(name, []);
-    groups.get(name).push(row);
+/** A logarithmic axis gets a tick at powers of ten, and so spans at least two of them. */
+function logAxis(values) {
+  const low = Math.floor(Math.log10(values.reduce((a, b) => Math.min(a, b), Infinity)));
+  const high = Math.max(Math.ceil(Math.log10(values.reduce((a, b) => Math.max(a, b), 0))), low + 1);
+  const margin = 0.03 * (high - low);
+  return { type: "log", range: [low - margin, high + margin], dtick: Math.ceil((high - low) / 6), exponentformat: "power" };
+}
+const heights = (chart) => chart.series.flatMap((line) => line.band?.flat() ?? line.y);
+
+/** The legend is the page's own, so that long names wrap and nothing covers them. */
+function legendEntry(line) {
+  const dashes = line.dash === "solid" ? "none" : DASHES[line.dash];
+  const stroke = svg("path", { d: "M0 5H30", stroke: line.colour, "stroke-width": 2.5, "stroke-dasharray": dashes });
+  return html("span", {}, svg("svg", { width: 30, height: 10, style: "flex: none" }, stroke), line.label);
+}
+
+/** `sharing` has the charts whose axes are the same. */
+function drawChart(body, chart, sharing = [chart]) {
+  const xaxis = chart.log_x ? logAxis(chart.series.flatMap((line) => line.x)) : { exponentformat: "SI" };
+  if (sharing.length > 1) xaxis.range = [0, 1.04 * sharing.flatMap((one) => one.series).reduce((most, line) => Math.max(most, line.x.at(-1) ?? 0), 0)];
+  const yaxis = chart.log_y ? logAxis(sharing.flatMap(heights)) : { exponentformat: "SI", rangemode: chart.log_x ? "normal" : "tozero" };
+  plot(body, chart.series.flatMap(tracesOf), { height: 270, xaxis: { title: chart.x_label, ...xaxis }, yaxis: { title: chart.y_label, ...yaxis } });
+  slot(body, "legend").replaceChildren(...chart.series.map(legendEntry));
+  const save = slot(body, "save", "button");
+  save.textContent = "Save as SVG";
+  save.onclick = () => {
+    const { data, layout } = body.querySelector(".plot");
+    const withLegend = { ...layout, showlegend: true, legend: ABOVE };
+    Plotly.downloadImage({ data, layout: withLegend }, { format: "svg", filename: "chart", width: 640, height: 400 });
+  };
+}
+
+function drawSummary() {
+  const total = (key) => DATA.sweep.reduce((sum, row) => sum + row[key], 0);
+  const compared = DATA.varied.length ? `This sweep compares by ${new Intl.ListFormat("en").format(DATA.varied)}. ` : "";
+  card("summary", "", "wide").replaceChildren(
+    html("p", {}, `${compared}${count(total("solved"))} of ${count(total("runs"))} runs were solved.`),
+    html("p", { class: "note" }, `${DATA.fixed.length ? `In every run: ${DATA.fixed.join(", ")}. ` : ""}${BANDS}`));
+}
+
+function drawConditions() {
+  const body = card("conditions", "Medians of each condition", "wide");
+  drawTable(body, { rows: DATA.sweep, count: 0 }, [
+    ...DATA.varied.map((key, place) => [key, (row) => row.names[place], true]),
+    ...(DATA.has_lies ? [["caught", (row) => `${row.caught}/${row.runs}`]] : []),
+    ["solved", (row) => `${row.solved}/${row.runs}`], ["last gap", (row) => brief(row.last_gap)], ["last value", (row) => figure(row.last_value)],
+    ["seconds", (row) => figure(row.seconds, 3)], ["10–90%", (row) => (row.solved ? `${figure(row.low, 3)}–${figure(row.high, 3)}` : "–")],
+    ["rounds", (row) => count(row.rounds)], ["messages", (row) => count(row.sent)], ["payload, bytes", (row) => count(row.payload_bytes)],
+    ...(DATA.varied.includes("services") ? [] : [["services", (row) => count(row.services)]]),
+  ]);
+  slot(body, "note", "p").append(" The last gap and value are those of each run's last audit. Time, rounds and traffic are of the solved runs.");
+}
+
+function drawConvergence() {
+  const body = card("convergence", "How the gap closed", "wide");
+  const chooser = slot(body, "chooser", "label");
+  if (!chooser.children.length) {
+    chooser.append("against", html("select", {}, DATA.convergence.map((choice) => html("option", {}, choice.label))));
+    chooser.onchange = drawConvergence;
   }
-  return [...groups];
-}
-const others = (key) => [...LABELS, ...Object.keys(AXES)].filter((other) => other !== key);
-
-function drawAgainst(key) {
-  const traces = grouped(DATA.sweep.filter((one) => one.solved).sort((a, b) => a[key] - b[key]), others(key)).map(([name, rows], index) => ({
-    name: escaped(name), mode: "lines+markers", x: rows.map((row) => AXES[key].scale * row[key]), y: rows.map((row) => row.seconds), line: lineOf(index),
-    error_y: { symmetric: false, thickness: 1, array: rows.map((row) => row.high - row.seconds), arrayminus: rows.map((row) => row.seconds - row.low) },
-  }));
-  const body = card(key, `Time to solution against ${key}`);
-  plot(body, traces, {
-    height: 320 + 10 * traces.length, showlegend: traces.length > 1, xaxis: { title: AXES[key].title },
-    yaxis: { title: "simulated seconds", rangemode: "tozero" }, legend: ABOVE,
-  }, SAVING);
-  slot(body, "note", "p").textContent = "Medians of the solved runs. Bars span the 10th to the 90th percentile.";
-}
-
-/** For each network, how the gap of each method closes in its first run. */
-function drawCurves() {
-  grouped(DATA.curves, Object.keys(AXES)).slice(0, 12).forEach(([network, points], number) => {
-    for (const [key, title] of [["rounds", "rounds"], ["seconds", "simulated seconds"], ["bytes", "bytes"]]) {
-      const traces = grouped(points, LABELS).map(([name, rows], index) => ({
-        name: escaped(name), mode: "lines", x: rows.map((row) => row[key]), y: rows.map((row) => row.gap || null), line: lineOf(index),
-      }));
-      plot(card(`gap-${number}-${key}`, `Gap against ${title}${network && `: ${network}`}`), traces, {
-        height: 280, showlegend: true, legend: ABOVE, xaxis: { title, type: "log", dtick: 1, exponentformat: "SI" },
-        yaxis: { title: "relative gap", type: "log", exponentformat: "power", dtick: 2 },
-      }, SAVING);
-    }
+  const { panels, count: all } = DATA.convergence[chooser.querySelector("select").selectedIndex];
+  const grid = slot(body, "panels");
+  const places = panels.map((_, place) => slot(grid, `panel-${place}`)); // All come first, since they share the width.
+  panels.forEach((chart, place) => {
+    slot(places[place], "title", "h3").textContent = chart.title;
+    drawChart(places[place], chart, panels);
   });
-}
-
-function drawPrivacy() {
-  const charts = [["true_value", "The plan's true worth", "mean true value"], ["neighbour_error", "A curious neighbour's error", "error in the sources' utilities"]];
-  for (const [key, heading, title] of charts.filter(([one]) => DATA.sweep.some((row) => row[one] !== null))) {
-    const traces = grouped(DATA.sweep, others("privacy")).flatMap(([name, rows], index) => {
-      const noisy = rows.filter((row) => row.privacy).sort((a, b) => a.privacy - b.privacy);
-      const [x, plain] = [noisy.map((row) => row.privacy), rows.find((row) => !row.privacy)?.[key]];
-      return [
-        { name: escaped(name || "with noise"), mode: "lines+markers", x, y: noisy.map((row) => row[key]), line: lineOf(index) },
-        { name: "no privacy", mode: "lines", x, y: x.map(() => plain), line: { ...lineOf(index), dash: "dot" }, showlegend: !index },
-      ];
-    });
-    plot(card(key, `${heading} against ε`), traces, { height: 300, showlegend: true, legend: ABOVE, xaxis: { title: "ε", type: "log" }, yaxis: { title } }, SAVING);
-  }
+  const rest = all > panels.length ? ` These are the first ${panels.length} of ${count(all)} conditions: rot_net.plot_convergence draws them all.` : "";
+  slot(body, "note", "p").textContent = `A run that has ended counts with its last gap.${rest}`;
 }
 
 keepDrawn(() => {
-  const total = (key) => DATA.sweep.reduce((sum, row) => sum + row[key], 0);
-  const times = DATA.sweep.filter((row) => row.solved).map((row) => row.seconds);
-  card("summary", "", "wide").replaceChildren(
-    html("p", {}, `${count(total("solved"))} of ${count(total("runs"))} runs were solved, under ${count(DATA.sweep.length)} conditions.`),
-    times.length ? html("p", {}, `The median time ranged from ${figure(Math.min(...times), 3)} to ${figure(Math.max(...times), 3)} simulated seconds.`) : "");
-  if (varies("privacy")) drawPrivacy();
-  if (varies("method")) drawCurves();
-  ["loss", "delay", ...(varies("jitter") ? ["jitter"] : [])].forEach(drawAgainst);
-  drawTable(card("conditions", "Conditions", "wide"), { rows: DATA.sweep, count: 0 }, [
-    ["method", (row) => row.method, true], ["pacing", (row) => row.pacing, true],
-    ...DATA.varied.map((key) => [key, (row) => said(row, key), true]),
-    ...("lie" in DATA.sweep[0] ? [["caught", (row) => `${row.caught}/${row.runs}`]] : []),
-    ...Object.entries(AXES).map(([key, axis]) => [axis.title, (row) => figure(axis.scale * row[key], 3)]),
-    ["solved", (row) => `${row.solved}/${row.runs}`], ["seconds", (row) => figure(row.seconds, 3)],
-    ["10–90%", (row) => `${figure(row.low, 3)}–${figure(row.high, 3)}`], ["rounds", (row) => count(row.rounds)], ["messages", (row) => count(row.sent)],
-  ]);
+  drawSummary();
+  for (const chart of DATA.comparisons) drawChart(card(chart.id, chart.title), chart);
+  drawConditions();
+  if (DATA.convergence.length) drawConvergence();
 });
