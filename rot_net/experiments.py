@@ -136,8 +136,8 @@ def _given_rows(given: Any, argument: str) -> list[Row]:
         given = given.to_dicts()
     elif hasattr(given, "to_dict"):
         given = given.to_dict("records")
-    rows = list(given) if _is_list(given) else [None]
-    if not all(isinstance(row, Mapping) for row in rows):
+    rows = list(given) if _is_list(given) else None
+    if rows is None or not all(isinstance(row, Mapping) for row in rows):
         raise InputError(f"{argument}: expected a sweep's rows, a data frame of them, or the folder of a study.")
     return [
         {
