@@ -249,15 +249,16 @@ def _checked_ending(
     return status, reason, losses
 
 
-def _congestion(reports: Mapping[str, Report]) -> str | None:
-    """What to say of links that agents overload. One whose sender halted for it is named first."""
+def _with_congestion(reason: str | None, reports: Mapping[str, Report]) -> str | None:
+    """The reason, and then the links that agents overload. One whose sender halted for it is named first."""
     congested = [name for name in sorted(reports) if reports[name].congestion]
-    if not congested:
-        return None
+    if not congested or not reason:
+        return reason
     first = min(congested, key=lambda name: (reports[name].cause != Cause.FAILURE, reports[name].seconds))
     others = [name for name in congested if name != first]
     also = f" Links from {listing(others, most=4)} are congested too." if others else ""
-    return f"{reports[first].congestion}{also} Send less, or raise the rate."
+    separator = "\n" if "\n" in reason else " "  # The reason may end with a traceback.
+    return f"{reason}{separator}{reports[first].congestion}{also} Send less, or raise the rate."
 
 
 def _reported_shortages(plans: Plans, services: list[Row]) -> list[ShortfallRow]:
@@ -269,8 +270,7 @@ def _reported_shortages(plans: Plans, services: list[Row]) -> list[ShortfallRow]
 
 def conclude(got: CollectedReports, details: Row, layout: Layout, settings: Settings, game: Game | None) -> Outcome:
     status, reason, losses = _checked_ending(got, details, settings, game)
-    if reason and status != Status.INFEASIBLE and (congestion := _congestion(got.reports)):
-        reason += ("\n" if "\n" in reason else " ") + congestion
+    reason = reason if status == Status.INFEASIBLE else _with_congestion(reason, got.reports)
     has_own_models = any("holds" in row for row in details["services"])
     out = losses.services if status != Status.UNREACHABLE else got.evicted
     logs = {name: entries for name, entries in got.logs.items() if name not in out}

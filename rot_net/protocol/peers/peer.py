@@ -179,6 +179,8 @@ class Peer:
             self._detector = FailureDetector(self._absent_after)
         for link in self.links.values():
             link.activity.begin(now)
+            if self._send_offline:  # It is introduced offline, so no first ping is due.
+                link.activity.spoke = now
 
     def audit_offline(self, send: SendOffline) -> None:
         """Before it starts: keep all but the method's messages off the links."""
