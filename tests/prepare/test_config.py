@@ -13,6 +13,7 @@ from tests.helpers import cli_json, simulate
 PRESENTATION = {"json", "out", "watch", "port"}
 PROBLEM = {"topology", "column", "attack", "report_noise", "attack_cost", "attack_thresholds", "no_attack"}
 PROBLEM |= {"fairness"}  # Problem.with_fairness
+PROBLEM |= {"attack_total"}  # It sets the attacker, as --attack does.
 PROBLEM |= {*inspect.signature(rot_net.load).parameters, *inspect.signature(rot_net.Problem.with_attack).parameters}
 
 

@@ -5,6 +5,7 @@ import pytest
 import yaml
 
 import rot_net
+from tests.deployments import logs_of, started
 from tests.helpers import ROOT, cli, simulate
 
 PROBLEM = rot_net.Problem(source_utility=[[2.0]], source_max=[3])
@@ -137,3 +138,11 @@ def test_deployment_gives_the_hook_to_the_sender(tmp_path):
     assert [name for name in services if "--link-hook" in str(services[name])] == ["t2"]
     assert "attacker%3At2=/link-hook-1/own_liar.py" in str(services["t2"])
     assert (tmp_path / "nodes/t2-link-hook-1.py").read_bytes() == hook.read_bytes()
+
+
+@pytest.mark.slow
+def test_deployed_service_runs_its_hook(tmp_path):
+    (tmp_path / "h.py").write_text(HALVES.replace('"own"', '"proposal"').replace("/= 2", "= np.nan"))
+    assert cli("deploy", "paper", "--services", 3, "--out", tmp_path).returncode == 0
+    with started(tmp_path / "nodes", {"sources-1": ["--link-hook", f"targets%3A1={tmp_path / 'h.py'}"]}) as nodes:
+        assert "sources:1 sent a number that is not finite" in logs_of(nodes)["targets-1"]
