@@ -75,14 +75,8 @@ def negotiation_options(config: RunConfig, settings: Settings, network: Mapping[
     return plain(options)
 
 
-def arguments_to_repeat(options: Row, changes: Mapping[str, Any]) -> Row:
-    """The arguments of `solve` or `negotiate` that a result's options stand for, with these changes.
-
-    A result's file is data, so the code of a method or a liar is never loaded on its word.
-    """
-    command = options.get("command")
-    if command not in ("solve", "run", "deploy"):
-        raise InputError("this result is from an earlier release, which did not record enough to repeat a run.")
+def _check_given_again(options: Row, changes: Mapping[str, Any]) -> None:
+    """A result only names these, so the caller must supply them."""
     method = options.get("asked_method")
     if method not in ("auto", "conic", *BUILT_IN) and "method" not in changes:
         raise InputError(f"the run used a method of your own, {method}. Give it again, with method=.")
@@ -94,7 +88,18 @@ def arguments_to_repeat(options: Row, changes: Mapping[str, Any]) -> Row:
     events = options.get("network", {}).get("events", ())
     if any(event.get("topology") == _PROBLEM_FROM_PYTHON for event in events) and "network" not in changes:
         raise InputError("an update of the run was a Problem, and no file. Give the events again, with network=.")
-    arguments = {"method": method}
+
+
+def arguments_to_repeat(options: Row, changes: Mapping[str, Any]) -> Row:
+    """The arguments of `solve` or `negotiate` that a result's options stand for, with these changes.
+
+    A result's file is data, so the code of a method or a liar is never loaded on its word.
+    """
+    command = options.get("command")
+    if command not in ("solve", "run", "deploy"):
+        raise InputError("this result is from an earlier release, which did not record enough to repeat a run.")
+    _check_given_again(options, changes)
+    arguments = {"method": options.get("asked_method")}
     for name in _RECORDED_AS_GIVEN:
         value = options.get(_RECORDED_AS.get(name, name))
         if value is not None and command in FLAGS[name].commands:
