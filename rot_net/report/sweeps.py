@@ -157,7 +157,7 @@ def sweep_table(runs: Sequence[Row]) -> Table:
             f"{1000 * row['delay']:g}±{1000 * row['jitter']:g}ms",
             f"{row['solved']}/{row['runs']}",
             figure(row["seconds"], 3),
-            f"{figure(row['low'], 3)}–{figure(row['high'], 3)}",
+            f"{figure(row['low'], 3)}–{figure(row['high'], 3)}" if row["solved"] else "–",
             figure(row["rounds"]),
             figure(row["sent"]),
             *(cell(row) for cell in more.values()),
