@@ -97,7 +97,7 @@ class _Run:
                 found += [(name, held)] if used and used <= own.keys() else []
         unnamed = [one for one in own.values() if not any(one is other for _, other in found)]
         found += [(f"variable_{number}", one) for number, one in enumerate(unnamed, 1)]
-        named = {}
+        named: dict[str, Any] = {}
         seen = Counter[str]()
         for name, one in found:
             seen[name] += 1
