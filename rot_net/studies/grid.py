@@ -165,7 +165,7 @@ def _cell(option: str, value: Any) -> Any:
 
 def _configs(config: RunConfig, axes: Axes, note: Note) -> Iterator[tuple[RunConfig, Row]]:
     others = {name: values for name, values in axes.options.items() if name not in ("method", "pacing")}
-    config = replace(config, runtime="virtual", liars=config.liar_plugins)
+    config = replace(config, runtime="virtual", liars=config.liar_plugins, link_hooks=config.link_hook_plugins)
     for (method, parameter_columns), chosen in product(_method_variants(config, axes, note), _combinations(others)):
         varied = replace(config, **method, **chosen).loaded()
         read_changes(varied.link_faults, "--")
