@@ -31,14 +31,14 @@ def limited(soft, hard):
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="only Linux shows another process's limits")
-@pytest.mark.parametrize(("host", "started"), [("s", "s: "), ("observer", "Waiting for")])
+@pytest.mark.parametrize(("host", "started"), [("s", " s: waiting"), ("observer", "Waiting for")])
 @pytest.mark.moderate
 def test_node_raises_its_limit_on_open_files(nodes, host, started):
     command = [*COMMAND, "node", nodes / f"{host}.toml"]
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, preexec_fn=limited(128, 1000), **output) as node:
         try:
-            assert any(line.startswith(started) for line in node.stdout)
+            assert any(started in line for line in node.stdout)
             assert resource.prlimit(node.pid, resource.RLIMIT_NOFILE) == (1000, 1000)
         finally:
             node.kill()
