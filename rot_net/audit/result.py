@@ -297,7 +297,7 @@ def conclusion(verdicts: Sequence[Verdict], settings: Settings, advice: str) -> 
         return Status.NOT_CONVERGED, f"The duality gap had stopped closing by round {rounds:,}. {advice}"
     if Action.NO_SADDLE in actions:
         return Status.NOT_CONVERGED, (
-            "The guarantee and the bound both hold, but they do not meet: against an attacker who lowers "
+            "The value and the bound both hold, but they do not meet: against an attacker who lowers "
             "thresholds there may be no saddle point, and more rounds would not close the duality gap."
         )
     return Status.ROUNDED if Action.ROUNDED in actions else Status.SOLVED, None

@@ -213,7 +213,7 @@ def _check_figures(found: Verification, bracket: Bracket, outcome: Outcome, answ
     if outcome.privacy:
         found.notes.append(
             "The parties negotiated on noisy utilities, which only they know. So the result's value, bound and attack "
-            "cannot be checked. The plan's bounds and its true guarantee can."
+            "cannot be checked. The plan's bounds and its true value can."
         )
         return
 

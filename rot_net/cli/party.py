@@ -75,7 +75,7 @@ def share_lines(share: Share) -> list[str]:
         f"short: {row.target} lacks {figure(row.shortfall, 6)} of {figure(row.wanted, 6)}" for row in share.shortfall
     ]
     if share.status == Status.SOLVED and share.value is not None:
-        lines.append(f"the whole plan has the certified value {figure(share.value, 7)}")
+        lines.append(f"the whole plan has the value {figure(share.value, 7)}")
     if share.real_loss and share.real_loss.share:
         lines.append(f"the real network lost {share.real_loss.share:.1%} of its traffic")
     return lines

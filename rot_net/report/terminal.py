@@ -19,13 +19,13 @@ from rot_net.report.words import (
     chances_in_words,
     effort,
     figure,
+    findings,
     gap_in_words,
     grouped,
     harm_of_attack,
-    lead,
     printable,
     provenance,
-    sentences,
+    why_it_ended,
 )
 
 if TYPE_CHECKING:
@@ -122,8 +122,7 @@ def _phase_table(outcome: Outcome) -> Table:
     return table("Phases", headers, rows, 4, len(outcome.phases) - MOST_ROWS)
 
 
-def show_outcome(outcome: Outcome) -> None:
-    out = console()
+def _tables(outcome: Outcome) -> list[Table]:
     tables = []
     if outcome.amounts.any():
         tables.append(_edge_table(outcome, "Plan", {"amount": outcome.amounts}))
@@ -139,20 +138,24 @@ def show_outcome(outcome: Outcome) -> None:
         tables.append(table("Shortfall", ["target", *keys], rows, 1, len(short) - MOST_ROWS))
     if len(outcome.phases) > 1:
         tables.append(_phase_table(outcome))
-    for line in provenance(outcome)[:1]:  # Standard error has said how it was read.
-        out.print(printable(line), style="dim")
-    for drawn in tables:
-        out.print(drawn, "")
+    return tables
+
+
+def show_outcome(outcome: Outcome) -> None:
+    """The status, the plan, and then what it is worth."""
+    out = console()
     solved = outcome.status in (Status.SOLVED, Status.ROUNDED)
-    headline = f"{outcome.status}: certified value {figure(outcome.value)}" if solved else outcome.status.value
-    said = sentences(outcome)
-    if solved and said[0] == lead(outcome):
-        out.print(printable(said.pop(0)), style="bold", soft_wrap=not out.is_terminal)
+    headline = f"{outcome.status}: value {figure(outcome.value)}" if solved else outcome.status.value
     out.print(headline, style="bold green" if solved else "bold yellow")
-    for sentence in said:
+    for sentence in why_it_ended(outcome):
         out.print(printable(sentence), soft_wrap=not out.is_terminal)
-    if spent := effort(outcome):
-        out.print(spent, style="dim")
+    out.print()
+    for drawn in _tables(outcome):
+        out.print(drawn, "")
+    for sentence in findings(outcome):
+        out.print(printable(sentence), soft_wrap=not out.is_terminal)
+    for line in filter(None, [effort(outcome), *provenance(outcome)[:1]]):  # Standard error has said how it was read.
+        out.print(printable(line), style="dim")
 
 
 def show_verification(found: "Verification", outcome: Outcome) -> None:
@@ -160,7 +163,7 @@ def show_verification(found: "Verification", outcome: Outcome) -> None:
     out.print("verified: every claim holds" if found else "refuted", style="bold green" if found else "bold red")
     said = [f"{failure}." for failure in found.failures]
     if found.value is not None:
-        said.append(f"The result says {outcome.status}. Its plan's guarantee is {figure(found.value)}.")
+        said.append(f"The result says {outcome.status}. Its plan's value is {figure(found.value)}.")
     elif outcome.status == "infeasible":
         said.append("The result says that no plan exists.")
     if found.gap is not None and abs(found.bound or 0.0) < NEVER**0.8:
@@ -189,7 +192,7 @@ def _frontier(assessment: "Assessment") -> Table:
         return [first, *(figure(row[key], 6) for key in keys[1:]), "".join(marks.get(at, ".") for at in range(25))]
 
     return table(
-        "Guarantee against bolder attackers", [*(headers[key] for key in keys), ""], map(line, assessment.frontier), 1
+        "Value against bolder attackers", [*(headers[key] for key in keys), ""], map(line, assessment.frontier), 1
     )
 
 
@@ -204,7 +207,7 @@ def _show_fairness(out: Console, fairness: Row) -> None:
     )
     headers = ["target", "without fairness", "with it", "gain"]
     out.print(table("What each target gets", headers, rows, 1, len(targets) - MOST_ROWS), "")
-    out.print(f"Fairness costs {figure(fairness['cost'], 4)} of the guarantee, leaving its own term out.")
+    out.print(f"Fairness costs {figure(fairness['cost'], 4)} of the value, leaving its own term out.")
 
 
 def _difference(one: float, other: float) -> str:
@@ -222,7 +225,7 @@ def show_assessment(assessment: "Assessment") -> None:
     keys = ("without_attack", "under_attack", "guarantee")
     rows = ([plan["plan"], *(figure(plan[key]) for key in keys)] for plan in plans)
     title = f"{'Cost' if assessment.minimize else 'Utility'} of each plan"
-    out.print(table(title, ["plan", "no attack", "its worst attack", "guarantee"], rows, 1), "")
+    out.print(table(title, ["plan", "no attack", "its worst attack", "value"], rows, 1), "")
     losses = [{row["target"]: row["loss"] for row in plan["losses"]} for plan in plans]
     targets = sorted(
         {name for lost in losses for name in lost}, key=lambda name: (-max(lost.get(name, 0) for lost in losses), name)
@@ -239,9 +242,9 @@ def show_assessment(assessment: "Assessment") -> None:
         out.print(printable(line))
     resilient, naive = plans[:2]
     out.print(
-        f"Resilience improves the guarantee by {_difference(resilient['guarantee'], naive['guarantee'])}, "
+        f"Resilience improves the value by {_difference(resilient['guarantee'], naive['guarantee'])}, "
         f"and costs {_difference(resilient['without_attack'], naive['without_attack'])} "
-        "if no attack comes. A guarantee counts what the attacker pays."
+        "if no attack comes. The value counts what the attacker pays."
     )
     for breach in plans[2]["breaches"] if len(plans) > 2 else ():
         out.print(f"Your plan breaks a bound: {printable(breach)}.", style="yellow")

@@ -67,7 +67,7 @@ def _subject(outcome: Outcome) -> str:
 
 
 def _money(outcome: Outcome) -> list[Decimal]:
-    """The plan's worth with no attack and under it, the certified value, and the bound."""
+    """The plan's worth with no attack and under it, its value, and the bound."""
     stated = outcome.without_attack, outcome.under_attack, outcome.value, outcome.bound
     return _alike(*(outcome.value or 0.0 if one is None else one for one in stated))
 
@@ -77,7 +77,9 @@ def lead(outcome: Outcome) -> str:
     without, under, *_ = _money(outcome)
     verb = "costs" if outcome.layout.minimize else "has a utility of"
     if not outcome.attacked:
-        return f"{_subject(outcome)} {verb} {_shown(without)}. There is no attacker."
+        # What a party's own model allows for is known to that party alone.
+        nobody = "" if outcome.variables else " There is no attacker."
+        return f"{_subject(outcome)} {verb} {_shown(without)}.{nobody}"
     if under == without:
         victims = listing(outcome.attacked, most=MOST_NAMED)
         return f"{_subject(outcome)} {verb} {_shown(without)}, with or without the attack on {victims}."
@@ -88,19 +90,15 @@ def lead(outcome: Outcome) -> str:
     )
 
 
-def _certified_value(outcome: Outcome) -> list[str]:
-    """Why the certified value is not what the plan is worth under attack."""
+def _attackers_cost(outcome: Outcome) -> list[str]:
+    """Why the value is not what the plan is worth under attack."""
     _, under, value, _ = _money(outcome)
     if not outcome.attacked or abs(value - under) <= Decimal("1e-4") * abs(value):
         return []
     if outcome.status != Status.SOLVED or (value > under) == outcome.layout.minimize:
         return [f"Against its own worst attack, and counting what the attacker pays, its value is {_shown(value)}."]
     sums = f"{_shown(under)} {'-' if value < under else '+'} {_shown(abs(value - under))} = {_shown(value)}"
-    real = "pay" if outcome.layout.minimize else "get"
-    return [
-        f"The certified value also counts what the attacker pays for that attack: {sums}. "
-        f"It is the measure by which plans are compared, and not what you {real}."
-    ]
+    return [f"Its value also counts what the attacker pays: {sums}."]
 
 
 def gap_in_words(value: float | None, bound: float | None, gap: float) -> str:
@@ -110,14 +108,12 @@ def gap_in_words(value: float | None, bound: float | None, gap: float) -> str:
 
 
 def _worth(outcome: Outcome) -> list[str]:
-    said = _certified_value(outcome)
+    said = _attackers_cost(outcome)
     if outcome.gap is not None:
         bound = _shown(_money(outcome)[-1])
-        better = "cost less than" if outcome.layout.minimize else "have a utility above"
-        if outcome.attacked:
-            better = f"have a certified value {'below' if outcome.layout.minimize else 'above'}"
+        better = "below" if outcome.layout.minimize else "above"
         gap = gap_in_words(outcome.value, outcome.bound, outcome.gap)
-        said.append(f"The audit proves that no plan can {better} {bound}: {gap}.")
+        said.append(f"No plan has a value {better} {bound}: {gap}.")
     if rounding := outcome.rounding:
         said.append(
             f"Rounding to whole amounts cost {grouped(rounding.cost, 4)}: with fractions the value is "
@@ -149,8 +145,8 @@ def price_rows(outcome: Outcome, most: int | None = None) -> list[Row]:
 
 def _prices(outcome: Outcome) -> list[str]:
     said = []
-    maximized = "guarantee" if outcome.attacked else "utility"
-    what = "cost" if outcome.layout.minimize else maximized
+    worth = "cost" if outcome.layout.minimize else "utility"
+    what = "value" if outcome.attacked else worth
     for row in price_rows(outcome, 3):
         if row["price"]:
             bound = "supply" if row["role"] == "source" and row["bound"] != "min" else row["bound"]
@@ -210,11 +206,15 @@ def _without_audit(outcome: Outcome) -> list[str]:
     return ["It ended before the first audit, so there is no plan."]
 
 
-def sentences(outcome: Outcome) -> list[str]:
-    """What the plan is really worth, with and without the attack, and then how sure we are."""
-    said = [*_reason(outcome), *_disputes(outcome)]
+def why_it_ended(outcome: Outcome) -> list[str]:
+    return [*_reason(outcome), *_disputes(outcome)]
+
+
+def findings(outcome: Outcome) -> list[str]:
+    """What the plan is worth, with and without the attack, and then how sure we are."""
     if outcome.value is None:
-        return said + _without_audit(outcome) + _phases(outcome)
+        return _without_audit(outcome) + _phases(outcome)
+    said = []
     if outcome.losses:
         said.append(f"Lost for good: {outcome.losses}. What follows is for the network that is left.")
     said += [lead(outcome), *_phases(outcome), *_worth(outcome)]
@@ -225,7 +225,23 @@ def sentences(outcome: Outcome) -> list[str]:
     if outcome.shortfall:
         total = sum(row.shortfall for row in outcome.shortfall)
         said.append(f"There is not enough to go round: targets are short by {grouped(total, 6)} in all.")
-    return [*said, *chances_in_words(outcome.detection), *_prices(outcome)]
+    return [*said, *chances_in_words(outcome.detection)]
+
+
+def _explanations(outcome: Outcome) -> list[str]:
+    if outcome.value is None:
+        return []
+    said = []
+    if _attackers_cost(outcome):
+        said.append(
+            "Plans are compared by their value, because the attacker weighs the harm that it does against what it pays."
+        )
+    return [*said, *_prices(outcome)]
+
+
+def sentences(outcome: Outcome) -> list[str]:
+    """All that a report says. The terminal leaves out the explanations."""
+    return [*why_it_ended(outcome), *findings(outcome), *_explanations(outcome)]
 
 
 def effort(outcome: Outcome) -> str:

@@ -14,8 +14,8 @@ def test_paper_case_has_the_known_price_in_words():
     assert result.shadow_prices["sources"]["s2"] == pytest.approx(12.95, abs=0.01)
     assert result.shadow_prices["targets"]["t1"] == 0
     said = " ".join(sentences(result))
-    assert "One more unit of s2's supply would raise the guarantee by 12.95" in said
-    assert "what the attacker pays for that attack: 194.8974 + 5.0641 = 199.9615" in said
+    assert "One more unit of s2's supply would raise the value by 12.95" in said
+    assert "what the attacker pays: 194.8974 + 5.0641 = 199.9615" in said
 
 
 @pytest.mark.parametrize("way", [rot_net.solve, simulate])

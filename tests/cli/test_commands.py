@@ -15,7 +15,7 @@ from tests.helpers import CASES, COMMAND, PAPER, cli, cli_json, near
 def test_demo_shows_the_plan_the_attack_and_the_value(tmp_path):
     done = cli("run", "paper", "--delay", "2ms", "--jitter", "1ms", "--loss", "10%", "--out", tmp_path)
     assert done.returncode == 0
-    assert all(text in done.stdout for text in ("Plan", "Attack", "-3.262", "solved: certified value 199.9615"))
+    assert all(text in done.stdout for text in ("Plan", "Attack", "-3.262", "solved: value 199.9615"))
     assert "round 8" in done.stderr
     assert "\x1b" not in done.stdout + done.stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["plan.csv", "plan.xlsx", "report.html", "result.json"]
@@ -187,4 +187,4 @@ def test_progress_includes_the_constant_and_assess_shows_no_rounding_error(tmp_p
     )
     done = cli("assess", tmp_path / "a.toml")
     assert " value 10" in done.stderr
-    assert "improves the guarantee by 0, and costs 0 " in " ".join(done.stdout.split())
+    assert "improves the value by 0, and costs 0 " in " ".join(done.stdout.split())

@@ -35,7 +35,7 @@ def test_installed_package_runs_outside_the_checkout(tmp_path, route):
     run(tools / "rot-net", "deploy", "cannery", "--out", "site", cwd=tmp_path)
     assert (tmp_path / "site/nodes/Dockerfile").read_text() == (ROOT / "nodes/Dockerfile").read_text()
     assert (tmp_path / "site/rot_net/report/web/live.js").exists()
-    assert "certified value 573.71" in run(tools / "rot-net", "solve", "community", cwd=tmp_path)
+    assert "solved: value 573.71" in run(tools / "rot-net", "solve", "community", cwd=tmp_path)
 
 
 def without_cvxpy(*arguments):

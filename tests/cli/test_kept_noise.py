@@ -184,6 +184,6 @@ def test_deployed_service_keeps_its_noise_beside_its_file_or_where_it_is_told(tm
         assert cli("deploy", tmp_path / "pair.toml", *PRIVATE, "--out", tmp_path).returncode == 0
         assert 'noise_folder = "noise"' in (tmp_path / "nodes/shop.toml").read_text()
         with started(tmp_path / "nodes", {"shop": flags}) as nodes:
-            values += re.findall("certified value (.*)", logs_of(nodes)["shop"])
+            values += re.findall("has the value (.*)", logs_of(nodes)["shop"])
     assert values[0] == values[1]
     assert [len(contents(tmp_path / folder)) for folder in ("nodes/noise", "kept")] == [2, 1]

@@ -17,7 +17,7 @@ def inspect(container):
 
 def test_demo_prints_the_value_and_exits_with_its_status(demo):
     done = demo.compose("up", "--exit-code-from", "observer", ONCE="1")
-    assert "solved: certified value 199.9615" in done.stdout
+    assert "solved: value 199.9615" in done.stdout
     assert "s1: share: s1 -> t4: 3" in done.stdout
 
 

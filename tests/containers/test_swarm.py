@@ -70,7 +70,7 @@ def stack(base, swarm, tmp_path):
 def test_study_runs_as_a_swarm_stack(stack):
     # The default tolerance would leave the last printed digit open.
     stack.deploy("thirty", "--services", 8, "--loss", "5%", "--tol", "1e-8")
-    assert stack.first_result() == "solved: certified value 4106.799"
+    assert stack.first_result() == "solved: value 4106.799"
 
 
 def test_second_deploy_with_changed_files_solves_the_new_problem(stack, tmp_path):
@@ -78,5 +78,5 @@ def test_second_deploy_with_changed_files_solves_the_new_problem(stack, tmp_path
         rot_net.Problem([[3, 2]], supply=20, demand=demand).save(tmp_path / "problem.toml")
         earlier_observers = stack.observers()
         stack.deploy(tmp_path / "problem.toml", "--tol", "1e-8")
-        status, value = stack.first_result(earlier_observers).split(": certified value ")
+        status, value = stack.first_result(earlier_observers).split(": value ")
         assert (status, float(value)) == ("solved", pytest.approx((3 + 2) * demand))

@@ -29,7 +29,7 @@ def test_example_certifies_the_value_across_processes_from_anywhere(tmp_path):
     done = cli(
         "run", "paper", "--method", "own_method.py", "--delay", "1ms", "--loss", "10%", "--tol", "1e-5", cwd=tmp_path
     )
-    assert (done.returncode, "certified value 199.9615" in done.stdout) == (0, True)
+    assert (done.returncode, "solved: value 199.9615" in done.stdout) == (0, True)
 
 
 @pytest.mark.moderate

@@ -48,7 +48,7 @@ def test_attack_is_ranked_by_its_harm_and_not_by_its_shift(tmp_path):
 @pytest.mark.moderate
 def test_result_and_report_say_which_file_it_was_and_how_it_was_read(tmp_path):
     done = cli("solve", INPUTS / "stacked.xlsx", "--out", tmp_path)
-    assert re.match(r"stacked.xlsx, \d{4}-\d\d-\d\d\n", done.stdout)
+    assert re.search(r"\nstacked.xlsx, \d{4}-\d\d-\d\d\n", done.stdout)
     [said] = json.loads((tmp_path / "result.json").read_text())["options"]["about"]["read_as"]
     assert "--costs C20:F22 --supply C5:C7 --demand C12:C15" in said
     assert "--costs C20:F22" in (tmp_path / "report.html").read_text()
@@ -57,3 +57,11 @@ def test_result_and_report_say_which_file_it_was_and_how_it_was_read(tmp_path):
 def test_an_attack_that_does_no_harm_is_said_to_do_none():
     problem = rot_net.Problem(target_utility=[[5.0]], source_max=[1], targets=["t"]).with_attack({"t": 1}, cost=9)
     assert "a utility of 5, with or without the attack on t." in " ".join(sentences(rot_net.solve(problem)))
+
+
+def test_summary_leads_with_the_status_and_the_plan_and_leaves_explanations_to_the_report(tmp_path):
+    printed = cli("solve", "paper", "--out", tmp_path).stdout
+    assert printed.split()[:4] == ["solved:", "value", "199.9615", "Plan"]
+    assert "One more unit" not in printed
+    assert "One more unit" in (tmp_path / "report.html").read_text()
+    assert not re.search("certified value|guarantee", printed)

@@ -9,7 +9,7 @@ function drawSummary(view) {
   card("summary", "", "wide").replaceChildren(
     ...view.sentences.map((sentence) => html("p", {}, sentence)),
     html("dl", { class: "figures" },
-      real, item("value", view.attacked ? "certified value" : worth, figure(view.value)),
+      real, item("value", "value", figure(view.value)),
       item("gap", "duality gap", view.gap === null ? "–" : view.gap.toExponential(1)), item("rounds", "rounds", count(view.rounds))),
     html("p", { id: "waiting", class: "waiting" }, view.waiting_for ?? ""),
     note(view.faults, { id: "faults" }), note(view.effort), ...view.provenance.slice(1).map((line) => note(line)));

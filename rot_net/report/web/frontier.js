@@ -1,4 +1,4 @@
-// An assessment: what each plan guarantees against bolder attackers.
+// An assessment: each plan's value against bolder attackers.
 keepDrawn(() => {
   const rows = DATA.frontier;
   if (rows.length) {
@@ -7,9 +7,9 @@ keepDrawn(() => {
     const traces = Object.entries(series).filter(([key]) => key in rows[0]).map(([key, name], index) => ({
       name, mode: "lines+markers", line: lineOf(index), y: rows.map((row) => row[key]), x: rows.map((row) => (byChance ? 100 * row.detection : row.budget)),
     }));
-    const body = card("frontier", "Guarantee against bolder attackers", "wide");
+    const body = card("frontier", "Value against bolder attackers", "wide");
     plot(body, traces, {
-      height: 380, showlegend: true, legend: ABOVE, yaxis: { title: DATA.minimize ? "guaranteed cost" : "guaranteed utility" },
+      height: 380, showlegend: true, legend: ABOVE, yaxis: { title: "value" },
       xaxis: { title: byChance ? "chance of being caught that the attacker accepts, %" : "largest attack budget" },
     });
     slot(body, "note", "p").textContent = byChance
@@ -18,6 +18,6 @@ keepDrawn(() => {
   }
   drawTable(card("plans", "Plans", "wide"), { rows: DATA.plans, count: 0 }, [
     ["plan", (row) => row.plan, true], ["no attack", (row) => figure(row.without_attack)],
-    ["its worst attack", (row) => figure(row.under_attack)], ["guarantee", (row) => figure(row.guarantee)],
+    ["its worst attack", (row) => figure(row.under_attack)], ["value", (row) => figure(row.guarantee)],
   ]);
 });
