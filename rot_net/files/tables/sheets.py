@@ -19,7 +19,7 @@ from rot_net.files.excel.book import OLD_MARK, ZIP_MARK, Book, Formula, open_boo
 from rot_net.files.excel.calculator import Calculator
 from rot_net.files.excel.syntax import Area, column_name
 from rot_net.files.tables.cells import Covered, is_blank, is_number
-from rot_net.files.tables.table import Coded
+from rot_net.files.tables.table import Coded, parse_floats
 from rot_net.files.text import Reading, decode, read_bytes
 from rot_net.model.errors import InputError, listing, pasteable, unknown
 from rot_net.model.game import MOST_EDGES
@@ -38,15 +38,6 @@ class _Codes(dict[str, int]):
     def __missing__(self, key: str) -> int:
         self[key] = code = len(self)
         return code
-
-
-def _floats(cells: list[str]) -> Any:
-    """Blanks become NaN. Raises ValueError for anything but plain, finite numbers."""
-    blanks = cells.count("")
-    found = np.fromiter(map(float, [cell or "nan" for cell in cells] if blanks else cells), np.float64, len(cells))
-    if np.isfinite(found).sum() != len(cells) - blanks or "_" in "".join(cells):
-        raise ValueError("not plain numbers")
-    return found
 
 
 def _cells(chunk: str, delimiter: str, width: int) -> list[str]:
@@ -87,7 +78,7 @@ def plain_columns(
                 found.append(
                     np.fromiter(map(codes[at].__getitem__, column), np.int32, len(column))
                     if at in codes
-                    else _floats(column)
+                    else parse_floats(column)
                 )
         joined = {at: np.concatenate(found) for at, found in pieces.items()}
     except (ValueError, csv.Error):

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from rot_net.files.keys import EDGE, NODE, TARGET_ONLY
 from rot_net.files.tables.cells import Covered, decimal_mark, is_blank, is_no_route, is_unlimited, name_of, spelled
 from rot_net.files.tables.headers import refuse_out_of_scope
 from rot_net.files.text import from_text
 from rot_net.jit import Floats, Ints, Mask
 from rot_net.model.errors import InputError, unknown
 from rot_net.model.game import LARGEST_NUMBER
-from rot_net.model.node_curves import CURVE_COLUMNS
 
 PRICES = ("cost", "target_utility", "source_utility", "source_cost")
 EDGE_NUMBERS = (*PRICES, "capacity", "target_threshold", "source_threshold", "attack_limit")
-EDGE_KEYS = ("source", "target", *EDGE_NUMBERS, "min", "target_shape", "source_shape")
-SOURCE_KEYS = ("name", "owner", "min", "max", "supply", "demand", "privacy", "sensitivity", *CURVE_COLUMNS)
+EDGE_KEYS = tuple(EDGE)
+SOURCE_KEYS = tuple(NODE)
 SHARES = ("detection", "false_alarm")  # These may be written as percentages.
-TARGET_KEYS = (*SOURCE_KEYS, "attack_budget", "attack_total", "report_noise", *SHARES, "shortage_cost")
+TARGET_KEYS = (*NODE, *TARGET_ONLY)
 HUB_KEYS = TARGET_KEYS
 TEXT_KEYS = ("name", "owner", "source", "target", "target_shape", "source_shape", "mode", "stage", "type")
 MAXIMUMS = ("capacity", "max", "supply", "source_max", "target_max", "amount")  # A sheet may give these as Inf.
@@ -38,6 +38,15 @@ def _cells(column: Any) -> Sequence[Any]:
     return column.tolist() if isinstance(column, np.ndarray) else column  # type: ignore[no-any-return]
 
 
+def parse_floats(cells: list[str]) -> Floats:
+    """Blanks become NaN. Raises ValueError for anything but plain, finite numbers."""
+    blanks = cells.count("")
+    found = np.fromiter(map(float, [cell or "nan" for cell in cells] if blanks else cells), np.float64, len(cells))
+    if np.isfinite(found).sum() != len(cells) - blanks or "_" in "".join(cells):
+        raise ValueError("not plain numbers")
+    return found
+
+
 def _plain_numbers(column: Any) -> Floats | None:
     """The whole column at once, if it has only finite numbers, written as programs write them. Blanks are NaN."""
     try:
@@ -45,8 +54,10 @@ def _plain_numbers(column: Any) -> Floats | None:
             return column.filled(np.nan)
         if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
             numbers = column.astype(np.float64)
-        elif {*map(type, column)} <= {int, float} or ({*map(type, column)} == {str} and "_" not in "".join(column)):
+        elif {*map(type, column)} <= {int, float}:
             numbers = np.array(column, np.float64)
+        elif {*map(type, column)} == {str}:
+            return parse_floats(list(column))
         else:
             return None
     except (ValueError, OverflowError):
