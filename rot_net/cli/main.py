@@ -12,6 +12,7 @@ from typer.core import TyperCommand, TyperGroup
 from rot_net import __version__
 from rot_net.cli import deploying, making, serving, solving, studying
 from rot_net.cli.options import grouped
+from rot_net.cli.startup import speed_up_imports
 from rot_net.model.errors import InputError
 
 
@@ -74,6 +75,8 @@ def _top(
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["solve"]:
+        speed_up_imports()
     if sys.argv[1:2] == ["join"] and hasattr(signal, "SIGHUP"):
         # Until its loop takes the signal, a party is reading its files anyway, and it notices any later save.
         signal.signal(signal.SIGHUP, signal.SIG_IGN)

@@ -15,6 +15,7 @@ from typer import Argument, Exit
 from rot_net.cli import options as shared
 from rot_net.cli.options import flag, option
 from rot_net.cli.output import About, Output, mention_others, note
+from rot_net.cli.startup import skip_collection_at_exit
 from rot_net.model.errors import InputError
 from rot_net.prepare.config import RunConfig
 from rot_net.prepare.flags import TALKS
@@ -114,8 +115,10 @@ def solve(
 ) -> None:
     """Find the same plan with no network, as quickly as this machine can."""
     from rot_net.hooks import Hooks
+    from rot_net.methods.registry import BUILT_IN
     from rot_net.report.terminal import progress
     from rot_net.runtimes import run as launch
+    from rot_net.solvers.solve import CENTRAL
 
     config = replace(config, method=method, input=given.given())
     about = About()
@@ -127,6 +130,8 @@ def solve(
                 game, config, Hooks(cancel, shown.note, partial(shown.audit, constant=game.constant))
             )
     output.deliver(about.added_to(outcome))
+    if method in (*CENTRAL, *BUILT_IN) and not game.models:
+        skip_collection_at_exit()
     raise exit_with(outcome.status)
 
 
