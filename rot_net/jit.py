@@ -31,8 +31,8 @@ Mask = NDArray[np.bool_]
 Item = TypeVar("Item", bound=np.generic)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# No kernel makes an array or an array expression, so Numba need not count references or look for one.
-OPTIONS = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
+# No kernel has an array expression, so Numba need not look for one.
+OPTIONS = {"error_model": "numpy", "no_rewrites": True}
 
 _helpers: list[Callable[..., Any]] = []
 
