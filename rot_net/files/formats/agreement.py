@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from rot_net.files.formats.topology import FORMAT, KEYS, SHEET_SUFFIXES, Topology, topology_of
+from rot_net.files.keys import AGREEMENT, PARTY
 from rot_net.files.tables.cells import is_blank, name_of
 from rot_net.files.tables.sheets import open_sheet, split_sheet
 from rot_net.files.tables.table import PRICES, TEXT_KEYS
@@ -31,7 +32,7 @@ from rot_net.network.units import duration
 
 OBJECTIVES = ("maximize", "minimize")
 _SETTINGS = ("tol", "pacing")
-_OWN_KEYS = ("objective", "parties", "absent_after", *_SETTINGS)
+_OWN_KEYS = tuple(AGREEMENT)
 MOST_PARTIES = 1000  # with absent_after, since a confirmation says of each whether it is there
 _NOT_TAKEN = {
     "constant": "it changes no plan, and is no party's own",
@@ -275,7 +276,7 @@ def _party_tables(written: Any, path: Path) -> dict[str, Document]:
         place = f"{path}, parties.{name}"
         if not isinstance(table, dict):
             raise InputError(f"{place}: expected a table with a key, and an address if it can be dialled.")
-        check_known("key", table, ["key", "address", "nodes"], place)
+        check_known("key", table, PARTY, place)
         nodes = table.get("nodes", [name])
         if not nodes or not isinstance(nodes, list) or not all(isinstance(node, str) for node in nodes):
             raise InputError(f'{place}: nodes must be a list of names, as in ["farm0", "farm1"].')

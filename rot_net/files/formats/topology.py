@@ -10,6 +10,7 @@ from typing import Any, Self, TypeVar
 
 from rot_net.files.formats.dimacs import read_dimacs
 from rot_net.files.formats.link_tables import read_link_trace, read_round_trips
+from rot_net.files.keys import TOPOLOGY
 from rot_net.files.tables.amend import Threat, plain_number, with_attack, with_stealth, with_totals
 from rot_net.files.tables.build import build_game
 from rot_net.files.tables.cells import folded
@@ -68,19 +69,7 @@ def refuse_other_kinds(path: Path) -> None:
 
 
 FORMAT = 1
-KEYS = (
-    "format",
-    "attack_cost",
-    "attack_thresholds",
-    "whole",
-    "constant",
-    "sources",
-    "targets",
-    "hubs",
-    "edges",
-    "network",
-    "models",
-)
+KEYS = tuple(TOPOLOGY)
 SHEET_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 Value = TypeVar("Value")
 
