@@ -7,7 +7,7 @@ DEMO_NETWORK := --delay 20ms --jitter 5ms --loss 10%
 SOAK_RUNS ?= 200
 SOAK := $(BIN)/rot-net soak --runs $(SOAK_RUNS)
 
-.PHONY: demo quick floors test soak lint bench nodes
+.PHONY: demo quick floors test soak lint docs bench nodes
 
 demo: .venv/.base
 	$(BIN)/rot-net run paper $(DEMO_NETWORK)
@@ -45,6 +45,11 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Writes the manual's tables from the code, and builds its site in site/.
+docs: .venv/.dev
+	$(BIN)/python docs/generate.py
+	$(BIN)/mkdocs build --strict --quiet
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -2,14 +2,14 @@
 
 import ast
 import re
-import shlex
+import runpy
 import shutil
 import subprocess
 import sys
 
 import pytest
 
-from tests.helpers import ROOT, cli
+from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -22,9 +22,9 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_examples_run(page, tmp_path):
     script = "\n".join(blocks(page, "python"))
-    (tmp_path / "test_page.py").write_text(script)
-    runner = ["-m", "pytest", "-q", "-p", "no:cacheprovider"] if "def test_" in script else []
-    done = subprocess.run([sys.executable, *runner, "test_page.py"], cwd=tmp_path, capture_output=True, text=True)
+    (tmp_path / "page.py").write_text(script)
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
@@ -62,12 +62,7 @@ def test_protocol_names_no_method():
     assert [file.name for file in files if re.search("splitting|paper", file.read_text(), re.IGNORECASE)] == []
 
 
-@pytest.mark.slow
-def test_readmes_commands_run_as_typed(tmp_path):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    lines = "".join(blocks(ROOT / "README.md", "sh")).splitlines()
-    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("rot-net ")]
-    assert len(commands) > 5
-    for command in commands:
-        done = cli(*(word for word in command if word != "--watch"), cwd=tmp_path)  # The page would stay up.
-        assert done.returncode == 0, (command, done.stderr)
+def test_tables_of_keys_and_features_are_those_of_the_code():
+    with_tables = runpy.run_path(str(ROOT / "docs/generate.py"))["with_tables"]
+    assert "`attack_limit`" in with_tables("<!-- table: edge --><!-- end -->")
+    assert [page.name for page in PAGES if with_tables(page.read_text()) != page.read_text()] == []

@@ -160,8 +160,13 @@ def check_party(data: PartyData, is_withheld: bool = False) -> None:
 
 
 def as_markdown() -> str:
-    rows = [
-        f"| {' with '.join(one.value for one in conflict)} | {reason[0].upper()}{reason[1:]}. |"
-        for conflict, reason in CONFLICTS.items()
-    ]
-    return "\n".join(["| refused | why |", "|---|---|", *rows]) + "\n"
+    """A row for each reason, with all that is refused for it."""
+    refused: dict[str, dict[str, list[str]]] = {}
+    for (first, *others), reason in CONFLICTS.items():
+        partners = refused.setdefault(reason, {}).setdefault(first.value, [])
+        partners.append(" and ".join(one.value for one in others))
+    lines = ["| refused | why |", "|---|---|"]
+    for reason, pairs in refused.items():
+        named = "; ".join(f"{first} with {' or '.join(partners)}" for first, partners in pairs.items())
+        lines.append(f"| {named} | {reason[0].upper()}{reason[1:]}. |")
+    return "\n".join(lines) + "\n"

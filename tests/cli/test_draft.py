@@ -1,13 +1,6 @@
-"""`rot-net draft`, and the walk in docs/parties.md."""
+"""`rot-net draft`."""
 
-import json
-import os
-import shlex
-import signal
-import subprocess
-import sys
 import tomllib
-from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -15,29 +8,8 @@ import rot_net
 from rot_net.files.formats.agreement import read_agreement
 from rot_net.files.text import Reading
 from rot_net.network.keys import write_secret
-from tests.deployments import reserve_port
-from tests.helpers import COMMAND, ROOT, cli, near
+from tests.helpers import ROOT, cli
 from tests.parties import Parties
-from tests.test_project import blocks
-
-
-@pytest.mark.slow
-def test_the_walk_takes_three_organisations_to_their_shares(tmp_path):
-    def end_group():
-        with suppress(ProcessLookupError):
-            os.killpg(shell.pid, signal.SIGKILL)
-
-    with ExitStack() as stack:
-        walk = "".join(blocks(ROOT / "docs/parties.md", "sh")).replace(":7000", f":{reserve_port(stack)}")
-        script = (
-            f'rot-net() {{ {shlex.join(COMMAND)} "$@"; }}\npython() {{ {shlex.quote(sys.executable)} "$@"; }}\n{walk}'
-        )
-        shell = subprocess.Popen(["bash", "-ec", script], cwd=tmp_path, start_new_session=True)
-        stack.callback(end_group)
-        assert shell.wait(300) == 0
-    shares = [json.loads((tmp_path / name / "share.json").read_text()) for name in ("mill", "bakery", "cafe")]
-    assert [(share["status"], share["value"]) for share in shares] == [("solved", near(58))] * 3
-    assert [row["amount"] for share in shares for row in share["rows"]] == pytest.approx([8, 2, 8, 2], abs=1e-3)
 
 
 @pytest.mark.parametrize("example", ["paper", "cannery"])

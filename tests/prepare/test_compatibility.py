@@ -16,7 +16,7 @@ from rot_net.files.formats.model_file import SharedEdges, compile_model
 from rot_net.files.tables.own_data import with_own_data
 from rot_net.hooks import Hooks
 from rot_net.model.owners import owners_of
-from rot_net.prepare.compatibility import CONFLICTS, Capability, as_markdown, check_compatible
+from rot_net.prepare.compatibility import CONFLICTS, Capability, check_compatible
 from rot_net.prepare.config import RunConfig
 from rot_net.runtimes.run import configured, keeping_noise
 from rot_net.runtimes.virtual import Simulation
@@ -210,7 +210,3 @@ def test_deployment_keeps_a_constant(tmp_path):
     problem = problem._of(problem._topology.amended(lambda game: replace(game, constant=100.0)))
     for asked in ({C.DEPLOY}, {C.EXAMINE}):
         assert run_deployment(problem, asked, {}, tmp_path).value == pytest.approx(plain + 100)
-
-
-def test_manual_has_the_table():
-    assert as_markdown() in (ROOT / "docs/features.md").read_text()
