@@ -170,16 +170,19 @@ class Simulation:
         ended_at = self.phases.ended_at
         return ended_at is not None and self.now - EPOCH > ended_at + LONGEST_IDLING and core.peer.state in ENDED
 
-    def _tell_round_trip(self, one: _Host, other: _Host) -> None:
-        """Ticks and retransmissions are timed by it, and with no election no packet has yet measured it."""
+    def _tell_link(self, one: _Host, other: _Host) -> None:
+        """Its round trip and loss set the ticks and the spare copies. With no election, no packet has measured them."""
         if one.core is None or other.core is None:
             return
         ends = [(one.core, other.name), (other.core, one.name)]
         seconds = sum(core.channels[peer].faults.delay for core, peer in ends)
-        for core, peer in ends:
-            round_trip = core.peer.links[peer].recovery.round_trip
-            if seconds and not round_trip.smoothed:
-                round_trip.add_sample(seconds)
+        losses = [core.channels[peer].faults.loss for core, peer in ends]
+        for (core, peer), outgoing, incoming in zip(ends, losses, reversed(losses), strict=True):
+            recovery = core.peer.links[peer].recovery
+            if seconds and not recovery.round_trip.smoothed:
+                recovery.round_trip.add_sample(seconds)
+                recovery.loss = outgoing
+                recovery.arrivals.assume_loss(incoming)
 
     def _step(self) -> bool:
         """Play the next item of the agenda. Returns whether the run is over."""
@@ -190,7 +193,7 @@ class Simulation:
             if core is None:
                 host.missed.append((cause, packet))
                 return False
-            self._tell_round_trip(host, self.hosts[cause])
+            self._tell_link(host, self.hosts[cause])
             core.receive_offline(cause, packet, now)
         elif packet is not None and core:
             core.receive(cause, packet, size, now)

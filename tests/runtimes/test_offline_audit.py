@@ -73,3 +73,9 @@ def test_link_that_is_cut_still_falls_silent(pacing):
 def test_unknown_audit_is_refused():
     with pytest.raises(rot_net.InputError, match='Did you mean "offline"'):
         simulate(audit="ofline")
+
+
+def test_loss_does_not_stall_the_first_rounds():
+    """Eight rounds take 0.32 s with no loss. Links that had yet to measure their loss took six times as long."""
+    runs = [simulate(audit="offline", delay="20ms", loss="30%", seed=seed, max_rounds=8) for seed in range(5)]
+    assert sorted(run.history[0].seconds for run in runs)[2] < 0.64

@@ -132,6 +132,14 @@ class Arrivals:
         self.largest = 0
         self.unreported.clear()
 
+    def assume_loss(self, share: float) -> None:
+        """Begin as if the first packets had come already, and had shown this loss."""
+        self._recently_lost = FIRST_PACKETS * share
+        self._recently_seen = FIRST_PACKETS * (1 - share)
+        self._service.lost += self._recently_lost
+        self._service.seen += self._recently_seen
+        self.loss = round(LOSS_SCALE * share)
+
     def take_loss_report(self) -> LossReport | None:
         """For the oldest block with a loss, once the fate of all its packets is known."""
         block = next(iter(self.unreported))
