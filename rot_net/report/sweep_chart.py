@@ -128,9 +128,12 @@ def _runs(audits: Sequence[Row], x: str) -> list[Floats]:
 
 def _convergence_line(line: LineSeries, audits: Sequence[Row], x: str) -> LineSeries:
     """It begins once every run has had an audit. A run that has ended counts with its last gap."""
-    if missing := sum(not has_numbers(audit, x, "gap") for audit in audits):
-        line = line._replace(label=f"{line.label} ({missing} of {len(audits)} audits with no value)")
     runs = _runs(audits, x)
+    seeds = len({audit.get("seed") for audit in audits})
+    if len(runs) < seeds:
+        line = line._replace(label=f"{line.label} ({seeds - len(runs)} of {seeds} runs with no value)")
+    elif missing := sum(not has_numbers(audit, x, "gap") for audit in audits):
+        line = line._replace(label=f"{line.label} ({missing} of {len(audits)} audits with no value)")
     if not runs:
         return line
     xs = np.unique(np.concatenate([run[0] for run in runs]))

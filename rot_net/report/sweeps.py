@@ -48,12 +48,12 @@ def sweep_csv(rows: Sequence[Row]) -> str:
 
 
 def curves_of(rows: Sequence[Row]) -> list[Row]:
-    """A row for each audit of each run."""
+    """A row for each audit of each run. A run that had none gets one row with no figures."""
     labels = [*conditions_of(rows), "seed"]
     curves = []
     for row in rows:
         run = {key: row.get(key) for key in labels} | {"payload_bytes": None}  # Earlier releases kept no payload.
-        curves += [run | point for point in row["curve"]]
+        curves += [run | point for point in row["curve"] or [dict.fromkeys(CURVE_COLUMNS)]]
     return curves
 
 

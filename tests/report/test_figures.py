@@ -136,3 +136,10 @@ def test_curves_of_an_earlier_release_are_drawn():
 def test_bad_plot_is_refused(name, given, options, said):
     with pytest.raises(rot_net.InputError, match=said):
         getattr(rot_net, name)(given, **options)
+
+
+def test_run_that_had_no_audit_is_counted_in_the_legend():
+    run = {"method": "mine", "loss": 0.3, "status": "not_converged"}
+    curve = [{"rounds": 8, "seconds": 1.0, "gap": 0.1}]
+    figure = rot_net.plot_convergence([run | {"seed": 0, "curve": curve}, run | {"seed": 1, "curve": []}])
+    assert "1 of 2 runs with no value" in figure.axes[0].get_legend_handles_labels()[1][0]
