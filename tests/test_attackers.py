@@ -11,6 +11,7 @@ import rot_net
 from rot_net.model import node_data
 from rot_net.model.game import Owners
 from rot_net.model.generate import generate, mixed_game, network_game, with_other_attackers
+from rot_net.report.words import sentences
 from rot_net.solvers.newton import stages
 from tests.helpers import ROOT, cli, cli_json, game_of, near, problem_of, simulate
 from tests.parties import PrivateParties
@@ -167,3 +168,20 @@ def test_parties_that_join_get_the_value(tmp_path, flags):
         (tmp_path / f"{name}.csv").write_text("partner,utility\n" + "".join(f"{one},{worth}\n" for one, worth in rows))
     with PrivateParties(tmp_path) as parties:
         assert parties.shares()["t1"]["value"] == near(EXPECTED[file])
+
+
+def test_attack_beyond_an_edges_limit_is_not_put_down_to_a_budget():
+    def limited(limit):
+        edge = {"source": "s", "target": "t", "cost": 1, "attack_limit": limit}
+        return rot_net.Problem.from_rows([edge], [{"name": "s", "supply": 1}], [{"name": "t", "demand": 1}])
+
+    failures = " ".join(rot_net.verify(limited(0.2), rot_net.solve(limited(0.5))).failures)
+    assert "is not allowed" in failures
+    assert "budget" not in failures
+
+
+def test_shortfall_of_an_unsolved_plan_is_not_put_down_to_the_supply():
+    edges = [{"source": "s", "target": "t", "cost": 1}]
+    wanted = [{"name": "t", "demand": 4, "shortage_cost": 50}]
+    result = rot_net.solve(rot_net.Problem.from_rows(edges, [{"name": "s", "supply": 3}], wanted))
+    assert "In this plan, targets are short by 1 in all." in sentences(result)

@@ -91,9 +91,11 @@ def _attack_breaches(game: Game, cuts: Floats, drops: Floats) -> list[str]:
     if not cuts.any() and not drops.any():
         return []
     spent = np.bincount(game.targets.node, cuts**2 + drops**2, len(game.budget))
+    stated_budget = game.stated_attack()[0]
+    has_budget = (stated_budget > 0) | (game.budget == 0)  # Any other has a total, or only its edges' limits.
     found = [
         f"the attack on {game.targets.names[n]} spends {spent[n]:.10g}, above its budget of {game.budget[n]:.10g}"
-        for n in _first((spent > game.budget * (1 + ROUNDING)) & ~game.is_summed)
+        for n in _first((spent > game.budget * (1 + ROUNDING)) & has_budget)
     ]
     summed = game.targets.totals(cuts)
     total = np.sqrt(game.budget)

@@ -176,7 +176,7 @@ def show_verification(found: "Verification", outcome: Outcome) -> None:
 def _frontier(assessment: "Assessment") -> Table:
     headers = {
         "detection": "accepted chance",
-        "budget": "largest budget",
+        "budget": "largest budget, total or limit",
         "resilient": "resilient",
         "naive": "naive",
         "half_noise": "resilient, with half the noise",

@@ -224,7 +224,7 @@ def findings(outcome: Outcome) -> list[str]:
         said.append(f"It still misses {missed} by {100 * (outcome.violation or 0):.3g}%.")
     if outcome.shortfall:
         total = sum(row.shortfall for row in outcome.shortfall)
-        said.append(f"There is not enough to go round: targets are short by {grouped(total, 6)} in all.")
+        said.append(f"In this plan, targets are short by {grouped(total, 6)} in all.")
     return [*said, *chances_in_words(outcome.detection)]
 
 

@@ -10,7 +10,7 @@ keepDrawn(() => {
     const body = card("frontier", "Value against bolder attackers", "wide");
     plot(body, traces, {
       height: 380, showlegend: true, legend: ABOVE, yaxis: { title: "value" },
-      xaxis: { title: byChance ? "chance of being caught that the attacker accepts, %" : "largest attack budget" },
+      xaxis: { title: byChance ? "chance of being caught that the attacker accepts, %" : "largest attack budget, total or limit" },
     });
     slot(body, "note", "p").textContent = byChance
       ? "The distance to the line for half the noise is what better monitoring is worth. The chance is the best test's: a real detector catches less."
