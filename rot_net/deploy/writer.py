@@ -25,10 +25,11 @@ from rot_net.files.formats.topology import Topology, shipped
 from rot_net.files.formats.writer import write_topology
 from rot_net.files.staging import Stage, staged
 from rot_net.files.tables.own_data import with_own_data
-from rot_net.files.text import PRIVATE, make_private_folder, read_bytes, slugs, write_file
+from rot_net.files.text import make_private_folder, read_bytes, slugs, write_file
 from rot_net.hooks import Hooks
 from rot_net.model.errors import InputError
 from rot_net.network.keys import Contact, write_secret
+from rot_net.network.permissions import PRIVATE
 from rot_net.network.scenario import ProblemUpdate, Scenario
 from rot_net.prepare.compatibility import check_party
 from rot_net.prepare.compile import Utilities

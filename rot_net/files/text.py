@@ -3,17 +3,20 @@
 import codecs
 import os
 import re
+import sys
+import time
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from rot_net.model.errors import InputError, unknown
+from rot_net.network.permissions import open_with_mode, restrict_acl
 
 MOST_TOML_BYTES = 256 << 20
-PRIVATE = 0o600  # the mode of a file that only its owner can read
+_PAUSES_WHILE_OPEN = (0.01, 0.03, 0.06)  # seconds. They are short, since a party's loop waits meanwhile.
 # Of a Reading, for plain tables only:
 LAYOUT_ANSWERS = ("amounts", "capacity_of", "assign", "table", "columns", "ignore_columns", "sum", "empty_cells")
 _MARKS = (
@@ -170,6 +173,17 @@ def make_private_folder(path: Path) -> None:
         raise WriteError(
             path, f"cannot close this folder to other users: {error.strerror}. Use one that you own."
         ) from error
+    restrict_acl(path)
+
+
+def replace_file(draft: Path, path: Path) -> None:
+    """Windows cannot replace a file that is open. A reader or a virus scanner soon closes it, so try for a moment."""
+    for pause in _PAUSES_WHILE_OPEN if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(pause)
+    draft.replace(path)
 
 
 @contextmanager
@@ -181,13 +195,15 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         draft.unlink(missing_ok=True)  # One that a killed process left would keep its mode.
-        with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        with open(draft, "wb", opener=lambda _, flags: open_with_mode(draft, flags, mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        replace_file(draft, path)
     except OSError as error:
-        raise WriteError(path, f"cannot write it: {error.strerror}.") from error
+        may_be_open = sys.platform == "win32" and isinstance(error, PermissionError)
+        hint = " If another program has it open, close it there." if may_be_open else ""
+        raise WriteError(path, f"cannot write it: {error.strerror}.{hint}") from error
     finally:
         draft.unlink(missing_ok=True)
 

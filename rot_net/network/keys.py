@@ -13,6 +13,7 @@ import zmq
 from zmq.utils import z85
 
 from rot_net.model.errors import InputError
+from rot_net.network.permissions import PRIVATE, open_with_mode
 
 KEY_LENGTH = 40
 _PRIME = 2**255 - 19
@@ -61,7 +62,7 @@ def write_secret(path: Path) -> str:
     """Make a key pair, unless the file holds one already. Returns the public key."""
     if not path.exists():
         seed = os.urandom(32)
-        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        with os.fdopen(open_with_mode(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, PRIVATE), "w") as file:
             file.write(f"{_curve_secret(seed)}\n{z85.encode(seed).decode()}\n")
     return public_key(read_secret(path))
 

@@ -13,10 +13,11 @@ import msgspec
 import orjson
 
 from rot_net.audit.tally import Verdict
-from rot_net.files.text import PRIVATE, write_file
+from rot_net.files.text import write_file
 from rot_net.model.errors import InputError, listing
 from rot_net.model.node_data import PartyData
 from rot_net.network.keys import sign
+from rot_net.network.permissions import PRIVATE
 from rot_net.party.share import PartnerSignature, Share, own_share
 from rot_net.party.share_file import ACCEPTED, read_document, share_json, share_of
 from rot_net.party.signatures import SharedRows

@@ -11,11 +11,12 @@ from rot_net.files.formats.agreement import Document, check_address, check_key, 
 from rot_net.files.formats.writer import inline, rows_of, tables_of
 from rot_net.files.staging import staged
 from rot_net.files.tables.table import PRICES
-from rot_net.files.text import PRIVATE, as_text, refuse_existing, slugs, write_file
+from rot_net.files.text import as_text, refuse_existing, slugs, write_file
 from rot_net.model.errors import InputError, listing
 from rot_net.model.game import Game, Owners
 from rot_net.model.node_data import PartyData
 from rot_net.model.owners import owners_of, partition_by_owner
+from rot_net.network.permissions import PRIVATE
 from rot_net.prepare.compatibility import Capability, capabilities_of, check_compatible
 
 AGREEMENT = "agreement.toml"

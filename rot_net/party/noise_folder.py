@@ -13,10 +13,11 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import NamedTuple
 
-from rot_net.files.text import PRIVATE, write_file
+from rot_net.files.text import write_file
 from rot_net.model.errors import InputError
 from rot_net.model.node_data import PartyData
 from rot_net.network.keys import Contact
+from rot_net.network.permissions import PRIVATE
 from rot_net.service.config import ServiceConfig
 from rot_net.service.kept_noise import KeptNoise
 

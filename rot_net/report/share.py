@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
@@ -13,8 +14,9 @@ import numpy as np
 
 from rot_net.audit.result import Status
 from rot_net.files.staging import staged
-from rot_net.files.text import PRIVATE, as_text, write_file
+from rot_net.files.text import as_text, write_file
 from rot_net.model.errors import InputError
+from rot_net.network.permissions import PRIVATE
 from rot_net.party.config import Choices
 from rot_net.party.share import Share
 from rot_net.party.share_file import ACCEPTED, SHARE, share_in, share_json
@@ -67,6 +69,8 @@ def _sheets(share: Share) -> dict[str, list[list[object]]]:
 
 def _mode_of(path: Path) -> int:
     """Prices reveal much of a party's numbers. So a new file is private, and stays as open as its owner has made it."""
+    if sys.platform == "win32":  # There every file's mode reads as open to all.
+        return PRIVATE
     try:
         return path.stat().st_mode & 0o666
     except OSError:
@@ -89,14 +93,22 @@ def refuse_folder_of_another(folder: Path | None, party: str) -> None:
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Parties end at the same moment, so two could both find a folder free. Not every system can lock one."""
+    """Parties end at the same moment, so two could both find a folder free. Not every drive can lock one."""
     with ExitStack() as stack:
-        with suppress(ImportError, OSError):
-            import fcntl
+        with suppress(OSError):
+            if sys.platform == "win32":  # It cannot open a folder, so a file in it is locked.
+                import msvcrt
 
-            descriptor = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, descriptor)
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
+                descriptor = os.open(folder / ".rot-net.lock", os.O_RDWR | os.O_CREAT)
+                stack.callback(os.close, descriptor)
+                msvcrt.locking(descriptor, msvcrt.LK_LOCK, 1)
+                stack.callback(msvcrt.locking, descriptor, msvcrt.LK_UNLCK, 1)
+            else:
+                import fcntl
+
+                descriptor = os.open(folder, os.O_RDONLY)
+                stack.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield
 
 
@@ -148,6 +160,8 @@ class ShareFolder:
 
     def save(self, share: Share) -> list[str]:
         """Returns what to say."""
+        with suppress(OSError):  # Only a folder that exists can be locked. Writing in it will report any fault.
+            self.path.mkdir(parents=True, exist_ok=True)
         with _locked(self.path):
             return [*self._avoid_other_party(share), *self._save(share)]
 

@@ -19,10 +19,12 @@ from typing import NamedTuple
 import msgpack
 import numpy as np
 
+from rot_net.files.text import replace_file
 from rot_net.jit import Floats
 from rot_net.model.errors import InputError
 from rot_net.model.node_data import PartyData
 from rot_net.model.privacy import draw_noise, usable
+from rot_net.network.permissions import PRIVATE, open_with_mode
 
 # Format 1 was a file of bare numbers for each draw, with the fingerprint in its name.
 # Format 2 had every draw by its fingerprint, in the order in which they were made.
@@ -138,11 +140,11 @@ class KeptNoise:
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         draws = [[draw.version, draw.fingerprint, draw.partners, draw.utility] for draw in kept.draws]
         draft = self._file.with_suffix(f".{os.getpid()}")
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as out:
+        with os.fdopen(open_with_mode(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, PRIVATE), "wb") as out:
             out.write(msgpack.packb({"format": FORMAT, "draws": draws, "spent": kept.spent}))
             out.flush()
             os.fsync(out.fileno())
-        draft.replace(self._file)
+        replace_file(draft, self._file)
 
     @contextmanager
     def _reporting_errors(self) -> Iterator[None]:
