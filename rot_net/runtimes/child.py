@@ -1,4 +1,4 @@
-"""The entry point of a launcher's process. It reads its config from standard input, and dies when that closes."""
+"""The entry point of a launcher's process. It reads its config from standard input, and dies when that pipe closes."""
 
 import asyncio
 import gc
@@ -11,9 +11,18 @@ from threading import Thread
 from rot_net.service.remote import run_loop, serve
 
 
-def _die_with_launcher() -> None:
+def _take_pipe_from_stdin() -> int:
+    """On Windows a library that loads inspects standard input, and hangs if another thread is reading from it."""
+    pipe = os.dup(sys.stdin.fileno())
+    nothing = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, sys.stdin.fileno())
+    os.close(nothing)
+    return pipe
+
+
+def _die_with_launcher(pipe: int) -> None:
     """The pipe closes however the launcher ends, SIGKILL included."""
-    while os.read(sys.stdin.fileno(), 1):
+    while os.read(pipe, 1):
         pass
     os._exit(0)
 
@@ -30,7 +39,7 @@ def main() -> None:
     data = sys.stdin.buffer.read(length)
     if not data or len(data) < length:
         return
-    Thread(target=_die_with_launcher, daemon=True).start()
+    Thread(target=_die_with_launcher, args=(_take_pipe_from_stdin(),), daemon=True).start()
     config, connections, observer = pickle.loads(data)  # from the launcher, through its own pipe
     del data
     if not config.data.compiled:

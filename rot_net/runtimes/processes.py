@@ -18,7 +18,10 @@ LONGEST_REQUEST = 200  # bytes
 
 
 def _python(module: str, stdin: Any, *arguments: str) -> "subprocess.Popen[bytes]":
-    """A session of its own leaves Ctrl-C to the launcher."""
+    """A session of its own leaves Ctrl-C to the launcher. On Windows, a process group of its own does."""
+    flags = 0
+    if sys.platform == "win32":
+        flags = subprocess.CREATE_NEW_PROCESS_GROUP
     paths = os.pathsep.join(os.fspath(path) or os.curdir for path in sys.path)
     return subprocess.Popen(
         [sys.executable, "-P", "-m", module, *arguments],
@@ -26,6 +29,7 @@ def _python(module: str, stdin: Any, *arguments: str) -> "subprocess.Popen[bytes
         stdout=subprocess.DEVNULL,
         bufsize=0,
         start_new_session=True,
+        creationflags=flags,
         env=os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
     )
 
