@@ -2,16 +2,17 @@
 
 import os
 import signal
-import time
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future
-from contextlib import contextmanager, nullcontext
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from importlib import import_module
 from itertools import islice
+from multiprocessing import Pipe
 from queue import Empty, SimpleQueue
 from threading import Event, Thread
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from rot_net.jit import cores
 from rot_net.model.errors import InputError
@@ -19,13 +20,16 @@ from rot_net.model.errors import InputError
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 MOST_SUBMITTED = 2048  # tasks that an executor holds at once
+MOST_WORKERS_ON_WINDOWS = 60  # It can wait on only 63 handles at once, and the pool has some of its own.
 POLL = 0.2  # seconds
 
 
-def _die_with_parent(parent: int) -> None:
+def _die_with_parent(pipe: Any) -> None:
+    """The pipe closes however the parent ends. Its process id would not tell: on Windows that never changes."""
+
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(POLL)
+        with suppress(EOFError, OSError):
+            pipe.recv_bytes()
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -38,11 +42,15 @@ def _on_every_core(tasks: int) -> Iterator[Executor]:
     from loky import ProcessPoolExecutor
 
     workers = max(min(cores(), tasks), 1)
-    executor = ProcessPoolExecutor(workers, initializer=_die_with_parent, initargs=(os.getpid(),))
-    try:
-        yield executor
-    finally:
-        executor.shutdown(kill_workers=True)
+    if sys.platform == "win32":
+        workers = min(workers, MOST_WORKERS_ON_WINDOWS)
+    theirs, ours = Pipe(duplex=False)
+    with theirs, ours:
+        executor = ProcessPoolExecutor(workers, initializer=_die_with_parent, initargs=(theirs,))
+        try:
+            yield executor
+        finally:
+            executor.shutdown(kill_workers=True)
 
 
 @contextmanager
@@ -62,6 +70,27 @@ def on_dask(address: str) -> Iterator[Executor]:
         yield client.get_executor(pure=False)
 
 
+@contextmanager
+def _explaining_lost_runs(cancel: Event) -> Iterator[None]:
+    """Dask gives a dead worker's task to another, and raises KilledWorker once that task has ended several."""
+    distributed = sys.modules.get("distributed")
+    deaths = (BrokenExecutor, distributed.KilledWorker) if distributed else (BrokenExecutor,)
+    try:
+        yield
+    except deaths as error:
+        if not cancel.is_set():
+            raise InputError(
+                "a worker's process died, so the study stops. It may have run out of memory, or a method ended it. "
+                "Try one such run by itself."
+            ) from error
+    except CancelledError as error:
+        if not cancel.is_set():
+            raise InputError(
+                "the executor cancelled a run, so the study stops. Its scheduler may have gone. "
+                "Check the cluster, and start the study again."
+            ) from error
+
+
 def in_parallel(
     work: Callable[[Task], Answer], tasks: Sequence[Task], cancel: Event, executor: Executor | None = None
 ) -> Iterator[tuple[int, Answer]]:
@@ -71,7 +100,8 @@ def in_parallel(
     waiting = enumerate(tasks)
     submitted: dict[Future[Answer], int] = {}
     ready = SimpleQueue[Future[Answer]]()
-    with _on_every_core(len(tasks)) if executor is None else nullcontext(executor) as pool:
+    workers = _on_every_core(len(tasks)) if executor is None else nullcontext(executor)
+    with workers as pool, _explaining_lost_runs(cancel):
         try:
             while not cancel.is_set():
                 for index, task in islice(waiting, MOST_SUBMITTED - len(submitted)):
@@ -85,12 +115,6 @@ def in_parallel(
                 except Empty:
                     continue
                 yield submitted.pop(future), future.result()
-        except BrokenExecutor as error:
-            if not cancel.is_set():
-                raise InputError(
-                    "a worker's process died, so the study stops. It may have run out of memory, or a method ended it. "
-                    "Try one such run by itself."
-                ) from error
         finally:
             for future in submitted if executor else ():  # The user's executor lives on, and our own is killed.
                 future.cancel()
