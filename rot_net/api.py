@@ -35,6 +35,7 @@ from rot_net.problem import Problem, load
 from rot_net.report.saving import stage_result
 from rot_net.report.words import price_rows
 from rot_net.runtimes import run as launch
+from rot_net.service.worker import interruptible_result
 from rot_net.studies.assess import assess as assess_game
 
 Options = ParamSpec("Options")
@@ -245,7 +246,7 @@ def negotiate(problem: Problem | str | PathLike[str], **options: Any) -> Result:
     cancel = Event()
     with ThreadPoolExecutor(1) as thread:
         try:
-            return thread.submit(_negotiate, _problem(problem), _config(options), cancel).result()
+            return interruptible_result(thread.submit(_negotiate, _problem(problem), _config(options), cancel))
         finally:
             cancel.set()
 

@@ -21,6 +21,7 @@ from rot_net.party.share import Share
 from rot_net.prepare.flags import LOG
 from rot_net.report.share import ShareFolder, refuse_folder_of_another
 from rot_net.service.remote import ATTEND_EVERY, run_loop
+from rot_net.service.worker import interruptible_result
 
 File = str | PathLike[str]
 Runner = TypeVar("Runner", bound=PartyRunner)
@@ -112,7 +113,7 @@ def join(agreement: File, name: str, *, key: File, data: PartyInput, **choices: 
     stop = Flag()
     with ThreadPoolExecutor(1) as thread:
         try:
-            thread.submit(_run, runner, shares.append, stop).result()
+            interruptible_result(thread.submit(_run, runner, shares.append, stop))
         finally:
             stop.set()
     return shares[-1]

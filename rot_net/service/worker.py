@@ -2,13 +2,20 @@
 
 from asyncio import AbstractEventLoop
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from time import monotonic
 from weakref import WeakKeyDictionary
 
 from rot_net.protocol.negotiation.state_machine import Computed
 
 KEEP_ALIVE_EVERY = 0.2  # seconds
+
+
+def interruptible_result(future: Future[Computed]) -> Computed:
+    """On Windows, Ctrl-C does not end a wait that has no timeout."""
+    while wait([future], KEEP_ALIVE_EVERY).not_done:
+        pass
+    return future.result()
 
 
 class Worker:
