@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cache
 from typing import Any, Protocol, TypeVar
 
+from rot_net.model.errors import InputError
 from rot_net.network.connections import Connections
 from rot_net.network.dialler import Dialler, DialOptions
 from rot_net.network.keys import Contact
@@ -69,8 +70,16 @@ class ControlPolicy:
 
 def run_loop(main: Coroutine[Any, Any, Returned]) -> Returned:
     """Like asyncio.run, on a loop that can watch ZeroMQ's descriptors on every platform."""
-    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        return runner.run(main)
+    try:
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            return runner.run(main)
+    except ValueError as error:
+        if "too many file descriptors in select" not in str(error):
+            raise
+        raise InputError(
+            "this run has more than the 512 sockets that one process can watch on Windows. "
+            "Give fewer --services, or use --runtime virtual, or run it under WSL."
+        ) from error
 
 
 class Operator(Protocol):
