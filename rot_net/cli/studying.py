@@ -87,7 +87,7 @@ def sweep(
     with nullcontext() if scheduler is None else on_dask(scheduler) as executor, interruptible() as cancel:
         rows = run_sweep(points, out, cancel, executor, note)
     if out is None:
-        sys.stdout.write(sweep_csv(rows))
+        sys.stdout.buffer.write(sweep_csv(rows).encode())  # As in a file, whatever the system's code page.
     else:
         save_sweep(out, rows)
     if out and not is_table(out):
