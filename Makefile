@@ -49,7 +49,7 @@ lint: .venv/.dev
 # Writes the manual's tables from the code, and builds its site in site/.
 docs: .venv/.dev
 	$(BIN)/python docs/generate.py
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/zensical build --strict --clean
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,14 +1,17 @@
+# Zensical builds the site from this. Run `make docs`.
 site_name: rot_net
 use_directory_urls: false # The site then opens from a folder, with no server.
 theme:
-  name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 exclude_docs: |
   *.py
   __pycache__/
-hooks: [docs/generate.py]
-markdown_extensions: [tables, pymdownx.superfences, { toc: { permalink: true } }]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.snippets: { check_paths: true }
+  - toc: { permalink: true }
 plugins:
   - search
   - mkdocstrings:

@@ -1,7 +1,7 @@
 """The parts of the manual that come from the code.
 
-Run as a script, it rewrites each table between `<!-- table: NAME -->` and `<!-- end -->`, so that the pages can be read
-without the site too. As a hook of MkDocs, it adds the commands' flags, which `--help` shows to everyone else.
+It rewrites each table between `<!-- table: NAME -->` and `<!-- end -->`, so that the pages can be read without the
+site too. The commands' flags go only into the site, since `--help` shows them to everyone else.
 """
 
 import re
@@ -17,6 +17,7 @@ from rot_net.files import keys
 from rot_net.prepare.compatibility import as_markdown
 
 DOCS = Path(__file__).parent
+FLAGS = DOCS.parent / "build/commands.md"
 
 
 def key_table(meanings: Mapping[str, str]) -> str:
@@ -63,10 +64,8 @@ def commands() -> str:
     return "\n".join(lines)
 
 
-def on_page_markdown(markdown: str, **_: object) -> str:
-    return markdown.replace("<!-- commands -->", commands()) if "<!-- commands -->" in markdown else markdown
-
-
 if __name__ == "__main__":
     for path in DOCS.glob("*.md"):
         path.write_text(with_tables(path.read_text("utf-8")), "utf-8")
+    FLAGS.parent.mkdir(exist_ok=True)
+    FLAGS.write_text(commands(), "utf-8")
