@@ -8,7 +8,7 @@ server, whose port other machines can reach, wants the token for every request.
 import asyncio
 import secrets
 from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager
 from math import inf
 from typing import Any
@@ -69,6 +69,17 @@ def faults_in_force(faults: Mapping[Link, Row]) -> str:
     said = [f"{words} on {_named(groups[words])}" for words in rarer[:MOST_NAMED]]
     rest = "other links" if len(rarer) > MOST_NAMED else "all other links" if rarer else "all links"
     return f"Faults in force: {'; '.join([*said, f'{usual} on {rest}'])}."
+
+
+def link_faults(links: Iterable[Link], faults: Mapping[Link, Row]) -> list[Row]:
+    """Each delay and loss in force, with its links. Both are None for a link whose sender has not reported them."""
+    groups = defaultdict(list)
+    for link in links:
+        own = faults.get(link, {})
+        # A Gilbert–Elliott chain takes the place of the loss.
+        loss = "in bursts" if own.get("gilbert_elliott") else own.get("loss")
+        groups[own.get("delay"), loss].append(link)
+    return [{"delay": delay, "loss": loss, "links": alike} for (delay, loss), alike in groups.items()]
 
 
 def waiting_for(reports: Mapping[str, Report], states: Mapping[str, str]) -> str:
@@ -148,6 +159,9 @@ class _Routes:
         session = self.session
         return session.outcome or session.phases.so_far(session.seconds)
 
+    def _links(self) -> list[Link]:
+        return [(name, peer) for name, peers in self.session.observer.config.neighbours.items() for peer in peers]
+
     def _faults(self) -> dict[tuple[str, str], Row]:
         reports = self.session.observer.reports
         return {(name, peer): faults for name, report in reports.items() for peer, faults in report.faults.items()}
@@ -166,8 +180,10 @@ class _Routes:
         states = {name: "paused" if report.paused else report.state for name, report in observer.reports.items()}
         quiet = [name for name, heard in observer.heard.items() if now - heard > 2.0]
         states |= dict.fromkeys([*observer.down, *quiet], "down")
-        view = view_of(self._outcome(), states, self._faults())
-        view["faults"] = faults_in_force(self._faults())
+        faults = self._faults()
+        view = view_of(self._outcome(), states, faults)
+        view["faults"] = faults_in_force(faults)
+        view["link_faults"] = link_faults(self._links(), faults)
         view["waiting_for"] = "" if self.session.outcome else waiting_for(observer.reports, states)
         if self.session.outcome is None:
             view |= {"status": "negotiating" if observer.origin else "starting", "sentences": []}
@@ -192,7 +208,7 @@ class _Routes:
 
     def _chosen(self, body: Row) -> tuple[list[tuple[str, str]], str]:
         neighbours = self.session.observer.config.neighbours
-        links = [(name, peer) for name, peers in neighbours.items() for peer in peers]
+        links = self._links()
         between = body.get("between")
         if between is not None and (not isinstance(between, list) or len(between) != 2 or {"from", "to"} & body.keys()):
             raise InputError('between takes two services, as in ["s1", "t2"], and goes without from and to.')

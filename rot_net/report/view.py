@@ -9,7 +9,7 @@ import numpy as np
 
 from rot_net.audit.records import AuditRow, ServiceRow
 from rot_net.audit.result import Outcome, Row
-from rot_net.jit import Floats
+from rot_net.jit import Floats, Ints
 from rot_net.model.game import Layout
 from rot_net.report.words import effort, harm_of_attack, price_rows, provenance, sentences
 
@@ -18,6 +18,8 @@ MOST_POINTS = 1500
 MOST_CELLS = 60  # along each side of the heat map
 MOST_SERVICES_DRAWN = 48
 MOST_HUB_STAGES = 3
+MOST_LISTED = 8  # A larger party's nodes are dots, with no labels or edges of their own.
+MOST_DOTS = 48
 MOST_ARROWS = 5000
 
 
@@ -83,6 +85,45 @@ def _held_by(services: Sequence[ServiceRow], names: Mapping[str, list[str]]) -> 
     return held
 
 
+def _members(service: ServiceRow, victims: set[str], hubs: set[str]) -> list[Row]:
+    """The nodes to draw in a party's box. A party that is one node of its own name needs no box."""
+    if not service.holds:
+        return []
+    members = [
+        {"label": name, "role": "hub" if name in hubs else role, "attacked": role == "target" and name in victims}
+        for role in ("source", "target")
+        for name in service.holds[role]
+        if role == "target" or name not in hubs
+    ]
+    members.sort(key=lambda member: ("source", "hub", "target").index(str(member["role"])))
+    return [] if [member["label"] for member in members] == [service.name] else members
+
+
+def _flows(outcome: Outcome, nodes: list[Row], homes: Mapping[str, Ints]) -> list[Row]:
+    """What flows between the services at `ends`, from and to their `members`. Member 0 stands for an unlisted whole."""
+    layout = outcome.layout
+    places = {}
+    for role, names in (("source", layout.sources), ("target", layout.targets)):
+        member_of = {
+            member["label"]: index
+            for node in nodes
+            if node["listed"]
+            for index, member in enumerate(node["members"])
+            if member["role"] in (role, "hub")
+        }
+        places[role] = homes[role] * MOST_LISTED + np.array([member_of.get(name, 0) for name in names], np.int64)
+    size = len(nodes) * MOST_LISTED
+    pair = places["source"][layout.source] * size + places["target"][layout.target]
+    amounts = np.bincount(pair, outcome.amounts)
+    flows = []
+    for key in np.flatnonzero(np.bincount(pair)).tolist():
+        tail, head = divmod(key, size)
+        if tail != head:
+            ends, members = zip(divmod(tail, MOST_LISTED), divmod(head, MOST_LISTED), strict=True)
+            flows.append({"ends": ends, "members": members, "flow": float(amounts[key])})
+    return flows
+
+
 def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[str, str], Row]) -> Row | None:
     """The services, or with no network the nodes, and the flow between each pair."""
     layout = outcome.layout
@@ -104,12 +145,15 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
         home = {name: index for index, own in enumerate(held) for name in own.get(role, ())}
         homes[role] = np.array([home.get(name, 0) for name in listed], np.int64)
     nodes: list[Row] = []
+    hubs = set(layout.hub_names)
     for service, own in zip(services, held, strict=True):
         label = f"{service.nodes:,} {service.role}s" if service.nodes > 1 else next(chain(*own.values()))
+        members = _members(service, victims, hubs)
         nodes.append(
             {key: service[key] for key in ("name", "role", "nodes")}
             | {"label": service.name if service.holds else label, "state": _state(service.name, outcome, states)}
             | {"attacked": not victims.isdisjoint(own.get("target", ()))}
+            | {"members": members[:MOST_DOTS], "listed": 0 < len(members) <= MOST_LISTED}
         )
     pair = homes["source"][layout.source] * len(nodes) + homes["target"][layout.target]
     flows = np.bincount(pair, outcome.amounts, len(nodes) ** 2)
@@ -130,7 +174,7 @@ def _graph(outcome: Outcome, states: Mapping[str, str], faults: Mapping[tuple[st
         links.append({"ends": [one, other], "flow": float(flows[one * len(nodes) + other]), "loss": loss, "cut": cut})
     for node, stage in zip(nodes, _stages(nodes, ends), strict=True):
         node["stage"] = stage
-    return {"nodes": nodes, "links": links}
+    return {"nodes": nodes, "links": links, "flows": _flows(outcome, nodes, homes)}
 
 
 def _thinned(history: list[AuditRow]) -> list[AuditRow]:

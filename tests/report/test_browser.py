@@ -5,7 +5,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import rot_net
-from tests.helpers import cli, near
+from tests.helpers import cli, http, near
 
 pytestmark = pytest.mark.browser
 expect.set_options(timeout=120_000)
@@ -162,3 +162,139 @@ def test_report_draws_the_optimum_of_each_phase(page, tmp_path):
     page.goto((tmp_path / "report.html").as_uri())
     expect(page.locator("#phases tbody tr")).to_have_count(3)
     assert drawn_optima(page) == [near(189.313945), near(278.026384), near(192.926798)]
+
+
+SCREENS = [{"width": 1200, "height": 640}, {"width": 380, "height": 700}]
+
+
+def top_of(page, selector):
+    return page.locator(selector).bounding_box()["y"]
+
+
+def test_live_page_has_status_value_and_network_in_its_first_screen(page, watch):
+    page.goto(watch("paper", "--runtime", "local")[0])
+    expect(page.locator("#status")).to_have_text("solved")
+    for screen in SCREENS:
+        page.set_viewport_size(screen)
+        page.wait_for_function("() => document.documentElement.scrollWidth <= innerWidth")
+        assert top_of(page, "#network") < top_of(page, "#controls") < top_of(page, "#summary")
+        for selector in ("#status", "#value", "#network svg.drawing"):
+            expect(page.locator(selector)).to_be_in_viewport(ratio=1)
+
+
+def test_report_leads_with_status_and_plan(page, tmp_path):
+    assert cli("solve", "paper", "--out", tmp_path).returncode == 0
+    for screen in SCREENS:
+        page.set_viewport_size(screen)
+        page.goto((tmp_path / "report.html").as_uri())
+        assert top_of(page, "#status") < top_of(page, "#plan") < top_of(page, "#summary")
+        for selector in ("#status", "#value", "#plan table"):
+            expect(page.locator(selector)).to_be_in_viewport(ratio=1)
+
+
+def expect_fields(page, delay, loss):
+    expect(page.locator("#delay")).to_have_value(delay)
+    expect(page.locator("#loss")).to_have_value(loss)
+
+
+def test_fields_show_the_faults_in_force_and_keep_what_is_typed(page, watch):
+    url, token = watch("paper", "--runtime", "local", "--delay", "40ms", "--loss", "20%")
+
+    def order(route, body):
+        assert http(f"{url}api/{route}", body, {"Authorization": f"Bearer {token}"})[0] == 200
+
+    page.goto(url)
+    expect_fields(page, "40ms", "20%")
+    order("links", {"from": "s1", "to": "t2", "loss": "7%"})
+    expect_fields(page, "40ms", "")
+    expect(page.locator("#loss")).to_have_attribute("placeholder", "varies")
+    page.select_option("#link", label="s1 ↔ t1")
+    expect_fields(page, "40ms", "20%")
+    page.select_option("#link", label="s1 ↔ t2")
+    expect_fields(page, "40ms", "")
+
+    page.select_option("#link", label="all links")
+    page.fill("#delay", "3")
+    page.fill("#max", "4.5")
+    order("links", {"delay": "1ms", "loss": "2%"})
+    expect(page.locator("#status")).to_have_text("solved")
+    order("bounds", {"node": "s1", "min": 1})
+    expect(page.locator("#min")).to_have_value("1")
+    expect(page.locator("#max")).to_have_value("4.5")
+    expect_fields(page, "3", "2%")
+    page.get_by_role("button", name="Set").click()
+    expect_fields(page, "3ms", "2%")
+
+    page.fill("#loss", "200")
+    page.press("#loss", "Enter")
+    expect(page.locator("#answer")).to_contain_text("outside 0–100%")
+    expect_fields(page, "3ms", "200")
+    page.press("#loss", "Escape")
+    expect_fields(page, "3ms", "2%")
+    order("links", {"gilbert_elliott": {"p": "1%", "r": "50%"}})
+    expect(page.locator("#loss")).to_have_attribute("placeholder", "in bursts")
+
+
+OWNED = """
+sources = [
+  { name = "mill", supply = 5, owner = "<b>Acme</b>" },
+  { name = "<img src=x>", supply = 4, owner = "<b>Acme</b>" },
+  { name = "farm", supply = 3 },
+]
+targets = [
+  { name = "shop", max = 3, owner = "<b>Acme</b>" },
+  { name = "east", max = 4, owner = "Stores", attack_budget = 1 },
+  { name = "west", max = 3, owner = "Stores" },
+]
+edges = [
+  { source = "mill", target = "shop", target_utility = 9 },
+  { source = "<img src=x>", target = "east", target_utility = 8 },
+  { source = "farm", target = "west", target_utility = 7 },
+]
+"""
+
+
+def test_fields_follow_the_scenarios_events(page, watch, tmp_path):
+    """The first delay is so long that the run is still going when the event comes."""
+    event = '[[network.events]]\nat = "2s"\naction = "change"\ndelay = "1.5s"\nloss = "0.5%"\n'
+    (tmp_path / "t.toml").write_text(f'{OWNED}[network]\ndelay = "1s"\n{event}')
+    page.goto(watch(tmp_path / "t.toml", "--runtime", "local", "--patience", "300s")[0])
+    expect_fields(page, "1500ms", "0.5%")
+
+
+def names_in_boxes(page):
+    """Found from where things are drawn: for each box, the texts that lie wholly inside it."""
+    return page.evaluate(
+        """() => [...document.querySelectorAll("#network .picture rect")].map((box) => {
+          const outer = box.getBBox();
+          const isInside = ({ x, y, width, height }) =>
+            x >= outer.x && y >= outer.y && x + width <= outer.x + outer.width && y + height <= outer.y + outer.height;
+          const texts = [...document.querySelectorAll("#network .picture text")];
+          return texts.filter((text) => isInside(text.getBBox())).map((text) => text.textContent);
+        })"""
+    )
+
+
+def test_partys_nodes_are_drawn_in_its_box_with_their_own_flows(page, watch, tmp_path):
+    (tmp_path / "t.toml").write_text(OWNED)
+    page.goto(watch(tmp_path / "t.toml", "--runtime", "local")[0])
+    expect(page.locator("#status")).to_have_text("solved")
+    assert sorted(names_in_boxes(page)) == [["<b>Acme</b>", "mill", "<img src=x>", "shop"], ["Stores", "east", "west"]]
+    assert page.locator("#network g:has(> .node.attacked) > title").all_text_contents() == ["east"]
+    flows = page.locator("#network .picture .edge.flow title").all_text_contents()
+    assert sorted(flows) == ["<img src=x> – east: 4, 0% loss", "farm – west: 3, 0% loss", "mill – shop: 3"]
+
+
+@pytest.mark.parametrize(
+    ("case", "boxes"),
+    [
+        ("food-bank", [["farms", "farm0", "farm1", "farm2"]]),
+        ("community", [[f"home{number}", "24 nodes"] for number in range(4)]),
+    ],
+)
+def test_report_draws_a_box_for_each_party_of_several_nodes(page, tmp_path, case, boxes):
+    assert cli("run", case, "--runtime", "virtual", "--out", tmp_path).returncode == 0
+    for screen in SCREENS:
+        page.set_viewport_size(screen)
+        page.goto((tmp_path / "report.html").as_uri())
+        assert sorted(names_in_boxes(page)) == boxes

@@ -1,19 +1,23 @@
 // A run's view, as the live page and the report both draw it.
+const figureItem = (id, name, value) => html("div", {}, html("dt", {}, name), html("dd", { id }, value));
+
+function drawHeader(view) {
+  document.getElementById("problem").textContent = view.provenance[0] ?? "";
+  document.getElementById("headline").replaceChildren(
+    figureItem("value", "value", figure(view.value)),
+    figureItem("gap", "duality gap", view.gap === null ? "–" : view.gap.toExponential(1)),
+    figureItem("rounds", "rounds", count(view.rounds)));
+}
+
 function drawSummary(view) {
-  const item = (id, name, value) => html("div", {}, html("dt", {}, name), html("dd", { id }, value));
   const worth = view.minimize ? "cost" : "utility";
   const real = view.attacked
-    ? [item("without", `${worth} with no attack`, figure(view.without_attack)), item("under", `${worth} under attack`, figure(view.under_attack))]
+    ? [figureItem("without", `${worth} with no attack`, figure(view.without_attack)), figureItem("under", `${worth} under attack`, figure(view.under_attack))]
     : [];
-  const note = (text, attributes = {}) => html("p", { class: "note", ...attributes }, text ?? "");
   card("summary", "", "wide").replaceChildren(
     ...view.sentences.map((sentence) => html("p", {}, sentence)),
-    html("dl", { class: "figures" },
-      real, item("value", "value", figure(view.value)),
-      item("gap", "duality gap", view.gap === null ? "–" : view.gap.toExponential(1)), item("rounds", "rounds", count(view.rounds))),
-    html("p", { id: "waiting", class: "waiting" }, view.waiting_for ?? ""),
-    note(view.faults, { id: "faults" }), note(view.effort), ...view.provenance.slice(1).map((line) => note(line)));
-  document.getElementById("problem").textContent = view.provenance[0] ?? "";
+    html("dl", { class: "figures" }, real),
+    ...[view.effort, ...view.provenance.slice(1)].map((line) => html("p", { class: "note" }, line)));
 }
 
 /** The phases that have begun, each with the time at which the next took over. */
@@ -111,8 +115,25 @@ function drawAttack(view) {
   slot(body, "note", "p").textContent = view.attack.count > rows.length ? `${ranking} The worst ${rows.length} of ${count(view.attack.count)}.` : ranking;
 }
 
-function drawView(view, download, live = false) {
-  drawSummary(view);
+function drawPlan(view, download) {
+  const plan = card("plan", "Plan");
+  drawTable(plan, view.plan, [["source", (row) => row.source, true], ["target", (row) => row.target, true], ["amount", (row) => figure(row.amount, 5)]]);
+  if (!plan.querySelector("a")) plan.append(html("p", { class: "note" }, html("a", { href: download, download: "plan.csv" }, "Download plan.csv")));
+}
+
+/** With too many services to draw, the heat map stands for the network. */
+function drawNetwork(view, kind) {
+  const body = card("network", "", kind);
+  if (view.graph) drawGraph(slot(body, "graph"), view.graph);
+  else drawHeat(slot(body, "heat"), view.heat);
+  slot(body, view.graph ? "heat" : "graph").remove();
+}
+
+/** Whether there is more to show than why the run ended. */
+const hasDetails = (view) => view.value !== null || view.evidence.count > 0 || view.phases.length > 1;
+
+/** All that follows the network and the summary. A card keeps the place at which it was first drawn. */
+function drawDetails(view, download, live = false) {
   if (view.evidence.count) {
     drawTable(card("evidence", "Evidence of lies", "wide"), view.evidence, [
       ["accused", (row) => row.accused ?? `one end of ${row.link.join(" ↔ ")}`, true], ["caught at", (row) => row.what, true],
@@ -121,16 +142,13 @@ function drawView(view, download, live = false) {
     ]);
   } else removeCard("evidence");
   const changing = view.phases.length > 1;
-  if (!live && view.value === null && !view.evidence.count && !changing) return;
-  const grouped = !view.graph || view.graph.nodes.some((node) => node.nodes > 1);
-  if (view.graph) drawGraph(card("network", grouped ? "Services" : "Network", "tall"), view.graph);
   if (live || view.history.length > 1) drawProgress(view);
   if (changing) drawPhases(view);
   else removeCard("phases");
-  if (grouped) drawHeat(card("heat", "Flow from sources to targets", "wide"), view.heat);
-  const plan = card("plan", "Plan");
-  drawTable(plan, view.plan, [["source", (row) => row.source, true], ["target", (row) => row.target, true], ["amount", (row) => figure(row.amount, 5)]]);
-  if (!plan.querySelector("a")) plan.append(html("p", { class: "note" }, html("a", { href: download, download: "plan.csv" }, "Download plan.csv")));
+  const summed = view.graph?.nodes.some((node) => node.nodes > 1 && !node.listed);
+  if (summed) drawHeat(card("heat", "Flow from sources to targets", "wide"), view.heat);
+  else removeCard("heat");
+  drawPlan(view, download);
   if (view.attack.count) drawAttack(view);
   else removeCard("attack");
   if (view.prices.count) {

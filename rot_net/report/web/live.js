@@ -2,62 +2,158 @@
 const headers = { Authorization: `Bearer ${DATA.token}` };
 let latest = null;
 let latestText = "";
-let pairs = [];
 let controlsFor = ""; // the run and the version of the problem
+let bounds = [];
 
+/** Returns whether the change was made. */
 async function post(path, body) {
-  const answer = document.getElementById("answer");
   try {
     const response = await fetch(path, { method: "POST", headers, body: JSON.stringify(body) });
     const { error, links, node, version } = await response.json();
     const done = [links && `Changed ${count(links)} directed links.`, node && `${node} is lying.`, version && `The problem is now at version ${version}.`];
-    answer.textContent = error ?? done.find(Boolean) ?? "";
-    answer.classList.toggle("error", Boolean(error));
+    showAnswer(error ?? done.find(Boolean) ?? "", Boolean(error));
+    return !error;
   } catch {
-    answer.textContent = "The observer does not answer.";
+    showAnswer("The observer does not answer.", true);
+    return false;
   }
 }
 
-/** It shows the chosen node's present bounds. An observer that does not hold them says so. */
-async function fillBounds(form, chosen) {
+function showAnswer(text, failed) {
+  byId("answer").textContent = text;
+  byId("answer").classList.toggle("error", failed);
+}
+
+const byId = (id) => document.getElementById(id);
+const isEdited = (input) => input.classList.contains("edited");
+
+/** A field that shows what is in force, except from when the user types in it until that is sent, or dropped by Escape. */
+function field(id, attributes = {}) {
+  const input = html("input", { id, autocomplete: "off", ...attributes });
+  input.oninput = () => input.classList.add("edited");
+  input.onkeydown = (event) => {
+    if (event.key === "Escape") dropEdits([input]);
+  };
+  return input;
+}
+
+function dropEdits(inputs) {
+  for (const input of inputs) input.classList.remove("edited");
+  showFaults();
+  showBounds();
+}
+
+function showInField(input, text, placeholder) {
+  input.placeholder = placeholder;
+  if (isEdited(input) || input.value === text) return;
+  input.value = text;
+  // Otherwise a key that was meant to replace the old text would add to the new.
+  if (input === document.activeElement) input.select();
+}
+
+/** What is refused stays to be corrected, and so does what was typed while the answer was on its way. */
+async function postFields(path, body, inputs) {
+  const sent = inputs.map((input) => input.value);
+  if (await post(path, body)) dropEdits(inputs.filter((input, index) => input.value === sent[index]));
+}
+
+/** Each option is [value, text]. The choice stays if it is still offered. */
+function setOptions(select, options) {
+  const chosen = select.value;
+  select.replaceChildren(...options.map(([value, text]) => html("option", { value }, text)));
+  if (options.some(([value]) => value === chosen)) select.value = chosen;
+}
+
+const namesAsOptions = (names) => names.map((name) => [name, name]);
+const chosenPair = () => (byId("link").value ? JSON.parse(byId("link").value) : undefined);
+const FAULT_FIELDS = { delay: { scale: 1000, unit: "ms" }, loss: { scale: 100, unit: "%" } };
+
+/** A field holds a figure only if that is in force on every chosen link, in both directions. */
+function showFaults() {
+  const pair = chosenPair();
+  const isChosen = (link) => !pair || link.every((end) => pair.includes(end));
+  const settings = latest.link_faults.filter((setting) => setting.links.some(isChosen));
+  for (const [key, { scale, unit }] of Object.entries(FAULT_FIELDS)) {
+    const values = [...new Set(settings.map((setting) => setting[key]))];
+    const [only] = values;
+    if (values.length === 1 && typeof only === "number") showInField(byId(key), `${Number((scale * only).toPrecision(6))}${unit}`, "");
+    else if (values.filter((value) => value !== null).length > 1) showInField(byId(key), "", "varies");
+    else showInField(byId(key), "", values.includes(null) || !values.length ? "unknown" : only);
+  }
+}
+
+/** Only what was typed is sent, so that setting the delay leaves each link its own loss. */
+function setFaults() {
+  const inputs = Object.keys(FAULT_FIELDS).map(byId).filter(isEdited);
+  const withUnit = ({ id, value }) => (/^\s*[\d.]+\s*$/.test(value) ? value.trim() + FAULT_FIELDS[id].unit : value);
+  const changes = inputs.filter((input) => input.value.trim()).map((input) => [input.id, withUnit(input)]);
+  if (changes.length) return postFields("api/links", { between: chosenPair(), ...Object.fromEntries(changes) }, inputs);
+  dropEdits(inputs);
+  showAnswer("Nothing was changed. Type a new delay or loss first.", false);
+}
+
+function showBounds() {
+  const row = bounds.find((one) => one.node === byId("node").value);
+  if (!row) return;
+  showInField(byId("min"), String(row.min), "0");
+  showInField(byId("max"), String(row.max ?? ""), "no limit");
+}
+
+function setBounds() {
+  const [least, most] = [byId("min"), byId("max")];
+  postFields("api/bounds", { node: byId("node").value, min: Number(least.value), max: most.value === "" ? null : Number(most.value) }, [least, most]);
+}
+
+/** An observer that does not hold the bounds says so. */
+async function fetchBounds() {
   const rows = await (await fetch("api/bounds", { headers })).json();
-  if (rows.error) return form.replaceChildren(html("p", { class: "note" }, rows.error));
-  const node = html("select", { id: "node" }, rows.slice(0, 5000).map((row) => html("option", { value: row.node }, row.node)));
-  const amount = (id, placeholder) => html("input", { id, placeholder, type: "number", min: 0, step: "any" });
-  const [least, most] = [amount("min", "0"), amount("max", "no limit")];
-  if (rows.some((row) => row.node === chosen)) node.value = chosen;
-  node.onchange = () => {
-    const row = rows.find((one) => one.node === node.value);
-    least.value = row.min;
-    most.value = row.max ?? "";
-  };
-  node.onchange();
-  form.replaceChildren(html("label", {}, "node", node), html("label", {}, "min", least), html("label", {}, "max", most), html("button", {}, "Change bounds"));
-  form.onsubmit = (event) => {
-    event.preventDefault();
-    post("api/bounds", { node: node.value, min: Number(least.value), max: most.value === "" ? null : Number(most.value) });
-  };
+  byId("bounds").hidden = Boolean(rows.error);
+  byId("no-bounds").textContent = rows.error ?? "";
+  bounds = rows.error ? [] : rows.slice(0, 5000);
+  setOptions(byId("node"), namesAsOptions(bounds.map((row) => row.node)));
+  showBounds();
+}
+
+/** They are made once, so that nothing typed or chosen is lost when the run changes. */
+function makeControls(body) {
+  const label = (text, control) => html("label", {}, text, control);
+  const select = (id, onchange = null) => Object.assign(html("select", { id }), { onchange });
+  const button = (text, onclick, kind = "") => Object.assign(html("button", { type: "button", class: kind }, text), { onclick });
+  const form = (id, submit, ...children) => Object.assign(html("form", { id }, children), {
+    onsubmit: (event) => { event.preventDefault(); submit(); },
+  });
+  const amount = (id) => field(id, { type: "number", min: 0, step: "any" });
+  const setCut = (cut) => post("api/links", { between: chosenPair(), cut });
+  body.append(
+    form("link-faults", setFaults,
+      label("link", select("link", showFaults)), label("delay", field("delay")), label("loss", field("loss")),
+      html("button", {}, "Set"), button("Cut", () => setCut(true)), button("Heal", () => setCut(false)),
+      button("Run again", () => post("api/again", {}), "main")),
+    form("lie", () => post("api/lie", { node: byId("liar").value, how: byId("how").value }),
+      label("liar", select("liar")), label("how", select("how")), html("button", {}, "Lie")),
+    form("bounds", setBounds,
+      label("node", select("node", () => dropEdits([byId("min"), byId("max")]))), label("min", amount("min")), label("max", amount("max")),
+      html("button", {}, "Change bounds")),
+    html("p", { id: "no-bounds", class: "note" }), html("p", { id: "faults", class: "note" }),
+    html("p", { id: "answer", class: "note", role: "status" }), html("p", { id: "waiting", class: "waiting" }));
+  setOptions(byId("how"), namesAsOptions(["noise", "stubborn", "inflate", "false-tally", "false-verdict"]));
 }
 
 function drawControls(view) {
-  pairs = view.links.rows.map((row) => [row.from, row.to]).filter(([one, other], index, all) => !all.slice(0, index).some(([a, b]) => a === other && b === one));
-  const link = html("select", { id: "link" }, html("option", { value: -1 }, "all links"), pairs.map((pair, index) => html("option", { value: index }, pair.join(" ↔ "))));
-  const [delay, loss] = [html("input", { id: "delay", placeholder: "50ms" }), html("input", { id: "loss", placeholder: "30%" })];
-  const change = (changes) => post("api/links", { between: pairs[link.value], ...changes });
-  const withUnit = (input, unit) => (/^\s*[\d.]+\s*$/.test(input.value) ? input.value.trim() + unit : input.value || undefined);
-  const button = (text, action, kind = "") => Object.assign(html("button", { type: "button", class: kind }, text), { onclick: action });
-  const form = html("form", {}, html("label", {}, "link", link), html("label", {}, "delay", delay), html("label", {}, "loss", loss),
-    html("button", {}, "Set"), button("Cut", () => change({ cut: true })), button("Heal", () => change({ cut: false })),
-    button("Run again", () => post("api/again", {}), "main"));
-  form.onsubmit = (event) => { event.preventDefault(); change({ delay: withUnit(delay, "ms"), loss: withUnit(loss, "%") }); };
-  const choice = (id, names) => html("select", { id }, names.map((name) => html("option", { value: name }, name)));
-  const [liar, how] = [choice("liar", view.services), choice("how", ["noise", "stubborn", "inflate", "false-tally", "false-verdict"])];
-  const lying = html("form", {}, html("label", {}, "liar", liar), html("label", {}, "how", how), html("button", {}, "Lie"));
-  lying.onsubmit = (event) => { event.preventDefault(); post("api/lie", { node: liar.value, how: how.value }); };
-  const bounds = html("form", { id: "bounds" });
-  fillBounds(bounds, document.getElementById("node")?.value);
-  const answer = document.getElementById("answer") ?? html("p", { id: "answer", class: "note", role: "status" });
-  card("controls", "", "wide").replaceChildren(form, lying, bounds, answer);
+  const body = card("controls", "", "wide");
+  if (!body.hasChildNodes()) makeControls(body);
+  // An update may bring other services and bounds.
+  const problem = view.version === 1 ? "first" : `${view.run}/${view.version}`;
+  if (problem !== controlsFor) {
+    const pairs = view.links.rows.map((row) => [row.from, row.to]).filter(([one, other], index, all) => !all.slice(0, index).some(([a, b]) => a === other && b === one));
+    setOptions(byId("link"), [["", "all links"], ...pairs.map((pair) => [JSON.stringify(pair), pair.join(" ↔ ")])]);
+    setOptions(byId("liar"), namesAsOptions(view.services));
+    fetchBounds();
+  }
+  controlsFor = problem;
+  showFaults();
+  byId("faults").textContent = view.faults;
+  byId("waiting").textContent = view.waiting_for;
 }
 
 /** Whether the next audit is well overdue, going by how long rounds have taken so far. */
@@ -70,12 +166,11 @@ function stalled({ status, history, seconds, phases, version }) {
 
 function draw() {
   if (!latest) return;
+  drawHeader(latest);
+  drawNetwork(latest, "wide");
+  drawControls(latest);
   drawSummary(latest);
-  // An update may bring other services and bounds.
-  const problem = latest.version === 1 ? "first" : `${latest.run}/${latest.version}`;
-  if (problem !== controlsFor) drawControls(latest);
-  controlsFor = problem;
-  drawView(latest, `plan.csv?token=${DATA.token}`, true);
+  drawDetails(latest, `plan.csv?token=${DATA.token}`, true);
 }
 
 async function poll() {
