@@ -64,8 +64,15 @@ def _state(service: str, outcome: Outcome, states: Mapping[str, str]) -> str:
 
 def _stages(nodes: list[Row], ends: list[tuple[int, int]]) -> list[int]:
     """Sources are stage 0, and a hub one more than the nearest that feeds it. Targets, then attackers, come last."""
-    stages = {index: 0 for index, node in enumerate(nodes) if node["role"] == "source"}
-    hubs = [index for index, node in enumerate(nodes) if node["role"] == "hub"]
+    roles = [node["role"] for node in nodes]
+    senders = {tail for tail, _ in ends}
+    receivers = {head for _, head in ends}
+    for index, node in enumerate(nodes):
+        # A party of sources and targets stands between the others only if it both receives from them and ships to them.
+        if node["members"] and index not in senders & receivers:
+            roles[index] = "target" if index in receivers else "source"
+    stages = {index: 0 for index, role in enumerate(roles) if role == "source"}
+    hubs = [index for index, role in enumerate(roles) if role == "hub"]
     for stage in range(1, MOST_HUB_STAGES + 1):
         fed = {head for tail, head in ends if tail in stages}
         waiting = [hub for hub in hubs if hub not in stages]

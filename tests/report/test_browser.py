@@ -283,6 +283,9 @@ def test_partys_nodes_are_drawn_in_its_box_with_their_own_flows(page, watch, tmp
     assert page.locator("#network g:has(> .node.attacked) > title").all_text_contents() == ["east"]
     flows = page.locator("#network .picture .edge.flow title").all_text_contents()
     assert sorted(flows) == ["<img src=x> – east: 4, 0% loss", "farm – west: 3, 0% loss", "mill – shop: 3"]
+    # Acme receives from no other party, so it stands with the sources, out of the way of farm's flow.
+    graph = page.evaluate("latest.graph")
+    assert {node["name"]: node["stage"] for node in graph["nodes"]} == {"<b>Acme</b>": 0, "farm": 0, "Stores": 1}
 
 
 @pytest.mark.parametrize(

@@ -70,11 +70,13 @@ function labelOf(node, [x, y], radius, most) {
   return svg("text", { class: "halo", x: left, y: top, "text-anchor": anchor }, clipped(node.label, most));
 }
 
-/** Where a member's dot is. A listed source is at the right of its box, where its edges leave, and the others at the left. */
+/** The side of a box, 1 for the right or -1 for the left, at which its listed nodes are: the one that faces the others. */
+const dotSide = (node) => (node.stage === 0 ? 1 : -1);
+
 function memberPlace(node, index, [x, y], most) {
   const [width, height] = boxSize(node, most);
   const [left, top] = [x - width / 2, y - height / 2 + BOX.title];
-  if (node.listed) return [node.members[index].role === "source" ? left + width - 15 : left + 15, top + BOX.row * (index + 0.5)];
+  if (node.listed) return [x + dotSide(node) * (width / 2 - 15), top + BOX.row * (index + 0.5)];
   return [left + BOX.margin + BOX.dot * ((index % BOX.dotsInRow) + 0.5), top + 18 + BOX.dot * (Math.floor(index / BOX.dotsInRow) + 0.5)];
 }
 
@@ -88,7 +90,7 @@ function drawParty(node, place, most) {
     const name = clipped(member.label, most);
     return svg("g", {}, svg("title", {}, member.label),
       svg("circle", { class: `node ${member.role} ${member.attacked ? "attacked" : ""}`, cx: x, cy: y, r: node.listed ? 7 : 3.5 }),
-      node.listed && (member.role === "source" ? text(name, x - 12, y + 4, "", "end") : text(name, x + 12, y + 4, "")));
+      node.listed && (dotSide(node) > 0 ? text(name, x - 12, y + 4, "", "end") : text(name, x + 12, y + 4, "")));
   });
   const title = () => svg("title", {}, `${node.name} ${node.state}`);
   return {
@@ -130,7 +132,8 @@ function drawGraph(body, graph) {
     const [one, other] = ends.map((end) => graph.nodes[end]);
     const link = linkBetween.get(String(ends)); // An edge within a party has none.
     const across = Math.sign(places.get(other)[0] - places.get(one)[0]);
-    const bow = across ? 0 : bowAt(places.get(one)[0], width, endAt(other, members[1], 0)[1] > endAt(one, members[0], 0)[1]);
+    const bowBetween = across ? 0 : bowAt(places.get(one)[0], width, places.get(other)[1] > places.get(one)[1]);
+    const bow = one === other ? 45 * dotSide(one) : bowBetween;
     const [from, to] = [endAt(one, members[0], across || Math.sign(bow)), endAt(other, members[1], -across || Math.sign(bow))];
     const d = curve(from, to, bow);
     const attack = other.role === "attacker";
