@@ -34,14 +34,6 @@ class _Group(_PlainHelp, TyperGroup):
     pass
 
 
-app = typer.Typer(
-    cls=_Group,
-    help="Resilient transport plans, negotiated between services over a slow and lossy network.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
 COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
     "Plan": {"run": solving.run, "solve": solving.solve, "verify": solving.verify, "assess": solving.assess},
     "Study": {
@@ -54,9 +46,6 @@ COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
     "Parties": {"keygen": deploying.keygen, "draft": deploying.draft, "join": serving.join},
     "Containers": {"deploy": deploying.deploy, "node": serving.node},
 }
-for panel, commands in COMMANDS.items():
-    for name, command in commands.items():
-        app.command(name, cls=_Command, rich_help_panel=panel)(grouped(command))
 
 
 def _print_version(asked: bool) -> None:
@@ -65,7 +54,6 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _top(
     version: Annotated[
         bool, typer.Option("--version", help="Print the version.", metavar=" ", callback=_print_version, is_eager=True)
@@ -74,17 +62,43 @@ def _top(
     pass
 
 
+def _app_of(panels: dict[str, dict[str, Callable[..., None]]]) -> typer.Typer:
+    built = typer.Typer(
+        cls=_Group,
+        callback=_top,
+        help="Resilient transport plans, negotiated between services over a slow and lossy network.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for panel, commands in panels.items():
+        for name, command in commands.items():
+            built.command(name, cls=_Command, rich_help_panel=panel)(grouped(command))
+    return built
+
+
+app = _app_of(COMMANDS)
+
+
+def _app_for(word: str) -> typer.Typer:
+    """Typer prepares every flag of every command before it runs one. So it is given only the one that is named."""
+    named = {panel: {word: commands[word]} for panel, commands in COMMANDS.items() if word in commands}
+    return _app_of(named) if named else app
+
+
 def main() -> None:
-    if sys.argv[1:2] == ["solve"]:
+    command = sys.argv[1] if len(sys.argv) > 1 else ""
+    if command == "solve":
         speed_up_imports()
-    if sys.argv[1:2] == ["join"] and hasattr(signal, "SIGHUP"):
+    if command == "join" and hasattr(signal, "SIGHUP"):
         # Until its loop takes the signal, a party is reading its files anyway, and it notices any later save.
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # A name must not fail on a narrow code page.
     try:
-        app(prog_name="rot-net")
+        _app_for(command)(prog_name="rot-net")
     except InputError as error:
         from rot_net.report.words import printable
 
