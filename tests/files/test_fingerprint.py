@@ -63,7 +63,7 @@ def test_every_key_of_a_row_is_a_term(read):
     bakery = {"min": 1, "max": 8, "privacy": 4, "sensitivity": 5, "attack_budget": 6, "shortage_cost": 0} | curve
     cafe = {"max": 6, "report_noise": 7, "detection": 0.5, "false_alarm": 0.25}
     edge = {"min": 1, "capacity": 2, "source_shape": "threshold", "source_threshold": 3}
-    edge |= {"target_shape": "threshold", "target_threshold": 4}
+    edge |= {"target_shape": "threshold", "target_threshold": 4, "attack_limit": 5}
 
     def written(row):
         return ", ".join(f"{key} = {value!r}" for key, value in row.items())
@@ -72,7 +72,9 @@ def test_every_key_of_a_row_is_a_term(read):
     edges = read(('target = "cafe"', f'target = "cafe", {written(edge)}')).terms()
     assert nodes["targets"] == [{"name": "bakery"} | bakery, {"name": "cafe"} | cafe]
     assert edges["edges"][1] == {"source": "mill", "target": "cafe"} | edge
-    assert {"name", "owner", "supply", "demand", *bakery, *cafe} == set(TARGET_KEYS)
+    summed = {"max": 6, "attack_total": 2}
+    assert read(("max = 6", written(summed))).terms()["targets"][1] == {"name": "cafe"} | summed
+    assert {"name", "owner", "supply", "demand", *bakery, *cafe, *summed} == set(TARGET_KEYS)
     assert {"source", "target", *PRICES, *edge} == set(EDGE_KEYS)
 
 

@@ -42,15 +42,15 @@ def test_wrong_declaration_is_an_error(supports, said):
 
 
 @pytest.mark.parametrize(
-    ("module", "options", "who"),
+    ("declaration", "options", "who"),
     [
-        ("solvers.conic", {"method": "conic"}, "the conic method"),
-        ("solvers.rounding", {"whole": True}, "--whole"),
-        ("audit.verify", {"method": "splitting"}, "verify"),
+        ("solvers.conic.SUPPORTS", {"method": "conic"}, "the conic method"),
+        ("solvers.rounding.SUPPORTS", {"whole": True}, "--whole"),
+        ("audit.verify.Verifier.supports", {"method": "splitting"}, "verify"),
     ],
 )
-def test_solver_is_refused_what_it_has_not_declared(monkeypatch, module, options, who):
-    monkeypatch.setattr(f"rot_net.{module}.SUPPORTS", frozenset({Feature.MINIMUMS}))
+def test_solver_is_refused_what_it_has_not_declared(monkeypatch, declaration, options, who):
+    monkeypatch.setattr(f"rot_net.{declaration}", frozenset({Feature.MINIMUMS}))
     with pytest.raises(rot_net.InputError, match=f"{who} cannot play against an attacker"):
         rot_net.solve("paper", **options)
 

@@ -27,6 +27,7 @@ class SimulatedParties:
         self.shares = {}
         self.cut_off = set()
         self.doom = None  # a party, a step, and whether that step is written down first
+        self.earlier_steps_get_out = False  # Otherwise it may be killed with one that it has yet to send.
         self.leaves = True
         self.on_share = lambda share: None
         self._random = Random(seed)
@@ -59,6 +60,8 @@ class SimulatedParties:
             if self.doom and self.doom[:2] == (name, progress.steps):
                 if self.doom[2]:
                     record(progress)
+                if self.earlier_steps_get_out:
+                    core.peer._flush()
                 self.doom = None
                 raise Killed
             return record(progress)

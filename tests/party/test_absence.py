@@ -62,14 +62,19 @@ def test_party_that_stays_up_is_left_out_while_it_is_silent_and_taken_back_after
 
 @pytest.mark.moderate
 @pytest.mark.parametrize("step", range(1, 8))
-def test_nobody_replans_once_a_party_may_have_left_with_the_plan(chain, network, step):
+@pytest.mark.parametrize("earlier_steps_arrive", [False, True])
+def test_nobody_replans_once_a_party_may_have_left_with_the_plan(chain, step, earlier_steps_arrive):
+    chain.save(absent_after="2m")
+    network = SimulatedParties(chain, loss=0 if earlier_steps_arrive else 0.1)
+    network.earlier_steps_get_out = earlier_steps_arrive
     network.doom = "bakery", step, True
     for name in chain.names:
         network.start(name)
     network.run(400)
     assert len({(share.value, tuple(share.absent)) for share in network.shares.values()}) <= 1
     assert all(share.value == near(10.5 if share.absent else 31.5) for share in network.shares.values())
-    assert step not in (1, 6, 7) or len(network.shares) == 3
+    if step in (1, 7) or (step == 6 and earlier_steps_arrive):
+        assert len(network.shares) == 3
 
 
 @pytest.mark.parametrize("written", ["0s", 10, "soon", True])

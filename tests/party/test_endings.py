@@ -28,8 +28,8 @@ def assert_all_hold_the_plan(parties):
     assert sorted(row["amount"] for row in rows) == near([2, 2, 8, 8, 10, 10])
 
 
-def started(parties, seed=0, **options):
-    network = SimulatedParties(parties, seed)
+def started(parties, seed=0, loss=0.1, **options):
+    network = SimulatedParties(parties, seed, loss)
     network.on_share = lambda _: assert_all_hold_the_plan(parties)
     for name in parties.names:
         network.start(name, **options)
@@ -107,7 +107,8 @@ def test_process_killed_as_the_run_ends_finishes_from_its_accepted_plan(chain, v
 
 def test_partner_that_has_signed_and_left_strands_nobody(chain):
     """The cafe is a step ahead of the mill, which waits for the bakery."""
-    network = started(chain)
+    network = started(chain, loss=0)
+    network.earlier_steps_get_out = True
     network.doom = "bakery", STEPS - 2, False
     network.run(600, until=lambda: network.doom is None)
     network.run(10)

@@ -1,5 +1,7 @@
 """With nobody to verify the result, honest services must end alike."""
 
+import re
+
 import pytest
 
 from rot_net.prepare import services as prepare
@@ -32,7 +34,9 @@ def test_no_service_ends_as_solved_when_a_relay_calls_every_verdict_solved(tmp_p
     honest = {host: logs[host] for host in ("s1", "s2", "t1", "t3", "t4", "t5")}
     assert [host for host, log in honest.items() if "solved after" in log] == []
     assert all("disputed" in log for log in honest.values())
-    complaints = [line for log in honest.values() for line in log.splitlines() if "called the plan solved" in line]
+    # A service's own check races with the news that its partner has accepted the false verdict.
+    complaint = re.compile("called the plan solved|accepted (another|a final) verdict")
+    complaints = [line for log in honest.values() for line in log.splitlines() if complaint.search(line)]
     assert complaints
     assert all("only passed it on" in line for line in complaints)
 

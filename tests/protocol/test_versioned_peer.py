@@ -109,11 +109,11 @@ def test_no_number_of_edits_is_too_many_and_none_is_kept(monkeypatch):
 
     monkeypatch.setattr(defender, "MOST_EPOCHS", 2)
     table = Table(0)
-    table.shares()
+    rounds = table.shares()[0].rounds
     at_first = negotiators()
     for _ in range(6):
         table.start("t1", table.cores["t1"])
-        assert table.shares()[0].rounds <= 32
+        assert table.shares()[0].rounds == rounds  # Each version starts from nothing.
     assert (table.version, negotiators()) == (7, at_first)
 
 
