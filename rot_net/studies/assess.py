@@ -121,6 +121,7 @@ def assess(game: Game, own_plan: Floats | None, config: RunConfig, hooks: Hooks,
     outcomes: dict[str, Outcome] = {"resilient": solve(game, config, hooks)}
     if outcomes["resilient"].status == Status.INFEASIBLE:
         return Assessment(Status.INFEASIBLE, outcomes["resilient"].reason, game.minimize, [])
+    hooks.on_note("Solving it again without the attacker, for the naive plan.")
     outcomes["naive"] = solve(game.without_attack(), config, hooks)
     plans = {name: outcome.amounts for name, outcome in outcomes.items()} | (
         {} if own_plan is None else {"yours": own_plan}

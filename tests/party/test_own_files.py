@@ -192,3 +192,9 @@ async def test_limit_holds_though_its_file_would_spend_too_much_epsilon(tmp_path
             await asyncio.to_thread(wait_until, lambda: "another ε" in caplog.text, "the mill to refuse it")
             shop.update({"depot": 2, "demand": 8, "shortage_cost": 10})
             assert (await asyncio.wait_for(anext(mill), 120)).rows[0].amount == near(4)
+
+
+def test_agreement_with_no_parties_is_told_so(tmp_path):
+    (tmp_path / "a.toml").write_text('objective = "minimize"\nedges = [{ source = "a", target = "b" }]\n')
+    with pytest.raises(rot_net.InputError, match=r"no parties. Add a table \[parties.NAME\]"):
+        rot_net.solve(tmp_path / "a.toml")

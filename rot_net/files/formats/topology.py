@@ -255,6 +255,11 @@ def on_sheet(name: str | Path, sheet: str | None) -> str | Path:
 def _read_document(document: dict[str, Any], path: Path, reading: Reading) -> Topology:
     """A topology, or an agreement with its parties' files beside it."""
     if "parties" not in document:
+        if "objective" in document:
+            raise InputError(
+                f"{path}: it has an objective, as an agreement does, but no parties. "
+                "Add a table [parties.NAME] for each, which may be empty for the emulator."
+            )
         return topology_of(document, path, reading)
     from rot_net.files.formats.pooling import pooled
 

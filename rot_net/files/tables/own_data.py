@@ -194,7 +194,8 @@ def read_own_sheet(sheet: Sheet, owner: SheetOwner, has_limits: bool) -> OwnNumb
         raise InputError(
             f"{sheet.place}: there is no number for {listing(missing)}. Each partner of {owner.name} needs one."
         )
-    read = f"{sheet.place}: read {len(utility):,} {'costs' if is_cost else 'utilities'} of {owner.name}"
+    one, several = ("cost", "costs") if is_cost else ("utility", "utilities")
+    read = f"{sheet.place}: read {len(utility):,} {one if len(utility) == 1 else several} of {owner.name}"
     if others := list(dict.fromkeys("curve" if key in CURVE_COLUMNS else key for row in nodes.values() for key in row)):
         read += f", and its {listing(others)}"
     return OwnNumbers(table.take(np.argsort(edges)), utility, nodes, "; ".join([read, *table.notes]) + ".")
