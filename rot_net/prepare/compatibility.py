@@ -45,9 +45,7 @@ class Capability(Enum):
 _ROUNDS_CENTRALLY = "rounding needs every party's true utilities in one place, unless the nodes have owners"
 _OWN_MODELS = (Capability.SHORTAGE_COSTS, Capability.OWNERS, Capability.MODELS)
 _NOT_CONVEX = "such a party's attacker is part of its own problem, which would then not be convex"
-_ONLY_SQUARES = (
-    "that attack is not convex, and its value is proved only for a budget of squares with no other limit"
-)
+_ONLY_SQUARES = "that attack is not convex, and its value is proved only for a budget of squares with no other limit"
 _NO_SIZES = "a method's steps need each edge's size and each hub's total, and such parties are told neither"
 _NO_EARLIER_RESULT = (
     "an earlier result has every party's amounts and prices, and a separate party may hold only its own"
