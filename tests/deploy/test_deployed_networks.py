@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 
 
 def value_in(log):
-    return float(re.search(r"solved: value (-?[\d.,]+)", log)[1].replace(",", ""))
+    return float(re.search(r"has the value (-?[\d.,]+)", log)[1].replace(",", ""))
 
 
 @pytest.mark.parametrize(("case", "services"), [("mesh", 6), ("shortage", 4)])
