@@ -76,4 +76,6 @@ def test_totals_within_the_tolerance_are_balanced_with_a_note(tol, status):
 def test_a_refusal_claims_no_rounds(tmp_path):
     rot_net.Problem([[1.0]], supply=[2], demand=[1.5]).save(tmp_path / "t.toml")
     done = cli("solve", tmp_path / "t.toml", "--whole")
-    assert (done.returncode, done.stdout.splitlines()[-1].startswith("No whole plan exists")) == (1, True)
+    status, reason = done.stdout.splitlines()[:2]
+    assert (done.returncode, status, reason.startswith("No whole plan exists")) == (1, "infeasible", True)
+    assert "rounds" not in done.stdout
